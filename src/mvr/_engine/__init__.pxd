@@ -1,0 +1,4 @@
+# The engine: typed nogil Cython that calls no Python and keeps no global state.
+#
+# Each file holds inline functions, so a cimport needs nothing at run time and the whole engine
+# compiles once for each instruction set (baseline.pyx, avx2.pyx).

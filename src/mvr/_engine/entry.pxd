@@ -1,0 +1,17 @@
+# The engine's entry points, as compiled for one instruction set.
+
+from libc.stdint cimport int64_t
+
+from mvr._engine.types cimport Data, Options, Result, Status
+
+
+cdef struct Engine:
+    # `memory` is workspace_size bytes, with any alignment and any contents.
+    int64_t (*workspace_size)(const Data* data, const Options* options) noexcept nogil
+    Status (*fit)(
+        void* memory, const Data* data, const Options* options, Result* result
+    ) noexcept nogil
+    Status (*criterion)(
+        void* memory, const Data* data, const Options* options, const double* theta, double* loss,
+        double* gradient, double* hessian, double* meat,
+    ) noexcept nogil

@@ -1,0 +1,231 @@
+# Convert a block of the caller's rows, in any layout, into a panel of working columns.
+#
+# A panel is column-major: the weights, the mean's columns, y, then the scale's columns unless they
+# are shared. Padding and rows of weight zero hold a copy of a real row, so kernels need no masks.
+
+from libc.math cimport fabs, frexp, isfinite, ldexp
+from libc.stdint cimport int64_t
+
+from mvr._engine.linalg cimport fill
+from mvr._engine.products cimport ROW_GROUP, combine
+from mvr._engine.simd cimport (
+    LANES,
+    gather_doubles,
+    gather_floats,
+    gather_pair,
+    load,
+    load_floats,
+    prefetch,
+    read_double,
+    read_float,
+    store,
+    vec,
+)
+from mvr._engine.sums cimport Shape
+from mvr._engine.types cimport (
+    BLOCK,
+    CONSTANT_COLUMN,
+    OUTCOME_COLUMN,
+    PITCH,
+    Array,
+    Data,
+    Design,
+    Side,
+)
+
+
+cdef enum:
+    SAMPLE = 7  # rows that set a column's centre and factor
+
+
+cdef struct Span:
+    # `count` rows from `first` on, of the data or, where given, of the index.
+    int64_t first
+    int count
+    const int64_t* index
+
+
+cdef inline int64_t panel_size(Shape shape) noexcept nogil:
+    return (2 + shape.mean + (0 if shape.shared else shape.spread)) * PITCH
+
+
+cdef inline const double* mean_columns(const double* panel) noexcept nogil:
+    return panel + PITCH
+
+
+cdef inline const double* spread_columns(const double* panel, const Design* design) noexcept nogil:
+    return panel + PITCH * (1 if design.shared else 1 + design.mean.count)
+
+
+cdef inline int padded(int rows) noexcept nogil:
+    return (rows + ROW_GROUP - 1) // ROW_GROUP * ROW_GROUP
+
+
+cdef inline double element(const Array* array, int64_t row, int column) noexcept nogil:
+    cdef const char* address = array.data + row * array.row_stride + column * array.column_stride
+    return read_float(address) if array.single else read_double(address)
+
+
+cdef inline void load_rest(
+    double* out, const Array* array, int column, Span span, int done, double centre, double factor
+) noexcept nogil:
+    cdef int64_t row
+    cdef int i
+    for i in range(done, span.count):
+        row = span.index[span.first + i] if span.index != NULL else span.first + i
+        out[i] = (element(array, row, column) - centre) * factor
+
+
+cdef inline int vector_rows(Span span) noexcept nogil:
+    return 0 if span.index != NULL else span.count // LANES * LANES
+
+
+cdef inline void load_column(
+    double* out, const Array* array, int column, Span span, double centre, double factor
+) noexcept nogil:
+    cdef int64_t stride = array.row_stride
+    cdef const char* x = array.data + span.first * stride + column * array.column_stride
+    cdef int whole = vector_rows(span)
+    cdef int64_t i
+    if array.single and stride == sizeof(float):
+        for i from 0 <= i < whole by LANES:
+            prefetch(x + (i + BLOCK) * 4)
+            store(out + i, (load_floats(x + i * 4) - centre) * factor)
+    elif array.single:
+        for i from 0 <= i < whole by LANES:
+            prefetch(x + BLOCK * stride + (column * BLOCK + i) * 4)
+            store(out + i, (gather_floats(x + i * stride, stride) - centre) * factor)
+    elif stride == sizeof(double):
+        for i from 0 <= i < whole by LANES:
+            prefetch(x + (i + BLOCK) * 8)
+            store(out + i, (load(x + i * 8) - centre) * factor)
+    else:
+        for i from 0 <= i < whole by LANES:
+            prefetch(x + BLOCK * stride + (column * BLOCK + i) * 8)
+            store(out + i, (gather_doubles(x + i * stride, stride) - centre) * factor)
+    load_rest(out, array, column, span, whole, centre, factor)
+
+
+cdef inline void load_column_pair(
+    double* out, const Array* array, int column, Span span, const double* centre,
+    const double* factor,
+) noexcept nogil:
+    cdef int64_t stride = array.row_stride
+    cdef const char* x = array.data + span.first * stride + column * sizeof(double)
+    # Each pair fetches its share of the next block in address order, which memory serves fastest.
+    cdef const char* ahead = x + BLOCK * stride + column * (BLOCK - 1) * sizeof(double)
+    cdef double centre0 = centre[0], centre1 = centre[1], factor0 = factor[0], factor1 = factor[1]
+    cdef int whole = vector_rows(span)
+    cdef vec first, second
+    cdef int64_t i
+    for i from 0 <= i < whole by LANES:
+        prefetch(ahead + i * 16)
+        gather_pair(x + i * stride, stride, &first, &second)
+        store(out + i, (first - centre0) * factor0)
+        store(out + PITCH + i, (second - centre1) * factor1)
+    load_rest(out, array, column, span, whole, centre0, factor0)
+    load_rest(out + PITCH, array, column + 1, span, whole, centre1, factor1)
+
+
+cdef inline void load_side(
+    double* out, const Side* side, const Array* x, const Array* y, Span span
+) noexcept nogil:
+    cdef bint row_major = not x.single and x.column_stride == sizeof(double)
+    cdef int j = 0, source
+    while j < side.count:
+        source = side.source[j]
+        if source == CONSTANT_COLUMN:
+            fill(out + j * PITCH, 1, span.count)
+        elif source == OUTCOME_COLUMN:
+            load_column(out + j * PITCH, y, 0, span, side.centre[j], side.factor[j])
+        elif row_major and j + 1 < side.width and side.source[j + 1] == source + 1:
+            load_column_pair(out + j * PITCH, x, source, span, side.centre + j, side.factor + j)
+            j += 1
+        else:
+            load_column(out + j * PITCH, x, source, span, side.centre[j], side.factor[j])
+        j += 1
+
+
+cdef inline void whiten(double* columns, const Side* side, int rows) noexcept nogil:
+    cdef int j
+    if side.mixed:
+        for j in range(side.count - 1, -1, -1):
+            combine(columns + j * PITCH, columns, j + 1, side.mix + j * side.count, rows)
+
+
+cdef inline bint load_panel(
+    double* panel, const Data* data, const Design* design, Span span
+) noexcept nogil:
+    """Fill the panel, unless every row has weight zero."""
+    cdef int columns = design.mean.count + (0 if design.shared else design.spread.count)
+    cdef double* x = <double*>mean_columns(panel)
+    cdef double* z = <double*>spread_columns(panel, design)
+    cdef bint weighted = data.weights.data != NULL
+    cdef int rows = padded(span.count)
+    cdef int real = 0, i, j
+    if weighted:
+        load_column(panel, &data.weights, 0, span, 0, 1)
+        while panel[real] == 0:
+            real += 1
+            if real == span.count:
+                return False
+    else:
+        fill(panel, 1, span.count)
+    fill(panel + span.count, 0, rows - span.count)
+    load_side(x, &design.mean, &data.x, &data.y, span)
+    if not design.shared:
+        load_side(z, &design.spread, &data.z, NULL, span)
+    for i in range(0 if weighted else span.count, rows):
+        if panel[i] == 0:
+            for j in range(columns):
+                x[j * PITCH + i] = x[j * PITCH + real]
+    whiten(x, &design.mean, rows)
+    if not design.shared:
+        whiten(z, &design.spread, rows)
+    return True
+
+
+cdef inline int sample_rows(int64_t* rows, const Data* data) noexcept nogil:
+    """Pick up to SAMPLE rows of nonzero weight, spread over the data."""
+    cdef int64_t row = -1
+    cdef int count
+    for count in range(SAMPLE):
+        row = max(row + 1, data.rows // SAMPLE * count)
+        if data.weights.data != NULL:
+            while row < data.rows and element(&data.weights, row, 0) == 0:
+                row += 1
+        if row >= data.rows:
+            return count
+        rows[count] = row
+    return SAMPLE
+
+
+cdef inline void locate_side(
+    Side* side, const Array* x, const Array* y, const int64_t* rows, int count
+) noexcept nogil:
+    """Centre each column on a sample median and scale it by a power of two.
+
+    A median is one of the column's own values, so constants and dummies stay exact, and an outlier
+    does not drown the other rows in rounding.
+    """
+    cdef double values[SAMPLE]
+    cdef double value, size
+    cdef int i, j, slot, exponent
+    for j in range(side.count):
+        side.centre[j], side.factor[j] = 0, 1
+        if side.source[j] == CONSTANT_COLUMN or count == 0:
+            continue
+        for i in range(count):
+            if side.source[j] == OUTCOME_COLUMN:
+                value = element(y, rows[i], 0)
+            else:
+                value = element(x, rows[i], side.source[j])
+            for slot in range(i):
+                values[slot], value = min(values[slot], value), max(values[slot], value)
+            values[i] = value
+        side.centre[j] = values[count // 2]
+        size = max(fabs(values[0]), fabs(values[count - 1]))
+        # Ordinary units need no factor, and a sample of near-zeros would suggest a bad one.
+        if isfinite(size) and (size > 1e50 or 0 < size < 1e-120):
+            frexp(size, &exponent)
+            side.factor[j] = ldexp(1, -max(exponent, -1000))

@@ -1,0 +1,18 @@
+/* What the engine needs from the machine: a parallel loop and the instruction set. */
+#ifndef MVR_PLATFORM_H
+#define MVR_PLATFORM_H
+
+#include <stdint.h>
+
+typedef void (*platform_task)(void *context, int64_t item, int thread);
+
+/* Run task on items 0 to count - 1, in any order, with thread below `threads`. */
+void platform_parallel_for(int64_t count, int threads, platform_task task, void *context);
+
+/* The threads to use when the caller names no number: 1 in a build without OpenMP. */
+int platform_default_threads(void);
+
+int platform_has_threads(void);
+int platform_has_avx2(void);
+
+#endif

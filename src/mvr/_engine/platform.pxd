@@ -1,0 +1,10 @@
+from libc.stdint cimport int64_t
+
+
+cdef extern from "platform.h" nogil:
+    ctypedef void (*platform_task)(void* context, int64_t item, int thread) noexcept nogil
+
+    void platform_parallel_for(int64_t count, int threads, platform_task task, void* context)
+    int platform_default_threads()
+    int platform_has_threads()
+    int platform_has_avx2()

@@ -1,0 +1,202 @@
+# The solver's state, and the Newton system at its current point. It sees sums, never a row.
+
+from libc.math cimport fabs, isfinite, sqrt
+from libc.string cimport memset
+
+from mvr._engine.arena cimport Arena, take_doubles
+from mvr._engine.linalg cimport add_multiple, cholesky, clear, copy, dot, solve, solve_upper
+from mvr._engine.sums cimport (
+    Shape,
+    parameter_count,
+    spread_offset,
+    take_sums,
+    triangle,
+    unpack_lower,
+)
+from mvr._engine.types cimport (
+    GRADIENT,
+    HESSIAN,
+    LINEAR,
+    OK,
+    Design,
+    Monitor,
+    Options,
+    Request,
+    Source,
+    Status,
+    Sums,
+)
+
+
+cdef struct Point:
+    double* theta
+    Sums sums
+    double barrier  # the mu that the sums were taken with
+    int holds  # their Request.want
+
+
+cdef struct Solver:
+    Source* source
+    const Design* design
+    const Monitor* monitor
+    int stride
+    int size
+    double tolerance
+    int iterations
+    int max_iterations
+    bint wants_meat  # take it along with what looks like the last sweep
+    Point here
+    Point trial
+    double* factor  # of the Hessian here, or of a positive definite stand-in
+    double* step
+    double* aside  # a direction of negative curvature, or the barrier path's tangent
+    double* centre  # OLS with a constant scale, well inside the domain
+    double* limit  # where the barrier path ends
+    bint on_path  # the solution lies on the barrier path, so limit is set
+
+
+cdef inline void take_solver(Solver* solver, Arena* arena, Shape shape) noexcept nogil:
+    cdef int size = shape.mean + shape.spread + 1
+    solver.here.theta = take_doubles(arena, size)
+    solver.trial.theta = take_doubles(arena, size)
+    take_sums(&solver.here.sums, arena, shape)
+    take_sums(&solver.trial.sums, arena, shape)
+    solver.factor = take_doubles(arena, size * size)
+    solver.step = take_doubles(arena, size)
+    solver.aside = take_doubles(arena, size)
+    solver.centre = take_doubles(arena, size)
+    solver.limit = take_doubles(arena, size)
+
+
+cdef inline void open_solver(
+    Solver* solver, Source* source, const Design* design, const Options* options
+) noexcept nogil:
+    solver.source, solver.design, solver.monitor = source, design, &options.monitor
+    solver.stride, solver.size = 1, parameter_count(design)
+    solver.tolerance, solver.max_iterations = options.tolerance, options.max_iterations
+    solver.iterations, solver.on_path, solver.wants_meat = 0, False, options.covariance
+
+
+cdef inline Request request_at(const Solver* solver, const double* theta, int want) noexcept nogil:
+    cdef Request request
+    memset(&request, 0, sizeof(Request))
+    request.want, request.design, request.theta = want, solver.design, theta
+    request.stride = solver.stride
+    return request
+
+
+cdef inline Status evaluate(
+    Solver* solver, Point* point, int want, double barrier, const double* origin, double keep
+) noexcept nogil:
+    """Sweep at the point. On a bounded scale each t must keep a share of its value at origin."""
+    cdef Request request = request_at(solver, point.theta, want)
+    request.barrier = barrier
+    if solver.design.scale.bounded:
+        request.origin, request.keep = origin, keep
+    point.barrier, point.holds = barrier, want
+    return solver.source.sweep(solver.source.context, &request, &point.sums)
+
+
+cdef inline void place_trial(Solver* solver, double length) noexcept nogil:
+    copy(solver.trial.theta, solver.here.theta, solver.size)
+    add_multiple(solver.trial.theta, length, solver.step, solver.size)
+
+
+cdef inline void accept_trial(Solver* solver) noexcept nogil:
+    solver.here, solver.trial = solver.trial, solver.here
+
+
+cdef inline double merit(const Point* point, double barrier) noexcept nogil:
+    return point.sums.loss + barrier * point.sums.barrier
+
+
+cdef inline double slope(const Solver* solver, const Point* point, double barrier) noexcept nogil:
+    """The derivative of the merit along the step."""
+    cdef int k = solver.design.mean.width
+    cdef double result = dot(point.sums.gradient, solver.step, solver.size)
+    if barrier > 0:
+        result += barrier * dot(point.sums.barrier_gradient, solver.step + k, solver.size - k)
+    return result
+
+
+cdef inline double curvature(const Solver* solver, const Sums* sums, int j) noexcept nogil:
+    cdef int k = solver.design.mean.width
+    if j < k:
+        return fabs(sums.hessian[triangle(j + 1) - 1])
+    return fabs(sums.hessian[spread_offset(solver.design) + triangle(j - k + 1) - 1])
+
+
+cdef inline int factorise(Solver* solver, double coupling, double ridge) noexcept nogil:
+    cdef const Sums* sums = &solver.here.sums
+    cdef int p = solver.size
+    cdef int j
+    unpack_lower(solver.factor, sums.hessian, solver.design, coupling)
+    for j in range(solver.design.mean.width if ridge > 0 else p, p):
+        solver.factor[j * p + j] += ridge * (curvature(solver, sums, j) + sums.loss)
+    return cholesky(
+        solver.factor, p, 1e-18 * sums.weight, solver.design.scale.kind == LINEAR, solver.monitor
+    ).negative
+
+
+cdef inline bint find_step(Solver* solver) noexcept nogil:
+    """Set a descent step. False if the Hessian is indefinite; `aside` then shows where."""
+    cdef int k = solver.design.mean.width, p = solver.size
+    cdef int negative = factorise(solver, 1, 0)
+    cdef double ridge = 0
+    if negative >= 0:
+        clear(solver.aside, p)
+        add_multiple(solver.aside, -1, solver.factor + negative * p, negative)
+        solve_upper(solver.factor, p, negative, solver.aside)
+        solver.aside[negative] = 1
+        # Without its gamma-beta block the Hessian of the exp loss is positive definite. Keeping
+        # what can be kept of it converges faster. Other scales may need a ridge too.
+        if factorise(solver, 0.85, 0) >= 0:
+            while factorise(solver, 0, ridge) >= 0 and ridge < 1e20:
+                ridge = max(4 * ridge, 1e-3)
+    clear(solver.step, p)
+    add_multiple(solver.step, -1, solver.here.sums.gradient, p)
+    if solver.here.barrier > 0:
+        add_multiple(
+            solver.step + k, -solver.here.barrier, solver.here.sums.barrier_gradient, p - k
+        )
+    solve(solver.factor, p, solver.step)
+    return negative < 0
+
+
+cdef inline double distance(
+    const Solver* solver, const Point* point, double decrement
+) noexcept nogil:
+    """How far a step of this Newton decrement moves means and scales, relative to the scales.
+
+    The part of the decrement that rounding theta alone would cause does not count.
+    """
+    cdef double noise = 0
+    cdef int j
+    for j in range(solver.size):
+        noise += curvature(solver, &point.sums, j) * (1 + point.theta[j] * point.theta[j])
+    decrement = max(decrement - 1e-31 * solver.size * noise, 0.0)
+    return sqrt(decrement * point.sums.inverse_scale) / point.sums.weight
+
+
+cdef inline Status approach(Solver* solver, const double* target, double ceiling) noexcept nogil:
+    """Go from the centre as far towards the target as leaves a safe place to start from."""
+    cdef Sums* sums = &solver.here.sums
+    cdef double length = 1
+    cdef Status status
+    cdef int attempt, j
+    copy(solver.step, target, solver.size)
+    for attempt in range(12):
+        for j in range(solver.size):
+            solver.here.theta[j] = solver.centre[j]
+            if attempt < 11:
+                solver.here.theta[j] += length * (solver.step[j] - solver.centre[j])
+        status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, solver.centre, 1e-3)
+        if status != OK:
+            return status
+        if sums.reach > 0:
+            length *= 0.9 / sums.reach
+        elif isfinite(sums.loss) and sums.loss <= ceiling * sums.weight and sums.vanished == 0:
+            break
+        else:
+            length *= 0.5
+    return OK

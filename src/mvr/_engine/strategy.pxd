@@ -1,0 +1,110 @@
+# Where the solver starts, and which of its forms runs.
+
+from libc.math cimport INFINITY, sqrt
+
+from mvr._engine.barrier cimport minimise
+from mvr._engine.columns cimport has_constant
+from mvr._engine.linalg cimport clear, copy, rescale
+from mvr._engine.newton cimport newton
+from mvr._engine.scales cimport plain_scale
+from mvr._engine.solver cimport Solver, approach, evaluate, find_step
+from mvr._engine.tails cimport Model, minimise_with_tails
+from mvr._engine.types cimport (
+    DECAY,
+    GRADIENT,
+    HESSIAN,
+    INTERRUPTED,
+    NO_POSITIVE_SCALE,
+    NOT_CONVERGED,
+    OK,
+    Design,
+    Scale,
+    Status,
+)
+
+
+cdef enum:
+    MANY_ROWS = 16384  # from here on a pilot fit and the tail model pay
+    PILOT_STRIDE = 17  # prime, to miss periods in the rows
+    PILOT_ROWS_PER_PARAMETER = 40
+
+
+cdef inline Status level_without_constant(Solver* solver, Design* design) noexcept nogil:
+    """Set the centre's gamma so that t is near a constant, and positive if it has to be."""
+    cdef int k = design.mean.width, m = design.spread.width
+    cdef double* gamma = solver.here.theta + k
+    cdef Scale scale = design.scale
+    cdef Solver saved = solver[0]
+    cdef Status status
+    design.scale = plain_scale(DECAY)
+    solver.wants_meat, solver.max_iterations = False, 100
+    clear(solver.here.theta, k + m)
+    status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+    if status == OK:
+        # The first Newton step on exp(-t) regresses a constant on z.
+        find_step(solver)
+        copy(gamma, solver.step + k, m)
+    if status == OK and scale.bounded:
+        status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+        if status == OK:
+            status = newton(solver)
+        if status != INTERRUPTED:
+            status = OK if solver.here.sums.lowest > 0 else NO_POSITIVE_SCALE
+    copy(solver.centre + k, solver.here.theta + k, m)
+    rescale(solver.centre + k, scale.level, m)
+    solver[0], design.scale = saved, scale
+    return status
+
+
+cdef inline Status place_centre(Solver* solver, Design* design, const double* ols) noexcept nogil:
+    cdef int k = design.mean.width
+    copy(solver.centre, ols, k)
+    clear(solver.centre + k, design.spread.width)
+    if not has_constant(&design.spread):
+        return level_without_constant(solver, design)
+    solver.centre[k] = design.scale.level
+    return OK
+
+
+cdef inline Status run_pilot(Solver* solver, double* start) noexcept nogil:
+    """Set start to a rough fit on a share of the rows, or to the centre if that goes wrong."""
+    cdef Solver saved = solver[0]
+    cdef Status status
+    copy(start, solver.centre, solver.size)
+    if solver.source.rows < PILOT_STRIDE * PILOT_ROWS_PER_PARAMETER * solver.size:
+        return OK
+    solver.stride, solver.wants_meat, solver.max_iterations = PILOT_STRIDE, False, 30
+    # The last step, which needs no sweep, takes this down to the pilot's sampling error.
+    solver.tolerance = 0.2 * sqrt(sqrt(<double>solver.size * PILOT_STRIDE / solver.source.rows))
+    status = approach(solver, start, INFINITY)
+    if status == OK and solver.here.sums.weight > 0:
+        status = minimise(solver)
+        if status == OK and solver.here.sums.vanished == 0:
+            copy(start, solver.here.theta, solver.size)
+    solver[0] = saved
+    return OK if status == NOT_CONVERGED else status
+
+
+cdef inline Status solve_from(
+    Solver* solver, Model* model, double* start, bint given
+) noexcept nogil:
+    """Minimise the loss. `start` holds the caller's starting point if given, else is scratch."""
+    # OLS has a working loss of 1. A start of our own that does worse is no use.
+    cdef double ceiling = 1e3 if given else 1 + 1e-9
+    cdef bint many = solver.source.rows >= MANY_ROWS
+    cdef Status status = OK
+    if not has_constant(&solver.design.spread):
+        ceiling = INFINITY
+    if not given:
+        copy(start, solver.centre, solver.size)
+        if many:
+            status = run_pilot(solver, start)
+    if status == OK and many and solver.source.subset != NULL:
+        copy(solver.here.theta, start, solver.size)
+        status = minimise_with_tails(model, solver)
+        if status != NOT_CONVERGED:
+            return status
+        status = OK
+    if status == OK:
+        status = approach(solver, start, ceiling)
+    return minimise(solver) if status == OK else status

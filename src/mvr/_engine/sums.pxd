@@ -1,0 +1,125 @@
+# The storage of a sweep's sums.
+#
+# A Hessian or a meat is packed as three blocks: beta-beta, gamma-beta, gamma-gamma. The outer two
+# are lower triangles, row by row. So is the middle one where Z is X; otherwise it is dense.
+
+from libc.math cimport INFINITY
+
+from mvr._engine.arena cimport Arena, take_doubles
+from mvr._engine.linalg cimport add_multiple, clear, mirror_lower
+from mvr._engine.types cimport GRADIENT, GRAM, HESSIAN, MEAT, Design, Request, Sums
+
+
+cdef struct Shape:
+    # The most working columns that a fit can have, a constant included.
+    int mean
+    int spread
+    bint shared
+
+
+cdef inline int triangle(int n) noexcept nogil:
+    return n * (n + 1) // 2
+
+
+cdef inline int parameter_count(const Design* design) noexcept nogil:
+    return design.mean.width + design.spread.width
+
+
+cdef inline int cross_offset(const Design* design) noexcept nogil:
+    return triangle(design.mean.width)
+
+
+cdef inline int spread_offset(const Design* design) noexcept nogil:
+    if design.shared:
+        return 2 * triangle(design.mean.width)
+    return triangle(design.mean.width) + design.mean.width * design.spread.width
+
+
+cdef inline int packed_size(const Design* design) noexcept nogil:
+    return spread_offset(design) + triangle(design.spread.width)
+
+
+cdef inline int hessian_size(const Request* request) noexcept nogil:
+    cdef const Design* design = request.design
+    if request.want & GRAM:
+        return triangle(design.mean.count) + (0 if design.shared else triangle(design.spread.count))
+    return packed_size(design) if request.want & HESSIAN else 0
+
+
+cdef inline int packed_capacity(Shape shape) noexcept nogil:
+    cdef int cross = triangle(shape.mean) if shape.shared else shape.mean * shape.spread
+    return triangle(shape.mean + 1) + cross + triangle(shape.spread)
+
+
+cdef inline void take_sums(Sums* sums, Arena* arena, Shape shape) noexcept nogil:
+    sums.gradient = take_doubles(arena, shape.mean + shape.spread)
+    sums.barrier_gradient = take_doubles(arena, shape.spread)
+    sums.hessian = take_doubles(arena, packed_capacity(shape))
+    sums.meat = take_doubles(arena, packed_capacity(shape))
+
+
+cdef inline void clear_sums(Sums* sums, const Request* request) noexcept nogil:
+    """Zero what the request asks for. The rest keeps its values from an earlier sweep."""
+    sums.reach = 0
+    sums.vanished = 0
+    sums.lowest = INFINITY
+    if request.want & GRADIENT:
+        sums.weight = sums.loss = sums.inverse_scale = sums.barrier = 0
+        clear(sums.gradient, parameter_count(request.design))
+        clear(sums.barrier_gradient, request.design.spread.width)
+    clear(sums.hessian, hessian_size(request))
+    if request.want & MEAT:
+        clear(sums.meat, packed_size(request.design))
+
+
+cdef inline void add_sums(Sums* sums, const Sums* part, const Request* request) noexcept nogil:
+    sums.reach = max(sums.reach, part.reach)
+    sums.vanished += part.vanished
+    sums.lowest = min(sums.lowest, part.lowest)
+    if request.want & GRADIENT:
+        sums.weight += part.weight
+        sums.loss += part.loss
+        sums.inverse_scale += part.inverse_scale
+        sums.barrier += part.barrier
+        add_multiple(sums.gradient, 1, part.gradient, parameter_count(request.design))
+        add_multiple(sums.barrier_gradient, 1, part.barrier_gradient, request.design.spread.width)
+    add_multiple(sums.hessian, 1, part.hessian, hessian_size(request))
+    if request.want & MEAT:
+        add_multiple(sums.meat, 1, part.meat, packed_size(request.design))
+
+
+cdef inline void unpack_triangle(
+    double* out, int pitch, const double* packed, int n
+) noexcept nogil:
+    cdef int i, j
+    for i in range(n):
+        for j in range(i + 1):
+            out[i * pitch + j] = packed[j]
+        packed += i + 1
+
+
+cdef inline void unpack_lower(
+    double* out, const double* packed, const Design* design, double coupling
+) noexcept nogil:
+    """Write the lower triangle of the dense matrix, its gamma-beta block times `coupling`."""
+    cdef int k = design.mean.width
+    cdef int p = parameter_count(design)
+    cdef const double* cross = packed + cross_offset(design)
+    cdef double* below = out + k * p
+    cdef int i, j
+    unpack_triangle(out, p, packed, k)
+    unpack_triangle(below + k, p, packed + spread_offset(design), p - k)
+    for i in range(p - k):
+        if design.shared:
+            for j in range(i + 1):
+                below[i * p + j] = below[j * p + i] = coupling * cross[j]
+            cross += i + 1
+        else:
+            for j in range(k):
+                below[i * p + j] = coupling * cross[j]
+            cross += k
+
+
+cdef inline void unpack(double* out, const double* packed, const Design* design) noexcept nogil:
+    unpack_lower(out, packed, design, 1)
+    mirror_lower(out, parameter_count(design))

@@ -1,0 +1,296 @@
+# The source for rows in this process's memory.
+#
+# Rows fall into chunks whose bounds depend on the data's shape alone. Threads sum chunks in any
+# order, and the chunks are then added in theirs, so the thread count changes no bit.
+
+from libc.math cimport INFINITY
+from libc.stdint cimport int64_t, uint64_t
+from libc.string cimport memset
+
+from mvr._engine.arena cimport Arena, take, take_doubles
+from mvr._engine.block cimport Terms, add_block
+from mvr._engine.linalg cimport fill
+from mvr._engine.loader cimport (
+    SAMPLE,
+    Span,
+    load_panel,
+    locate_side,
+    padded,
+    panel_size,
+    sample_rows,
+    spread_columns,
+)
+from mvr._engine.platform cimport platform_default_threads, platform_parallel_for
+from mvr._engine.products cimport combine
+from mvr._engine.sums cimport Shape, add_sums, clear_sums, packed_capacity, take_sums
+from mvr._engine.types cimport (
+    BLOCK,
+    INTERRUPTED,
+    OK,
+    Data,
+    Design,
+    Monitor,
+    Request,
+    Source,
+    Status,
+    Sums,
+    interrupted,
+)
+
+
+cdef enum:
+    CHUNK_BLOCKS = 32  # at most
+    MARK_WORDS = 2  # for each block
+    SUBSET_ROWS = 4096  # at most
+    TAIL_RANK = 8  # the order statistic of a sample that estimates a tail's limit
+    CACHE_DOUBLES = 1 << 17  # data this small is converted once and kept
+    WAVE_DOUBLES = 1 << 20  # room for the chunks that are summed between two additions
+    WAVE_WORK = 1 << 29  # a thread's multiply-adds between two looks at the monitor
+    THREAD_WORK = 1 << 20  # multiply-adds in a sweep that repay one more thread
+
+
+cdef struct Chunk:
+    Sums sums
+    uint64_t marks[CHUNK_BLOCKS * MARK_WORDS]
+    char gap[64]  # keeps two threads off one cache line
+
+
+cdef struct Crew:
+    # The threads and their memory, shared by the data and its subsets.
+    int threads
+    int chunk_blocks
+    int wave  # chunks
+    int64_t panel_size
+    Terms* terms
+    double* panels
+    Chunk* chunks
+    Monitor monitor
+    double rows_swept
+
+
+cdef struct Rows:
+    Source source
+    Data data
+    const int64_t* index  # the rows of a subset
+    Crew* crew
+    double* cache  # every panel, or NULL
+    bint* cache_filled  # false for a panel with no weight
+    int cached_version
+    Rows* subset
+
+
+cdef struct Wave:
+    Rows* rows
+    const Request* request
+    int64_t first_chunk
+
+
+cdef inline int64_t ceiling(int64_t count, int64_t size) noexcept nogil:
+    return (count + size - 1) // size
+
+
+cdef inline Span block_span(const Rows* rows, int64_t block) noexcept nogil:
+    cdef int64_t first = block * BLOCK
+    return Span(first=first, count=min(<int64_t>BLOCK, rows.source.rows - first), index=rows.index)
+
+
+cdef inline void fill_cache(Rows* rows, const Design* design) noexcept nogil:
+    cdef int64_t block
+    for block in range(ceiling(rows.source.rows, BLOCK)):
+        rows.cache_filled[block] = load_panel(
+            rows.cache + block * rows.crew.panel_size, &rows.data, design, block_span(rows, block)
+        )
+    rows.cached_version = design.version
+
+
+cdef inline void sum_chunk(
+    Rows* rows, const Request* request, int64_t chunk, int thread, Sums* sums, uint64_t* marks
+) noexcept nogil:
+    cdef Crew* crew = rows.crew
+    cdef double* panel = crew.panels + thread * crew.panel_size
+    cdef int64_t block
+    cdef Span span
+    cdef int i
+    clear_sums(sums, request)
+    if request.sink != NULL:
+        memset(marks, 0, CHUNK_BLOCKS * MARK_WORDS * sizeof(uint64_t))
+    for i in range(crew.chunk_blocks):
+        block = (chunk * crew.chunk_blocks + i) * request.stride
+        span = block_span(rows, block)
+        if span.first >= rows.source.rows:
+            return
+        if rows.cache != NULL:
+            panel = rows.cache + block * crew.panel_size
+            if not rows.cache_filled[block]:
+                continue
+        elif not load_panel(panel, &rows.data, request.design, span):
+            continue
+        add_block(
+            panel, padded(span.count), request, crew.terms + thread, sums, marks + i * MARK_WORDS
+        )
+
+
+cdef inline void sum_chunk_of_wave(void* context, int64_t item, int thread) noexcept nogil:
+    cdef Wave* wave = <Wave*>context
+    cdef Chunk* chunk = wave.rows.crew.chunks + item
+    sum_chunk(wave.rows, wave.request, wave.first_chunk + item, thread, &chunk.sums, chunk.marks)
+
+
+cdef inline void report_marks(
+    const Rows* rows, const Request* request, int64_t chunk, const uint64_t* marks
+) noexcept nogil:
+    cdef int64_t row
+    cdef int word, bit
+    for word in range(rows.crew.chunk_blocks * MARK_WORDS):
+        if marks[word] == 0:
+            continue
+        for bit in range(64):
+            if marks[word] >> bit & 1:
+                row = (chunk * rows.crew.chunk_blocks + word // MARK_WORDS) * request.stride * BLOCK
+                row += word % MARK_WORDS * 64 + bit
+                request.sink.accept(
+                    request.sink.context, rows.index[row] if rows.index != NULL else row
+                )
+
+
+cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums) noexcept nogil:
+    cdef Rows* rows = <Rows*>context
+    cdef Crew* crew = rows.crew
+    cdef int64_t chunks = ceiling(rows.source.rows, BLOCK * request.stride * crew.chunk_blocks)
+    cdef Wave wave = Wave(rows=rows, request=request, first_chunk=0)
+    cdef int64_t count, i
+    crew.rows_swept += <double>rows.source.rows / request.stride
+    if rows.cache != NULL and rows.cached_version != request.design.version:
+        fill_cache(rows, request.design)
+    if chunks == 1:
+        sum_chunk(rows, request, 0, 0, sums, crew.chunks.marks)
+        if request.sink != NULL:
+            report_marks(rows, request, 0, crew.chunks.marks)
+        return INTERRUPTED if interrupted(&crew.monitor) else OK
+    clear_sums(sums, request)
+    while wave.first_chunk < chunks:
+        count = min(<int64_t>crew.wave, chunks - wave.first_chunk)
+        platform_parallel_for(count, crew.threads, sum_chunk_of_wave, &wave)
+        for i in range(count):
+            add_sums(sums, &crew.chunks[i].sums, request)
+            if request.sink != NULL:
+                report_marks(rows, request, wave.first_chunk + i, crew.chunks[i].marks)
+        if interrupted(&crew.monitor):
+            return INTERRUPTED
+        wave.first_chunk += count
+    return OK
+
+
+cdef inline Status locate_rows(void* context, Design* design) noexcept nogil:
+    cdef const Data* data = &(<Rows*>context).data
+    cdef int64_t sample[SAMPLE]
+    cdef int count = sample_rows(sample, data)
+    locate_side(&design.mean, &data.x, &data.y, sample, count)
+    if not design.shared:
+        locate_side(&design.spread, &data.z, NULL, sample, count)
+    return OK
+
+
+cdef inline void keep_smallest(double* ranked, double value) noexcept nogil:
+    cdef int i
+    if value < ranked[TAIL_RANK - 1]:
+        for i in range(TAIL_RANK):
+            ranked[i], value = min(ranked[i], value), max(ranked[i], value)
+
+
+cdef inline Status find_tails_of_rows(void* context, Request* request, int count) noexcept nogil:
+    cdef Rows* rows = <Rows*>context
+    cdef const Design* design = request.design
+    cdef double* panel = rows.crew.panels
+    cdef double* t = rows.crew.terms.t
+    cdef int64_t step = max(count // TAIL_RANK, 1) | 1  # odd, to miss the commonest periods
+    cdef int64_t index[BLOCK]
+    cdef double lowest[TAIL_RANK]
+    cdef double highest[TAIL_RANK]
+    cdef Span span = Span(first=0, count=0, index=&index[0])
+    cdef int64_t row = 0
+    cdef int i
+    fill(lowest, INFINITY, TAIL_RANK)
+    fill(highest, INFINITY, TAIL_RANK)
+    while row < rows.source.rows:
+        span.count = 0
+        while span.count < BLOCK and row < rows.source.rows:
+            index[span.count] = row
+            span.count += 1
+            row += step
+        if not load_panel(panel, &rows.data, design, span):
+            continue
+        combine(
+            t, spread_columns(panel, design), design.spread.width,
+            request.theta + design.mean.width, padded(span.count),
+        )
+        for i in range(span.count):
+            if panel[i] != 0:
+                keep_smallest(lowest, t[i])
+                keep_smallest(highest, -t[i])
+    request.low, request.high = lowest[TAIL_RANK - 1], -highest[TAIL_RANK - 1]
+    return OK
+
+
+cdef inline Source* subset_of_rows(void* context, const int64_t* index, int count) noexcept nogil:
+    cdef Rows* rows = <Rows*>context
+    open_rows(rows.subset, &rows.data)
+    rows.subset.index = index
+    rows.subset.source.rows = count
+    return &rows.subset.source
+
+
+cdef inline void open_rows(Rows* rows, const Data* data) noexcept nogil:
+    """Point the source at data of the shape that it was laid out for."""
+    rows.data = data[0]
+    rows.index = NULL
+    rows.cached_version = -1
+    rows.source = Source(
+        context=rows, rows=data.rows, sweep=sweep_rows, locate=locate_rows,
+        find_tails=find_tails_of_rows, subset=NULL,
+    )
+    if rows.subset != NULL:
+        rows.source.subset = subset_of_rows
+
+
+cdef inline void take_cache(Rows* rows, Arena* arena, int64_t count, Shape shape) noexcept nogil:
+    rows.cache = take_doubles(arena, ceiling(count, BLOCK) * panel_size(shape))
+    rows.cache_filled = <bint*>take(arena, ceiling(count, BLOCK) * sizeof(bint))
+
+
+cdef inline void take_crew(
+    Crew* crew, Arena* arena, int64_t count, Shape shape, int threads
+) noexcept nogil:
+    cdef int64_t row_work = packed_capacity(shape) + 64
+    cdef int64_t chunks, each, i
+    cdef Chunk measured
+    crew.chunk_blocks = max(2, min(<int64_t>CHUNK_BLOCKS, (WAVE_WORK // 8) // (BLOCK * row_work)))
+    chunks = max(ceiling(count, BLOCK * crew.chunk_blocks), <int64_t>1)
+    crew.threads = <int>max(1.0, min(<double>chunks, <double>count * row_work / THREAD_WORK, 1e3))
+    if crew.threads > 1:
+        crew.threads = min(crew.threads, threads if threads > 0 else platform_default_threads())
+    each = min(
+        WAVE_WORK // (BLOCK * crew.chunk_blocks * row_work),
+        WAVE_DOUBLES // (2 * row_work * crew.threads),
+        <int64_t>128,
+    )
+    crew.wave = 1 if crew.threads == 1 else min(chunks, max(each, <int64_t>1) * crew.threads)
+    crew.panel_size = panel_size(shape)
+    crew.terms = <Terms*>take(arena, crew.threads * sizeof(Terms))
+    crew.panels = take_doubles(arena, crew.threads * crew.panel_size)
+    crew.chunks = <Chunk*>take(arena, crew.wave * sizeof(Chunk))
+    for i in range(crew.wave if chunks > 1 else 0):
+        take_sums(&(crew.chunks + i if crew.chunks != NULL else &measured).sums, arena, shape)
+
+
+cdef inline void take_rows(
+    Rows* rows, Rows* subset, Crew* crew, Arena* arena, int64_t count, Shape shape, int threads
+) noexcept nogil:
+    """Lay out a source of `count` rows. Without a subset it will offer none."""
+    take_crew(crew, arena, count, shape, threads)
+    rows.crew, rows.subset, rows.cache = crew, subset, NULL
+    if ceiling(count, BLOCK) * panel_size(shape) <= CACHE_DOUBLES:
+        take_cache(rows, arena, count, shape)
+    if subset != NULL:
+        subset.crew, subset.subset = crew, NULL
+        take_cache(subset, arena, SUBSET_ROWS, shape)

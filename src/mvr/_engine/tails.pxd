@@ -1,0 +1,170 @@
+# Newton's method for many rows, of which a few are hard.
+#
+# Rows with an extreme t are the ones that meet the constraint or make exp far from quadratic, and
+# they would cost dozens of sweeps. So each sweep sums only the bulk and sets those rows aside. The
+# solver then minimises the bulk's quadratic model plus the exact loss of the few, at little cost.
+
+from libc.math cimport INFINITY, isfinite
+from libc.stdint cimport int64_t
+
+from mvr._engine.arena cimport Arena, take, take_doubles
+from mvr._engine.barrier cimport minimise
+from mvr._engine.linalg cimport add_multiple, copy, dot
+from mvr._engine.solver cimport Point, Solver, approach, distance, request_at
+from mvr._engine.sums cimport Shape, add_sums, parameter_count, take_sums, unpack
+from mvr._engine.sweep cimport SUBSET_ROWS
+from mvr._engine.types cimport (
+    BOUNDARY_ROWS,
+    BULK_ROWS,
+    GRADIENT,
+    HESSIAN,
+    MEAT,
+    NOT_CONVERGED,
+    OK,
+    Request,
+    RowSink,
+    Source,
+    Status,
+    Sums,
+)
+
+
+cdef enum:
+    MAX_ROUNDS = 20
+    MAX_INNER_ITERATIONS = 120
+
+
+cdef struct Model:
+    Source source
+    Source* whole
+    Source* tail
+    Point bulk
+    Request split  # the request that the bulk's sums answer
+    double* hessian  # the bulk's, dense
+    double* offset  # from the bulk's point
+    double* change  # of the bulk's gradient over that offset
+    int64_t* rows
+    int64_t count
+
+
+cdef inline void take_model(Model* model, Arena* arena, Shape shape) noexcept nogil:
+    cdef int size = shape.mean + shape.spread
+    model.bulk.theta = take_doubles(arena, size)
+    take_sums(&model.bulk.sums, arena, shape)
+    model.hessian = take_doubles(arena, size * size)
+    model.offset = take_doubles(arena, size)
+    model.change = take_doubles(arena, size)
+    model.rows = <int64_t*>take(arena, SUBSET_ROWS * sizeof(int64_t))
+
+
+cdef inline void set_aside(void* context, int64_t row) noexcept nogil:
+    cdef Model* model = <Model*>context
+    if model.count < SUBSET_ROWS:
+        model.rows[model.count] = row
+    model.count += 1
+
+
+cdef inline double bend(Model* model, const double* theta, int p) noexcept nogil:
+    """Set the offset and the change at theta, and return their product."""
+    cdef int j
+    for j in range(p):
+        model.offset[j] = theta[j] - model.bulk.theta[j]
+    for j in range(p):
+        model.change[j] = dot(model.hessian + j * p, model.offset, p)
+    return dot(model.offset, model.change, p)
+
+
+cdef inline Status sweep_model(void* context, const Request* request, Sums* sums) noexcept nogil:
+    cdef Model* model = <Model*>context
+    cdef int p = parameter_count(request.design)
+    cdef Status status = model.tail.sweep(model.tail.context, request, sums)
+    if status != OK or request.selection == BOUNDARY_ROWS:
+        return status
+    add_sums(sums, &model.bulk.sums, request)
+    if request.want & GRADIENT:
+        sums.loss += 0.5 * bend(model, request.theta, p)
+        sums.loss += dot(model.bulk.sums.gradient, model.offset, p)
+        add_multiple(sums.gradient, 1, model.change, p)
+    return OK
+
+
+cdef inline Status split_rows(Model* model, Solver* solver, int want) noexcept nogil:
+    """Sum the bulk at solver.here, and make the model around that point."""
+    cdef Source* whole = model.whole
+    cdef RowSink sink = RowSink(accept=set_aside, context=model)
+    cdef int each = min(max(whole.rows // 256, <int64_t>(2 * solver.size)), <int64_t>512)
+    cdef Status status
+    copy(model.bulk.theta, solver.here.theta, solver.size)
+    model.split = request_at(solver, model.bulk.theta, want)
+    status = whole.find_tails(whole.context, &model.split, each)
+    if status != OK:
+        return status
+    if solver.design.scale.bounded:
+        model.split.high = INFINITY
+        if not model.split.low > 0:
+            return NOT_CONVERGED
+    model.split.selection, model.split.sink, model.count = BULK_ROWS, &sink, 0
+    status = whole.sweep(whole.context, &model.split, &model.bulk.sums)
+    model.split.sink, model.bulk.holds = NULL, want
+    if status != OK:
+        return status
+    if model.count > SUBSET_ROWS or model.bulk.sums.vanished > 0:
+        return NOT_CONVERGED
+    if not isfinite(model.bulk.sums.loss):
+        return NOT_CONVERGED
+    unpack(model.hessian, model.bulk.sums.hessian, solver.design)
+    model.tail = whole.subset(whole.context, model.rows, model.count)
+    return OK
+
+
+cdef inline Status minimise_model(Model* model, Solver* solver) noexcept nogil:
+    cdef Solver outer = solver[0]
+    cdef Status status
+    solver.source, solver.wants_meat = &model.source, False
+    solver.iterations, solver.max_iterations = 0, MAX_INNER_ITERATIONS
+    status = approach(solver, model.bulk.theta, 10)
+    if status == OK:
+        status = minimise(solver)
+    solver.source, solver.wants_meat = outer.source, outer.wants_meat
+    solver.iterations, solver.max_iterations = outer.iterations, outer.max_iterations
+    return status
+
+
+cdef inline Status minimise_with_tails(Model* model, Solver* solver) noexcept nogil:
+    """Start from solver.here.theta, which need not be feasible.
+
+    On success solver.source is the model, which holds what the covariance needs. NOT_CONVERGED
+    means that the rows do not split this way, and says nothing against the plain solver.
+    """
+    cdef double error = 0, previous = 0, expected = 1
+    cdef Status status
+    cdef int attempt, want
+    model.whole = solver.source
+    model.source = Source(
+        context=model, rows=model.whole.rows, sweep=sweep_model, locate=NULL, find_tails=NULL,
+        subset=NULL,
+    )
+    for attempt in range(MAX_ROUNDS):
+        want = GRADIENT | HESSIAN
+        if solver.wants_meat and expected <= 2 * solver.tolerance:
+            want |= MEAT
+        status = split_rows(model, solver, want)
+        if status == OK:
+            status = minimise_model(model, solver)
+        if status != OK:
+            return status
+        error = distance(solver, &model.bulk, abs(bend(model, solver.here.theta, solver.size)))
+        if error <= solver.tolerance:
+            break
+        if solver.iterations >= solver.max_iterations or attempt > 1 and error > 0.8 * previous:
+            return NOT_CONVERGED
+        solver.iterations += 1
+        expected = error * error * (error / (previous * previous) if previous > 0 else 1)
+        previous = error
+    else:
+        return NOT_CONVERGED
+    solver.source = &model.source
+    if solver.wants_meat and not model.bulk.holds & MEAT:
+        model.split.want = MEAT
+        return model.whole.sweep(model.whole.context, &model.split, &model.bulk.sums)
+    return OK

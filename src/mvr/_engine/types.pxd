@@ -1,0 +1,218 @@
+# The records that pass between the parts of the engine.
+
+from libc.stdint cimport int64_t
+
+
+cdef enum:
+    BLOCK = 128  # rows handled at a time, so that they stay in the first-level cache
+    PITCH = 136  # doubles from one column of a block to the next; the gap spreads cache sets
+    MAX_PARAMETERS = 4000
+
+
+cdef enum Status:
+    OK
+    NOT_CONVERGED
+    NOT_FINITE
+    COLLINEAR
+    CONSTANT_Y
+    EXACT_FIT
+    TOO_FEW_ROWS
+    NO_POSITIVE_SCALE
+    BAD_START
+    INTERRUPTED
+    # These two pass between the solver's stages and never leave it.
+    BLOCKED
+    INTERIOR
+
+
+# ---- The input
+
+cdef struct Array:
+    const char* data  # NULL where the argument is absent
+    int64_t row_stride  # in bytes
+    int64_t column_stride
+    int columns
+    bint single  # float32, not float64
+
+
+cdef struct Data:
+    int64_t rows
+    Array x
+    Array y
+    Array z  # absent means x
+    Array weights
+
+
+cdef enum ScaleKind:
+    LINEAR
+    EXPONENTIAL
+    DECAY  # exp(-t) with no residual: minimising it finds a gamma with every t positive
+
+
+cdef struct Scale:
+    ScaleKind kind
+    bint bounded  # the domain is t > 0
+    # The rest is set by scales.set_units. The user's t is origin + unit * the working t.
+    double origin
+    double unit
+    double log_sigma
+    double level  # the working t at which s is the residual standard deviation of OLS
+    double floor  # s is held at this, so that 1/s stays within reach of rounding
+    double zero  # a smaller s counts as zero
+
+
+cdef enum Intercept:
+    NO_INTERCEPT
+    ADD_INTERCEPT
+    AUTO_INTERCEPT
+
+
+cdef struct Monitor:
+    # Called on the caller's thread between pieces of work. True stops the fit.
+    bint (*interrupted)(void* context) noexcept nogil
+    void* context
+
+
+cdef struct RowSink:
+    # Receives row positions on the caller's thread, in increasing order.
+    void (*accept)(void* context, int64_t row) noexcept nogil
+    void* context
+
+
+cdef struct Options:
+    Scale scale
+    Intercept intercept
+    bint drop_collinear
+    bint covariance
+    const double* start  # laid out as Result.params, or NULL
+    int start_size
+    double tolerance
+    int max_iterations
+    int threads  # 0 for the default
+    Monitor monitor
+
+
+# ---- Working coordinates
+
+cdef enum:
+    CONSTANT_COLUMN = -1
+    OUTCOME_COLUMN = -2
+
+
+cdef struct Side:
+    # How the working columns of the mean, or of the scale, come from the input:
+    # mix @ ((input[source] - centre) * factor).
+    int width  # regressors
+    int count  # regressors, and y after them on the mean's side
+    int* source
+    double* centre
+    double* factor
+    double* mix  # lower triangular, count by count
+    bint mixed  # false where mix is the identity
+
+
+cdef struct Design:
+    Side mean
+    Side spread  # a copy of mean, less y, where shared
+    bint shared
+    Scale scale
+    int version  # changes whenever converted rows go stale
+
+
+# ---- Sweeps
+
+cdef enum:  # flags for Request.want
+    GRAM = 1  # of each side's working columns, returned in Sums.hessian
+    GRADIENT = 2  # with the loss and the other scalars
+    HESSIAN = 4
+    MEAT = 8
+
+
+cdef enum Selection:
+    ALL_ROWS
+    BULK_ROWS  # low <= t <= high; the others go to the sink
+    ORDINARY_ROWS  # not on the boundary; the others go to the sink
+    BOUNDARY_ROWS
+
+
+cdef struct Request:
+    int want
+    const Design* design
+    const double* theta
+    double barrier  # its weight, mu
+    int stride  # visit every stride-th block
+    # Where origin is given, a t below keep * its value there abandons the sums.
+    const double* origin
+    double keep
+    Selection selection
+    double low
+    double high
+    const double* limit  # the end of the barrier path, or NULL
+    const double* owned  # a direction of gamma that only boundary rows identify, or NULL
+    const RowSink* sink
+
+
+cdef struct Sums:
+    # Weighted sums, not means. The barrier is left out of all but hessian and its own two fields.
+    double weight
+    double loss
+    double inverse_scale
+    double barrier  # of -log t
+    double vanished  # rows whose scale counts as zero
+    double lowest  # the smallest t
+    double reach  # if the sums were abandoned, the largest share of itself that a t lost; else 0
+    double* gradient
+    double* barrier_gradient  # in gamma
+    double* hessian  # packed: see sums.pxd
+    double* meat
+
+
+cdef struct Source:
+    # All that the solver knows of the rows.
+    void* context
+    int64_t rows
+    Status (*sweep)(void* context, const Request* request, Sums* sums) noexcept nogil
+    # Set a centre and a factor for every column of the design.
+    Status (*locate)(void* context, Design* design) noexcept nogil
+    # Set request.low and .high so that about `count` rows lie beyond each.
+    Status (*find_tails)(void* context, Request* request, int count) noexcept nogil
+    # A source of just the given rows, valid until the next call. NULL where there can be none.
+    Source* (*subset)(void* context, const int64_t* rows, int count) noexcept nogil
+
+
+# ---- The output
+
+cdef struct Report:
+    Status status
+    int iterations
+    double sweeps  # passes over the data, a partial one counted by its share
+    double loss
+    double ols_loss
+    int64_t boundary_rows
+    # Each pair is for the mean, then the scale.
+    bint added_constant[2]
+    bint has_constant[2]
+    int width[2]  # working columns
+    int unidentified  # directions of gamma that only boundary rows identify
+    bint singular  # the Hessian has no inverse, so the covariance is NaN
+    int collinear_side
+
+
+cdef struct Result:
+    # With p parameters: an added constant, then every input column, for the mean and then the
+    # scale. Matrices are row-major and dense. Any pointer but report and params may be NULL.
+    Report* report
+    double* params  # after COLLINEAR: each column's share in the relation, a constant's first
+    double* se
+    double* cov
+    unsigned char* dropped  # a flag for each parameter
+    # With q working parameters, in which the covariance is well conditioned:
+    double* basis  # p by q, d params / d working
+    double* working_params
+    double* working_cov  # q by q
+    double* unidentified  # report.unidentified directions of the working gamma
+    RowSink boundary
+
+
+cdef inline bint interrupted(const Monitor* monitor) noexcept nogil:
+    return monitor.interrupted != NULL and monitor.interrupted(monitor.context)

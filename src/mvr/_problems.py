@@ -1,0 +1,122 @@
+"""Put the engine's status codes into words."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+import numpy as np
+
+from mvr import _core
+from mvr._input import Argument, Floats, check_finite
+from mvr._terms import input_names
+
+
+class BoundaryWarning(UserWarning):
+    """The fitted scale is zero on some rows, a case that the asymptotic theory does not cover."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The solver stopped before it reached a minimum."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first caller outside this package."""
+    package, level, frame = os.path.dirname(__file__), 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package + os.sep):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Sequence[object], most: int = 8) -> str:
+    shown = ", ".join(map(str, items[:most]))
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def check_size(rows: int, mean: int, spread: int) -> None:
+    """Refuse a problem of these many coefficients before anything is allocated for it."""
+    if mean + spread > _core.MAX_PARAMETERS:
+        raise ValueError(
+            f"X and Z give {mean + spread} parameters and the limit is {_core.MAX_PARAMETERS}; "
+            "use fewer columns, or a narrower Z for the scale"
+        )
+    if rows <= mean + spread:
+        raise ValueError(
+            f"X has too few rows: {rows} for at least {mean + spread} parameters of the mean and "
+            "the scale; it needs more rows than parameters, so add rows or use fewer columns "
+            "in X or Z"
+        )
+
+
+def _collinear_message(argument: Argument, shares: Floats) -> str:
+    inputs = argument.values.shape[1]
+    sizes = np.abs(shares[: inputs + 1])
+    involved = sizes > 1e-6 * sizes.max()
+    names = input_names(argument.name, inputs, argument.columns)
+    columns = [
+        repr(names[j]) if argument.columns else f"{names[j]} ({argument.name}[:, {j}])"
+        for j in np.flatnonzero(involved[1:])
+    ]
+    if involved[0]:
+        what = "is constant" if len(columns) == 1 else "combine to a constant"
+        return (
+            f"{argument.name} is collinear with the added intercept: {listing(columns, 20)} "
+            f"{what}; pass intercept='auto', or remove a column"
+        )
+    if len(columns) == 1:
+        return f"{argument.name} has a column of zeros, {columns[0]}; remove it"
+    return (
+        f"{argument.name} has collinear columns: {listing(columns or names, 20)}; "
+        "remove one of them"
+    )
+
+
+def refuse(solution: _core.Solution, x: Argument, y: Argument, z: Argument | None) -> NoReturn:
+    status = solution.status
+    if status == _core.NOT_FINITE:
+        check_finite(x, y, z)
+        raise ValueError("X, y or Z has values whose squares overflow; rescale them")
+    if status == _core.COLLINEAR:
+        argument = z if solution.collinear_side and z is not None else x
+        raise ValueError(_collinear_message(argument, solution.params))
+    if status == _core.TOO_FEW_ROWS:
+        check_size(len(x.values), *solution.width)
+        raise ValueError("X has too few rows; it needs more rows than parameters")
+    raise ValueError(
+        {
+            _core.CONSTANT_Y: "y is constant, so there is no scale to fit; check the outcome",
+            _core.EXACT_FIT: "X fits y exactly, so there is no scale to fit; "
+            "check that y is not among the columns of X or computed from them",
+            _core.NO_POSITIVE_SCALE: f"no combination of the columns of {(z or x).name} is "
+            "positive on every row, as this scale needs; add an intercept or use scale='exp'",
+            _core.BAD_START: "start has the wrong length; it needs beta and then gamma, "
+            "each with its intercept, as in Fit.params",
+        }[status]
+    )
+
+
+def warn_about(solution: _core.Solution) -> None:
+    if solution.status == _core.NOT_CONVERGED:
+        warn(
+            f"the fit did not converge in {solution.iterations} iterations; "
+            "raise max_iter, or try another scale or fewer columns in Z",
+            ConvergenceWarning,
+        )
+    if solution.boundary:
+        rows = "row" if len(solution.boundary) == 1 else "rows"
+        owned = " The standard errors of scale coefficients that only they identify are NaN."
+        warn(
+            f"the fitted scale is zero at {rows} {listing(solution.boundary)} (Fit.boundary). The "
+            "estimate is valid, but the theory behind its standard errors does not cover boundary "
+            "rows." + (owned if solution.unidentified is not None else ""),
+            BoundaryWarning,
+        )
+    if solution.singular:
+        warn(
+            "the Hessian is singular at the estimate, so the minimum is not unique and the "
+            "standard errors are NaN; use fewer columns in Z",
+            RuntimeWarning,
+        )

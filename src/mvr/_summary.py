@@ -1,0 +1,127 @@
+"""The table that Fit.summary returns."""
+
+from __future__ import annotations
+
+import textwrap
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mvr._input import read_fraction
+from mvr._problems import listing
+
+if TYPE_CHECKING:
+    from mvr._result import Fit
+
+_TITLE = "Mean-Variance Regression Results"
+_WIDTH = 78
+
+Row = tuple[str, ...]
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A fit's facts, coefficient tables and notes, as cells of text."""
+
+    _facts: tuple[tuple[str, str], ...]
+    _tables: tuple[tuple[Row, ...], ...]  # each starts with its header
+    _notes: tuple[str, ...]
+
+    def _fact_rows(self) -> list[Row]:
+        half = (len(self._facts) + 1) // 2
+        pairs = zip_longest(self._facts[:half], self._facts[half:], fillvalue=("", ""))
+        return [(*left, *right) for left, right in pairs]
+
+    def as_text(self) -> str:
+        rows = [row for table in self._tables for row in table]
+        widths = [max(len(cell) for cell in column) + 2 for column in zip(*rows, strict=True)]
+        widths[1:] = [max(width, 10) for width in widths[1:]]
+        half = max(len(label) + len(value) for label, value in self._facts) + 2
+        width = max(_WIDTH, sum(widths), 2 * half + 4)
+        widths[0] += width - sum(widths)
+        half = (width - 4) // 2
+
+        lines = [_TITLE.center(width).rstrip(), "=" * width]
+        for row in self._fact_rows():
+            left, right = (
+                f"{label}:{value:>{half - len(label) - 1}}" if label else ""
+                for label, value in (row[:2], row[2:])
+            )
+            lines.append(f"{left}{right:>{width - half}}".rstrip())
+        for table in self._tables:
+            header, *body = (
+                row[0].ljust(widths[0]) + "".join(map(str.rjust, row[1:], widths[1:]))
+                for row in table
+            )
+            lines += ["=" * width, header, "-" * width, *body]
+        lines.append("=" * width)
+        lines += [textwrap.fill(note, width) for note in self._notes]
+        return "\n".join(lines)
+
+    __str__ = __repr__ = as_text
+
+
+def _number(value: float) -> str:
+    """At least four significant digits, whatever the units."""
+    if value == 0 or 0.1 <= abs(value) < 1e5:
+        return f"{value:.4f}"
+    return f"{value:#.4g}" if 1e-3 <= abs(value) < 0.1 else f"{value:.3e}"
+
+
+def _coefficient_tables(fit: Fit, alpha: float) -> tuple[tuple[Row, ...], ...]:
+    header: Row = ("coef",)
+    columns = [[_number(value) for value in fit.params]]
+    if fit._state.covariance is not None:
+        header += ("std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
+        columns.append([_number(value) for value in fit.se])
+        columns.append([f"{z:.3f}" if abs(z) < 1e5 else f"{z:.2e}" for z in fit.zvalues])
+        columns.append([f"{value:.3f}" for value in fit.pvalues])
+        columns += [[_number(value) for value in limit] for limit in fit.conf_int(alpha).T]
+    names = fit._state.mean.names + fit._state.spread.names
+    rows = list(zip(names, *columns, strict=True))
+    k = len(fit.beta)
+    return (("Mean", *header), *rows[:k]), (("Scale", *header), *rows[k:])
+
+
+def _heteroskedasticity(fit: Fit) -> list[tuple[str, str]]:
+    try:
+        test = fit.het_test()
+    except ValueError:
+        return []
+    return [
+        (f"Constant scale, chi2({test.df})", f"{test.statistic:.3f}"),
+        ("Prob (constant scale)", f"{test.pvalue:.3g}"),
+    ]
+
+
+def _notes(fit: Fit) -> list[str]:
+    notes = []
+    if not fit.converged:
+        notes.append("The solver did not converge: these are not the estimates.")
+    if len(fit.boundary):
+        notes.append(
+            f"Boundary rows, where the scale is zero: {listing(fit.boundary.tolist())}. "
+            "The theory behind the standard errors does not cover them."
+        )
+    if fit._state.unidentified is not None:
+        notes.append("A scale coefficient that only those rows identify has no standard error.")
+    return notes
+
+
+def summarise(fit: Fit, alpha: float) -> Summary:
+    state = fit._state
+    facts = [
+        ("Dep. variable", state.outcome),
+        ("Scale function", str(fit.scale)),
+        ("Observations", f"{fit.nobs:,}"),
+        ("Covariance", "none" if state.covariance is None else "HC0"),
+        ("Converged", f"{'yes' if fit.converged else 'NO'}, {fit.n_iter} iterations"),
+        ("Loss", f"{fit.loss:.6g}"),
+        ("OLS loss", f"{fit.ols_loss:.6g}"),
+        ("Boundary rows", str(np.size(fit.boundary))),
+        *_heteroskedasticity(fit),
+    ]
+    tables = _coefficient_tables(fit, read_fraction(alpha, "alpha"))
+    return Summary(tuple(facts), tables, tuple(_notes(fit)))
