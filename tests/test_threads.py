@@ -1,0 +1,82 @@
+"""Threads, forks and interrupts."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from samples import SCALES, paper_sample, quiet_fit
+
+import mvr
+from mvr import _core
+
+
+def run(code, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", "import os, numpy as np, mvr\n" + textwrap.dedent(code)],
+        env={**os.environ, **environment},
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+def bits(fit):
+    return fit.params.tobytes(), fit.cov.tobytes(), fit.loss, fit.boundary.tobytes()
+
+
+@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize(("n", "k"), [(300_001, 4), (13_000, 20), (40_000, 30)])
+@pytest.mark.parametrize("optimum", ["interior", "boundary"])
+@pytest.mark.usefixtures("each_instruction_set")
+def test_thread_count_changes_no_bit(scale, n, k, optimum):
+    X, y = paper_sample(np.random.default_rng(0), n, 1.5, k)
+    if optimum == "boundary":
+        X[:, 0] = np.arange(n) == n // 3
+    one, two, five = (bits(quiet_fit(X, y, scale, threads=t)) for t in (1, 2, 5))
+    assert one == two == five
+
+
+def test_fits_from_several_python_threads():
+    samples = [paper_sample(np.random.default_rng(seed), 50_000, 1) for seed in range(8)]
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(lambda sample: bits(mvr.fit(*sample)), samples))
+    assert together == [bits(mvr.fit(*sample)) for sample in samples]
+
+
+def test_a_forked_child_fits_after_its_parent():
+    assert run("""
+        X = np.random.default_rng(0).uniform(size=(200_000, 5))
+        expected = mvr.fit(X[:, 1:], X[:, 0], threads=2).loss
+        if os.fork() == 0:
+            import signal
+            signal.alarm(60)
+            os._exit(mvr.fit(X[:, 1:], X[:, 0], threads=2).loss != expected)
+        print(os.wait()[1], mvr.fit(X[:, 1:], X[:, 0], threads=2).loss == expected)
+    """) == ["0", "True"]
+
+
+def test_an_interrupt_stops_a_fit_that_would_take_hours():
+    code = """
+        import signal
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGALRM, lambda *_: os.kill(os.getpid(), signal.SIGINT))
+        cells = np.random.default_rng(0).uniform(size=10_000_000)
+        X = np.lib.stride_tricks.sliding_window_view(cells, 1500)
+        signal.setitimer(signal.ITIMER_REAL, 0.5)
+        try:
+            mvr.fit(X[:, 1:], X[:, 0])
+        except KeyboardInterrupt:
+            print("interrupted", mvr.fit(X[:500, 1:3], X[:500, 0]).converged)
+    """
+    assert run(code) == ["interrupted", "True"]
+
+
+def test_environment_chooses_the_instruction_set():
+    for name in _core.instruction_sets():
+        assert run("print(mvr._core.instruction_set())", MVR_ISA=name) == [name]
