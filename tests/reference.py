@@ -81,7 +81,7 @@ def boundary_covariance(X, y, Z, theta, boundary):
     return bread @ m.T @ m @ bread
 
 
-def _newton(X, y, Z, theta, scale, mu):
+def _newton(X, y, Z, theta, scale, mu, on_step):
     k = X.shape[1]
 
     def merit(theta):
@@ -92,6 +92,7 @@ def _newton(X, y, Z, theta, scale, mu):
             return loss(X, y, Z, theta, scale) - (mu * np.log(t).mean() if mu else 0)
 
     for _ in range(500):
+        on_step()
         g, H = gradient(X, y, Z, theta, scale), hessian(X, y, Z, theta, scale)
         if mu:
             t = Z @ theta[k:]
@@ -110,11 +111,11 @@ def _newton(X, y, Z, theta, scale, mu):
     raise RuntimeError("the reference did not converge")
 
 
-def fit(X, y, Z, scale):
+def fit(X, y, Z, scale, on_step=lambda: None):
     """Newton from OLS, down a barrier path for a bounded scale. Z's first column is constant."""
     beta = np.linalg.lstsq(X, y, rcond=None)[0]
     sigma = np.sqrt(np.mean((y - X @ beta) ** 2))
     theta = np.r_[beta, np.log(sigma) if scale == "exp" else sigma, np.zeros(Z.shape[1] - 1)]
     for mu in sigma * np.logspace(-2, -10, 5) if scale in BOUNDED else [0]:
-        theta = _newton(X, y, Z, theta, scale, mu)
+        theta = _newton(X, y, Z, theta, scale, mu, on_step)
     return theta

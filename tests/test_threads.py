@@ -80,3 +80,49 @@ def test_an_interrupt_stops_a_fit_that_would_take_hours():
 def test_environment_chooses_the_instruction_set():
     for name in _core.instruction_sets():
         assert run("print(mvr._core.instruction_set())", MVR_ISA=name) == [name]
+
+
+THREADS_STARTED = """
+    def threads_started(fit):
+        before = len(os.listdir("/proc/self/task"))
+        fit()
+        return len(os.listdir("/proc/self/task")) - before
+
+    X = np.random.default_rng(0).uniform(size=(200_000, 5))
+    small, large = (lambda n=n: mvr.fit(X[:n, 1:], X[:n, 0]) for n in (5000, None))
+"""
+needs_two_threads = pytest.mark.skipif(
+    sys.platform != "linux" or _core.default_threads() < 2, reason="counts threads on Linux"
+)
+
+
+@needs_two_threads
+def test_only_large_fits_start_threads():
+    small, large = run(
+        THREADS_STARTED + "    print(threads_started(small), threads_started(large))"
+    )
+    assert int(small) == 0
+    assert int(large) > 0
+
+
+@needs_two_threads
+@pytest.mark.parametrize(
+    ("limit", "environment"),
+    [
+        ("pass", {"OMP_NUM_THREADS": "1"}),
+        ("import threadpoolctl; threadpoolctl.threadpool_limits(1)", {}),
+        ("os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])", {}),
+    ],
+)
+def test_default_threads_honour_limits(limit, environment):
+    code = f"{THREADS_STARTED}    {limit}\n    print(threads_started(large))"
+    assert run(code, **environment) == ["0"]
+
+
+def test_import_and_an_array_fit_load_only_numpy():
+    assert run("""
+        import sys
+        mvr.fit(np.arange(20.0), np.sin(np.arange(20.0)))
+        heavy = "scipy pandas narwhals formulaic matplotlib sklearn dask".split()
+        print([name for name in heavy if name in sys.modules])
+    """) == ["[]"]

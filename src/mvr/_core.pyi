@@ -1,3 +1,9 @@
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
 from mvr._input import Floats, Values
 
 OK: int
@@ -25,40 +31,50 @@ def instruction_set() -> str: ...
 def use_instruction_set(name: str) -> None: ...
 def default_threads() -> int: ...
 
+class Plan:
+    def __init__(
+        self,
+        scale: int,
+        intercept: int = ...,
+        drop_collinear: bool = ...,
+        covariance: bool = ...,
+        tolerance: float = ...,
+        max_iterations: int = ...,
+        threads: int = ...,
+    ) -> None: ...
+
 class Solution:
     status: int
+    unremarkable: bool
+    nobs: int
     iterations: int
     sweeps: float
     loss: float
     ols_loss: float
     singular: bool
-    collinear_side: int
-    added_constant: tuple[bool, bool]
-    has_constant: tuple[bool, bool]
+    constants: tuple[bool, bool, bool, bool]
     width: tuple[int, int]
-    boundary: list[int]
-    dropped: bytes | None
+    collinear: tuple[int, Floats]
+    boundary: Sequence[int]
+    dropped: NDArray[np.bool_]
     params: Floats
     working_params: Floats
-    unidentified: Floats | None
+    unidentified: Floats
     se: Floats
     cov: Floats
     basis: Floats
     working_cov: Floats
 
-def fit(
-    x: Values,
-    y: Values,
-    z: Values | None,
-    scale: int,
-    intercept: int,
-    drop_collinear: bool,
-    covariance: bool,
-    start: Floats | None,
-    tolerance: float,
-    max_iterations: int,
-    threads: int,
-) -> Solution: ...
+class Batch:
+    reports: NDArray[np.void]
+    def boundary_rows(self, i: int) -> NDArray[np.intp]: ...
+    def solution(self, i: int) -> Solution: ...
+    def stacked(self, name: str, size: int) -> NDArray[Any]: ...
+
+_Arrays: TypeAlias = tuple[Values | None, ...]
+
+def fit(plan: Plan, arrays: _Arrays, start: Floats | None) -> Solution: ...
+def fit_many(plan: Plan, arrays: _Arrays, count: int, start: Floats | None) -> Batch: ...
 def criterion(
-    x: Values, y: Values, z: Values | None, scale: int, params: Floats, threads: int
+    plan: Plan, arrays: _Arrays, params: Floats
 ) -> tuple[int, float, Floats, Floats, Floats]: ...

@@ -54,7 +54,9 @@ def criterion(
         )
     check_size(k + m + 1, k, m)
     status, loss, gradient, hessian, meat = _core.criterion(
-        x.values, outcome.values, None if z is None else z.values, function.kind, theta, 0
+        _core.Plan(function.kind),
+        (x.values, outcome.values, None if z is None else z.values),
+        theta,
     )
     if status != _core.OK or not np.isfinite(loss + hessian.sum() + meat.sum()):
         check_finite(x, outcome, z)

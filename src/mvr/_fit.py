@@ -7,24 +7,11 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from mvr import _core
-from mvr._input import (
-    check_aligned,
-    read_count,
-    read_fraction,
-    read_matrix,
-    read_parameters,
-    read_vector,
-)
+from mvr._input import check_aligned, read_matrix, read_parameters, read_vector
+from mvr._model import describe
 from mvr._problems import check_size, refuse, warn_about
-from mvr._result import Covariance, Fit, State
-from mvr._scales import resolve_scale
-from mvr._terms import Terms
-
-_INTERCEPTS: dict[object, int] = {
-    "auto": _core.AUTO_INTERCEPT,
-    True: _core.ADD_INTERCEPT,
-    False: _core.NO_INTERCEPT,
-}
+from mvr._result import Fit
+from mvr._settings import read_settings
 
 
 def fit(
@@ -64,55 +51,19 @@ def fit(
     threads
         The most threads to use. It never changes a bit of the result.
     """
+    settings = read_settings(scale, intercept, cov, tol, max_iter, threads)
     x, outcome = read_matrix(X, "X"), read_vector(y, "y")
     z = None if Z is None else read_matrix(Z, "Z")
     check_aligned(x, outcome, z)
-    scale, function = resolve_scale(scale)
-    if not isinstance(intercept, str | int) or intercept not in _INTERCEPTS:
-        raise ValueError(f"intercept must be 'auto', True or False, not {intercept!r}")
-    if cov is not None and cov != "HC0":
-        raise ValueError(f"cov must be 'HC0' or None, not {cov!r}")
     if start is not None:
         start = read_parameters(start.params if isinstance(start, Fit) else start, "start")
-    rows, inputs = x.values.shape
-    spread = z or x
-    check_size(rows, inputs, spread.values.shape[1])
+    check_size(len(x.values), x.values.shape[1], (z or x).values.shape[1])
 
     solution = _core.fit(
-        x.values,
-        outcome.values,
-        None if z is None else z.values,
-        function.kind,
-        _INTERCEPTS[intercept],
-        False,
-        cov is not None,
-        start,
-        read_fraction(tol, "tol"),
-        read_count(max_iter, "max_iter", 1),
-        0 if threads is None else read_count(threads, "threads", 1),
+        settings.plan, (x.values, outcome.values, None if z is None else z.values), start
     )
-    if solution.status > _core.NOT_CONVERGED:
-        refuse(solution, x, outcome, z)
-    warn_about(solution)
-    added, spanned = solution.added_constant, solution.has_constant
-    return Fit(
-        State(
-            scale,
-            outcome.columns[0] if outcome.columns else "y",
-            Terms("X", inputs, x.columns, added[0], spanned[0]),
-            Terms(spread.name, spread.values.shape[1], spread.columns, added[1], spanned[1]),
-            rows,
-            solution.params,
-            solution.working_params,
-            None
-            if cov is None
-            else Covariance(solution.se, solution.cov, solution.basis, solution.working_cov),
-            solution.unidentified,
-            solution.loss,
-            solution.ols_loss,
-            solution.status == _core.OK,
-            solution.iterations,
-            solution.sweeps,
-            tuple(solution.boundary),
-        )
-    )
+    if not solution.unremarkable:
+        if solution.status > _core.NOT_CONVERGED:
+            refuse(solution, x, outcome, z)
+        warn_about(solution)
+    return Fit(describe(settings, x, outcome, z, solution.constants), solution)

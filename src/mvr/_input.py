@@ -5,8 +5,9 @@ from __future__ import annotations
 import numbers
 import sys
 from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from decimal import Decimal
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +28,8 @@ _REFUSED_KINDS = {
 _SCAN_CELLS = 1 << 20
 
 
-class Argument(NamedTuple):
+@dataclass(slots=True)
+class Argument:
     """An array argument as float32 or float64, with NaN wherever a value is missing."""
 
     name: str
@@ -136,7 +138,7 @@ def as_matrix(argument: Argument) -> Argument:
     if argument.values.ndim == 2:
         return argument
     if argument.values.ndim == 1:
-        return argument._replace(values=argument.values[:, None])
+        return replace(argument, values=argument.values[:, None])
     raise ValueError(
         f"{argument.name} has shape {argument.values.shape}; it needs a row for each observation "
         "and a column for each regressor"
@@ -149,7 +151,7 @@ def read_vector(value: object, name: str) -> Argument:
     if len(shape) == 1:
         return argument
     if len(shape) == 2 and shape[1] == 1:
-        return argument._replace(values=argument.values[:, 0])
+        return replace(argument, values=argument.values[:, 0])
     raise ValueError(f"{name} has shape {shape}; it needs one value for each observation")
 
 

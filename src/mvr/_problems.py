@@ -14,6 +14,11 @@ from mvr import _core
 from mvr._input import Argument, Floats, check_finite
 from mvr._terms import input_names
 
+WRONG_START = (
+    "start has the wrong length; it needs beta and then gamma, each with its intercept, "
+    "as in Fit.params"
+)
+
 
 class BoundaryWarning(UserWarning):
     """The fitted scale is zero on some rows, a case that the asymptotic theory does not cover."""
@@ -80,8 +85,8 @@ def refuse(solution: _core.Solution, x: Argument, y: Argument, z: Argument | Non
         check_finite(x, y, z)
         raise ValueError("X, y or Z has values whose squares overflow; rescale them")
     if status == _core.COLLINEAR:
-        argument = z if solution.collinear_side and z is not None else x
-        raise ValueError(_collinear_message(argument, solution.params))
+        side, shares = solution.collinear
+        raise ValueError(_collinear_message((z or x) if side else x, shares))
     if status == _core.TOO_FEW_ROWS:
         check_size(len(x.values), *solution.width)
         raise ValueError("X has too few rows; it needs more rows than parameters")
@@ -92,8 +97,7 @@ def refuse(solution: _core.Solution, x: Argument, y: Argument, z: Argument | Non
             "check that y is not among the columns of X or computed from them",
             _core.NO_POSITIVE_SCALE: f"no combination of the columns of {(z or x).name} is "
             "positive on every row, as this scale needs; add an intercept or use scale='exp'",
-            _core.BAD_START: "start has the wrong length; it needs beta and then gamma, "
-            "each with its intercept, as in Fit.params",
+            _core.BAD_START: WRONG_START,
         }[status]
     )
 
@@ -105,13 +109,13 @@ def warn_about(solution: _core.Solution) -> None:
             "raise max_iter, or try another scale or fewer columns in Z",
             ConvergenceWarning,
         )
-    if solution.boundary:
+    if len(solution.boundary):
         rows = "row" if len(solution.boundary) == 1 else "rows"
         owned = " The standard errors of scale coefficients that only they identify are NaN."
         warn(
             f"the fitted scale is zero at {rows} {listing(solution.boundary)} (Fit.boundary). The "
             "estimate is valid, but the theory behind its standard errors does not cover boundary "
-            "rows." + (owned if solution.unidentified is not None else ""),
+            "rows." + (owned if len(solution.unidentified) else ""),
             BoundaryWarning,
         )
     if solution.singular:

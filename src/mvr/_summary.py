@@ -73,13 +73,13 @@ def _number(value: float) -> str:
 def _coefficient_tables(fit: Fit, alpha: float) -> tuple[tuple[Row, ...], ...]:
     header: Row = ("coef",)
     columns = [[_number(value) for value in fit.params]]
-    if fit._state.covariance is not None:
+    if fit._model.cov is not None:
         header += ("std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
         columns.append([_number(value) for value in fit.se])
         columns.append([f"{z:.3f}" if abs(z) < 1e5 else f"{z:.2e}" for z in fit.zvalues])
         columns.append([f"{value:.3f}" for value in fit.pvalues])
         columns += [[_number(value) for value in limit] for limit in fit.conf_int(alpha).T]
-    names = fit._state.mean.names + fit._state.spread.names
+    names = fit._model.mean.names + fit._model.spread.names
     rows = list(zip(names, *columns, strict=True))
     k = len(fit.beta)
     return (("Mean", *header), *rows[:k]), (("Scale", *header), *rows[k:])
@@ -105,18 +105,18 @@ def _notes(fit: Fit) -> list[str]:
             f"Boundary rows, where the scale is zero: {listing(fit.boundary.tolist())}. "
             "The theory behind the standard errors does not cover them."
         )
-    if fit._state.unidentified is not None:
+    if len(fit._numbers.unidentified):
         notes.append("A scale coefficient that only those rows identify has no standard error.")
     return notes
 
 
 def summarise(fit: Fit, alpha: float) -> Summary:
-    state = fit._state
+    model = fit._model
     facts = [
-        ("Dep. variable", state.outcome),
+        ("Dep. variable", model.outcome),
         ("Scale function", str(fit.scale)),
         ("Observations", f"{fit.nobs:,}"),
-        ("Covariance", "none" if state.covariance is None else "HC0"),
+        ("Covariance", model.cov or "none"),
         ("Converged", f"{'yes' if fit.converged else 'NO'}, {fit.n_iter} iterations"),
         ("Loss", f"{fit.loss:.6g}"),
         ("OLS loss", f"{fit.ols_loss:.6g}"),

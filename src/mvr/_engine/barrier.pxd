@@ -65,6 +65,8 @@ cdef inline Status follow_path(Solver* solver, double* barrier) noexcept nogil:
     cdef int steps_since_cut = 0
     cdef bint definite
     cdef Status status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, barrier[0], NULL, 0)
+    if status == OK and not solver.here.sums.lowest > 0:
+        return NOT_CONVERGED
     while status == OK:
         barrier[0] = mu = solver.here.barrier
         definite = find_step(solver)
@@ -110,6 +112,16 @@ cdef inline Status follow_path(Solver* solver, double* barrier) noexcept nogil:
     return status
 
 
+cdef inline Status resume_path(Solver* solver, double barrier) noexcept nogil:
+    """From the end of a like problem's path. Quick if the same rows are on the boundary."""
+    cdef int allowed = solver.max_iterations
+    cdef Status status
+    solver.on_path, solver.max_iterations = False, min(allowed, solver.iterations + 7)
+    status = follow_path(solver, &barrier)
+    solver.max_iterations = allowed
+    return NOT_CONVERGED if status == INTERIOR else status
+
+
 cdef inline Status minimise(Solver* solver) noexcept nogil:
     """Plain Newton from solver.here, and the barrier only if that runs into the constraint."""
     cdef int k = solver.design.mean.width
@@ -117,7 +129,7 @@ cdef inline Status minimise(Solver* solver) noexcept nogil:
     cdef Status status
     cdef int j
     solver.on_path = False
-    status = newton(solver)
+    status = newton(solver, 1)
     if status == BLOCKED and solver.here.sums.lowest < 1e-4:
         # Newton only doubles a tiny t with each step, so back away from the constraint first.
         for j in range(k, solver.size):
@@ -125,6 +137,6 @@ cdef inline Status minimise(Solver* solver) noexcept nogil:
     while status == BLOCKED:
         status = follow_path(solver, &barrier)
         if status == INTERIOR:
-            status = newton(solver)
+            status = newton(solver, 1)
             barrier *= 0.1
     return status

@@ -9,7 +9,7 @@
 from libc.math cimport fabs
 from libc.stdint cimport uint64_t
 
-from mvr._engine.linalg cimport clear, copy
+from mvr._engine.linalg cimport clear, copy, fill
 from mvr._engine.loader cimport mean_columns, spread_columns
 from mvr._engine.products cimport (
     WEIGHTED_COLUMNS,
@@ -20,9 +20,10 @@ from mvr._engine.products cimport (
     weighted_products,
 )
 from mvr._engine.scales cimport evaluate_scale
-from mvr._engine.simd cimport LANES, load, splat, store, total, vec, vector_log, where_less
+from mvr._engine.simd cimport LANES, lesser, load, splat, store, total, vec, vector_log, where_less
 from mvr._engine.sums cimport triangle
 from mvr._engine.types cimport (
+    ABSOLUTE,
     ALL_ROWS,
     BOUNDARY_ROWS,
     BULK_ROWS,
@@ -183,20 +184,27 @@ cdef inline const double* select_boundary(
     """The weights of the ordinary rows, or of the boundary rows; NULL if there are none."""
     cdef const Design* design = request.design
     cdef bint wanted = request.selection == BOUNDARY_ROWS
-    cdef bint found = False
-    cdef bint on_boundary
+    cdef double* margin = terms.other  # negative on the boundary
     cdef int i
     if request.limit != NULL:
-        combine(terms.other, z, design.spread.width, request.limit + design.mean.width, rows)
-    for i in range(rows):
+        combine(margin, z, design.spread.width, request.limit + design.mean.width, rows)
         # Along the barrier path a boundary row's t is proportional to mu, and the others' settle.
-        on_boundary = request.limit != NULL and terms.other[i] < 0.25 * terms.t[i]
-        on_boundary |= design.scale.kind != LINEAR and terms.s[i] < design.scale.zero
-        if on_boundary and w[i] != 0:
+        for i from 0 <= i < rows by LANES:
+            store(margin + i, load(margin + i) - 0.25 * load(terms.t + i))
+    else:
+        fill(margin, 1, rows)
+    if design.scale.kind != LINEAR:
+        for i from 0 <= i < rows by LANES:
+            store(margin + i, lesser(load(margin + i), load(terms.s + i) - design.scale.zero))
+    if smallest(margin, 1, rows) >= 0:
+        if wanted:
+            return NULL
+        return w
+    for i in range(rows):
+        if margin[i] < 0 and w[i] != 0:
             marks[i // 64] |= <uint64_t>1 << i % 64
-        terms.kept[i] = w[i] if on_boundary == wanted else 0
-        found |= terms.kept[i] != 0
-    return terms.kept if found else NULL
+        terms.kept[i] = w[i] if (margin[i] < 0) == wanted else 0
+    return terms.kept
 
 
 cdef inline void release_owners(
@@ -234,7 +242,14 @@ cdef inline void add_block(
     cdef const double* z = spread_columns(panel, design)
     cdef const double* w = panel
     cdef Sums unwanted
+    cdef int i
 
+    if request.want & ABSOLUTE:
+        combine(terms.fitted, x, k, request.theta, rows)
+        for i in range(rows):
+            terms.other[i] = w[i] * fabs(y[i] - terms.fitted[i])
+        project(sums.gradient, z, m, terms.other, rows)
+        return
     if request.theta != NULL:
         combine(terms.t, z, m, request.theta + k, rows)
         if request.origin != NULL:

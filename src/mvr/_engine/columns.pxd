@@ -10,7 +10,7 @@ from libc.math cimport fabs, isfinite, sqrt
 from libc.string cimport memset
 
 from mvr._engine.arena cimport Arena, take, take_doubles
-from mvr._engine.linalg cimport add_multiple, clear, copy, dot, rescale
+from mvr._engine.linalg cimport add_multiple, cholesky, clear, copy, dot, rescale, set_identity
 from mvr._engine.sums cimport triangle, unpack_triangle
 from mvr._engine.types cimport (
     ADD_INTERCEPT,
@@ -18,6 +18,7 @@ from mvr._engine.types cimport (
     CONSTANT_COLUMN,
     CONSTANT_Y,
     EXACT_FIT,
+    GRAM,
     INTERRUPTED,
     NO_INTERCEPT,
     NOT_FINITE,
@@ -31,7 +32,6 @@ from mvr._engine.types cimport (
     Source,
     Status,
     Sums,
-    GRAM,
     interrupted,
 )
 
@@ -307,6 +307,22 @@ cdef inline void normalise(Columns* columns, const double* step) noexcept nogil:
         side.factor[j] *= sqrt(columns.weight) / norm
         if columns.has_outcome and j < k:
             columns.ols[j] = -step[k * side.count + j] * norm / columns.residual_norm[k]
+
+
+cdef inline void factor_gram(
+    double* factor, const Columns* columns, const Monitor* monitor
+) noexcept nogil:
+    """The Cholesky factor of the mean outer product of the working regressors."""
+    cdef const double* gram = columns.first_gram
+    cdef int k = columns.side.width
+    cdef int i, j
+    set_identity(factor, k)
+    if not columns.side.mixed:
+        for i in range(k):
+            for j in range(i):
+                factor[i * k + j] = gram[triangle(i) + j] / sqrt(diagonal(gram, i))
+                factor[i * k + j] /= sqrt(diagonal(gram, j))
+        cholesky(factor, k, 0, True, monitor)
 
 
 cdef inline Status refine(

@@ -18,7 +18,7 @@ from mvr._engine.linalg cimport congruence, copy, fill, rescale
 from mvr._engine.results cimport result_size, side_units, write_covariance, write_estimates
 from mvr._engine.scales cimport set_units
 from mvr._engine.solver cimport Solver, evaluate, open_solver, take_solver
-from mvr._engine.strategy cimport MANY_ROWS, place_centre, solve_from
+from mvr._engine.strategy cimport SOME_ROWS, place_centre, solve_from
 from mvr._engine.sums cimport Shape, parameter_count, unpack
 from mvr._engine.sweep cimport Crew, Rows, open_rows, take_rows
 from mvr._engine.tails cimport Model, take_model
@@ -67,7 +67,7 @@ cdef inline void lay_out(
     Workspace* work, Arena* arena, const Data* data, const Options* options
 ) noexcept nogil:
     cdef Shape shape = shape_of(data)
-    cdef bint many = data.rows >= MANY_ROWS
+    cdef bint many = data.rows >= SOME_ROWS
     work.design.shared, work.design.version = shape.shared, 0
     take_columns(&work.sides[0], &work.design.mean, arena, data.x.columns, True)
     if not shape.shared:
@@ -121,6 +121,7 @@ cdef inline Status prepare(
         work.sides[1] = work.sides[0]
         work.sides[1].has_outcome = False
     result.report.width[0], result.report.width[1] = design.mean.width, design.spread.width
+    result.report.observations = source.rows
     if source.rows <= parameter_count(design):
         return TOO_FEW_ROWS
     if design.spread.width == 0:
@@ -172,7 +173,9 @@ cdef inline Status fit_source(
         status = read_start(work, options)
     if status != OK:
         return status
-    solved = solve_from(&work.solver, &work.model, work.start, options.start != NULL)
+    solved = solve_from(
+        &work.solver, &work.model, &work.sides[1], work.start, options.start != NULL
+    )
     if solved != OK and solved != NOT_CONVERGED:
         return solved
     result.report.iterations = work.solver.iterations

@@ -31,7 +31,6 @@ cdef extern from *:
 
 cdef enum:
     MAX_TRIALS = 40
-    MAX_BLOCKED_STEPS = 1  # one more starts the barrier
 
 
 cdef struct Move:
@@ -112,8 +111,8 @@ cdef inline void turn_off_saddle(Solver* solver) noexcept nogil:
         rescale(solver.step, -1, solver.size)
 
 
-cdef inline Status newton(Solver* solver) noexcept nogil:
-    """Minimise the loss from solver.here, or return BLOCKED if the constraint is in the way."""
+cdef inline Status newton(Solver* solver, int patience) noexcept nogil:
+    """Minimise the loss from solver.here, bearing `patience` blocked steps before giving up."""
     cdef double decrement, kinks, error, expected, previous = 0
     cdef int blocked_steps = 0, want
     cdef bint definite, was_steep = False
@@ -151,5 +150,5 @@ cdef inline Status newton(Solver* solver) noexcept nogil:
             return BLOCKED
         if move.status != OK:
             return move.status
-        if blocked_steps > MAX_BLOCKED_STEPS:
+        if blocked_steps > patience:
             return BLOCKED

@@ -3,17 +3,20 @@
 from libc.math cimport INFINITY, sqrt
 
 from mvr._engine.barrier cimport minimise
-from mvr._engine.columns cimport has_constant
-from mvr._engine.linalg cimport clear, copy, rescale
+from mvr._engine.columns cimport Columns, factor_gram, has_constant
+from mvr._engine.linalg cimport add_multiple, clear, copy, dot, rescale, solve_lower, solve_upper
 from mvr._engine.newton cimport newton
 from mvr._engine.scales cimport plain_scale
 from mvr._engine.solver cimport Solver, approach, evaluate, find_step
 from mvr._engine.tails cimport Model, minimise_with_tails
 from mvr._engine.types cimport (
+    ABSOLUTE,
+    BLOCKED,
     DECAY,
     GRADIENT,
     HESSIAN,
     INTERRUPTED,
+    LINEAR,
     NO_POSITIVE_SCALE,
     NOT_CONVERGED,
     OK,
@@ -25,6 +28,7 @@ from mvr._engine.types cimport (
 
 cdef enum:
     MANY_ROWS = 16384  # from here on a pilot fit and the tail model pay
+    SOME_ROWS = 768  # and from here on the tail model does, once the constraint is in the way
     PILOT_STRIDE = 17  # prime, to miss periods in the rows
     PILOT_ROWS_PER_PARAMETER = 40
 
@@ -47,7 +51,7 @@ cdef inline Status level_without_constant(Solver* solver, Design* design) noexce
     if status == OK and scale.bounded:
         status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
         if status == OK:
-            status = newton(solver)
+            status = newton(solver, 0)
         if status != INTERRUPTED:
             status = OK if solver.here.sums.lowest > 0 else NO_POSITIVE_SCALE
     copy(solver.centre + k, solver.here.theta + k, m)
@@ -66,6 +70,27 @@ cdef inline Status place_centre(Solver* solver, Design* design, const double* ol
     return OK
 
 
+cdef inline Status regress_absolute_residuals(
+    Solver* solver, const Columns* spread, double* start
+) noexcept nogil:
+    """Glejser's estimate of a linear scale. Newton would raise each t by only half at a step."""
+    cdef int k = solver.design.mean.width, m = solver.design.spread.width
+    cdef double* gamma = solver.here.sums.gradient
+    cdef double trust = solver.source.rows / (solver.source.rows + 4.0 * m)
+    cdef double norm
+    cdef Status status
+    copy(solver.here.theta, solver.centre, solver.size)
+    status = evaluate(solver, &solver.here, GRADIENT | ABSOLUTE, 0, NULL, 0)
+    factor_gram(solver.factor, spread, solver.monitor)
+    solve_lower(solver.factor, m, gamma)
+    norm = sqrt(dot(gamma, gamma, m))  # the mean of t^2 should be that of r^2, which is 1
+    solve_upper(solver.factor, m, m, gamma)
+    if norm > 0:
+        rescale(start + k, 1 - trust, m)
+        add_multiple(start + k, trust / norm, gamma, m)
+    return status
+
+
 cdef inline Status run_pilot(Solver* solver, double* start) noexcept nogil:
     """Set start to a rough fit on a share of the rows, or to the centre if that goes wrong."""
     cdef Solver saved = solver[0]
@@ -73,20 +98,20 @@ cdef inline Status run_pilot(Solver* solver, double* start) noexcept nogil:
     copy(start, solver.centre, solver.size)
     if solver.source.rows < PILOT_STRIDE * PILOT_ROWS_PER_PARAMETER * solver.size:
         return OK
-    solver.stride, solver.wants_meat, solver.max_iterations = PILOT_STRIDE, False, 30
+    solver.stride, solver.wants_meat, solver.max_iterations = PILOT_STRIDE, False, 60
     # The last step, which needs no sweep, takes this down to the pilot's sampling error.
     solver.tolerance = 0.2 * sqrt(sqrt(<double>solver.size * PILOT_STRIDE / solver.source.rows))
     status = approach(solver, start, INFINITY)
     if status == OK and solver.here.sums.weight > 0:
         status = minimise(solver)
-        if status == OK and solver.here.sums.vanished == 0:
+        if status != INTERRUPTED and solver.here.sums.vanished == 0:
             copy(start, solver.here.theta, solver.size)
     solver[0] = saved
     return OK if status == NOT_CONVERGED else status
 
 
 cdef inline Status solve_from(
-    Solver* solver, Model* model, double* start, bint given
+    Solver* solver, Model* model, const Columns* spread, double* start, bint given
 ) noexcept nogil:
     """Minimise the loss. `start` holds the caller's starting point if given, else is scratch."""
     # OLS has a working loss of 1. A start of our own that does worse is no use.
@@ -99,6 +124,17 @@ cdef inline Status solve_from(
         copy(start, solver.centre, solver.size)
         if many:
             status = run_pilot(solver, start)
+        elif solver.design.scale.kind == LINEAR:
+            status = regress_absolute_residuals(solver, spread, start)
+            ceiling *= 1.1
+    if status == OK and not many and solver.source.subset != NULL and solver.design.scale.bounded:
+        status = approach(solver, start, ceiling)
+        if status == OK:
+            status = newton(solver, 0)
+        if status != BLOCKED:
+            return status
+        copy(start, solver.here.theta, solver.size)
+        status, many = OK, True
     if status == OK and many and solver.source.subset != NULL:
         copy(solver.here.theta, start, solver.size)
         status = minimise_with_tails(model, solver)

@@ -293,4 +293,4 @@ cdef inline void take_rows(
         take_cache(rows, arena, count, shape)
     if subset != NULL:
         subset.crew, subset.subset = crew, NULL
-        take_cache(subset, arena, SUBSET_ROWS, shape)
+        take_cache(subset, arena, min(count, <int64_t>SUBSET_ROWS), shape)

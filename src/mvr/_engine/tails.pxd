@@ -4,12 +4,12 @@
 # they would cost dozens of sweeps. So each sweep sums only the bulk and sets those rows aside. The
 # solver then minimises the bulk's quadratic model plus the exact loss of the few, at little cost.
 
-from libc.math cimport INFINITY, isfinite
+from libc.math cimport INFINITY, isfinite, log
 from libc.stdint cimport int64_t
 
 from mvr._engine.arena cimport Arena, take, take_doubles
-from mvr._engine.barrier cimport minimise
-from mvr._engine.linalg cimport add_multiple, copy, dot
+from mvr._engine.barrier cimport minimise, resume_path
+from mvr._engine.linalg cimport add_multiple, copy, dot, largest_magnitude
 from mvr._engine.solver cimport Point, Solver, approach, distance, request_at
 from mvr._engine.sums cimport Shape, add_sums, parameter_count, take_sums, unpack
 from mvr._engine.sweep cimport SUBSET_ROWS
@@ -18,6 +18,8 @@ from mvr._engine.types cimport (
     BULK_ROWS,
     GRADIENT,
     HESSIAN,
+    INTERRUPTED,
+    LINEAR,
     MEAT,
     NOT_CONVERGED,
     OK,
@@ -30,8 +32,8 @@ from mvr._engine.types cimport (
 
 
 cdef enum:
-    MAX_ROUNDS = 20
-    MAX_INNER_ITERATIONS = 120
+    MAX_ROUNDS = 40
+    MAX_INNER_ITERATIONS = 80
 
 
 cdef struct Model:
@@ -92,7 +94,8 @@ cdef inline Status split_rows(Model* model, Solver* solver, int want) noexcept n
     """Sum the bulk at solver.here, and make the model around that point."""
     cdef Source* whole = model.whole
     cdef RowSink sink = RowSink(accept=set_aside, context=model)
-    cdef int each = min(max(whole.rows // 256, <int64_t>(2 * solver.size)), <int64_t>512)
+    # Enough to hold the hard rows, and few enough that solving for them costs little.
+    cdef int each = max(min(whole.rows // 256, <int64_t>(5120 // solver.size), <int64_t>512), 32)
     cdef Status status
     copy(model.bulk.theta, solver.here.theta, solver.size)
     model.split = request_at(solver, model.bulk.theta, want)
@@ -112,22 +115,49 @@ cdef inline Status split_rows(Model* model, Solver* solver, int want) noexcept n
         return NOT_CONVERGED
     if not isfinite(model.bulk.sums.loss):
         return NOT_CONVERGED
-    unpack(model.hessian, model.bulk.sums.hessian, solver.design)
+    if want & HESSIAN:
+        unpack(model.hessian, model.bulk.sums.hessian, solver.design)
     model.tail = whole.subset(whole.context, model.rows, model.count)
     return OK
 
 
 cdef inline Status minimise_model(Model* model, Solver* solver) noexcept nogil:
     cdef Solver outer = solver[0]
-    cdef Status status
+    cdef Status status = NOT_CONVERGED
     solver.source, solver.wants_meat = &model.source, False
     solver.iterations, solver.max_iterations = 0, MAX_INNER_ITERATIONS
-    status = approach(solver, model.bulk.theta, 10)
-    if status == OK:
-        status = minimise(solver)
+    if solver.on_path:
+        status = resume_path(solver, solver.here.barrier)
+    if status == NOT_CONVERGED:
+        status = approach(solver, model.bulk.theta, 10)
+        if status == OK:
+            status = minimise(solver)
     solver.source, solver.wants_meat = outer.source, outer.wants_meat
     solver.iterations, solver.max_iterations = outer.iterations, outer.max_iterations
     return status
+
+
+cdef inline bint rein_in(Model* model, Solver* solver) noexcept nogil:
+    """If the model has no minimum, go only far enough for the rows at fault to join the tail.
+
+    On the linear scale, rows with no residual give it a slope but no curvature.
+    """
+    cdef double size
+    bend(model, solver.here.theta, solver.size)
+    size = largest_magnitude(model.offset, solver.size)
+    if solver.design.scale.kind != LINEAR or not 100 < size < INFINITY:
+        return False
+    copy(solver.here.theta, model.bulk.theta, solver.size)
+    add_multiple(solver.here.theta, 1 / size, model.offset, solver.size)
+    return True
+
+
+cdef inline bint hessian_will_do(const Solver* solver, double error, double rate) noexcept nogil:
+    """Whether finishing at this linear rate costs less than a new Hessian would."""
+    cdef double gradients_per_hessian = solver.size / 10.0
+    if solver.size < 20 or rate > 0.6:
+        return False
+    return log(solver.tolerance / error) / log(rate) < gradients_per_hessian + 2
 
 
 cdef inline Status minimise_with_tails(Model* model, Solver* solver) noexcept nogil:
@@ -136,7 +166,8 @@ cdef inline Status minimise_with_tails(Model* model, Solver* solver) noexcept no
     On success solver.source is the model, which holds what the covariance needs. NOT_CONVERGED
     means that the rows do not split this way, and says nothing against the plain solver.
     """
-    cdef double error = 0, previous = 0, expected = 1
+    cdef double error, rate, previous = 0, newton_error = 0, expected = 1
+    cdef bint fresh = True
     cdef Status status
     cdef int attempt, want
     model.whole = solver.source
@@ -145,22 +176,30 @@ cdef inline Status minimise_with_tails(Model* model, Solver* solver) noexcept no
         subset=NULL,
     )
     for attempt in range(MAX_ROUNDS):
-        want = GRADIENT | HESSIAN
-        if solver.wants_meat and expected <= 2 * solver.tolerance:
-            want |= MEAT
+        want = GRADIENT | HESSIAN if fresh else GRADIENT
+        if solver.wants_meat and expected <= 0.7 * solver.tolerance:
+            want = GRADIENT | HESSIAN | MEAT
         status = split_rows(model, solver, want)
         if status == OK:
             status = minimise_model(model, solver)
+            if status != INTERRUPTED and attempt < 4 and rein_in(model, solver):
+                fresh = True
+                continue
         if status != OK:
             return status
         error = distance(solver, &model.bulk, abs(bend(model, solver.here.theta, solver.size)))
-        if error <= solver.tolerance:
+        if error <= solver.tolerance and (want & HESSIAN or not solver.wants_meat):
             break
-        if solver.iterations >= solver.max_iterations or attempt > 1 and error > 0.8 * previous:
+        if solver.iterations >= solver.max_iterations:
             return NOT_CONVERGED
+        if want & HESSIAN:
+            if attempt > 2 and error > 0.9 * newton_error:
+                return NOT_CONVERGED
+            newton_error = error
         solver.iterations += 1
-        expected = error * error * (error / (previous * previous) if previous > 0 else 1)
-        previous = error
+        rate = error / previous if previous > 0 else error
+        expected = error * rate * (rate if want & HESSIAN and previous > 0 else 1)
+        fresh, previous = not hessian_will_do(solver, error, rate), error
     else:
         return NOT_CONVERGED
     solver.source = &model.source

@@ -31,6 +31,7 @@ cdef struct Array:
     const char* data  # NULL where the argument is absent
     int64_t row_stride  # in bytes
     int64_t column_stride
+    int64_t batch_stride  # to the same argument of the next fit in a batch
     int columns
     bint single  # float32, not float64
 
@@ -126,6 +127,7 @@ cdef enum:  # flags for Request.want
     GRADIENT = 2  # with the loss and the other scalars
     HESSIAN = 4
     MEAT = 8
+    ABSOLUTE = 16  # with GRADIENT: in place of the gradient, the sum of z |r|
 
 
 cdef enum Selection:
@@ -185,6 +187,7 @@ cdef struct Source:
 cdef struct Report:
     Status status
     int iterations
+    double observations
     double sweeps  # passes over the data, a partial one counted by its share
     double loss
     double ols_loss

@@ -1,0 +1,119 @@
+# What one call into the engine needs: its options, its borrowed arrays, and a way to be stopped.
+
+from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
+from cpython.exc cimport PyErr_CheckSignals
+from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
+from libc.stdint cimport int64_t
+from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
+
+from mvr._engine.scales cimport plain_scale
+from mvr._engine.types cimport Array, Data, Monitor, Options
+
+
+cdef class Plan:
+    """The options of a fit that do not depend on its rows."""
+
+    cdef Options options
+
+    def __init__(
+        self, int scale, int intercept=NO_INTERCEPT, bint drop_collinear=False,
+        bint covariance=False, double tolerance=0, int max_iterations=0, int threads=0,
+    ):
+        self.options.scale = plain_scale(<types.ScaleKind>scale)
+        self.options.intercept = <types.Intercept>intercept
+        self.options.drop_collinear, self.options.covariance = drop_collinear, covariance
+        self.options.tolerance, self.options.max_iterations = tolerance, max_iterations
+        self.options.threads = threads
+
+
+cdef enum:
+    MAX_VIEWS = 16
+
+
+cdef class Call:
+    cdef Py_buffer views[MAX_VIEWS]
+    cdef int held
+    cdef char* memory
+    cdef Data data
+    cdef Options options
+    cdef double last_look
+    cdef bint stopped
+    cdef object error
+
+    def __dealloc__(self):
+        PyMem_RawFree(self.memory)
+        for i in range(self.held):
+            PyBuffer_Release(&self.views[i])
+
+    cdef Py_buffer* borrow(self, array) except NULL:
+        PyObject_GetBuffer(array, &self.views[self.held], PyBUF_RECORDS_RO)
+        self.held += 1
+        return &self.views[self.held - 1]
+
+    cdef double* doubles(self, array) except NULL:
+        return <double*>self.borrow(array).buf
+
+    cdef int read(self, Array* array, source, bint matrix) except -1:
+        cdef Py_buffer* view
+        cdef int axis
+        if source is None:
+            return 0
+        view = self.borrow(source)
+        axis = view.ndim - 1 - matrix
+        array.data, array.single = <const char*>view.buf, view.itemsize == sizeof(float)
+        array.batch_stride = view.strides[0] if axis > 0 else 0
+        self.data.rows, array.row_stride = view.shape[axis], view.strides[axis]
+        array.column_stride = view.strides[axis + 1] if matrix else 0
+        array.columns = view.shape[axis + 1] if matrix else 1
+        return 0
+
+    cdef int allocate(self, int64_t size) except -1:
+        self.memory = <char*>PyMem_RawMalloc(size)
+        if self.memory == NULL:
+            raise MemoryError(f"no room for a workspace of {size} bytes")
+        return 0
+
+    cdef void stop(self, error) noexcept:
+        self.error, self.stopped = error, True
+
+    cdef int close(self) except -1:
+        if self.stopped:
+            error, self.error = self.error, None
+            raise error
+        return 0
+
+
+cdef Call open_call(Plan plan, tuple arrays):
+    """`arrays` is x, y and z. Any of them may have a leading axis, with an entry for each fit."""
+    cdef Call call = Call.__new__(Call)
+    call.read(&call.data.x, arrays[0], True)
+    call.read(&call.data.y, arrays[1], False)
+    call.read(&call.data.z, arrays[2], True)
+    call.options = plan.options
+    call.options.monitor = Monitor(interrupted=look_for_signals, context=<void*>call)
+    return call
+
+
+cdef void handle_signals(void* context) noexcept with gil:
+    try:
+        PyErr_CheckSignals()
+    except BaseException as error:
+        (<Call>context).stop(error)
+
+
+cdef bint is_stopped(void* context) noexcept nogil:
+    return (<Call>context).stopped
+
+
+cdef bint look_for_signals(void* context) noexcept nogil:
+    # Taking the GIL can mean a wait of milliseconds, so a short fit never does.
+    cdef timespec clock
+    cdef double now
+    clock_gettime(CLOCK_MONOTONIC, &clock)
+    now = clock.tv_sec + 1e-9 * clock.tv_nsec
+    if (<Call>context).last_look == 0:
+        (<Call>context).last_look = now
+    elif now - (<Call>context).last_look > 0.1 and not is_stopped(context):
+        (<Call>context).last_look = now
+        handle_signals(context)
+    return is_stopped(context)

@@ -1,0 +1,54 @@
+# Calls on one data set.
+
+from array import array
+
+from mvr._engine.types cimport RowSink
+
+
+cdef void note_boundary_row(void* context, int64_t row) noexcept with gil:
+    call, solution = <tuple>context
+    try:
+        if not solution.boundary:
+            (<Solution>solution).boundary = array("q")
+        solution.boundary.append(row)
+    except BaseException as error:
+        (<Call>call).stop(error)
+
+
+def fit(Plan plan, tuple arrays, start):
+    cdef Call call = open_call(plan, arrays)
+    cdef Solution solution = Solution.__new__(Solution)
+    cdef tuple context = (call, solution)
+    cdef Result result
+    if start is not None:
+        call.options.start, call.options.start_size = call.doubles(start), len(start)
+    call.allocate(engine.workspace_size(&call.data, &call.options))
+    solution.record = lay_out_record(&call.data, &call.options)
+    solution.numbers, solution.boundary = empty(solution.record.size), ()
+    result = point_into(call.doubles(solution.numbers), &solution.record, &solution.report)
+    result.boundary = RowSink(accept=note_boundary_row, context=<void*>context)
+    with nogil:
+        engine.fit(call.memory, &call.data, &call.options, &result)
+    call.close()
+    solution.numbers.setflags(False)
+    return solution
+
+
+def criterion(Plan plan, tuple arrays, params):
+    """The status, then the mean loss, gradient, Hessian and meat."""
+    cdef Call call = open_call(plan, arrays)
+    cdef int p = len(params)
+    cdef double loss = 0
+    cdef int status
+    call.allocate(engine.workspace_size(&call.data, &call.options))
+    gradient, hessian, meat = empty(p), empty((p, p)), empty((p, p))
+    cdef const double* theta = call.doubles(params)
+    cdef double* first = call.doubles(gradient)
+    cdef double* second = call.doubles(hessian)
+    cdef double* outer = call.doubles(meat)
+    with nogil:
+        status = engine.criterion(
+            call.memory, &call.data, &call.options, theta, &loss, first, second, outer
+        )
+    call.close()
+    return status, loss, gradient, hessian, meat

@@ -1,0 +1,86 @@
+"""The coefficient-wise numbers that one fit and a batch of fits share."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+
+from mvr._input import Floats, read_fraction
+from mvr._model import Model
+
+
+class _Coefficients(Protocol):
+    @property
+    def params(self) -> Floats: ...
+    @property
+    def se(self) -> Floats: ...
+    @property
+    def cov(self) -> Floats: ...
+
+
+class Estimates:
+    __slots__ = ("_model", "_numbers")
+    _model: Model
+    _numbers: _Coefficients
+
+    @property
+    def params(self) -> Floats:
+        """beta, then gamma."""
+        return self._numbers.params
+
+    @property
+    def beta(self) -> Floats:
+        """The coefficients of the mean, an added intercept first."""
+        return self.params[..., : self._model.mean.size]
+
+    @property
+    def gamma(self) -> Floats:
+        """The coefficients of the scale, an added intercept first."""
+        return self.params[..., self._model.mean.size :]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """A name for each of `params`. Those of the scale start with "scale:"."""
+        return (*self._model.mean.names, *(f"scale:{name}" for name in self._model.spread.names))
+
+    @property
+    def scale(self) -> str:
+        """The scale function."""
+        return self._model.scale
+
+    def _require_covariance(self) -> None:
+        if self._model.cov is None:
+            raise ValueError("there is no covariance, because of cov=None; fit with cov='HC0'")
+
+    @property
+    def cov(self) -> Floats:
+        """The covariance matrix of `params`."""
+        self._require_covariance()
+        return self._numbers.cov
+
+    @property
+    def se(self) -> Floats:
+        """The standard errors of `params`."""
+        self._require_covariance()
+        return self._numbers.se
+
+    @property
+    def zvalues(self) -> Floats:
+        """params / se."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.params / self.se
+
+    @property
+    def pvalues(self) -> Floats:
+        """Two-sided p-values for each of `params` being zero."""
+        from scipy import special
+
+        return 2 * special.ndtr(-np.abs(self.zvalues))
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Lower and upper limits at level 1 - alpha, a pair for each of `params`."""
+        from scipy import special
+
+        margin = -special.ndtri(read_fraction(alpha, "alpha") / 2) * self.se
+        return np.stack([self.params - margin, self.params + margin], axis=-1)

@@ -1,0 +1,85 @@
+"""fit_many gives what fit gives, one fit at a time."""
+
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from samples import SCALES, mild_sample, paper_sample, quiet_fit
+
+import mvr
+
+X, Y = (np.stack(part) for part in zip(*(mild_sample(seed) for seed in range(40)), strict=True))
+
+
+@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.filterwarnings("ignore::mvr.BoundaryWarning")
+def test_each_fit_is_the_single_fit_to_the_bit(scale, threads):
+    rng = np.random.default_rng(0)
+    Xs, Ys = zip(*(paper_sample(rng, 60, 2) for _ in range(100)), strict=True)
+    fits = mvr.fit_many(Xs, Ys, scale, threads=threads)
+    singles = [quiet_fit(x, y, scale) for x, y in zip(Xs, Ys, strict=True)]
+    numbers = "params beta gamma se cov zvalues pvalues loss ols_loss n_iter nobs converged"
+    for name in numbers.split():
+        assert_array_equal(getattr(fits, name), [getattr(fit, name) for fit in singles])
+    assert_array_equal(fits.conf_int(), [fit.conf_int() for fit in singles])
+    assert [rows.tolist() for rows in fits.boundary] == [fit.boundary.tolist() for fit in singles]
+    assert [str(fit.summary()) for fit in fits] == [str(fit.summary()) for fit in singles]
+    assert fits.names == singles[0].names
+
+
+@pytest.mark.parametrize("x_shared", [True, False])
+@pytest.mark.parametrize("z_shared", [True, False])
+def test_shared_and_separate_regressors(x_shared, z_shared):
+    Z = X[..., :1].astype(np.float32)
+    fits = mvr.fit_many(X[0] if x_shared else X, np.asfortranarray(Y), Z=Z[0] if z_shared else Z)
+    single = mvr.fit(X[0 if x_shared else -1], Y[-1], Z=Z[0 if z_shared else -1])
+    assert_array_equal(fits[-1].cov, single.cov)
+
+
+def test_bad_fits_spoil_only_themselves_under_one_warning():
+    x, y = X.copy(), Y.copy()
+    y[0, 5] = np.nan
+    x[1, :, 2] = x[1, :, 0]
+    y[2] = 3
+    y[3] = x[3, :, 0]
+    x[4, :, 1] = 1
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fits = mvr.fit_many(x, y, "exp")
+    assert [w.category for w in caught] == [mvr.ConvergenceWarning]
+    assert "2 with collinear (fits 1, 4)" in str(caught[0].message)
+    reasons = ["not_finite", "collinear", "constant_y", "exact_fit", "collinear"]
+    assert fits.status.tolist() == reasons + ["ok"] * 35
+    for values in fits.params, fits.se, fits.cov, fits.loss:
+        assert np.isnan(values[:5]).all()
+    assert_array_equal(fits.cov[5:], mvr.fit_many(X[5:], Y[5:], "exp").cov)
+    with pytest.raises(ValueError, match="fit 2 has no result: constant_y"):
+        fits[2]
+
+
+def test_a_batch_of_nothing_but_failures():
+    with pytest.warns(mvr.ConvergenceWarning):
+        assert mvr.fit_many(X, 0 * Y).params.shape == (40, 8)
+
+
+def test_starts_for_all_or_for_each():
+    fits = mvr.fit_many(X, Y, "exp", cov=None)
+    assert not mvr.fit_many(X, Y, "exp", start=fits).n_iter.any()
+    assert_allclose(mvr.fit_many(X, Y, "exp", start=fits[0]).params, fits.params, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"Y": Y[0]}, "Y has shape"),
+        ({"X": X[0], "Y": Y.T}, r"X has shape \(200, 3\); beside Y"),
+        ({"Z": X[:3]}, "Z has shape"),
+        ({"start": np.ones((3, 8))}, "start has shape"),
+        ({"start": np.ones(7)}, "start has the wrong length"),
+    ],
+)
+def test_refusals(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        mvr.fit_many(**{"X": X, "Y": Y, **arguments})
