@@ -1,17 +1,46 @@
 """The estimator in plain NumPy, written from its formulas. It shares no code with the engine.
 
-X and Z are taken as given: add the constant yourself.
+X and Z are taken as given: add the constant yourself. `w` weighs each row's loss.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+
+def _softplus(t):
+    logistic = 1 / (1 + np.exp(-t))
+    return np.logaddexp(0, t), logistic, logistic * (1 - logistic)
+
+
+def _power(a):
+    return lambda t: (t**a, a * t ** (a - 1), a * (a - 1) * t ** (a - 2))
+
+
+def _hyperbola(t):
+    root = np.sqrt(1 + t**2)
+    return t + root, 1 + t / root, root**-3
+
+
 SCALES = {
     "linear": lambda t: (t, np.ones_like(t), np.zeros_like(t)),
     "exp": lambda t: (np.exp(t), np.exp(t), np.exp(t)),
+    "softplus": _softplus,
+    "root": _power(0.5),
+    "square": _power(2),
+    "hyperbola": _hyperbola,
+    "sinh": lambda t: (np.sinh(t), np.cosh(t), np.sinh(t)),
 }
-BOUNDED = {"linear"}
+BOUNDED = {"linear", "root", "square", "sinh"}
+INVERSES = {
+    "linear": lambda s: s,
+    "exp": np.log,
+    "softplus": lambda s: s + np.log(-np.expm1(-s)),
+    "root": np.square,
+    "square": np.sqrt,
+    "hyperbola": lambda s: (s - 1 / s) / 2,
+    "sinh": np.arcsinh,
+}
 
 
 class Rows(NamedTuple):
@@ -33,18 +62,18 @@ def rows(X, y, Z, theta, scale):
     return Rows(t, s, s1, s2, (y - X @ theta[:k]) / s)
 
 
-def loss(X, y, Z, theta, scale):
+def loss(X, y, Z, theta, scale, w=1):
     r = rows(X, y, Z, theta, scale)
-    return np.mean((r.e**2 + 1) * r.s) / 2
+    return np.mean(w * (r.e**2 + 1) * r.s) / 2
 
 
-def scores(X, y, Z, theta, scale):
+def scores(X, y, Z, theta, scale, w=1):
     r = rows(X, y, Z, theta, scale)
-    return np.hstack([-X * r.e[:, None], -Z * (r.s1 * (r.e**2 - 1) / 2)[:, None]])
+    return np.hstack([-X * (w * r.e)[:, None], -Z * (w * r.s1 * (r.e**2 - 1) / 2)[:, None]])
 
 
-def gradient(X, y, Z, theta, scale):
-    return scores(X, y, Z, theta, scale).mean(axis=0)
+def gradient(X, y, Z, theta, scale, w=1):
+    return scores(X, y, Z, theta, scale, w).mean(axis=0)
 
 
 def blocks(X, Z, xx, xz, zz):
@@ -52,10 +81,10 @@ def blocks(X, Z, xx, xz, zz):
     return np.block([[(X.T * xx) @ X, cross], [cross.T, (Z.T * zz) @ Z]]) / len(X)
 
 
-def hessian(X, y, Z, theta, scale):
+def hessian(X, y, Z, theta, scale, w=1):
     r = rows(X, y, Z, theta, scale)
     zz = (r.s1 * r.e) ** 2 / r.s - r.s2 * (r.e**2 - 1) / 2
-    return blocks(X, Z, 1 / r.s, r.s1 * r.e / r.s, zz)
+    return blocks(X, Z, w / r.s, w * r.s1 * r.e / r.s, w * zz)
 
 
 def meat(X, y, Z, theta, scale):
@@ -66,6 +95,50 @@ def meat(X, y, Z, theta, scale):
 def covariance(X, y, Z, theta, scale):
     bread = np.linalg.inv(hessian(X, y, Z, theta, scale))
     return bread @ meat(X, y, Z, theta, scale) @ bread / len(y)
+
+
+def assumed_covariance(X, y, Z, theta, scale, assume, w=1):
+    r, k = rows(X, y, Z, theta, scale), X.shape[1]
+    G = hessian(X, y, Z, theta, scale, w)
+    G[:k, k:] = G[k:, :k] = 0
+    xx, zz = r.e**2, (r.s1 * (r.e**2 - 1)) ** 2 / 4
+    if assume == "mean-variance":
+        G = blocks(X, Z, w / r.s, 0, w * r.s1**2 / r.s)
+        xx, zz = 1, r.s1**2 * (r.e**4 - 1) / 4
+    S = blocks(X, Z, w**2 * xx, w**2 * r.s1 * r.e**3 / 2, w**2 * zz)
+    return np.linalg.solve(G, np.linalg.solve(G, S).T) / len(y)
+
+
+def influence(X, y, Z, theta, scale, w=1):
+    return -np.linalg.solve(hessian(X, y, Z, theta, scale, w), scores(X, y, Z, theta, scale, w).T).T
+
+
+def two_step_influence(X, y, Z, first, second, scale, w=1):
+    """From both steps' moment conditions stacked, with a numerical Jacobian."""
+
+    def moments(both):
+        a, b = np.split(both, 2)
+        reweighted = w / rows(X, y, Z, a, scale).s
+        return np.hstack([scores(X, y, Z, a, scale, w), scores(X, y, Z, b, scale, reweighted)])
+
+    both = np.r_[first, second]
+    steps = 1e-6 * np.eye(len(both))
+    jacobian = np.array([(moments(both + h) - moments(both - h)).mean(axis=0) for h in steps]).T
+    return -np.linalg.solve(jacobian / 2e-6, moments(both).T).T[:, len(first) :]
+
+
+def cluster_covariance(influence, groups, k):
+    n, labels = len(groups), np.unique(groups)
+    totals = np.array([influence[groups == label].sum(axis=0) for label in labels]) / n
+    return totals.T @ totals * len(labels) / (len(labels) - 1) * (n - 1) / (n - k)
+
+
+def hac_covariance(influence, lags):
+    total = influence.T @ influence
+    for lag in range(1, lags + 1):
+        product = influence[lag:].T @ influence[:-lag]
+        total += (1 - lag / (lags + 1)) * (product + product.T)
+    return total / len(influence) ** 2
 
 
 def boundary_covariance(X, y, Z, theta, boundary):
@@ -81,7 +154,7 @@ def boundary_covariance(X, y, Z, theta, boundary):
     return bread @ m.T @ m @ bread
 
 
-def _newton(X, y, Z, theta, scale, mu, on_step):
+def _newton(X, y, Z, theta, scale, w, mu, on_step):
     k = X.shape[1]
 
     def merit(theta):
@@ -89,11 +162,11 @@ def _newton(X, y, Z, theta, scale, mu, on_step):
         if scale in BOUNDED and t.min() <= 0:
             return np.inf
         with np.errstate(all="ignore"):
-            return loss(X, y, Z, theta, scale) - (mu * np.log(t).mean() if mu else 0)
+            return loss(X, y, Z, theta, scale, w) - (mu * np.log(t).mean() if mu else 0)
 
     for _ in range(500):
         on_step()
-        g, H = gradient(X, y, Z, theta, scale), hessian(X, y, Z, theta, scale)
+        g, H = gradient(X, y, Z, theta, scale, w), hessian(X, y, Z, theta, scale, w)
         if mu:
             t = Z @ theta[k:]
             g[k:] -= mu * (Z.T / t).mean(axis=1)
@@ -111,11 +184,11 @@ def _newton(X, y, Z, theta, scale, mu, on_step):
     raise RuntimeError("the reference did not converge")
 
 
-def fit(X, y, Z, scale, on_step=lambda: None):
+def fit(X, y, Z, scale, w=1, on_step=lambda: None):
     """Newton from OLS, down a barrier path for a bounded scale. Z's first column is constant."""
     beta = np.linalg.lstsq(X, y, rcond=None)[0]
     sigma = np.sqrt(np.mean((y - X @ beta) ** 2))
-    theta = np.r_[beta, np.log(sigma) if scale == "exp" else sigma, np.zeros(Z.shape[1] - 1)]
+    theta = np.r_[beta, INVERSES[scale](sigma), np.zeros(Z.shape[1] - 1)]
     for mu in sigma * np.logspace(-2, -10, 5) if scale in BOUNDED else [0]:
-        theta = _newton(X, y, Z, theta, scale, mu, on_step)
+        theta = _newton(X, y, Z, theta, scale, w, mu, on_step)
     return theta

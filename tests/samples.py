@@ -6,11 +6,29 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import reference
 
 import mvr
 
 ROOT = Path(__file__).resolve().parents[1]
 SCALES = ["linear", "exp"]
+
+
+def _custom(name, domain):
+    parts = [lambda t, order=order: reference.SCALES[name](t)[order] for order in range(3)]
+    return mvr.Scale(*parts, domain=domain, name=name)
+
+
+# By the reference's name for it.
+EVERY_SCALE = {
+    "linear": "linear",
+    "exp": "exp",
+    "softplus": "softplus",
+    "root": mvr.Power(0.5),
+    "square": mvr.Power(2),
+    "hyperbola": _custom("hyperbola", "real"),
+    "sinh": _custom("sinh", "positive"),
+}
 
 
 def paper_sample(rng, n, alpha, k=4):

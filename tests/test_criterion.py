@@ -6,7 +6,7 @@ import reference
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from samples import SCALES
+from samples import EVERY_SCALE, SCALES
 
 import mvr
 
@@ -39,7 +39,9 @@ def feasible(rng, k, m):
 
 def assert_matches_reference(X, y, Z, theta, scale, layout):
     arrange = LAYOUTS[layout]
-    found = mvr.criterion(arrange(X), y, theta, scale, Z=None if Z is X else arrange(Z))
+    found = mvr.criterion(
+        arrange(X), y, theta, EVERY_SCALE[scale], Z=None if Z is X else arrange(Z)
+    )
     for name in "loss", "gradient", "hessian", "meat":
         expected = getattr(reference, name)(X, y, Z, theta, scale)
         assert_allclose(getattr(found, name), expected, rtol=0, atol=1e-12 * np.abs(expected).max())
@@ -52,7 +54,7 @@ def test_every_row_edge_matches_reference(n, scale, layout):
     assert_matches_reference(*problem(n, n, 3, None), scale, layout)
 
 
-@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("scale", EVERY_SCALE)
 @given(
     seed=seeds,
     n=st.sampled_from(EDGES),
@@ -64,7 +66,7 @@ def test_any_shape_matches_reference(scale, seed, n, k, m, layout):
     assert_matches_reference(*problem(seed, n, k, m), scale, layout)
 
 
-@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("scale", EVERY_SCALE.values(), ids=EVERY_SCALE)
 @given(seed=seeds, m=st.none() | st.integers(1, 4))
 def test_derivatives_match_finite_differences(scale, seed, m):
     X, y, Z, theta = problem(seed, 30, 3, m)

@@ -83,3 +83,36 @@ def test_starts_for_all_or_for_each():
 def test_refusals(arguments, message):
     with pytest.raises(ValueError, match=message):
         mvr.fit_many(**{"X": X, "Y": Y, **arguments})
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cov": "HC3"},
+        {"cov": mvr.Cluster(np.arange(200) % 9), "weights": np.arange(200) % 3},
+        {"cov": mvr.HAC(), "efficient": True},
+        {"assume": "mean", "counts": np.arange(200) % 3, "scale": mvr.Power(2)},
+    ],
+)
+def test_options_carry_over(options):
+    fits, single = mvr.fit_many(X, Y, **options), mvr.fit(X[7], Y[7], **options)
+    assert_array_equal(fits.conf_int()[7], single.conf_int())
+    assert str(fits[7].summary()) == str(single.summary())
+
+
+def test_each_fit_drops_its_own_rows_and_columns():
+    x, y = np.concatenate([X, 2 * X[..., :1]], axis=2), Y.copy()
+    x[3, :, 1], y[5, 8] = 0, np.nan
+    options = {"missing": "drop", "collinear": "drop"}
+    weights = np.random.default_rng(0).uniform(1, 2, Y.shape)
+    fits = mvr.fit_many(x, y, weights=weights, **options)
+    assert fits.dropped_columns == ("x4", "scale:x4")
+    assert_array_equal(np.argwhere(np.isnan(fits.se)), [[3, 2], [3, 6]])
+    for i in 3, 5:
+        single = mvr.fit(x[i], y[i], weights=weights[i], **options)
+        assert str(fits[i].summary()) == str(single.summary())
+        assert_array_equal(fits.params[i][~np.isnan(fits.se[i])], single.params)
+    with pytest.raises(ValueError, match="same rows in every fit"):
+        mvr.fit_many(x, y, cov=mvr.HAC(), **options)
+    with pytest.raises(ValueError, match="batches of refits"):
+        mvr.fit_many(X, Y, cov=mvr.Bootstrap())

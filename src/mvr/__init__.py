@@ -1,11 +1,27 @@
 """Simultaneous mean-variance regression (Spady and Stouli, arXiv:1804.01631)."""
 
+from mvr._covariances import HAC, Bootstrap, Cluster
 from mvr._criterion import criterion
 from mvr._fit import fit
 from mvr._many import Fits, fit_many
-from mvr._problems import BoundaryWarning, ConvergenceWarning
+from mvr._problems import BoundaryWarning, ConvergenceWarning, LeverageWarning
 from mvr._result import Fit
+from mvr._scales import Power, Scale
 
 __version__ = "0.1.0"
 
-__all__ = ["BoundaryWarning", "ConvergenceWarning", "Fit", "Fits", "criterion", "fit", "fit_many"]
+__all__ = [
+    "HAC",
+    "Bootstrap",
+    "BoundaryWarning",
+    "Cluster",
+    "ConvergenceWarning",
+    "Fit",
+    "Fits",
+    "LeverageWarning",
+    "Power",
+    "Scale",
+    "criterion",
+    "fit",
+    "fit_many",
+]

@@ -5,6 +5,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mvr._input import Floats, Values
+from mvr._sample import Grouping
+from mvr._scales import ScaleFunction
 
 OK: int
 NOT_CONVERGED: int
@@ -15,9 +17,21 @@ EXACT_FIT: int
 TOO_FEW_ROWS: int
 NO_POSITIVE_SCALE: int
 BAD_START: int
+BAD_SCALE: int
+FIRST_STEP_ON_BOUNDARY: int
 
 LINEAR: int
 EXPONENTIAL: int
+POWER: int
+SOFTPLUS: int
+CUSTOM: int
+
+NO_COVARIANCE: int
+HC0: int
+HC1: int
+HC3: int
+CLUSTER: int
+HAC: int
 
 NO_INTERCEPT: int
 ADD_INTERCEPT: int
@@ -34,10 +48,13 @@ def default_threads() -> int: ...
 class Plan:
     def __init__(
         self,
-        scale: int,
+        scale: ScaleFunction,
+        *,
         intercept: int = ...,
         drop_collinear: bool = ...,
-        covariance: bool = ...,
+        efficient: bool = ...,
+        covariance: int = ...,
+        assume: int = ...,
         tolerance: float = ...,
         max_iterations: int = ...,
         threads: int = ...,
@@ -64,6 +81,11 @@ class Solution:
     cov: Floats
     basis: Floats
     working_cov: Floats
+    bread: Floats
+    first_params: Floats | None
+    correction: Floats | None
+    leverage_rows: tuple[int, int]
+    failed_refits: int
 
 class Batch:
     reports: NDArray[np.void]
@@ -73,8 +95,13 @@ class Batch:
 
 _Arrays: TypeAlias = tuple[Values | None, ...]
 
-def fit(plan: Plan, arrays: _Arrays, start: Floats | None) -> Solution: ...
-def fit_many(plan: Plan, arrays: _Arrays, count: int, start: Floats | None) -> Batch: ...
+def fit(
+    plan: Plan, arrays: _Arrays, start: Floats | None, grouping: Grouping | None
+) -> Solution: ...
+def fit_many(
+    plan: Plan, arrays: _Arrays, count: int, start: Floats | None, grouping: Grouping | None
+) -> Batch: ...
 def criterion(
     plan: Plan, arrays: _Arrays, params: Floats
 ) -> tuple[int, float, Floats, Floats, Floats]: ...
+def scores(plan: Plan, arrays: _Arrays, constants: tuple[bool, bool], params: Floats) -> Floats: ...

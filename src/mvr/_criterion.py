@@ -17,7 +17,8 @@ from mvr._input import (
     read_vector,
 )
 from mvr._problems import check_size
-from mvr._scales import resolve_scale
+from mvr._sample import Sample
+from mvr._scales import ScaleLike, resolve_scale
 
 
 class Criterion(NamedTuple):
@@ -33,7 +34,7 @@ def criterion(
     X: ArrayLike,
     y: ArrayLike,
     params: ArrayLike,
-    scale: str = "linear",
+    scale: ScaleLike = "linear",
     *,
     Z: ArrayLike | None = None,
 ) -> Criterion:
@@ -54,9 +55,7 @@ def criterion(
         )
     check_size(k + m + 1, k, m)
     status, loss, gradient, hessian, meat = _core.criterion(
-        _core.Plan(function.kind),
-        (x.values, outcome.values, None if z is None else z.values),
-        theta,
+        _core.Plan(function), Sample(x, outcome, z).arrays, theta
     )
     if status != _core.OK or not np.isfinite(loss + hessian.sum() + meat.sum()):
         check_finite(x, outcome, z)

@@ -8,6 +8,7 @@ import numpy as np
 
 from mvr._input import Floats, read_fraction
 from mvr._model import Model
+from mvr._scales import ScaleLike
 
 
 class _Coefficients(Protocol):
@@ -45,9 +46,26 @@ class Estimates:
         return (*self._model.mean.names, *(f"scale:{name}" for name in self._model.spread.names))
 
     @property
-    def scale(self) -> str:
+    def scale(self) -> ScaleLike:
         """The scale function."""
         return self._model.scale
+
+    @property
+    def dropped_columns(self) -> tuple[str, ...]:
+        """The columns that collinear="drop" left out, named as in `names`."""
+        sides = ("", self._model.mean), ("scale:", self._model.spread)
+        return tuple(prefix + side.input_names[j] for prefix, side in sides for j in side.dropped)
+
+    @property
+    def df(self) -> int | None:
+        """The degrees of freedom of t and F with clusters. None where tests are normal."""
+        return None if self._model.clusters is None else self._model.clusters - 1
+
+    def _critical_value(self, alpha: float) -> float:
+        from scipy import special
+
+        tail = read_fraction(alpha, "alpha") / 2
+        return -float(special.ndtri(tail) if self.df is None else special.stdtrit(self.df, tail))
 
     def _require_covariance(self) -> None:
         if self._model.cov is None:
@@ -76,11 +94,10 @@ class Estimates:
         """Two-sided p-values for each of `params` being zero."""
         from scipy import special
 
-        return 2 * special.ndtr(-np.abs(self.zvalues))
+        below = -np.abs(self.zvalues)
+        return 2 * (special.ndtr(below) if self.df is None else special.stdtr(self.df, below))
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Lower and upper limits at level 1 - alpha, a pair for each of `params`."""
-        from scipy import special
-
-        margin = -special.ndtri(read_fraction(alpha, "alpha") / 2) * self.se
+        margin = self._critical_value(alpha) * self.se
         return np.stack([self.params - margin, self.params + margin], axis=-1)

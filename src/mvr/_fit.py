@@ -4,24 +4,36 @@ from __future__ import annotations
 
 from typing import Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from mvr import _core
-from mvr._input import check_aligned, read_matrix, read_parameters, read_vector
+from mvr._covariances import Bootstrap, CovarianceLike
+from mvr._input import Floats, check_aligned, read_matrix, read_parameters, read_vector
 from mvr._model import describe
-from mvr._problems import check_size, refuse, warn_about
-from mvr._result import Fit
-from mvr._settings import read_settings
+from mvr._numbers import with_covariance_of
+from mvr._problems import check_size, refuse, warn, warn_about
+from mvr._resampling import bootstrap, jackknife
+from mvr._result import Fit, compact_fit
+from mvr._sample import Sample, group_rows, labels_of
+from mvr._scales import ScaleLike
+from mvr._settings import Settings, read_settings
 
 
 def fit(
     X: ArrayLike,
     y: ArrayLike,
-    scale: str = "linear",
+    scale: ScaleLike = "linear",
     *,
     Z: ArrayLike | None = None,
     intercept: bool | Literal["auto"] = "auto",
-    cov: Literal["HC0"] | None = "HC0",
+    weights: ArrayLike | None = None,
+    counts: ArrayLike | None = None,
+    cov: CovarianceLike = "HC0",
+    assume: Literal["mean", "mean-variance"] | None = None,
+    efficient: bool = False,
+    missing: Literal["raise", "drop"] = "raise",
+    collinear: Literal["raise", "drop"] = "raise",
     start: ArrayLike | Fit | None = None,
     tol: float = 1e-7,
     max_iter: int = 200,
@@ -35,13 +47,23 @@ def fit(
         The regressors, a row for each observation, and the outcome. Arrays of float64 or float32
         are read in place.
     scale
-        s(t): "linear" for t, or "exp".
+        s(t): "linear" for t, "exp", "softplus", `Power(a)` or your own `Scale`.
     Z
         The regressors of the scale. X by default.
     intercept
         "auto" puts a constant first in X and in Z unless their columns already span one.
+    weights, counts
+        Sampling weights, and how many times each row occurs. A zero leaves the row out.
     cov
-        "HC0" is the sandwich that stays valid under misspecification. None skips it.
+        "HC0" is the sandwich that stays valid under misspecification, and "HC3" does better in
+        small samples. Also "HC1", `Cluster`, `HAC`, `Bootstrap`, or None to skip it.
+    assume
+        "mean" or "mean-variance" simplifies the sandwich by taking those to be right.
+    efficient
+        Fit again with each row's loss divided by its fitted scale. If the variance model is right,
+        beta is then as efficient as GLS.
+    missing, collinear
+        "drop" leaves out rows with a missing value, and columns that the earlier ones span.
     start
         Parameters, or an earlier fit, to start from.
     tol
@@ -51,19 +73,60 @@ def fit(
     threads
         The most threads to use. It never changes a bit of the result.
     """
-    settings = read_settings(scale, intercept, cov, tol, max_iter, threads)
-    x, outcome = read_matrix(X, "X"), read_vector(y, "y")
-    z = None if Z is None else read_matrix(Z, "Z")
-    check_aligned(x, outcome, z)
-    if start is not None:
-        start = read_parameters(start.params if isinstance(start, Fit) else start, "start")
-    check_size(len(x.values), x.values.shape[1], (z or x).values.shape[1])
-
-    solution = _core.fit(
-        settings.plan, (x.values, outcome.values, None if z is None else z.values), start
+    settings = read_settings(
+        cov, scale, intercept, assume, efficient, missing, collinear, tol, max_iter, threads
     )
-    if not solution.unremarkable:
-        if solution.status > _core.NOT_CONVERGED:
-            refuse(solution, x, outcome, z)
-        warn_about(solution)
-    return Fit(describe(settings, x, outcome, z, solution.constants), solution)
+    sample = Sample(
+        read_matrix(X, "X"),
+        read_vector(y, "y"),
+        None if Z is None else read_matrix(Z, "Z"),
+        None if weights is None else read_vector(weights, "weights"),
+        None if counts is None else read_vector(counts, "counts"),
+    )
+    return fit_sample(settings, sample, cov, None if start is None else read_start(start))
+
+
+def read_start(start: object) -> Floats:
+    return read_parameters(start.params if isinstance(start, Fit) else start, "start")
+
+
+def fit_sample(settings: Settings, sample: Sample, cov: object, start: Floats | None) -> Fit:
+    x, grouping = sample.x, None
+    check_aligned(x, sample.y, sample.z, sample.weights, sample.counts)
+    if not settings.simple or sample.weights or sample.counts:
+        labels = labels_of(cov)
+        check_aligned(x, sample.y, labels)
+        if settings.drop_missing:
+            sample.drop_missing(labels)
+        sample.check_weights()
+        check_size(sample.observations, x.values.shape[1], (sample.z or x).values.shape[1])
+        grouping = group_rows(cov, labels, sample, sample.present)
+    else:
+        check_size(len(x.values), x.values.shape[1], (sample.z or x).values.shape[1])
+
+    resampled = settings.refit_plan is not None
+    solution = _core.fit(settings.plan, sample.arrays, start, None if resampled else grouping)
+    if settings.simple and solution.unremarkable:
+        return Fit(describe(settings, sample, solution.constants), solution)
+    if solution.status > _core.NOT_CONVERGED:
+        refuse(solution, sample)
+    warn_about(solution)
+    model = describe(settings, sample, solution.constants).grouped(grouping)
+    if sample.missing is not None:
+        model = model._replace(dropped_rows=tuple(np.flatnonzero(sample.missing).tolist()))
+    result = compact_fit(model, solution)
+    if settings.assume and np.any(np.diag(result.cov) < 0):
+        warn(
+            f"under assume={settings.assume!r} some variances come out negative in this sample, "
+            "so their standard errors are NaN; use assume=None",
+            RuntimeWarning,
+        )
+    if settings.refit_plan is None:
+        return result
+    model = result._model
+    if isinstance(cov, Bootstrap):
+        deviations, failed = bootstrap(cov, settings.refit_plan, sample, grouping, solution)
+        model = model._replace(resamples=int(cov.reps), failed_resamples=failed)
+    else:
+        deviations = jackknife(settings.refit_plan, sample, solution)
+    return Fit(model, with_covariance_of(result._numbers, deviations))

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import numbers
 import sys
-from collections.abc import Hashable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+from mvr._frames import is_frame, read_frame
 
 Floats: TypeAlias = NDArray[np.float64]
 Values: TypeAlias = NDArray[np.floating[Any]]
 
 _FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
 _REFUSED_KINDS = {
-    "U": "text; encode it as numbers or dummies",
-    "S": "text; encode it as numbers or dummies",
-    "T": "text; encode it as numbers or dummies",
+    "U": "text; encode it as dummies, as mvr.fit_formula does",
+    "S": "text; encode it as dummies, as mvr.fit_formula does",
+    "T": "text; encode it as dummies, as mvr.fit_formula does",
     "c": "complex numbers; pass their real part",
     "M": "dates; convert them to numbers, such as days since the first",
     "m": "durations; convert them to numbers, such as seconds",
@@ -46,29 +48,10 @@ def read(value: object, name: str) -> Argument:
     sparse = sys.modules.get("scipy.sparse")
     if sparse is not None and sparse.issparse(value):
         raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray()")
-    pandas = sys.modules.get("pandas")
-    if pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series):
-        return _read_pandas(value, name)
+    if is_frame(value):
+        table = read_frame(value, name)
+        return Argument(name, to_floats(table.values, name), table.columns, table.index)
     return Argument(name, to_floats(value, name))
-
-
-def _read_pandas(value: Any, name: str) -> Argument:
-    labels = value.columns if value.ndim == 2 else None if value.name is None else [value.name]
-    return Argument(
-        name, to_floats(value.to_numpy(), name), column_names(labels, name), value.index
-    )
-
-
-def column_names(labels: Any, name: str) -> tuple[str, ...] | None:
-    if labels is None:
-        return None
-    names = tuple(map(str, labels))
-    seen: set[Hashable] = set()
-    for label in names:
-        if label in seen:
-            raise ValueError(f"{name} has two columns named {label!r}; rename or remove one")
-        seen.add(label)
-    return names
 
 
 def to_floats(value: object, name: str) -> Values:
@@ -103,31 +86,10 @@ def _objects_to_floats(array: NDArray[Any], name: str) -> Floats:
     if refused.any():
         position = tuple(int(i) for i in np.argwhere(refused)[0])
         raise TypeError(
-            f"{name} holds {array[position]!r} at {_place(position, None)}, which is not a real "
+            f"{name} holds {array[position]!r} at {place(position, None)}, which is not a real "
             "number; encode text as dummies and convert dates to numbers"
         )
     return np.where(missing, np.nan, array).astype(np.float64)
-
-
-def select_columns(value: Any, labels: tuple[str, ...], name: str) -> object:
-    """Pick named columns out of a frame, or out of one of its rows. Arrays pass through."""
-    pandas = sys.modules.get("pandas")
-    if pandas is not None and isinstance(value, pandas.DataFrame):
-        return value.iloc[:, _positions(value.columns, labels, name)]
-    if pandas is not None and isinstance(value, pandas.Series):
-        is_row = len(labels) > 1 or labels[0] in map(str, value.index[: 10**4])
-        if is_row and value.index.dtype.kind == "O":
-            return value.iloc[_positions(value.index, labels, name)].to_numpy()[None, :]
-    return value
-
-
-def _positions(present: Any, labels: tuple[str, ...], name: str) -> list[int]:
-    names = [str(label) for label in present]
-    column_names([label for label in names if label in labels], name)
-    for label in labels:
-        if label not in names:
-            raise ValueError(f"{name} has no column {label!r}; the fit needs {list(labels)}")
-    return [names.index(label) for label in labels]
 
 
 def read_matrix(value: object, name: str) -> Argument:
@@ -155,7 +117,16 @@ def read_vector(value: object, name: str) -> Argument:
     raise ValueError(f"{name} has shape {shape}; it needs one value for each observation")
 
 
-def check_aligned(first: Argument, *others: Argument | None) -> None:
+class Aligned(Protocol):
+    @property
+    def name(self) -> str: ...
+    @property
+    def values(self) -> NDArray[Any]: ...
+    @property
+    def row_labels(self) -> Any: ...
+
+
+def check_aligned(first: Aligned, *others: Aligned | None) -> None:
     labelled = first
     for other in others:
         if other is None:
@@ -177,29 +148,48 @@ def check_aligned(first: Argument, *others: Argument | None) -> None:
             )
 
 
-def _place(position: tuple[int, ...], columns: tuple[str, ...] | None) -> str:
+def place(position: tuple[int, ...], columns: tuple[str, ...] | None) -> str:
     if len(position) == 1:
         return f"row {position[0]}"
     return f"row {position[-2]}, column {repr(columns[position[-1]]) if columns else position[-1]}"
 
 
-def check_finite(*arguments: Argument | None) -> None:
-    """Refuse the first NaN or infinity. Scans in pieces, since the arrays may be huge."""
-    for argument in arguments:
-        if argument is None:
-            continue
+def _pieces(values: Values) -> Iterator[slice]:
+    """Slices of the first axis, so that a scan of a huge array needs little memory."""
+    step = max(1, _SCAN_CELLS // max(1, values[:1].size))
+    return (slice(first, first + step) for first in range(0, len(values), step))
+
+
+def rows_with_nan(matrix: Values) -> NDArray[np.bool_]:
+    found = np.empty(matrix.shape[:-1], dtype=bool)
+    for piece in _pieces(matrix):
+        found[piece] = np.isnan(matrix[piece]).any(axis=-1)
+    return found
+
+
+def check_finite(
+    *arguments: Argument | None,
+    among: NDArray[np.bool_] | None = None,
+    allow_nan: bool = False,
+    droppable: bool = False,
+    first_row: int = 0,
+) -> None:
+    """Refuse the first NaN or infinity, of the rows `among` if given."""
+    for argument in filter(None, arguments):
         values = argument.values
-        step = max(1, _SCAN_CELLS // max(1, values[:1].size))
-        for first in range(0, len(values), step):
-            bad = ~np.isfinite(values[first : first + step])
+        for piece in _pieces(values):
+            bad = np.isinf(values[piece]) if allow_nan else ~np.isfinite(values[piece])
+            if among is not None:
+                bad[~among[piece]] = False
             if not bad.any():
                 continue
-            row, *column = (int(i) for i in np.argwhere(bad)[0])
-            position = (first + row, *column)
-            what = "a missing value (NaN)" if np.isnan(values[position]) else "an infinite value"
+            row, *column = np.argwhere(bad)[0].tolist()
+            is_nan = np.isnan(values[piece][row, *column])
+            position = place((first_row + piece.start + row, *column), argument.columns)
             raise ValueError(
-                f"{argument.name} has {what} at {_place(position, argument.columns)}; "
-                "remove or replace it"
+                f"{argument.name} has {'a missing value (NaN)' if is_nan else 'an infinite value'} "
+                f"at {position}; remove or replace it"
+                + (", or pass missing='drop'" if is_nan and droppable else "")
             )
 
 

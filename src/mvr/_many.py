@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import sys
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,9 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mvr import _core
+from mvr._covariances import CovarianceLike
 from mvr._estimates import Estimates
-from mvr._input import Argument, Floats, as_matrix, read
+from mvr._input import Argument, Floats, as_matrix, check_aligned, read
 from mvr._model import Model, describe
+from mvr._numbers import frozen
 from mvr._problems import (
     WRONG_START,
     BoundaryWarning,
@@ -23,8 +26,10 @@ from mvr._problems import (
     listing,
     warn,
 )
-from mvr._result import Fit
-from mvr._settings import read_settings
+from mvr._result import Fit, compact_fit
+from mvr._sample import Grouping, Sample, group_rows, labels_of
+from mvr._scales import ScaleLike
+from mvr._settings import Settings, read_settings
 
 _STATUS_NAMES = {
     _core.OK: "ok",
@@ -35,11 +40,15 @@ _STATUS_NAMES = {
     _core.EXACT_FIT: "exact_fit",
     _core.TOO_FEW_ROWS: "too_few_rows",
     _core.NO_POSITIVE_SCALE: "no_positive_scale",
+    _core.BAD_SCALE: "bad_scale",
+    _core.FIRST_STEP_ON_BOUNDARY: "first_step_on_boundary",
 }
 
 
 class _Stack(NamedTuple):
     batch: _core.Batch
+    whole_model: Model  # with no column dropped
+    missing: NDArray[np.uint8] | None  # a bit for each dropped row
     params: Floats
     se: Floats
     cov: Floats
@@ -66,7 +75,11 @@ class Fits(Estimates):
         solution = self._numbers.batch.solution(range(len(self))[operator.index(index)])
         if solution.status > _core.NOT_CONVERGED:
             raise ValueError(f"fit {index} has no result: {_STATUS_NAMES[solution.status]}")
-        return Fit(self._model, solution)
+        model, missing = self._numbers.whole_model, self._numbers.missing
+        if missing is not None:
+            rows = np.flatnonzero(np.unpackbits(missing[index]))
+            model = model._replace(dropped_rows=tuple(rows.tolist()))
+        return compact_fit(model, solution)
 
     def __iter__(self) -> Iterator[Fit]:
         return (self[i] for i in range(len(self)))
@@ -118,6 +131,34 @@ def _read_regressors(value: object, name: str, count: int, rows: int) -> Argumen
     return argument
 
 
+def _read_weights(value: object, name: str, count: int, rows: int) -> Argument:
+    argument = read(value, name)
+    if argument.values.shape not in ((rows,), (count, rows)):
+        raise ValueError(
+            f"{name} has shape {argument.values.shape}; it needs ({rows},) or ({count}, {rows})"
+        )
+    return argument
+
+
+def _weigh_and_group(sample: Sample, settings: Settings, cov: object) -> Grouping | None:
+    labels = labels_of(cov)
+    shared = [a for a in (sample.x, sample.z) if a is not None and a.values.ndim == 2]
+    shared += [a for a in (sample.weights, sample.counts) if a is not None and a.values.ndim == 1]
+    check_aligned(Argument("each row of Y", sample.y.values[0]), *shared, labels)
+    if settings.drop_missing:
+        sample.drop_missing(labels)
+    sample.check_weights()
+    present = sample.present
+    if settings.cov in ("cluster", "HAC") and present is not None and present.ndim == 2:
+        if (present != present[0]).any():
+            raise ValueError(
+                f"the {settings.cov} covariance needs the same rows in every fit, and missing "
+                "values or zero weights leave out different ones; call mvr.fit on each data set"
+            )
+        present = present[0]
+    return group_rows(cov, labels, sample, present)
+
+
 def _read_starts(start: object, count: int) -> Floats:
     values = np.atleast_2d(
         read(start.params if isinstance(start, Estimates) else start, "start").values
@@ -138,24 +179,35 @@ def _agree_on_constants(reports: NDArray[np.void], intercept: object) -> tuple[b
     return (*added.tolist(), *spanned.tolist())
 
 
-def _stack(batch: _core.Batch, model: Model) -> _Stack:
+def _stack(batch: _core.Batch, model: Model, sample: Sample) -> Fits:
+    """A column that every fit dropped is left out. One that only some dropped is NaN in those."""
     size = model.mean.size + model.spread.size
     failed = batch.reports["status"] > _core.NOT_CONVERGED
     batch.reports["loss"][failed] = batch.reports["ols_loss"][failed] = np.nan
+    absent = batch.stacked("dropped", size) | failed[:, None]
+    gone = np.asarray(absent.all(axis=0) & ~failed.all())
     arrays = [np.empty(0)] * 3
     for i, name in enumerate(["params", "se", "cov"] if model.cov else ["params"]):
-        arrays[i] = batch.stacked(name, size)
-        arrays[i][failed] = np.nan
-        arrays[i].flags.writeable = False
-    return _Stack(batch, *arrays)
+        array = batch.stacked(name, size)
+        array[absent] = np.nan
+        if gone.any():
+            array = array[:, ~gone][:, :, ~gone] if name == "cov" else array[:, ~gone]
+        arrays[i] = frozen(array)
+    missing = None if sample.missing is None else np.packbits(sample.missing, axis=1)
+    return Fits(model.without(gone), _Stack(batch, model, missing, *arrays))
 
 
 def _warn_once(fits: Fits) -> None:
     reports, status = fits._numbers.batch.reports, fits.status
     groups = {name: status == name for name in _STATUS_NAMES.values() if name != "ok"}
     groups["a singular Hessian and NaN standard errors"] = reports["singular"] != 0
+    groups["HC3 refits that did not converge"] = reports["failed_refits"] > 0
     failures = any(group.any() for group in groups.values())
     groups["boundary rows (Fits.boundary)"] = (reports["boundary_rows"] > 0) & fits.converged
+    groups["a row of leverage 1"] = reports["leverage_rows"] > 0
+    if fits._model.assume:
+        negative = np.diagonal(fits.cov, axis1=1, axis2=2) < 0
+        groups["a negative variance under assume"] = negative.any(axis=1)
     parts = [
         f"{group.sum()} with {name} (fits {listing(np.flatnonzero(group).tolist(), 3)})"
         for name, group in groups.items()
@@ -171,11 +223,17 @@ def _warn_once(fits: Fits) -> None:
 def fit_many(
     X: ArrayLike,
     Y: ArrayLike,
-    scale: str = "linear",
+    scale: ScaleLike = "linear",
     *,
     Z: ArrayLike | None = None,
     intercept: bool | Literal["auto"] = "auto",
-    cov: Literal["HC0"] | None = "HC0",
+    weights: ArrayLike | None = None,
+    counts: ArrayLike | None = None,
+    cov: CovarianceLike = "HC0",
+    assume: Literal["mean", "mean-variance"] | None = None,
+    efficient: bool = False,
+    missing: Literal["raise", "drop"] = "raise",
+    collinear: Literal["raise", "drop"] = "raise",
     start: ArrayLike | Fit | Fits | None = None,
     tol: float = 1e-7,
     max_iter: int = 200,
@@ -183,26 +241,40 @@ def fit_many(
 ) -> Fits:
     """Fit each row of Y, spreading the fits over threads.
 
-    Y has shape (m, n). X and Z have shape (n, k), shared by all the fits, or (m, n, k). `start` may
-    have a row for each fit. The rest is as for `fit`. A fit that `fit` would refuse gets a status
-    and NaN, and the batch gives at most one warning.
+    Y has shape (m, n). X and Z have shape (n, k), shared by all the fits, or (m, n, k). `weights`,
+    `counts` and `start` may have a row for each fit. The rest is as for `fit`. A fit that `fit`
+    would refuse gets a status and NaN, and the batch gives at most one warning.
     """
-    settings = read_settings(scale, intercept, cov, tol, max_iter, threads)
+    settings = read_settings(
+        cov, scale, intercept, assume, efficient, missing, collinear, tol, max_iter, threads
+    )
+    if settings.refit_plan is not None:
+        raise ValueError(
+            "cov=Bootstrap, and cov='HC3' with efficient=True, are batches of refits themselves; "
+            "call mvr.fit on each data set"
+        )
     y = replace(read(Y, "Y"), columns=None)
     if y.values.ndim != 2 or len(y.values) == 0:
         raise ValueError(f"Y has shape {y.values.shape}; it needs a row for each fit")
     count, rows = y.values.shape
     x = _read_regressors(X, "X", count, rows)
     z = None if Z is None else _read_regressors(Z, "Z", count, rows)
-    check_size(rows, x.values.shape[-1], (z or x).values.shape[-1])
-    starts = None if start is None else _read_starts(start, count)
-
-    batch = _core.fit_many(
-        settings.plan, (x.values, y.values, None if z is None else z.values), count, starts
+    sample = Sample(
+        x,
+        y,
+        z,
+        None if weights is None else _read_weights(weights, "weights", count, rows),
+        None if counts is None else _read_weights(counts, "counts", count, rows),
     )
+    most_rows = rows if counts is None else sys.maxsize
+    check_size(most_rows, x.values.shape[-1], (z or x).values.shape[-1])
+    starts = None if start is None else _read_starts(start, count)
+    grouping = _weigh_and_group(sample, settings, cov)
+
+    batch = _core.fit_many(settings.plan, sample.arrays, count, starts, grouping)
     if np.any(batch.reports["status"] == _core.BAD_START):
         raise ValueError(WRONG_START)
-    model = describe(settings, x, y, z, _agree_on_constants(batch.reports, intercept))
-    fits = Fits(model, _stack(batch, model))
+    constants = _agree_on_constants(batch.reports, intercept)
+    fits = _stack(batch, describe(settings, sample, constants).grouped(grouping), sample)
     _warn_once(fits)
     return fits

@@ -12,8 +12,10 @@ import numpy as np
 
 from mvr import _core
 from mvr._input import Argument, Floats, check_finite
+from mvr._sample import Sample
 from mvr._terms import input_names
 
+_OR_DROP = "or pass collinear='drop'"
 WRONG_START = (
     "start has the wrong length; it needs beta and then gamma, each with its intercept, "
     "as in Fit.params"
@@ -26,6 +28,10 @@ class BoundaryWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """The solver stopped before it reached a minimum."""
+
+
+class LeverageWarning(UserWarning):
+    """A row alone identifies some coefficients, so HC3 has no standard error for them."""
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -72,23 +78,23 @@ def _collinear_message(argument: Argument, shares: Floats) -> str:
             f"{what}; pass intercept='auto', or remove a column"
         )
     if len(columns) == 1:
-        return f"{argument.name} has a column of zeros, {columns[0]}; remove it"
+        return f"{argument.name} has a column of zeros, {columns[0]}; remove it, {_OR_DROP}"
     return (
         f"{argument.name} has collinear columns: {listing(columns or names, 20)}; "
-        "remove one of them"
+        f"remove one of them, {_OR_DROP}"
     )
 
 
-def refuse(solution: _core.Solution, x: Argument, y: Argument, z: Argument | None) -> NoReturn:
-    status = solution.status
+def refuse(solution: _core.Solution, sample: Sample) -> NoReturn:
+    status, x, z = solution.status, sample.x, sample.z
     if status == _core.NOT_FINITE:
-        check_finite(x, y, z)
+        check_finite(x, sample.y, z, among=sample.present, droppable=True)
         raise ValueError("X, y or Z has values whose squares overflow; rescale them")
     if status == _core.COLLINEAR:
         side, shares = solution.collinear
         raise ValueError(_collinear_message((z or x) if side else x, shares))
     if status == _core.TOO_FEW_ROWS:
-        check_size(len(x.values), *solution.width)
+        check_size(solution.nobs, *solution.width)
         raise ValueError("X has too few rows; it needs more rows than parameters")
     raise ValueError(
         {
@@ -98,6 +104,10 @@ def refuse(solution: _core.Solution, x: Argument, y: Argument, z: Argument | Non
             _core.NO_POSITIVE_SCALE: f"no combination of the columns of {(z or x).name} is "
             "positive on every row, as this scale needs; add an intercept or use scale='exp'",
             _core.BAD_START: WRONG_START,
+            _core.BAD_SCALE: "scale does not reach the standard deviation of y's residuals within "
+            "the range of a double; it must increase from 0 to infinity, or y needs rescaling",
+            _core.FIRST_STEP_ON_BOUNDARY: "efficient=True divides by the fitted scale, which is "
+            f"zero at rows {listing(solution.boundary)}; use efficient=False or another scale",
         }[status]
     )
 
@@ -117,6 +127,20 @@ def warn_about(solution: _core.Solution) -> None:
             "estimate is valid, but the theory behind its standard errors does not cover boundary "
             "rows." + (owned if len(solution.unidentified) else ""),
             BoundaryWarning,
+        )
+    count, row = solution.leverage_rows
+    if count:
+        warn(
+            f"row {row}{f' and {count - 1} more have' if count > 1 else ' has'} leverage 1: the "
+            "coefficients that such a row alone identifies cannot be refitted without it, so "
+            "their HC3 standard errors are NaN",
+            LeverageWarning,
+        )
+    if solution.failed_refits:
+        warn(
+            f"{solution.failed_refits} of HC3's leave-one-out refits did not converge, so its "
+            "standard errors are approximate",
+            ConvergenceWarning,
         )
     if solution.singular:
         warn(

@@ -2,31 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mvr import _core
+from mvr import _core, _rows, _wald
 from mvr._estimates import Estimates
-from mvr._input import Floats, check_finite, read, read_parameters
+from mvr._input import Floats, read_fraction
 from mvr._model import Model
-from mvr._problems import listing, warn
-from mvr._scales import resolve_scale
+from mvr._numbers import AnyNumbers, keep_parameters
 
 if TYPE_CHECKING:
     from mvr._summary import Summary
-    from mvr._wald import WaldTest
 
 
 class Fit(Estimates):
     """A fitted mean-variance regression. It is immutable and holds no rows of data."""
 
     __slots__ = ()
-    _numbers: _core.Solution
+    _numbers: AnyNumbers
 
-    def __init__(self, model: Model, numbers: _core.Solution) -> None:
+    def __init__(self, model: Model, numbers: AnyNumbers) -> None:
         self._model = model
         self._numbers = numbers
 
@@ -65,88 +63,124 @@ class Fit(Estimates):
         """The positions in the input of the rows whose fitted scale is zero."""
         return np.array(self._numbers.boundary, dtype=np.intp)
 
-    def wald_test(self, R: ArrayLike, r: ArrayLike | None = None) -> WaldTest:
-        """Test R @ params = r. R has a row for each restriction, and r is zero by default."""
-        from mvr._wald import independent_restrictions, wald
+    @property
+    def dropped_rows(self) -> NDArray[np.intp]:
+        """The positions in the input of the rows that missing="drop" left out."""
+        return np.array(self._model.dropped_rows, dtype=np.intp)
 
-        self._require_covariance()
-        numbers = self._numbers
-        argument = read(R, "R")
-        matrix = np.atleast_2d(argument.values).astype(np.float64)
-        if matrix.ndim != 2 or matrix.shape[1] != len(self.params) or len(matrix) == 0:
-            raise ValueError(
-                f"R has shape {matrix.shape}; it needs a row for each restriction and a column "
-                f"for each of the {len(self.params)} parameters, beta and then gamma"
-            )
-        check_finite(replace(argument, values=matrix))
-        target = np.zeros(1) if r is None else read_parameters(np.atleast_1d(r), "r")
-        if len(target) not in (1, len(matrix)):
-            raise ValueError(f"r has {len(target)} values and R has {len(matrix)} rows")
-        rows, gap = independent_restrictions(
-            matrix,
-            matrix @ self.params - target,
-            np.abs(matrix) @ np.abs(self.params) + np.abs(target),
-            numbers.basis,
-            numbers.se,
-        )
-        unidentified = numbers.unidentified
-        if len(unidentified):
-            gamma_part = rows[:, -unidentified.shape[1] :]
-            if np.abs(gamma_part @ unidentified.T).max() > 1e-8:
-                raise ValueError(
-                    "R involves a scale coefficient that only boundary rows identify; leave out "
-                    + listing([n for n, s in zip(self.names, self.se, strict=True) if np.isnan(s)])
-                )
-        return wald(rows, gap, numbers.working_cov)
+    @property
+    def failed_resamples(self) -> int:
+        """How many bootstrap resamples had no fit, and are not in the covariance."""
+        return self._model.failed_resamples
 
-    def het_test(self) -> WaldTest:
+    def wald_test(self, R: ArrayLike | Sequence[str], r: ArrayLike | None = None) -> _wald.WaldTest:
+        """Test R @ params = r, where r is zero by default.
+
+        R has a row for each restriction, or is one of `names`, or a list of them.
+        """
+        return _wald.wald_test(self, R, r)
+
+    def het_test(self) -> _wald.WaldTest:
         """Test that the scale is constant."""
-        from mvr._wald import wald
-
-        self._require_covariance()
-        numbers, spread = self._numbers, self._model.spread
-        working = numbers.working_cov
-        if not spread.has_constant:
-            raise ValueError("the scale has no intercept, so it cannot be constant; add one to Z")
-        # The working gamma is a constant and then slopes, however the columns of Z span it.
-        rows = np.eye(len(working))[len(working) - spread.size + 1 :]
-        if len(numbers.unidentified) and len(rows):
-            free = np.linalg.svd(numbers.unidentified[:, 1:])[2][len(numbers.unidentified) :]
-            rows = free @ rows
-        if len(rows) == 0:
-            raise ValueError("the scale has no slope to test; add a column to Z")
-        return wald(rows, rows @ numbers.working_params, working)
+        return _wald.het_test(self)
 
     def predict(self, X: ArrayLike) -> Floats:
         """The mean x'beta of each row. Pass the columns as they were passed to the fit."""
-        rows = self._model.mean.read(X, "X")
-        check_finite(rows)
-        return self._model.mean.combine(rows, self.beta)
+        return _rows.mean(self, _rows.read_x(self, X))
 
     def predict_std(self, Z: ArrayLike) -> Floats:
         """The standard deviation s(z'gamma) of each row: NaN, with a warning, where undefined."""
-        rows = self._model.spread.read(Z, "Z")
-        check_finite(rows)
-        t = self._model.spread.combine(rows, self.gamma)
-        function = resolve_scale(self.scale)[1]
-        if function.bounded and np.any(t <= 0):
-            # A boundary row's t is zero, give or take rounding.
-            size = self._model.spread.combine(
-                replace(rows, values=abs(rows.values)), abs(self.gamma)
-            )
-            outside = t < -1e-14 * size
-            t = np.where(outside, np.nan, np.maximum(t, 0))
-            if outside.any():
-                warn(
-                    f"z'gamma is negative at rows {listing(np.flatnonzero(outside).tolist())} of "
-                    "Z, outside the scale's domain, so their standard deviation is NaN; "
-                    "scale='exp' extrapolates without this limit",
-                    RuntimeWarning,
-                )
-        return function._value(t)
+        return _rows.std(self, _rows.read_z(self, Z))
+
+    def predict_interval(
+        self,
+        X: ArrayLike,
+        *,
+        Z: ArrayLike | None = None,
+        alpha: float = 0.05,
+        kind: Literal["observation", "mean"] = "observation",
+        residuals: ArrayLike | None = None,
+    ) -> Floats:
+        """Lower and upper limits for each row's new observation, or for its mean.
+
+        The interval for an observation is Gaussian. Given the standardised `residuals` of rows
+        held out from the fit, it is split-conformal instead, and holds for errors of any shape.
+        """
+        if kind not in ("observation", "mean"):
+            raise ValueError(f"kind must be 'observation' or 'mean', not {kind!r}")
+        if kind == "mean":
+            if residuals is not None:
+                raise ValueError("residuals calibrate an observation's interval, not kind='mean'")
+            x = _rows.read_x(self, X)
+            unit = _rows.mean_std(self, x)
+        else:
+            x, z = _rows.read_both(self, X, Z)
+            unit = _rows.std(self, z)
+            if residuals is None:
+                unit = np.hypot(unit, _rows.mean_std(self, x))
+        if residuals is None:
+            limits = -self._critical_value(alpha), self._critical_value(alpha)
+        else:
+            limits = _rows.conformal_limits(residuals, read_fraction(alpha, "alpha"))
+        return _rows.mean(self, x)[:, None] + np.outer(unit, limits)
+
+    def residuals(
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        Z: ArrayLike | None = None,
+        standardized: bool = False,
+    ) -> Floats:
+        """y - x'beta, divided by s(z'gamma) if standardized. A formula's fit finds y in X."""
+        x, z = _rows.read_both(self, X, Z) if standardized else (_rows.read_x(self, X), None)
+        raw = _rows.read_y(self, x, X, y).values - _rows.mean(self, x)
+        return raw if z is None else raw / _rows.std(self, z)
+
+    def loglik(
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        Z: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+    ) -> float:
+        """The Gaussian log-likelihood, summed over the rows. It compares with that of OLS."""
+        x, z = _rows.read_both(self, X, Z)
+        raw = _rows.read_y(self, x, X, y).values - _rows.mean(self, x)
+        s, copies = _rows.std(self, z), _rows.read_weights(x, counts, "counts")
+        used = (copies > 0) & ~np.isnan(raw + z.values.sum(axis=1))
+        density = -np.log(s[used] * np.sqrt(2 * np.pi)) - (raw[used] / s[used]) ** 2 / 2
+        return float(copies[used] @ density)
+
+    def influence(
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        Z: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> Floats:
+        """The influence function of each row, with a column for each of `params`.
+
+        Leaving a row out changes `params` by about minus its influence over `nobs`.
+        """
+        if self._model.weighted and weights is None:
+            raise ValueError("this fit has weights, on which influence depends; pass weights")
+        x, z = _rows.read_both(self, X, Z)
+        outcome = _rows.read_y(self, x, X, y)
+        return _rows.influence(self, x, outcome, z, _rows.read_weights(x, weights, "weights"))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A table of the estimates, with intervals at level 1 - alpha. Print it."""
         from mvr._summary import summarise
 
         return summarise(self, alpha)
+
+
+def compact_fit(model: Model, solution: _core.Solution) -> Fit:
+    """The fit without the places that the engine keeps for dropped columns."""
+    dropped = solution.dropped
+    if not dropped.any():
+        return Fit(model, solution)
+    return Fit(model.without(dropped), keep_parameters(solution, ~dropped))

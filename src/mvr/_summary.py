@@ -13,6 +13,7 @@ from mvr._input import read_fraction
 from mvr._problems import listing
 
 if TYPE_CHECKING:
+    from mvr._model import Model
     from mvr._result import Fit
 
 _TITLE = "Mean-Variance Regression Results"
@@ -74,7 +75,8 @@ def _coefficient_tables(fit: Fit, alpha: float) -> tuple[tuple[Row, ...], ...]:
     header: Row = ("coef",)
     columns = [[_number(value) for value in fit.params]]
     if fit._model.cov is not None:
-        header += ("std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
+        letter = "z" if fit.df is None else "t"
+        header += ("std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
         columns.append([_number(value) for value in fit.se])
         columns.append([f"{z:.3f}" if abs(z) < 1e5 else f"{z:.2e}" for z in fit.zvalues])
         columns.append([f"{value:.3f}" for value in fit.pvalues])
@@ -90,14 +92,29 @@ def _heteroskedasticity(fit: Fit) -> list[tuple[str, str]]:
         test = fit.het_test()
     except ValueError:
         return []
+    law = f"chi2({test.df})" if fit.df is None else f"F({test.df}, {fit.df})"
     return [
-        (f"Constant scale, chi2({test.df})", f"{test.statistic:.3f}"),
+        (f"Constant scale, {law}", f"{test.statistic:.3f}"),
         ("Prob (constant scale)", f"{test.pvalue:.3g}"),
     ]
 
 
+def _covariance(model: Model) -> str:
+    details = [
+        f"{value:,} {unit}"
+        for value, unit in [
+            (model.resamples, "resamples"),
+            (model.clusters, "groups"),
+            (model.lags, "lags"),
+        ]
+        if value is not None
+    ]
+    return ", ".join([model.cov or "none", *details])
+
+
 def _notes(fit: Fit) -> list[str]:
-    notes = []
+    model = fit._model
+    notes = [f"Formula: {model.formula}"] if model.formula else []
     if not fit.converged:
         notes.append("The solver did not converge: these are not the estimates.")
     if len(fit.boundary):
@@ -106,7 +123,28 @@ def _notes(fit: Fit) -> list[str]:
             "The theory behind the standard errors does not cover them."
         )
     if len(fit._numbers.unidentified):
-        notes.append("A scale coefficient that only those rows identify has no standard error.")
+        notes.append(
+            "A coefficient has no standard error if only boundary rows identify it or, under HC3, "
+            "a single row does."
+        )
+    if model.efficient:
+        notes.append("Efficient two-step fit: each row's loss is divided by its first-step scale.")
+    if model.weighted:
+        notes.append("The rows have sampling weights.")
+    if model.assume:
+        right = "mean is" if model.assume == "mean" else "mean and the variance are"
+        notes.append(f"The standard errors assume that the {right} right.")
+    if model.failed_resamples:
+        notes.append(f"{model.failed_resamples} resamples failed and are not in the covariance.")
+    if model.dropped_rows:
+        notes.append(
+            f"Rows dropped for missing values: {len(model.dropped_rows):,} "
+            f"(at {listing(model.dropped_rows)})."
+        )
+    for part, terms in ("mean", model.mean), ("scale", model.spread):
+        if terms.dropped:
+            names = ", ".join(terms.input_names[j] for j in terms.dropped)
+            notes.append(f"Collinear columns dropped from the {part}: {names}.")
     return notes
 
 
@@ -116,7 +154,7 @@ def summarise(fit: Fit, alpha: float) -> Summary:
         ("Dep. variable", model.outcome),
         ("Scale function", str(fit.scale)),
         ("Observations", f"{fit.nobs:,}"),
-        ("Covariance", model.cov or "none"),
+        ("Covariance", _covariance(fit._model)),
         ("Converged", f"{'yes' if fit.converged else 'NO'}, {fit.n_iter} iterations"),
         ("Loss", f"{fit.loss:.6g}"),
         ("OLS loss", f"{fit.ols_loss:.6g}"),

@@ -2,9 +2,16 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
-from mvr._input import Argument, Floats, as_matrix, read, select_columns
+import numpy as np
+
+from mvr._frames import column_labels, select_columns
+from mvr._input import Argument, Floats, as_matrix, read
+
+if TYPE_CHECKING:
+    from mvr._formula import Encoder
 
 CONSTANT = "const"
 
@@ -15,41 +22,61 @@ class Terms(NamedTuple):
     labels: tuple[str, ...] | None  # their own names
     added_constant: bool
     has_constant: bool  # added, or spanned by the columns
+    dropped: tuple[int, ...] = ()
+    encoder: Encoder | None = None  # from a frame to the columns of a formula
 
     @property
     def size(self) -> int:
-        return self.inputs + self.added_constant
+        return self.inputs + self.added_constant - len(self.dropped)
+
+    @property
+    def kept(self) -> list[int]:
+        return [j for j in range(self.inputs) if j not in self.dropped]
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return input_names(self.argument, self.inputs, self.labels)
 
     @property
     def names(self) -> tuple[str, ...]:
-        names = input_names(self.argument, self.inputs, self.labels)
+        given = self.input_names
+        names = tuple(given[j] for j in self.kept)
         if not self.added_constant:
             return names
         constant = CONSTANT
-        while constant in names:
+        while constant in given:
             constant += "_"
         return (constant, *names)
 
     def read(self, value: object, name: str) -> Argument:
         """New rows, with the fitted columns in the fitted order."""
-        if self.labels is not None:
-            value = select_columns(value, self.labels, name)
-        argument = read(value, name)
-        if argument.values.ndim < 2:
-            # One value for each column is one row; for a single column it is many.
-            shape = (-1, 1) if self.inputs == 1 else (1, -1)
-            argument = Argument(name, argument.values.reshape(shape))
-        argument = as_matrix(argument)
+        if self.encoder is not None:
+            argument = self.encoder.encode(value, name)
+        elif (
+            self.labels is not None
+            and (present := column_labels(value)) is not None
+            and (self.inputs > 1 or getattr(value, "ndim", 2) == 2 or self.labels[0] in present)
+        ):
+            wanted = self.names[self.added_constant :]
+            return as_matrix(read(select_columns(value, present, wanted, name), name))
+        else:
+            argument = read(value, name)
+        if argument.values.ndim < 2 and self.inputs > 1:
+            argument = Argument(name, argument.values.reshape(1, -1))  # a value for each column
+        argument = as_matrix(replace(argument, values=np.atleast_1d(argument.values)))
         if argument.values.shape[1] != self.inputs:
             raise ValueError(
                 f"{name} has {argument.values.shape[1]} columns and the fit had {self.inputs}; "
                 "pass the same columns" + (", without the constant" if self.added_constant else "")
             )
-        return argument
+        if not self.dropped:
+            return argument
+        columns = self.names[self.added_constant :]
+        return replace(argument, values=argument.values[:, self.kept], columns=columns)
 
     def combine(self, rows: Argument, coefficients: Floats) -> Floats:
-        slopes = coefficients[self.added_constant :]
-        index: Floats = rows.values @ slopes
+        """Each row's product with a vector of coefficients, or with each column of a matrix."""
+        index: Floats = rows.values @ coefficients[self.added_constant :]
         return index + coefficients[0] if self.added_constant else index
 
 

@@ -1,5 +1,6 @@
 # Many fits in one call, a thread to each.
 
+from mvr._engine.arena cimport set_bit
 from mvr._engine.platform cimport platform_parallel_for
 
 
@@ -22,10 +23,6 @@ cdef struct Job:
     int64_t boundary_stride
 
 
-cdef void set_bit(void* context, int64_t row) noexcept nogil:
-    (<unsigned char*>context)[row // 8] |= 1 << row % 8
-
-
 cdef void advance(Array* array, int64_t fits) noexcept nogil:
     if array.data != NULL:
         array.data += fits * array.batch_stride
@@ -46,6 +43,8 @@ cdef void run_task(void* context, int64_t task, int thread) noexcept nogil:
         advance(&data.x, i)
         advance(&data.y, i)
         advance(&data.z, i)
+        advance(&data.weights, i)
+        advance(&data.counts, i)
         if options.start != NULL:
             options.start = job.options.start + i * job.start_stride
         result = point_into(job.numbers + i * job.record.size, &job.record, job.reports + i)
@@ -93,6 +92,8 @@ cdef object report_dtype():
         "added_constant": ("2i4", <char*>&r.added_constant - base),
         "has_constant": ("2i4", <char*>&r.has_constant - base),
         "unidentified": ("i4", <char*>&r.unidentified - base),
+        "leverage_rows": ("i8", <char*>&r.leverage_rows - base),
+        "failed_refits": ("i8", <char*>&r.failed_refits - base),
         "singular": ("i4", <char*>&r.singular - base),
     }
     formats, offsets = zip(*fields.values())
@@ -101,12 +102,13 @@ cdef object report_dtype():
     )
 
 
-def fit_many(Plan plan, tuple arrays, int64_t count, start):
+def fit_many(Plan plan, tuple arrays, int64_t count, start, grouping):
     """`start` is None, or contiguous with one row for all the fits or one for each."""
     cdef Call call = open_call(plan, arrays)
     cdef Batch batch = Batch.__new__(Batch)
     cdef int threads = call.options.threads or platform_default_threads()
     cdef Job job
+    call.group(grouping)
     job.data, job.options, job.count = call.data, call.options, count
     if count < threads:
         threads = 1  # the fits can each use them all

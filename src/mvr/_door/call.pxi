@@ -3,6 +3,7 @@
 from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
+from libc.math cimport NAN
 from libc.stdint cimport int64_t
 from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
@@ -14,16 +15,24 @@ cdef class Plan:
     """The options of a fit that do not depend on its rows."""
 
     cdef Options options
+    cdef object derivatives  # of a custom scale: t -> (s, s1, s2)
 
     def __init__(
-        self, int scale, int intercept=NO_INTERCEPT, bint drop_collinear=False,
-        bint covariance=False, double tolerance=0, int max_iterations=0, int threads=0,
+        self, scale, *, int intercept=NO_INTERCEPT, bint drop_collinear=False,
+        bint efficient=False, int covariance=NO_COVARIANCE, int assume=0, double tolerance=0,
+        int max_iterations=0, int threads=0,
     ):
-        self.options.scale = plain_scale(<types.ScaleKind>scale)
+        self.options.scale = plain_scale(<types.ScaleKind><int>scale._kind)
+        self.options.scale.bounded, self.options.scale.exponent = scale._bounded, scale._exponent
         self.options.intercept = <types.Intercept>intercept
-        self.options.drop_collinear, self.options.covariance = drop_collinear, covariance
+        self.options.drop_collinear, self.options.efficient = drop_collinear, efficient
+        self.options.covariance = <types.CovarianceKind>covariance
+        self.options.assume = <types.Assumption>assume
         self.options.tolerance, self.options.max_iterations = tolerance, max_iterations
         self.options.threads = threads
+        if scale._kind == CUSTOM:
+            # More threads would only queue for the GIL.
+            self.derivatives, self.options.threads = scale._derivatives, 1
 
 
 cdef enum:
@@ -39,6 +48,7 @@ cdef class Call:
     cdef double last_look
     cdef bint stopped
     cdef object error
+    cdef object derivatives
 
     def __dealloc__(self):
         PyMem_RawFree(self.memory)
@@ -67,6 +77,14 @@ cdef class Call:
         array.columns = view.shape[axis + 1] if matrix else 1
         return 0
 
+    cdef int group(self, grouping) except -1:
+        """`grouping` is None, or each row's number, how many numbers there are, and the lags."""
+        if grouping is not None:
+            codes, self.options.group_count, self.options.lags = grouping
+            if codes is not None:
+                self.options.groups = <const int64_t*>self.borrow(codes).buf
+        return 0
+
     cdef int allocate(self, int64_t size) except -1:
         self.memory = <char*>PyMem_RawMalloc(size)
         if self.memory == NULL:
@@ -84,14 +102,35 @@ cdef class Call:
 
 
 cdef Call open_call(Plan plan, tuple arrays):
-    """`arrays` is x, y and z. Any of them may have a leading axis, with an entry for each fit."""
+    """`arrays` is x, y, z, weights and counts. Any may have a leading axis, for a batch."""
     cdef Call call = Call.__new__(Call)
     call.read(&call.data.x, arrays[0], True)
     call.read(&call.data.y, arrays[1], False)
     call.read(&call.data.z, arrays[2], True)
-    call.options = plan.options
+    call.read(&call.data.weights, arrays[3], False)
+    call.read(&call.data.counts, arrays[4], False)
+    call.options, call.derivatives = plan.options, plan.derivatives
+    call.options.scale.callback, call.options.scale.context = evaluate_custom_scale, <void*>call
     call.options.monitor = Monitor(interrupted=look_for_signals, context=<void*>call)
     return call
+
+
+cdef void evaluate_custom_scale(
+    void* context, int count, const double* t, double* s, double* s1, double* s2
+) noexcept with gil:
+    cdef Call call = <Call>context
+    cdef double[:, ::1] values
+    cdef int i
+    for i in range(count):
+        s[i] = s1[i] = s2[i] = NAN
+    if call.stopped:
+        return
+    try:
+        values = call.derivatives(np.frombuffer((<char*>t)[:count * sizeof(double)]).copy())
+        for i in range(count):
+            s[i], s1[i], s2[i] = values[0, i], values[1, i], values[2, i]
+    except BaseException as error:
+        call.stop(error)
 
 
 cdef void handle_signals(void* context) noexcept with gil:

@@ -15,11 +15,12 @@ cdef void note_boundary_row(void* context, int64_t row) noexcept with gil:
         (<Call>call).stop(error)
 
 
-def fit(Plan plan, tuple arrays, start):
+def fit(Plan plan, tuple arrays, start, grouping):
     cdef Call call = open_call(plan, arrays)
     cdef Solution solution = Solution.__new__(Solution)
     cdef tuple context = (call, solution)
     cdef Result result
+    call.group(grouping)
     if start is not None:
         call.options.start, call.options.start_size = call.doubles(start), len(start)
     call.allocate(engine.workspace_size(&call.data, &call.options))
@@ -52,3 +53,19 @@ def criterion(Plan plan, tuple arrays, params):
         )
     call.close()
     return status, loss, gradient, hessian, meat
+
+
+def scores(Plan plan, tuple arrays, constants, params):
+    """Each row's gradient times its weight. `constants` says which of x and z get one added."""
+    cdef Call call = open_call(plan, arrays)
+    cdef bint added[2]
+    added[0], added[1] = constants
+    call.options.covariance = types.CLUSTER
+    call.allocate(engine.workspace_size(&call.data, &call.options))
+    out = np.zeros((call.data.rows, len(params)))
+    cdef const double* theta = call.doubles(params)
+    cdef double* totals = call.doubles(out)
+    with nogil:
+        engine.scores(call.memory, &call.data, &call.options, added, theta, totals)
+    call.close()
+    return out

@@ -15,7 +15,11 @@ cdef struct Record:
     int64_t cov
     int64_t basis
     int64_t working_cov
+    int64_t bread
+    int64_t first_params
+    int64_t correction
     int64_t size
+    bint efficient
     bint covariance
 
 
@@ -24,15 +28,19 @@ cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
     cdef int64_t most = data.x.columns + spread + 2
     cdef int64_t square = most * most if options.covariance else 0
     cdef Record record
-    record.inputs, record.covariance = most - 2, options.covariance
+    record.inputs, record.efficient = most - 2, options.efficient
+    record.covariance = options.covariance != types.NO_COVARIANCE
     record.working_params = most
     record.dropped = 2 * most
     record.unidentified = record.dropped + most // 8 + 1
-    record.se = record.unidentified + (spread + 1) * (spread + 1)
+    record.se = record.unidentified + most * (most if options.covariance == types.HC3 else spread + 1)
     record.cov = record.se + most
     record.basis = record.cov + square
     record.working_cov = record.basis + square
-    record.size = record.working_cov + square
+    record.bread = record.working_cov + square
+    record.first_params = record.bread + square
+    record.correction = record.first_params + options.efficient * most
+    record.size = record.correction + options.efficient * square
     return record
 
 
@@ -46,6 +54,10 @@ cdef Result point_into(double* numbers, const Record* record, Report* report) no
     if record.covariance:
         result.se, result.cov = numbers + record.se, numbers + record.cov
         result.basis, result.working_cov = numbers + record.basis, numbers + record.working_cov
+        result.bread = numbers + record.bread
+    if record.efficient:
+        result.first_params = numbers + record.first_params
+        result.correction = numbers + record.correction if record.covariance else NULL
     return result
 
 
@@ -83,6 +95,7 @@ cdef class Solution:
         return (
             self.report.status == types.OK and self.report.boundary_rows == 0
             and not self.report.singular and self.size() == self.working_size()
+            and self.report.leverage_rows == self.report.failed_refits == 0
         )
 
     @property
@@ -108,6 +121,15 @@ cdef class Solution:
     @property
     def singular(self):
         return self.report.singular
+
+    @property
+    def leverage_rows(self):
+        """How many rows have leverage 1, and the first of them."""
+        return self.report.leverage_rows, self.report.first_leverage_row
+
+    @property
+    def failed_refits(self):
+        return self.report.failed_refits
 
     @property
     def constants(self):
@@ -138,20 +160,37 @@ cdef class Solution:
 
     @property
     def unidentified(self):
-        return self.matrix(self.record.unidentified, self.report.unidentified, self.report.width[1])
+        return self.matrix(self.record.unidentified, self.report.unidentified, self.working_size())
+
+    @property
+    def first_params(self):
+        return self.vector(self.record.first_params, self.size()) if self.record.efficient else None
 
     @property
     def se(self):
-        return self.vector(self.record.se, self.size())
+        return self.vector(self.record.se, self.size()) if self.record.covariance else None
+
+    cdef with_covariance(self, int64_t offset, int rows, int columns):
+        return self.matrix(offset, rows, columns) if self.record.covariance else None
 
     @property
     def cov(self):
-        return self.matrix(self.record.cov, self.size(), self.size())
+        return self.with_covariance(self.record.cov, self.size(), self.size())
 
     @property
     def basis(self):
-        return self.matrix(self.record.basis, self.size(), self.working_size())
+        return self.with_covariance(self.record.basis, self.size(), self.working_size())
 
     @property
     def working_cov(self):
-        return self.matrix(self.record.working_cov, self.working_size(), self.working_size())
+        cdef int q = self.working_size()
+        return self.with_covariance(self.record.working_cov, q, q)
+
+    @property
+    def bread(self):
+        return self.with_covariance(self.record.bread, self.working_size(), self.working_size())
+
+    @property
+    def correction(self):
+        cdef int q = self.working_size()
+        return self.with_covariance(self.record.correction, q, q) if self.record.efficient else None

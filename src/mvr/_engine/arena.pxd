@@ -31,3 +31,7 @@ cdef inline void* take(Arena* arena, int64_t size) noexcept nogil:
 
 cdef inline double* take_doubles(Arena* arena, int64_t count) noexcept nogil:
     return <double*>take(arena, count * sizeof(double))
+
+
+cdef inline void set_bit(void* bits, int64_t position) noexcept nogil:
+    (<unsigned char*>bits)[position // 8] |= 1 << position % 8

@@ -13,6 +13,7 @@ from mvr._engine.types cimport (
     GRADIENT,
     HESSIAN,
     INTERIOR,
+    LINEAR,
     NOT_CONVERGED,
     OK,
     Status,
@@ -33,6 +34,8 @@ cdef inline double remaining_cut(const Solver* solver) noexcept nogil:
     cdef double mu = solver.here.barrier, t = solver.here.sums.lowest
     if solver.stride > 1:
         return 1e-3 / mu  # a pilot fit should end well inside the domain
+    if solver.design.scale.kind != LINEAR and mu < 1e-3 and mu > 1e10 * t * t:
+        return 1  # under a root t falls faster than mu, and its curvature soon swamps the rest
     return max(1e-9 / mu, min(3e-8 / mu, 1e-9 / t), 1e-11 / t)
 
 

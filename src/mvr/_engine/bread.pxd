@@ -4,7 +4,7 @@
 # rounding. So those rows are summed apart, and added in a basis where their terms are diagonal.
 # In the limit this inverts the other rows' Hessian on the null space of theirs.
 
-from libc.math cimport fabs, sqrt
+from libc.math cimport sqrt
 from libc.stdint cimport int64_t
 
 from mvr._engine.arena cimport Arena, take_doubles
@@ -26,12 +26,13 @@ from mvr._engine.linalg cimport (
 from mvr._engine.solver cimport Solver, request_at
 from mvr._engine.sums cimport Shape, packed_size, triangle, unpack, unpack_triangle
 from mvr._engine.types cimport (
+    ALL_ROWS,
     BOUNDARY_ROWS,
     GRAM,
-    HESSIAN,
     MEAT,
     OK,
     ORDINARY_ROWS,
+    Assumption,
     Request,
     RowSink,
     Selection,
@@ -48,8 +49,9 @@ cdef struct Sandwich:
     bint singular
     int64_t boundary_rows
     int unidentified
-    double* directions  # of gamma, that no ordinary row identifies
-    double* owned  # a generic combination of them
+    double* directions  # in which theta has no standard error
+    double* owned  # a generic combination of those in gamma that no ordinary row identifies
+    bint has_owners
     const RowSink* listener
 
 
@@ -60,8 +62,12 @@ cdef inline void take_sandwich(Sandwich* sandwich, Arena* arena, Shape shape) no
     sandwich.meat = take_doubles(arena, size * size)
     for i in range(3):
         sandwich.scratch[i] = take_doubles(arena, size * size)
-    sandwich.directions = take_doubles(arena, shape.spread * shape.spread)
+    sandwich.directions = take_doubles(arena, size * size)
     sandwich.owned = take_doubles(arena, shape.spread)
+
+
+cdef inline double* owned_direction(const Sandwich* sandwich) noexcept nogil:
+    return sandwich.owned if sandwich.has_owners else NULL
 
 
 cdef inline Request request_part(
@@ -80,6 +86,19 @@ cdef inline void count_boundary_row(void* context, int64_t row) noexcept nogil:
         sandwich.listener.accept(sandwich.listener.context, row)
 
 
+cdef inline void add_direction(
+    Sandwich* sandwich, const Solver* solver, int side, const double* part
+) noexcept nogil:
+    """Note an unidentified direction of beta (side 0) or of gamma."""
+    cdef int k = solver.design.mean.width, p = solver.size
+    cdef double* direction = sandwich.directions + sandwich.unidentified * p
+    if sandwich.unidentified < p:
+        clear(direction, p)
+        copy(direction + side * k, part, p - k if side else k)
+        rescale(direction, 1 / largest_magnitude(direction, p), p)
+        sandwich.unidentified += 1
+
+
 cdef inline Status find_boundary(
     Sandwich* sandwich, Solver* solver, Source* whole, const RowSink* listener
 ) noexcept nogil:
@@ -90,10 +109,10 @@ cdef inline Status find_boundary(
     cdef double* gram = sandwich.scratch[0]
     cdef double* basis = sandwich.scratch[1]
     cdef int m = solver.design.spread.width
-    cdef double* direction
     cdef Status status
     cdef int j
     sandwich.boundary_rows, sandwich.unidentified, sandwich.listener = 0, 0, listener
+    sandwich.has_owners = False
     if not solver.on_path and solver.here.sums.vanished == 0:
         return OK
     request.sink = &sink
@@ -108,10 +127,9 @@ cdef inline Status find_boundary(
     clear(sandwich.owned, m)
     for j in range(m):
         if gram[j * m + j] == 0:
-            direction = sandwich.directions + sandwich.unidentified * m
-            copy(direction, basis + j * m, m)
-            sandwich.unidentified += 1
-            add_multiple(sandwich.owned, 1 / sqrt(sandwich.unidentified + 0.618), direction, m)
+            add_direction(sandwich, solver, 1, basis + j * m)
+            add_multiple(sandwich.owned, 1 / sqrt(sandwich.unidentified + 0.618), basis + j * m, m)
+            sandwich.has_owners = True
     return OK
 
 
@@ -133,45 +151,49 @@ cdef inline void invert_hessian(
     multiply(sandwich.bread, hessian, root, p, p, p, solver.monitor)
 
 
-cdef inline Status bake_interior(Sandwich* sandwich, Solver* solver) noexcept nogil:
-    cdef Request request = request_at(solver, solver.here.theta, MEAT)
+cdef inline Status bake_interior(
+    Sandwich* sandwich, Solver* solver, Request request
+) noexcept nogil:
     cdef Status status = OK
-    if solver.here.barrier > 0:
-        request.want |= HESSIAN
-    if not solver.here.holds & MEAT:
+    cdef bint with_meat = request.want & MEAT
+    if solver.here.barrier == 0:
+        request.want &= ~solver.here.holds
+    if request.want:
         status = solver.source.sweep(solver.source.context, &request, &solver.here.sums)
-    unpack(sandwich.meat, solver.here.sums.meat, solver.design)
+    if with_meat:
+        unpack(sandwich.meat, solver.here.sums.meat, solver.design)
     unpack(sandwich.scratch[0], solver.here.sums.hessian, solver.design)
     invert_hessian(sandwich, solver, sandwich.scratch[0], NULL)
     return status
 
 
-cdef inline Status bake_boundary(Sandwich* sandwich, Solver* solver) noexcept nogil:
-    cdef int k = solver.design.mean.width, m = solver.design.spread.width, p = solver.size
-    cdef Request request = request_part(solver, HESSIAN | MEAT, ORDINARY_ROWS)
+cdef inline Status bake_boundary(
+    Sandwich* sandwich, Solver* solver, Request request
+) noexcept nogil:
+    cdef int p = solver.size
     cdef Status status = solver.source.sweep(solver.source.context, &request, &solver.here.sums)
     cdef double* hessian = sandwich.scratch[0]
     cdef double* basis = sandwich.scratch[1]
     cdef double* stiff = sandwich.bread
     cdef const double* direction
     cdef int i, j
-    request.selection = BOUNDARY_ROWS
-    request.owned = sandwich.owned if sandwich.unidentified > 0 else NULL
+    request.selection, request.owned = BOUNDARY_ROWS, owned_direction(sandwich)
+    # On the boundary s2 tends to zero or to infinity, and either way its sign is of no account.
+    request.semidefinite = True
     if status == OK:
         status = solver.source.sweep(solver.source.context, &request, &solver.trial.sums)
     if status != OK:
         return status
-    add_multiple(solver.here.sums.meat, 1, solver.trial.sums.meat, packed_size(solver.design))
-    unpack(sandwich.meat, solver.here.sums.meat, solver.design)
+    if request.want & MEAT:
+        add_multiple(solver.here.sums.meat, 1, solver.trial.sums.meat, packed_size(solver.design))
+        unpack(sandwich.meat, solver.here.sums.meat, solver.design)
 
     # No score has a part along an unidentified direction, so any curvature there will do.
     unpack(hessian, solver.here.sums.hessian, solver.design)
     for j in range(sandwich.unidentified):
-        direction = sandwich.directions + j * m
-        for i in range(m):
-            add_multiple(
-                hessian + (k + i) * p + k, solver.here.sums.weight * direction[i], direction, m
-            )
+        direction = sandwich.directions + j * p
+        for i in range(p):
+            add_multiple(hessian + i * p, solver.here.sums.weight * direction[i], direction, p)
     unpack(stiff, solver.trial.sums.hessian, solver.design)
     separate_range(stiff, p, 1e-13 * largest_magnitude(stiff, p * p), basis, solver.monitor)
     congruence(hessian, basis, hessian, p, p, sandwich.scratch[2], solver.monitor)
@@ -180,8 +202,13 @@ cdef inline Status bake_boundary(Sandwich* sandwich, Solver* solver) noexcept no
     return OK
 
 
-cdef inline Status bake(Sandwich* sandwich, Solver* solver) noexcept nogil:
-    """Set the bread and the meat, after find_boundary."""
+cdef inline Status bake(
+    Sandwich* sandwich, Solver* solver, int want, Assumption assume, double barrier
+) noexcept nogil:
+    """Set the bread, and the meat if wanted, after find_boundary."""
+    cdef Request request = request_part(solver, want, ORDINARY_ROWS)
+    request.assume, request.barrier = assume, barrier
     if sandwich.boundary_rows > 0:
-        return bake_boundary(sandwich, solver)
-    return bake_interior(sandwich, solver)
+        return bake_boundary(sandwich, solver, request)
+    request.selection = ALL_ROWS
+    return bake_interior(sandwich, solver, request)

@@ -24,6 +24,7 @@ from mvr._engine.types cimport (
     NOT_FINITE,
     OK,
     OUTCOME_COLUMN,
+    TOO_FEW_ROWS,
     Design,
     Monitor,
     Options,
@@ -388,6 +389,8 @@ cdef inline Status choose_columns(
             return status
         status = source.sweep(source.context, &request, sums)
         grams[0], grams[1] = sums.hessian, sums.hessian + triangle(design.mean.count)
+        if status == OK and sums.observations < 2.5:
+            status = TOO_FEW_ROWS
         for i in range(count if attempt == 0 else 0):
             if status == OK:
                 status = keep_first_gram(sides + i, grams[i])

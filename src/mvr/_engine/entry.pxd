@@ -15,3 +15,7 @@ cdef struct Engine:
         void* memory, const Data* data, const Options* options, const double* theta, double* loss,
         double* gradient, double* hessian, double* meat,
     ) noexcept nogil
+    Status (*scores)(
+        void* memory, const Data* data, const Options* options, const bint* constants,
+        const double* theta, double* out,
+    ) noexcept nogil

@@ -1,13 +1,15 @@
 # Convert a block of the caller's rows, in any layout, into a panel of working columns.
 #
-# A panel is column-major: the weights, the mean's columns, y, then the scale's columns unless they
-# are shared. Padding and rows of weight zero hold a copy of a real row, so kernels need no masks.
+# A panel is column-major: each row's weight times its count, the weight alone, the mean's columns,
+# y, then the scale's columns unless they are shared. Padding and rows of weight zero hold a copy of
+# a real row, so kernels need no masks.
 
 from libc.math cimport fabs, frexp, isfinite, ldexp
 from libc.stdint cimport int64_t
 
 from mvr._engine.linalg cimport fill
 from mvr._engine.products cimport ROW_GROUP, combine
+from mvr._engine.scales cimport evaluate_scale
 from mvr._engine.simd cimport (
     LANES,
     gather_doubles,
@@ -43,18 +45,25 @@ cdef struct Span:
     int64_t first
     int count
     const int64_t* index
+    int64_t omitted  # a row of the data that loses one from its count, or -1
 
 
 cdef inline int64_t panel_size(Shape shape) noexcept nogil:
-    return (2 + shape.mean + (0 if shape.shared else shape.spread)) * PITCH
+    return (3 + shape.mean + (0 if shape.shared else shape.spread)) * PITCH
 
 
 cdef inline const double* mean_columns(const double* panel) noexcept nogil:
-    return panel + PITCH
+    return panel + 2 * PITCH
+
+
+cdef inline const double* unit_weights(const double* panel, const Design* design) noexcept nogil:
+    if design.weighted:
+        return panel + PITCH
+    return NULL
 
 
 cdef inline const double* spread_columns(const double* panel, const Design* design) noexcept nogil:
-    return panel + PITCH * (1 if design.shared else 1 + design.mean.count)
+    return panel + PITCH * (2 if design.shared else 2 + design.mean.count)
 
 
 cdef inline int padded(int rows) noexcept nogil:
@@ -66,14 +75,16 @@ cdef inline double element(const Array* array, int64_t row, int column) noexcept
     return read_float(address) if array.single else read_double(address)
 
 
+cdef inline int64_t row_of(Span span, int i) noexcept nogil:
+    return span.index[span.first + i] if span.index != NULL else span.first + i
+
+
 cdef inline void load_rest(
     double* out, const Array* array, int column, Span span, int done, double centre, double factor
 ) noexcept nogil:
-    cdef int64_t row
     cdef int i
     for i in range(done, span.count):
-        row = span.index[span.first + i] if span.index != NULL else span.first + i
-        out[i] = (element(array, row, column) - centre) * factor
+        out[i] = (element(array, row_of(span, i), column) - centre) * factor
 
 
 cdef inline int vector_rows(Span span) noexcept nogil:
@@ -153,6 +164,44 @@ cdef inline void whiten(double* columns, const Side* side, int rows) noexcept no
             combine(columns + j * PITCH, columns, j + 1, side.mix + j * side.count, rows)
 
 
+cdef inline void load_weights(
+    double* panel, const Data* data, const Design* design, Span span
+) noexcept nogil:
+    cdef double* v = panel + PITCH
+    cdef int padding = padded(span.count) - span.count
+    cdef int i
+    if data.counts.data != NULL:
+        load_column(panel, &data.counts, 0, span, 0, 1)
+    else:
+        fill(panel, 1, span.count)
+    fill(panel + span.count, 0, padding)
+    for i in range(span.count if span.omitted >= 0 else 0):
+        panel[i] -= row_of(span, i) == span.omitted
+    if data.weights.data != NULL:
+        load_column(v, &data.weights, 0, span, 0, design.weight_factor)
+        fill(v + span.count, 0, padding)
+        for i in range(span.count):
+            panel[i] *= v[i]
+    elif design.weighted:
+        fill(v, 1, span.count + padding)
+
+
+cdef inline void divide_by_first_scale(
+    double* panel, const Design* design, int rows
+) noexcept nogil:
+    cdef double t[PITCH]
+    cdef double s[3 * PITCH]
+    cdef int i
+    combine(
+        t, spread_columns(panel, design), design.spread.width, design.first + design.mean.width,
+        rows,
+    )
+    evaluate_scale(&design.scale, t, rows, s)
+    for i in range(rows):
+        panel[i] /= s[i]
+        panel[PITCH + i] /= s[i]
+
+
 cdef inline bint load_panel(
     double* panel, const Data* data, const Design* design, Span span
 ) noexcept nogil:
@@ -160,29 +209,35 @@ cdef inline bint load_panel(
     cdef int columns = design.mean.count + (0 if design.shared else design.spread.count)
     cdef double* x = <double*>mean_columns(panel)
     cdef double* z = <double*>spread_columns(panel, design)
-    cdef bint weighted = data.weights.data != NULL
+    cdef bint gaps = data.weights.data != NULL or data.counts.data != NULL or span.omitted >= 0
     cdef int rows = padded(span.count)
     cdef int real = 0, i, j
-    if weighted:
-        load_column(panel, &data.weights, 0, span, 0, 1)
-        while panel[real] == 0:
-            real += 1
-            if real == span.count:
-                return False
-    else:
-        fill(panel, 1, span.count)
-    fill(panel + span.count, 0, rows - span.count)
+    load_weights(panel, data, design, span)
+    while panel[real] == 0:
+        real += 1
+        if real == span.count:
+            return False
     load_side(x, &design.mean, &data.x, &data.y, span)
     if not design.shared:
         load_side(z, &design.spread, &data.z, NULL, span)
-    for i in range(0 if weighted else span.count, rows):
+    for i in range(0 if gaps else span.count, rows):
         if panel[i] == 0:
             for j in range(columns):
                 x[j * PITCH + i] = x[j * PITCH + real]
     whiten(x, &design.mean, rows)
     if not design.shared:
         whiten(z, &design.spread, rows)
+    if design.first != NULL:
+        divide_by_first_scale(panel, design, rows)
     return True
+
+
+cdef inline double weight_of(const Array* weights, int64_t row) noexcept nogil:
+    return 1 if weights.data == NULL else element(weights, row, 0)
+
+
+cdef inline bint is_present(const Data* data, int64_t row) noexcept nogil:
+    return weight_of(&data.weights, row) != 0 and weight_of(&data.counts, row) != 0
 
 
 cdef inline int sample_rows(int64_t* rows, const Data* data) noexcept nogil:
@@ -191,13 +246,20 @@ cdef inline int sample_rows(int64_t* rows, const Data* data) noexcept nogil:
     cdef int count
     for count in range(SAMPLE):
         row = max(row + 1, data.rows // SAMPLE * count)
-        if data.weights.data != NULL:
-            while row < data.rows and element(&data.weights, row, 0) == 0:
-                row += 1
+        while row < data.rows and not is_present(data, row):
+            row += 1
         if row >= data.rows:
             return count
         rows[count] = row
     return SAMPLE
+
+
+cdef inline double weight_factor(const Data* data, const int64_t* rows, int count) noexcept nogil:
+    cdef double largest = 0
+    cdef int i
+    for i in range(count):
+        largest = max(largest, weight_of(&data.weights, rows[i]))
+    return 1 / largest if largest > 1e-300 else 1
 
 
 cdef inline void locate_side(

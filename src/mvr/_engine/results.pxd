@@ -38,11 +38,27 @@ cdef inline double final_estimate(double* theta, const Solver* solver) noexcept 
     return loss / solver.here.sums.weight
 
 
+cdef inline void write_params(
+    double* params, const Columns* sides, const Design* design, const double* theta, double* scratch
+) noexcept nogil:
+    cdef int side
+    for side in range(2):
+        to_caller(params, sides + side, theta, side_units(design, side), scratch)
+        params += coefficient_count(sides + side)
+        theta += sides[side].side.width
+
+
+cdef inline void write_unidentified(Result* result, const Sandwich* sandwich, int q) noexcept nogil:
+    result.report.unidentified = sandwich.unidentified
+    if result.unidentified != NULL:
+        copy(result.unidentified, sandwich.directions, sandwich.unidentified * q)
+
+
 cdef inline void write_estimates(
     Result* result, const Columns* sides, const Solver* solver, const Sandwich* sandwich
 ) noexcept nogil:
     cdef const Design* design = solver.design
-    cdef int written = 0, read = 0, side
+    cdef int written = 0, side
     cdef double* theta = solver.trial.theta
     cdef double loss = final_estimate(theta, solver)
     cdef bint added
@@ -50,23 +66,17 @@ cdef inline void write_estimates(
         result.report.added_constant[side] = added = added_constant(sides + side)
         result.report.has_constant[side] = has_constant(sides[side].side)
         result.report.width[side] = sides[side].side.width
-        to_caller(
-            result.params + written, sides + side, theta + read,
-            side_units(design, side), sandwich.scratch[0],
-        )
         if result.dropped != NULL:
             result.dropped[written] = False
             memcpy(result.dropped + written + added, sides[side].dropped, sides[side].inputs)
         written += coefficient_count(sides + side)
-        read += sides[side].side.width
+    write_params(result.params, sides, design, theta, sandwich.scratch[0])
     result.report.ols_loss = outcome_units(&design.mean).unit
     result.report.loss = loss * result.report.ols_loss
     result.report.boundary_rows = sandwich.boundary_rows
-    result.report.unidentified = sandwich.unidentified
     if result.working_params != NULL:
         copy(result.working_params, theta, solver.size)
-    if result.unidentified != NULL:
-        copy(result.unidentified, sandwich.directions, sandwich.unidentified * design.spread.width)
+    write_unidentified(result, sandwich, solver.size)
 
 
 cdef inline void write_full_basis(
@@ -79,10 +89,10 @@ cdef inline void write_full_basis(
     write_basis(lower_right, q, sides + 1, side_units(solver.design, 1).unit, scratch)
 
 
-cdef inline bint is_identified(const double* row, const Sandwich* sandwich, int m) noexcept nogil:
+cdef inline bint is_identified(const double* row, const Sandwich* sandwich, int q) noexcept nogil:
     cdef int j
     for j in range(sandwich.unidentified):
-        if fabs(dot(row, sandwich.directions + j * m, m)) > 1e-9:
+        if fabs(dot(row, sandwich.directions + j * q, q)) > 1e-7:
             return False
     return True
 
@@ -91,10 +101,11 @@ cdef inline void write_covariance(
     Result* result, const Columns* sides, Solver* solver, Sandwich* sandwich, double* working
 ) noexcept nogil:
     """`working` is the covariance in working coordinates, and is overwritten."""
-    cdef int p = result_size(sides), q = solver.size, k = solver.design.mean.width
+    cdef int p = result_size(sides), q = solver.size
     cdef double* basis = sandwich.scratch[0]
     cdef double* sizes = solver.step
     cdef int i, j
+    write_unidentified(result, sandwich, q)
     write_full_basis(basis, sides, solver, sandwich.scratch[1])
     if result.basis != NULL:
         copy(result.basis, basis, p * q)
@@ -105,7 +116,7 @@ cdef inline void write_covariance(
         sizes[i] = largest_magnitude(basis + i * q, q)
         if sizes[i] > 0:
             rescale(basis + i * q, 1 / sizes[i], q)
-        if sizes[i] == 0 or not is_identified(basis + i * q + k, sandwich, q - k):
+        if sizes[i] == 0 or not is_identified(basis + i * q, sandwich, q):
             sizes[i] = NAN
     congruence(working, basis, working, p, q, sandwich.scratch[1], solver.monitor)
     for i in range(p):

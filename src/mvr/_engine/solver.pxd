@@ -14,6 +14,7 @@ from mvr._engine.sums cimport (
     unpack_lower,
 )
 from mvr._engine.types cimport (
+    EXPONENTIAL,
     GRADIENT,
     HESSIAN,
     LINEAR,
@@ -74,7 +75,7 @@ cdef inline void open_solver(
     solver.source, solver.design, solver.monitor = source, design, &options.monitor
     solver.stride, solver.size = 1, parameter_count(design)
     solver.tolerance, solver.max_iterations = options.tolerance, options.max_iterations
-    solver.iterations, solver.on_path, solver.wants_meat = 0, False, options.covariance
+    solver.iterations, solver.on_path, solver.wants_meat = 0, False, False
 
 
 cdef inline Request request_at(const Solver* solver, const double* theta, int want) noexcept nogil:
@@ -126,33 +127,48 @@ cdef inline double curvature(const Solver* solver, const Sums* sums, int j) noex
     return fabs(sums.hessian[spread_offset(solver.design) + triangle(j - k + 1) - 1])
 
 
-cdef inline int factorise(Solver* solver, double coupling, double ridge) noexcept nogil:
-    cdef const Sums* sums = &solver.here.sums
+cdef inline int factorise(
+    Solver* solver, const Sums* sums, double coupling, double ridge
+) noexcept nogil:
+    """Return the row of a negative pivot, or -1."""
+    cdef double weight = solver.here.sums.weight
     cdef int p = solver.size
     cdef int j
     unpack_lower(solver.factor, sums.hessian, solver.design, coupling)
     for j in range(solver.design.mean.width if ridge > 0 else p, p):
-        solver.factor[j * p + j] += ridge * (curvature(solver, sums, j) + sums.loss)
+        solver.factor[j * p + j] += ridge * (curvature(solver, sums, j) + weight)
     return cholesky(
-        solver.factor, p, 1e-18 * sums.weight, solver.design.scale.kind == LINEAR, solver.monitor
+        solver.factor, p, 1e-18 * weight, solver.design.scale.kind == LINEAR, solver.monitor
     ).negative
+
+
+cdef inline void factorise_stand_in(Solver* solver) noexcept nogil:
+    """Factorise a positive definite matrix that keeps as much of the Hessian as it can."""
+    cdef Request request = request_at(solver, solver.here.theta, HESSIAN)
+    cdef double ridge = 0
+    if solver.design.scale.kind == EXPONENTIAL:
+        # Without its gamma-beta block this Hessian is positive definite.
+        if factorise(solver, &solver.here.sums, 0.85, 0) < 0:
+            return
+    else:
+        request.barrier, request.semidefinite = solver.here.barrier, True
+        if solver.source.sweep(solver.source.context, &request, &solver.trial.sums) == OK:
+            if factorise(solver, &solver.trial.sums, 1, 0) < 0:
+                return
+    while factorise(solver, &solver.here.sums, 0, ridge) >= 0 and ridge < 1e20:
+        ridge = max(4 * ridge, 1e-3)
 
 
 cdef inline bint find_step(Solver* solver) noexcept nogil:
     """Set a descent step. False if the Hessian is indefinite; `aside` then shows where."""
     cdef int k = solver.design.mean.width, p = solver.size
-    cdef int negative = factorise(solver, 1, 0)
-    cdef double ridge = 0
+    cdef int negative = factorise(solver, &solver.here.sums, 1, 0)
     if negative >= 0:
         clear(solver.aside, p)
         add_multiple(solver.aside, -1, solver.factor + negative * p, negative)
         solve_upper(solver.factor, p, negative, solver.aside)
         solver.aside[negative] = 1
-        # Without its gamma-beta block the Hessian of the exp loss is positive definite. Keeping
-        # what can be kept of it converges faster. Other scales may need a ridge too.
-        if factorise(solver, 0.85, 0) >= 0:
-            while factorise(solver, 0, ridge) >= 0 and ridge < 1e20:
-                ridge = max(4 * ridge, 1e-3)
+        factorise_stand_in(solver)
     clear(solver.step, p)
     add_multiple(solver.step, -1, solver.here.sums.gradient, p)
     if solver.here.barrier > 0:

@@ -7,7 +7,7 @@ from libc.math cimport INFINITY
 
 from mvr._engine.arena cimport Arena, take_doubles
 from mvr._engine.linalg cimport add_multiple, clear, mirror_lower
-from mvr._engine.types cimport GRADIENT, GRAM, HESSIAN, MEAT, Design, Request, Sums
+from mvr._engine.types cimport GRADIENT, GRAM, HESSIAN, MEAT, SCORES, Design, Request, Sums
 
 
 cdef struct Shape:
@@ -15,6 +15,7 @@ cdef struct Shape:
     int mean
     int spread
     bint shared
+    bint scores  # sweeps will form whole scores
 
 
 cdef inline int triangle(int n) noexcept nogil:
@@ -46,8 +47,18 @@ cdef inline int hessian_size(const Request* request) noexcept nogil:
     return packed_size(design) if request.want & HESSIAN else 0
 
 
+cdef inline int meat_size(const Request* request) noexcept nogil:
+    if not request.want & MEAT:
+        return 0
+    if request.want & SCORES:
+        return triangle(parameter_count(request.design))
+    return packed_size(request.design)
+
+
 cdef inline int packed_capacity(Shape shape) noexcept nogil:
-    cdef int cross = triangle(shape.mean) if shape.shared else shape.mean * shape.spread
+    cdef int cross = shape.mean * shape.spread
+    if shape.shared and not shape.scores:
+        cross = triangle(shape.mean)
     return triangle(shape.mean + 1) + cross + triangle(shape.spread)
 
 
@@ -60,21 +71,24 @@ cdef inline void take_sums(Sums* sums, Arena* arena, Shape shape) noexcept nogil
 
 cdef inline void clear_sums(Sums* sums, const Request* request) noexcept nogil:
     """Zero what the request asks for. The rest keeps its values from an earlier sweep."""
-    sums.reach = 0
-    sums.vanished = 0
+    sums.reach = sums.vanished = sums.observations = sums.movement = sums.mobility = 0
     sums.lowest = INFINITY
     if request.want & GRADIENT:
-        sums.weight = sums.loss = sums.inverse_scale = sums.barrier = 0
+        sums.weight = sums.loss = sums.inverse_scale = 0
         clear(sums.gradient, parameter_count(request.design))
+    if request.want & GRADIENT or request.barrier > 0:
+        sums.barrier = 0
         clear(sums.barrier_gradient, request.design.spread.width)
     clear(sums.hessian, hessian_size(request))
-    if request.want & MEAT:
-        clear(sums.meat, packed_size(request.design))
+    clear(sums.meat, meat_size(request))
 
 
 cdef inline void add_sums(Sums* sums, const Sums* part, const Request* request) noexcept nogil:
     sums.reach = max(sums.reach, part.reach)
     sums.vanished += part.vanished
+    sums.observations += part.observations
+    sums.movement += part.movement
+    sums.mobility = max(sums.mobility, part.mobility)
     sums.lowest = min(sums.lowest, part.lowest)
     if request.want & GRADIENT:
         sums.weight += part.weight
@@ -84,8 +98,7 @@ cdef inline void add_sums(Sums* sums, const Sums* part, const Request* request) 
         add_multiple(sums.gradient, 1, part.gradient, parameter_count(request.design))
         add_multiple(sums.barrier_gradient, 1, part.barrier_gradient, request.design.spread.width)
     add_multiple(sums.hessian, 1, part.hessian, hessian_size(request))
-    if request.want & MEAT:
-        add_multiple(sums.meat, 1, part.meat, packed_size(request.design))
+    add_multiple(sums.meat, 1, part.meat, meat_size(request))
 
 
 cdef inline void unpack_triangle(

@@ -8,7 +8,7 @@ from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memset
 
 from mvr._engine.arena cimport Arena, take, take_doubles
-from mvr._engine.block cimport Terms, add_block
+from mvr._engine.block cimport add_block
 from mvr._engine.linalg cimport fill
 from mvr._engine.loader cimport (
     SAMPLE,
@@ -19,14 +19,17 @@ from mvr._engine.loader cimport (
     panel_size,
     sample_rows,
     spread_columns,
+    weight_factor,
 )
 from mvr._engine.platform cimport platform_default_threads, platform_parallel_for
 from mvr._engine.products cimport combine
 from mvr._engine.sums cimport Shape, add_sums, clear_sums, packed_capacity, take_sums
+from mvr._engine.terms cimport Terms
 from mvr._engine.types cimport (
     BLOCK,
     INTERRUPTED,
     OK,
+    PITCH,
     Data,
     Design,
     Monitor,
@@ -72,6 +75,7 @@ cdef struct Rows:
     Source source
     Data data
     const int64_t* index  # the rows of a subset
+    int64_t omitted
     Crew* crew
     double* cache  # every panel, or NULL
     bint* cache_filled  # false for a panel with no weight
@@ -91,16 +95,33 @@ cdef inline int64_t ceiling(int64_t count, int64_t size) noexcept nogil:
 
 cdef inline Span block_span(const Rows* rows, int64_t block) noexcept nogil:
     cdef int64_t first = block * BLOCK
-    return Span(first=first, count=min(<int64_t>BLOCK, rows.source.rows - first), index=rows.index)
+    return Span(
+        first=first, count=min(<int64_t>BLOCK, rows.source.rows - first), index=rows.index,
+        omitted=rows.omitted,
+    )
+
+
+cdef inline void cache_block(Rows* rows, const Design* design, int64_t block) noexcept nogil:
+    rows.cache_filled[block] = load_panel(
+        rows.cache + block * rows.crew.panel_size, &rows.data, design, block_span(rows, block)
+    )
 
 
 cdef inline void fill_cache(Rows* rows, const Design* design) noexcept nogil:
     cdef int64_t block
     for block in range(ceiling(rows.source.rows, BLOCK)):
-        rows.cache_filled[block] = load_panel(
-            rows.cache + block * rows.crew.panel_size, &rows.data, design, block_span(rows, block)
-        )
+        cache_block(rows, design, block)
     rows.cached_version = design.version
+
+
+cdef inline void omit_row(Rows* rows, const Design* design, int64_t row) noexcept nogil:
+    """Leave out one copy of this row, in place of the one before; -1 for none."""
+    cdef int64_t before = rows.omitted
+    rows.omitted = row
+    if rows.cache != NULL and before >= 0:
+        cache_block(rows, design, before // BLOCK)
+    if rows.cache != NULL and row >= 0:
+        cache_block(rows, design, row // BLOCK)
 
 
 cdef inline void sum_chunk(
@@ -126,7 +147,8 @@ cdef inline void sum_chunk(
         elif not load_panel(panel, &rows.data, request.design, span):
             continue
         add_block(
-            panel, padded(span.count), request, crew.terms + thread, sums, marks + i * MARK_WORDS
+            panel, padded(span.count), span.first, request, crew.terms + thread, sums,
+            marks + i * MARK_WORDS,
         )
 
 
@@ -158,6 +180,7 @@ cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums)
     cdef Crew* crew = rows.crew
     cdef int64_t chunks = ceiling(rows.source.rows, BLOCK * request.stride * crew.chunk_blocks)
     cdef Wave wave = Wave(rows=rows, request=request, first_chunk=0)
+    cdef int threads = crew.threads if request.totals == NULL else 1  # totals are shared
     cdef int64_t count, i
     crew.rows_swept += <double>rows.source.rows / request.stride
     if rows.cache != NULL and rows.cached_version != request.design.version:
@@ -170,7 +193,7 @@ cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums)
     clear_sums(sums, request)
     while wave.first_chunk < chunks:
         count = min(<int64_t>crew.wave, chunks - wave.first_chunk)
-        platform_parallel_for(count, crew.threads, sum_chunk_of_wave, &wave)
+        platform_parallel_for(count, threads, sum_chunk_of_wave, &wave)
         for i in range(count):
             add_sums(sums, &crew.chunks[i].sums, request)
             if request.sink != NULL:
@@ -185,6 +208,7 @@ cdef inline Status locate_rows(void* context, Design* design) noexcept nogil:
     cdef const Data* data = &(<Rows*>context).data
     cdef int64_t sample[SAMPLE]
     cdef int count = sample_rows(sample, data)
+    design.weight_factor = weight_factor(data, sample, count)
     locate_side(&design.mean, &data.x, &data.y, sample, count)
     if not design.shared:
         locate_side(&design.spread, &data.z, NULL, sample, count)
@@ -207,7 +231,7 @@ cdef inline Status find_tails_of_rows(void* context, Request* request, int count
     cdef int64_t index[BLOCK]
     cdef double lowest[TAIL_RANK]
     cdef double highest[TAIL_RANK]
-    cdef Span span = Span(first=0, count=0, index=&index[0])
+    cdef Span span = Span(first=0, count=0, index=&index[0], omitted=-1)
     cdef int64_t row = 0
     cdef int i
     fill(lowest, INFINITY, TAIL_RANK)
@@ -235,7 +259,7 @@ cdef inline Status find_tails_of_rows(void* context, Request* request, int count
 cdef inline Source* subset_of_rows(void* context, const int64_t* index, int count) noexcept nogil:
     cdef Rows* rows = <Rows*>context
     open_rows(rows.subset, &rows.data)
-    rows.subset.index = index
+    rows.subset.index, rows.subset.omitted = index, rows.omitted
     rows.subset.source.rows = count
     return &rows.subset.source
 
@@ -243,7 +267,7 @@ cdef inline Source* subset_of_rows(void* context, const int64_t* index, int coun
 cdef inline void open_rows(Rows* rows, const Data* data) noexcept nogil:
     """Point the source at data of the shape that it was laid out for."""
     rows.data = data[0]
-    rows.index = NULL
+    rows.index, rows.omitted = NULL, -1
     rows.cached_version = -1
     rows.source = Source(
         context=rows, rows=data.rows, sweep=sweep_rows, locate=locate_rows,
@@ -264,6 +288,7 @@ cdef inline void take_crew(
     cdef int64_t row_work = packed_capacity(shape) + 64
     cdef int64_t chunks, each, i
     cdef Chunk measured
+    cdef double* scores
     crew.chunk_blocks = max(2, min(<int64_t>CHUNK_BLOCKS, (WAVE_WORK // 8) // (BLOCK * row_work)))
     chunks = max(ceiling(count, BLOCK * crew.chunk_blocks), <int64_t>1)
     crew.threads = <int>max(1.0, min(<double>chunks, <double>count * row_work / THREAD_WORK, 1e3))
@@ -278,6 +303,10 @@ cdef inline void take_crew(
     crew.panel_size = panel_size(shape)
     crew.terms = <Terms*>take(arena, crew.threads * sizeof(Terms))
     crew.panels = take_doubles(arena, crew.threads * crew.panel_size)
+    for i in range(crew.threads if shape.scores else 0):
+        scores = take_doubles(arena, 2 * (shape.mean + shape.spread) * PITCH)
+        if crew.terms != NULL:
+            crew.terms[i].scores = scores
     crew.chunks = <Chunk*>take(arena, crew.wave * sizeof(Chunk))
     for i in range(crew.wave if chunks > 1 else 0):
         take_sums(&(crew.chunks + i if crew.chunks != NULL else &measured).sums, arena, shape)

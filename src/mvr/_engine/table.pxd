@@ -1,8 +1,11 @@
+from mvr._engine.criterion cimport criterion, scores
 from mvr._engine.entry cimport Engine
-from mvr._engine.fit cimport criterion, fit, workspace_size
+from mvr._engine.fit cimport fit
+from mvr._engine.workspace cimport workspace_size
 
 
 cdef inline void fill_table(Engine* engine) noexcept nogil:
     engine.workspace_size = workspace_size
     engine.fit = fit
     engine.criterion = criterion
+    engine.scores = scores

@@ -19,6 +19,8 @@ cdef enum Status:
     TOO_FEW_ROWS
     NO_POSITIVE_SCALE
     BAD_START
+    BAD_SCALE
+    FIRST_STEP_ON_BOUNDARY
     INTERRUPTED
     # These two pass between the solver's stages and never leave it.
     BLOCKED
@@ -42,20 +44,33 @@ cdef struct Data:
     Array y
     Array z  # absent means x
     Array weights
+    Array counts
 
 
 cdef enum ScaleKind:
     LINEAR
     EXPONENTIAL
+    POWER
+    SOFTPLUS
+    CUSTOM
     DECAY  # exp(-t) with no residual: minimising it finds a gamma with every t positive
+
+
+ctypedef void (*ScaleCallback)(
+    void* context, int count, const double* t, double* s, double* s1, double* s2
+) noexcept nogil
 
 
 cdef struct Scale:
     ScaleKind kind
     bint bounded  # the domain is t > 0
+    double exponent
+    ScaleCallback callback
+    void* context
     # The rest is set by scales.set_units. The user's t is origin + unit * the working t.
     double origin
     double unit
+    double sigma  # the unit of s
     double log_sigma
     double level  # the working t at which s is the residual standard deviation of OLS
     double floor  # s is held at this, so that 1/s stays within reach of rounding
@@ -66,6 +81,21 @@ cdef enum Intercept:
     NO_INTERCEPT
     ADD_INTERCEPT
     AUTO_INTERCEPT
+
+
+cdef enum CovarianceKind:
+    NO_COVARIANCE
+    HC0
+    HC1
+    HC3
+    CLUSTER
+    HAC
+
+
+cdef enum Assumption:
+    NOTHING
+    RIGHT_MEAN
+    RIGHT_MEAN_AND_VARIANCE
 
 
 cdef struct Monitor:
@@ -84,7 +114,12 @@ cdef struct Options:
     Scale scale
     Intercept intercept
     bint drop_collinear
-    bint covariance
+    bint efficient
+    CovarianceKind covariance
+    Assumption assume
+    const int64_t* groups  # each row's cluster or period, numbered from 0
+    int64_t group_count
+    int64_t lags
     const double* start  # laid out as Result.params, or NULL
     int start_size
     double tolerance
@@ -117,6 +152,9 @@ cdef struct Design:
     Side spread  # a copy of mean, less y, where shared
     bint shared
     Scale scale
+    bint weighted  # by more than counts
+    double weight_factor  # brings the sampling weights near 1
+    const double* first  # in the efficient step, the theta whose scales divide the weights
     int version  # changes whenever converted rows go stale
 
 
@@ -128,6 +166,9 @@ cdef enum:  # flags for Request.want
     HESSIAN = 4
     MEAT = 8
     ABSOLUTE = 16  # with GRADIENT: in place of the gradient, the sum of z |r|
+    SCORES = 32  # into Request.totals; or, with MEAT, the meat as one whole lower triangle
+    DRIFT = 64  # with HESSIAN: in its place, the gradient's derivative in Design.first
+    LEAVE_OUT = 128  # with MEAT: that of one-step leave-one-out scores
 
 
 cdef enum Selection:
@@ -148,10 +189,16 @@ cdef struct Request:
     double keep
     Selection selection
     double low
-    double high
+    double high  # for LEAVE_OUT, the largest move to trust to one step
     const double* limit  # the end of the barrier path, or NULL
     const double* owned  # a direction of gamma that only boundary rows identify, or NULL
     const RowSink* sink
+    bint semidefinite  # take the Hessian's s2 term without its sign
+    Assumption assume
+    const double* correction  # takes the first step's scores out of the efficient step's
+    const int64_t* groups  # NULL puts each row in its own
+    double* totals
+    const double* bread  # its diagonal blocks folded into their lower triangles
 
 
 cdef struct Sums:
@@ -163,6 +210,9 @@ cdef struct Sums:
     double vanished  # rows whose scale counts as zero
     double lowest  # the smallest t
     double reach  # if the sums were abandoned, the largest share of itself that a t lost; else 0
+    double observations  # with GRAM
+    double movement  # with LEAVE_OUT: the steps' squared lengths under the Hessian
+    double mobility  # and the largest squared share of s that a step of length 1 moves a row by
     double* gradient
     double* barrier_gradient  # in gamma
     double* hessian  # packed: see sums.pxd
@@ -196,7 +246,10 @@ cdef struct Report:
     bint added_constant[2]
     bint has_constant[2]
     int width[2]  # working columns
-    int unidentified  # directions of gamma that only boundary rows identify
+    int unidentified  # directions that only boundary rows, or rows of leverage 1, identify
+    int64_t leverage_rows  # rows of leverage 1, which only HC3 looks for
+    int64_t first_leverage_row
+    int64_t failed_refits
     bint singular  # the Hessian has no inverse, so the covariance is NaN
     int collinear_side
 
@@ -213,9 +266,16 @@ cdef struct Result:
     double* basis  # p by q, d params / d working
     double* working_params
     double* working_cov  # q by q
-    double* unidentified  # report.unidentified directions of the working gamma
+    double* unidentified  # a row of q for each
+    double* bread  # q by q: a row's influence is -basis @ bread @ basis.T @ its weighted score
+    double* first_params  # of the efficient step, laid out as params
+    double* correction  # q by q: its Request.correction
     RowSink boundary
 
 
 cdef inline bint interrupted(const Monitor* monitor) noexcept nogil:
     return monitor.interrupted != NULL and monitor.interrupted(monitor.context)
+
+
+cdef inline bint has_constant_scale(const Design* design) noexcept nogil:
+    return design.spread.width == 1 and design.spread.source[0] == CONSTANT_COLUMN

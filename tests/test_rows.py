@@ -1,0 +1,91 @@
+"""Residuals, likelihood, influence and prediction intervals."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from reference import with_constant
+from samples import SCALES, mild_sample
+from scipy import stats
+
+import mvr
+
+X, Y = mild_sample(0)
+
+
+@pytest.mark.parametrize("scale", SCALES)
+def test_residuals_and_loglik(scale):
+    fit = mvr.fit(X, Y, scale, Z=X[:, 0])
+    raw, s = Y - with_constant(X) @ fit.beta, fit.predict_std(X[:, 0])
+    assert_allclose(fit.residuals(X, Y), raw)
+    assert_allclose(fit.residuals(X, Y, Z=X[:, 0], standardized=True), raw / s)
+    density, counts = stats.norm.logpdf(raw, scale=s), np.arange(200) % 3
+    assert_allclose(fit.loglik(X, Y, Z=X[:, 0]), density.sum())
+    assert_allclose(fit.loglik(X, Y, Z=X[:, 0], counts=counts), density @ counts)
+    with pytest.raises(ValueError, match="pass them as Z"):
+        fit.loglik(X, Y)
+
+
+def test_a_constant_scale_has_the_likelihood_and_intervals_of_ols():
+    fit, ols = mvr.fit(X, Y, Z=np.ones(200)), sm.OLS(Y, with_constant(X)).fit(cov_type="HC0")
+    assert_allclose(fit.loglik(X, Y, Z=np.ones(200)), ols.llf)
+    expected = ols.get_prediction(with_constant(X)).conf_int(alpha=0.1)
+    assert_allclose(fit.predict_interval(X, alpha=0.1, kind="mean"), expected)
+
+
+@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("efficient", [False, True])
+def test_influence_is_the_derivative_in_a_rows_weight(scale, efficient):
+    X_far = X + [1e6, 0, 0]
+    fit = mvr.fit(X_far, Y, scale, efficient=efficient)
+    up, down = (
+        mvr.fit(X_far, Y, scale, efficient=efficient, weights=1 + h * (np.arange(200) == 9)).params
+        for h in (1e-3, -1e-3)
+    )
+    assert_allclose(fit.influence(X_far, Y)[9], 200 * (up - down) / 2e-3, rtol=1e-4)
+
+
+def test_gaussian_interval_adds_the_means_variance_to_the_scales():
+    fit, A = mvr.fit(X, Y), with_constant(X)
+    spread = np.sqrt(fit.predict_std(X) ** 2 + np.sum(A @ fit.cov[:4, :4] * A, axis=1))
+    assert_allclose(fit.predict_interval(X).T, stats.norm.interval(0.95, fit.predict(X), spread))
+    assert_allclose(fit.predict_interval(X[4]), fit.predict_interval(X)[4:5])
+
+
+@pytest.mark.parametrize("scale", SCALES)
+def test_conformal_intervals_cover_skewed_errors_in_each_third(scale):
+    rng = np.random.default_rng(0)
+
+    def draw(n):
+        x = rng.uniform(0, 3, n)
+        return x, x + (1 + 2 * x if scale == "linear" else np.exp(x)) * (
+            rng.exponential(size=n) - 1
+        )
+
+    below, above = np.zeros(3), np.zeros(3)
+    for _ in range(100):
+        fit = mvr.fit(*draw(2000), scale)
+        held_out = fit.residuals(*draw(999), standardized=True)
+        x, y = draw(3000)
+        low, high = fit.predict_interval(x, alpha=0.1, residuals=held_out).T
+        third = x.astype(int)
+        below += np.bincount(third, y < low) / np.bincount(third) / 100
+        above += np.bincount(third, y > high) / np.bincount(third) / 100
+    assert_allclose(1 - below - above, 0.9, atol=0.01)
+    assert_allclose([below, above], 0.05, atol=0.01)
+
+
+def test_conformal_limits_are_order_statistics():
+    fit = mvr.fit(X, Y)
+    limits = fit.predict_interval(X[0], alpha=0.1, residuals=np.arange(59.0, 0, -1))
+    assert_allclose((limits - fit.predict(X[0])) / fit.predict_std(X[0]), [[3, 57]])
+    with pytest.raises(ValueError, match="needs at least 39"):
+        fit.predict_interval(X, residuals=np.arange(38))
+
+
+def test_wald_test_by_name():
+    fit = mvr.fit(X, Y)
+    assert fit.wald_test(["x2", "scale:x2"], [1, 0]) == fit.wald_test(np.eye(8)[[2, 6]], [1, 0])
+    assert_allclose(fit.wald_test("const").pvalue, fit.pvalues[0])
+    with pytest.raises(ValueError, match="R names 'x9'"):
+        fit.wald_test("x9")
