@@ -4,6 +4,7 @@ from mvr._covariances import HAC, Bootstrap, Cluster
 from mvr._criterion import criterion
 from mvr._fit import fit
 from mvr._many import Fits, fit_many
+from mvr._paths import get_include, get_library
 from mvr._problems import BoundaryWarning, ConvergenceWarning, LeverageWarning
 from mvr._result import Fit
 from mvr._scales import Power, Scale
@@ -24,4 +25,6 @@ __all__ = [
     "criterion",
     "fit",
     "fit_many",
+    "get_include",
+    "get_library",
 ]

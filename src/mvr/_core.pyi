@@ -39,6 +39,7 @@ AUTO_INTERCEPT: int
 
 MAX_PARAMETERS: int
 HAS_THREADS: bool
+HAS_LIBRARY: bool
 
 def instruction_sets() -> tuple[str, ...]: ...
 def instruction_set() -> str: ...

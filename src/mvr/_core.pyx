@@ -9,6 +9,10 @@ from mvr._engine.dispatch cimport avx2_available, load_engine
 from mvr._engine.entry cimport Engine
 from mvr._engine.platform cimport platform_default_threads, platform_has_threads
 
+
+cdef extern from *:
+    const bint BUILDS_LIBRARY
+
 OK = types.OK
 NOT_CONVERGED = types.NOT_CONVERGED
 NOT_FINITE = types.NOT_FINITE
@@ -40,6 +44,7 @@ AUTO_INTERCEPT = types.AUTO_INTERCEPT
 
 MAX_PARAMETERS = types.MAX_PARAMETERS
 HAS_THREADS = bool(platform_has_threads())
+HAS_LIBRARY = bool(BUILDS_LIBRARY)
 
 cdef Engine engine
 cdef str engine_name

@@ -15,7 +15,9 @@ cython_args = [
 engine_args = ['-DCYTHON_NO_PYINIT_EXPORT'] + cc.get_supported_arguments(
   '-ffunction-sections', '-fdata-sections', '-fno-math-errno', '-ffp-contract=fast',
 )
-engine_include = include_directories('_engine')
+engine_include = include_directories('_engine', 'include')
+# The C that Cython writes includes Python.h, though the engine calls nothing in it.
+python_headers = py.dependency().partial_dependency(compile_args: true, includes: true)
 
 instruction_sets = {'baseline': []}
 dispatch_args = []
@@ -35,7 +37,7 @@ foreach name, flags : instruction_sets
     cython_args: cython_args,
     c_args: engine_args + flags,
     include_directories: engine_include,
-    dependencies: py.dependency().partial_dependency(compile_args: true, includes: true),
+    dependencies: python_headers,
     gnu_symbol_visibility: 'hidden',
   )
 endforeach
@@ -44,7 +46,7 @@ drop_unused = cc.get_supported_link_arguments('-Wl,--gc-sections', '-Wl,-dead_st
 py.extension_module(
   '_core', '_core.pyx',
   cython_args: cython_args,
-  c_args: dispatch_args,
+  c_args: dispatch_args + ['-DBUILDS_LIBRARY=@0@'.format(get_option('libmvr').to_int())],
   include_directories: engine_include,
   link_with: engine,
   link_args: drop_unused,
@@ -53,6 +55,50 @@ py.extension_module(
   subdir: 'mvr',
 )
 
+c_api = static_library(
+  'c_api', '_library/library.pyx',
+  cython_args: cython_args,
+  c_args: engine_args + dispatch_args + [
+    '-DMVR_VERSION_STRING="@0@"'.format(meson.project_version()),
+  ],
+  include_directories: engine_include,
+  dependencies: python_headers,
+  gnu_symbol_visibility: 'hidden',
+)
+
+py.extension_module(
+  'capi', 'capi.pyx',
+  cython_args: cython_args,
+  include_directories: engine_include,
+  link_with: [c_api, engine],
+  link_args: drop_unused + cc.get_supported_link_arguments('-Wl,--exclude-libs,ALL'),
+  dependencies: [openmp, libm],
+  install: true,
+  subdir: 'mvr',
+)
+
+if get_option('libmvr')
+  library_dir = py.get_install_dir() / 'mvr/lib'
+  exports = '-Wl,--version-script=' + meson.current_source_dir() / '_library/exports.map'
+  shared_library(
+    'mvr',
+    link_whole: c_api,
+    link_with: engine,
+    link_args: drop_unused + (host_machine.system() == 'darwin' ? [] : [exports]),
+    dependencies: [openmp, libm],
+    install: true,
+    install_dir: library_dir,
+  )
+  configure_file(
+    input: '_library/mvr.pc.in',
+    output: 'mvr.pc',
+    configuration: {'version': meson.project_version()},
+    install_dir: library_dir / 'pkgconfig',
+    install_tag: 'runtime',
+  )
+endif
+
+py.install_sources('include/mvr.h', 'include/mvr.pxi', subdir: 'mvr/include')
 py.install_sources(
   '__init__.py',
   '_core.pyi',
@@ -67,6 +113,7 @@ py.install_sources(
   '_many.py',
   '_model.py',
   '_numbers.py',
+  '_paths.py',
   '_problems.py',
   '_resampling.py',
   '_result.py',
@@ -77,6 +124,7 @@ py.install_sources(
   '_summary.py',
   '_terms.py',
   '_wald.py',
+  'capi.pxd',
   'py.typed',
   subdir: 'mvr',
 )

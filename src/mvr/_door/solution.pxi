@@ -47,7 +47,8 @@ cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
 cdef Result point_into(double* numbers, const Record* record, Report* report) noexcept nogil:
     cdef Result result
     memset(&result, 0, sizeof(Result))
-    result.report, result.params = report, numbers
+    result.report = report
+    result.params = result.relation = numbers
     result.working_params = numbers + record.working_params
     result.dropped = <unsigned char*>(numbers + record.dropped)
     result.unidentified = numbers + record.unidentified

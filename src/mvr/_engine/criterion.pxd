@@ -1,20 +1,26 @@
 # The loss, its derivatives and the scores at given parameters, in the caller's own units.
 
+from libc.math cimport INFINITY, isfinite
+
 from mvr._engine.columns cimport list_columns, share_columns
-from mvr._engine.linalg cimport copy, rescale
+from mvr._engine.linalg cimport copy, dot, rescale
 from mvr._engine.solver cimport Solver, evaluate, open_solver, request_at
-from mvr._engine.sums cimport unpack
+from mvr._engine.sums cimport parameter_count, unpack
 from mvr._engine.types cimport (
     GRADIENT,
     HESSIAN,
     MEAT,
     NO_POSITIVE_SCALE,
+    NOT_FINITE,
     OK,
     SCORES,
+    TOO_FEW_ROWS,
     Data,
+    Design,
     Options,
     Request,
     Status,
+    Sums,
 )
 from mvr._engine.workspace cimport Workspace, open_workspace
 
@@ -30,6 +36,14 @@ cdef inline void open_as_given(
     open_solver(&work.solver, &work.rows.source, &work.design, options)
 
 
+cdef inline void write_mean(
+    double* out, const double* packed, const Design* design, double weight
+) noexcept nogil:
+    if out != NULL:
+        unpack(out, packed, design)
+        rescale(out, 1 / weight, parameter_count(design) * parameter_count(design))
+
+
 cdef inline Status criterion(
     void* memory, const Data* data, const Options* options, const double* theta, double* loss,
     double* gradient, double* hessian, double* meat,
@@ -38,24 +52,28 @@ cdef inline Status criterion(
     cdef Workspace work
     cdef Solver* solver = &work.solver
     cdef Status status
-    cdef double share
+    cdef Sums* sums = &solver.here.sums
+    cdef int want = GRADIENT | (HESSIAN if hessian != NULL else 0) | (MEAT if meat != NULL else 0)
     cdef int p
     open_as_given(&work, memory, data, options, NULL)
     p = solver.size
     copy(solver.here.theta, theta, p)
-    status = evaluate(solver, &solver.here, GRADIENT | HESSIAN | MEAT, 0, NULL, 0)
+    status = evaluate(solver, &solver.here, want, 0, NULL, 0)
     if status != OK:
         return status
-    if options.scale.bounded and not solver.here.sums.lowest > 0:
+    if options.scale.bounded and sums.lowest <= 0:
         return NO_POSITIVE_SCALE
-    share = 1 / solver.here.sums.weight
-    loss[0] = solver.here.sums.loss * share
-    copy(gradient, solver.here.sums.gradient, p)
-    rescale(gradient, share, p)
-    unpack(hessian, solver.here.sums.hessian, &work.design)
-    rescale(hessian, share, p * p)
-    unpack(meat, solver.here.sums.meat, &work.design)
-    rescale(meat, share, p * p)
+    if sums.weight == 0 and sums.lowest == INFINITY:
+        return TOO_FEW_ROWS
+    if not isfinite(sums.loss / sums.weight + dot(sums.gradient, theta, p)):
+        return NOT_FINITE
+    if loss != NULL:
+        loss[0] = sums.loss / sums.weight
+    if gradient != NULL:
+        copy(gradient, sums.gradient, p)
+        rescale(gradient, 1 / sums.weight, p)
+    write_mean(hessian, sums.hessian, &work.design, sums.weight)
+    write_mean(meat, sums.meat, &work.design, sums.weight)
     return OK
 
 

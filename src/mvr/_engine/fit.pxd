@@ -7,7 +7,7 @@ from libc.string cimport memset
 from mvr._engine.bread cimport bake, find_boundary
 from mvr._engine.columns cimport Columns, choose_columns, has_constant
 from mvr._engine.covariance cimport comes_with_the_fit, estimate_covariance, forget_sums
-from mvr._engine.linalg cimport copy
+from mvr._engine.linalg cimport add_multiple, copy
 from mvr._engine.results cimport result_size, side_units, write_estimates, write_params
 from mvr._engine.scales cimport set_units
 from mvr._engine.solver cimport Solver, evaluate, open_solver
@@ -49,9 +49,9 @@ cdef inline Status prepare(
         work.sides, design, source, options, &work.solver.here.sums, work.sandwich.scratch,
         &result.report.collinear_side,
     )
-    if status == COLLINEAR:
+    if status == COLLINEAR and result.relation != NULL:
         failed = &work.sides[result.report.collinear_side]
-        copy(result.params, failed.relation, failed.inputs + 1)
+        copy(result.relation, failed.relation, failed.inputs + 1)
     if status != OK:
         return status
     if design.shared:
@@ -103,6 +103,23 @@ cdef inline Status solve(
     return solved if status == OK else status
 
 
+cdef inline Status stay_at_start(Workspace* work, Source* source, Result* result) noexcept nogil:
+    cdef Solver* solver = &work.solver
+    cdef Status status
+    copy(solver.here.theta, work.start, solver.size)
+    status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+    if status != OK:
+        return status
+    if work.design.scale.bounded:
+        if not solver.here.sums.lowest > 0:
+            return NO_POSITIVE_SCALE
+        # With no barrier path to tell, a t that is all but zero marks a boundary row.
+        copy(solver.limit, work.start, solver.size)
+        add_multiple(solver.limit, -1e-7, solver.centre, solver.size)
+        solver.on_path = solver.here.sums.lowest < 1e-7
+    return find_boundary(&work.sandwich, solver, source, &result.boundary)
+
+
 cdef inline Status solve_again_reweighted(
     Workspace* work, Source* source, const Options* options, Result* result
 ) noexcept nogil:
@@ -149,7 +166,10 @@ cdef inline Status fit_source(
         status = read_start(work, options)
     if status != OK:
         return status
-    solved = solve(work, source, options.start != NULL, result)
+    if options.stay:
+        solved = stay_at_start(work, source, result)
+    else:
+        solved = solve(work, source, options.start != NULL, result)
     if options.efficient and has_estimate(solved):
         solved = max(solved, solve_again_reweighted(work, source, options, result))
     if not has_estimate(solved):

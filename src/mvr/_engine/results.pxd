@@ -30,7 +30,7 @@ cdef inline double final_estimate(double* theta, const Solver* solver) noexcept 
     cdef double change
     cdef int j
     copy(theta, solver.here.theta, solver.size)
-    if solver.on_path and solver.design.scale.kind == LINEAR:
+    if solver.on_path and solver.here.barrier > 0 and solver.design.scale.kind == LINEAR:
         for j in range(solver.size):
             change = 0.9 * (solver.limit[j] - theta[j])
             theta[j] += change

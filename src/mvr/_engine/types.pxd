@@ -122,6 +122,7 @@ cdef struct Options:
     int64_t lags
     const double* start  # laid out as Result.params, or NULL
     int start_size
+    bint stay  # take the start as the estimate
     double tolerance
     int max_iterations
     int threads  # 0 for the default
@@ -258,7 +259,8 @@ cdef struct Result:
     # With p parameters: an added constant, then every input column, for the mean and then the
     # scale. Matrices are row-major and dense. Any pointer but report and params may be NULL.
     Report* report
-    double* params  # after COLLINEAR: each column's share in the relation, a constant's first
+    double* params
+    double* relation  # after COLLINEAR, each column's share in it, a constant's first
     double* se
     double* cov
     unsigned char* dropped  # a flag for each parameter

@@ -1,0 +1,2 @@
+# Not through capi.pxd, whose functions a module would import from Python.
+include "../include/mvr.pxi"

@@ -1,0 +1,30 @@
+"""Where the header and the C library are installed."""
+
+from __future__ import annotations
+
+import sys
+
+
+def _installed(*parts: str) -> str | None:
+    from importlib.resources import files
+
+    found = files("mvr")
+    try:
+        for part in parts:
+            found = found / part
+    except KeyError:  # as an editable install says that a file is absent
+        return None
+    return str(found) if found.is_file() else None
+
+
+def get_include() -> str:
+    """The folder that holds mvr.h."""
+    return str(_installed("include", "mvr.h")).removesuffix("mvr.h")[:-1]
+
+
+def get_library() -> str:
+    """The path of libmvr. Its pkg-config file is in the folder `pkgconfig` beside it."""
+    path = _installed("lib", "libmvr.dylib" if sys.platform == "darwin" else "libmvr.so")
+    if path is None:
+        raise FileNotFoundError("this mvr has no libmvr; reinstall it without -Dlibmvr=false")
+    return path

@@ -1,0 +1,160 @@
+/* mvr: simultaneous mean-variance regression, y = x'beta + s(z'gamma) e.
+ *
+ * The library needs no Python. It keeps no state outside a workspace, and never prints, exits or
+ * aborts. Any number of threads may call it at once, each with its own workspace.
+ *
+ * A program compiled against this header works with every later release. Functions and constants
+ * keep their meaning, and the structs that start with `size` grow only at their end: zero one, set
+ * `size` to its sizeof, and the library reads and writes no further than that.
+ */
+#ifndef MVR_H
+#define MVR_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#if defined(__GNUC__)
+#define MVR_API __attribute__((visibility("default")))
+#else
+#define MVR_API
+#endif
+
+/* Statuses. After a negative one there is no estimate. */
+enum {
+    MVR_OK = 0,
+    MVR_NOT_CONVERGED = 1, /* the result holds the last point reached */
+    MVR_SINGULAR = 2,      /* the estimate is not unique, and its covariance is NaN */
+    MVR_NULL_POINTER = -1,
+    MVR_BAD_SIZE = -2,
+    MVR_BAD_OPTION = -3,
+    MVR_OUT_OF_MEMORY = -4,
+    MVR_NOT_FINITE = -5,
+    MVR_BAD_WEIGHTS = -6,
+    MVR_COLLINEAR = -7,
+    MVR_CONSTANT_Y = -8,
+    MVR_EXACT_FIT = -9,
+    MVR_TOO_FEW_ROWS = -10,
+    MVR_OUTSIDE_DOMAIN = -11,
+    MVR_BAD_SCALE = -12,
+    MVR_FIRST_STEP_ON_BOUNDARY = -13
+};
+
+enum { MVR_FLOAT64 = 0, MVR_FLOAT32 = 1 };
+enum { MVR_LINEAR = 0, MVR_EXP = 1, MVR_POWER = 2, MVR_SOFTPLUS = 3, MVR_CUSTOM = 4 };
+enum { MVR_INTERCEPT_NONE = 0, MVR_INTERCEPT_ADD = 1, MVR_INTERCEPT_AUTO = 2 };
+enum { MVR_COV_NONE = 0, MVR_HC0 = 1, MVR_HC1 = 2, MVR_HC3 = 3, MVR_CLUSTER = 4, MVR_HAC = 5 };
+enum { MVR_ASSUME_NOTHING = 0, MVR_ASSUME_MEAN = 1, MVR_ASSUME_MEAN_VARIANCE = 2 };
+
+/* Rows in the caller's memory, which are read in place. This struct will not grow. */
+typedef struct mvr_array {
+    const void *data;      /* the first element, or NULL for an absent argument */
+    int64_t columns;       /* 1 for a vector */
+    int64_t row_stride;    /* in bytes, of either sign */
+    int64_t column_stride; /* likewise */
+    int64_t type;          /* MVR_FLOAT64 or MVR_FLOAT32 */
+} mvr_array;
+
+typedef struct mvr_data {
+    size_t size;
+    int64_t rows;
+    mvr_array x;
+    mvr_array y;
+    mvr_array z;       /* optional: x by default */
+    mvr_array weights; /* optional sampling weights */
+    mvr_array counts;  /* optional frequencies */
+} mvr_data;
+
+/* Write s(t[i]) and its two derivatives for each i below count. With several threads it is called
+ * from all of them. NaN makes the solver back away from that t. */
+typedef void (*mvr_scale_callback)(void *context, int count, const double *t, double *s,
+                                   double *s1, double *s2);
+
+typedef struct mvr_options {
+    size_t size;
+    int32_t scale;          /* MVR_LINEAR */
+    int32_t intercept;      /* MVR_INTERCEPT_AUTO: add one unless the columns span a constant */
+    int32_t covariance;     /* MVR_HC0 */
+    int32_t assume;         /* MVR_ASSUME_NOTHING; the others need MVR_HC0 or MVR_HC1 */
+    int32_t efficient;      /* 0; 1 adds the reweighted second step, which excludes MVR_HC3 */
+    int32_t threads;        /* 1; 0 uses as many as OpenMP offers */
+    int32_t max_iterations; /* 200 */
+    int32_t positive_domain; /* for MVR_CUSTOM: 1 if s needs t > 0 */
+    double tolerance;        /* 1e-7 */
+    double exponent;         /* for MVR_POWER */
+    mvr_scale_callback callback; /* for MVR_CUSTOM */
+    void *context;
+    const double *start; /* optional: start_size parameters, laid out as in a result */
+    int64_t start_size;
+    /* For MVR_CLUSTER, each row's cluster; for MVR_HAC, its period, or NULL for the rows' order.
+     * They run from 0 to group_count - 1, and each should have a row. */
+    const int64_t *groups;
+    int64_t group_count;
+    int64_t lags; /* for MVR_HAC */
+} mvr_options;
+
+typedef struct mvr_result {
+    size_t size;
+    /* Set by the caller. capacity must cover the columns of x and of z, and two more unless the
+     * intercept is MVR_INTERCEPT_NONE. */
+    int64_t capacity;
+    double *params;    /* [capacity]: beta and then gamma, each with an added intercept first */
+    double *se;        /* optional [capacity] */
+    double *cov;       /* optional [capacity * capacity]: a dense matrix of the actual size */
+    int64_t *boundary; /* optional [boundary_capacity]: the first rows whose scale is zero */
+    int64_t boundary_capacity;
+    /* Set by the library. */
+    int64_t beta_size;
+    int64_t gamma_size;
+    int64_t observations;
+    int64_t iterations;
+    int64_t boundary_count;
+    double loss;
+    double ols_loss;
+} mvr_result;
+
+typedef struct mvr_workspace mvr_workspace;
+
+/* The release, as in "0.1.0". */
+MVR_API const char *mvr_version(void);
+
+MVR_API const char *mvr_status_message(int status);
+
+/* Call as mvr_options_defaults(&options, sizeof options). */
+MVR_API int mvr_options_defaults(mvr_options *options, size_t size);
+
+/* A workspace grows to the largest problem that it has seen, and otherwise never allocates.
+ * mvr_workspace_new returns NULL if there is no memory. */
+MVR_API mvr_workspace *mvr_workspace_new(void);
+MVR_API void mvr_workspace_free(mvr_workspace *workspace);
+
+/* In these three, NULL options are the defaults. */
+MVR_API int mvr_fit(mvr_workspace *workspace, const mvr_data *data, const mvr_options *options,
+                    mvr_result *result);
+
+/* As mvr_fit, but at the `count` values of params, without iterating. params may be
+ * result->params, so a fit can get a second covariance. `efficient` is not allowed. */
+MVR_API int mvr_covariance(mvr_workspace *workspace, const mvr_data *data,
+                           const mvr_options *options, const double *params, int64_t count,
+                           mvr_result *result);
+
+/* Weighted means over the rows. No intercept is added, so params has a value for each column of x
+ * and of z. Any output may be NULL. The meat is the mean outer product of a row's gradient. */
+MVR_API int mvr_criterion(mvr_workspace *workspace, const mvr_data *data,
+                          const mvr_options *options, const double *params, double *loss,
+                          double *gradient, double *hessian, double *meat);
+
+/* A contiguous row-major matrix of doubles; with one column, a vector. */
+static inline mvr_array mvr_rows(const double *data, int64_t columns) {
+    mvr_array array = {data, columns, columns * (int64_t)sizeof(double), sizeof(double), MVR_FLOAT64};
+    return array;
+}
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,38 @@
+#!/usr/bin/env bash
+# Build the engine and test_api.c without Python, and run the test on each instruction set.
+# It needs Cython and Python's headers. By default GCC builds with both sanitizers; for aarch64:
+#   CC=aarch64-linux-gnu-gcc CFLAGS="-O3 -static" RUNNER=qemu-aarch64 tests/c/run.sh
+set -euo pipefail
+root=$(cd "$(dirname "$0")/../.." && pwd)
+source=$root/src/mvr
+CC=${CC:-gcc}
+# Instrumented globals would keep Cython's unused module tables, and so Python, in the link.
+CFLAGS=${CFLAGS:--O1 -g -fopenmp -fsanitize=address,undefined -fno-sanitize-recover=all --param asan-globals=0}
+python_headers=$(python -c 'import sysconfig; print(sysconfig.get_path("include"))')
+flags=(-ffunction-sections -fdata-sections -I"$source/_engine" -I"$source/include" -I"$python_headers")
+
+build=$(mktemp -d)
+trap 'rm -rf "$build"' EXIT
+cd "$build"
+
+compile() {
+    local name
+    name=$(basename "$1" .pyx)
+    cython -3 -X cdivision=True,auto_pickle=False -I "$root/src" "$source/$1" -o "$name.c"
+    $CC $CFLAGS "${flags[@]}" -DCYTHON_NO_PYINIT_EXPORT "${@:2}" -c "$name.c"
+}
+
+instruction_sets=(baseline)
+if [[ $($CC -dumpmachine) == x86_64* ]]; then
+    instruction_sets+=(avx2)
+    flags+=(-DENGINE_HAS_AVX2=1)
+    compile _engine/avx2.pyx -mavx2 -mfma &
+fi
+compile _engine/baseline.pyx
+compile _library/library.pyx -DMVR_VERSION_STRING='"test"'
+wait
+$CC $CFLAGS "${flags[@]}" "$root/tests/c/test_api.c" "$source/_engine/platform.c" ./*.o -o test_api \
+    -Wl,--gc-sections,--wrap=malloc,--wrap=calloc,--wrap=realloc -pthread -lm
+for name in "${instruction_sets[@]}"; do
+    MVR_ISA=$name ${RUNNER:-} ./test_api
+done

@@ -1,0 +1,217 @@
+/* The C API on normal, boundary and bad input, from several threads at once. See run.sh. */
+#include <math.h>
+#include <mvr.h>
+#include <pthread.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+enum { N = 20000, K = 3, P = 2 * K + 2, THREADS = 4 };
+
+static int passed, failed;
+#define CHECK(condition) record(condition, #condition, __LINE__)
+static void record(int holds, const char *text, int line) {
+    __atomic_add_fetch(holds ? &passed : &failed, 1, __ATOMIC_RELAXED);
+    if (!holds) printf("line %d: %s\n", line, text);
+}
+
+/* The linker sends the library's calls here. */
+static __thread long allocations;
+static __thread int refuse_memory;
+void *__real_malloc(size_t);
+void *__real_calloc(size_t, size_t);
+void *__real_realloc(void *, size_t);
+void *__wrap_malloc(size_t size) { return allocations++, refuse_memory ? NULL : __real_malloc(size); }
+void *__wrap_calloc(size_t count, size_t size) { return allocations++, __real_calloc(count, size); }
+void *__wrap_realloc(void *old, size_t size) { return allocations++, __real_realloc(old, size); }
+
+typedef struct {
+    double x[N][K], y[N], w[N], params[P], se[P], cov[P * P];
+    int64_t groups[N], boundary[2];
+    mvr_workspace *workspace;
+    mvr_data data;
+    mvr_options options;
+    mvr_result result;
+} Case;
+
+static double uniform(uint64_t *state) {
+    *state = *state * 6364136223846793005u + 1442695040888963407u;
+    return (double)(*state >> 11) * 0x1p-53;
+}
+
+static void reset(Case *c, int64_t rows) {
+    uint64_t state = 1;
+    for (int i = 0; i < rows; i++) {
+        for (int j = 0; j < K; j++) c->x[i][j] = uniform(&state);
+        c->y[i] = 1 + 2 * c->x[i][0] + (1 + c->x[i][1]) * sqrt(12) * (uniform(&state) - 0.5);
+        c->w[i] = i % 3;
+        c->groups[i] = i % 25;
+    }
+    c->data = (mvr_data){.size = sizeof c->data, .rows = rows, .x = mvr_rows(c->x[0], K),
+                         .y = mvr_rows(c->y, 1)};
+    c->result = (mvr_result){.size = sizeof c->result, .capacity = P, .params = c->params,
+                             .se = c->se, .cov = c->cov, .boundary = c->boundary,
+                             .boundary_capacity = 2};
+    mvr_options_defaults(&c->options, sizeof c->options);
+    c->options.groups = c->groups;
+    c->options.group_count = 25;
+}
+
+static int fit(Case *c) { return mvr_fit(c->workspace, &c->data, &c->options, &c->result); }
+
+static void exponential(void *context, int count, const double *t, double *s, double *s1, double *s2) {
+    (void)context;
+    for (int i = 0; i < count; i++) s[i] = s1[i] = s2[i] = exp(t[i]);
+}
+
+static int near(const double *a, const double *b, int count, double tolerance) {
+    for (int j = 0; j < count; j++)
+        if (!(fabs(a[j] - b[j]) <= tolerance) && !(isnan(a[j]) && isnan(b[j]))) return 0;
+    return 1;
+}
+
+/* mvr_covariance at the estimate repeats the fit's own standard errors. */
+static void check_covariance(Case *c) {
+    double se[P];
+    memcpy(se, c->se, sizeof se);
+    CHECK(mvr_covariance(c->workspace, &c->data, &c->options, c->params, P, &c->result) == MVR_OK);
+    CHECK(near(se, c->se, P, 1e-5));
+}
+
+static void normal_input(Case *c) {
+    const double truth[P] = {1, 2, 0, 0, 1, 0, 1, 0};
+    double exp_params[P];
+    reset(c, N);
+    c->options.threads = 2;
+    CHECK(fit(c) == MVR_OK && c->result.observations == N && c->result.loss < c->result.ols_loss);
+    for (int j = 0; j < P; j++) CHECK(fabs(c->params[j] - truth[j]) < 4 * c->se[j]);
+    CHECK(fabs(c->cov[P + 1] - c->se[1] * c->se[1]) < 1e-15);
+
+    for (int scale = MVR_LINEAR; scale <= MVR_CUSTOM; scale++)
+        for (int covariance = MVR_HC0; covariance <= MVR_HAC; covariance++) {
+            reset(c, 1001);
+            c->data.weights = mvr_rows(c->w, 1);
+            c->options.scale = scale;
+            c->options.exponent = 2;
+            c->options.callback = exponential;
+            c->options.covariance = covariance;
+            c->options.lags = 2;
+            CHECK(fit(c) == MVR_OK && c->result.observations == 667 && c->se[P - 1] > 0);
+            if (scale == MVR_EXP) memcpy(exp_params, c->params, sizeof exp_params);
+            if (scale == MVR_CUSTOM) CHECK(near(exp_params, c->params, P, 1e-8));
+            check_covariance(c);
+            c->options.efficient = 1;
+            CHECK(fit(c) == (covariance == MVR_HC3 ? MVR_BAD_OPTION : MVR_OK));
+        }
+
+    double loss, gradient[2 * K], zeros[2 * K] = {0}, hessian[4 * K * K];
+    reset(c, 300);
+    c->options.scale = MVR_EXP;
+    c->options.intercept = MVR_INTERCEPT_NONE;
+    c->result.capacity = 2 * K;
+    CHECK(fit(c) == MVR_OK && c->result.beta_size == K);
+    CHECK(mvr_criterion(c->workspace, &c->data, &c->options, c->params, &loss, gradient, hessian,
+                        NULL) == MVR_OK);
+    CHECK(near(gradient, zeros, 2 * K, 1e-9) && near(&loss, &c->result.loss, 1, 1e-12));
+}
+
+static void boundary_input(Case *c) {
+    for (int scale = MVR_LINEAR; scale <= MVR_EXP; scale++)
+        for (int64_t rows = 100; rows <= N; rows *= 14) {
+            reset(c, rows);
+            c->options.scale = scale;
+            for (int i = 0; i < rows; i++) c->x[i][2] = i >= 7 && i < 10;
+            for (int i = 7; i < 10; i++) c->x[i][0] = c->x[i][1] = c->y[i] = 0.5;
+            CHECK(fit(c) == MVR_OK && c->result.boundary_count == 3);
+            CHECK(c->boundary[0] == 7 && c->boundary[1] == 8 && isnan(c->se[P - 1]) && c->se[1] > 0);
+            check_covariance(c);
+            c->options.efficient = 1;
+            CHECK(fit(c) == MVR_FIRST_STEP_ON_BOUNDARY);
+        }
+}
+
+#define REFUSED(change, status) do { reset(c, 100); change; CHECK(fit(c) == status); } while (0)
+#define EACH_ROW for (int i = 0; i < 100; i++)
+
+static void bad_input(Case *c) {
+    const double negative[P] = {0, 0, 0, -1, -1, -1, -1, -1};
+    REFUSED(c->data.x.data = NULL, MVR_NULL_POINTER);
+    REFUSED(c->result.params = NULL, MVR_NULL_POINTER);
+    REFUSED(c->options.scale = MVR_CUSTOM, MVR_NULL_POINTER);
+    REFUSED(c->data.rows = -1, MVR_BAD_SIZE);
+    REFUSED(c->data.rows = INT64_MAX, MVR_BAD_SIZE);
+    REFUSED(c->data.x.row_stride = INT64_MIN, MVR_BAD_SIZE);
+    REFUSED(c->data.x.column_stride = INT64_MAX / 2, MVR_BAD_SIZE);
+    REFUSED(c->data.x.columns = (int64_t)1 << 32, MVR_BAD_SIZE);
+    REFUSED(c->data.y.columns = 2, MVR_BAD_SIZE);
+    REFUSED(c->data.size = 0, MVR_BAD_SIZE);
+    REFUSED(c->result.capacity = P - 1, MVR_BAD_SIZE);
+    REFUSED((c->options.start = negative, c->options.start_size = 3), MVR_BAD_SIZE);
+    REFUSED(c->data.x.type = 7, MVR_BAD_OPTION);
+    REFUSED(c->options.scale = 5, MVR_BAD_OPTION);
+    REFUSED(c->options.tolerance = NAN, MVR_BAD_OPTION);
+    REFUSED((c->options.covariance = MVR_CLUSTER, c->groups[5] = 25), MVR_BAD_OPTION);
+    REFUSED(c->x[50][1] = NAN, MVR_NOT_FINITE);
+    REFUSED(c->y[0] = INFINITY, MVR_NOT_FINITE);
+    REFUSED((c->data.weights = mvr_rows(c->w, 1), c->w[9] = -1), MVR_BAD_WEIGHTS);
+    REFUSED((c->data.counts = mvr_rows(c->w, 1), c->w[9] = 0.5), MVR_BAD_WEIGHTS);
+    REFUSED(EACH_ROW c->x[i][2] = c->x[i][0] - c->x[i][1], MVR_COLLINEAR);
+    REFUSED(EACH_ROW c->y[i] = 3, MVR_CONSTANT_Y);
+    REFUSED(EACH_ROW c->y[i] = c->x[i][0], MVR_EXACT_FIT);
+    REFUSED(c->data.rows = 0, MVR_TOO_FEW_ROWS);
+    REFUSED(c->data.rows = P, MVR_TOO_FEW_ROWS);
+    REFUSED(c->options.max_iterations = 1, MVR_NOT_CONVERGED);
+
+    reset(c, 100);
+    CHECK(mvr_fit(NULL, &c->data, NULL, &c->result) == MVR_NULL_POINTER);
+    CHECK(mvr_fit(c->workspace, NULL, NULL, &c->result) == MVR_NULL_POINTER);
+    CHECK(mvr_fit(c->workspace, &c->data, NULL, NULL) == MVR_NULL_POINTER);
+    CHECK(mvr_covariance(c->workspace, &c->data, NULL, negative, P, &c->result) == MVR_OUTSIDE_DOMAIN);
+    CHECK(mvr_criterion(c->workspace, &c->data, NULL, negative, 0, 0, 0, 0) == MVR_OUTSIDE_DOMAIN);
+    for (int status = MVR_FIRST_STEP_ON_BOUNDARY; status <= MVR_SINGULAR; status++)
+        CHECK(strcmp(mvr_status_message(status), mvr_status_message(99)) != 0);
+    CHECK(strstr(mvr_status_message(MVR_COLLINEAR), "collinear") != NULL);
+}
+
+static void a_caller_with_a_newer_header(Case *c) {
+    struct { mvr_options known; int64_t added; } newer;
+    reset(c, 100);
+    CHECK(mvr_options_defaults(&newer.known, sizeof newer) == MVR_OK);
+    CHECK(mvr_fit(c->workspace, &c->data, &newer.known, &c->result) == MVR_OK);
+    newer.added = 1;
+    CHECK(mvr_fit(c->workspace, &c->data, &newer.known, &c->result) == MVR_BAD_OPTION);
+}
+
+static void memory(Case *c) {
+    mvr_workspace_free(c->workspace);
+    c->workspace = mvr_workspace_new();
+    reset(c, N);
+    refuse_memory = 1;
+    CHECK(fit(c) == MVR_OUT_OF_MEMORY && mvr_workspace_new() == NULL);
+    refuse_memory = 0;
+    long before = allocations;
+    CHECK(fit(c) == MVR_OK && allocations == before + 1);
+    for (int repeat = 0; repeat < 3; repeat++) CHECK(fit(c) == MVR_OK && allocations == before + 1);
+}
+
+static void *run(void *argument) {
+    Case *c = argument;
+    c->workspace = mvr_workspace_new();
+    normal_input(c);
+    boundary_input(c);
+    bad_input(c);
+    a_caller_with_a_newer_header(c);
+    memory(c);
+    mvr_workspace_free(c->workspace);
+    return NULL;
+}
+
+int main(void) {
+    static Case cases[THREADS];
+    pthread_t threads[THREADS];
+    for (int i = 0; i < THREADS; i++) pthread_create(&threads[i], NULL, run, &cases[i]);
+    for (int i = 0; i < THREADS; i++) pthread_join(threads[i], NULL);
+    for (int i = 1; i < THREADS; i++) CHECK(!memcmp(cases[i].cov, cases[0].cov, sizeof cases[0].cov));
+    printf("%d passed, %d failed\n", passed, failed);
+    return failed > 0;
+}

@@ -1,0 +1,125 @@
+"""Build each example against the installed package, away from the source tree."""
+
+import ctypes
+import io
+import os
+import runpy
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from reference import with_constant
+from samples import ROOT, engel, mild_sample
+
+import mvr
+from mvr import _core
+
+EXAMPLES = ROOT / "examples" / "embedding"
+ENGEL = ROOT / "examples" / "engel.csv"
+
+pytestmark = pytest.mark.skipif(
+    Path(mvr.__file__).is_relative_to(ROOT / "src"), reason="needs a wheel, not an editable install"
+)
+needs_library = pytest.mark.skipif(not _core.HAS_LIBRARY, reason="built with -Dlibmvr=false")
+
+
+def run(*command, cwd=None, **environment):
+    path = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
+    done = subprocess.run(
+        command,
+        cwd=cwd,
+        env={**os.environ, "PATH": path, **environment},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def pkg_config_path():
+    return {"PKG_CONFIG_PATH": str(Path(mvr.get_library()).parent / "pkgconfig")}
+
+
+def assert_prints(program, fit, rtol):
+    printed = np.loadtxt(io.StringIO(run(program, ENGEL)))
+    assert_allclose(printed.T, [fit.params, fit.se], rtol=rtol)
+
+
+@needs_library
+def test_c_program(tmp_path):
+    flags = run("pkg-config", "--cflags", "--libs", "mvr", **pkg_config_path()).split()
+    strict = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
+    run("cc", *strict, shutil.copy(EXAMPLES / "c/fit.c", tmp_path), *flags, "-o", tmp_path / "fit")
+    assert_prints(tmp_path / "fit", mvr.fit(engel().income, engel().foodexp), 1e-12)
+    if sys.platform == "linux":
+        needed = [line.split()[0] for line in run("ldd", tmp_path / "fit").splitlines()]
+        assert "libmvr.so" in needed
+        assert not [name for name in needed if "python" in name]
+
+
+@needs_library
+@pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
+def test_cpp_program_with_cmake(tmp_path):
+    source = shutil.copytree(EXAMPLES / "cpp", tmp_path / "source")
+    run("cmake", "-G", "Ninja", "-S", source, "-B", tmp_path / "build", **pkg_config_path())
+    run("cmake", "--build", tmp_path / "build")
+    expected = mvr.fit(engel().income, engel().foodexp, mvr.Power(1.5), cov="HC1")
+    assert_prints(tmp_path / "build/fit", expected, 1e-8)
+
+
+@needs_library
+@pytest.mark.skipif(sys.platform != "linux", reason="reads ELF symbols")
+def test_library_exports_only_its_api_and_imports_no_python():
+    def symbols(which):
+        return {line.split()[-1] for line in run("nm", "-D", which, mvr.get_library()).splitlines()}
+
+    api = "version status_message options_defaults workspace_new workspace_free fit covariance criterion"
+    assert symbols("--defined-only") == {f"mvr_{name}" for name in api.split()}
+    unwanted = ("Py", "_Py", "printf", "fprintf", "puts", "exit", "abort")
+    assert not [name for name in symbols("--undefined-only") if name.startswith(unwanted)]
+
+
+@needs_library
+def test_version():
+    version = ctypes.CDLL(mvr.get_library()).mvr_version
+    version.restype = ctypes.c_char_p
+    assert version().decode() == mvr.__version__
+    assert run("pkg-config", "--modversion", "mvr", **pkg_config_path()).strip() == mvr.__version__
+
+
+@needs_library
+def test_numba_loop(tmp_path):
+    example = runpy.run_path(shutil.copy(EXAMPLES / "numba/expanding.py", tmp_path))
+    X, y = mild_sample(0, 400)
+    params, se = example["expanding"](np.asfortranarray(X), y, [200, 400])
+    fits = [mvr.fit(X[:n], y[:n]) for n in (200, 400)]
+    assert_array_equal([params, se], [[fit.params for fit in fits], [fit.se for fit in fits]])
+
+
+def test_cython_package(tmp_path, monkeypatch):
+    source = shutil.copytree(EXAMPLES / "cython", tmp_path / "source")
+    install = [
+        "install",
+        "--no-build-isolation",
+        "--no-deps",
+        "--target",
+        tmp_path / "site",
+        source,
+    ]
+    run(sys.executable, "-m", "pip", *install)
+    monkeypatch.syspath_prepend(tmp_path / "site")
+    from rolling_mvr import rolling
+
+    X, y = mild_sample(0, 150)
+    fits = [mvr.fit(X[i : i + 100], y[i : i + 100], "exp", cov="HC1") for i in range(51)]
+    for found, name in zip(
+        rolling(with_constant(X), y, 100), ["params", "se", "loss"], strict=True
+    ):
+        assert_allclose(found, [getattr(fit, name) for fit in fits], rtol=1e-6)
+    with pytest.raises(ValueError, match="window 0: y is constant"):
+        rolling(with_constant(X), 0 * y, 100)
