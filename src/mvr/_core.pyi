@@ -1,10 +1,11 @@
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mvr._input import Floats, Values
+from mvr._progress import Progress
 from mvr._sample import Grouping
 from mvr._scales import ScaleFunction
 
@@ -38,6 +39,7 @@ ADD_INTERCEPT: int
 AUTO_INTERCEPT: int
 
 MAX_PARAMETERS: int
+MAXIMA: int
 HAS_THREADS: bool
 HAS_LIBRARY: bool
 
@@ -90,18 +92,32 @@ class Solution:
 
 class Batch:
     reports: NDArray[np.void]
-    def boundary_rows(self, i: int) -> NDArray[np.intp]: ...
     def solution(self, i: int) -> Solution: ...
     def stacked(self, name: str, size: int) -> NDArray[Any]: ...
 
+_Message: TypeAlias = tuple[bytes | None, ...]
 _Arrays: TypeAlias = tuple[Values | None, ...]
 
 def fit(
-    plan: Plan, arrays: _Arrays, start: Floats | None, grouping: Grouping | None
+    plan: Plan,
+    arrays: _Arrays,
+    start: Floats | None,
+    grouping: Grouping | None,
+    progress: Progress | None,
+    remote: Callable[[_Message, int, bool], tuple[Floats, list[int], int]] | None,
 ) -> Solution: ...
 def fit_many(
-    plan: Plan, arrays: _Arrays, count: int, start: Floats | None, grouping: Grouping | None
+    plan: Plan,
+    arrays: _Arrays,
+    count: int,
+    start: Floats | None,
+    grouping: Grouping | None,
+    progress: Progress | None,
 ) -> Batch: ...
+def sweep(
+    plan: Plan, arrays: _Arrays, message: _Message, grouping: Grouping | None
+) -> tuple[Floats, Sequence[int], Floats]: ...
+def grouped_reply(meat: Floats, groups: int) -> Floats: ...
 def criterion(
     plan: Plan, arrays: _Arrays, params: Floats
 ) -> tuple[int, float, Floats, Floats, Floats]: ...

@@ -76,5 +76,6 @@ use_instruction_set(os.environ.get("MVR_ISA") or instruction_sets()[-1])
 
 include "_door/call.pxi"
 include "_door/solution.pxi"
+include "_door/remote.pxi"
 include "_door/single.pxi"
 include "_door/batch.pxi"

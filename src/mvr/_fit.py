@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from mvr import _core
 from mvr._covariances import Bootstrap, CovarianceLike
-from mvr._input import Floats, check_aligned, read_matrix, read_parameters, read_vector
+from mvr._input import Floats, LazyInput, check_aligned, read_matrix, read_parameters, read_vector
 from mvr._model import describe
 from mvr._numbers import with_covariance_of
-from mvr._problems import check_size, refuse, warn, warn_about
+from mvr._problems import check_size, refuse
+from mvr._progress import Progress
 from mvr._resampling import bootstrap, jackknife
-from mvr._result import Fit, compact_fit
+from mvr._result import Fit, finish
 from mvr._sample import Sample, group_rows, labels_of
 from mvr._scales import ScaleLike
 from mvr._settings import Settings, read_settings
@@ -38,6 +39,7 @@ def fit(
     tol: float = 1e-7,
     max_iter: int = 200,
     threads: int | None = None,
+    progress: bool = False,
 ) -> Fit:
     """Fit y = x'beta + s(z'gamma) e, the mean and the standard deviation together.
 
@@ -45,7 +47,8 @@ def fit(
     ----------
     X, y
         The regressors, a row for each observation, and the outcome. Arrays of float64 or float32
-        are read in place.
+        are read in place, memory maps included. Data frames keep their column names, and Dask
+        collections are fitted where they are.
     scale
         s(t): "linear" for t, "exp", "softplus", `Power(a)` or your own `Scale`.
     Z
@@ -72,25 +75,36 @@ def fit(
         The most Newton steps to take.
     threads
         The most threads to use. It never changes a bit of the result.
+    progress
+        Print each iteration to standard error.
     """
     settings = read_settings(
         cov, scale, intercept, assume, efficient, missing, collinear, tol, max_iter, threads
     )
-    sample = Sample(
-        read_matrix(X, "X"),
-        read_vector(y, "y"),
-        None if Z is None else read_matrix(Z, "Z"),
-        None if weights is None else read_vector(weights, "weights"),
-        None if counts is None else read_vector(counts, "counts"),
-    )
-    return fit_sample(settings, sample, cov, None if start is None else read_start(start))
+    first = None if start is None else _read_start(start)
+    shown = Progress() if progress else None
+    try:
+        sample = Sample(
+            read_matrix(X, "X"),
+            read_vector(y, "y"),
+            None if Z is None else read_matrix(Z, "Z"),
+            None if weights is None else read_vector(weights, "weights"),
+            None if counts is None else read_vector(counts, "counts"),
+        )
+        return _fit_sample(settings, sample, cov, first, shown)
+    except LazyInput:
+        from mvr._dask import fit_lazily
+    given = {"X": X, "y": y, "Z": Z, "weights": weights, "counts": counts}
+    return fit_lazily(settings, given, cov, first, threads, shown)
 
 
-def read_start(start: object) -> Floats:
+def _read_start(start: object) -> Floats:
     return read_parameters(start.params if isinstance(start, Fit) else start, "start")
 
 
-def fit_sample(settings: Settings, sample: Sample, cov: object, start: Floats | None) -> Fit:
+def _fit_sample(
+    settings: Settings, sample: Sample, cov: object, start: Floats | None, progress: Progress | None
+) -> Fit:
     x, grouping = sample.x, None
     check_aligned(x, sample.y, sample.z, sample.weights, sample.counts)
     if not settings.simple or sample.weights or sample.counts:
@@ -105,28 +119,25 @@ def fit_sample(settings: Settings, sample: Sample, cov: object, start: Floats | 
         check_size(len(x.values), x.values.shape[1], (sample.z or x).values.shape[1])
 
     resampled = settings.refit_plan is not None
-    solution = _core.fit(settings.plan, sample.arrays, start, None if resampled else grouping)
+    solution = _core.fit(
+        settings.plan, sample.arrays, start, None if resampled else grouping, progress, None
+    )
     if settings.simple and solution.unremarkable:
         return Fit(describe(settings, sample, solution.constants), solution)
     if solution.status > _core.NOT_CONVERGED:
         refuse(solution, sample)
-    warn_about(solution)
     model = describe(settings, sample, solution.constants).grouped(grouping)
     if sample.missing is not None:
         model = model._replace(dropped_rows=tuple(np.flatnonzero(sample.missing).tolist()))
-    result = compact_fit(model, solution)
-    if settings.assume and np.any(np.diag(result.cov) < 0):
-        warn(
-            f"under assume={settings.assume!r} some variances come out negative in this sample, "
-            "so their standard errors are NaN; use assume=None",
-            RuntimeWarning,
-        )
+    result = finish(model, solution)
     if settings.refit_plan is None:
         return result
     model = result._model
     if isinstance(cov, Bootstrap):
-        deviations, failed = bootstrap(cov, settings.refit_plan, sample, grouping, solution)
+        deviations, failed = bootstrap(
+            cov, settings.refit_plan, sample, grouping, solution, progress
+        )
         model = model._replace(resamples=int(cov.reps), failed_resamples=failed)
     else:
-        deviations = jackknife(settings.refit_plan, sample, solution)
+        deviations = jackknife(settings.refit_plan, sample, solution, progress)
     return Fit(model, with_covariance_of(result._numbers, deviations))

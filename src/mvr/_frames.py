@@ -28,6 +28,10 @@ def _library(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
+def is_dask(value: object) -> bool:
+    return hasattr(type(value), "__dask_graph__")
+
+
 def is_frame(value: object) -> bool:
     """A frame, or one of its columns."""
     return is_pandas(value) or _library(value) in _OTHER_LIBRARIES
@@ -75,7 +79,9 @@ def _read_pandas(value: Any, name: str) -> Table:
         # Python objects may still be numbers, such as decimals, or booleans beside None.
         column = value.iloc[:, j] if value.ndim == 2 else value
         content = sys.modules["pandas"].api.types.infer_dtype(column)
-        if not content.startswith(("decimal", "boolean", "integer", "floating", "mixed-integer-f")):
+        if len(column) and not content.startswith(
+            ("decimal", "boolean", "integer", "floating", "mixed-integer-f")
+        ):
             raise _not_numeric(name, label, dtype, "date" in content or "time" in content)
     if len(set(dtypes)) == 1 and isinstance(dtypes[0], np.dtype):
         values = value.to_numpy()
@@ -124,6 +130,23 @@ def select_columns(value: Any, present: list[str], wanted: tuple[str, ...], name
         return as_narwhals(value)[list(wanted)].to_native()
     frame = value if value.ndim == 2 else value.to_frame().T.infer_objects()
     return frame.iloc[:, [present.index(label) for label in wanted]]
+
+
+def to_pandas(value: Any, wanted: tuple[str, ...], name: str) -> Any:
+    """These columns of any frame, or of one pandas row, as a pandas frame."""
+    chosen: Any = select_columns(value, column_labels(value) or [], wanted, name)
+    if is_pandas(chosen):
+        return chosen.set_axis(list(wanted), axis=1)
+    pandas, narwhals = require("pandas", "formula", "This"), sys.modules["narwhals"]
+    columns = {}
+    for column in as_narwhals(chosen).iter_columns():
+        if isinstance(column.dtype, narwhals.Enum):
+            columns[column.name] = pandas.Categorical(column.to_list(), column.dtype.categories)
+        elif column.dtype.is_numeric() or column.dtype.is_temporal():
+            columns[column.name] = column.to_numpy()
+        else:
+            columns[column.name] = np.fromiter(column.to_list(), object)
+    return pandas.DataFrame(columns, index=range(len(as_narwhals(value))))
 
 
 def label_values(value: Any) -> tuple[NDArray[Any], NDArray[np.bool_] | None, Any]:

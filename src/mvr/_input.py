@@ -12,7 +12,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from mvr._frames import is_frame, read_frame
+from mvr._frames import is_dask, is_frame, read_frame
 
 Floats: TypeAlias = NDArray[np.float64]
 Values: TypeAlias = NDArray[np.floating[Any]]
@@ -30,6 +30,16 @@ _REFUSED_KINDS = {
 _SCAN_CELLS = 1 << 20
 
 
+class LazyInput(TypeError):
+    """Reading a Dask collection would compute it. Callers that can work lazily catch this."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]} is a Dask collection, which only mvr.fit, Fit.predict and "
+            "Fit.predict_std take; compute it first, or apply this to each partition"
+        )
+
+
 @dataclass(slots=True)
 class Argument:
     """An array argument as float32 or float64, with NaN wherever a value is missing."""
@@ -39,12 +49,19 @@ class Argument:
     columns: tuple[str, ...] | None = None
     row_labels: Any = None  # a pandas index
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.array(self.values, dtype)
+
 
 def read(value: object, name: str) -> Argument:
     if type(value) is np.ndarray and (value.dtype is _FLOAT64 or value.dtype is _FLOAT32):
         return Argument(name, value)
     if value is None:
         raise TypeError(f"{name} is None; pass an array of numbers")
+    if isinstance(value, Argument):
+        return replace(value, name=name)
+    if is_dask(value):
+        raise LazyInput(name)
     sparse = sys.modules.get("scipy.sparse")
     if sparse is not None and sparse.issparse(value):
         raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray()")

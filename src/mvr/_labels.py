@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mvr._frames import label_values
+from mvr._frames import is_dask, label_values
+from mvr._input import LazyInput
 
 
 @dataclass
@@ -31,6 +32,8 @@ def read_labels(value: Any, name: str) -> RowLabels:
             f"{name} is the string {value!r}; pass a label for each row, or use mvr.fit_formula, "
             "which takes column names"
         )
+    if is_dask(value):
+        raise LazyInput(name)
     if hasattr(value, "__array__"):
         values, missing, index = label_values(value)
     elif hasattr(value, "__iter__"):

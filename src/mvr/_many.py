@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import operator
 import sys
-from collections import Counter
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from mvr import _core
 from mvr._covariances import CovarianceLike
 from mvr._estimates import Estimates
+from mvr._fits import Fits, Stack
 from mvr._input import Argument, Floats, as_matrix, check_aligned, read
 from mvr._model import Model, describe
 from mvr._numbers import frozen
@@ -26,6 +24,7 @@ from mvr._problems import (
     listing,
     warn,
 )
+from mvr._progress import Progress
 from mvr._result import Fit, compact_fit
 from mvr._sample import Grouping, Sample, group_rows, labels_of
 from mvr._scales import ScaleLike
@@ -43,80 +42,6 @@ _STATUS_NAMES = {
     _core.BAD_SCALE: "bad_scale",
     _core.FIRST_STEP_ON_BOUNDARY: "first_step_on_boundary",
 }
-
-
-class _Stack(NamedTuple):
-    batch: _core.Batch
-    whole_model: Model  # with no column dropped
-    missing: NDArray[np.uint8] | None  # a bit for each dropped row
-    params: Floats
-    se: Floats
-    cov: Floats
-
-
-class Fits(Estimates):
-    """The numbers of a Fit, each with a leading axis. `fits[i]` is the i-th Fit."""
-
-    __slots__ = ()
-    _numbers: _Stack
-
-    def __init__(self, model: Model, numbers: _Stack) -> None:
-        self._model = model
-        self._numbers = numbers
-
-    def __repr__(self) -> str:
-        counts = ", ".join(f"{n} {name}" for name, n in Counter(self.status.tolist()).items())
-        return f"<mvr.Fits: scale={self.scale!r}, {len(self.names)} parameters, {counts}>"
-
-    def __len__(self) -> int:
-        return len(self.params)
-
-    def __getitem__(self, index: int) -> Fit:
-        solution = self._numbers.batch.solution(range(len(self))[operator.index(index)])
-        if solution.status > _core.NOT_CONVERGED:
-            raise ValueError(f"fit {index} has no result: {_STATUS_NAMES[solution.status]}")
-        model, missing = self._numbers.whole_model, self._numbers.missing
-        if missing is not None:
-            rows = np.flatnonzero(np.unpackbits(missing[index]))
-            model = model._replace(dropped_rows=tuple(rows.tolist()))
-        return compact_fit(model, solution)
-
-    def __iter__(self) -> Iterator[Fit]:
-        return (self[i] for i in range(len(self)))
-
-    def _field(self, name: str) -> NDArray[Any]:
-        return self._numbers.batch.reports[name].copy()
-
-    @property
-    def status(self) -> NDArray[np.str_]:
-        """ "ok", "not_converged", or why the fit has NaN for numbers."""
-        names = [_STATUS_NAMES.get(code, "") for code in range(max(_STATUS_NAMES) + 1)]
-        return np.take(names, self._field("status"))
-
-    @property
-    def converged(self) -> NDArray[np.bool_]:
-        return np.asarray(self._field("status") == _core.OK)
-
-    @property
-    def nobs(self) -> NDArray[np.int64]:
-        return self._field("observations").astype(np.int64)
-
-    @property
-    def loss(self) -> Floats:
-        return self._field("loss")
-
-    @property
-    def ols_loss(self) -> Floats:
-        return self._field("ols_loss")
-
-    @property
-    def n_iter(self) -> NDArray[np.int32]:
-        return self._field("iterations")
-
-    @property
-    def boundary(self) -> list[NDArray[np.intp]]:
-        """For each fit, the positions of the rows whose fitted scale is zero."""
-        return [self._numbers.batch.boundary_rows(i) for i in range(len(self))]
 
 
 def _read_regressors(value: object, name: str, count: int, rows: int) -> Argument:
@@ -194,11 +119,28 @@ def _stack(batch: _core.Batch, model: Model, sample: Sample) -> Fits:
             array = array[:, ~gone][:, :, ~gone] if name == "cov" else array[:, ~gone]
         arrays[i] = frozen(array)
     missing = None if sample.missing is None else np.packbits(sample.missing, axis=1)
-    return Fits(model.without(gone), _Stack(batch, model, missing, *arrays))
+
+    def one_fit(i: int) -> Fit:
+        rows = () if missing is None else tuple(np.flatnonzero(np.unpackbits(missing[i])).tolist())
+        return compact_fit(model._replace(dropped_rows=rows), batch.solution(i))
+
+    names = [_STATUS_NAMES.get(code, "") for code in range(max(_STATUS_NAMES) + 1)]
+    stack = Stack(
+        arrays[0],
+        arrays[1],
+        arrays[2],
+        status=frozen(np.take(names, batch.reports["status"])),
+        nobs=frozen(batch.reports["observations"].astype(np.int64)),
+        n_iter=frozen(batch.reports["iterations"].astype(np.int64)),
+        loss=frozen(batch.reports["loss"].copy()),
+        ols_loss=frozen(batch.reports["ols_loss"].copy()),
+        fit=one_fit,
+    )
+    return Fits(model.without(gone), stack)
 
 
-def _warn_once(fits: Fits) -> None:
-    reports, status = fits._numbers.batch.reports, fits.status
+def _warn_once(fits: Fits, reports: NDArray[np.void]) -> None:
+    status = fits.status
     groups = {name: status == name for name in _STATUS_NAMES.values() if name != "ok"}
     groups["a singular Hessian and NaN standard errors"] = reports["singular"] != 0
     groups["HC3 refits that did not converge"] = reports["failed_refits"] > 0
@@ -238,6 +180,7 @@ def fit_many(
     tol: float = 1e-7,
     max_iter: int = 200,
     threads: int | None = None,
+    progress: bool = False,
 ) -> Fits:
     """Fit each row of Y, spreading the fits over threads.
 
@@ -271,10 +214,12 @@ def fit_many(
     starts = None if start is None else _read_starts(start, count)
     grouping = _weigh_and_group(sample, settings, cov)
 
-    batch = _core.fit_many(settings.plan, sample.arrays, count, starts, grouping)
+    batch = _core.fit_many(
+        settings.plan, sample.arrays, count, starts, grouping, Progress() if progress else None
+    )
     if np.any(batch.reports["status"] == _core.BAD_START):
         raise ValueError(WRONG_START)
     constants = _agree_on_constants(batch.reports, intercept)
     fits = _stack(batch, describe(settings, sample, constants).grouped(grouping), sample)
-    _warn_once(fits)
+    _warn_once(fits, batch.reports)
     return fits

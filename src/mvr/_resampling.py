@@ -11,10 +11,11 @@ from mvr import _core
 from mvr._covariances import Bootstrap
 from mvr._input import Floats
 from mvr._problems import ConvergenceWarning, warn
+from mvr._progress import Progress
 from mvr._sample import Grouping, Sample
 
 _BATCH_CELLS = 1 << 22
-MOST_JACKKNIFE_ROWS = 10_000
+_MOST_JACKKNIFE_ROWS = 10_000
 
 
 def _base_counts(sample: Sample) -> Floats:
@@ -29,6 +30,7 @@ def _refit(
     solution: _core.Solution,
     total: int,
     counts_for: Callable[[int], Floats],
+    progress: Progress | None,
 ) -> tuple[Floats, NDArray[np.bool_]]:
     """The parameters of each refit, and whether it estimates the same things as the solution."""
     size, kept = len(solution.params), ~solution.dropped
@@ -37,7 +39,7 @@ def _refit(
     for first in range(0, total, step):
         counts = np.array([counts_for(i) for i in range(first, min(first + step, total))])
         batch = _core.fit_many(
-            plan, (*sample.arrays[:4], counts), len(counts), solution.params[None, :], None
+            plan, (*sample.arrays[:4], counts), len(counts), solution.params[None, :], None, None
         )
         params.append(batch.stacked("params", size)[:, kept])
         usable.append(
@@ -46,6 +48,8 @@ def _refit(
             & (batch.stacked("dropped", size) != kept).all(axis=1)
             & (batch.reports["unidentified"] <= len(solution.unidentified))
         )
+        if progress is not None:
+            progress.fits(first + len(counts), total)
     return np.concatenate(params), np.concatenate(usable)
 
 
@@ -55,6 +59,7 @@ def bootstrap(
     sample: Sample,
     grouping: Grouping | None,
     solution: _core.Solution,
+    progress: Progress | None,
 ) -> tuple[Floats, int]:
     """Deviations whose cross product is the covariance, and how many resamples failed."""
     rng, base = np.random.default_rng(cov.seed), _base_counts(sample)
@@ -71,7 +76,7 @@ def bootstrap(
             return rng.multinomial(solution.nobs, base / base.sum()).astype(np.float64)
         return base * np.bincount(rows[rng.integers(len(rows), size=len(rows))], None, len(base))
 
-    params, usable = _refit(plan, sample, solution, cov.reps, draw)
+    params, usable = _refit(plan, sample, solution, cov.reps, draw, progress)
     failed = cov.reps - int(usable.sum())
     cause = (
         f"{failed} of {cov.reps} bootstrap resamples failed, as when a resample misses the few "
@@ -85,18 +90,20 @@ def bootstrap(
     return (params - params.mean(axis=0)) / np.sqrt(len(params) - 1), failed
 
 
-def jackknife(plan: _core.Plan, sample: Sample, solution: _core.Solution) -> Floats:
+def jackknife(
+    plan: _core.Plan, sample: Sample, solution: _core.Solution, progress: Progress | None
+) -> Floats:
     """HC3's deviations for the efficient estimator, both of whose steps must be refitted."""
     base = _base_counts(sample)
     rows = np.flatnonzero(base)
-    if len(rows) > MOST_JACKKNIFE_ROWS:
+    if len(rows) > _MOST_JACKKNIFE_ROWS:
         raise ValueError(
             f"cov='HC3' with efficient=True refits for every row, so it takes at most "
-            f"{MOST_JACKKNIFE_ROWS:,}; with this many, cov='HC1' is all but the same"
+            f"{_MOST_JACKKNIFE_ROWS:,}; with this many, cov='HC1' is all but the same"
         )
     positions = np.arange(len(base))
     params, usable = _refit(
-        plan, sample, solution, len(rows), lambda i: base - (positions == rows[i])
+        plan, sample, solution, len(rows), lambda i: base - (positions == rows[i]), progress
     )
     if not usable.all():
         raise ValueError(

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mvr import _core, _rows, _wald
 from mvr._estimates import Estimates
+from mvr._extras import require
+from mvr._frames import is_dask
 from mvr._input import Floats, read_fraction
 from mvr._model import Model
 from mvr._numbers import AnyNumbers, keep_parameters
+from mvr._problems import warn, warn_about
+from mvr._scales import Scale
 
 if TYPE_CHECKING:
     from mvr._summary import Summary
@@ -86,10 +90,14 @@ class Fit(Estimates):
 
     def predict(self, X: ArrayLike) -> Floats:
         """The mean x'beta of each row. Pass the columns as they were passed to the fit."""
+        if is_dask(X):
+            return _lazily(self.predict, X, "mean")
         return _rows.mean(self, _rows.read_x(self, X))
 
     def predict_std(self, Z: ArrayLike) -> Floats:
         """The standard deviation s(z'gamma) of each row: NaN, with a warning, where undefined."""
+        if is_dask(Z):
+            return _lazily(self.predict_std, Z, "std")
         return _rows.std(self, _rows.read_z(self, Z))
 
     def predict_interval(
@@ -177,6 +185,82 @@ class Fit(Estimates):
 
         return summarise(self, alpha)
 
+    def to_frame(self, alpha: float = 0.05) -> Any:
+        """The coefficients as a pandas frame, indexed by `names`."""
+        pandas = require("pandas", "frames", "Fit.to_frame")
+        columns = {
+            "part": ["mean"] * len(self.beta) + ["scale"] * len(self.gamma),
+            "coef": self.params,
+        }
+        if self._model.cov is not None:
+            lower, upper = self.conf_int(alpha).T
+            columns |= {
+                "se": self.se,
+                "z": self.zvalues,
+                "p": self.pvalues,
+                "lower": lower,
+                "upper": upper,
+            }
+        return pandas.DataFrame(columns, index=list(self.names))
+
+    def to_json(self) -> str:
+        """The fit as JSON, exact to the bit. It holds no code: see `from_json`."""
+        from mvr._storage import to_json
+
+        return to_json(self._model, self._numbers)
+
+    @classmethod
+    def from_json(cls, text: str | bytes, *, scale: Scale | None = None) -> Fit:
+        """Open what `to_json` wrote, in this release or any before. No code is run.
+
+        A fit with a custom scale needs that `scale` again for standard deviations. A formula's fit
+        predicts from its encoded columns, not from the raw frame.
+        """
+        from mvr._storage import from_json
+
+        return cls(*from_json(text, scale))
+
+    def __getstate__(self) -> dict[str, Any]:
+        from mvr._storage import pickled
+
+        return pickled(self._model, self._numbers)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from mvr._storage import unpickled
+
+        self._model, self._numbers = unpickled(state)
+
+    # The plug-in attributes of the package maketables.
+
+    @property
+    def __maketables_coef_table__(self) -> Any:
+        theirs = {"coef": "b", "z": "t", "lower": "ci95l", "upper": "ci95u"}
+        return self.to_frame().drop(columns="part").rename(columns=theirs)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._model.outcome
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": self._model.cov}
+
+    def __maketables_stat__(self, key: str) -> Any:
+        known = {
+            "N": self.nobs,
+            "loss": self.loss,
+            "se_type": self._model.cov,
+            "n_clusters": self._model.clusters,
+        }
+        return known.get(key)
+
+
+def _lazily(method: Callable[[Any], Floats], rows: Any, name: str) -> Floats:
+    from mvr._dask import predict_lazily
+
+    lazy: Floats = predict_lazily(method, rows, name)
+    return lazy
+
 
 def compact_fit(model: Model, solution: _core.Solution) -> Fit:
     """The fit without the places that the engine keeps for dropped columns."""
@@ -184,3 +268,16 @@ def compact_fit(model: Model, solution: _core.Solution) -> Fit:
     if not dropped.any():
         return Fit(model, solution)
     return Fit(model.without(dropped), keep_parameters(solution, ~dropped))
+
+
+def finish(model: Model, solution: _core.Solution) -> Fit:
+    """The fit, with a warning for all that is out of the ordinary in it."""
+    warn_about(solution)
+    result = compact_fit(model, solution)
+    if model.assume and np.any(np.diag(result.cov) < 0):
+        warn(
+            f"under assume={model.assume!r} some variances come out negative in this sample, "
+            "so their standard errors are NaN; use assume=None",
+            RuntimeWarning,
+        )
+    return result

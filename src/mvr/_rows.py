@@ -16,6 +16,7 @@ from mvr._scales import resolve_scale
 
 if TYPE_CHECKING:
     from mvr._result import Fit
+    from mvr._terms import Terms
 
 
 def _checked(fit: Fit, argument: Argument) -> Argument:
@@ -24,12 +25,22 @@ def _checked(fit: Fit, argument: Argument) -> Argument:
     return argument
 
 
+def _read(fit: Fit, terms: Terms, value: object, name: str) -> Argument:
+    given = column_labels(value) if fit._model.formula and terms.encoder is None else None
+    if given is not None and not set(terms.names) <= set(given):
+        raise ValueError(
+            f"this fit came from JSON, which keeps a formula's text but not its code, so {name} "
+            f"needs the encoded columns {list(terms.names)}; a pickle keeps the encodings"
+        )
+    return _checked(fit, terms.read(value, name))
+
+
 def read_x(fit: Fit, X: object) -> Argument:
-    return _checked(fit, fit._model.mean.read(X, "X"))
+    return _read(fit, fit._model.mean, X, "X")
 
 
 def read_z(fit: Fit, Z: object) -> Argument:
-    return _checked(fit, fit._model.spread.read(Z, "Z"))
+    return _read(fit, fit._model.spread, Z, "Z")
 
 
 def read_both(fit: Fit, X: object, Z: object) -> tuple[Argument, Argument]:

@@ -13,6 +13,7 @@ from mvr._input import Argument, Values, check_finite, place, rows_with_nan
 from mvr._labels import RowLabels, number_labels, read_labels
 
 Mask = NDArray[np.bool_]
+ONE_CLUSTER = "groups has a single cluster; a clustered covariance needs many"
 
 
 class Grouping(NamedTuple):
@@ -134,5 +135,5 @@ def group_rows(
         return None
     codes, clusters = number_labels(labels, present, ordered=False)
     if clusters < 2:
-        raise ValueError("groups has a single cluster; a clustered covariance needs many")
+        raise ValueError(ONE_CLUSTER)
     return Grouping(codes, clusters, 0)

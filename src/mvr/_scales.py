@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,6 +49,9 @@ class Power(ScaleFunction):
             a=a, _exponent=a, _bounded=True, _kind=_core.LINEAR if a == 1 else _core.POWER
         )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Power, (self.a,)
+
     def _value(self, t: Floats) -> Floats:
         return t**self.a
 
@@ -78,6 +81,10 @@ class Scale(ScaleFunction):
 
     def __repr__(self) -> str:
         return f"Scale({self._name})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        domain = "positive" if self._bounded else "real"
+        return Scale, (*self._functions.values(), domain, self._name)
 
     def _call(self, name: str, t: Floats) -> Floats:
         with np.errstate(all="ignore"):  # a line search tries points far out
@@ -119,6 +126,19 @@ class Scale(ScaleFunction):
                     f"Scale's {name} is not the derivative of {of}: at t = {t[i]:.3g} it gives "
                     f"{values[order + 1, i]:.6g} and finite differences {expected[order, i]:.6g}"
                 )
+
+
+class AbsentScale(Scale):
+    """Stands for a custom scale in a fit from JSON, which holds no code."""
+
+    def __init__(self, name: str, bounded: bool) -> None:
+        self._name, self._bounded = str(name), bool(bounded)
+
+    def _call(self, name: str, t: Floats) -> Floats:
+        raise ValueError(
+            f"this needs the functions of {self!r}, which JSON does not keep; "
+            "load the fit with Fit.from_json(text, scale=your_scale)"
+        )
 
 
 ScaleLike: TypeAlias = str | Power | Scale

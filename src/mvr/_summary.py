@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import textwrap
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -18,6 +19,17 @@ if TYPE_CHECKING:
 
 _TITLE = "Mean-Variance Regression Results"
 _WIDTH = 78
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+    }
+)
 
 Row = tuple[str, ...]
 
@@ -61,7 +73,41 @@ class Summary:
         lines += [textwrap.fill(note, width) for note in self._notes]
         return "\n".join(lines)
 
+    def as_html(self) -> str:
+        def line(cells: Row, tag: str) -> str:
+            label, *values = map(html.escape, cells)
+            rest = "".join(f"<{tag}>{value}</{tag}>" for value in values)
+            return f'<tr><th style="text-align: left">{label}</th>{rest}</tr>'
+
+        facts = "".join(line(row, "td") for row in self._fact_rows())
+        tables = "".join(
+            f"<tbody>{line(header, 'th')}{''.join(line(row, 'td') for row in body)}</tbody>"
+            for header, *body in self._tables
+        )
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes)
+        # The classes keep a notebook from reading dollar signs in names as mathematics.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><table><caption>{_TITLE}</caption>{facts}'
+            f'</table><table style="text-align: right">{tables}</table>{notes}</div>'
+        )
+
+    def as_latex(self) -> str:
+        """Two tabulars and the notes. They need no package."""
+
+        def line(cells: Row) -> str:
+            # The braces keep a leading "[" from being read as an argument of the line break before.
+            return "{}" + " & ".join(cell.translate(_LATEX) for cell in cells) + r" \\"
+
+        lines = [r"\begin{center}", r"\begin{tabular}{lrlr}", r"\hline"]
+        lines += [*map(line, self._fact_rows()), r"\hline", r"\end{tabular}", "", r"\medskip"]
+        lines.append(rf"\begin{{tabular}}{{l{'r' * (len(self._tables[0][0]) - 1)}}}")
+        for header, *body in self._tables:
+            lines += [r"\hline", line(header), r"\hline", *map(line, body)]
+        lines += [r"\hline", r"\end{tabular}", r"\end{center}"]
+        return "\n".join([*lines, *(note.translate(_LATEX) for note in self._notes)])
+
     __str__ = __repr__ = as_text
+    _repr_html_ = as_html
 
 
 def _number(value: float) -> str:
@@ -82,7 +128,7 @@ def _coefficient_tables(fit: Fit, alpha: float) -> tuple[tuple[Row, ...], ...]:
         columns.append([f"{value:.3f}" for value in fit.pvalues])
         columns += [[_number(value) for value in limit] for limit in fit.conf_int(alpha).T]
     names = fit._model.mean.names + fit._model.spread.names
-    rows = list(zip(names, *columns, strict=True))
+    rows = list(zip([" ".join(name.splitlines()) for name in names], *columns, strict=True))
     k = len(fit.beta)
     return (("Mean", *header), *rows[:k]), (("Scale", *header), *rows[k:])
 

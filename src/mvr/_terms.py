@@ -50,7 +50,7 @@ class Terms(NamedTuple):
 
     def read(self, value: object, name: str) -> Argument:
         """New rows, with the fitted columns in the fitted order."""
-        if self.encoder is not None:
+        if self.encoder is not None and not isinstance(value, np.ndarray):
             argument = self.encoder.encode(value, name)
         elif (
             self.labels is not None

@@ -21,11 +21,19 @@ cdef struct Job:
     Report* reports
     unsigned char* boundary  # a bit for each row of each fit
     int64_t boundary_stride
+    int64_t next_report  # of progress, in fits
 
 
 cdef void advance(Array* array, int64_t fits) noexcept nogil:
     if array.data != NULL:
         array.data += fits * array.batch_stride
+
+
+cdef void show_fits(void* context, int64_t done, int64_t total) noexcept with gil:
+    try:
+        (<Call>context).progress.fits(done, total)
+    except BaseException as error:
+        (<Call>context).stop(error)
 
 
 cdef void run_task(void* context, int64_t task, int thread) noexcept nogil:
@@ -39,6 +47,9 @@ cdef void run_task(void* context, int64_t task, int thread) noexcept nogil:
     for i in range(task * job.fits_per_task, min((task + 1) * job.fits_per_task, job.count)):
         if is_stopped(options.monitor.context):
             return
+        if thread == 0 and i >= job.next_report:
+            job.next_report = i + job.count // 20 + 1
+            show_fits(options.monitor.context, i, job.count)
         data = job.data
         advance(&data.x, i)
         advance(&data.y, i)
@@ -59,14 +70,13 @@ cdef class Batch:
     cdef object numbers, boundary
     cdef readonly object reports
 
-    def boundary_rows(self, Py_ssize_t i):
-        return np.flatnonzero(np.unpackbits(self.boundary[i], bitorder="little"))
-
     def solution(self, Py_ssize_t i):
         cdef Solution solution = Solution.__new__(Solution)
         cdef bytes report = self.reports[i].tobytes()
         solution.report, solution.record = (<Report*><char*>report)[0], self.record
-        solution.numbers, solution.boundary = self.numbers[i].copy(), self.boundary_rows(i)
+        solution.numbers, solution.boundary = self.numbers[i].copy(), ()
+        if solution.report.boundary_rows:
+            solution.boundary = np.flatnonzero(np.unpackbits(self.boundary[i], bitorder="little"))
         solution.numbers.setflags(False)
         return solution
 
@@ -102,7 +112,7 @@ cdef object report_dtype():
     )
 
 
-def fit_many(Plan plan, tuple arrays, int64_t count, start, grouping):
+def fit_many(Plan plan, tuple arrays, int64_t count, start, grouping, progress):
     """`start` is None, or contiguous with one row for all the fits or one for each."""
     cdef Call call = open_call(plan, arrays)
     cdef Batch batch = Batch.__new__(Batch)
@@ -110,6 +120,7 @@ def fit_many(Plan plan, tuple arrays, int64_t count, start, grouping):
     cdef Job job
     call.group(grouping)
     job.data, job.options, job.count = call.data, call.options, count
+    call.progress, job.next_report = progress, count if progress is None else 0
     if count < threads:
         threads = 1  # the fits can each use them all
     else:
@@ -132,6 +143,8 @@ def fit_many(Plan plan, tuple arrays, int64_t count, start, grouping):
     job.boundary = <unsigned char*>call.borrow(batch.boundary).buf
     with nogil:
         platform_parallel_for((count - 1) // job.fits_per_task + 1, threads, run_task, &job)
+    if progress is not None and not call.stopped:
+        progress.fits(count, count)
     call.close()
     batch.reports = batch.reports.view(report_dtype())
     return batch

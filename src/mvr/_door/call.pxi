@@ -8,7 +8,7 @@ from libc.stdint cimport int64_t
 from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
 from mvr._engine.scales cimport plain_scale
-from mvr._engine.types cimport Array, Data, Monitor, Options
+from mvr._engine.types cimport Array, Data, Monitor, Options, Source
 
 
 cdef class Plan:
@@ -49,6 +49,9 @@ cdef class Call:
     cdef bint stopped
     cdef object error
     cdef object derivatives
+    cdef object progress
+    cdef object remote
+    cdef Source source
 
     def __dealloc__(self):
         PyMem_RawFree(self.memory)
@@ -111,7 +114,7 @@ cdef Call open_call(Plan plan, tuple arrays):
     call.read(&call.data.counts, arrays[4], False)
     call.options, call.derivatives = plan.options, plan.derivatives
     call.options.scale.callback, call.options.scale.context = evaluate_custom_scale, <void*>call
-    call.options.monitor = Monitor(interrupted=look_for_signals, context=<void*>call)
+    call.options.monitor = Monitor(interrupted=look_for_signals, iteration=NULL, context=<void*>call)
     return call
 
 

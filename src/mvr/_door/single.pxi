@@ -2,8 +2,6 @@
 
 from array import array
 
-from mvr._engine.types cimport RowSink
-
 
 cdef void note_boundary_row(void* context, int64_t row) noexcept with gil:
     call, solution = <tuple>context
@@ -15,12 +13,23 @@ cdef void note_boundary_row(void* context, int64_t row) noexcept with gil:
         (<Call>call).stop(error)
 
 
-def fit(Plan plan, tuple arrays, start, grouping):
+cdef void show_iteration(void* context, double loss, double step) noexcept with gil:
+    try:
+        (<Call>context).progress.iteration(loss, step)
+    except BaseException as error:
+        (<Call>context).stop(error)
+
+
+def fit(Plan plan, tuple arrays, start, grouping, progress, remote):
     cdef Call call = open_call(plan, arrays)
     cdef Solution solution = Solution.__new__(Solution)
     cdef tuple context = (call, solution)
     cdef Result result
     call.group(grouping)
+    if remote is not None:
+        attach_remote(call, remote)
+    if progress is not None:
+        call.progress, call.options.monitor.iteration = progress, show_iteration
     if start is not None:
         call.options.start, call.options.start_size = call.doubles(start), len(start)
     call.allocate(engine.workspace_size(&call.data, &call.options))

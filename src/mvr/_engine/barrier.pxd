@@ -7,7 +7,7 @@ from libc.math cimport isfinite, sqrt
 
 from mvr._engine.linalg cimport add_multiple, clear, copy, rescale, solve
 from mvr._engine.newton cimport line_search, newton, take_last_step, turn_off_saddle
-from mvr._engine.solver cimport Solver, accept_trial, distance, evaluate, find_step, slope
+from mvr._engine.solver cimport Solver, accept_trial, announce, distance, evaluate, find_step, slope
 from mvr._engine.types cimport (
     BLOCKED,
     GRADIENT,
@@ -77,6 +77,7 @@ cdef inline Status follow_path(Solver* solver, double* barrier) noexcept nogil:
         error = distance(solver, &solver.here, decrement)
         off_path = decrement / mu * solver.source.rows / solver.stride / solver.here.sums.weight
         remaining = remaining_cut(solver)
+        announce(solver, error)
         if definite and remaining > 0.5 and error <= solver.tolerance and off_path < 1e-4:
             find_limit(solver)
             take_last_step(solver)

@@ -369,10 +369,10 @@ cdef inline void share_columns(Design* design) noexcept nogil:
 
 
 cdef inline Status choose_columns(
-    Columns* sides, Design* design, Source* source, const Options* options, Sums* sums,
-    double** scratch, int* failed_side,
+    Columns* sides, Design* design, Source* source, Source* sample, const Options* options,
+    Sums* sums, double** scratch, int* failed_side,
 ) noexcept nogil:
-    """Fill in both sides of the design. `scratch` holds three square matrices."""
+    """Fill in the design, with centres from `sample`. `scratch` holds three square matrices."""
     cdef int count = 1 if design.shared else 2
     cdef Request request
     cdef const double* grams[2]
@@ -382,7 +382,7 @@ cdef inline Status choose_columns(
     request.want, request.design, request.stride = GRAM, design, 1
     for i in range(count):
         list_columns(sides + i, True)
-    status = source.locate(source.context, design)
+    status = sample.locate(sample.context, design)
     for attempt in range(MAX_ROUNDS):
         share_columns(design)
         if status != OK or sides[0].settled and sides[count - 1].settled:

@@ -5,7 +5,7 @@ from libc.math cimport NAN
 from mvr._engine.bread cimport Sandwich, bake
 from mvr._engine.jackknife cimport leave_each_out
 from mvr._engine.linalg cimport clear, congruence, copy, fill, rescale
-from mvr._engine.meat cimport bartlett_meat, find_correction, independent_meat, request_scores
+from mvr._engine.meat cimport bartlett_meat, find_correction, request_scores, whole_meat
 from mvr._engine.results cimport write_covariance
 from mvr._engine.solver cimport Solver
 from mvr._engine.types cimport (
@@ -51,8 +51,12 @@ cdef inline Status meat_from_scores(Workspace* work, const Options* options) noe
     cdef double* correction = work.correction if options.efficient else NULL
     cdef Request request = request_scores(&work.sandwich, solver, correction)
     cdef Status status
-    if not is_grouped(options):
-        return independent_meat(&work.sandwich, solver, request)
+    work.groups = options.group_count
+    if not is_grouped(options) or options.source != NULL:
+        request.by_group = is_grouped(options)
+        status = whole_meat(&work.sandwich, solver, request)
+        work.groups = solver.trial.sums.observations
+        return status
     request.groups, request.totals = options.groups, work.totals
     clear(work.totals, options.group_count * solver.size)
     status = solver.source.sweep(solver.source.context, &request, &solver.trial.sums)
@@ -64,8 +68,10 @@ cdef inline Status meat_from_scores(Workspace* work, const Options* options) noe
     )
 
 
-cdef inline double small_sample_factor(const Options* options, const Report* report) noexcept nogil:
-    cdef double n = report.observations, clusters = options.group_count
+cdef inline double small_sample_factor(
+    const Options* options, const Report* report, double clusters
+) noexcept nogil:
+    cdef double n = report.observations
     if options.covariance == HC1:
         return n / (n - report.width[0])
     if options.covariance == CLUSTER:
@@ -115,6 +121,6 @@ cdef inline Status estimate_covariance(
         if not plain:
             status = meat_from_scores(work, options)
         congruence(meat, sandwich.bread, meat, q, q, sandwich.scratch[0], solver.monitor)
-        rescale(meat, small_sample_factor(options, result.report), q * q)
+        rescale(meat, small_sample_factor(options, result.report, work.groups), q * q)
     write_covariance(result, work.sides, solver, sandwich, meat)
     return status

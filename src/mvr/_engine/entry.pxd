@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int64_t
 
-from mvr._engine.types cimport Data, Options, Result, Status
+from mvr._engine.types cimport Data, Options, Request, Result, Status, Sums
 
 
 cdef struct Engine:
@@ -18,4 +18,7 @@ cdef struct Engine:
     Status (*scores)(
         void* memory, const Data* data, const Options* options, const bint* constants,
         const double* theta, double* out,
+    ) noexcept nogil
+    Status (*sweep)(
+        void* memory, const Data* data, const Options* options, const Request* request, Sums* sums
     ) noexcept nogil

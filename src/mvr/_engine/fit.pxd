@@ -46,8 +46,8 @@ cdef inline Status prepare(
     if source.rows < 3:
         return TOO_FEW_ROWS
     status = choose_columns(
-        work.sides, design, source, options, &work.solver.here.sums, work.sandwich.scratch,
-        &result.report.collinear_side,
+        work.sides, design, source, &work.rows.source, options, &work.solver.here.sums,
+        work.sandwich.scratch, &result.report.collinear_side,
     )
     if status == COLLINEAR and result.relation != NULL:
         failed = &work.sides[result.report.collinear_side]
@@ -188,8 +188,9 @@ cdef inline Status fit(
     void* memory, const Data* data, const Options* options, Result* result
 ) noexcept nogil:
     cdef Workspace work
+    cdef Source* source = &work.rows.source if options.source == NULL else options.source
     open_workspace(&work, memory, data, options)
     memset(result.report, 0, sizeof(Report))
-    result.report.status = fit_source(&work, &work.rows.source, options, result)
-    result.report.sweeps = work.crew.rows_swept / max(data.rows, <int64_t>1)
+    result.report.status = fit_source(&work, source, options, result)
+    result.report.sweeps = work.crew.rows_swept / max(source.rows, <int64_t>1)
     return result.report.status

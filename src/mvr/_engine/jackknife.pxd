@@ -204,7 +204,7 @@ cdef inline Status leave_each_out(
     # The last step of a refit squares this, and a change of theta needs only three digits.
     if not has_constant_scale(solver.design):
         solver.tolerance = min(1e-6 * report.observations, 0.03 / sqrt(report.observations))
-    solver.max_iterations = max(solver.max_iterations, 200)
+    solver.max_iterations, solver.announces = max(solver.max_iterations, 200), False
     for row in range(rows.source.rows):
         if status == INTERRUPTED:
             return status

@@ -47,9 +47,7 @@ cdef inline Request request_scores(
     return request
 
 
-cdef inline Status independent_meat(
-    Sandwich* sandwich, Solver* solver, Request request
-) noexcept nogil:
+cdef inline Status whole_meat(Sandwich* sandwich, Solver* solver, Request request) noexcept nogil:
     cdef Status status
     request.want |= MEAT
     status = solver.source.sweep(solver.source.context, &request, &solver.trial.sums)

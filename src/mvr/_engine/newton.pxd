@@ -6,6 +6,7 @@ from mvr._engine.linalg cimport add_multiple, copy, largest_magnitude, rescale
 from mvr._engine.solver cimport (
     Solver,
     accept_trial,
+    announce,
     distance,
     evaluate,
     find_step,
@@ -123,6 +124,7 @@ cdef inline Status newton(Solver* solver, int patience) noexcept nogil:
         definite = find_step(solver)
         decrement = -slope(solver, &solver.here, 0)
         error = distance(solver, &solver.here, decrement)
+        announce(solver, error)
         if definite and error <= solver.tolerance:
             take_last_step(solver)
             return OK

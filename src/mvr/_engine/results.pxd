@@ -27,12 +27,13 @@ cdef inline double final_estimate(double* theta, const Solver* solver) noexcept 
     Most of the barrier's bias is taken out. The rest keeps every t positive.
     """
     cdef double loss = solver.here.sums.loss
+    cdef double kept = min(0.1, max(1e-9 / solver.here.barrier, 1e-3))
     cdef double change
     cdef int j
     copy(theta, solver.here.theta, solver.size)
     if solver.on_path and solver.here.barrier > 0 and solver.design.scale.kind == LINEAR:
         for j in range(solver.size):
-            change = 0.9 * (solver.limit[j] - theta[j])
+            change = (1 - kept) * (solver.limit[j] - theta[j])
             theta[j] += change
             loss += change * solver.here.sums.gradient[j]
     return loss / solver.here.sums.weight

@@ -45,6 +45,7 @@ cdef struct Solver:
     double tolerance
     int iterations
     int max_iterations
+    bint announces  # its iterations are the fit's own, not those of a pilot or a refit
     bint wants_meat  # take it along with what looks like the last sweep
     Point here
     Point trial
@@ -75,6 +76,7 @@ cdef inline void open_solver(
     solver.source, solver.design, solver.monitor = source, design, &options.monitor
     solver.stride, solver.size = 1, parameter_count(design)
     solver.tolerance, solver.max_iterations = options.tolerance, options.max_iterations
+    solver.announces = options.monitor.iteration != NULL
     solver.iterations, solver.on_path, solver.wants_meat = 0, False, False
 
 
@@ -194,6 +196,12 @@ cdef inline double distance(
     return sqrt(decrement * point.sums.inverse_scale) / point.sums.weight
 
 
+cdef inline void announce(const Solver* solver, double step) noexcept nogil:
+    cdef double loss = solver.here.sums.loss / solver.here.sums.weight * solver.design.scale.sigma
+    if solver.announces:
+        solver.monitor.iteration(solver.monitor.context, loss, step)
+
+
 cdef inline Status approach(Solver* solver, const double* target, double ceiling) noexcept nogil:
     """Go from the centre as far towards the target as leaves a safe place to start from."""
     cdef Sums* sums = &solver.here.sums
@@ -201,10 +209,10 @@ cdef inline Status approach(Solver* solver, const double* target, double ceiling
     cdef Status status
     cdef int attempt, j
     copy(solver.step, target, solver.size)
-    for attempt in range(12):
+    for attempt in range(6):
         for j in range(solver.size):
             solver.here.theta[j] = solver.centre[j]
-            if attempt < 11:
+            if attempt < 5:
                 solver.here.theta[j] += length * (solver.step[j] - solver.centre[j])
         status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, solver.centre, 1e-3)
         if status != OK:
@@ -214,5 +222,5 @@ cdef inline Status approach(Solver* solver, const double* target, double ceiling
         elif isfinite(sums.loss) and sums.loss <= ceiling * sums.weight and sums.vanished == 0:
             break
         else:
-            length *= 0.5
+            length *= 0.5 if attempt < 2 else 0.1
     return OK

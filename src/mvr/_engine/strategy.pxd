@@ -41,7 +41,7 @@ cdef inline Status level_without_constant(Solver* solver, Design* design) noexce
     cdef Solver saved = solver[0]
     cdef Status status
     design.scale = plain_scale(DECAY)
-    solver.wants_meat, solver.max_iterations = False, 100
+    solver.wants_meat, solver.announces, solver.max_iterations = False, False, 100
     clear(solver.here.theta, k + m)
     status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
     if status == OK:
@@ -99,6 +99,7 @@ cdef inline Status run_pilot(Solver* solver, double* start) noexcept nogil:
     if solver.source.rows < PILOT_STRIDE * PILOT_ROWS_PER_PARAMETER * solver.size:
         return OK
     solver.stride, solver.wants_meat, solver.max_iterations = PILOT_STRIDE, False, 60
+    solver.announces = False
     # The last step, which needs no sweep, takes this down to the pilot's sampling error.
     solver.tolerance = 0.2 * sqrt(sqrt(<double>solver.size * PILOT_STRIDE / solver.source.rows))
     status = approach(solver, start, INFINITY)

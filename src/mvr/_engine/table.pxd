@@ -1,7 +1,7 @@
 from mvr._engine.criterion cimport criterion, scores
 from mvr._engine.entry cimport Engine
 from mvr._engine.fit cimport fit
-from mvr._engine.workspace cimport workspace_size
+from mvr._engine.workspace cimport sweep_data, workspace_size
 
 
 cdef inline void fill_table(Engine* engine) noexcept nogil:
@@ -9,3 +9,4 @@ cdef inline void fill_table(Engine* engine) noexcept nogil:
     engine.fit = fit
     engine.criterion = criterion
     engine.scores = scores
+    engine.sweep = sweep_data

@@ -10,7 +10,7 @@ from libc.stdint cimport int64_t
 from mvr._engine.arena cimport Arena, take, take_doubles
 from mvr._engine.barrier cimport minimise, resume_path
 from mvr._engine.linalg cimport add_multiple, copy, dot, largest_magnitude
-from mvr._engine.solver cimport Point, Solver, approach, distance, request_at
+from mvr._engine.solver cimport Point, Solver, announce, approach, distance, request_at
 from mvr._engine.sums cimport Shape, add_sums, parameter_count, take_sums, unpack
 from mvr._engine.sweep cimport SUBSET_ROWS
 from mvr._engine.types cimport (
@@ -124,7 +124,7 @@ cdef inline Status split_rows(Model* model, Solver* solver, int want) noexcept n
 cdef inline Status minimise_model(Model* model, Solver* solver) noexcept nogil:
     cdef Solver outer = solver[0]
     cdef Status status = NOT_CONVERGED
-    solver.source, solver.wants_meat = &model.source, False
+    solver.source, solver.wants_meat, solver.announces = &model.source, False, False
     solver.iterations, solver.max_iterations = 0, MAX_INNER_ITERATIONS
     if solver.on_path:
         status = resume_path(solver, solver.here.barrier)
@@ -133,6 +133,7 @@ cdef inline Status minimise_model(Model* model, Solver* solver) noexcept nogil:
         if status == OK:
             status = minimise(solver)
     solver.source, solver.wants_meat = outer.source, outer.wants_meat
+    solver.announces = outer.announces
     solver.iterations, solver.max_iterations = outer.iterations, outer.max_iterations
     return status
 
@@ -188,6 +189,7 @@ cdef inline Status minimise_with_tails(Model* model, Solver* solver) noexcept no
         if status != OK:
             return status
         error = distance(solver, &model.bulk, abs(bend(model, solver.here.theta, solver.size)))
+        announce(solver, error)
         if error <= solver.tolerance and (want & HESSIAN or not solver.wants_meat):
             break
         if solver.iterations >= solver.max_iterations:

@@ -101,6 +101,7 @@ cdef enum Assumption:
 cdef struct Monitor:
     # Called on the caller's thread between pieces of work. True stops the fit.
     bint (*interrupted)(void* context) noexcept nogil
+    void (*iteration)(void* context, double loss, double step) noexcept nogil  # or NULL
     void* context
 
 
@@ -108,25 +109,6 @@ cdef struct RowSink:
     # Receives row positions on the caller's thread, in increasing order.
     void (*accept)(void* context, int64_t row) noexcept nogil
     void* context
-
-
-cdef struct Options:
-    Scale scale
-    Intercept intercept
-    bint drop_collinear
-    bint efficient
-    CovarianceKind covariance
-    Assumption assume
-    const int64_t* groups  # each row's cluster or period, numbered from 0
-    int64_t group_count
-    int64_t lags
-    const double* start  # laid out as Result.params, or NULL
-    int start_size
-    bint stay  # take the start as the estimate
-    double tolerance
-    int max_iterations
-    int threads  # 0 for the default
-    Monitor monitor
 
 
 # ---- Working coordinates
@@ -199,6 +181,7 @@ cdef struct Request:
     const double* correction  # takes the first step's scores out of the efficient step's
     const int64_t* groups  # NULL puts each row in its own
     double* totals
+    bint by_group  # the source knows the groups, and returns their meat and, as observations, count
     const double* bread  # its diagonal blocks folded into their lower triangles
 
 
@@ -233,7 +216,27 @@ cdef struct Source:
     Source* (*subset)(void* context, const int64_t* rows, int count) noexcept nogil
 
 
-# ---- The output
+# ---- A whole fit
+
+cdef struct Options:
+    Scale scale
+    Intercept intercept
+    bint drop_collinear
+    bint efficient
+    CovarianceKind covariance
+    Assumption assume
+    const int64_t* groups  # each row's cluster or period, numbered from 0
+    int64_t group_count
+    int64_t lags
+    const double* start  # laid out as Result.params, or NULL
+    int start_size
+    bint stay  # take the start as the estimate
+    double tolerance
+    int max_iterations
+    int threads  # 0 for the default
+    Monitor monitor
+    Source* source  # takes the place of the data's rows, or NULL
+
 
 cdef struct Report:
     Status status

@@ -11,7 +11,7 @@ from mvr._engine.strategy cimport SOME_ROWS
 from mvr._engine.sums cimport Shape
 from mvr._engine.sweep cimport Crew, Rows, open_rows, take_rows
 from mvr._engine.tails cimport Model, take_model
-from mvr._engine.types cimport CLUSTER, HAC, HC3, Data, Design, Options
+from mvr._engine.types cimport CLUSTER, HAC, HC3, Data, Design, Options, Request, Status, Sums
 
 
 cdef struct Workspace:
@@ -26,6 +26,7 @@ cdef struct Workspace:
     Jackknife jackknife
     double* start
     double* totals  # of the scores, for each cluster or period
+    double groups  # how many of those
     double* first  # the efficient step's first theta
     double* correction
 
@@ -47,7 +48,7 @@ cdef inline void lay_out(
     cdef Shape shape = shape_of(data, options)
     cdef int size = shape.mean + shape.spread
     cdef bint many = data.rows >= SOME_ROWS
-    work.design.shared, work.design.version = shape.shared, 0
+    work.design.shared, work.design.version, work.groups = shape.shared, 0, 0
     take_columns(&work.sides[0], &work.design.mean, arena, data.x.columns, True)
     if not shape.shared:
         take_columns(&work.sides[1], &work.design.spread, arena, data.z.columns, False)
@@ -85,3 +86,12 @@ cdef inline void open_workspace(
     work.crew.monitor, work.crew.rows_swept = options.monitor, 0
     work.design.scale, work.design.first = options.scale, NULL
     work.design.weighted, work.design.weight_factor = data.weights.data != NULL, 1
+
+
+cdef inline Status sweep_data(
+    void* memory, const Data* data, const Options* options, const Request* request, Sums* sums
+) noexcept nogil:
+    """Answer a request from a solver that runs elsewhere."""
+    cdef Workspace work
+    open_workspace(&work, memory, data, options)
+    return work.rows.source.sweep(&work.rows, request, sums)

@@ -33,7 +33,9 @@ cdef inline void set_defaults(c.mvr_options* options) noexcept nogil:
     options.threads, options.max_iterations, options.tolerance = 1, 200, 1e-7
 
 
-cdef inline int read_struct(void* ours, size_t size, const void* theirs, size_t least) noexcept nogil:
+cdef inline int read_struct(
+    void* ours, size_t size, const void* theirs, size_t least
+) noexcept nogil:
     """Copy as much as the caller has. A newer caller's further members must be unused."""
     cdef size_t given, i
     if theirs == NULL:
@@ -124,7 +126,9 @@ cdef inline bint makes_sense(const c.mvr_options* o) noexcept nogil:
     )
 
 
-cdef inline int read_groups(Options* options, const c.mvr_options* o, const Data* data) noexcept nogil:
+cdef inline int read_groups(
+    Options* options, const c.mvr_options* o, const Data* data
+) noexcept nogil:
     cdef int64_t row
     if o.groups == NULL and o.covariance == c.MVR_CLUSTER:
         return c.MVR_NULL_POINTER

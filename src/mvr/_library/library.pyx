@@ -226,5 +226,7 @@ cdef public int criterion "mvr_criterion"(
     if not all_finite(params, column_count(&checked)):
         return c.MVR_NOT_FINITE
     return reserve(work, &checked, &settings) or public_status(
-        work.engine.criterion(work.memory, &checked, &settings, params, loss, gradient, hessian, meat)
+        work.engine.criterion(
+            work.memory, &checked, &settings, params, loss, gradient, hessian, meat
+        )
     )

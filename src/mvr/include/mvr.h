@@ -149,7 +149,8 @@ MVR_API int mvr_criterion(mvr_workspace *workspace, const mvr_data *data,
 
 /* A contiguous row-major matrix of doubles; with one column, a vector. */
 static inline mvr_array mvr_rows(const double *data, int64_t columns) {
-    mvr_array array = {data, columns, columns * (int64_t)sizeof(double), sizeof(double), MVR_FLOAT64};
+    const int64_t width = sizeof(double);
+    mvr_array array = {data, columns, columns * width, width, MVR_FLOAT64};
     return array;
 }
 

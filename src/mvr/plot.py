@@ -1,0 +1,197 @@
+"""Plots on matplotlib. They need the extra `plot`. Each draws on the axes given, or on new ones."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mvr import _rows
+from mvr._extras import require
+from mvr._frames import column_labels, to_pandas
+from mvr._input import Argument, Floats, read_vector
+from mvr._problems import listing
+from mvr._result import Fit
+
+require("matplotlib", "plot", "mvr.plot")
+
+__all__ = ["coefficients", "diagnostics", "fit"]
+
+
+def _new_axes(*grid: int, **options: Any) -> Any:
+    pyplot = require("matplotlib.pyplot", "plot", "mvr.plot")
+    return pyplot.subplots(*grid, layout="constrained", **options)[1]
+
+
+def _plain(label: str) -> str:
+    return label.replace("$", r"\$")  # two of them would start mathematics
+
+
+def _dots(ax: Any, x: Floats, y: Floats, label: str | None = None) -> None:
+    opacity = float(np.clip(30 / np.sqrt(len(x)), 0.05, 0.6))
+    ax.plot(x, y, ".", color="C0", alpha=opacity, mew=0, label=label, rasterized=len(x) > 5000)
+
+
+def _abscissa(result: Fit, X: Any, x: Argument, column: str | int | None) -> tuple[str, Floats]:
+    terms = result._model.mean
+    names = list(terms.names[terms.added_constant :])
+    if terms.encoder is not None:
+        variables = terms.encoder.variables
+        name = variables[0] if column is None and len(variables) == 1 else column
+        if isinstance(name, str) and name in (column_labels(X) or ()):
+            values = to_pandas(X, (name,), "X")[name]
+            if values.dtype.kind in "biuf":
+                return name, read_vector(values, name).values.astype(np.float64)
+    if column is None:
+        varying = np.flatnonzero(np.nanmax(x.values, axis=0) > np.nanmin(x.values, axis=0))
+        if len(varying) != 1:
+            return "fitted mean", _rows.mean(result, x)
+        column = int(varying[0])
+    if column not in names and column not in range(len(names)):
+        raise ValueError(f"column is {column!r}; use a position or one of {listing(names)}")
+    j = names.index(column) if isinstance(column, str) else column
+    return names[j], x.values[:, j].astype(np.float64)
+
+
+def _is_curve(along: Floats, values: Floats) -> bool:
+    """Whether the values, in order along the axis, trace a line rather than a scribble."""
+    steps = np.abs(np.diff(values))
+    at_ties = steps[np.diff(along) == 0].sum()
+    return bool(steps.sum() <= 8 * np.ptp(values) + 1e-300 and at_ties <= 1e-9 * steps.sum())
+
+
+def fit(
+    result: Fit,
+    X: ArrayLike,
+    y: ArrayLike | None = None,
+    *,
+    Z: ArrayLike | None = None,
+    column: str | int | None = None,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """The data, the fitted mean, and the band in which 1 - alpha of Gaussian errors would fall.
+
+    The horizontal axis is `column`; by default the only regressor, or else the fitted mean. Where
+    the band is no function of that axis, each row gets its own.
+    """
+    x, z = _rows.read_both(result, X, Z)
+    label, along = _abscissa(result, X, x, column)
+    outcome = _rows.read_y(result, x, X, y).values
+    columns = np.array([along, outcome, _rows.mean(result, x), _rows.std(result, z)])
+    columns = columns[:, ~np.isnan(columns[[0, 2]]).any(axis=0)]
+    along, outcome, mean, std = columns[:, np.argsort(columns[0])]
+    margin = result._critical_value(alpha) * std
+
+    ax = _new_axes() if ax is None else ax
+    band = {"color": "C1", "label": f"{100 * (1 - alpha):g}% band", "zorder": 1}
+    smooth = _is_curve(along, mean)
+    if smooth and _is_curve(along, np.nan_to_num(std)):
+        ax.fill_between(along, mean - margin, mean + margin, alpha=0.2, linewidth=0, **band)
+    else:
+        band["color"] = "#ffe5cf"  # opaque, since overlapping lines would add up
+        ax.vlines(along, mean - margin, mean + margin, rasterized=len(mean) > 5000, **band)
+    _dots(ax, along, outcome, "data")
+    ax.plot(
+        along,
+        mean,
+        "-" if smooth else "_",
+        color="C1",
+        label="fitted mean",
+        zorder=3 if smooth else 1,
+    )
+    ax.set(xlabel=_plain(label), ylabel=_plain(result._model.outcome))
+    ax.legend(loc="upper left" if mean[-1] >= mean[0] else "upper right")
+    return ax
+
+
+def _normal_quantiles(ax: Any, standardized: Floats) -> None:
+    from scipy import special
+
+    ordered = np.sort(standardized[np.isfinite(standardized)])
+    _dots(ax, special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered)
+    ax.axline((0, 0), slope=1, color="black", linewidth=0.8)
+    ax.set(title="Normal Q-Q", xlabel="normal quantile", ylabel="standardised residual")
+
+
+def _influential_rows(ax: Any, result: Fit, influence: Floats) -> None:
+    known = result.se > 0
+    shifts = np.abs(influence[:, known] / result.se[known]).max(axis=1) / result.nobs
+    ax.vlines(np.arange(len(shifts)), 0, shifts, color="C0", rasterized=len(shifts) > 5000)
+    for row in np.argsort(np.nan_to_num(shifts))[-3:]:
+        ax.annotate(str(row), (row, shifts[row]), ha="center", va="bottom", fontsize="small")
+    ax.margins(y=0.1)
+    ax.set(
+        title="Influence", xlabel="row", ylabel="largest shift, in standard errors", ylim=(0, None)
+    )
+
+
+def diagnostics(
+    result: Fit,
+    X: ArrayLike,
+    y: ArrayLike | None = None,
+    *,
+    Z: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    axes: Any = None,
+) -> Any:
+    """Four axes: residuals before and after scaling, a normal Q-Q plot, and influence."""
+    influence = result.influence(X, y, Z=Z, weights=weights)
+    standardized = result.residuals(X, y, Z=Z, standardized=True)
+    axes = _new_axes(2, 2, figsize=(9, 7)) if axes is None else axes
+    if np.size(axes) != 4:
+        raise ValueError(f"axes has {np.size(axes)} axes; the diagnostics need 4")
+    before, after, quantiles, rows = np.ravel(axes)
+    for ax, values, title, label in [
+        (before, result.residuals(X, y), "Before scaling", "residual"),
+        (after, standardized, "After scaling", "standardised residual"),
+    ]:
+        _dots(ax, result.predict(X), values)
+        ax.axhline(0, color="black", linewidth=0.8)
+        ax.set(title=title, xlabel="fitted mean", ylabel=label)
+    _normal_quantiles(quantiles, standardized)
+    _influential_rows(rows, result, influence)
+    return axes
+
+
+def coefficients(
+    fits: Fit | Sequence[Fit] | Mapping[str, Fit],
+    *,
+    names: Sequence[str] | None = None,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """Estimates with their intervals, several fits side by side. A mapping's keys label them.
+
+    `names` picks the coefficients. By default they are the mean's, less the intercept.
+    """
+    if not isinstance(fits, Mapping):
+        listed = [fits] if isinstance(fits, Fit) else fits
+        fits = {f"({i + 1}) {result.scale}": result for i, result in enumerate(listed)}
+    if names is None:
+        means = dict.fromkeys(
+            n for result in fits.values() for n in result.names[: len(result.beta)]
+        )
+        names = [name for name in means if name not in ("const", "Intercept")] or list(means)
+    names = [names] if isinstance(names, str) else names
+    for name in names:
+        if not any(name in result.names for result in fits.values()):
+            raise ValueError(f"names has {name!r}, which no fit has; see Fit.names")
+
+    ax = _new_axes(figsize=(6.4, 1.5 + 0.22 * len(names) * (len(fits) + 1))) if ax is None else ax
+    for i, (label, result) in enumerate(fits.items()):
+        places = np.array([place for place, name in enumerate(names) if name in result.names])
+        chosen = [result.names.index(names[place]) for place in places]
+        margin = result._critical_value(alpha) * result.se[chosen]
+        offset = 0.7 * ((i + 0.5) / len(fits) - 0.5)
+        ax.errorbar(
+            result.params[chosen], places + offset, xerr=margin, fmt="o", label=_plain(label)
+        )
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set_yticks(range(len(names)), [_plain(name) for name in names])
+    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"estimate and {100 * (1 - alpha):g}% interval")
+    if len(fits) > 1:
+        ax.legend()
+    return ax

@@ -1,0 +1,121 @@
+"""A scikit-learn regressor over mvr.fit. It needs the extra `sklearn`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import mvr
+from mvr._extras import require
+from mvr._input import Argument, Floats
+from mvr._scales import ScaleLike
+
+require("sklearn", "sklearn", "mvr.sklearn")
+
+from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["MVRegressor"]
+
+
+class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """Mean-variance regression, which predicts a standard deviation as well as a mean.
+
+    Parameters
+    ----------
+    scale_features
+        The positions or names of the features that the scale depends on. All by default.
+    fit_intercept
+        Whether the mean and the scale get an intercept.
+    scale, cov, efficient, tol, max_iter, threads
+        As for `mvr.fit`. Collinear features, as from one-hot encoding, get a coefficient of zero.
+
+    Attributes
+    ----------
+    coef_, intercept_
+        The mean's coefficients.
+    result_
+        The `mvr.Fit`, with the scale's coefficients, standard errors and tests.
+    """
+
+    def __init__(
+        self,
+        scale: ScaleLike = "linear",
+        *,
+        scale_features: Sequence[int] | Sequence[str] | None = None,
+        fit_intercept: bool = True,
+        cov: Literal["HC0", "HC1", "HC3"] | None = "HC0",
+        efficient: bool = False,
+        tol: float = 1e-7,
+        max_iter: int = 200,
+        threads: int | None = None,
+    ) -> None:
+        self.scale = scale
+        self.scale_features = scale_features
+        self.fit_intercept = fit_intercept
+        self.cov = cov
+        self.efficient = efficient
+        self.tol = tol
+        self.max_iter = max_iter
+        self.threads = threads
+
+    def _find_scale_features(self) -> list[int] | None:
+        if self.scale_features is None:
+            return None
+        known: dict[Any, int] = {j: j for j in range(self.n_features_in_)}
+        known |= {name: j for j, name in enumerate(getattr(self, "feature_names_in_", ()))}
+        for feature in self.scale_features:
+            if isinstance(feature, bool | np.bool_) or feature not in known:
+                raise ValueError(
+                    f"scale_features has {feature!r}, which is no feature's position or name"
+                )
+        return [known[feature] for feature in self.scale_features]
+
+    def _named(self, X: Floats, columns: list[int] | None) -> Any:
+        chosen = slice(None) if columns is None else columns
+        names = getattr(self, "feature_names_in_", None)
+        labels = None if names is None else tuple(names[chosen])
+        return Argument("", X[:, chosen], labels)
+
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> MVRegressor:
+        """`sample_weight` holds sampling weights."""
+        rows, y = validate_data(
+            self, X, y, dtype=[np.float64, np.float32], y_numeric=True, ensure_min_samples=3
+        )
+        self._scale_columns = self._find_scale_features()
+        if sample_weight is not None and not np.any(np.asarray(sample_weight)):
+            raise ValueError("sample_weight is zero for every row; some weights must be positive")
+        self.result_ = mvr.fit(
+            self._named(rows, None),
+            y,
+            self.scale,
+            Z=None if self._scale_columns is None else self._named(rows, self._scale_columns),
+            intercept=self.fit_intercept,
+            weights=sample_weight,
+            cov=self.cov,
+            efficient=self.efficient,
+            collinear="drop",
+            tol=self.tol,
+            max_iter=self.max_iter,
+            threads=self.threads,
+        )
+        terms, beta = self.result_._model.mean, self.result_.beta
+        self.coef_ = np.zeros(self.n_features_in_)
+        self.coef_[terms.kept] = beta[terms.added_constant :]
+        self.intercept_ = float(beta[0]) if terms.added_constant else 0.0
+        self.n_iter_ = self.result_.n_iter
+        return self
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
+        """The mean, and with `return_std` also the standard deviation of y around it."""
+        check_is_fitted(self)
+        rows = validate_data(self, X, dtype=[np.float64, np.float32], reset=False)
+        mean = self.result_.predict(rows)
+        if not return_std:
+            return mean
+        return mean, self.result_.predict_std(self._named(rows, self._scale_columns))
