@@ -55,7 +55,7 @@ def draw(rng, samples, mean, std, normal=independent):
 
 
 def pseudo_true(mean, std, scale, efficient):
-    """The population's minimum, by quadrature. The loss is quadratic in the error, so +-1 will do."""
+    """The population's minimum, by quadrature. The loss is quadratic, so errors of +-1 do."""
     nodes, weights = np.polynomial.legendre.leggauss(40)
     grid = np.array(list(product((nodes + 1) / 2, (nodes + 1) / 2, [-1, 1])))
     w = np.repeat(np.outer(weights, weights).ravel(), 2)

@@ -35,7 +35,8 @@ def published_tables(compared):
     ]
     return "".join(
         f"### Table {number}: {TITLES[number]}\n\n"
-        f"Times 100. Each cell is ours / published / difference.\n\n{by_alpha(part, ['scale', 'n'])}\n"
+        f"Times 100. Each cell is ours / published / difference.\n\n"
+        f"{by_alpha(part, ['scale', 'n'])}\n"
         for number, part in compared.assign(cell=cells).groupby("table")
     )
 
@@ -55,8 +56,8 @@ def hc3_table(tested):
     ]
     table = by_alpha(pairs.index.to_frame(index=False).assign(cell=cells), ["estimator", "n"])
     return (
-        "### HC3 on the same samples\n\nEach cell is the percentage that a 5% test rejects with HC0 "
-        f"/ with HC3 / the mean length of the HC3 interval.\n\n{table}\n"
+        "### HC3 on the same samples\n\nEach cell is the percentage that a 5% test rejects with "
+        f"HC0 / with HC3 / the mean length of the HC3 interval.\n\n{table}\n"
     )
 
 

@@ -164,3 +164,18 @@ def test_offsets_beyond_32_bits(tmp_path):
     sparse_file = np.memmap(tmp_path / "rows", np.float64, "w+", shape=(200, 1 << 22))
     sparse_file[:, :3] = X
     assert_array_equal(mvr.fit(sparse_file[:, :3], Y).params, mvr.fit(X, Y).params)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_a_memory_map_is_fitted_in_place(tmp_path, dtype, order):
+    X, y = (a.astype(dtype) for a in mild_sample(0, 1_000_000))
+    np.save(tmp_path / "X.npy", np.asarray(X, order=order))
+    mapped = np.load(tmp_path / "X.npy", mmap_mode="r")
+    tracemalloc.start()
+    try:
+        fit = mvr.fit(mapped, y, threads=2)
+        assert tracemalloc.get_traced_memory()[1] < 2e6
+    finally:
+        tracemalloc.stop()
+    assert_array_equal(fit.cov, mvr.fit(X, y).cov)

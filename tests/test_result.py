@@ -122,3 +122,14 @@ def test_summary_shows_names_numbers_and_the_test():
     assert "foodexp" in text
     assert "chi2(1)" in text
     assert {len(line) for line in text.splitlines()[1:]} == {78}
+
+
+@pytest.mark.parametrize("n", [200, 50_000])
+def test_progress_prints_each_iteration(capsys, n):
+    X, y = mild_sample(0, n)
+    fit = mvr.fit(X, y, progress=True)
+    lines = [line.split() for line in capsys.readouterr().err.splitlines()]
+    assert [int(line[4]) for line in lines] == list(range(fit.n_iter + 1))
+    assert_allclose(float(lines[-1][6]), fit.loss)
+    mvr.fit_many(X, [y, y], progress=True)
+    assert capsys.readouterr().err.endswith("2 of 2 fits\n")

@@ -21,14 +21,17 @@ workspace_new = declare("mvr_workspace_new", pointer)
 workspace_free = declare("mvr_workspace_free", None, pointer)
 fit = declare("mvr_fit", ctypes.c_int, pointer, pointer, pointer, pointer)
 
+
 # The structs of mvr.h as NumPy records, for a 64-bit machine.
-ARRAY = np.dtype([(name, "i8") for name in "data columns row_stride column_stride type".split()])
-DATA = np.dtype(
-    [("size", "i8"), ("rows", "i8")] + [(name, ARRAY) for name in "x y z weights counts".split()]
-)
-INTEGERS = "size capacity params se cov boundary boundary_capacity beta_size gamma_size"
+def integers(names):
+    return [(name, "i8") for name in names.split()]
+
+
+ARRAY = np.dtype(integers("data columns row_stride column_stride type"))
+DATA = np.dtype(integers("size rows") + [(n, ARRAY) for n in ("x", "y", "z", "weights", "counts")])
 RESULT = np.dtype(
-    [(name, "i8") for name in f"{INTEGERS} observations iterations boundary_count".split()]
+    integers("size capacity params se cov boundary boundary_capacity")
+    + integers("beta_size gamma_size observations iterations boundary_count")
     + [("loss", "f8"), ("ols_loss", "f8")]
 )
 
@@ -46,7 +49,7 @@ def fit_each(data, result, lengths, params, se):
 
 
 def expanding(X, y, lengths):
-    """The parameters and standard errors of a linear-scale fit on the first rows, for each length."""
+    """The parameters and standard errors of a fit on the first rows, for each length."""
     X, y, lengths = np.asarray(X, float), np.asarray(y, float), np.asarray(lengths)
     if not lengths.max() <= len(X) == len(y):
         raise ValueError("X and y need the same rows, and enough for each length")

@@ -1,0 +1,222 @@
+"""Fits on a real cluster of two worker processes, against the same fits in memory."""
+
+import os
+import signal
+import tracemalloc
+from itertools import pairwise
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose, assert_array_equal
+from samples import assert_same_fit, boundary_sample, mild_sample, paper_sample, quiet_fit
+
+import mvr
+from mvr import _progress
+
+pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
+
+X, Y = mild_sample(0, 600)
+FRAME = pd.DataFrame(X, columns=["a", "b", "c"]).assign(
+    y=Y, w=np.arange(600) % 4 / 3, g=(np.arange(600) % 23).astype(str)
+)
+UNEVEN = (0, 1, 250, 0, 49, 300)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture
+def on_cluster(client):
+    with dask.config.set(scheduler=client):
+        yield client
+
+
+def array(values, rows=UNEVEN):
+    return da.from_array(values, chunks=(rows, 2)[: values.ndim])
+
+
+def frame(data, rows=UNEVEN):
+    bounds = np.cumsum([0, *rows])
+    parts = [dask.delayed(data.iloc[a:b]) for a, b in pairwise(bounds)]
+    return dd.from_delayed(parts, meta=data.iloc[:0])
+
+
+@pytest.mark.parametrize("scale", ["linear", "exp", "softplus", mvr.Power(2)], ids=str)
+def test_arrays_with_y_chunked_unlike_x(on_cluster, scale):
+    fit, expected = mvr.fit(array(X), array(Y, 170), scale), mvr.fit(X, Y, scale)
+    assert (fit.names, fit.nobs) == (expected.names, 600)
+    assert_same_fit(fit, expected)
+
+
+@pytest.mark.parametrize("cov", ["HC1", "cluster"])
+@pytest.mark.parametrize("y_rows", [UNEVEN, (100,) * 6, (599, 1)])
+def test_frames_with_every_option(on_cluster, cov, y_rows):
+    data = FRAME.assign(twice=2 * FRAME.a, b=FRAME.b.mask(FRAME.index % 100 == 0))
+    data["g"] = data.g.mask(data.index == 301)
+
+    def fit(d, y):
+        return mvr.fit(
+            d[["a", "b", "twice", "c"]],
+            y,
+            Z=d[["c"]],
+            weights=d.w,
+            cov=mvr.Cluster(d.g) if cov == "cluster" else cov,
+            missing="drop",
+            collinear="drop",
+        )
+
+    lazy, expected = fit(frame(data), frame(data, y_rows).y), fit(data, data.y)
+    assert_same_fit(lazy, expected)
+    for name in "names", "nobs", "df", "dropped_columns", "dropped_rows":
+        assert_array_equal(getattr(lazy, name), getattr(expected, name))
+
+
+@pytest.mark.parametrize("kind", ["first", "second", "second, exp"])
+def test_boundary_optima(on_cluster, kind):
+    X, y = boundary_sample(0, 600) if kind == "first" else mild_sample(0, 600)
+    if kind != "first":
+        X[:, 0] = np.arange(600) == 277
+    scale = "exp" if "exp" in kind else "linear"
+    with pytest.warns(mvr.BoundaryWarning):
+        fit = mvr.fit(array(X), array(y), scale)
+    expected = quiet_fit(X, y, scale)
+    known = ~np.isnan(expected.se)
+    assert_array_equal(fit.boundary, expected.boundary)
+    assert_allclose(((fit.params - expected.params) / expected.se)[known], 0, atol=1e-6)
+    assert_allclose(fit.se, expected.se, rtol=1e-5)
+
+
+@pytest.mark.parametrize("scheduler", ["synchronous", "threads"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"efficient": True, "cov": mvr.Cluster(np.arange(40_000) % 50)},
+        {"assume": "mean", "counts": np.arange(40_000) % 3, "scale": "exp"},
+        {"intercept": False, "start": np.ones(8)},
+    ],
+)
+def test_local_schedulers_with_many_sorted_ill_conditioned_rows(scheduler, options):
+    X, y = paper_sample(np.random.default_rng(0), 40_000, 1)
+    order = np.argsort(X.sum(axis=1))
+    X, y = X[order], y[order]
+    X[:, 1] = X[:, 0] + 1e-4 * X[:, 1]
+    with dask.config.set(scheduler=scheduler):
+        assert_same_fit(mvr.fit(array(X, 2000), y, **options), mvr.fit(X, y, **options))
+
+
+@pytest.mark.parametrize("scale", ["linear", "exp"])
+def test_parquet_files_are_read_once_for_each_sweep(tmp_path, scale):
+    X, y = paper_sample(np.random.default_rng(0), 400_000, 1, k=2)
+    data = pd.DataFrame(X, columns=["a", "b"]).assign(y=y, unused="text")
+    dd.from_pandas(data, npartitions=20).to_parquet(tmp_path)
+    stored, reads = dd.read_parquet(tmp_path), []
+    counted = stored.map_partitions(lambda part: reads.append(1) or part, meta=stored._meta)
+    expected = mvr.fit(data[["a", "b"]], data.y, scale)
+    for lazy in stored, counted:
+        fit = mvr.fit(lazy[["a", "b"]], lazy.y, scale)
+        assert_same_fit(fit, expected)
+    assert len(reads) <= 20 * (fit.n_iter + 3) + 1
+
+
+def test_labels_that_change_type_between_partitions():
+    labels = np.arange(600) % 23
+    parts = [labels[:200], labels[200:400].astype(float), labels[400:].astype(object)]
+    lazy = da.concatenate([da.from_delayed(dask.delayed(p), (200,), object) for p in parts])
+    fit = mvr.fit(X, Y, cov=mvr.Cluster(lazy))
+    assert fit.df == 22
+    assert_same_fit(fit, mvr.fit(X, Y, cov=mvr.Cluster(labels)))
+
+
+def test_rows_never_reach_the_client(on_cluster):
+    n = 2_000_000
+    rng = da.random.default_rng(0)
+    X = rng.uniform(size=(n, 3), chunks=(n // 8, 3))
+    y = X[:, 0] + (1 + X[:, 1]) * rng.standard_normal(n, chunks=n // 8)
+    cov = mvr.Cluster(da.arange(n, chunks=n // 8) // 4)
+    tracemalloc.start()
+    try:
+        fit = mvr.fit(X, y, cov=cov)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < X.nbytes / 8
+    assert fit.df == n // 4 - 1
+    assert np.abs((fit.params - [0, 1, 0, 0, 1, 0, 1, 0]) / fit.se).max() < 4
+
+
+def test_an_error_in_a_partition_reaches_the_caller(on_cluster):
+    def read(part):
+        if len(part) == 49:
+            raise OSError("disk 7 is on fire")
+        return part
+
+    with pytest.raises(OSError, match="disk 7 is on fire"):
+        mvr.fit(array(X).map_blocks(read, dtype=float), array(Y))
+    with pytest.raises(ValueError, match=r"y has a missing value \(NaN\) at row 333"):
+        mvr.fit(array(X), array(np.where(np.arange(600) == 333, np.nan, Y)))
+    with pytest.raises(ValueError, match="in partition 4: weights is -1 at row 9"):
+        mvr.fit(array(X), Y, weights=np.where(np.arange(600) == 260, -1, 1))
+
+
+def test_a_worker_killed_in_the_middle_changes_nothing(on_cluster, monkeypatch):
+    rows = array(X), array(Y)
+    expected = mvr.fit(*rows)
+    workers = set(on_cluster.nthreads())
+    steps = []
+
+    def kill_at_the_second_step(self, loss, step):
+        steps.append(loss)
+        if len(steps) == 2:
+            os.kill(min(on_cluster.run(os.getpid).values()), signal.SIGKILL)
+
+    monkeypatch.setattr(_progress.Progress, "iteration", kill_at_the_second_step)
+    assert mvr.fit(*rows, progress=True).to_json() == expected.to_json()
+    assert len(steps) > 2
+    assert not workers <= set(on_cluster.nthreads())
+
+
+def test_prediction_stays_lazy():
+    fit = mvr.fit(FRAME[["a", "b", "c"]], Y)
+    with dask.config.set(scheduler=lambda *args, **kwargs: pytest.fail("computed")):
+        mean, std = fit.predict(array(X)), fit.predict_std(frame(FRAME))
+    assert isinstance(mean, da.Array)
+    assert isinstance(std, dd.Series)
+    assert_allclose(mean.compute(), fit.predict(X))
+    assert_allclose(std.compute(), fit.predict_std(X))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: mvr.fit(array(X), Y, cov="HC3"), "HC3 covariance is not available on Dask"),
+        (lambda: mvr.fit(array(X), Y, cov=mvr.HAC()), "HAC covariance is not available"),
+        (lambda: mvr.fit(array(X), Y, cov=mvr.Bootstrap()), "bootstrap covariance is not"),
+        (lambda: mvr.fit(array(X), Y, mvr.Scale(np.exp, np.exp, np.exp)), "custom mvr.Scale"),
+        (lambda: mvr.fit(array(X), Y[1:]), "y has 599 rows and X has 600"),
+        (lambda: mvr.fit(array(X[:5], 2), Y[:5]), "too few rows"),
+        (lambda: mvr.fit(array(X[:0], 1), Y[:0]), "too few rows"),
+        (lambda: mvr.fit(array(X[:, [0, 1, 0]]), Y), "collinear columns: x1"),
+        (lambda: mvr.fit(frame(FRAME)[["a", "g"]], Y), "column 'g' is text"),
+        (lambda: mvr.fit(frame(FRAME)[["a"]], frame(FRAME[::-1]).y), "indexes of X and y differ"),
+        (lambda: mvr.fit_many(array(X), [Y]), "X is a Dask collection"),
+        (lambda: mvr.fit_formula("y ~ a", frame(FRAME)), "data is a Dask collection"),
+        (lambda: mvr.fit(X, Y).residuals(array(X), Y), "X is a Dask collection"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
