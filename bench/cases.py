@@ -177,6 +177,14 @@ def ten_times_the_rows(n, rounds):
     return compare_two(f"{label(10 * n, 5)} over {label(n, 5)}", "<= 11", rounds, tasks)
 
 
+def hc3(n, rounds):
+    def tasks(design):
+        sample = [draw(np.random.default_rng(0), n, 5, design)]
+        return lambda scale: [over(sample, whole_fit, scale, cov=cov) for cov in ("HC3", "HC0")]
+
+    return compare_two(f"HC3 over HC0, {label(n, 5)}", "<= 3", rounds, tasks)
+
+
 def memory(n, k):
     X, y = draw(np.random.default_rng(0), n, k)
     rows = []

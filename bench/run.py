@@ -24,6 +24,7 @@ def plan(quick):
         partial(cases.boundary, n, rounds),
         partial(cases.two_threads, n, rounds),
         partial(cases.ten_times_the_rows, n, rounds),
+        partial(cases.hc3, n, rounds),
         *(partial(cases.memory, *size) for size in large),
     ]
     timings = [

@@ -114,7 +114,9 @@ cdef Call open_call(Plan plan, tuple arrays):
     call.read(&call.data.counts, arrays[4], False)
     call.options, call.derivatives = plan.options, plan.derivatives
     call.options.scale.callback, call.options.scale.context = evaluate_custom_scale, <void*>call
-    call.options.monitor = Monitor(interrupted=look_for_signals, iteration=NULL, context=<void*>call)
+    call.options.monitor = Monitor(
+        interrupted=look_for_signals, iteration=NULL, context=<void*>call
+    )
     return call
 
 

@@ -44,7 +44,8 @@ cdef void list_pointers(Request* request, Design* design, void*** fields, int64_
         fields[6 + 4 * i], fields[7 + 4 * i] = <void**>&side.centre, <void**>&side.factor
         fields[8 + 4 * i], fields[9 + 4 * i] = <void**>&side.source, <void**>&side.mix
         sizes[6 + 4 * i] = sizes[7 + 4 * i] = 8 * side.count
-        sizes[8 + 4 * i], sizes[9 + 4 * i] = 4 * side.count, side.mixed * 8 * side.count * side.count
+        sizes[8 + 4 * i] = sizeof(int) * side.count
+        sizes[9 + 4 * i] = side.mixed * 8 * side.count * side.count
 
 
 cdef enum:

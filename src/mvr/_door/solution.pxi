@@ -27,13 +27,14 @@ cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
     cdef int spread = data.x.columns if data.z.data == NULL else data.z.columns
     cdef int64_t most = data.x.columns + spread + 2
     cdef int64_t square = most * most if options.covariance else 0
+    cdef int64_t directions = most if options.covariance == types.HC3 else spread + 1
     cdef Record record
     record.inputs, record.efficient = most - 2, options.efficient
     record.covariance = options.covariance != types.NO_COVARIANCE
     record.working_params = most
     record.dropped = 2 * most
     record.unidentified = record.dropped + most // 8 + 1
-    record.se = record.unidentified + most * (most if options.covariance == types.HC3 else spread + 1)
+    record.se = record.unidentified + most * directions
     record.cov = record.se + most
     record.basis = record.cov + square
     record.working_cov = record.basis + square
