@@ -222,6 +222,7 @@ def test_a_negative_simplified_variance_warns():
         ({"cov": mvr.Cluster("state")}, "fit_formula"),
         ({"weights": np.r_[1, -1, np.ones(198)]}, "weights is -1 at row 1"),
         ({"weights": np.r_[np.inf, np.ones(199)]}, "weights has an infinite value at row 0"),
+        ({"counts": np.full(200, 1e17)}, "counts add up to more"),
         ({"weights": np.zeros(200)}, "too few rows: 0"),
         ({"counts": np.full(200, 1.5)}, "counts is 1.5 at row 0; they must be whole"),
     ],

@@ -139,6 +139,9 @@ def test_panel_8_with_every_coloniser(scale, estimate, se):
         ("y ~ x | z | u", {}, "must be 'y ~ mean'"),
         ("g ~ x", {}, "one numeric column"),
         ("y ~ (x", {}, "formula is not valid"),
+        ("y ~ x | 0", {}, "Z has no column for the scale"),
+        ("y ~ center(np.log(x - 0.5))", {"missing": "drop"}, "is NaN on every row"),
+        ("y ~ t", {"data": DATA.assign(t=pd.Timestamp(2020, 1, 1))}, "dates"),
         ("y ~ nope", {}, "nope"),
         ("y ~ np.log(x - 0.5)", {}, r"missing value \(NaN\) at row 1, column 'np.log"),
         ("y ~ x", {"weights": "nope"}, "no column 'nope'"),
@@ -150,3 +153,45 @@ def test_panel_8_with_every_coloniser(scale, estimate, se):
 def test_refusals(formula, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         mvr.fit_formula(formula, **{"data": DATA, **options})
+
+
+def test_a_column_keeps_the_kind_that_it_had_in_the_fit():
+    data = DATA.assign(level=DATA.k.astype("category"), flag=(DATA.u > 0.5).astype("category"))
+    fit = mvr.fit_formula("y ~ x + level + flag + g", data)
+    plain = data.astype({"level": int, "flag": bool, "x": "category"})
+    assert_allclose(fit.predict(plain), fit.predict(data))
+    assert_allclose(fit.predict(plain.iloc[1].to_dict()), fit.predict(data)[1:2])
+    with pytest.raises(ValueError, match=r"never saw: .*99"):
+        fit.predict(data.assign(g=99))
+    with pytest.raises(TypeError, match="column 'x' is text"):
+        fit.predict(data.assign(x="a"))
+
+
+@pytest.mark.parametrize("term", ["C(id)", "C( id )", "C(`id`, contr.treatment)"])
+def test_huge_identifiers_stay_apart(term):
+    data = DATA.assign(id=np.arange(300) % 3 + 2**60)
+    fit = mvr.fit_formula(f"y ~ x + {term}", data)
+    assert_same_fit(fit, mvr.fit(DUMMIES, Y))
+    assert_allclose(fit.predict(data[2:3]), fit.predict(data)[2:3])
+
+
+def test_methods_of_a_column():
+    fit = mvr.fit_formula("y ~ I(g.isin(['a'])) | x.clip(0.2, 0.8)", DATA)
+    expected = mvr.fit(DATA.g == "a", Y, Z=DATA.x.clip(0.2, 0.8))
+    assert_same_fit(fit, expected)
+    assert_allclose(fit.predict_std(DATA), expected.predict_std(DATA.x.clip(0.2, 0.8)))
+
+
+def test_a_lag_never_skips_a_row():
+    fit = mvr.fit_formula("y ~ lag(x)", DATA, missing="drop")
+    assert_same_fit(fit, mvr.fit(X[:-1, 0], Y[1:]))
+    with pytest.raises(ValueError, match="would skip row 10"):
+        mvr.fit_formula("y ~ lag(x)", DATA.assign(y=DATA.y.mask(DATA.index == 10)), missing="drop")
+
+
+def test_influence_takes_the_weights_as_the_fit_did():
+    data = DATA.assign(w=DATA.w.mask(DATA.index == 3))
+    fit = mvr.fit_formula("y ~ x", data, weights="w", missing="drop")
+    influence = fit.influence(data, weights="w")
+    assert np.isnan(influence[3]).all()
+    assert_allclose(np.sqrt(np.nansum(influence**2, axis=0)) / fit.nobs, fit.se, rtol=1e-6)

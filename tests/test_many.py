@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from samples import SCALES, mild_sample, paper_sample, quiet_fit
@@ -116,3 +117,17 @@ def test_each_fit_drops_its_own_rows_and_columns():
         mvr.fit_many(x, y, cov=mvr.HAC(), **options)
     with pytest.raises(ValueError, match="batches of refits"):
         mvr.fit_many(X, Y, cov=mvr.Bootstrap())
+
+
+def test_a_column_that_is_constant_in_one_data_set_is_dropped_there():
+    x = X.copy()
+    x[4, :, 1] = 7
+    fits = mvr.fit_many(x, Y, "exp", collinear="drop")
+    assert fits[4].dropped_columns == ("x2", "scale:x2")
+    assert_allclose(fits[4].params, mvr.fit(x[4][:, [0, 2]], Y[4], "exp").params)
+
+
+def test_the_columns_of_a_pandas_y_must_match_the_index_of_x():
+    frame = pd.DataFrame(X[0])
+    with pytest.raises(ValueError, match="indexes of each row of Y and X differ"):
+        mvr.fit_many(frame, frame.sample(frac=1, random_state=0).T)

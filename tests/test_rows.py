@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from reference import with_constant
-from samples import SCALES, mild_sample
+from samples import SCALES, mild_sample, quiet_fit
 from scipy import stats
 
 import mvr
@@ -89,3 +89,19 @@ def test_wald_test_by_name():
     assert_allclose(fit.wald_test("const").pvalue, fit.pvalues[0])
     with pytest.raises(ValueError, match="R names 'x9'"):
         fit.wald_test("x9")
+
+
+@pytest.mark.parametrize("scale", [*SCALES, mvr.Power(2)])
+def test_nothing_is_divided_by_a_vanished_scale(scale):
+    wide = np.column_stack([X, np.arange(200) == 5])
+    fit = quiet_fit(wide, Y, scale)
+    with pytest.warns(mvr.BoundaryWarning, match="zero at rows 5"):
+        standardized, loglik = fit.residuals(wide, Y, standardized=True), fit.loglik(wide, Y)
+    assert np.flatnonzero(np.isnan(standardized)).tolist() == [5]
+    assert np.isnan(loglik)
+    assert np.isfinite(fit.loglik(wide[6:], Y[6:]))
+
+
+def test_one_row_may_be_a_vector_and_a_number():
+    fit = mvr.fit(X, Y)
+    assert_allclose(fit.influence(X[0], Y[0]), fit.influence(X, Y)[:1])

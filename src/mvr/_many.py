@@ -13,6 +13,7 @@ from mvr import _core
 from mvr._covariances import CovarianceLike
 from mvr._estimates import Estimates
 from mvr._fits import Fits, Stack
+from mvr._frames import is_pandas
 from mvr._input import Argument, Floats, as_matrix, check_aligned, read
 from mvr._model import Model, describe
 from mvr._numbers import frozen
@@ -69,7 +70,9 @@ def _weigh_and_group(sample: Sample, settings: Settings, cov: object) -> Groupin
     labels = labels_of(cov)
     shared = [a for a in (sample.x, sample.z) if a is not None and a.values.ndim == 2]
     shared += [a for a in (sample.weights, sample.counts) if a is not None and a.values.ndim == 1]
-    check_aligned(Argument("each row of Y", sample.y.values[0]), *shared, labels)
+    check_aligned(
+        Argument("each row of Y", sample.y.values[0], None, sample.y.row_labels), *shared, labels
+    )
     if settings.drop_missing:
         sample.drop_missing(labels)
     sample.check_weights()
@@ -188,15 +191,16 @@ def fit_many(
     `counts` and `start` may have a row for each fit. The rest is as for `fit`. A fit that `fit`
     would refuse gets a status and NaN, and the batch gives at most one warning.
     """
-    settings = read_settings(
-        cov, scale, intercept, assume, efficient, missing, collinear, tol, max_iter, threads
-    )
+    others = assume, efficient, missing, collinear, tol, max_iter, threads
+    settings = read_settings(cov, scale, intercept, *others)
     if settings.refit_plan is not None:
         raise ValueError(
             "cov=Bootstrap, and cov='HC3' with efficient=True, are batches of refits themselves; "
             "call mvr.fit on each data set"
         )
-    y = replace(read(Y, "Y"), columns=None)
+    y = replace(
+        read(Y, "Y"), columns=None, row_labels=getattr(Y, "columns", None) if is_pandas(Y) else None
+    )
     if y.values.ndim != 2 or len(y.values) == 0:
         raise ValueError(f"Y has shape {y.values.shape}; it needs a row for each fit")
     count, rows = y.values.shape
@@ -214,9 +218,15 @@ def fit_many(
     starts = None if start is None else _read_starts(start, count)
     grouping = _weigh_and_group(sample, settings, cov)
 
-    batch = _core.fit_many(
-        settings.plan, sample.arrays, count, starts, grouping, Progress() if progress else None
-    )
+    def run(plan: _core.Plan) -> _core.Batch:
+        shown = Progress() if progress else None
+        return _core.fit_many(plan, sample.arrays, count, starts, grouping, shown)
+
+    batch = run(settings.plan)
+    added = batch.reports["added_constant"][batch.reports["status"] <= _core.NOT_CONVERGED]
+    if collinear == "drop" and added.any(axis=0).all() and not added.all():
+        # A column that is constant in only some data sets is to be dropped from those.
+        batch = run(read_settings(cov, scale, True, *others).plan)
     if np.any(batch.reports["status"] == _core.BAD_START):
         raise ValueError(WRONG_START)
     constants = _agree_on_constants(batch.reports, intercept)

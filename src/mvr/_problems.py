@@ -93,6 +93,8 @@ def refuse(solution: _core.Solution, sample: Sample) -> NoReturn:
     if status == _core.COLLINEAR:
         side, shares = solution.collinear
         raise ValueError(_collinear_message((z or x) if side else x, shares))
+    if status == _core.NO_POSITIVE_SCALE and solution.width[1] == 0:
+        raise ValueError(f"{(z or x).name} has no column for the scale; give it an intercept")
     if status == _core.TOO_FEW_ROWS:
         check_size(solution.nobs, *solution.width)
         raise ValueError("X has too few rows; it needs more rows than parameters")

@@ -143,7 +143,7 @@ class Fit(Estimates):
         """y - x'beta, divided by s(z'gamma) if standardized. A formula's fit finds y in X."""
         x, z = _rows.read_both(self, X, Z) if standardized else (_rows.read_x(self, X), None)
         raw = _rows.read_y(self, x, X, y).values - _rows.mean(self, x)
-        return raw if z is None else raw / _rows.std(self, z)
+        return raw if z is None else raw / _rows.nonzero_std(self, z)
 
     def loglik(
         self,
@@ -156,7 +156,7 @@ class Fit(Estimates):
         """The Gaussian log-likelihood, summed over the rows. It compares with that of OLS."""
         x, z = _rows.read_both(self, X, Z)
         raw = _rows.read_y(self, x, X, y).values - _rows.mean(self, x)
-        s, copies = _rows.std(self, z), _rows.read_weights(x, counts, "counts")
+        s, copies = _rows.nonzero_std(self, z), _rows.read_weights(self, x, X, counts, "counts")
         used = (copies > 0) & ~np.isnan(raw + z.values.sum(axis=1))
         density = -np.log(s[used] * np.sqrt(2 * np.pi)) - (raw[used] / s[used]) ** 2 / 2
         return float(copies[used] @ density)
@@ -177,7 +177,9 @@ class Fit(Estimates):
             raise ValueError("this fit has weights, on which influence depends; pass weights")
         x, z = _rows.read_both(self, X, Z)
         outcome = _rows.read_y(self, x, X, y)
-        return _rows.influence(self, x, outcome, z, _rows.read_weights(x, weights, "weights"))
+        return _rows.influence(
+            self, x, outcome, z, _rows.read_weights(self, x, X, weights, "weights")
+        )
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A table of the estimates, with intervals at level 1 - alpha. Print it."""

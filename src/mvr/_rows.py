@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mvr import _core
-from mvr._frames import column_labels
+from mvr._frames import column_labels, to_pandas
 from mvr._input import Argument, Floats, check_aligned, check_finite, read_parameters, read_vector
-from mvr._problems import listing, warn
+from mvr._problems import BoundaryWarning, listing, warn
 from mvr._sample import check_weights
 from mvr._scales import resolve_scale
 
@@ -60,18 +60,19 @@ def read_y(fit: Fit, x: Argument, X: object, y: object) -> Argument:
     encoder = fit._model.mean.encoder
     if y is None and encoder is not None:
         return _checked(fit, encoder.outcome(X))
-    outcome = _checked(fit, read_vector(y, "y"))
+    outcome = _checked(fit, read_vector([y] if np.isscalar(y) else y, "y"))
     check_aligned(x, outcome)
     return outcome
 
 
-def read_weights(x: Argument, value: object, name: str) -> Floats:
+def read_weights(fit: Fit, x: Argument, X: object, value: object, name: str) -> Floats:
     if value is None:
         return np.ones(len(x.values))
-    argument = read_vector(value, name)
+    if isinstance(value, str) and fit._model.formula:
+        value = to_pandas(X, (value,), "X")[value]
+    argument = _checked(fit, read_vector(value, name))
     check_aligned(x, argument)
-    check_finite(argument)
-    check_weights(argument)
+    check_weights(replace(argument, values=np.nan_to_num(argument.values)))
     return argument.values.astype(np.float64)
 
 
@@ -95,6 +96,19 @@ def std(fit: Fit, z: Argument, gamma: Floats | None = None) -> Floats:
                 RuntimeWarning,
             )
     return function._value(t)
+
+
+def nonzero_std(fit: Fit, z: Argument) -> Floats:
+    """For dividing by. On a boundary row s is only where the solver stopped, so it is NaN."""
+    s = std(fit, z)
+    vanished = s < 1e-6 * fit.ols_loss * (len(fit.boundary) > 0)
+    if vanished.any():
+        warn(
+            f"the scale is zero at rows {listing(np.flatnonzero(vanished).tolist())}, so their "
+            "standardised residuals and the likelihood are NaN; leave them out to get the rest's",
+            BoundaryWarning,
+        )
+    return np.where(vanished, np.nan, s)
 
 
 def mean_std(fit: Fit, x: Argument) -> Floats:
@@ -143,7 +157,7 @@ def influence(fit: Fit, x: Argument, y: Argument, z: Argument, weights: Floats) 
     fit._require_covariance()
     numbers, k, spread = fit._numbers, len(fit.beta), fit._model.spread
     s = std(fit, z)
-    undefined = np.isnan(s + y.values - mean(fit, x))
+    undefined = np.isnan(s + y.values - mean(fit, x) + weights)
     # A row whose scale has vanished pins its own mean, and a small change of weight moves nothing.
     pinned = s <= (0 if fit.scale == "linear" else 1e-8 * fit.ols_loss)
     if len(numbers.boundary):

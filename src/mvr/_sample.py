@@ -90,6 +90,8 @@ class Sample:
 def check_weights(argument: Argument) -> None:
     values, counted = argument.values, argument.name == "counts"
     bad = (values < 0) | (values != np.floor(values)) if counted else values < 0
+    if counted and values.sum(axis=-1, dtype=np.float64).max(initial=0) > 2**53:
+        raise ValueError("counts add up to more than 2**53; pass them as weights")
     if bad.any():
         position = tuple(np.argwhere(bad)[0].tolist())
         need = "whole numbers from 0; for fractions use weights" if counted else "zero or more"

@@ -223,7 +223,7 @@ def pickled(model: Model, numbers: AnyNumbers) -> State:
 def unpickled(state: State) -> tuple[Model, Numbers]:
     model, numbers = load(state, state.get("custom_scale"))
     if state["encoders"][0] is not None:
-        from mvr._formula import Encoder
+        from mvr._encoder import Encoder
 
         mean, spread = (
             terms._replace(encoder=Encoder(**fields))

@@ -11,7 +11,7 @@ from mvr._frames import column_labels, select_columns
 from mvr._input import Argument, Floats, as_matrix, read
 
 if TYPE_CHECKING:
-    from mvr._formula import Encoder
+    from mvr._encoder import Encoder
 
 CONSTANT = "const"
 

@@ -105,6 +105,7 @@ py.install_sources(
   '_covariances.py',
   '_criterion.py',
   '_dask.py',
+  '_encoder.py',
   '_estimates.py',
   '_extras.py',
   '_fit.py',

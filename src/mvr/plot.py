@@ -26,7 +26,7 @@ def _new_axes(*grid: int, **options: Any) -> Any:
 
 
 def _plain(label: str) -> str:
-    return label.replace("$", r"\$")  # two of them would start mathematics
+    return str(label).replace("$", r"\$")  # two of them would start mathematics
 
 
 def _dots(ax: Any, x: Floats, y: Floats, label: str | None = None) -> None:
@@ -38,7 +38,7 @@ def _abscissa(result: Fit, X: Any, x: Argument, column: str | int | None) -> tup
     terms = result._model.mean
     names = list(terms.names[terms.added_constant :])
     if terms.encoder is not None:
-        variables = terms.encoder.variables
+        variables = list(terms.encoder.variables)
         name = variables[0] if column is None and len(variables) == 1 else column
         if isinstance(name, str) and name in (column_labels(X) or ()):
             values = to_pandas(X, (name,), "X")[name]

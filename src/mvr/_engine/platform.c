@@ -5,21 +5,29 @@
 #include <omp.h>
 #endif
 
-#if defined(_OPENMP) && !defined(__clang__) && !defined(_WIN32)
+#if defined(_OPENMP) && !defined(_WIN32)
 #include <pthread.h>
 
-/* GNU OpenMP waits for ever in a forked child for workers that only its parent has. Dismissing
- * them before the fork lets both processes start new ones. LLVM's runtime does this itself. */
+/* A forked child would wait for ever for workers that only its parent has. GNU OpenMP can dismiss
+ * them before the fork, and both processes then start new ones. With LLVM's the child goes serial. */
+#ifdef __clang__
+static int forked;
+static void note_fork(void) { forked = 1; }
+#define FORK_HANDLERS 0, 0, note_fork
+#else
+enum { forked = 0 };
 static void dismiss_workers(void) { omp_pause_resource_all(omp_pause_soft); }
+#define FORK_HANDLERS dismiss_workers, 0, 0
+#endif
 
-__attribute__((constructor)) static void prepare_for_forks(void) {
-    pthread_atfork(dismiss_workers, 0, 0);
-}
+__attribute__((constructor)) static void prepare_for_forks(void) { pthread_atfork(FORK_HANDLERS); }
+#else
+enum { forked = 0 };
 #endif
 
 void platform_parallel_for(int64_t count, int threads, platform_task task, void *context) {
 #ifdef _OPENMP
-    if (threads > 1 && count > 1) {
+    if (threads > 1 && count > 1 && !forked) {
 #pragma omp parallel for schedule(dynamic) num_threads(threads)
         for (int64_t item = 0; item < count; item++) task(context, item, omp_get_thread_num());
         return;
@@ -31,6 +39,7 @@ void platform_parallel_for(int64_t count, int threads, platform_task task, void 
 
 int platform_default_threads(void) {
 #ifdef _OPENMP
+    if (forked) return 1;
     /* The first follows OMP_NUM_THREADS and threadpoolctl, the second the current affinity. */
     int wanted = omp_get_max_threads(), allowed = omp_get_num_procs();
     return omp_in_parallel() ? 1 : wanted < allowed ? wanted : allowed;
