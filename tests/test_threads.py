@@ -17,7 +17,7 @@ from mvr import _core
 def run(code, **environment):
     done = subprocess.run(
         [sys.executable, "-c", "import os, numpy as np, mvr\n" + textwrap.dedent(code)],
-        env={**os.environ, **environment},
+        env={**os.environ, "OMP_NUM_THREADS": "2", **environment},
         capture_output=True,
         text=True,
         timeout=120,
@@ -92,7 +92,8 @@ THREADS_STARTED = """
     small, large = (lambda n=n: mvr.fit(X[:n, 1:], X[:n, 0]) for n in (5000, None))
 """
 needs_two_threads = pytest.mark.skipif(
-    sys.platform != "linux" or _core.default_threads() < 2, reason="counts threads on Linux"
+    sys.platform != "linux" or not _core.HAS_THREADS or len(os.sched_getaffinity(0)) < 2,
+    reason="counts threads on Linux",
 )
 
 

@@ -190,6 +190,8 @@ cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums)
         if request.sink != NULL:
             report_marks(rows, request, 0, crew.chunks.marks)
         return INTERRUPTED if interrupted(&crew.monitor) else OK
+    if interrupted(&crew.monitor):
+        return INTERRUPTED
     clear_sums(sums, request)
     while wave.first_chunk < chunks:
         count = min(<int64_t>crew.wave, chunks - wave.first_chunk)
@@ -289,7 +291,7 @@ cdef inline void take_crew(
     cdef int64_t chunks, each, i
     cdef Chunk measured
     cdef double* scores
-    crew.chunk_blocks = max(2, min(<int64_t>CHUNK_BLOCKS, (WAVE_WORK // 8) // (BLOCK * row_work)))
+    crew.chunk_blocks = max(1, min(<int64_t>CHUNK_BLOCKS, (WAVE_WORK // 8) // (BLOCK * row_work)))
     chunks = max(ceiling(count, BLOCK * crew.chunk_blocks), <int64_t>1)
     crew.threads = <int>max(1.0, min(<double>chunks, <double>count * row_work / THREAD_WORK, 1e3))
     if crew.threads > 1:
