@@ -9,8 +9,17 @@ from numpy.typing import ArrayLike
 
 from mvr import _core
 from mvr._covariances import Bootstrap, CovarianceLike
-from mvr._input import Floats, LazyInput, check_aligned, read_matrix, read_parameters, read_vector
-from mvr._model import describe
+from mvr._input import (
+    Argument,
+    Floats,
+    LazyInput,
+    as_plain_arrays,
+    check_aligned,
+    read_matrix,
+    read_parameters,
+    read_vector,
+)
+from mvr._model import describe, describe_plain
 from mvr._numbers import with_covariance_of
 from mvr._problems import check_size, refuse
 from mvr._progress import Progress
@@ -81,6 +90,13 @@ def fit(
     settings = read_settings(
         cov, scale, intercept, assume, efficient, missing, collinear, tol, max_iter, threads
     )
+    if (
+        settings.simple
+        and Z is weights is counts is start is None
+        and not progress
+        and (arrays := as_plain_arrays(X, y))
+    ):
+        return _fit_plain(settings, *arrays)
     first = None if start is None else _read_start(start)
     shown = Progress() if progress else None
     try:
@@ -96,6 +112,17 @@ def fit(
         from mvr._dask import fit_lazily
     given = {"X": X, "y": y, "Z": Z, "weights": weights, "counts": counts}
     return fit_lazily(settings, given, cov, first, threads, shown)
+
+
+def _fit_plain(settings: Settings, X: Floats, y: Floats) -> Fit:
+    """The commonest call, whose cost at small sizes would otherwise be mostly that of checking."""
+    rows, columns = X.shape
+    check_size(rows, columns, columns)
+    solution = _core.fit(settings.plan, (X, y, None, None, None), None, None, None, None)
+    if solution.status > _core.NOT_CONVERGED:
+        refuse(solution, Sample(Argument("X", X), Argument("y", y), None))
+    model = describe_plain(settings, columns, solution.constants)
+    return Fit(model, solution) if solution.unremarkable else finish(model, solution)
 
 
 def _read_start(start: object) -> Floats:
@@ -122,11 +149,12 @@ def _fit_sample(
     solution = _core.fit(
         settings.plan, sample.arrays, start, None if resampled else grouping, progress, None
     )
-    if settings.simple and solution.unremarkable:
-        return Fit(describe(settings, sample, solution.constants), solution)
     if solution.status > _core.NOT_CONVERGED:
         refuse(solution, sample)
-    model = describe(settings, sample, solution.constants).grouped(grouping)
+    model = describe(settings, sample, solution.constants)
+    if settings.simple and solution.unremarkable:
+        return Fit(model, solution)
+    model = model.grouped(grouping)
     if sample.missing is not None:
         model = model._replace(dropped_rows=tuple(np.flatnonzero(sample.missing).tolist()))
     result = finish(model, solution)

@@ -53,6 +53,13 @@ class Argument:
         return np.array(self.values, dtype)
 
 
+def as_plain_arrays(X: object, y: object) -> tuple[Floats, Floats] | None:
+    """X and y, if they are a float64 matrix and vector of one length, and so need no reading."""
+    if type(X) is np.ndarray and type(y) is np.ndarray and X.dtype is y.dtype is _FLOAT64:
+        return (X, y) if X.ndim == 2 and y.shape == X.shape[:1] else None
+    return None
+
+
 def read(value: object, name: str) -> Argument:
     if type(value) is np.ndarray and (value.dtype is _FLOAT64 or value.dtype is _FLOAT32):
         return Argument(name, value)

@@ -79,3 +79,8 @@ def describe(settings: Settings, sample: Sample, constants: tuple[bool, ...]) ->
     return _describe(
         settings, sample.y.columns, mean, spread, constants, sample.weights is not None
     )
+
+
+def describe_plain(settings: Settings, columns: int, constants: tuple[bool, ...]) -> Model:
+    side = ("X", columns, None)
+    return _describe(settings, None, side, side, constants, False)
