@@ -46,13 +46,13 @@ def with_verdicts(ratios):
 
 def markdown(results):
     sections = {
-        "Machine": table([results["machine"]]),
-        "The whole fit against its peers": table(headline(results["timings"])),
-        "Other ratios": table(with_verdicts(results["ratios"])),
-        "A sweep against the machine's limits": table(results["sweeps"]),
-        "Every timing": table(results["timings"]),
+        "Machine": [results["machine"]],
+        "The whole fit against its peers": results["timings"] and headline(results["timings"]),
+        "Other ratios": with_verdicts(results["ratios"]),
+        "A sweep against the machine's limits": results["sweeps"],
+        "Every timing": results["timings"],
     }
-    return "\n\n".join(f"## {title}\n\n{body}" for title, body in sections.items()) + "\n"
+    return "".join(f"## {title}\n\n{table(rows)}\n\n" for title, rows in sections.items() if rows)
 
 
 def plot(timings, path):

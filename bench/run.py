@@ -43,11 +43,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, in a minute or two")
     parser.add_argument("--out", type=Path, default=Path("build/bench"), help="folder for results")
+    parser.add_argument("--only", metavar="CASE", help="one function of cases.py, such as hc3")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
 
     results = {"machine": describe_machine(), "timings": [], "ratios": [], "sweeps": []}
-    for table, step in (bar := tqdm(plan(arguments.quick))):
+    steps = [s for s in plan(arguments.quick) if arguments.only in (None, s[1].func.__name__)]
+    for table, step in (bar := tqdm(steps)):
         bar.set_description(step.func.__name__)
         results[table] += step()
 
@@ -55,7 +57,8 @@ def main():
     text = report.markdown(results)
     (arguments.out / "results.json").write_text(json.dumps(results, indent=1))
     (arguments.out / "results.md").write_text(text)
-    report.plot(results["timings"], arguments.out / "results.png")
+    if results["timings"]:
+        report.plot(results["timings"], arguments.out / "results.png")
     print(text)
 
 

@@ -114,3 +114,13 @@ def test_failed_resamples_are_counted_and_reported():
         fit = mvr.fit(rare, Y, Z=X, cov=mvr.Bootstrap(100, seed=1))
     assert fit.failed_resamples == missed > 0
     assert f"{missed} resamples failed" in str(fit.summary())
+
+
+def test_hc3_refits_extreme_rows_among_many():
+    n = 100_000
+    X, y = paper_sample(np.random.default_rng(1), n, 1)
+    fit = mvr.fit(X, y, "exp", cov="HC3")
+    changes = fit.influence(X, y) / -n
+    for row in np.argsort(X.max(axis=1))[-40:]:
+        changes[row] = mvr.fit(X, y, "exp", counts=np.arange(n) != row).params - fit.params
+    assert_allclose(fit.se, np.linalg.norm(changes, axis=0), rtol=0.01)

@@ -46,6 +46,15 @@ cdef inline void forget_sums(Solver* solver, Source* whole) noexcept nogil:
     solver.source, solver.here.holds = whole, 0
 
 
+cdef inline bint has_fresh_hessian(
+    const Workspace* work, const Source* whole, const Options* options
+) noexcept nogil:
+    """Whether the tail model's last sweep left the Hessian that the bread needs."""
+    if work.solver.source == whole or options.assume or options.efficient:
+        return False
+    return work.model.bulk.holds & HESSIAN != 0
+
+
 cdef inline Status meat_from_scores(Workspace* work, const Options* options) noexcept nogil:
     cdef Solver* solver = &work.solver
     cdef double* correction = work.correction if options.efficient else NULL
@@ -98,7 +107,7 @@ cdef inline Status estimate_covariance(
     cdef bint plain = has_plain_meat(options)
     cdef int q = solver.size
     cdef Status status = OK
-    if not comes_with_the_fit(options):
+    if not comes_with_the_fit(options) and not has_fresh_hessian(work, whole, options):
         forget_sums(solver, whole)
     if needs_correction(options):
         status = find_correction(work.correction, sandwich, solver, options.assume)
@@ -108,6 +117,7 @@ cdef inline Status estimate_covariance(
         status = bake(sandwich, solver, HESSIAN | MEAT if plain else HESSIAN, options.assume, 0)
     if status != OK:
         return status
+    solver.source = whole
     sandwich.singular |= result.report.singular  # from the first step
     result.report.singular = sandwich.singular
     write_bread(result, work)

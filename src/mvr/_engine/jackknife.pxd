@@ -26,8 +26,8 @@ from mvr._engine.selection cimport OWNED
 from mvr._engine.solver cimport Solver, request_at
 from mvr._engine.strategy cimport MANY_ROWS, solve_from
 from mvr._engine.sums cimport Shape, unpack
-from mvr._engine.sweep cimport Rows, omit_row
-from mvr._engine.tails cimport Model
+from mvr._engine.sweep cimport SUBSET_ROWS, Rows, omit_row
+from mvr._engine.tails cimport Model, is_in_tail, model_distance, set_aside, step_on_model
 from mvr._engine.types cimport (
     EXPONENTIAL,
     HESSIAN,
@@ -51,6 +51,8 @@ cdef extern from *:
     const double SMALL_MOVE "0.07"
     # or if it makes up less than this share of all the steps' squared lengths.
     const double SMALL_SHARE "3e-4"
+    # The tail model needs no new sweep for a refit that moves its bulk by less than this.
+    const double SMALL_BULK_MOVE "0.01"
 
 
 cdef struct Jackknife:
@@ -59,6 +61,7 @@ cdef struct Jackknife:
     double* estimate
     double* start
     double* change
+    double leverage  # of the row in hand, unweighted by the scale: the larger of X's and Z's
 
 
 cdef inline void take_jackknife(
@@ -72,7 +75,8 @@ cdef inline void take_jackknife(
 
 
 cdef inline Status sum_single_steps(
-    Jackknife* jackknife, Sandwich* sandwich, Solver* solver, double observations
+    Jackknife* jackknife, Sandwich* sandwich, Solver* solver, const Model* model,
+    double observations,
 ) noexcept nogil:
     """Set sandwich.meat to their share of the covariance, and mark the other rows."""
     cdef int k = solver.design.mean.width, p = solver.size
@@ -85,10 +89,13 @@ cdef inline Status sum_single_steps(
     for i in range(p):
         first = 0 if i < k else k
         rescale(folded + i * p + first, 2, i - first)
-    request.bread, request.owned, request.high = folded, owned_direction(sandwich), INFINITY
+    request.bread, request.owned, request.move = folded, owned_direction(sandwich), INFINITY
+    request.low, request.high = -INFINITY, INFINITY
+    if model.valid and solver.source.rows >= MANY_ROWS and observations >= <int>MANY_ROWS:
+        request.low, request.high = model.split.low, model.split.high
     if observations < <int>MANY_ROWS:
         status = solver.source.sweep(solver.source.context, &request, &solver.trial.sums)
-        request.high = max(
+        request.move = max(
             SMALL_MOVE * SMALL_MOVE / solver.trial.sums.mobility,
             SMALL_SHARE * solver.trial.sums.movement,
         )
@@ -113,6 +120,7 @@ cdef inline bint note_leverage(
     cdef bint owner = False
     cdef double leverage
     cdef int side, j, width
+    jackknife.leverage = 0
     load_panel(panel, &rows.data, solver.design, Span(first=row, count=1, index=NULL, omitted=-1))
     for side in range(2):
         columns = spread_columns(panel, solver.design) if side else mean_columns(panel)
@@ -123,6 +131,7 @@ cdef inline bint note_leverage(
             owner = fabs(dot(u, sandwich.owned, width)) > OWNED
         solve_lower(sandwich.scratch[side], width, u)
         leverage = dot(u, u, width) * panel[0] / weight_of(&rows.data.counts, row)
+        jackknife.leverage = max(jackknife.leverage, leverage / sides[side].weight)
         alone[side] = leverage > (1 - 1e-7) * sides[side].weight
         if alone[side] and not owner:
             solve_upper(sandwich.scratch[side], width, width, u)
@@ -170,12 +179,18 @@ cdef inline Status refit(
     cdef Status status = NOT_CONVERGED
     cdef bint many = rows.source.rows >= MANY_ROWS
     solver.source, solver.iterations = &rows.source, 0
-    solver.here.barrier = barrier
+    solver.here.barrier, model.slack = barrier, 0
     copy(solver.here.theta, jackknife.base, solver.size)
     if barrier > 0 and not many:
         status = resume_path(solver, barrier)
     if status == NOT_CONVERGED:
         solver.on_path = barrier > 0 and many
+        # Leaving out a row of a small group moves its fellows far, however little the bulk moves.
+        model.slack = SMALL_BULK_MOVE if many and jackknife.leverage < 0.02 else 0
+        if many and is_in_tail(model, rows.omitted) and step_on_model(model, solver) == OK:
+            if model_distance(model, solver) < model.slack:
+                return OK
+            copy(jackknife.start, solver.here.theta, solver.size)
         status = solve_from(solver, model, sides + 1, jackknife.start, True)
     return status
 
@@ -198,7 +213,7 @@ cdef inline Status leave_each_out(
         # Unlike the sandwich, a refit keeps a boundary row's t at zero.
         status = bake(sandwich, solver, HESSIAN, NOTHING, barrier)
     if status == OK:
-        status = sum_single_steps(jackknife, sandwich, solver, report.observations)
+        status = sum_single_steps(jackknife, sandwich, solver, model, report.observations)
     for i in range(2):
         factor_gram(sandwich.scratch[i], sides + i, solver.monitor)
     # The last step of a refit squares this, and a change of theta needs only three digits.
@@ -216,6 +231,9 @@ cdef inline Status leave_each_out(
             copy(jackknife.start, jackknife.base, p)
         omit_row(rows, solver.design, row)
         status = refit(jackknife, solver, model, rows, sides, barrier)
+        if model.valid and not is_in_tail(model, row) and weight_of(&rows.data.counts, row) == 1:
+            set_aside(model, row)  # the next refit's model needs the row back
+            model.valid = model.count <= SUBSET_ROWS
         report.failed_refits += status != OK
         final_estimate(jackknife.change, solver)
         add_multiple(jackknife.change, -1, jackknife.estimate, p)

@@ -1,6 +1,5 @@
 # Sums that need a block's whole scores, or each row's effect on the estimate.
 
-from libc.math cimport fabs, sqrt
 from libc.stdint cimport int64_t, uint64_t
 
 from mvr._engine.linalg cimport clear
@@ -8,13 +7,14 @@ from mvr._engine.loader cimport mean_columns, spread_columns
 from mvr._engine.products cimport combine, weighted_products
 from mvr._engine.scales cimport evaluate_scale
 from mvr._engine.selection cimport mark
-from mvr._engine.simd cimport LANES, load, store
+from mvr._engine.simd cimport LANES, greater, least, lesser, load, splat, store, vec, where_less
 from mvr._engine.terms cimport Terms
 from mvr._engine.types cimport PITCH, Design, Request, Sums, has_constant_scale
 
 
 cdef extern from *:
     const double HIGH_LEVERAGE "0.2"
+    const double HIGH_TAIL_LEVERAGE "0.02"  # for a t outside low to high, where a refit is cheap
 
 
 cdef inline void first_step_terms(
@@ -124,33 +124,49 @@ cdef inline void leave_out_terms(
     cdef double* kxx = terms.first
     cdef double* kxz = terms.first + PITCH
     cdef double* kzz = terms.first + 2 * PITCH
-    cdef double share, wxx, wxz, wzz, a, b, c, d, gx, gz, inverse, move, s1
     cdef bint constant_scale = has_constant_scale(design)
+    cdef vec zero = splat(0.0), one = splat(1.0), mobility = zero
+    cdef vec w, copy, share, xx, xz, zz, wxx, wxz, wzz, a, b, c, d, gx, gz, inverse, s, s1, t, room
     cdef int i
     clear(terms.first, 3 * PITCH)
     add_quadratic_form(kxx, x, k, x, -1, request.bread, p, rows, terms.other)
     add_quadratic_form(kxz, z, m, x, k, below, p, rows, terms.other)
     add_quadratic_form(kzz, z, m, z, -1, below + k, p, rows, terms.other)
-    for i in range(rows):
-        if panel[i] == 0:
-            continue
-        share = (1 if v == NULL else v[i]) / panel[i]  # a row with a count loses one copy
-        wxx, wxz = share * terms.outer[i], share * terms.outer[PITCH + i]
-        wzz = share * terms.outer[2 * PITCH + i]
-        a, b = wxx * kxx[i] + wxz * kxz[i], wxx * kxz[i] + wxz * kzz[i]
-        c, d = wxz * kxx[i] + wzz * kxz[i], wxz * kxz[i] + wzz * kzz[i]
-        inverse = 1 / ((1 - a) * (1 - d) - b * c)
-        gx = ((1 - d) * terms.score[i] + b * terms.score[PITCH + i]) * inverse
-        gz = (c * terms.score[i] + (1 - a) * terms.score[PITCH + i]) * inverse
+    for i from 0 <= i < rows by LANES:
+        w, xx, xz, zz = load(panel + i), load(kxx + i), load(kxz + i), load(kzz + i)
+        copy = one  # the weight of the one copy that a row loses
+        if v != NULL:
+            copy = load(v + i)
+        share = copy / where_less(zero, w, w, one)
+        wxx, wxz = share * load(terms.outer + i), share * load(terms.outer + PITCH + i)
+        wzz = share * load(terms.outer + 2 * PITCH + i)
+        a, b = wxx * xx + wxz * xz, wxx * xz + wxz * zz
+        c, d = wxz * xx + wzz * xz, wxz * xz + wzz * zz
+        inverse = one / ((one - a) * (one - d) - b * c)
+        gx, gz = load(terms.score + i), load(terms.score + PITCH + i)
+        store(terms.score + PITCH + i, (c * gx + (one - a) * gz) * inverse)
         if constant_scale:
-            gx = terms.score[i] / (1 - a)  # beta is then OLS, for which this is exact
-        move = gx * gx * kxx[i] + 2 * gx * gz * kxz[i] + gz * gz * kzz[i]
-        move *= (share * panel[i]) ** 2
-        s1 = terms.s[PITCH + i]
-        sums.mobility = max(sums.mobility, (kxx[i] + s1 * s1 * kzz[i]) / terms.s[i] ** 2)
-        if not max(fabs(a), fabs(d)) + sqrt(fabs(b * c)) < HIGH_LEVERAGE or move > request.high:
-            mark(marks, i)
-            gx = gz = 0
+            gx = gx / (one - a)  # beta is then OLS, for which this is exact
         else:
-            sums.movement += move * panel[i] / (1 if v == NULL else v[i])
-        terms.score[i], terms.score[PITCH + i] = gx, gz
+            gx = ((one - d) * gx + b * gz) * inverse
+        store(terms.score + i, gx)
+        gz = load(terms.score + PITCH + i)
+        s, s1 = load(terms.s + i), load(terms.s + PITCH + i)
+        mobility = greater(mobility, (xx + s1 * s1 * zz) / (s * s))
+        # The step's squared length, for a weight of 1.
+        store(kxx + i, gx * gx * xx + 2.0 * gx * gz * xz + gz * gz * zz)
+        store(kxz + i, copy)
+        # Positive while the leverage, max(|a|, |d|) + sqrt|bc|, is low.
+        t = load(terms.t + i)
+        room = lesser(t - request.low, request.high - t)
+        room = where_less(room, zero, splat(HIGH_TAIL_LEVERAGE), splat(HIGH_LEVERAGE))
+        room = room - greater(greater(a, -a), greater(d, -d))
+        store(kzz + i, where_less(zero, room, room * room - greater(b * c, -b * c), zero))
+    sums.mobility = max(sums.mobility, -least(-mobility))
+    for i in range(rows):
+        if kzz[i] > 0 and kxx[i] * kxz[i] * kxz[i] <= request.move:
+            sums.movement += kxx[i] * kxz[i] * panel[i]
+        else:
+            terms.score[i] = terms.score[PITCH + i] = 0
+            if panel[i] != 0:
+                mark(marks, i)

@@ -23,6 +23,7 @@ from mvr._engine.types cimport (
     Design,
     Scale,
     Status,
+    has_constant_scale,
 )
 
 
@@ -117,7 +118,8 @@ cdef inline Status solve_from(
     """Minimise the loss. `start` holds the caller's starting point if given, else is scratch."""
     # OLS has a working loss of 1. A start of our own that does worse is no use.
     cdef double ceiling = 1e3 if given else 1 + 1e-9
-    cdef bint many = solver.source.rows >= MANY_ROWS
+    # With a constant scale the centre is the answer.
+    cdef bint many = solver.source.rows >= MANY_ROWS and not has_constant_scale(solver.design)
     cdef Status status = OK
     if not has_constant(&solver.design.spread):
         ceiling = INFINITY

@@ -47,6 +47,8 @@ cdef struct Model:
     double* change  # of the bulk's gradient over that offset
     int64_t* rows
     int64_t count
+    double slack  # a move of the bulk that ends the rounds even if it is above the tolerance
+    bint valid  # the last call of minimise_with_tails succeeded
 
 
 cdef inline void take_model(Model* model, Arena* arena, Shape shape) noexcept nogil:
@@ -74,6 +76,11 @@ cdef inline double bend(Model* model, const double* theta, int p) noexcept nogil
     for j in range(p):
         model.change[j] = dot(model.hessian + j * p, model.offset, p)
     return dot(model.offset, model.change, p)
+
+
+cdef inline double model_distance(Model* model, const Solver* solver) noexcept nogil:
+    """How far the bulk's rows are at solver.here from where they were summed."""
+    return distance(solver, &model.bulk, abs(bend(model, solver.here.theta, solver.size)))
 
 
 cdef inline Status sweep_model(void* context, const Request* request, Sums* sums) noexcept nogil:
@@ -161,6 +168,20 @@ cdef inline bint hessian_will_do(const Solver* solver, double error, double rate
     return log(solver.tolerance / error) / log(rate) < gradients_per_hessian + 2
 
 
+cdef inline Status step_on_model(Model* model, Solver* solver) noexcept nogil:
+    """Minimise the last model again, after a change to the weight of one of its tail's rows."""
+    model.tail = model.whole.subset(model.whole.context, model.rows, model.count)
+    return minimise_model(model, solver)
+
+
+cdef inline bint is_in_tail(const Model* model, int64_t row) noexcept nogil:
+    cdef int64_t i
+    for i in range(model.count if model.valid else 0):
+        if model.rows[i] == row:
+            return True
+    return False
+
+
 cdef inline Status minimise_with_tails(Model* model, Solver* solver) noexcept nogil:
     """Start from solver.here.theta, which need not be feasible.
 
@@ -168,10 +189,10 @@ cdef inline Status minimise_with_tails(Model* model, Solver* solver) noexcept no
     means that the rows do not split this way, and says nothing against the plain solver.
     """
     cdef double error, rate, previous = 0, newton_error = 0, expected = 1
-    cdef bint fresh = True
+    cdef bint close, fresh = True
     cdef Status status
     cdef int attempt, want
-    model.whole = solver.source
+    model.whole, model.valid = solver.source, False
     model.source = Source(
         context=model, rows=model.whole.rows, sweep=sweep_model, locate=NULL, find_tails=NULL,
         subset=NULL,
@@ -188,9 +209,10 @@ cdef inline Status minimise_with_tails(Model* model, Solver* solver) noexcept no
                 continue
         if status != OK:
             return status
-        error = distance(solver, &model.bulk, abs(bend(model, solver.here.theta, solver.size)))
+        error = model_distance(model, solver)
         announce(solver, error)
-        if error <= solver.tolerance and (want & HESSIAN or not solver.wants_meat):
+        close = error <= max(solver.tolerance, model.slack)
+        if close and (want & HESSIAN or not solver.wants_meat):
             break
         if solver.iterations >= solver.max_iterations:
             return NOT_CONVERGED
@@ -204,7 +226,7 @@ cdef inline Status minimise_with_tails(Model* model, Solver* solver) noexcept no
         fresh, previous = not hessian_will_do(solver, error, rate), error
     else:
         return NOT_CONVERGED
-    solver.source = &model.source
+    solver.source, model.valid = &model.source, True
     if solver.wants_meat and not model.bulk.holds & MEAT:
         model.split.want = MEAT
         return model.whole.sweep(model.whole.context, &model.split, &model.bulk.sums)

@@ -172,7 +172,8 @@ cdef struct Request:
     double keep
     Selection selection
     double low
-    double high  # for LEAVE_OUT, the largest move to trust to one step
+    double high
+    double move  # for LEAVE_OUT, the largest to trust to one step
     const double* limit  # the end of the barrier path, or NULL
     const double* owned  # a direction of gamma that only boundary rows identify, or NULL
     const RowSink* sink

@@ -83,6 +83,7 @@ cdef inline void open_workspace(
     cdef Arena arena = open_arena(memory)
     lay_out(work, &arena, data, options)
     open_rows(&work.rows, data)
+    work.model.valid, work.model.slack = False, 0
     work.crew.monitor, work.crew.rows_swept = options.monitor, 0
     work.design.scale, work.design.first = options.scale, NULL
     work.design.weighted, work.design.weight_factor = data.weights.data != NULL, 1
