@@ -2,6 +2,9 @@
 
 import numpy as np
 import pytest
+import reference
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from samples import (
     EVERY_SCALE,
@@ -45,6 +48,19 @@ def test_hc3_for_every_scale(name, efficient):
     X, y = mild_sample(2, 100, 2)
     fit = mvr.fit(X, y, EVERY_SCALE[name], cov="HC3", efficient=efficient)
     assert_allclose(fit.se, brute_force_se(X, y, EVERY_SCALE[name], efficient=efficient), rtol=0.01)
+
+
+@pytest.mark.parametrize("name", EVERY_SCALE)
+@settings(max_examples=3)
+@given(seed=st.integers(0, 2**32 - 1))
+def test_hc3_matches_the_references_own_refits(name, seed):
+    X, y = mild_sample(seed, 80, 1)
+    fit = quiet_fit(X, y, EVERY_SCALE[name], cov="HC3")
+    assume(len(fit.boundary) == 0)
+    A = reference.with_constant(X)
+    refits = [reference.fit(A[kept], y[kept], A[kept], name) for kept in ~np.eye(80, dtype=bool)]
+    changes = refits - reference.fit(A, y, A, name)
+    assert_allclose(fit.se, np.linalg.norm(changes, axis=0), rtol=0.01)
 
 
 @pytest.mark.parametrize("scale", SCALES)

@@ -48,7 +48,7 @@ from mvr._engine.types cimport (
 
 cdef extern from *:
     # One step is trusted if it moves no row's mean or scale by more than this share of its scale,
-    const double SMALL_MOVE "0.07"
+    const double SMALL_MOVE "0.025"
     # or if it makes up less than this share of all the steps' squared lengths.
     const double SMALL_SHARE "3e-4"
     # The tail model needs no new sweep for a refit that moves its bulk by less than this.
