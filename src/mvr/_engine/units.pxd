@@ -21,10 +21,6 @@ cdef inline int coefficient_count(const Columns* columns) noexcept nogil:
     return columns.inputs + added_constant(columns)
 
 
-cdef inline int kept_count(const Columns* columns) noexcept nogil:
-    return columns.side.width
-
-
 cdef inline void expand(
     double* out, const Columns* columns, const double* unmixed, Units units
 ) noexcept nogil:
