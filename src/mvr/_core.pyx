@@ -5,7 +5,7 @@ import os
 import numpy as np
 
 from mvr._engine cimport types
-from mvr._engine.dispatch cimport avx2_available, load_engine
+from mvr._engine.dispatch cimport ENGINE_BUILDS, load_engine, usable_builds
 from mvr._engine.entry cimport Engine
 from mvr._engine.platform cimport platform_default_threads, platform_has_threads
 
@@ -53,7 +53,7 @@ cdef object empty = np.empty
 
 def instruction_sets():
     """The builds of the engine that this processor can run, the fastest last."""
-    return ("baseline", "avx2") if avx2_available() else ("baseline",)
+    return tuple([ENGINE_BUILDS[build].name.decode() for build in range(usable_builds())])
 
 
 def instruction_set():
@@ -64,7 +64,7 @@ def use_instruction_set(str name):
     global engine_name
     if name not in instruction_sets():
         raise ValueError(f"MVR_ISA is {name!r}; this machine runs {instruction_sets()}")
-    load_engine(&engine, name == "avx2")
+    load_engine(&engine, name.encode())
     engine_name = name
 
 

@@ -20,10 +20,11 @@ engine_include = include_directories('_engine', 'include')
 python_headers = py.dependency().partial_dependency(compile_args: true, includes: true)
 
 instruction_sets = {'baseline': []}
-dispatch_args = []
 if host_machine.cpu_family() == 'x86_64'
-  instruction_sets += {'avx2': ['-mavx2', '-mfma']}
-  dispatch_args += '-DENGINE_HAS_AVX2=1'
+  instruction_sets += {
+    'avx2': ['-mavx2', '-mfma'],
+    'avx512': ['-mavx512f', '-mavx512dq', '-mavx512vl', '-mfma', '-mprefer-vector-width=256'],
+  }
 endif
 
 engine = [
@@ -46,7 +47,7 @@ drop_unused = cc.get_supported_link_arguments('-Wl,--gc-sections', '-Wl,-dead_st
 py.extension_module(
   '_core', '_core.pyx',
   cython_args: cython_args,
-  c_args: dispatch_args + ['-DBUILDS_LIBRARY=@0@'.format(get_option('libmvr').to_int())],
+  c_args: ['-DBUILDS_LIBRARY=@0@'.format(get_option('libmvr').to_int())],
   include_directories: engine_include,
   link_with: engine,
   link_args: drop_unused,
@@ -58,7 +59,7 @@ py.extension_module(
 c_api = static_library(
   'c_api', '_library/library.pyx',
   cython_args: cython_args,
-  c_args: engine_args + dispatch_args + [
+  c_args: engine_args + [
     '-DMVR_VERSION_STRING="@0@"'.format(meson.project_version()),
   ],
   include_directories: engine_include,

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Build the engine and test_api.c without Python, and run the test on each instruction set.
+# A processor that lacks one runs its fastest instead.
 # It needs Cython and Python's headers. By default GCC builds with both sanitizers; for aarch64:
 #   CC=aarch64-linux-gnu-gcc CFLAGS="-O3 -static" RUNNER=qemu-aarch64 tests/c/run.sh
 set -euo pipefail
@@ -24,9 +25,9 @@ compile() {
 
 instruction_sets=(baseline)
 if [[ $($CC -dumpmachine) == x86_64* ]]; then
-    instruction_sets+=(avx2)
-    flags+=(-DENGINE_HAS_AVX2=1)
+    instruction_sets+=(avx2 avx512)
     compile _engine/avx2.pyx -mavx2 -mfma &
+    compile _engine/avx512.pyx -mavx512f -mavx512dq -mavx512vl -mfma &
 fi
 compile _engine/baseline.pyx
 compile _library/library.pyx -DMVR_VERSION_STRING='"test"'

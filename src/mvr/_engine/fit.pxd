@@ -11,7 +11,8 @@ from mvr._engine.linalg cimport add_multiple, copy
 from mvr._engine.results cimport result_size, side_units, write_estimates, write_params
 from mvr._engine.scales cimport set_units
 from mvr._engine.solver cimport Solver, evaluate, open_solver
-from mvr._engine.strategy cimport place_centre, solve_from
+from mvr._engine.start cimport Start, find_start, given_start, place_centre
+from mvr._engine.strategy cimport solve_from
 from mvr._engine.sums cimport parameter_count
 from mvr._engine.types cimport (
     BAD_START,
@@ -94,8 +95,12 @@ cdef inline bint has_estimate(Status status) noexcept nogil:
 cdef inline Status solve(
     Workspace* work, Source* source, bint given, Result* result
 ) noexcept nogil:
-    cdef Status solved = solve_from(&work.solver, &work.model, &work.sides[1], work.start, given)
-    cdef Status status
+    cdef Start start = given_start(work.start)
+    cdef Status status, solved = OK
+    if not given:
+        solved = find_start(&start, &work.solver, &work.secants, work.sides)
+    if solved == OK:
+        solved = solve_from(&work.solver, &work.model, start)
     if not has_estimate(solved):
         return solved
     result.report.iterations += work.solver.iterations

@@ -24,7 +24,8 @@ from mvr._engine.loader cimport Span, load_panel, mean_columns, spread_columns, 
 from mvr._engine.results cimport final_estimate
 from mvr._engine.selection cimport OWNED
 from mvr._engine.solver cimport Solver, request_at
-from mvr._engine.strategy cimport MANY_ROWS, solve_from
+from mvr._engine.start cimport MANY_ROWS, given_start
+from mvr._engine.strategy cimport solve_from
 from mvr._engine.sums cimport Shape, unpack
 from mvr._engine.sweep cimport SUBSET_ROWS, Rows, omit_row
 from mvr._engine.tails cimport Model, is_in_tail, model_distance, set_aside, step_on_model
@@ -173,8 +174,7 @@ cdef inline bint start_afresh(
 
 
 cdef inline Status refit(
-    Jackknife* jackknife, Solver* solver, Model* model, Rows* rows, const Columns* sides,
-    double barrier,
+    Jackknife* jackknife, Solver* solver, Model* model, Rows* rows, double barrier
 ) noexcept nogil:
     cdef Status status = NOT_CONVERGED
     cdef bint many = rows.source.rows >= MANY_ROWS
@@ -191,7 +191,7 @@ cdef inline Status refit(
             if model_distance(model, solver) < model.slack:
                 return OK
             copy(jackknife.start, solver.here.theta, solver.size)
-        status = solve_from(solver, model, sides + 1, jackknife.start, True)
+        status = solve_from(solver, model, given_start(jackknife.start))
     return status
 
 
@@ -230,7 +230,7 @@ cdef inline Status leave_each_out(
         if not (afresh and start_afresh(jackknife, sandwich, solver, rows, sides, row)):
             copy(jackknife.start, jackknife.base, p)
         omit_row(rows, solver.design, row)
-        status = refit(jackknife, solver, model, rows, sides, barrier)
+        status = refit(jackknife, solver, model, rows, barrier)
         if model.valid and not is_in_tail(model, row) and weight_of(&rows.data.counts, row) == 1:
             set_aside(model, row)  # the next refit's model needs the row back
             model.valid = model.count <= SUBSET_ROWS

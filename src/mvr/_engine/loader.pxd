@@ -14,12 +14,14 @@ from mvr._engine.simd cimport (
     LANES,
     gather_doubles,
     gather_floats,
-    gather_pair,
+    gather_four,
+    gather_two,
     load,
     load_floats,
     prefetch,
     read_double,
     read_float,
+    splat,
     store,
     vec,
 )
@@ -117,25 +119,38 @@ cdef inline void load_column(
     load_rest(out, array, column, span, whole, centre, factor)
 
 
-cdef inline void load_column_pair(
-    double* out, const Array* array, int column, Span span, const double* centre,
+cdef inline void load_adjacent(
+    double* out, const Array* array, int column, int width, Span span, const double* centre,
     const double* factor,
 ) noexcept nogil:
+    """Two or four adjacent columns of a row-major matrix of doubles."""
     cdef int64_t stride = array.row_stride
     cdef const char* x = array.data + span.first * stride + column * sizeof(double)
-    # Each pair fetches its share of the next block in address order, which memory serves fastest.
+    # Each call fetches its share of the next block in address order, which memory serves fastest.
     cdef const char* ahead = x + BLOCK * stride + column * (BLOCK - 1) * sizeof(double)
-    cdef double centre0 = centre[0], centre1 = centre[1], factor0 = factor[0], factor1 = factor[1]
     cdef int whole = vector_rows(span)
-    cdef vec first, second
+    cdef vec centres[4]
+    cdef vec factors[4]
+    cdef vec values[4]
     cdef int64_t i
+    cdef int j
+    for j in range(width):
+        centres[j], factors[j] = splat(centre[j]), splat(factor[j])
     for i from 0 <= i < whole by LANES:
-        prefetch(ahead + i * 16)
-        gather_pair(x + i * stride, stride, &first, &second)
-        store(out + i, (first - centre0) * factor0)
-        store(out + PITCH + i, (second - centre1) * factor1)
-    load_rest(out, array, column, span, whole, centre0, factor0)
-    load_rest(out + PITCH, array, column + 1, span, whole, centre1, factor1)
+        for j from 0 <= j < width * LANES by 8:
+            prefetch(ahead + (i * width + j) * 8)
+        if width == 4:
+            gather_four(x + i * stride, stride, values)
+        else:
+            gather_two(x + i * stride, stride, values)
+        for j in range(width):
+            store(out + j * PITCH + i, (values[j] - centres[j]) * factors[j])
+    for j in range(width if whole < span.count else 0):
+        load_rest(out + j * PITCH, array, column + j, span, whole, centre[j], factor[j])
+
+
+cdef inline bint are_adjacent(const Side* side, int j, int count) noexcept nogil:
+    return j + count <= side.width and side.source[j + count - 1] == side.source[j] + count - 1
 
 
 cdef inline void load_side(
@@ -149,8 +164,11 @@ cdef inline void load_side(
             fill(out + j * PITCH, 1, span.count)
         elif source == OUTCOME_COLUMN:
             load_column(out + j * PITCH, y, 0, span, side.centre[j], side.factor[j])
-        elif row_major and j + 1 < side.width and side.source[j + 1] == source + 1:
-            load_column_pair(out + j * PITCH, x, source, span, side.centre + j, side.factor + j)
+        elif row_major and are_adjacent(side, j, 4):
+            load_adjacent(out + j * PITCH, x, source, 4, span, side.centre + j, side.factor + j)
+            j += 3
+        elif row_major and are_adjacent(side, j, 2):
+            load_adjacent(out + j * PITCH, x, source, 2, span, side.centre + j, side.factor + j)
             j += 1
         else:
             load_column(out + j * PITCH, x, source, span, side.centre[j], side.factor[j])

@@ -56,9 +56,11 @@ int platform_has_threads(void) {
 #endif
 }
 
-int platform_has_avx2(void) {
+int platform_vector_level(void) {
 #ifdef __x86_64__
-    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
+    return 1 + (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+                __builtin_cpu_supports("avx512vl"));
 #else
     return 0;
 #endif

@@ -13,6 +13,8 @@ void platform_parallel_for(int64_t count, int threads, platform_task task, void 
 int platform_default_threads(void);
 
 int platform_has_threads(void);
-int platform_has_avx2(void);
+
+/* 1 with AVX2 and FMA, 2 with AVX-512 as well, else 0. */
+int platform_vector_level(void);
 
 #endif

@@ -1,11 +1,14 @@
 # Register-tiled products of the columns of one block. `rows` is a multiple of ROW_GROUP.
 
-from mvr._engine.simd cimport LANES, add_totals, least, lesser, load, splat, store, vec
+from mvr._engine.simd cimport LANES, TILE_HEIGHT, add_totals, least, lesser, load, splat, store, vec
 from mvr._engine.types cimport PITCH
 
 
+cdef extern from *:
+    enum: ROW_GROUP "(4 * LANES)"
+
+
 cdef enum:
-    ROW_GROUP = 16
     WEIGHTED_COLUMNS = 12  # scratch columns that weighted_products needs
     FEW_COLUMNS = 10  # up to here, pairs of columns fill the tiles better than rectangles
 
@@ -53,59 +56,50 @@ cdef inline void project(
     double* out, const double* columns, int count, const double* u, int rows
 ) noexcept nogil:
     """out += columns.T @ u."""
-    cdef vec a0, a1, a2, a3, b0, b1, b2, b3, first, second
-    cdef const double *x0
-    cdef const double *x1
-    cdef const double *x2
-    cdef const double *x3
-    cdef int i, j
-    for j in range(0, count, 4):
-        x0 = columns + j * PITCH
-        x1 = column_or_last(columns, j + 1, count)
-        x2 = column_or_last(columns, j + 2, count)
-        x3 = column_or_last(columns, j + 3, count)
-        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
+    cdef vec even[4]
+    cdef vec odd[4]
+    cdef const double* x[4]
+    cdef Py_ssize_t i
+    cdef int first, j
+    for first in range(0, count, 4):
+        for j in range(4):
+            x[j] = column_or_last(columns, first + j, count)
+            even[j] = odd[j] = splat(0.0)
         for i from 0 <= i < rows by 2 * LANES:
-            first = load(u + i)
-            second = load(u + i + LANES)
-            a0 = a0 + first * load(x0 + i)
-            a1 = a1 + first * load(x1 + i)
-            a2 = a2 + first * load(x2 + i)
-            a3 = a3 + first * load(x3 + i)
-            b0 = b0 + second * load(x0 + i + LANES)
-            b1 = b1 + second * load(x1 + i + LANES)
-            b2 = b2 + second * load(x2 + i + LANES)
-            b3 = b3 + second * load(x3 + i + LANES)
-        add_totals(out + j, count - j, a0 + b0, a1 + b1, a2 + b2, a3 + b3)
+            for j in range(4):
+                even[j] = even[j] + load(u + i) * load(x[j] + i)
+                odd[j] = odd[j] + load(u + i + LANES) * load(x[j] + i + LANES)
+        for j in range(4):
+            even[j] = even[j] + odd[j]
+        add_totals(out + first, count - first, even)
 
 
 cdef inline void rectangle_tile(
-    double** out, const int* lengths, const double* left, const double* right, int j, int count,
-    int rows,
+    double** out, const int* lengths, const double* left, const double* right, int first,
+    int count, int rows,
 ) noexcept nogil:
-    """Three left columns against right columns j to j + 3: twelve sums held in registers."""
-    cdef const double* x0 = right + j * PITCH
-    cdef const double* x1 = column_or_last(right, j + 1, count)
-    cdef const double* x2 = column_or_last(right, j + 2, count)
-    cdef const double* x3 = column_or_last(right, j + 3, count)
-    cdef vec a0, a1, a2, a3, b0, b1, b2, b3, c0, c1, c2, c3, a, b, c, x
+    """TILE_HEIGHT left columns against four right ones, with every sum in a register."""
+    cdef vec sums[TILE_HEIGHT][4]
+    cdef vec a[TILE_HEIGHT]
+    cdef vec x
+    cdef const double* columns[4]
     cdef Py_ssize_t i
-    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = splat(0.0)
+    cdef int h, j
+    if rows <= 0:
+        return  # so that the compiler need not keep zeros in memory for that case
+    for j in range(4):
+        columns[j] = column_or_last(right, first + j, count)
+        for h in range(TILE_HEIGHT):
+            sums[h][j] = splat(0.0)
     for i from 0 <= i < rows by LANES:
-        a = load(left + i)
-        b = load(left + PITCH + i)
-        c = load(left + 2 * PITCH + i)
-        x = load(x0 + i)
-        a0, b0, c0 = a0 + a * x, b0 + b * x, c0 + c * x
-        x = load(x1 + i)
-        a1, b1, c1 = a1 + a * x, b1 + b * x, c1 + c * x
-        x = load(x2 + i)
-        a2, b2, c2 = a2 + a * x, b2 + b * x, c2 + c * x
-        x = load(x3 + i)
-        a3, b3, c3 = a3 + a * x, b3 + b * x, c3 + c * x
-    add_totals(out[0] + j, lengths[0] - j, a0, a1, a2, a3)
-    add_totals(out[1] + j, lengths[1] - j, b0, b1, b2, b3)
-    add_totals(out[2] + j, lengths[2] - j, c0, c1, c2, c3)
+        for h in range(TILE_HEIGHT):
+            a[h] = load(left + h * PITCH + i)
+        for j in range(4):
+            x = load(columns[j] + i)
+            for h in range(TILE_HEIGHT):
+                sums[h][j] = sums[h][j] + a[h] * x
+    for h in range(TILE_HEIGHT):
+        add_totals(out[h] + first, lengths[h] - first, sums[h])
 
 
 cdef inline void weighted_products(
@@ -137,13 +131,13 @@ cdef inline void weighted_products(
             layer += 1
             if layer == layers:
                 column, layer = column + 1, 0
-        for slot in range(ready, (ready + 2) // 3 * 3):
+        for slot in range(ready, (ready + TILE_HEIGHT - 1) // TILE_HEIGHT * TILE_HEIGHT):
             for i from 0 <= i < rows by LANES:
                 store(scratch + slot * PITCH + i, splat(0.0))
             targets[slot], lengths[slot] = out, 0
         for j in range(0, lengths[ready - 1], 4):
-            for slot in range(0, ready, 3):
-                if j < lengths[min(slot + 2, ready - 1)]:
+            for slot from 0 <= slot < ready by TILE_HEIGHT:
+                if j < lengths[min(slot + TILE_HEIGHT, ready) - 1]:
                     rectangle_tile(
                         targets + slot, lengths + slot, scratch + slot * PITCH, right, j, width,
                         rows,
@@ -157,9 +151,11 @@ cdef inline void pair_products(
     cdef int size = count * (count + 1) // 2
     cdef const double* left[4]
     cdef const double* right[4]
-    cdef vec a0, a1, a2, a3, b0, b1, b2, b3, c0, c1, c2, c3, a, b, c, x
+    cdef vec sums[3][4]
+    cdef vec w[3]
+    cdef vec x
     cdef int row = 0, column = 0
-    cdef int pair, slot
+    cdef int pair, slot, layer
     cdef Py_ssize_t i
     for pair in range(0, size, 4):
         for slot in range(4):
@@ -168,22 +164,17 @@ cdef inline void pair_products(
             column += 1
             if column > row:
                 row, column = row + 1, 0
-        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = splat(0.0)
+            for layer in range(3):
+                sums[layer][slot] = splat(0.0)
         for i from 0 <= i < rows by LANES:
-            a = load(weights + i)
-            b = load(weights + PITCH + i)
-            c = load(weights + 2 * PITCH + i)
-            x = load(left[0] + i) * load(right[0] + i)
-            a0, b0, c0 = a0 + a * x, b0 + b * x, c0 + c * x
-            x = load(left[1] + i) * load(right[1] + i)
-            a1, b1, c1 = a1 + a * x, b1 + b * x, c1 + c * x
-            x = load(left[2] + i) * load(right[2] + i)
-            a2, b2, c2 = a2 + a * x, b2 + b * x, c2 + c * x
-            x = load(left[3] + i) * load(right[3] + i)
-            a3, b3, c3 = a3 + a * x, b3 + b * x, c3 + c * x
-        add_totals(out + pair, size - pair, a0, a1, a2, a3)
-        add_totals(out + size + pair, size - pair, b0, b1, b2, b3)
-        add_totals(out + 2 * size + pair, size - pair, c0, c1, c2, c3)
+            for layer in range(3):
+                w[layer] = load(weights + layer * PITCH + i)
+            for slot in range(4):
+                x = load(left[slot] + i) * load(right[slot] + i)
+                for layer in range(3):
+                    sums[layer][slot] = sums[layer][slot] + w[layer] * x
+        for layer in range(3):
+            add_totals(out + layer * size + pair, size - pair, sums[layer])
 
 
 cdef inline void three_blocks(

@@ -8,13 +8,14 @@ from libc.stdint cimport int64_t
 cdef extern from "simd.h" nogil:
     ctypedef double vec
     enum: LANES
+    enum: TILE_HEIGHT
 
     vec load(const void* source)
     void store(double* target, vec v)
     double read_double(const char* source)
     double read_float(const char* source)
     void prefetch(const char* address)
-    vec where_less(vec a, vec b, vec yes, vec no)
+    vec where_less(vec a, vec b, vec yes, vec no)  # lane by lane, yes if a < b
     vec to_exponent(vec v)
     vec from_exponent(vec v)
     vec splat(double x)
@@ -25,8 +26,11 @@ cdef extern from "simd.h" nogil:
     vec load_floats(const char* source)
     vec gather_doubles(const char* source, int64_t stride)
     vec gather_floats(const char* source, int64_t stride)
-    void gather_pair(const char* source, int64_t stride, vec* first, vec* second)
-    void add_totals(double* out, int count, vec a, vec b, vec c, vec d)
+    # Adjacent columns of a row-major matrix of doubles.
+    void gather_two(const char* source, int64_t stride, vec* columns)
+    void gather_four(const char* source, int64_t stride, vec* columns)
+    # Add the totals of the first `count` of four vectors to out[0], out[1], ...
+    void add_totals(double* out, int count, const vec* four)
 
 
 cdef extern from *:

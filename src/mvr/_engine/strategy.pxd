@@ -1,149 +1,40 @@
-# Where the solver starts, and which of its forms runs.
+# Which of the solver's forms runs.
 
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY
 
 from mvr._engine.barrier cimport minimise
-from mvr._engine.columns cimport Columns, factor_gram, has_constant
-from mvr._engine.linalg cimport add_multiple, clear, copy, dot, rescale, solve_lower, solve_upper
+from mvr._engine.columns cimport has_constant
+from mvr._engine.linalg cimport copy
 from mvr._engine.newton cimport newton
-from mvr._engine.scales cimport plain_scale
-from mvr._engine.solver cimport Solver, approach, evaluate, find_step
+from mvr._engine.solver cimport Solver, approach
+from mvr._engine.start cimport Start, has_many_rows
 from mvr._engine.tails cimport Model, minimise_with_tails
-from mvr._engine.types cimport (
-    ABSOLUTE,
-    BLOCKED,
-    DECAY,
-    GRADIENT,
-    HESSIAN,
-    INTERRUPTED,
-    LINEAR,
-    NO_POSITIVE_SCALE,
-    NOT_CONVERGED,
-    OK,
-    Design,
-    Scale,
-    Status,
-    has_constant_scale,
-)
+from mvr._engine.types cimport BLOCKED, NOT_CONVERGED, OK, Status
 
 
 cdef enum:
-    MANY_ROWS = 16384  # from here on a pilot fit and the tail model pay
-    SOME_ROWS = 768  # and from here on the tail model does, once the constraint is in the way
-    PILOT_STRIDE = 17  # prime, to miss periods in the rows
-    PILOT_ROWS_PER_PARAMETER = 40
+    SOME_ROWS = 768  # from here on the tail model pays, once the constraint is in the way
 
 
-cdef inline Status level_without_constant(Solver* solver, Design* design) noexcept nogil:
-    """Set the centre's gamma so that t is near a constant, and positive if it has to be."""
-    cdef int k = design.mean.width, m = design.spread.width
-    cdef double* gamma = solver.here.theta + k
-    cdef Scale scale = design.scale
-    cdef Solver saved = solver[0]
+cdef inline Status solve_from(Solver* solver, Model* model, Start start) noexcept nogil:
+    """Minimise the loss. This may overwrite start.theta."""
+    cdef bint can_split = solver.source.subset != NULL
+    cdef bint split = can_split and has_many_rows(solver)
     cdef Status status
-    design.scale = plain_scale(DECAY)
-    solver.wants_meat, solver.announces, solver.max_iterations = False, False, 100
-    clear(solver.here.theta, k + m)
-    status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
-    if status == OK:
-        # The first Newton step on exp(-t) regresses a constant on z.
-        find_step(solver)
-        copy(gamma, solver.step + k, m)
-    if status == OK and scale.bounded:
-        status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
-        if status == OK:
-            status = newton(solver, 0)
-        if status != INTERRUPTED:
-            status = OK if solver.here.sums.lowest > 0 else NO_POSITIVE_SCALE
-    copy(solver.centre + k, solver.here.theta + k, m)
-    rescale(solver.centre + k, scale.level, m)
-    solver[0], design.scale = saved, scale
-    return status
-
-
-cdef inline Status place_centre(Solver* solver, Design* design, const double* ols) noexcept nogil:
-    cdef int k = design.mean.width
-    copy(solver.centre, ols, k)
-    clear(solver.centre + k, design.spread.width)
-    if not has_constant(&design.spread):
-        return level_without_constant(solver, design)
-    solver.centre[k] = design.scale.level
-    return OK
-
-
-cdef inline Status regress_absolute_residuals(
-    Solver* solver, const Columns* spread, double* start
-) noexcept nogil:
-    """Glejser's estimate of a linear scale. Newton would raise each t by only half at a step."""
-    cdef int k = solver.design.mean.width, m = solver.design.spread.width
-    cdef double* gamma = solver.here.sums.gradient
-    cdef double trust = solver.source.rows / (solver.source.rows + 4.0 * m)
-    cdef double norm
-    cdef Status status
-    copy(solver.here.theta, solver.centre, solver.size)
-    status = evaluate(solver, &solver.here, GRADIENT | ABSOLUTE, 0, NULL, 0)
-    factor_gram(solver.factor, spread, solver.monitor)
-    solve_lower(solver.factor, m, gamma)
-    norm = sqrt(dot(gamma, gamma, m))  # the mean of t^2 should be that of r^2, which is 1
-    solve_upper(solver.factor, m, m, gamma)
-    if norm > 0:
-        rescale(start + k, 1 - trust, m)
-        add_multiple(start + k, trust / norm, gamma, m)
-    return status
-
-
-cdef inline Status run_pilot(Solver* solver, double* start) noexcept nogil:
-    """Set start to a rough fit on a share of the rows, or to the centre if that goes wrong."""
-    cdef Solver saved = solver[0]
-    cdef Status status
-    copy(start, solver.centre, solver.size)
-    if solver.source.rows < PILOT_STRIDE * PILOT_ROWS_PER_PARAMETER * solver.size:
-        return OK
-    solver.stride, solver.wants_meat, solver.max_iterations = PILOT_STRIDE, False, 60
-    solver.announces = False
-    # The last step, which needs no sweep, takes this down to the pilot's sampling error.
-    solver.tolerance = 0.2 * sqrt(sqrt(<double>solver.size * PILOT_STRIDE / solver.source.rows))
-    status = approach(solver, start, INFINITY)
-    if status == OK and solver.here.sums.weight > 0:
-        status = minimise(solver)
-        if status != INTERRUPTED and solver.here.sums.vanished == 0:
-            copy(start, solver.here.theta, solver.size)
-    solver[0] = saved
-    return OK if status == NOT_CONVERGED else status
-
-
-cdef inline Status solve_from(
-    Solver* solver, Model* model, const Columns* spread, double* start, bint given
-) noexcept nogil:
-    """Minimise the loss. `start` holds the caller's starting point if given, else is scratch."""
-    # OLS has a working loss of 1. A start of our own that does worse is no use.
-    cdef double ceiling = 1e3 if given else 1 + 1e-9
-    # With a constant scale the centre is the answer.
-    cdef bint many = solver.source.rows >= MANY_ROWS and not has_constant_scale(solver.design)
-    cdef Status status = OK
     if not has_constant(&solver.design.spread):
-        ceiling = INFINITY
-    if not given:
-        copy(start, solver.centre, solver.size)
-        if many:
-            status = run_pilot(solver, start)
-        elif solver.design.scale.kind == LINEAR:
-            status = regress_absolute_residuals(solver, spread, start)
-            ceiling *= 1.1
-    if status == OK and not many and solver.source.subset != NULL and solver.design.scale.bounded:
-        status = approach(solver, start, ceiling)
+        start.ceiling = INFINITY  # OLS is then no special case of the model
+    if can_split and not split and solver.design.scale.bounded:
+        status = approach(solver, start.theta, start.ceiling)
         if status == OK:
             status = newton(solver, 0)
         if status != BLOCKED:
             return status
-        copy(start, solver.here.theta, solver.size)
-        status, many = OK, True
-    if status == OK and many and solver.source.subset != NULL:
-        copy(solver.here.theta, start, solver.size)
-        status = minimise_with_tails(model, solver)
+        copy(start.theta, solver.here.theta, solver.size)
+        split = True
+    if split:
+        copy(solver.here.theta, start.theta, solver.size)
+        status = minimise_with_tails(model, solver, start.error)
         if status != NOT_CONVERGED:
             return status
-        status = OK
-    if status == OK:
-        status = approach(solver, start, ceiling)
+    status = approach(solver, start.theta, start.ceiling)
     return minimise(solver) if status == OK else status

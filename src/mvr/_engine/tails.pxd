@@ -182,13 +182,15 @@ cdef inline bint is_in_tail(const Model* model, int64_t row) noexcept nogil:
     return False
 
 
-cdef inline Status minimise_with_tails(Model* model, Solver* solver) noexcept nogil:
-    """Start from solver.here.theta, which need not be feasible.
+cdef inline Status minimise_with_tails(
+    Model* model, Solver* solver, double expected
+) noexcept nogil:
+    """Start from solver.here.theta, which need not be feasible, and is off by about `expected`.
 
     On success solver.source is the model, which holds what the covariance needs. NOT_CONVERGED
     means that the rows do not split this way, and says nothing against the plain solver.
     """
-    cdef double error, rate, previous = 0, newton_error = 0, expected = 1
+    cdef double error, rate, previous = 0, newton_error = 0
     cdef bint close, fresh = True
     cdef Status status
     cdef int attempt, want
@@ -199,7 +201,7 @@ cdef inline Status minimise_with_tails(Model* model, Solver* solver) noexcept no
     )
     for attempt in range(MAX_ROUNDS):
         want = GRADIENT | HESSIAN if fresh else GRADIENT
-        if solver.wants_meat and expected <= 0.7 * solver.tolerance:
+        if solver.wants_meat and expected <= (0.7 if attempt else 1) * solver.tolerance:
             want = GRADIENT | HESSIAN | MEAT
         status = split_rows(model, solver, want)
         if status == OK:

@@ -26,6 +26,7 @@ cdef struct Terms:
     double first[3 * PITCH]  # for the efficient step: the first step's score, and its s1/s
     double weighted[WEIGHTED_COLUMNS * PITCH]
     double* scores  # two columns for each parameter, where the fit needs whole scores
+    char gap[56]  # starts the next thread's columns on a cache line
 
 
 cdef inline void linear_terms(

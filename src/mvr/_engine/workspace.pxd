@@ -6,6 +6,7 @@ from mvr._engine.arena cimport Arena, arena_size, open_arena, take_doubles
 from mvr._engine.bread cimport Sandwich, take_sandwich
 from mvr._engine.columns cimport Columns, take_columns
 from mvr._engine.jackknife cimport Jackknife, take_jackknife
+from mvr._engine.secant cimport Secants, take_secants
 from mvr._engine.solver cimport Solver, take_solver
 from mvr._engine.strategy cimport SOME_ROWS
 from mvr._engine.sums cimport Shape
@@ -21,6 +22,7 @@ cdef struct Workspace:
     Rows subset
     Crew crew
     Solver solver
+    Secants secants
     Model model
     Sandwich sandwich
     Jackknife jackknife
@@ -60,6 +62,7 @@ cdef inline void lay_out(
     take_sandwich(&work.sandwich, arena, shape)
     work.start = take_doubles(arena, size)
     if many:
+        take_secants(&work.secants, arena, shape)
         take_model(&work.model, arena, shape)
     if options.covariance == HC3:
         take_jackknife(&work.jackknife, arena, data.rows, shape)

@@ -3,10 +3,10 @@
 from libc.math cimport NAN
 from libc.stdint cimport int64_t
 from libc.stdlib cimport free, getenv, malloc
-from libc.string cimport memcpy, memset, strcmp
+from libc.string cimport memcpy, memset
 
 from mvr._engine cimport types
-from mvr._engine.dispatch cimport avx2_available, load_engine
+from mvr._engine.dispatch cimport load_engine
 from mvr._engine.entry cimport Engine
 from mvr._engine.types cimport Data, Options, Report, Result, RowSink, Status
 from mvr._library cimport header as c
@@ -82,12 +82,9 @@ cdef public int options_defaults "mvr_options_defaults"(
 
 cdef public c.mvr_workspace* workspace_new "mvr_workspace_new"() noexcept nogil:
     cdef Workspace* workspace = <Workspace*>malloc(sizeof(Workspace))
-    cdef const char* wanted = getenv("MVR_ISA")
     if workspace != NULL:
         workspace.memory, workspace.size = NULL, 0
-        load_engine(
-            &workspace.engine, avx2_available() and (wanted == NULL or strcmp(wanted, "baseline"))
-        )
+        load_engine(&workspace.engine, getenv("MVR_ISA"))
     return <c.mvr_workspace*>workspace
 
 
