@@ -14,6 +14,7 @@ cython_args = [
 # A section for each function lets the linker drop the unused module set-up that Cython writes.
 engine_args = ['-DCYTHON_NO_PYINIT_EXPORT'] + cc.get_supported_arguments(
   '-ffunction-sections', '-fdata-sections', '-fno-math-errno', '-ffp-contract=fast',
+  '-fno-tree-loop-distribute-patterns',  # or GCC clears a tile's registers through memory
 )
 engine_include = include_directories('_engine', 'include')
 # The C that Cython writes includes Python.h, though the engine calls nothing in it.

@@ -1,11 +1,20 @@
 # One block's share of a sweep.
 
 from libc.math cimport fabs
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int64_t, uint32_t
 
+from mvr._engine.ahead cimport fetch_share
 from mvr._engine.linalg cimport clear
 from mvr._engine.loader cimport mean_columns, spread_columns, unit_weights
-from mvr._engine.products cimport combine, project, smallest, three_blocks, weighted_products
+from mvr._engine.products cimport (
+    combine,
+    combine_each,
+    project,
+    project_each,
+    smallest,
+    three_blocks,
+    weighted_products,
+)
 from mvr._engine.scales cimport evaluate_scale
 from mvr._engine.scores cimport add_scores, drift_terms, first_step_terms, leave_out_terms
 from mvr._engine.selection cimport overreach, release_owners, select_boundary, select_bulk
@@ -50,9 +59,11 @@ cdef inline void add_grams(
     cdef const double* v = unit_weights(panel, design)
     cdef int i
     cdef double before = sums.hessian[0]
-    weighted_products(sums.hessian, x, k, x, k, True, w, 1, rows, terms.weighted)
+    weighted_products(sums.hessian, x, k, x, k, True, w, 1, rows, &terms.scratch)
     if not design.shared:
-        weighted_products(sums.hessian + triangle(k), z, m, z, m, True, w, 1, rows, terms.weighted)
+        weighted_products(
+            sums.hessian + triangle(k), z, m, z, m, True, w, 1, rows, &terms.scratch
+        )
     if v == NULL:
         sums.observations += sums.hessian[0] - before
     for i in range(0 if v == NULL else rows):
@@ -66,23 +77,28 @@ cdef inline void add_absolute_residuals(
     cdef const Design* design = request.design
     cdef int k = design.mean.width
     cdef const double* x = mean_columns(panel)
+    cdef const double* z = spread_columns(panel, design)
     cdef int i
     combine(terms.fitted, x, k, request.theta, rows)
     for i in range(rows):
         terms.other[i] = panel[i] * fabs(x[k * PITCH + i] - terms.fitted[i])
-    project(sums.gradient, spread_columns(panel, design), design.spread.width, terms.other, rows)
+    project(sums.gradient, z, design.spread.width, terms.other, rows, &terms.scratch)
 
 
 cdef inline const double* scale_and_select(
     const double* panel, int rows, const Request* request, Terms* terms, Sums* sums,
-    uint64_t* marks,
+    uint32_t* marks,
 ) noexcept nogil:
-    """Set t and s. Return the weights of the rows to sum, or NULL if there is nothing to do."""
+    """Set the means, t and s. Return the weights of the rows to sum, or NULL if there are none."""
     cdef const Design* design = request.design
     cdef int k = design.mean.width, m = design.spread.width
     cdef const double* z = spread_columns(panel, design)
     cdef const double* w = panel
-    combine(terms.t, z, m, request.theta + k, rows)
+    if design.shared:
+        combine_each(terms.fitted, z, m, request.theta, 2, rows, &terms.scratch.ahead)
+    else:
+        combine(terms.fitted, mean_columns(panel), k, request.theta, rows)
+        combine(terms.t, z, m, request.theta + k, rows)
     if request.origin != NULL:
         combine(terms.other, z, m, request.origin + k, rows)
         sums.reach = max(sums.reach, overreach(terms, request.keep, rows))
@@ -92,6 +108,7 @@ cdef inline const double* scale_and_select(
     if sums.reach > 0 or design.scale.bounded and not sums.lowest > 0:
         return NULL
     if design.scale.kind != LINEAR or request.assume or request.want & LEAVE_OUT:
+        fetch_share(&terms.scratch.ahead)
         evaluate_scale(&design.scale, terms.t, rows, terms.s)
     if request.selection == ORDINARY_ROWS or request.selection == BOUNDARY_ROWS:
         return select_boundary(terms, request, z, w, rows, marks)
@@ -112,8 +129,7 @@ cdef inline void set_terms(
     if design.scale.kind == DECAY:
         clear(terms.fitted, rows)
         y = terms.fitted
-    else:
-        combine(terms.fitted, mean_columns(panel), k, request.theta, rows)
+    fetch_share(&terms.scratch.ahead)
     if design.scale.kind == LINEAR:
         linear_terms(terms, y, w, rows, scalars)
     else:
@@ -130,7 +146,7 @@ cdef inline void set_terms(
 
 cdef inline void add_block(
     const double* panel, int rows, int64_t first_row, const Request* request, Terms* terms,
-    Sums* sums, uint64_t* marks,
+    Sums* sums, uint32_t* marks,
 ) noexcept nogil:
     """Add the panel's rows to the sums, and set a bit in marks for each that the sink is to get."""
     cdef const Design* design = request.design
@@ -152,14 +168,16 @@ cdef inline void add_block(
         return
 
     set_terms(panel, w, rows, request, terms, sums)
-    if request.want & GRADIENT:
-        project(sums.gradient, x, k, terms.slope, rows)
-        project(sums.gradient + k, z, m, terms.slope + PITCH, rows)
+    if request.want & GRADIENT and design.shared:
+        project_each(sums.gradient, x, k, terms.slope, 2, rows, &terms.scratch.ahead)
+    elif request.want & GRADIENT:
+        project(sums.gradient, x, k, terms.slope, rows, &terms.scratch)
+        project(sums.gradient + k, z, m, terms.slope + PITCH, rows, &terms.scratch)
     if request.want & DRIFT:
         first_step_terms(terms, panel, design, rows)
         drift_terms(terms, rows)
     if request.want & HESSIAN:
-        three_blocks(sums.hessian, x, k, z, m, terms.outer, rows, terms.weighted)
+        three_blocks(sums.hessian, x, k, z, m, terms.outer, rows, &terms.scratch)
     if request.want & LEAVE_OUT:
         leave_out_terms(terms, panel, rows, request, v, sums, marks)
 
@@ -174,4 +192,4 @@ cdef inline void add_block(
         outer_of_score(terms, w, rows)
         if request.assume:
             simplify_meat(terms, request.assume, w, rows)
-        three_blocks(sums.meat, x, k, z, m, terms.outer, rows, terms.weighted)
+        three_blocks(sums.meat, x, k, z, m, terms.outer, rows, &terms.scratch)

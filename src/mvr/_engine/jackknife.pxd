@@ -116,13 +116,14 @@ cdef inline bint note_leverage(
     """Record the directions that this row alone identifies. True if it bears on no other."""
     cdef double* panel = rows.crew.panels
     cdef double* u = jackknife.change
+    cdef Span span = Span(first=row, count=1, index=NULL, omitted=-1)
     cdef const double* columns
     cdef bint alone[2]
     cdef bint owner = False
     cdef double leverage
     cdef int side, j, width
     jackknife.leverage = 0
-    load_panel(panel, &rows.data, solver.design, Span(first=row, count=1, index=NULL, omitted=-1))
+    load_panel(panel, &rows.data, solver.design, span, NULL)
     for side in range(2):
         columns = spread_columns(panel, solver.design) if side else mean_columns(panel)
         width = sides[side].side.width

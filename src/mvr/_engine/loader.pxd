@@ -7,6 +7,7 @@
 from libc.math cimport fabs, frexp, isfinite, ldexp
 from libc.stdint cimport int64_t
 
+from mvr._engine.ahead cimport Ahead, fetch_share
 from mvr._engine.linalg cimport fill
 from mvr._engine.products cimport ROW_GROUP, combine
 from mvr._engine.scales cimport evaluate_scale
@@ -100,35 +101,29 @@ cdef inline void load_column(
     cdef const char* x = array.data + span.first * stride + column * array.column_stride
     cdef int whole = vector_rows(span)
     cdef int64_t i
+    if array.columns == 1 and 0 < stride <= 8:  # y or weights, which Ahead leaves out
+        for i from BLOCK <= i < BLOCK + span.count by 8:
+            prefetch(x + i * stride)
     if array.single and stride == sizeof(float):
         for i from 0 <= i < whole by LANES:
-            prefetch(x + (i + BLOCK) * 4)
             store(out + i, (load_floats(x + i * 4) - centre) * factor)
     elif array.single:
         for i from 0 <= i < whole by LANES:
-            prefetch(x + BLOCK * stride + (column * BLOCK + i) * 4)
             store(out + i, (gather_floats(x + i * stride, stride) - centre) * factor)
     elif stride == sizeof(double):
         for i from 0 <= i < whole by LANES:
-            prefetch(x + (i + BLOCK) * 8)
             store(out + i, (load(x + i * 8) - centre) * factor)
     else:
         for i from 0 <= i < whole by LANES:
-            prefetch(x + BLOCK * stride + (column * BLOCK + i) * 8)
             store(out + i, (gather_doubles(x + i * stride, stride) - centre) * factor)
     load_rest(out, array, column, span, whole, centre, factor)
 
 
-cdef inline void load_adjacent(
-    double* out, const Array* array, int column, int width, Span span, const double* centre,
+cdef inline void load_tile(
+    double* out, const char* x, int64_t stride, int width, int rows, const double* centre,
     const double* factor,
 ) noexcept nogil:
     """Two or four adjacent columns of a row-major matrix of doubles."""
-    cdef int64_t stride = array.row_stride
-    cdef const char* x = array.data + span.first * stride + column * sizeof(double)
-    # Each call fetches its share of the next block in address order, which memory serves fastest.
-    cdef const char* ahead = x + BLOCK * stride + column * (BLOCK - 1) * sizeof(double)
-    cdef int whole = vector_rows(span)
     cdef vec centres[4]
     cdef vec factors[4]
     cdef vec values[4]
@@ -136,43 +131,66 @@ cdef inline void load_adjacent(
     cdef int j
     for j in range(width):
         centres[j], factors[j] = splat(centre[j]), splat(factor[j])
-    for i from 0 <= i < whole by LANES:
-        for j from 0 <= j < width * LANES by 8:
-            prefetch(ahead + (i * width + j) * 8)
+    for i from 0 <= i < rows by LANES:
         if width == 4:
             gather_four(x + i * stride, stride, values)
         else:
             gather_two(x + i * stride, stride, values)
         for j in range(width):
             store(out + j * PITCH + i, (values[j] - centres[j]) * factors[j])
+
+
+cdef inline void load_adjacent(
+    double* out, const Array* array, int column, int width, Span span, const double* centre,
+    const double* factor, Ahead* ahead,
+) noexcept nogil:
+    """At least two columns. The last tile overlaps the one before, so as not to overhang."""
+    cdef int64_t stride = array.row_stride
+    cdef const char* x = array.data + span.first * stride + column * sizeof(double)
+    cdef int whole = vector_rows(span)
+    cdef int j = 0
+    while j + 2 < width and width >= 4:
+        j = min(j, width - 4)
+        if ahead != NULL:
+            fetch_share(ahead)
+        load_tile(out + j * PITCH, x + 8 * j, stride, 4, whole, centre + j, factor + j)
+        j += 4
+    while j < width:
+        j = min(j, width - 2)
+        load_tile(out + j * PITCH, x + 8 * j, stride, 2, whole, centre + j, factor + j)
+        j += 2
     for j in range(width if whole < span.count else 0):
         load_rest(out + j * PITCH, array, column + j, span, whole, centre[j], factor[j])
 
 
-cdef inline bint are_adjacent(const Side* side, int j, int count) noexcept nogil:
-    return j + count <= side.width and side.source[j + count - 1] == side.source[j] + count - 1
+cdef inline int adjacent_columns(const Side* side, int first) noexcept nogil:
+    cdef int count = side.width - first
+    while side.source[first + count - 1] - side.source[first] >= count:
+        count //= 2
+    return count
 
 
 cdef inline void load_side(
-    double* out, const Side* side, const Array* x, const Array* y, Span span
+    double* out, const Side* side, const Array* x, const Array* y, Span span, Ahead* ahead
 ) noexcept nogil:
     cdef bint row_major = not x.single and x.column_stride == sizeof(double)
-    cdef int j = 0, source
+    cdef int j = 0, source, width
     while j < side.count:
         source = side.source[j]
+        width = adjacent_columns(side, j) if row_major and source >= 0 else 1
         if source == CONSTANT_COLUMN:
             fill(out + j * PITCH, 1, span.count)
         elif source == OUTCOME_COLUMN:
             load_column(out + j * PITCH, y, 0, span, side.centre[j], side.factor[j])
-        elif row_major and are_adjacent(side, j, 4):
-            load_adjacent(out + j * PITCH, x, source, 4, span, side.centre + j, side.factor + j)
-            j += 3
-        elif row_major and are_adjacent(side, j, 2):
-            load_adjacent(out + j * PITCH, x, source, 2, span, side.centre + j, side.factor + j)
-            j += 1
+        elif width > 1:
+            load_adjacent(
+                out + j * PITCH, x, source, width, span, side.centre + j, side.factor + j, ahead
+            )
         else:
+            if ahead != NULL and j % 4 == 0:
+                fetch_share(ahead)
             load_column(out + j * PITCH, x, source, span, side.centre[j], side.factor[j])
-        j += 1
+        j += width
 
 
 cdef inline void whiten(double* columns, const Side* side, int rows) noexcept nogil:
@@ -221,7 +239,7 @@ cdef inline void divide_by_first_scale(
 
 
 cdef inline bint load_panel(
-    double* panel, const Data* data, const Design* design, Span span
+    double* panel, const Data* data, const Design* design, Span span, Ahead* ahead
 ) noexcept nogil:
     """Fill the panel, unless every row has weight zero."""
     cdef int columns = design.mean.count + (0 if design.shared else design.spread.count)
@@ -235,9 +253,9 @@ cdef inline bint load_panel(
         real += 1
         if real == span.count:
             return False
-    load_side(x, &design.mean, &data.x, &data.y, span)
+    load_side(x, &design.mean, &data.x, &data.y, span, ahead)
     if not design.shared:
-        load_side(z, &design.spread, &data.z, NULL, span)
+        load_side(z, &design.spread, &data.z, NULL, span, ahead)
     for i in range(0 if gaps else span.count, rows):
         if panel[i] == 0:
             for j in range(columns):

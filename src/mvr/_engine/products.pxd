@@ -1,6 +1,19 @@
 # Register-tiled products of the columns of one block. `rows` is a multiple of ROW_GROUP.
 
-from mvr._engine.simd cimport LANES, TILE_HEIGHT, add_totals, least, lesser, load, splat, store, vec
+from mvr._engine.ahead cimport Ahead, fetch_share
+from mvr._engine.linalg cimport clear
+from mvr._engine.simd cimport (
+    LANES,
+    TILE_HEIGHT,
+    add_totals,
+    assume,
+    least,
+    lesser,
+    load,
+    splat,
+    store,
+    vec,
+)
 from mvr._engine.types cimport PITCH
 
 
@@ -9,31 +22,58 @@ cdef extern from *:
 
 
 cdef enum:
-    WEIGHTED_COLUMNS = 12  # scratch columns that weighted_products needs
+    WEIGHTED_COLUMNS = 12  # that weighted_products holds at a time
     FEW_COLUMNS = 10  # up to here, pairs of columns fill the tiles better than rectangles
+
+
+cdef struct Scratch:
+    double weighted[WEIGHTED_COLUMNS * PITCH]
+    Ahead ahead
+
+
+cdef inline void combine_each(
+    double* out, const double* columns, int count, const double* coefficients, int outputs,
+    int rows, Ahead* ahead,
+) noexcept nogil:
+    """One or two adjacent columns of out, from as many adjacent vectors of coefficients."""
+    cdef vec sums[2][4]
+    cdef vec x
+    cdef Py_ssize_t i, j
+    cdef int o, v
+    assume(count > 0 and rows > 0)
+    for i from 0 <= i < rows by ROW_GROUP:
+        for o in range(outputs):
+            for v in range(4):
+                sums[o][v] = splat(0.0)
+        for j in range(count):
+            if ahead != NULL and j % 8 == 7:
+                fetch_share(ahead)
+            for v in range(4):
+                x = load(columns + j * PITCH + i + v * LANES)
+                for o in range(outputs):
+                    sums[o][v] = sums[o][v] + coefficients[o * count + j] * x
+        for o in range(outputs):
+            for v in range(4):
+                store(out + o * PITCH + i + v * LANES, sums[o][v])
 
 
 cdef inline void combine(
     double* out, const double* columns, int count, const double* coefficients, int rows
 ) noexcept nogil:
     """out = columns @ coefficients. out may be one of the columns."""
-    cdef vec a, b, c, d, coefficient
-    cdef const double* x
-    cdef int i, j
-    for i from 0 <= i < rows by 4 * LANES:
-        a = b = c = d = splat(0.0)
-        x = columns + i
-        for j in range(count):
-            coefficient = splat(coefficients[j])
-            a = a + coefficient * load(x)
-            b = b + coefficient * load(x + LANES)
-            c = c + coefficient * load(x + 2 * LANES)
-            d = d + coefficient * load(x + 3 * LANES)
-            x += PITCH
-        store(out + i, a)
-        store(out + i + LANES, b)
-        store(out + i + 2 * LANES, c)
-        store(out + i + 3 * LANES, d)
+    if count == 0:
+        clear(out, rows)
+    else:
+        combine_each(out, columns, count, coefficients, 1, rows, NULL)
+
+
+cdef inline void multiply_columns(
+    double* out, const double* a, const double* b, int rows
+) noexcept nogil:
+    cdef Py_ssize_t i, v
+    for i from 0 <= i < rows by ROW_GROUP:
+        for v from 0 <= v < ROW_GROUP by LANES:
+            store(out + i + v, load(a + i + v) * load(b + i + v))
 
 
 cdef inline double smallest(const double* x, double sign, int rows) noexcept nogil:
@@ -52,26 +92,46 @@ cdef inline const double* column_or_last(const double* columns, int j, int count
     return columns + min(j, count - 1) * PITCH
 
 
+cdef inline void project_tile(
+    double* out, int pitch, const double* columns, int count, const double* u, int outputs, int rows
+) noexcept nogil:
+    """Up to four columns against one or two of u. Both numbers are constants at each call."""
+    cdef vec sums[2][4]
+    cdef Py_ssize_t i
+    cdef int o, j
+    assume(rows > 0)
+    for j in range(4):
+        sums[0][j] = sums[1][j] = splat(0.0)
+    for i from 0 <= i < rows by LANES:
+        for j in range(count):
+            for o in range(outputs):
+                sums[o][j] = sums[o][j] + load(u + o * PITCH + i) * load(columns + j * PITCH + i)
+    for o in range(outputs):
+        add_totals(out + o * pitch, count, sums[o])
+
+
+cdef inline void project_each(
+    double* out, const double* columns, int count, const double* u, int outputs, int rows,
+    Ahead* ahead,
+) noexcept nogil:
+    """One or two adjacent vectors of out, from as many adjacent columns of u."""
+    cdef int j = 0
+    while j + 4 <= count:
+        fetch_share(ahead)
+        project_tile(out + j, count, columns + j * PITCH, 4, u, outputs, rows)
+        j += 4
+    if (count - j) & 2:
+        project_tile(out + j, count, columns + j * PITCH, 2, u, outputs, rows)
+        j += 2
+    if j < count:
+        project_tile(out + j, count, columns + j * PITCH, 1, u, outputs, rows)
+
+
 cdef inline void project(
-    double* out, const double* columns, int count, const double* u, int rows
+    double* out, const double* columns, int count, const double* u, int rows, Scratch* scratch
 ) noexcept nogil:
     """out += columns.T @ u."""
-    cdef vec even[4]
-    cdef vec odd[4]
-    cdef const double* x[4]
-    cdef Py_ssize_t i
-    cdef int first, j
-    for first in range(0, count, 4):
-        for j in range(4):
-            x[j] = column_or_last(columns, first + j, count)
-            even[j] = odd[j] = splat(0.0)
-        for i from 0 <= i < rows by 2 * LANES:
-            for j in range(4):
-                even[j] = even[j] + load(u + i) * load(x[j] + i)
-                odd[j] = odd[j] + load(u + i + LANES) * load(x[j] + i + LANES)
-        for j in range(4):
-            even[j] = even[j] + odd[j]
-        add_totals(out + first, count - first, even)
+    project_each(out, columns, count, u, 1, rows, &scratch.ahead)
 
 
 cdef inline void rectangle_tile(
@@ -85,8 +145,7 @@ cdef inline void rectangle_tile(
     cdef const double* columns[4]
     cdef Py_ssize_t i
     cdef int h, j
-    if rows <= 0:
-        return  # so that the compiler need not keep zeros in memory for that case
+    assume(rows > 0)
     for j in range(4):
         columns[j] = column_or_last(right, first + j, count)
         for h in range(TILE_HEIGHT):
@@ -104,25 +163,28 @@ cdef inline void rectangle_tile(
 
 cdef inline void weighted_products(
     double* out, const double* left, int height, const double* right, int width, bint symmetric,
-    const double* weights, int layers, int rows, double* scratch,
+    const double* weights, int layers, int rows, Scratch* scratch,
 ) noexcept nogil:
     """out += left.T @ diag(w) @ right for `layers` adjacent columns w, one matrix after another.
 
     A symmetric product is packed as its lower triangle.
     """
     cdef int size = height * (height + 1) // 2 if symmetric else height * width
+    cdef double* weighted = scratch.weighted
     cdef double* targets[WEIGHTED_COLUMNS]
     cdef int lengths[WEIGHTED_COLUMNS]
     cdef int column = 0, layer = 0
-    cdef int ready, slot, i, j
+    # Blanks make up a whole number of tiles. They go first, where a triangle's rows are shortest.
+    cdef int ready = (TILE_HEIGHT - height * layers % TILE_HEIGHT) % TILE_HEIGHT
+    cdef int slot, j
+    clear(weighted, ready * PITCH)
+    for slot in range(ready):
+        targets[slot], lengths[slot] = out, 0
     while column < height:
-        ready = 0
         while ready < WEIGHTED_COLUMNS and column < height:
-            for i from 0 <= i < rows by LANES:
-                store(
-                    scratch + ready * PITCH + i,
-                    load(weights + layer * PITCH + i) * load(left + column * PITCH + i),
-                )
+            multiply_columns(
+                weighted + ready * PITCH, weights + layer * PITCH, left + column * PITCH, rows
+            )
             lengths[ready] = column + 1 if symmetric else width
             targets[ready] = out + layer * size + (
                 column * (column + 1) // 2 if symmetric else column * width
@@ -131,21 +193,19 @@ cdef inline void weighted_products(
             layer += 1
             if layer == layers:
                 column, layer = column + 1, 0
-        for slot in range(ready, (ready + TILE_HEIGHT - 1) // TILE_HEIGHT * TILE_HEIGHT):
-            for i from 0 <= i < rows by LANES:
-                store(scratch + slot * PITCH + i, splat(0.0))
-            targets[slot], lengths[slot] = out, 0
         for j in range(0, lengths[ready - 1], 4):
             for slot from 0 <= slot < ready by TILE_HEIGHT:
-                if j < lengths[min(slot + TILE_HEIGHT, ready) - 1]:
+                if j < lengths[slot + TILE_HEIGHT - 1]:
+                    fetch_share(&scratch.ahead)
                     rectangle_tile(
-                        targets + slot, lengths + slot, scratch + slot * PITCH, right, j, width,
+                        targets + slot, lengths + slot, weighted + slot * PITCH, right, j, width,
                         rows,
                     )
+        ready = 0
 
 
 cdef inline void pair_products(
-    double* out, const double* columns, int count, const double* weights, int rows
+    double* out, const double* columns, int count, const double* weights, int rows, Ahead* ahead
 ) noexcept nogil:
     """Three packed Gram matrices, four pairs of columns at a time."""
     cdef int size = count * (count + 1) // 2
@@ -157,7 +217,9 @@ cdef inline void pair_products(
     cdef int row = 0, column = 0
     cdef int pair, slot, layer
     cdef Py_ssize_t i
+    assume(rows > 0)
     for pair in range(0, size, 4):
+        fetch_share(ahead)
         for slot in range(4):
             left[slot] = column_or_last(columns, row, count)
             right[slot] = column_or_last(columns, column, count)
@@ -179,7 +241,7 @@ cdef inline void pair_products(
 
 cdef inline void three_blocks(
     double* out, const double* x, int k, const double* z, int m, const double* weights, int rows,
-    double* scratch,
+    Scratch* scratch,
 ) noexcept nogil:
     """Add xx', zx' and zz' to a packed matrix, each under its own column of weights."""
     if x != z:
@@ -188,6 +250,6 @@ cdef inline void three_blocks(
         weighted_products(out, z, m, x, k, False, weights + PITCH, 1, rows, scratch)
         weighted_products(out + m * k, z, m, z, m, True, weights + 2 * PITCH, 1, rows, scratch)
     elif k <= FEW_COLUMNS:
-        pair_products(out, x, k, weights, rows)
+        pair_products(out, x, k, weights, rows, &scratch.ahead)
     else:
         weighted_products(out, x, k, x, k, True, weights, 3, rows, scratch)

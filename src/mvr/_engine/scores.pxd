@@ -1,10 +1,10 @@
 # Sums that need a block's whole scores, or each row's effect on the estimate.
 
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int64_t, uint32_t
 
 from mvr._engine.linalg cimport clear
 from mvr._engine.loader cimport mean_columns, spread_columns
-from mvr._engine.products cimport combine, weighted_products
+from mvr._engine.products cimport combine, multiply_columns, weighted_products
 from mvr._engine.scales cimport evaluate_scale
 from mvr._engine.selection cimport mark
 from mvr._engine.simd cimport LANES, greater, least, lesser, load, splat, store, vec, where_less
@@ -52,14 +52,13 @@ cdef inline void expand_score(
     cdef int k = design.mean.width
     cdef const double* column
     cdef const double* factor
-    cdef int i, j
+    cdef int j
     for j in range(k + design.spread.width):
         column = mean_columns(panel) + j * PITCH
         factor = score
         if j >= k:
             column, factor = spread_columns(panel, design) + (j - k) * PITCH, score + PITCH
-        for i from 0 <= i < rows by LANES:
-            store(out + j * PITCH + i, load(column + i) * load(factor + i))
+        multiply_columns(out + j * PITCH, column, factor, rows)
 
 
 cdef inline void add_scores(
@@ -82,7 +81,7 @@ cdef inline void add_scores(
                 scores[j * PITCH + i] -= terms.other[i]
     if request.totals == NULL:
         weighted_products(
-            sums.meat, scores, p, scores, p, True, squared_weights, 1, rows, terms.weighted
+            sums.meat, scores, p, scores, p, True, squared_weights, 1, rows, &terms.scratch
         )
         return
     for i in range(rows):
@@ -108,7 +107,7 @@ cdef inline void add_quadratic_form(
 
 cdef inline void leave_out_terms(
     Terms* terms, const double* panel, int rows, const Request* request, const double* v,
-    Sums* sums, uint64_t* marks,
+    Sums* sums, uint32_t* marks,
 ) noexcept nogil:
     """Turn each score into the one whose product with the bread is Newton's step without the row.
 

@@ -4,7 +4,7 @@
 # Gram matrices that are already known, and BFGS corrects it as the scale takes shape. Where the
 # scale varies little that reaches the optimum, and the only Hessian is the covariance's own.
 
-from libc.math cimport INFINITY, log, sqrt
+from libc.math cimport INFINITY, log, pow, sqrt
 
 from mvr._engine.arena cimport Arena, take_doubles
 from mvr._engine.columns cimport Columns, factor_gram
@@ -101,7 +101,7 @@ cdef inline bint beats_newton(const Solver* solver, double error, double rate) n
     cdef double gradients_per_hessian = 1 + solver.size / 40.0
     cdef double newton_steps = 1 + (error > 1e-3) + (error > 3e-2)
     return rate < 0.5 and (
-        log(solver.tolerance / error) / log(rate) < newton_steps * gradients_per_hessian + 1
+        log(solver.tolerance / error) / log(rate) < newton_steps * gradients_per_hessian + 2
     )
 
 
@@ -129,29 +129,30 @@ cdef inline Status follow_secants(
     Secants* secants, Solver* solver, const Columns* sides, int probe_stride
 ) noexcept nogil:
     """Take steps from the centre for as long as that pays. Set their count, and the error left."""
-    cdef double before, rate, earlier_rate = 0
+    cdef double first_error, before, mean_rate, worst_rate
     cdef Status status
     factor_grams(secants, solver, sides)
     status = probe(secants, solver, probe_stride)
     if status != OK or not beats_newton(solver, secants.error, secants.error):
         return status
     status = begin_secants(secants, solver)
-    rate = secants.error
+    first_error = mean_rate = worst_rate = secants.error
     while status == OK and secants.error > solver.tolerance and secants.count < MAX_SECANTS:
         if solver.iterations + 1 >= solver.max_iterations:
             break
         place_trial(solver, 1)
-        # A last step needs no sweep. Falling short would cost a second covariance, hence the 2.
-        if 2 * secants.error * max(rate, earlier_rate) <= solver.tolerance:
+        # A last step needs no sweep. Falling short would cost a second covariance, so be wary.
+        if 1.25 * worst_rate * secants.error <= solver.tolerance:
             take_step(secants, solver)
-            secants.error *= rate
+            secants.error *= worst_rate
             break
-        if not beats_newton(solver, secants.error, rate):
+        if not beats_newton(solver, secants.error, mean_rate):
             break
         status = evaluate(solver, &solver.trial, GRADIENT, 0, NULL, 0)
         if status != OK or not keep_secant(secants, solver):
             break
         take_step(secants, solver)
         before, secants.error = secants.error, find_secant_step(secants, solver)
-        earlier_rate, rate = rate, secants.error / before
+        worst_rate = max(worst_rate, secants.error / before)
+        mean_rate = pow(secants.error / first_error, 1.0 / secants.count)
     return status

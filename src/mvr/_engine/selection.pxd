@@ -1,7 +1,7 @@
 # Decide which of a block's rows a sweep sums. `marks` has a bit for each row.
 
 from libc.math cimport fabs
-from libc.stdint cimport uint64_t
+from libc.stdint cimport uint32_t
 
 from mvr._engine.linalg cimport copy, fill
 from mvr._engine.products cimport combine, smallest
@@ -14,8 +14,8 @@ cdef extern from *:
     const double OWNED "1e-7"  # a row with more than this along an unidentified direction owns it
 
 
-cdef inline void mark(uint64_t* marks, int row) noexcept nogil:
-    marks[row // 64] |= <uint64_t>1 << row % 64
+cdef inline void mark(uint32_t* marks, int row) noexcept nogil:
+    marks[row // 32] |= <uint32_t>1 << row % 32
 
 
 cdef inline double overreach(Terms* terms, double keep, int rows) noexcept nogil:
@@ -33,7 +33,7 @@ cdef inline double overreach(Terms* terms, double keep, int rows) noexcept nogil
 
 
 cdef inline const double* select_bulk(
-    Terms* terms, const Request* request, const double* w, int rows, uint64_t* marks
+    Terms* terms, const Request* request, const double* w, int rows, uint32_t* marks
 ) noexcept nogil:
     cdef int i
     if smallest(terms.t, 1, rows) >= request.low and -smallest(terms.t, -1, rows) <= request.high:
@@ -50,7 +50,7 @@ cdef inline const double* select_bulk(
 
 cdef inline const double* select_boundary(
     Terms* terms, const Request* request, const double* z, const double* w, int rows,
-    uint64_t* marks,
+    uint32_t* marks,
 ) noexcept nogil:
     """The weights of the ordinary rows, or of the boundary rows; NULL if there are none."""
     cdef const Design* design = request.design

@@ -23,6 +23,7 @@ typedef uint64_t vec_bits __attribute__((vector_size(8 * LANES)));
 
 #define SIMD static inline __attribute__((always_inline, unused))
 
+SIMD void assume(int fact) { if (!fact) __builtin_unreachable(); }
 SIMD vec load(const void *from) { vec v; memcpy(&v, from, sizeof v); return v; }
 SIMD void store(double *to, vec v) { memcpy(to, &v, sizeof v); }
 SIMD double read_double(const char *from) { double x; memcpy(&x, from, sizeof x); return x; }

@@ -10,6 +10,7 @@ cdef extern from "simd.h" nogil:
     enum: LANES
     enum: TILE_HEIGHT
 
+    void assume(bint fact)  # with no empty loop to allow for, sums stay in registers
     vec load(const void* source)
     void store(double* target, vec v)
     double read_double(const char* source)

@@ -4,10 +4,11 @@
 # order, and the chunks are then added in theirs, so the thread count changes no bit.
 
 from libc.math cimport INFINITY
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int64_t, uint32_t
 from libc.string cimport memset
 
-from mvr._engine.arena cimport Arena, take, take_doubles
+from mvr._engine.ahead cimport Ahead, look_ahead, look_nowhere
+from mvr._engine.arena cimport CACHE_LINE, Arena, take, take_doubles
 from mvr._engine.block cimport add_block
 from mvr._engine.linalg cimport fill
 from mvr._engine.loader cimport (
@@ -27,7 +28,11 @@ from mvr._engine.sums cimport Shape, add_sums, clear_sums, packed_capacity, take
 from mvr._engine.terms cimport Terms
 from mvr._engine.types cimport (
     BLOCK,
+    GRAM,
+    HESSIAN,
     INTERRUPTED,
+    LEAVE_OUT,
+    MEAT,
     OK,
     PITCH,
     Data,
@@ -42,8 +47,9 @@ from mvr._engine.types cimport (
 
 
 cdef enum:
-    CHUNK_BLOCKS = 32  # at most
-    MARK_WORDS = 2  # for each block
+    CHUNK_ROWS = 4096  # at most
+    MARK_WORDS = 128  # a bit for each of them
+    NEAR_DOUBLES = 4096  # a block this small stays in the first-level cache
     SUBSET_ROWS = 4096  # at most
     TAIL_RANK = 8  # the order statistic of a sample that estimates a tail's limit
     CACHE_DOUBLES = 1 << 17  # data this small is converted once and kept
@@ -54,17 +60,17 @@ cdef enum:
 
 cdef struct Chunk:
     Sums sums
-    uint64_t marks[CHUNK_BLOCKS * MARK_WORDS]
+    uint32_t marks[MARK_WORDS]
     char gap[64]  # keeps two threads off one cache line
 
 
 cdef struct Crew:
     # The threads and their memory, shared by the data and its subsets.
     int threads
-    int chunk_blocks
+    int chunk_rows
     int wave  # chunks
     int64_t panel_size
-    Terms* terms
+    char* terms
     double* panels
     Chunk* chunks
     Monitor monitor
@@ -93,18 +99,36 @@ cdef inline int64_t ceiling(int64_t count, int64_t size) noexcept nogil:
     return (count + size - 1) // size
 
 
-cdef inline Span block_span(const Rows* rows, int64_t block) noexcept nogil:
-    cdef int64_t first = block * BLOCK
+cdef inline int64_t terms_size() noexcept nogil:
+    return ceiling(sizeof(Terms), CACHE_LINE) * CACHE_LINE
+
+
+cdef inline Terms* terms_of(const Crew* crew, int thread) noexcept nogil:
+    return <Terms*>(crew.terms + thread * terms_size())
+
+
+cdef inline int block_rows(const Crew* crew, const Request* request) noexcept nogil:
+    """Blocks that stay in the first-level cache, unless long products repay the tallest."""
+    cdef int64_t columns = crew.panel_size // PITCH
+    cdef int rows = BLOCK // 2
+    if request.want & (GRAM | HESSIAN | MEAT | LEAVE_OUT) and request.stride == 1:
+        return BLOCK if columns * rows > NEAR_DOUBLES else rows
+    while rows > 32 and columns * rows > NEAR_DOUBLES and not request.want & HESSIAN:
+        rows //= 2
+    return rows
+
+
+cdef inline Span span_from(const Rows* rows, int64_t first, int64_t count) noexcept nogil:
     return Span(
-        first=first, count=min(<int64_t>BLOCK, rows.source.rows - first), index=rows.index,
+        first=first, count=min(count, rows.source.rows - first), index=rows.index,
         omitted=rows.omitted,
     )
 
 
 cdef inline void cache_block(Rows* rows, const Design* design, int64_t block) noexcept nogil:
-    rows.cache_filled[block] = load_panel(
-        rows.cache + block * rows.crew.panel_size, &rows.data, design, block_span(rows, block)
-    )
+    cdef double* panel = rows.cache + block * rows.crew.panel_size
+    cdef Span span = span_from(rows, block * BLOCK, BLOCK)
+    rows.cache_filled[block] = load_panel(panel, &rows.data, design, span, NULL)
 
 
 cdef inline void fill_cache(Rows* rows, const Design* design) noexcept nogil:
@@ -125,31 +149,33 @@ cdef inline void omit_row(Rows* rows, const Design* design, int64_t row) noexcep
 
 
 cdef inline void sum_chunk(
-    Rows* rows, const Request* request, int64_t chunk, int thread, Sums* sums, uint64_t* marks
+    Rows* rows, const Request* request, int64_t chunk, int thread, Sums* sums, uint32_t* marks
 ) noexcept nogil:
     cdef Crew* crew = rows.crew
     cdef double* panel = crew.panels + thread * crew.panel_size
-    cdef int64_t block
+    cdef Terms* terms = terms_of(crew, thread)
+    cdef Ahead* ahead = &terms.scratch.ahead
+    cdef int height = block_rows(crew, request)
     cdef Span span
-    cdef int i
+    cdef int offset
     clear_sums(sums, request)
+    look_nowhere(ahead)
+    if chunk == 0: ahead.calls = 0
     if request.sink != NULL:
-        memset(marks, 0, CHUNK_BLOCKS * MARK_WORDS * sizeof(uint64_t))
-    for i in range(crew.chunk_blocks):
-        block = (chunk * crew.chunk_blocks + i) * request.stride
-        span = block_span(rows, block)
+        memset(marks, 0, crew.chunk_rows // 8)
+    for offset from 0 <= offset < crew.chunk_rows by height:
+        span = span_from(rows, (chunk * crew.chunk_rows + offset) * request.stride, height)
         if span.first >= rows.source.rows:
             return
         if rows.cache != NULL:
-            panel = rows.cache + block * crew.panel_size
-            if not rows.cache_filled[block]:
+            panel = rows.cache + span.first // BLOCK * crew.panel_size + span.first % BLOCK
+            if not rows.cache_filled[span.first // BLOCK]:
                 continue
-        elif not load_panel(panel, &rows.data, request.design, span):
-            continue
-        add_block(
-            panel, padded(span.count), span.first, request, crew.terms + thread, sums,
-            marks + i * MARK_WORDS,
-        )
+        else:
+            look_ahead(ahead, &rows.data, span.first + request.stride * height, height)
+            if not load_panel(panel, &rows.data, request.design, span, ahead):
+                continue
+        add_block(panel, padded(span.count), span.first, request, terms, sums, marks + offset // 32)
 
 
 cdef inline void sum_chunk_of_wave(void* context, int64_t item, int thread) noexcept nogil:
@@ -159,17 +185,16 @@ cdef inline void sum_chunk_of_wave(void* context, int64_t item, int thread) noex
 
 
 cdef inline void report_marks(
-    const Rows* rows, const Request* request, int64_t chunk, const uint64_t* marks
+    const Rows* rows, const Request* request, int64_t chunk, const uint32_t* marks
 ) noexcept nogil:
     cdef int64_t row
     cdef int word, bit
-    for word in range(rows.crew.chunk_blocks * MARK_WORDS):
+    for word in range(rows.crew.chunk_rows // 32):
         if marks[word] == 0:
             continue
-        for bit in range(64):
+        for bit in range(32):
             if marks[word] >> bit & 1:
-                row = (chunk * rows.crew.chunk_blocks + word // MARK_WORDS) * request.stride * BLOCK
-                row += word % MARK_WORDS * 64 + bit
+                row = chunk * rows.crew.chunk_rows + word * 32 + bit
                 request.sink.accept(
                     request.sink.context, rows.index[row] if rows.index != NULL else row
                 )
@@ -178,7 +203,7 @@ cdef inline void report_marks(
 cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums) noexcept nogil:
     cdef Rows* rows = <Rows*>context
     cdef Crew* crew = rows.crew
-    cdef int64_t chunks = ceiling(rows.source.rows, BLOCK * request.stride * crew.chunk_blocks)
+    cdef int64_t chunks = ceiling(rows.source.rows, request.stride * crew.chunk_rows)
     cdef Wave wave = Wave(rows=rows, request=request, first_chunk=0)
     cdef int threads = crew.threads if request.totals == NULL else 1  # totals are shared
     cdef int64_t count, i
@@ -228,7 +253,7 @@ cdef inline Status find_tails_of_rows(void* context, Request* request, int count
     cdef Rows* rows = <Rows*>context
     cdef const Design* design = request.design
     cdef double* panel = rows.crew.panels
-    cdef double* t = rows.crew.terms.t
+    cdef double* t = terms_of(rows.crew, 0).t
     cdef int64_t step = max(count // TAIL_RANK, 1) | 1  # odd, to miss the commonest periods
     cdef int64_t index[BLOCK]
     cdef double lowest[TAIL_RANK]
@@ -244,7 +269,7 @@ cdef inline Status find_tails_of_rows(void* context, Request* request, int count
             index[span.count] = row
             span.count += 1
             row += step
-        if not load_panel(panel, &rows.data, design, span):
+        if not load_panel(panel, &rows.data, design, span, NULL):
             continue
         combine(
             t, spread_columns(panel, design), design.spread.width,
@@ -291,24 +316,25 @@ cdef inline void take_crew(
     cdef int64_t chunks, each, i
     cdef Chunk measured
     cdef double* scores
-    crew.chunk_blocks = max(1, min(<int64_t>CHUNK_BLOCKS, (WAVE_WORK // 8) // (BLOCK * row_work)))
-    chunks = max(ceiling(count, BLOCK * crew.chunk_blocks), <int64_t>1)
+    crew.chunk_rows = BLOCK * max(<int64_t>1, (WAVE_WORK // 8) // (BLOCK * row_work))
+    crew.chunk_rows = min(crew.chunk_rows, <int>CHUNK_ROWS)
+    chunks = max(ceiling(count, crew.chunk_rows), <int64_t>1)
     crew.threads = <int>max(1.0, min(<double>chunks, <double>count * row_work / THREAD_WORK, 1e3))
     if crew.threads > 1:
         crew.threads = min(crew.threads, threads if threads > 0 else platform_default_threads())
     each = min(
-        WAVE_WORK // (BLOCK * crew.chunk_blocks * row_work),
+        WAVE_WORK // (crew.chunk_rows * row_work),
         WAVE_DOUBLES // (2 * row_work * crew.threads),
         <int64_t>128,
     )
     crew.wave = 1 if crew.threads == 1 else min(chunks, max(each, <int64_t>1) * crew.threads)
     crew.panel_size = panel_size(shape)
-    crew.terms = <Terms*>take(arena, crew.threads * sizeof(Terms))
+    crew.terms = <char*>take(arena, crew.threads * terms_size())
     crew.panels = take_doubles(arena, crew.threads * crew.panel_size)
     for i in range(crew.threads if shape.scores else 0):
         scores = take_doubles(arena, 2 * (shape.mean + shape.spread) * PITCH)
         if crew.terms != NULL:
-            crew.terms[i].scores = scores
+            terms_of(crew, i).scores = scores
     crew.chunks = <Chunk*>take(arena, crew.wave * sizeof(Chunk))
     for i in range(crew.wave if chunks > 1 else 0):
         take_sums(&(crew.chunks + i if crew.chunks != NULL else &measured).sums, arena, shape)

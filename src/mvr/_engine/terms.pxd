@@ -8,7 +8,7 @@
 
 from libc.math cimport fabs
 
-from mvr._engine.products cimport WEIGHTED_COLUMNS, project
+from mvr._engine.products cimport Scratch, project
 from mvr._engine.simd cimport LANES, load, splat, store, total, vec, vector_log, where_less
 from mvr._engine.types cimport PITCH, RIGHT_MEAN, Assumption, Sums
 
@@ -16,7 +16,7 @@ from mvr._engine.types cimport PITCH, RIGHT_MEAN, Assumption, Sums
 cdef struct Terms:
     # A thread's scratch: one value for each row of the block.
     double fitted[PITCH]
-    double t[PITCH]
+    double t[PITCH]  # must follow fitted: one pass fills both
     double other[PITCH]  # z' times whichever second vector is in use
     double kept[PITCH]  # the weights, less the rows that are not selected
     double score[2 * PITCH]  # the gradient's factors for x and for z, unweighted
@@ -24,9 +24,8 @@ cdef struct Terms:
     double outer[3 * PITCH]  # the factors of xx', zx' and zz'
     double s[3 * PITCH]  # the scale and its two derivatives
     double first[3 * PITCH]  # for the efficient step: the first step's score, and its s1/s
-    double weighted[WEIGHTED_COLUMNS * PITCH]
+    Scratch scratch
     double* scores  # two columns for each parameter, where the fit needs whole scores
-    char gap[56]  # starts the next thread's columns on a cache line
 
 
 cdef inline void linear_terms(
@@ -108,7 +107,7 @@ cdef inline void add_barrier(
         store(terms.other + i, -push)
         store(curvature + i, load(curvature + i) + mu * push * inverse)
     sums.barrier -= total(logs)
-    project(sums.barrier_gradient, z, m, terms.other, rows)
+    project(sums.barrier_gradient, z, m, terms.other, rows, &terms.scratch)
 
 
 cdef inline void outer_of_score(Terms* terms, const double* w, int rows) noexcept nogil:

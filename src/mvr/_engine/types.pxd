@@ -4,8 +4,8 @@ from libc.stdint cimport int64_t
 
 
 cdef enum:
-    BLOCK = 128  # rows handled at a time, so that they stay in the first-level cache
-    PITCH = 136  # doubles from one column of a block to the next; the gap spreads cache sets
+    BLOCK = 256  # the most rows that are handled at a time
+    PITCH = 264  # doubles from one column of a block to the next; the gap spreads cache sets
     MAX_PARAMETERS = 4000
 
 
