@@ -1,6 +1,6 @@
 # What one call into the engine needs: its options, its borrowed arrays, and a way to be stopped.
 
-from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
+from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
 from libc.math cimport NAN
@@ -59,7 +59,7 @@ cdef class Call:
             PyBuffer_Release(&self.views[i])
 
     cdef Py_buffer* borrow(self, array) except NULL:
-        PyObject_GetBuffer(array, &self.views[self.held], PyBUF_RECORDS_RO)
+        PyObject_GetBuffer(array, &self.views[self.held], PyBUF_STRIDES)
         self.held += 1
         return &self.views[self.held - 1]
 

@@ -1,31 +1,30 @@
 # One block's share of a sweep.
 
-from libc.math cimport fabs
 from libc.stdint cimport int64_t, uint32_t
 
 from mvr._engine.ahead cimport fetch_share
 from mvr._engine.linalg cimport clear
 from mvr._engine.loader cimport mean_columns, spread_columns, unit_weights
 from mvr._engine.products cimport (
+    add_gram,
     combine,
     combine_each,
     project,
     project_each,
     smallest,
     three_blocks,
-    weighted_products,
 )
 from mvr._engine.scales cimport evaluate_scale
 from mvr._engine.scores cimport add_scores, drift_terms, first_step_terms, leave_out_terms
 from mvr._engine.selection cimport overreach, release_owners, select_boundary, select_bulk
+from mvr._engine.simd cimport LANES, greater, load, store, vec
 from mvr._engine.sums cimport triangle
 from mvr._engine.terms cimport (
     Terms,
     add_barrier,
-    general_terms,
-    linear_terms,
     make_semidefinite,
     outer_of_score,
+    row_terms,
     simplify_hessian,
     simplify_meat,
 )
@@ -35,6 +34,7 @@ from mvr._engine.types cimport (
     BULK_ROWS,
     DECAY,
     DRIFT,
+    EXPONENTIAL,
     GRADIENT,
     GRAM,
     HESSIAN,
@@ -46,6 +46,8 @@ from mvr._engine.types cimport (
     SCORES,
     Design,
     Request,
+    Scale,
+    ScaleKind,
     Sums,
 )
 
@@ -59,11 +61,9 @@ cdef inline void add_grams(
     cdef const double* v = unit_weights(panel, design)
     cdef int i
     cdef double before = sums.hessian[0]
-    weighted_products(sums.hessian, x, k, x, k, True, w, 1, rows, &terms.scratch)
+    add_gram(sums.hessian, x, k, w, rows, &terms.scratch)
     if not design.shared:
-        weighted_products(
-            sums.hessian + triangle(k), z, m, z, m, True, w, 1, rows, &terms.scratch
-        )
+        add_gram(sums.hessian + triangle(k), z, m, w, rows, &terms.scratch)
     if v == NULL:
         sums.observations += sums.hessian[0] - before
     for i in range(0 if v == NULL else rows):
@@ -78,11 +78,23 @@ cdef inline void add_absolute_residuals(
     cdef int k = design.mean.width
     cdef const double* x = mean_columns(panel)
     cdef const double* z = spread_columns(panel, design)
+    cdef vec r
     cdef int i
     combine(terms.fitted, x, k, request.theta, rows)
-    for i in range(rows):
-        terms.other[i] = panel[i] * fabs(x[k * PITCH + i] - terms.fitted[i])
+    for i from 0 <= i < rows by LANES:
+        r = load(x + k * PITCH + i) - load(terms.fitted + i)
+        store(terms.other + i, load(panel + i) * greater(r, -r))
     project(sums.gradient, z, design.spread.width, terms.other, rows, &terms.scratch)
+
+
+cdef inline bint needs_scale_columns(const Request* request) noexcept nogil:
+    """Whether anything reads terms.s, which row_terms can do without on the two usual scales."""
+    cdef ScaleKind kind = request.design.scale.kind
+    if request.assume or request.want & LEAVE_OUT:
+        return True
+    if kind == EXPONENTIAL:
+        return request.selection == ORDINARY_ROWS or request.selection == BOUNDARY_ROWS
+    return kind != LINEAR
 
 
 cdef inline const double* scale_and_select(
@@ -107,8 +119,7 @@ cdef inline const double* scale_and_select(
     sums.lowest = min(sums.lowest, smallest(terms.t, 1, rows))
     if sums.reach > 0 or design.scale.bounded and not sums.lowest > 0:
         return NULL
-    if design.scale.kind != LINEAR or request.assume or request.want & LEAVE_OUT:
-        fetch_share(&terms.scratch.ahead)
+    if needs_scale_columns(request):
         evaluate_scale(&design.scale, terms.t, rows, terms.s)
     if request.selection == ORDINARY_ROWS or request.selection == BOUNDARY_ROWS:
         return select_boundary(terms, request, z, w, rows, marks)
@@ -123,19 +134,18 @@ cdef inline void set_terms(
     cdef int k = design.mean.width, m = design.spread.width
     cdef const double* y = mean_columns(panel) + k * PITCH
     cdef const double* z = spread_columns(panel, design)
+    cdef const Scale* scale = &design.scale
+    cdef bint with_scores = request.want & (MEAT | SCORES | LEAVE_OUT)
     cdef Sums unwanted
     cdef Sums* scalars = sums if request.want & GRADIENT else &unwanted
     unwanted.loss = unwanted.weight = unwanted.inverse_scale = unwanted.vanished = 0
-    if design.scale.kind == DECAY:
+    if scale.kind == DECAY:
         clear(terms.fitted, rows)
         y = terms.fitted
     fetch_share(&terms.scratch.ahead)
-    if design.scale.kind == LINEAR:
-        linear_terms(terms, y, w, rows, scalars)
-    else:
-        general_terms(terms, y, w, rows, design.scale.zero, scalars)
-        if request.semidefinite:
-            make_semidefinite(terms, rows)
+    row_terms(terms, scale, needs_scale_columns(request), y, w, rows, with_scores, scalars)
+    if request.semidefinite and scale.kind != LINEAR:
+        make_semidefinite(terms, rows)
     if request.assume:
         simplify_hessian(terms, request.assume, rows)
     if request.barrier > 0:

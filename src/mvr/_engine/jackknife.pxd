@@ -230,7 +230,7 @@ cdef inline Status leave_each_out(
             continue
         if not (afresh and start_afresh(jackknife, sandwich, solver, rows, sides, row)):
             copy(jackknife.start, jackknife.base, p)
-        omit_row(rows, solver.design, row)
+        omit_row(rows, row)
         status = refit(jackknife, solver, model, rows, barrier)
         if model.valid and not is_in_tail(model, row) and weight_of(&rows.data.counts, row) == 1:
             set_aside(model, row)  # the next refit's model needs the row back

@@ -95,12 +95,32 @@ cdef inline void mirror_lower(double* a, int n) noexcept nogil:
             a[j * n + i] = a[i * n + j]
 
 
+cdef inline void multiply_small(
+    double* out, const double* a, const double* b, int rows, int inner, int columns
+) noexcept nogil:
+    """For one to two vectors of columns. The second overlaps the first, so as not to overhang."""
+    cdef int last = columns - LANES
+    cdef vec left, right
+    cdef int i, k
+    for i in range(rows):
+        left = right = splat(0.0)
+        for k in range(inner):
+            if a[i * inner + k] != 0:
+                left = left + a[i * inner + k] * load(b + k * columns)
+                right = right + a[i * inner + k] * load(b + k * columns + last)
+        store(out + i * columns, left)
+        store(out + i * columns + last, right)
+
+
 cdef inline void multiply(
     double* out, const double* a, const double* b, int rows, int inner, int columns,
     const Monitor* monitor,
 ) noexcept nogil:
     """out = a @ b. Zeros of a cost nothing, which suits triangular and nearly diagonal ones."""
     cdef int first, i, k
+    if LANES <= columns <= 2 * LANES:
+        multiply_small(out, a, b, rows, inner, columns)
+        return
     clear(out, rows * columns)
     for first from 0 <= first < rows by BAND:
         if first > 0 and interrupted(monitor):

@@ -13,6 +13,7 @@ from mvr._engine.products cimport ROW_GROUP, combine
 from mvr._engine.scales cimport evaluate_scale
 from mvr._engine.simd cimport (
     LANES,
+    assume,
     gather_doubles,
     gather_floats,
     gather_four,
@@ -228,6 +229,7 @@ cdef inline void divide_by_first_scale(
     cdef double t[PITCH]
     cdef double s[3 * PITCH]
     cdef int i
+    assume(rows > 0)
     combine(
         t, spread_columns(panel, design), design.spread.width, design.first + design.mean.width,
         rows,

@@ -97,16 +97,24 @@ cdef inline void project_tile(
 ) noexcept nogil:
     """Up to four columns against one or two of u. Both numbers are constants at each call."""
     cdef vec sums[2][4]
+    cdef vec odd[2][4]
+    cdef bint few = count * outputs <= 4  # sums, too few to hide the latency of adding to them
     cdef Py_ssize_t i
     cdef int o, j
     assume(rows > 0)
     for j in range(4):
-        sums[0][j] = sums[1][j] = splat(0.0)
-    for i from 0 <= i < rows by LANES:
+        sums[0][j] = sums[1][j] = odd[0][j] = odd[1][j] = splat(0.0)
+    for i from 0 <= i < rows by LANES + few * LANES:
         for j in range(count):
             for o in range(outputs):
                 sums[o][j] = sums[o][j] + load(u + o * PITCH + i) * load(columns + j * PITCH + i)
+                if few:
+                    odd[o][j] = odd[o][j] + (
+                        load(u + o * PITCH + i + LANES) * load(columns + j * PITCH + i + LANES)
+                    )
     for o in range(outputs):
+        for j in range(count if few else 0):
+            sums[o][j] = sums[o][j] + odd[o][j]
         add_totals(out + o * pitch, count, sums[o])
 
 
@@ -205,9 +213,10 @@ cdef inline void weighted_products(
 
 
 cdef inline void pair_products(
-    double* out, const double* columns, int count, const double* weights, int rows, Ahead* ahead
+    double* out, const double* columns, int count, const double* weights, int layers, int rows,
+    Ahead* ahead,
 ) noexcept nogil:
-    """Three packed Gram matrices, four pairs of columns at a time."""
+    """One or three packed Gram matrices, four pairs of columns at a time."""
     cdef int size = count * (count + 1) // 2
     cdef const double* left[4]
     cdef const double* right[4]
@@ -229,14 +238,23 @@ cdef inline void pair_products(
             for layer in range(3):
                 sums[layer][slot] = splat(0.0)
         for i from 0 <= i < rows by LANES:
-            for layer in range(3):
+            for layer in range(layers):
                 w[layer] = load(weights + layer * PITCH + i)
             for slot in range(4):
                 x = load(left[slot] + i) * load(right[slot] + i)
-                for layer in range(3):
+                for layer in range(layers):
                     sums[layer][slot] = sums[layer][slot] + w[layer] * x
-        for layer in range(3):
+        for layer in range(layers):
             add_totals(out + layer * size + pair, size - pair, sums[layer])
+
+
+cdef inline void add_gram(
+    double* out, const double* x, int k, const double* weights, int rows, Scratch* scratch
+) noexcept nogil:
+    if k <= FEW_COLUMNS:
+        pair_products(out, x, k, weights, 1, rows, &scratch.ahead)
+    else:
+        weighted_products(out, x, k, x, k, True, weights, 1, rows, scratch)
 
 
 cdef inline void three_blocks(
@@ -245,11 +263,11 @@ cdef inline void three_blocks(
 ) noexcept nogil:
     """Add xx', zx' and zz' to a packed matrix, each under its own column of weights."""
     if x != z:
-        weighted_products(out, x, k, x, k, True, weights, 1, rows, scratch)
+        add_gram(out, x, k, weights, rows, scratch)
         out += k * (k + 1) // 2
         weighted_products(out, z, m, x, k, False, weights + PITCH, 1, rows, scratch)
-        weighted_products(out + m * k, z, m, z, m, True, weights + 2 * PITCH, 1, rows, scratch)
+        add_gram(out + m * k, z, m, weights + 2 * PITCH, rows, scratch)
     elif k <= FEW_COLUMNS:
-        pair_products(out, x, k, weights, rows, &scratch.ahead)
+        pair_products(out, x, k, weights, 3, rows, &scratch.ahead)
     else:
         weighted_products(out, x, k, x, k, True, weights, 3, rows, scratch)

@@ -4,14 +4,23 @@
 # Gram matrices that are already known, and BFGS corrects it as the scale takes shape. Where the
 # scale varies little that reaches the optimum, and the only Hessian is the covariance's own.
 
-from libc.math cimport INFINITY, log, pow, sqrt
+from libc.math cimport INFINITY, pow, sqrt
 
 from mvr._engine.arena cimport Arena, take_doubles
 from mvr._engine.columns cimport Columns, factor_gram
 from mvr._engine.linalg cimport add_multiple, copy, dot, fill, rescale, solve
 from mvr._engine.scales cimport evaluate_scale
 from mvr._engine.simd cimport LANES
-from mvr._engine.solver cimport Solver, accept_trial, announce, evaluate, place_trial, slope
+from mvr._engine.solver cimport (
+    Solver,
+    accept_trial,
+    announce,
+    evaluate,
+    hessian_cost,
+    place_trial,
+    slope,
+    steps_left,
+)
 from mvr._engine.sums cimport Shape
 from mvr._engine.types cimport GRADIENT, OK, PITCH, Status, Sums
 
@@ -98,11 +107,8 @@ cdef inline void take_step(Secants* secants, Solver* solver) noexcept nogil:
 
 cdef inline bint beats_newton(const Solver* solver, double error, double rate) noexcept nogil:
     """Whether finishing at this linear rate costs less than Newton's steps would."""
-    cdef double gradients_per_hessian = 1 + solver.size / 40.0
     cdef double newton_steps = 1 + (error > 1e-3) + (error > 3e-2)
-    return rate < 0.5 and (
-        log(solver.tolerance / error) / log(rate) < newton_steps * gradients_per_hessian + 2
-    )
+    return steps_left(solver, error, rate) < newton_steps * hessian_cost(solver) + 2
 
 
 cdef inline Status begin_secants(Secants* secants, Solver* solver) noexcept nogil:

@@ -1,10 +1,11 @@
 # The solver's state, and the Newton system at its current point. It sees sums, never a row.
 
-from libc.math cimport fabs, isfinite, sqrt
+from libc.math cimport INFINITY, fabs, isfinite, log, sqrt
 from libc.string cimport memset
 
 from mvr._engine.arena cimport Arena, take_doubles
 from mvr._engine.linalg cimport add_multiple, cholesky, clear, copy, dot, solve, solve_upper
+from mvr._engine.simd cimport LANES
 from mvr._engine.sums cimport (
     Shape,
     parameter_count,
@@ -194,6 +195,16 @@ cdef inline double distance(
         noise += curvature(solver, &point.sums, j) * (1 + point.theta[j] * point.theta[j])
     decrement = max(decrement - 1e-31 * solver.size * noise, 0.0)
     return sqrt(decrement * point.sums.inverse_scale) / point.sums.weight
+
+
+cdef inline double hessian_cost(const Solver* solver) noexcept nogil:
+    """Of a sweep with the Hessian, in sweeps for the gradient alone, which memory limits."""
+    return 1 + solver.size / (5.0 * LANES)
+
+
+cdef inline double steps_left(const Solver* solver, double error, double rate) noexcept nogil:
+    """How many steps reach the tolerance, if each multiplies the error by `rate`."""
+    return log(solver.tolerance / error) / log(rate) if rate < 0.5 else INFINITY
 
 
 cdef inline void announce(const Solver* solver, double step) noexcept nogil:

@@ -12,6 +12,7 @@ from mvr._engine.solver cimport Solver, approach, evaluate, find_step
 from mvr._engine.types cimport (
     ABSOLUTE,
     DECAY,
+    EXPONENTIAL,
     GRADIENT,
     HESSIAN,
     INTERRUPTED,
@@ -88,22 +89,32 @@ cdef inline Status place_centre(Solver* solver, Design* design, const double* ol
 cdef inline Status regress_absolute_residuals(
     Solver* solver, const Columns* spread, double* start
 ) noexcept nogil:
-    """Glejser's estimate of a linear scale. Newton would raise each t by only half at a step."""
+    """Glejser's estimate of the scale. It costs a third of a Newton step, and saves one or more."""
     cdef int k = solver.design.mean.width, m = solver.design.spread.width
-    cdef double* gamma = solver.here.sums.gradient
+    cdef double* fitted = solver.here.sums.gradient
     cdef double trust = solver.source.rows / (solver.source.rows + 4.0 * m)
-    cdef double norm
+    cdef double mean, norm, variation
     cdef Status status
     copy(solver.here.theta, solver.centre, solver.size)
     status = evaluate(solver, &solver.here, GRADIENT | ABSOLUTE, 0, NULL, 0)
+    mean = fitted[0]
     factor_gram(solver.factor, spread, solver.monitor)
-    solve_lower(solver.factor, m, gamma)
-    norm = sqrt(dot(gamma, gamma, m))  # the mean of t^2 should be that of r^2, which is 1
-    solve_upper(solver.factor, m, m, gamma)
-    if norm > 0:
+    solve_lower(solver.factor, m, fitted)
+    norm = sqrt(dot(fitted, fitted, m))
+    solve_upper(solver.factor, m, m, fitted)
+    if status != OK or not norm > 0:
+        return status
+    if solver.design.scale.kind == LINEAR:
+        # The mean of t^2 should be that of r^2, which is 1.
         rescale(start + k, 1 - trust, m)
-        add_multiple(start + k, trust / norm, gamma, m)
-    return status
+        add_multiple(start + k, trust / norm, fitted, m)
+    else:
+        # log s to first order, shrunk since exp would run away from the fitted line in a long tail.
+        variation = norm * norm / (mean * mean) - 1
+        trust /= 1 + 3 * variation
+        add_multiple(start + k, trust / mean, fitted, m)
+        start[k] -= trust + trust * trust * variation
+    return OK
 
 
 cdef inline Status run_pilot(Solver* solver, double* start) noexcept nogil:
@@ -126,6 +137,14 @@ cdef inline Status run_pilot(Solver* solver, double* start) noexcept nogil:
     return OK if status == NOT_CONVERGED else status
 
 
+cdef inline bint suits_absolute_residuals(const Solver* solver) noexcept nogil:
+    cdef const Design* design = solver.design
+    if design.scale.kind != EXPONENTIAL:
+        return design.scale.kind == LINEAR
+    # With few rows the exp loss can have several minima, and the one to find is that nearest OLS.
+    return has_constant(&design.spread) and solver.source.rows >= 12 * solver.size
+
+
 cdef inline bint suits_secants(const Solver* solver) noexcept nogil:
     # They trade Hessians for more sweeps, which is a loss where the rows are far away.
     cdef bint in_memory = solver.source.subset != NULL
@@ -139,7 +158,7 @@ cdef inline Status find_start(
     copy(start.theta, solver.centre, solver.size)
     start.ceiling, start.error = 1 + 1e-9, 1
     if not has_many_rows(solver):
-        if solver.design.scale.kind != LINEAR:
+        if not suits_absolute_residuals(solver):
             return OK
         start.ceiling = 1.1
         return regress_absolute_residuals(solver, sides + 1, start.theta)

@@ -31,7 +31,6 @@ from mvr._engine.types cimport (
     GRAM,
     HESSIAN,
     INTERRUPTED,
-    LEAVE_OUT,
     MEAT,
     OK,
     PITCH,
@@ -49,7 +48,6 @@ from mvr._engine.types cimport (
 cdef enum:
     CHUNK_ROWS = 4096  # at most
     MARK_WORDS = 128  # a bit for each of them
-    NEAR_DOUBLES = 4096  # a block this small stays in the first-level cache
     SUBSET_ROWS = 4096  # at most
     TAIL_RANK = 8  # the order statistic of a sample that estimates a tail's limit
     CACHE_DOUBLES = 1 << 17  # data this small is converted once and kept
@@ -77,6 +75,11 @@ cdef struct Crew:
     double rows_swept
 
 
+cdef struct Cached:
+    int version  # of the design, or -1
+    bint has_weight
+
+
 cdef struct Rows:
     Source source
     Data data
@@ -84,8 +87,7 @@ cdef struct Rows:
     int64_t omitted
     Crew* crew
     double* cache  # every panel, or NULL
-    bint* cache_filled  # false for a panel with no weight
-    int cached_version
+    Cached* cached  # what each of them holds
     Rows* subset
 
 
@@ -108,14 +110,10 @@ cdef inline Terms* terms_of(const Crew* crew, int thread) noexcept nogil:
 
 
 cdef inline int block_rows(const Crew* crew, const Request* request) noexcept nogil:
-    """Blocks that stay in the first-level cache, unless long products repay the tallest."""
+    """Tall blocks spread the cost of adding up lanes, but short ones stay in the nearest cache."""
     cdef int64_t columns = crew.panel_size // PITCH
-    cdef int rows = BLOCK // 2
-    if request.want & (GRAM | HESSIAN | MEAT | LEAVE_OUT) and request.stride == 1:
-        return BLOCK if columns * rows > NEAR_DOUBLES else rows
-    while rows > 32 and columns * rows > NEAR_DOUBLES and not request.want & HESSIAN:
-        rows //= 2
-    return rows
+    cdef bint long_products = columns > 32 and request.want & (GRAM | HESSIAN | MEAT)
+    return BLOCK if request.stride == 1 and (columns <= 10 or long_products) else BLOCK // 2
 
 
 cdef inline Span span_from(const Rows* rows, int64_t first, int64_t count) noexcept nogil:
@@ -125,27 +123,26 @@ cdef inline Span span_from(const Rows* rows, int64_t first, int64_t count) noexc
     )
 
 
-cdef inline void cache_block(Rows* rows, const Design* design, int64_t block) noexcept nogil:
-    cdef double* panel = rows.cache + block * rows.crew.panel_size
-    cdef Span span = span_from(rows, block * BLOCK, BLOCK)
-    rows.cache_filled[block] = load_panel(panel, &rows.data, design, span, NULL)
+cdef inline double* cached_panel(Rows* rows, const Design* design, int64_t first) noexcept nogil:
+    """The panel from this row on, converted anew if it is stale. NULL if it has no weight."""
+    cdef Cached* cached = rows.cached + first // BLOCK
+    cdef double* panel = rows.cache + first // BLOCK * rows.crew.panel_size
+    if cached.version != design.version:
+        cached.version = design.version
+        cached.has_weight = load_panel(
+            panel, &rows.data, design, span_from(rows, first - first % BLOCK, BLOCK), NULL
+        )
+    return panel + first % BLOCK if cached.has_weight else NULL
 
 
-cdef inline void fill_cache(Rows* rows, const Design* design) noexcept nogil:
-    cdef int64_t block
-    for block in range(ceiling(rows.source.rows, BLOCK)):
-        cache_block(rows, design, block)
-    rows.cached_version = design.version
-
-
-cdef inline void omit_row(Rows* rows, const Design* design, int64_t row) noexcept nogil:
+cdef inline void omit_row(Rows* rows, int64_t row) noexcept nogil:
     """Leave out one copy of this row, in place of the one before; -1 for none."""
     cdef int64_t before = rows.omitted
     rows.omitted = row
     if rows.cache != NULL and before >= 0:
-        cache_block(rows, design, before // BLOCK)
+        rows.cached[before // BLOCK].version = -1
     if rows.cache != NULL and row >= 0:
-        cache_block(rows, design, row // BLOCK)
+        rows.cached[row // BLOCK].version = -1
 
 
 cdef inline void sum_chunk(
@@ -156,20 +153,21 @@ cdef inline void sum_chunk(
     cdef Terms* terms = terms_of(crew, thread)
     cdef Ahead* ahead = &terms.scratch.ahead
     cdef int height = block_rows(crew, request)
+    # The columns are not yet final when their Gram matrix is taken, which has no theta.
+    cdef bint cached = rows.cache != NULL and request.theta != NULL
     cdef Span span
     cdef int offset
     clear_sums(sums, request)
     look_nowhere(ahead)
-    if chunk == 0: ahead.calls = 0
     if request.sink != NULL:
         memset(marks, 0, crew.chunk_rows // 8)
     for offset from 0 <= offset < crew.chunk_rows by height:
         span = span_from(rows, (chunk * crew.chunk_rows + offset) * request.stride, height)
         if span.first >= rows.source.rows:
             return
-        if rows.cache != NULL:
-            panel = rows.cache + span.first // BLOCK * crew.panel_size + span.first % BLOCK
-            if not rows.cache_filled[span.first // BLOCK]:
+        if cached:
+            panel = cached_panel(rows, request.design, span.first)
+            if panel == NULL:
                 continue
         else:
             look_ahead(ahead, &rows.data, span.first + request.stride * height, height)
@@ -208,8 +206,6 @@ cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums)
     cdef int threads = crew.threads if request.totals == NULL else 1  # totals are shared
     cdef int64_t count, i
     crew.rows_swept += <double>rows.source.rows / request.stride
-    if rows.cache != NULL and rows.cached_version != request.design.version:
-        fill_cache(rows, request.design)
     if chunks == 1:
         sum_chunk(rows, request, 0, 0, sums, crew.chunks.marks)
         if request.sink != NULL:
@@ -285,19 +281,20 @@ cdef inline Status find_tails_of_rows(void* context, Request* request, int count
 
 cdef inline Source* subset_of_rows(void* context, const int64_t* index, int count) noexcept nogil:
     cdef Rows* rows = <Rows*>context
-    open_rows(rows.subset, &rows.data)
+    open_rows(rows.subset, &rows.data, count)
     rows.subset.index, rows.subset.omitted = index, rows.omitted
-    rows.subset.source.rows = count
     return &rows.subset.source
 
 
-cdef inline void open_rows(Rows* rows, const Data* data) noexcept nogil:
+cdef inline void open_rows(Rows* rows, const Data* data, int64_t count) noexcept nogil:
     """Point the source at data of the shape that it was laid out for."""
+    cdef int64_t block
     rows.data = data[0]
     rows.index, rows.omitted = NULL, -1
-    rows.cached_version = -1
+    for block in range(ceiling(count, BLOCK) if rows.cache != NULL else 0):
+        rows.cached[block].version = -1
     rows.source = Source(
-        context=rows, rows=data.rows, sweep=sweep_rows, locate=locate_rows,
+        context=rows, rows=count, sweep=sweep_rows, locate=locate_rows,
         find_tails=find_tails_of_rows, subset=NULL,
     )
     if rows.subset != NULL:
@@ -306,7 +303,7 @@ cdef inline void open_rows(Rows* rows, const Data* data) noexcept nogil:
 
 cdef inline void take_cache(Rows* rows, Arena* arena, int64_t count, Shape shape) noexcept nogil:
     rows.cache = take_doubles(arena, ceiling(count, BLOCK) * panel_size(shape))
-    rows.cache_filled = <bint*>take(arena, ceiling(count, BLOCK) * sizeof(bint))
+    rows.cached = <Cached*>take(arena, ceiling(count, BLOCK) * sizeof(Cached))
 
 
 cdef inline void take_crew(
@@ -331,10 +328,10 @@ cdef inline void take_crew(
     crew.panel_size = panel_size(shape)
     crew.terms = <char*>take(arena, crew.threads * terms_size())
     crew.panels = take_doubles(arena, crew.threads * crew.panel_size)
-    for i in range(crew.threads if shape.scores else 0):
-        scores = take_doubles(arena, 2 * (shape.mean + shape.spread) * PITCH)
+    for i in range(crew.threads):
+        scores = take_doubles(arena, shape.scores * 2 * (shape.mean + shape.spread) * PITCH)
         if crew.terms != NULL:
-            terms_of(crew, i).scores = scores
+            terms_of(crew, i).scores, terms_of(crew, i).scratch.ahead.calls = scores, 0
     crew.chunks = <Chunk*>take(arena, crew.wave * sizeof(Chunk))
     for i in range(crew.wave if chunks > 1 else 0):
         take_sums(&(crew.chunks + i if crew.chunks != NULL else &measured).sums, arena, shape)

@@ -4,13 +4,22 @@
 # they would cost dozens of sweeps. So each sweep sums only the bulk and sets those rows aside. The
 # solver then minimises the bulk's quadratic model plus the exact loss of the few, at little cost.
 
-from libc.math cimport INFINITY, isfinite, log
+from libc.math cimport INFINITY, isfinite
 from libc.stdint cimport int64_t
 
 from mvr._engine.arena cimport Arena, take, take_doubles
 from mvr._engine.barrier cimport minimise, resume_path
 from mvr._engine.linalg cimport add_multiple, copy, dot, largest_magnitude
-from mvr._engine.solver cimport Point, Solver, announce, approach, distance, request_at
+from mvr._engine.solver cimport (
+    Point,
+    Solver,
+    announce,
+    approach,
+    distance,
+    hessian_cost,
+    request_at,
+    steps_left,
+)
 from mvr._engine.sums cimport Shape, add_sums, parameter_count, take_sums, unpack
 from mvr._engine.sweep cimport SUBSET_ROWS
 from mvr._engine.types cimport (
@@ -162,10 +171,7 @@ cdef inline bint rein_in(Model* model, Solver* solver) noexcept nogil:
 
 cdef inline bint hessian_will_do(const Solver* solver, double error, double rate) noexcept nogil:
     """Whether finishing at this linear rate costs less than a new Hessian would."""
-    cdef double gradients_per_hessian = solver.size / 10.0
-    if solver.size < 20 or rate > 0.6:
-        return False
-    return log(solver.tolerance / error) / log(rate) < gradients_per_hessian + 2
+    return solver.size >= 20 and steps_left(solver, error, 2 * rate) < hessian_cost(solver) + 1.5
 
 
 cdef inline Status step_on_model(Model* model, Solver* solver) noexcept nogil:

@@ -9,8 +9,19 @@
 from libc.math cimport fabs
 
 from mvr._engine.products cimport Scratch, project
-from mvr._engine.simd cimport LANES, load, splat, store, total, vec, vector_log, where_less
-from mvr._engine.types cimport PITCH, RIGHT_MEAN, Assumption, Sums
+from mvr._engine.simd cimport (
+    LANES,
+    greater,
+    load,
+    splat,
+    store,
+    total,
+    vec,
+    vector_exp,
+    vector_log,
+    where_less,
+)
+from mvr._engine.types cimport LINEAR, PITCH, RIGHT_MEAN, Assumption, Scale, Sums
 
 
 cdef struct Terms:
@@ -28,68 +39,76 @@ cdef struct Terms:
     double* scores  # two columns for each parameter, where the fit needs whole scores
 
 
-cdef inline void linear_terms(
-    Terms* terms, const double* y, const double* w, int rows, Sums* sums
-) noexcept nogil:
-    cdef vec weight, t, r, inverse, e, excess, curvature, loss, weights, inverses
-    cdef int i
-    loss = weights = inverses = splat(0.0)
-    for i from 0 <= i < rows by LANES:
-        weight = load(w + i)
-        t = load(terms.t + i)
-        r = load(y + i) - load(terms.fitted + i)
-        inverse = splat(1.0) / t
-        e = r * inverse
-        excess = 0.5 - 0.5 * e * e
-        curvature = weight * inverse
-        loss = loss + weight * (r * e + t)
-        weights = weights + weight
-        inverses = inverses + curvature
-        store(terms.score + i, -e)
-        store(terms.score + PITCH + i, excess)
-        store(terms.slope + i, -e * weight)
-        store(terms.slope + PITCH + i, excess * weight)
-        store(terms.outer + i, curvature)
-        store(terms.outer + PITCH + i, curvature * e)
-        store(terms.outer + 2 * PITCH + i, curvature * e * e)
-    sums.loss += 0.5 * total(loss)
-    sums.weight += total(weights)
-    sums.inverse_scale += total(inverses)
+cdef struct Totals:
+    vec loss
+    vec weight
+    vec inverse_scale
+    vec vanished
 
 
-cdef inline void general_terms(
-    Terms* terms, const double* y, const double* w, int rows, double zero, Sums* sums
+cdef inline vec set_rows(
+    Terms* terms, Py_ssize_t i, vec y, vec weight, vec s, vec s1, bint with_scores, Totals* totals
 ) noexcept nogil:
-    cdef vec weight, s, s1, r, inverse, e, excess, curvature, loss, weights, inverses, vanished
-    cdef int i
-    loss = weights = inverses = vanished = splat(0.0)
-    for i from 0 <= i < rows by LANES:
-        weight = load(w + i)
-        s = load(terms.s + i)
-        s1 = load(terms.s + PITCH + i)
-        r = load(y + i) - load(terms.fitted + i)
-        inverse = splat(1.0) / s
-        e = r * inverse
-        excess = 0.5 - 0.5 * e * e
-        curvature = weight * inverse
-        loss = loss + weight * (r * e + s)
-        weights = weights + weight
-        inverses = inverses + where_less(s, splat(zero), splat(0.0), curvature)
-        vanished = vanished + where_less(s, splat(zero), weight, splat(0.0))
+    """A vector of rows, less the Hessian's term in s2. Returns the factor of s2 in that."""
+    cdef vec r = y - load(terms.fitted + i)
+    cdef vec inverse = splat(1.0) / s
+    cdef vec e = r * inverse
+    cdef vec excess = 0.5 - 0.5 * e * e
+    cdef vec curvature = weight * inverse
+    totals.loss = totals.loss + weight * (r * e + s)
+    totals.weight = totals.weight + weight
+    if with_scores:
         store(terms.score + i, -e)
         store(terms.score + PITCH + i, excess * s1)
-        store(terms.slope + i, -e * weight)
-        store(terms.slope + PITCH + i, excess * s1 * weight)
-        store(terms.outer + i, curvature)
-        store(terms.outer + PITCH + i, curvature * (s1 * e))
-        store(
-            terms.outer + 2 * PITCH + i,
-            curvature * (s1 * e) * (s1 * e) + weight * excess * load(terms.s + 2 * PITCH + i),
-        )
-    sums.loss += 0.5 * total(loss)
-    sums.weight += total(weights)
-    sums.inverse_scale += total(inverses)
-    sums.vanished += total(vanished)
+    store(terms.slope + i, -e * weight)
+    store(terms.slope + PITCH + i, excess * weight * s1)
+    store(terms.outer + i, curvature)
+    store(terms.outer + PITCH + i, curvature * (s1 * e))
+    store(terms.outer + 2 * PITCH + i, curvature * (s1 * e) * (s1 * e))
+    return excess * weight
+
+
+cdef inline void set_curved_rows(
+    Terms* terms, Py_ssize_t i, vec y, vec weight, vec s, vec s1, vec s2, vec zero,
+    bint with_scores, Totals* totals,
+) noexcept nogil:
+    cdef vec bend = s2 * set_rows(terms, i, y, weight, s, s1, with_scores, totals)
+    cdef vec curvature = load(terms.outer + i)
+    store(terms.outer + 2 * PITCH + i, load(terms.outer + 2 * PITCH + i) + bend)
+    totals.inverse_scale = totals.inverse_scale + where_less(s, zero, splat(0.0), curvature)
+    totals.vanished = totals.vanished + where_less(s, zero, weight, splat(0.0))
+
+
+cdef inline void row_terms(
+    Terms* terms, const Scale* scale, bint evaluated, const double* y, const double* w, int rows,
+    bint with_scores, Sums* sums,
+) noexcept nogil:
+    """Unless terms.s is `evaluated` the scale must be linear or exp, and is worked out here."""
+    cdef vec zero = splat(scale.zero), floor = splat(scale.floor), nothing = splat(0.0)
+    cdef vec shift = splat(scale.origin - scale.log_sigma)
+    cdef Totals totals = Totals(nothing, nothing, nothing, nothing)
+    cdef vec s, s1, s2
+    cdef Py_ssize_t i
+    if scale.kind == LINEAR:
+        for i from 0 <= i < rows by LANES:
+            s = load(terms.t + i)
+            set_rows(terms, i, load(y + i), load(w + i), s, splat(1.0), with_scores, &totals)
+            totals.inverse_scale = totals.inverse_scale + load(terms.outer + i)
+    elif evaluated:
+        for i from 0 <= i < rows by LANES:
+            s, s1, s2 = load(terms.s + i), load(terms.s + PITCH + i), load(terms.s + 2 * PITCH + i)
+            set_curved_rows(terms, i, load(y + i), load(w + i), s, s1, s2, zero, True, &totals)
+    else:
+        for i from 0 <= i < rows by LANES:
+            s = vector_exp(load(terms.t + i) + shift)
+            s, s1 = greater(s, floor), where_less(s, floor, nothing, s)
+            set_curved_rows(
+                terms, i, load(y + i), load(w + i), s, s1, s1, zero, with_scores, &totals
+            )
+    sums.loss += 0.5 * total(totals.loss)
+    sums.weight += total(totals.weight)
+    sums.inverse_scale += total(totals.inverse_scale)
+    sums.vanished += total(totals.vanished)
 
 
 cdef inline void add_barrier(

@@ -85,7 +85,7 @@ cdef inline void open_workspace(
 ) noexcept nogil:
     cdef Arena arena = open_arena(memory)
     lay_out(work, &arena, data, options)
-    open_rows(&work.rows, data)
+    open_rows(&work.rows, data, data.rows)
     work.model.valid, work.model.slack = False, 0
     work.crew.monitor, work.crew.rows_swept = options.monitor, 0
     work.design.scale, work.design.first = options.scale, NULL
