@@ -116,7 +116,8 @@ cdef inline const double* scale_and_select(
         sums.reach = max(sums.reach, overreach(terms, request.keep, rows))
     if request.selection == BULK_ROWS:
         w = select_bulk(terms, request, w, rows, marks)
-    sums.lowest = min(sums.lowest, smallest(terms.t, 1, rows))
+    if design.scale.bounded or design.scale.kind == DECAY:
+        sums.lowest = min(sums.lowest, smallest(terms.t, 1, rows))
     if sums.reach > 0 or design.scale.bounded and not sums.lowest > 0:
         return NULL
     if needs_scale_columns(request):

@@ -1,6 +1,6 @@
 # The loss, its derivatives and the scores at given parameters, in the caller's own units.
 
-from libc.math cimport INFINITY, isfinite
+from libc.math cimport isfinite
 
 from mvr._engine.columns cimport list_columns, share_columns
 from mvr._engine.linalg cimport copy, dot, rescale
@@ -63,7 +63,7 @@ cdef inline Status criterion(
         return status
     if options.scale.bounded and sums.lowest <= 0:
         return NO_POSITIVE_SCALE
-    if sums.weight == 0 and sums.lowest == INFINITY:
+    if sums.weight == 0:
         return TOO_FEW_ROWS
     if not isfinite(sums.loss / sums.weight + dot(sums.gradient, theta, p)):
         return NOT_FINITE

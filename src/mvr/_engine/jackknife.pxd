@@ -27,8 +27,8 @@ from mvr._engine.solver cimport Solver, request_at
 from mvr._engine.start cimport MANY_ROWS, given_start
 from mvr._engine.strategy cimport solve_from
 from mvr._engine.sums cimport Shape, unpack
-from mvr._engine.sweep cimport SUBSET_ROWS, Rows, omit_row
-from mvr._engine.tails cimport Model, is_in_tail, model_distance, set_aside, step_on_model
+from mvr._engine.sweep cimport Rows, omit_row
+from mvr._engine.tails cimport Model, copy_tail_limits, model_distance, restore_row, step_without_row
 from mvr._engine.types cimport (
     EXPONENTIAL,
     HESSIAN,
@@ -92,8 +92,8 @@ cdef inline Status sum_single_steps(
         rescale(folded + i * p + first, 2, i - first)
     request.bread, request.owned, request.move = folded, owned_direction(sandwich), INFINITY
     request.low, request.high = -INFINITY, INFINITY
-    if model.valid and solver.source.rows >= MANY_ROWS and observations >= <int>MANY_ROWS:
-        request.low, request.high = model.split.low, model.split.high
+    if solver.source.rows >= MANY_ROWS and observations >= <int>MANY_ROWS:
+        copy_tail_limits(&request, model)
     if observations < <int>MANY_ROWS:
         status = solver.source.sweep(solver.source.context, &request, &solver.trial.sums)
         request.move = max(
@@ -180,16 +180,16 @@ cdef inline Status refit(
     cdef Status status = NOT_CONVERGED
     cdef bint many = rows.source.rows >= MANY_ROWS
     solver.source, solver.iterations = &rows.source, 0
-    solver.here.barrier, model.slack = barrier, 0
+    solver.here.barrier, solver.slack = barrier, 0
     copy(solver.here.theta, jackknife.base, solver.size)
     if barrier > 0 and not many:
         status = resume_path(solver, barrier)
     if status == NOT_CONVERGED:
         solver.on_path = barrier > 0 and many
         # Leaving out a row of a small group moves its fellows far, however little the bulk moves.
-        model.slack = SMALL_BULK_MOVE if many and jackknife.leverage < 0.02 else 0
-        if many and is_in_tail(model, rows.omitted) and step_on_model(model, solver) == OK:
-            if model_distance(model, solver) < model.slack:
+        solver.slack = SMALL_BULK_MOVE if many and jackknife.leverage < 0.02 else 0
+        if many and step_without_row(model, solver, rows.omitted) == OK:
+            if model_distance(model, solver) < solver.slack:
                 return OK
             copy(jackknife.start, solver.here.theta, solver.size)
         status = solve_from(solver, model, given_start(jackknife.start))
@@ -232,9 +232,8 @@ cdef inline Status leave_each_out(
             copy(jackknife.start, jackknife.base, p)
         omit_row(rows, row)
         status = refit(jackknife, solver, model, rows, barrier)
-        if model.valid and not is_in_tail(model, row) and weight_of(&rows.data.counts, row) == 1:
-            set_aside(model, row)  # the next refit's model needs the row back
-            model.valid = model.count <= SUBSET_ROWS
+        if weight_of(&rows.data.counts, row) == 1:
+            restore_row(model, row)
         report.failed_refits += status != OK
         final_estimate(jackknife.change, solver)
         add_multiple(jackknife.change, -1, jackknife.estimate, p)

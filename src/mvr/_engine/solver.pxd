@@ -44,6 +44,7 @@ cdef struct Solver:
     int stride
     int size
     double tolerance
+    double slack  # a move of the tail model's bulk that ends its rounds, even above the tolerance
     int iterations
     int max_iterations
     bint announces  # its iterations are the fit's own, not those of a pilot or a refit
@@ -77,6 +78,7 @@ cdef inline void open_solver(
     solver.source, solver.design, solver.monitor = source, design, &options.monitor
     solver.stride, solver.size = 1, parameter_count(design)
     solver.tolerance, solver.max_iterations = options.tolerance, options.max_iterations
+    solver.slack = 0
     solver.announces = options.monitor.iteration != NULL
     solver.iterations, solver.on_path, solver.wants_meat = 0, False, False
 

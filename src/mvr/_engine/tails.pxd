@@ -10,6 +10,7 @@ from libc.stdint cimport int64_t
 from mvr._engine.arena cimport Arena, take, take_doubles
 from mvr._engine.barrier cimport minimise, resume_path
 from mvr._engine.linalg cimport add_multiple, copy, dot, largest_magnitude
+from mvr._engine.rows cimport SUBSET_ROWS
 from mvr._engine.solver cimport (
     Point,
     Solver,
@@ -21,7 +22,6 @@ from mvr._engine.solver cimport (
     steps_left,
 )
 from mvr._engine.sums cimport Shape, add_sums, parameter_count, take_sums, unpack
-from mvr._engine.sweep cimport SUBSET_ROWS
 from mvr._engine.types cimport (
     BOUNDARY_ROWS,
     BULK_ROWS,
@@ -56,7 +56,6 @@ cdef struct Model:
     double* change  # of the bulk's gradient over that offset
     int64_t* rows
     int64_t count
-    double slack  # a move of the bulk that ends the rounds even if it is above the tolerance
     bint valid  # the last call of minimise_with_tails succeeded
 
 
@@ -174,18 +173,32 @@ cdef inline bint hessian_will_do(const Solver* solver, double error, double rate
     return solver.size >= 20 and steps_left(solver, error, 2 * rate) < hessian_cost(solver) + 1.5
 
 
-cdef inline Status step_on_model(Model* model, Solver* solver) noexcept nogil:
-    """Minimise the last model again, after a change to the weight of one of its tail's rows."""
-    model.tail = model.whole.subset(model.whole.context, model.rows, model.count)
-    return minimise_model(model, solver)
-
-
 cdef inline bint is_in_tail(const Model* model, int64_t row) noexcept nogil:
     cdef int64_t i
     for i in range(model.count if model.valid else 0):
         if model.rows[i] == row:
             return True
     return False
+
+
+cdef inline Status step_without_row(Model* model, Solver* solver, int64_t row) noexcept nogil:
+    """Minimise the last model again, now that the row is left out. It must be in the tail."""
+    if not is_in_tail(model, row):
+        return NOT_CONVERGED
+    model.tail = model.whole.subset(model.whole.context, model.rows, model.count)
+    return minimise_model(model, solver)
+
+
+cdef inline void restore_row(Model* model, int64_t row) noexcept nogil:
+    """Put a row that the last model was made without into its tail, for the next refit."""
+    if model.valid and not is_in_tail(model, row):
+        set_aside(model, row)
+        model.valid = model.count <= SUBSET_ROWS
+
+
+cdef inline void copy_tail_limits(Request* request, const Model* model) noexcept nogil:
+    if model.valid:
+        request.low, request.high = model.split.low, model.split.high
 
 
 cdef inline Status minimise_with_tails(
@@ -219,7 +232,7 @@ cdef inline Status minimise_with_tails(
             return status
         error = model_distance(model, solver)
         announce(solver, error)
-        close = error <= max(solver.tolerance, model.slack)
+        close = error <= max(solver.tolerance, solver.slack)
         if close and (want & HESSIAN or not solver.wants_meat):
             break
         if solver.iterations >= solver.max_iterations:

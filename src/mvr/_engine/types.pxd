@@ -193,7 +193,7 @@ cdef struct Sums:
     double inverse_scale
     double barrier  # of -log t
     double vanished  # rows whose scale counts as zero
-    double lowest  # the smallest t
+    double lowest  # the smallest t, where the scale is bounded or DECAY
     double reach  # if the sums were abandoned, the largest share of itself that a t lost; else 0
     double observations  # with GRAM
     double movement  # with LEAVE_OUT: the steps' squared lengths under the Hessian

@@ -5,12 +5,14 @@ from libc.stdint cimport int64_t
 from mvr._engine.arena cimport Arena, arena_size, open_arena, take_doubles
 from mvr._engine.bread cimport Sandwich, take_sandwich
 from mvr._engine.columns cimport Columns, take_columns
+from mvr._engine.crew cimport Crew
 from mvr._engine.jackknife cimport Jackknife, take_jackknife
+from mvr._engine.rows cimport open_rows, take_rows
 from mvr._engine.secant cimport Secants, take_secants
 from mvr._engine.solver cimport Solver, take_solver
 from mvr._engine.strategy cimport SOME_ROWS
 from mvr._engine.sums cimport Shape
-from mvr._engine.sweep cimport Crew, Rows, open_rows, take_rows
+from mvr._engine.sweep cimport Rows
 from mvr._engine.tails cimport Model, take_model
 from mvr._engine.types cimport CLUSTER, HAC, HC3, Data, Design, Options, Request, Status, Sums
 
@@ -86,7 +88,7 @@ cdef inline void open_workspace(
     cdef Arena arena = open_arena(memory)
     lay_out(work, &arena, data, options)
     open_rows(&work.rows, data, data.rows)
-    work.model.valid, work.model.slack = False, 0
+    work.model.valid = False
     work.crew.monitor, work.crew.rows_swept = options.monitor, 0
     work.design.scale, work.design.first = options.scale, NULL
     work.design.weighted, work.design.weight_factor = data.weights.data != NULL, 1
