@@ -20,32 +20,32 @@ cdef struct Stream:
 
 cdef struct Ahead:
     Stream now
-    Stream then
+    Stream then  # that of Z
     const char* next
     int left  # lines of its run
-    int share
-    int calls
+    int share  # lines for each call
+    int64_t calls
 
 
 cdef inline Stream stream_of(const Array* array, int64_t first, int rows) noexcept nogil:
     """No runs, unless the rows are dense enough to be worth fetching whole."""
     cdef Stream stream = Stream(run=NULL, step=array.column_stride, length=0, runs=0)
-    if array.data == NULL or not 0 < array.row_stride <= 16 * array.columns + CACHE_LINE:
-        return stream
-    stream.run = array.data + first * array.row_stride
-    stream.length = rows * array.row_stride // CACHE_LINE + 1
-    stream.runs = 1 if 0 < array.column_stride < array.row_stride else array.columns
+    cdef bint row_major = 0 < array.column_stride < array.row_stride
+    if array.data != NULL and 0 < array.row_stride <= CACHE_LINE + row_major * 16 * array.columns:
+        stream.run = array.data + first * array.row_stride
+        stream.length = rows * array.row_stride // CACHE_LINE + 1
+        stream.runs = 1 if row_major else array.columns
     return stream
 
 
 cdef inline void look_nowhere(Ahead* ahead) noexcept nogil:
-    ahead.share = ahead.left = 0
+    ahead.share = 0
 
 
 cdef inline void look_ahead(Ahead* ahead, const Data* data, int64_t first, int rows) noexcept nogil:
     ahead.now, ahead.then = stream_of(&data.x, first, rows), stream_of(&data.z, first, rows)
     ahead.share = ahead.now.runs * ahead.now.length + ahead.then.runs * ahead.then.length
-    ahead.share = ahead.share // max(ahead.calls, 1) + 1
+    ahead.share = ahead.share // max(ahead.calls, <int64_t>1) + 1
     ahead.left = ahead.calls = 0
 
 
@@ -67,13 +67,14 @@ cdef inline void fetch_across_runs(Ahead* ahead) noexcept nogil:
 
 
 cdef inline void fetch_share(Ahead* ahead) noexcept nogil:
-    cdef const char* line = ahead.next
+    cdef int line
     ahead.calls += 1
+    if ahead.share == 0:
+        return
     if ahead.share > ahead.left:
         fetch_across_runs(ahead)
         return
+    for line in range(ahead.share):
+        prefetch(ahead.next + line * CACHE_LINE)
     ahead.next += ahead.share * CACHE_LINE
     ahead.left -= ahead.share
-    while line < ahead.next:
-        prefetch(line)
-        line += CACHE_LINE

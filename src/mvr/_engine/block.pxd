@@ -3,17 +3,10 @@
 from libc.stdint cimport int64_t, uint32_t
 
 from mvr._engine.ahead cimport fetch_share
+from mvr._engine.grams cimport add_gram, three_blocks
 from mvr._engine.linalg cimport clear
 from mvr._engine.loader cimport mean_columns, spread_columns, unit_weights
-from mvr._engine.products cimport (
-    add_gram,
-    combine,
-    combine_each,
-    project,
-    project_each,
-    smallest,
-    three_blocks,
-)
+from mvr._engine.products cimport combine, combine_each, project, project_each, smallest
 from mvr._engine.scales cimport evaluate_scale
 from mvr._engine.scores cimport add_scores, drift_terms, first_step_terms, leave_out_terms
 from mvr._engine.selection cimport overreach, release_owners, select_boundary, select_bulk
@@ -84,7 +77,7 @@ cdef inline void add_absolute_residuals(
     for i from 0 <= i < rows by LANES:
         r = load(x + k * PITCH + i) - load(terms.fitted + i)
         store(terms.other + i, load(panel + i) * greater(r, -r))
-    project(sums.gradient, z, design.spread.width, terms.other, rows, &terms.scratch)
+    project(sums.gradient, z, design.spread.width, terms.other, rows, &terms.scratch.ahead)
 
 
 cdef inline bint needs_scale_columns(const Request* request) noexcept nogil:
@@ -182,8 +175,8 @@ cdef inline void add_block(
     if request.want & GRADIENT and design.shared:
         project_each(sums.gradient, x, k, terms.slope, 2, rows, &terms.scratch.ahead)
     elif request.want & GRADIENT:
-        project(sums.gradient, x, k, terms.slope, rows, &terms.scratch)
-        project(sums.gradient + k, z, m, terms.slope + PITCH, rows, &terms.scratch)
+        project(sums.gradient, x, k, terms.slope, rows, &terms.scratch.ahead)
+        project(sums.gradient + k, z, m, terms.slope + PITCH, rows, &terms.scratch.ahead)
     if request.want & DRIFT:
         first_step_terms(terms, panel, design, rows)
         drift_terms(terms, rows)

@@ -5,7 +5,8 @@ from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from mvr._engine.bread cimport bake, find_boundary
-from mvr._engine.columns cimport Columns, choose_columns, has_constant
+from mvr._engine.columns cimport Columns, has_constant
+from mvr._engine.conditioning cimport choose_columns
 from mvr._engine.covariance cimport comes_with_the_fit, estimate_covariance, forget_sums
 from mvr._engine.linalg cimport add_multiple, copy
 from mvr._engine.results cimport result_size, side_units, write_estimates, write_params

@@ -28,7 +28,13 @@ from mvr._engine.start cimport MANY_ROWS, given_start
 from mvr._engine.strategy cimport solve_from
 from mvr._engine.sums cimport Shape, unpack
 from mvr._engine.sweep cimport Rows, omit_row
-from mvr._engine.tails cimport Model, copy_tail_limits, model_distance, restore_row, step_without_row
+from mvr._engine.tails cimport (
+    Model,
+    copy_tail_limits,
+    model_distance,
+    restore_row,
+    step_without_row,
+)
 from mvr._engine.types cimport (
     EXPONENTIAL,
     HESSIAN,

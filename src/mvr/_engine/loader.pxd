@@ -24,6 +24,7 @@ from mvr._engine.simd cimport (
     read_float,
     splat,
     store,
+    unrolled,
     vec,
 )
 from mvr._engine.sums cimport Shape
@@ -115,7 +116,7 @@ cdef inline void load_column(
     load_rest(out, array, column, span, whole, centre, factor)
 
 
-cdef inline void load_tile(
+cdef inline unrolled load_tile(
     double* out, const char* x, int64_t stride, int width, int rows, const double* centre,
     const double* factor,
 ) noexcept nogil:

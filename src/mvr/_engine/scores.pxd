@@ -2,9 +2,10 @@
 
 from libc.stdint cimport int64_t, uint32_t
 
+from mvr._engine.grams cimport weighted_products
 from mvr._engine.linalg cimport clear
 from mvr._engine.loader cimport mean_columns, spread_columns
-from mvr._engine.products cimport combine, multiply_columns, weighted_products
+from mvr._engine.products cimport combine, multiply_columns
 from mvr._engine.scales cimport evaluate_scale
 from mvr._engine.selection cimport mark
 from mvr._engine.simd cimport LANES, greater, least, lesser, load, splat, store, vec, where_less

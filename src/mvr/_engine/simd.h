@@ -23,6 +23,9 @@ typedef uint64_t vec_bits __attribute__((vector_size(8 * LANES)));
 
 #define SIMD static inline __attribute__((always_inline, unused))
 
+/* The return type of a kernel that is unrolled for the constants at each of its calls. */
+#define unrolled __attribute__((always_inline)) void
+
 SIMD void assume(int fact) { if (!fact) __builtin_unreachable(); }
 SIMD vec load(const void *from) { vec v; memcpy(&v, from, sizeof v); return v; }
 SIMD void store(double *to, vec v) { memcpy(to, &v, sizeof v); }

@@ -7,6 +7,7 @@ from libc.stdint cimport int64_t
 
 cdef extern from "simd.h" nogil:
     ctypedef double vec
+    ctypedef void unrolled
     enum: LANES
     enum: TILE_HEIGHT
 

@@ -8,7 +8,8 @@
 
 from libc.math cimport fabs
 
-from mvr._engine.products cimport Scratch, project
+from mvr._engine.grams cimport Scratch
+from mvr._engine.products cimport project
 from mvr._engine.simd cimport (
     LANES,
     greater,
@@ -126,7 +127,7 @@ cdef inline void add_barrier(
         store(terms.other + i, -push)
         store(curvature + i, load(curvature + i) + mu * push * inverse)
     sums.barrier -= total(logs)
-    project(sums.barrier_gradient, z, m, terms.other, rows, &terms.scratch)
+    project(sums.barrier_gradient, z, m, terms.other, rows, &terms.scratch.ahead)
 
 
 cdef inline void outer_of_score(Terms* terms, const double* w, int rows) noexcept nogil:
