@@ -13,12 +13,13 @@ import numpy as np
 
 from mvr import _core, _tasks
 from mvr._covariances import Cluster
+from mvr._finish import finish
 from mvr._input import Floats
 from mvr._model import describe
 from mvr._partitions import Pieces, dask, may_zip, realign, zip_frames
 from mvr._problems import check_size, refuse
 from mvr._progress import Progress
-from mvr._result import Fit, finish
+from mvr._result import Fit
 from mvr._sample import ONE_CLUSTER, Sample
 from mvr._scales import Scale
 from mvr._settings import Settings
@@ -103,7 +104,7 @@ class _Rows:
         clusters = self.clusters = sum(count for _, count in found)
         if clusters < 2:
             raise ValueError(ONE_CLUSTER)
-        return _core.grouped_reply(sum(matrix for matrix, _ in found), clusters)
+        return _core.grouped_reply(np.sum([matrix for matrix, _ in found], axis=0), clusters)
 
     def refuse_not_finite(self) -> None:
         tasks = self._map(_tasks.find_not_finite, self.starts)

@@ -8,13 +8,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mvr._extras import require
 from mvr._frames import column_labels, is_dask, is_frame, is_pandas, to_pandas
-from mvr._input import Argument, LazyInput, read
-
-Mask = NDArray[np.bool_]
+from mvr._input import Argument, LazyInput, Mask, read
 
 
 def import_formulaic() -> Any:

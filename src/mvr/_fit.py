@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from mvr import _core
 from mvr._covariances import Bootstrap, CovarianceLike
+from mvr._finish import finish
 from mvr._input import (
     Argument,
     Floats,
@@ -24,7 +25,7 @@ from mvr._numbers import with_covariance_of
 from mvr._problems import check_size, refuse
 from mvr._progress import Progress
 from mvr._resampling import bootstrap, jackknife
-from mvr._result import Fit, finish
+from mvr._result import Fit
 from mvr._sample import Sample, group_rows, labels_of
 from mvr._scales import ScaleLike
 from mvr._settings import Settings, read_settings
@@ -81,7 +82,7 @@ def fit(
     tol
         Stop when a Newton step moves the means and scales by less than this share of the scale.
     max_iter
-        The most Newton steps to take.
+        The most steps to take.
     threads
         The most threads to use. It never changes a bit of the result.
     progress
@@ -121,8 +122,7 @@ def _fit_plain(settings: Settings, X: Floats, y: Floats) -> Fit:
     solution = _core.fit(settings.plan, (X, y, None, None, None), None, None, None, None)
     if solution.status > _core.NOT_CONVERGED:
         refuse(solution, Sample(Argument("X", X), Argument("y", y), None))
-    model = describe_plain(settings, columns, solution.constants)
-    return Fit(model, solution) if solution.unremarkable else finish(model, solution)
+    return finish(describe_plain(settings, columns, solution.constants), solution)
 
 
 def _read_start(start: object) -> Floats:
@@ -132,40 +132,30 @@ def _read_start(start: object) -> Floats:
 def _fit_sample(
     settings: Settings, sample: Sample, cov: object, start: Floats | None, progress: Progress | None
 ) -> Fit:
-    x, grouping = sample.x, None
-    check_aligned(x, sample.y, sample.z, sample.weights, sample.counts)
-    if not settings.simple or sample.weights or sample.counts:
-        labels = labels_of(cov)
-        check_aligned(x, sample.y, labels)
-        if settings.drop_missing:
-            sample.drop_missing(labels)
-        sample.check_weights()
-        check_size(sample.observations, x.values.shape[1], (sample.z or x).values.shape[1])
-        grouping = group_rows(cov, labels, sample, sample.present)
-    else:
-        check_size(len(x.values), x.values.shape[1], (sample.z or x).values.shape[1])
+    x, labels = sample.x, labels_of(cov)
+    check_aligned(x, sample.y, sample.z, sample.weights, sample.counts, labels)
+    if settings.drop_missing:
+        sample.drop_missing(labels)
+    sample.check_weights()
+    check_size(sample.observations, x.values.shape[1], (sample.z or x).values.shape[1])
+    grouping = group_rows(cov, labels, sample, sample.present)
 
-    resampled = settings.refit_plan is not None
+    refit_plan = settings.refit_plan
     solution = _core.fit(
-        settings.plan, sample.arrays, start, None if resampled else grouping, progress, None
+        settings.plan, sample.arrays, start, None if refit_plan else grouping, progress, None
     )
     if solution.status > _core.NOT_CONVERGED:
         refuse(solution, sample)
-    model = describe(settings, sample, solution.constants)
-    if settings.simple and solution.unremarkable:
-        return Fit(model, solution)
-    model = model.grouped(grouping)
+    model = describe(settings, sample, solution.constants).grouped(grouping)
     if sample.missing is not None:
         model = model._replace(dropped_rows=tuple(np.flatnonzero(sample.missing).tolist()))
     result = finish(model, solution)
-    if settings.refit_plan is None:
+    if refit_plan is None:
         return result
     model = result._model
     if isinstance(cov, Bootstrap):
-        deviations, failed = bootstrap(
-            cov, settings.refit_plan, sample, grouping, solution, progress
-        )
+        deviations, failed = bootstrap(cov, refit_plan, sample, grouping, solution, progress)
         model = model._replace(resamples=int(cov.reps), failed_resamples=failed)
     else:
-        deviations = jackknife(settings.refit_plan, sample, solution, progress)
+        deviations = jackknife(refit_plan, sample, solution, progress)
     return Fit(model, with_covariance_of(result._numbers, deviations))

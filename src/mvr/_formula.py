@@ -10,7 +10,6 @@ import numpy as np
 from mvr._covariances import HAC, Bootstrap, Cluster
 from mvr._encoder import (
     Encoder,
-    Mask,
     as_frame,
     check_no_lag,
     column_kind,
@@ -23,7 +22,7 @@ from mvr._encoder import (
 )
 from mvr._fit import fit
 from mvr._frames import column_labels, is_pandas, to_pandas
-from mvr._input import Argument, check_aligned, read_vector
+from mvr._input import Argument, Mask, check_aligned, read_vector
 from mvr._result import Fit
 from mvr._sample import labels_of
 from mvr._scales import ScaleLike
@@ -79,7 +78,10 @@ def _usable_rows(frame: Any, options: dict[str, Any], index: Any) -> Mask:
 def _split(formula: str, matrices: Any) -> list[Any]:
     """The outcome's matrix, the mean's, and the scale's if it has its own."""
     right = getattr(matrices, "rhs", None)
-    parts = [getattr(matrices, "lhs", None), *(right if isinstance(right, tuple) else [right])]
+    parts: list[Any] = [
+        getattr(matrices, "lhs", None),
+        *(right if isinstance(right, tuple) else [right]),
+    ]
     if len(parts) > 3 or any(not hasattr(part, "shape") for part in parts):
         raise ValueError(f"formula is {formula!r}; it must be 'y ~ mean' or 'y ~ mean | scale'")
     if parts[0].shape[1] != 1:

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from mvr._frames import is_dask, is_frame, read_frame
 
 Floats: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
 Values: TypeAlias = NDArray[np.floating[Any]]
 
 _FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)

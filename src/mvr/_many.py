@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from mvr import _core
 from mvr._covariances import CovarianceLike
 from mvr._estimates import Estimates
+from mvr._finish import compact_fit
 from mvr._fits import Fits, Stack
 from mvr._frames import is_pandas
 from mvr._input import Argument, Floats, as_matrix, check_aligned, read
@@ -26,7 +27,7 @@ from mvr._problems import (
     warn,
 )
 from mvr._progress import Progress
-from mvr._result import Fit, compact_fit
+from mvr._result import Fit
 from mvr._sample import Grouping, Sample, group_rows, labels_of
 from mvr._scales import ScaleLike
 from mvr._settings import Settings, read_settings

@@ -52,7 +52,7 @@ def copy_numbers(source: AnyNumbers) -> Numbers:
 
 def keep_parameters(source: AnyNumbers, kept: NDArray[np.bool_]) -> Numbers:
     numbers = copy_numbers(source)
-    changes = {}
+    changes: dict[str, Any] = {}
     for name in "params", "first_params", "se", "cov", "basis":
         if (array := getattr(numbers, name)) is not None:
             changes[name] = frozen(array[np.ix_(kept, kept) if name == "cov" else kept])

@@ -14,8 +14,7 @@ from mvr._extras import require
 from mvr._frames import is_dask
 from mvr._input import Floats, read_fraction
 from mvr._model import Model
-from mvr._numbers import AnyNumbers, keep_parameters
-from mvr._problems import warn, warn_about
+from mvr._numbers import AnyNumbers
 from mvr._scales import Scale
 
 if TYPE_CHECKING:
@@ -59,7 +58,7 @@ class Fit(Estimates):
 
     @property
     def n_iter(self) -> int:
-        """Newton steps on all the rows."""
+        """The solver's steps on all the rows."""
         return self._numbers.iterations
 
     @property
@@ -262,24 +261,3 @@ def _lazily(method: Callable[[Any], Floats], rows: Any, name: str) -> Floats:
 
     lazy: Floats = predict_lazily(method, rows, name)
     return lazy
-
-
-def compact_fit(model: Model, solution: _core.Solution) -> Fit:
-    """The fit without the places that the engine keeps for dropped columns."""
-    dropped = solution.dropped
-    if not dropped.any():
-        return Fit(model, solution)
-    return Fit(model.without(dropped), keep_parameters(solution, ~dropped))
-
-
-def finish(model: Model, solution: _core.Solution) -> Fit:
-    """The fit, with a warning for all that is out of the ordinary in it."""
-    warn_about(solution)
-    result = compact_fit(model, solution)
-    if model.assume and np.any(np.diag(result.cov) < 0):
-        warn(
-            f"under assume={model.assume!r} some variances come out negative in this sample, "
-            "so their standard errors are NaN; use assume=None",
-            RuntimeWarning,
-        )
-    return result

@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mvr._covariances import HAC, Bootstrap, Cluster
-from mvr._input import Argument, Values, check_finite, place, rows_with_nan
+from mvr._input import Argument, Mask, Values, check_finite, place, rows_with_nan
 from mvr._labels import RowLabels, number_labels, read_labels
 
-Mask = NDArray[np.bool_]
 ONE_CLUSTER = "groups has a single cluster; a clustered covariance needs many"
 
 

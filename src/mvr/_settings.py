@@ -40,7 +40,7 @@ class Settings:
     assume: str | None
     efficient: bool
     drop_missing: bool
-    simple: bool  # the engine's answer needs no further work
+    simple: bool  # no rows to drop or group, and no refits
 
 
 def _choose(value: object, name: str, choices: Mapping[Any, T], listed: str) -> T:
@@ -94,7 +94,7 @@ def _check(
         str(assume) if assumption else None,
         two_steps,
         drop_missing,
-        simple=not (refits or assumption or drop_missing or label in ("cluster", "HAC")),
+        simple=not (refits or drop_missing or label in ("cluster", "HAC")),
     )
 
 

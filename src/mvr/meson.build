@@ -15,6 +15,7 @@ cython_args = [
 engine_args = ['-DCYTHON_NO_PYINIT_EXPORT'] + cc.get_supported_arguments(
   '-ffunction-sections', '-fdata-sections', '-fno-math-errno', '-ffp-contract=fast',
   '-fno-tree-loop-distribute-patterns',  # or GCC clears a tile's registers through memory
+  '--param=vect-epilogues-nomask=0',  # short loops are many, and lose by a second vector width
 )
 engine_include = include_directories('_engine', 'include')
 # The C that Cython writes includes Python.h, though the engine calls nothing in it.
@@ -110,6 +111,7 @@ py.install_sources(
   '_encoder.py',
   '_estimates.py',
   '_extras.py',
+  '_finish.py',
   '_fit.py',
   '_fits.py',
   '_formula.py',
