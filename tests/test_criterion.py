@@ -13,7 +13,7 @@ import mvr
 pytestmark = pytest.mark.usefixtures("each_instruction_set")
 
 # Around the vector width, the row group, the block and the chunk.
-EDGES = [n + d for n in (2, 4, 8, 16, 32, 128, 256, 4096, 8192) for d in (-1, 0, 1)]
+EDGES = [n + d for n in (2, 4, 8, 16, 32, 128, 256, 512, 4096, 8192) for d in (-1, 0, 1)]
 LAYOUTS = {
     "C": np.ascontiguousarray,
     "Fortran": np.asfortranarray,
@@ -52,6 +52,12 @@ def assert_matches_reference(X, y, Z, theta, scale, layout):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_row_edge_matches_reference(n, scale, layout):
     assert_matches_reference(*problem(n, n, 3, None), scale, layout)
+
+
+@pytest.mark.parametrize("k", [*range(1, 15), 28, 29, 30, 31, 49])
+@pytest.mark.parametrize("own_z", [False, True])
+def test_every_tile_shape_matches_reference(k, own_z):
+    assert_matches_reference(*problem(k, 700, k, k + 1 if own_z else None), "exp", "C")
 
 
 @pytest.mark.parametrize("scale", EVERY_SCALE)

@@ -3,6 +3,7 @@
 import os
 import signal
 import tracemalloc
+from contextlib import contextmanager
 from itertools import pairwise
 
 import dask
@@ -16,7 +17,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from samples import assert_same_fit, boundary_sample, mild_sample, paper_sample, quiet_fit
 
 import mvr
-from mvr import _progress
 
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
 
@@ -27,15 +27,22 @@ FRAME = pd.DataFrame(X, columns=["a", "b", "c"]).assign(
 UNEVEN = (0, 1, 250, 0, 49, 300)
 
 
-@pytest.fixture(scope="module")
-def client():
+@contextmanager
+def two_workers():
     options = {
         "n_workers": 2,
         "threads_per_worker": 1,
         "host": "127.0.0.1",
         "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},  # any free port for its HTTP
     }
     with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client():
+    with two_workers() as client:
         yield client
 
 
@@ -172,21 +179,21 @@ def test_an_error_in_a_partition_reaches_the_caller(on_cluster):
         mvr.fit(array(X), Y, weights=np.where(np.arange(600) == 260, -1, 1))
 
 
-def test_a_worker_killed_in_the_middle_changes_nothing(on_cluster, monkeypatch):
-    rows = array(X), array(Y)
-    expected = mvr.fit(*rows)
-    workers = set(on_cluster.nthreads())
-    steps = []
+@pytest.mark.parametrize("sweep", [2, 5])
+def test_a_worker_killed_inside_a_sweep_changes_nothing(tmp_path, sweep):
+    def read(part):
+        if len(part) == 49:
+            count = len(list(tmp_path.iterdir())) + 1
+            (tmp_path / str(count)).write_text(str(os.getpid()))
+            if count == sweep:
+                os.kill(os.getpid(), signal.SIGKILL)
+        return part
 
-    def kill_at_the_second_step(self, loss, step):
-        steps.append(loss)
-        if len(steps) == 2:
-            os.kill(min(on_cluster.run(os.getpid).values()), signal.SIGKILL)
-
-    monkeypatch.setattr(_progress.Progress, "iteration", kill_at_the_second_step)
-    assert mvr.fit(*rows, progress=True).to_json() == expected.to_json()
-    assert len(steps) > 2
-    assert not workers <= set(on_cluster.nthreads())
+    with two_workers() as own, dask.config.set(scheduler=own):
+        expected = mvr.fit(array(X), array(Y))
+        fit = mvr.fit(array(X).map_blocks(read, dtype=float), array(Y))
+    assert fit.to_json() == expected.to_json()
+    assert (tmp_path / str(sweep)).read_text() != (tmp_path / str(sweep + 1)).read_text()
 
 
 def test_prediction_stays_lazy():
