@@ -64,7 +64,8 @@ def describe_machine():
 
 def machine_limits(rounds):
     """One thread's bytes read, and multiply-adds, each second, as BLAS reaches them."""
-    long, square = np.ones(1 << 25), np.ones((1500, 1500))
+    long, (left, right, product) = np.ones(1 << 25), np.ones((3, 1500, 1500))
+    tasks = {"read": lambda: long @ long, "fma": lambda: np.matmul(left, right, out=product)}
     with threadpoolctl.threadpool_limits(1):
-        times = race({"read": lambda: long @ long, "fma": lambda: square @ square.copy()}, rounds)
-    return long.nbytes / times["read"], len(square) ** 3 / times["fma"]
+        times = race(tasks, rounds)
+    return long.nbytes / times["read"], len(left) ** 3 / times["fma"]

@@ -57,7 +57,7 @@ class Argument:
 def as_plain_arrays(X: object, y: object) -> tuple[Floats, Floats] | None:
     """X and y, if they are a float64 matrix and vector of one length, and so need no reading."""
     if type(X) is np.ndarray and type(y) is np.ndarray and X.dtype is y.dtype is _FLOAT64:
-        return (X, y) if X.ndim == 2 and y.shape == X.shape[:1] else None
+        return (X, y) if X.ndim == 2 and y.ndim == 1 and len(X) == len(y) else None
     return None
 
 

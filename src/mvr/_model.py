@@ -81,6 +81,7 @@ def describe(settings: Settings, sample: Sample, constants: tuple[bool, ...]) ->
     )
 
 
+@lru_cache(maxsize=64)
 def describe_plain(settings: Settings, columns: int, constants: tuple[bool, ...]) -> Model:
     side = ("X", columns, None)
     return _describe(settings, None, side, side, constants, False)

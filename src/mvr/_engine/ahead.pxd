@@ -66,11 +66,8 @@ cdef inline void fetch_across_runs(Ahead* ahead) noexcept nogil:
         ahead.left -= 1
 
 
-cdef inline void fetch_share(Ahead* ahead) noexcept nogil:
+cdef inline void fetch_lines(Ahead* ahead) noexcept nogil:
     cdef int line
-    ahead.calls += 1
-    if ahead.share == 0:
-        return
     if ahead.share > ahead.left:
         fetch_across_runs(ahead)
         return
@@ -78,3 +75,9 @@ cdef inline void fetch_share(Ahead* ahead) noexcept nogil:
         prefetch(ahead.next + line * CACHE_LINE)
     ahead.next += ahead.share * CACHE_LINE
     ahead.left -= ahead.share
+
+
+cdef inline void fetch_share(Ahead* ahead) noexcept nogil:
+    ahead.calls += 1
+    if ahead.share > 0:
+        fetch_lines(ahead)

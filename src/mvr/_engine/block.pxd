@@ -15,9 +15,11 @@ from mvr._engine.sums cimport triangle
 from mvr._engine.terms cimport (
     Terms,
     add_barrier,
+    exponential_terms,
+    general_terms,
+    linear_terms,
     make_semidefinite,
     outer_of_score,
-    row_terms,
     simplify_hessian,
     simplify_meat,
 )
@@ -81,7 +83,7 @@ cdef inline void add_absolute_residuals(
 
 
 cdef inline bint needs_scale_columns(const Request* request) noexcept nogil:
-    """Whether anything reads terms.s, which row_terms can do without on the two usual scales."""
+    """Whether anything reads terms.s, which the terms of the two usual scales do without."""
     cdef ScaleKind kind = request.design.scale.kind
     if request.assume or request.want & LEAVE_OUT:
         return True
@@ -137,7 +139,13 @@ cdef inline void set_terms(
         clear(terms.fitted, rows)
         y = terms.fitted
     fetch_share(&terms.scratch.ahead)
-    row_terms(terms, scale, needs_scale_columns(request), y, w, rows, with_scores, scalars)
+    if scale.kind == LINEAR:
+        linear_terms(terms, y, w, rows, with_scores, scalars)
+    elif needs_scale_columns(request):
+        general_terms(terms, scale, y, w, rows, scalars)
+    elif not exponential_terms(terms, scale, y, w, rows, with_scores, scalars):
+        evaluate_scale(scale, terms.t, rows, terms.s)
+        general_terms(terms, scale, y, w, rows, scalars)
     if request.semidefinite and scale.kind != LINEAR:
         make_semidefinite(terms, rows)
     if request.assume:

@@ -23,7 +23,7 @@ typedef uint64_t vec_bits __attribute__((vector_size(8 * LANES)));
 
 #define SIMD static inline __attribute__((always_inline, unused))
 
-/* The return type of a kernel that is unrolled for the constants at each of its calls. */
+/* The return type of a kernel that is compiled afresh for the constants at each of its calls. */
 #define unrolled __attribute__((always_inline)) void
 
 SIMD void assume(int fact) { if (!fact) __builtin_unreachable(); }

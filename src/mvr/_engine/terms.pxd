@@ -12,17 +12,19 @@ from mvr._engine.grams cimport Scratch
 from mvr._engine.products cimport project
 from mvr._engine.simd cimport (
     LANES,
-    greater,
+    least,
+    lesser,
     load,
     splat,
     store,
     total,
+    unrolled,
     vec,
     vector_exp,
     vector_log,
     where_less,
 )
-from mvr._engine.types cimport LINEAR, PITCH, RIGHT_MEAN, Assumption, Scale, Sums
+from mvr._engine.types cimport PITCH, RIGHT_MEAN, Assumption, Scale, Sums
 
 
 cdef struct Terms:
@@ -44,20 +46,25 @@ cdef struct Totals:
     vec loss
     vec weight
     vec inverse_scale
-    vec vanished
 
 
-cdef inline vec set_rows(
-    Terms* terms, Py_ssize_t i, vec y, vec weight, vec s, vec s1, bint with_scores, Totals* totals
+cdef inline unrolled set_rows(
+    Terms* terms, Py_ssize_t i, const double* y, const double* w, vec s, vec s1, const vec* s2,
+    bint with_scores, Totals* totals,
 ) noexcept nogil:
-    """A vector of rows, less the Hessian's term in s2. Returns the factor of s2 in that."""
-    cdef vec r = y - load(terms.fitted + i)
+    """One vector of rows. No s2 means zero."""
+    cdef vec weight = load(w + i)
+    cdef vec r = load(y + i) - load(terms.fitted + i)
     cdef vec inverse = splat(1.0) / s
     cdef vec e = r * inverse
     cdef vec excess = 0.5 - 0.5 * e * e
     cdef vec curvature = weight * inverse
+    cdef vec bend = curvature * (s1 * e) * (s1 * e)
+    if s2 != NULL:
+        bend = bend + excess * weight * s2[0]
     totals.loss = totals.loss + weight * (r * e + s)
     totals.weight = totals.weight + weight
+    totals.inverse_scale = totals.inverse_scale + curvature
     if with_scores:
         store(terms.score + i, -e)
         store(terms.score + PITCH + i, excess * s1)
@@ -65,51 +72,60 @@ cdef inline vec set_rows(
     store(terms.slope + PITCH + i, excess * weight * s1)
     store(terms.outer + i, curvature)
     store(terms.outer + PITCH + i, curvature * (s1 * e))
-    store(terms.outer + 2 * PITCH + i, curvature * (s1 * e) * (s1 * e))
-    return excess * weight
+    store(terms.outer + 2 * PITCH + i, bend)
 
 
-cdef inline void set_curved_rows(
-    Terms* terms, Py_ssize_t i, vec y, vec weight, vec s, vec s1, vec s2, vec zero,
-    bint with_scores, Totals* totals,
-) noexcept nogil:
-    cdef vec bend = s2 * set_rows(terms, i, y, weight, s, s1, with_scores, totals)
-    cdef vec curvature = load(terms.outer + i)
-    store(terms.outer + 2 * PITCH + i, load(terms.outer + 2 * PITCH + i) + bend)
-    totals.inverse_scale = totals.inverse_scale + where_less(s, zero, splat(0.0), curvature)
-    totals.vanished = totals.vanished + where_less(s, zero, weight, splat(0.0))
-
-
-cdef inline void row_terms(
-    Terms* terms, const Scale* scale, bint evaluated, const double* y, const double* w, int rows,
-    bint with_scores, Sums* sums,
-) noexcept nogil:
-    """Unless terms.s is `evaluated` the scale must be linear or exp, and is worked out here."""
-    cdef vec zero = splat(scale.zero), floor = splat(scale.floor), nothing = splat(0.0)
-    cdef vec shift = splat(scale.origin - scale.log_sigma)
-    cdef Totals totals = Totals(nothing, nothing, nothing, nothing)
-    cdef vec s, s1, s2
-    cdef Py_ssize_t i
-    if scale.kind == LINEAR:
-        for i from 0 <= i < rows by LANES:
-            s = load(terms.t + i)
-            set_rows(terms, i, load(y + i), load(w + i), s, splat(1.0), with_scores, &totals)
-            totals.inverse_scale = totals.inverse_scale + load(terms.outer + i)
-    elif evaluated:
-        for i from 0 <= i < rows by LANES:
-            s, s1, s2 = load(terms.s + i), load(terms.s + PITCH + i), load(terms.s + 2 * PITCH + i)
-            set_curved_rows(terms, i, load(y + i), load(w + i), s, s1, s2, zero, True, &totals)
-    else:
-        for i from 0 <= i < rows by LANES:
-            s = vector_exp(load(terms.t + i) + shift)
-            s, s1 = greater(s, floor), where_less(s, floor, nothing, s)
-            set_curved_rows(
-                terms, i, load(y + i), load(w + i), s, s1, s1, zero, with_scores, &totals
-            )
+cdef inline void add_scalars(Sums* sums, const Totals* totals) noexcept nogil:
     sums.loss += 0.5 * total(totals.loss)
     sums.weight += total(totals.weight)
     sums.inverse_scale += total(totals.inverse_scale)
-    sums.vanished += total(totals.vanished)
+
+
+cdef inline void linear_terms(
+    Terms* terms, const double* y, const double* w, int rows, bint with_scores, Sums* sums
+) noexcept nogil:
+    cdef Totals totals = Totals(splat(0.0), splat(0.0), splat(0.0))
+    cdef Py_ssize_t i
+    for i from 0 <= i < rows by LANES:
+        set_rows(terms, i, y, w, load(terms.t + i), splat(1.0), NULL, with_scores, &totals)
+    add_scalars(sums, &totals)
+
+
+cdef inline bint exponential_terms(
+    Terms* terms, const Scale* scale, const double* y, const double* w, int rows, bint with_scores,
+    Sums* sums,
+) noexcept nogil:
+    """False, with nothing added, if a scale has vanished. That is for general_terms."""
+    cdef Totals totals = Totals(splat(0.0), splat(0.0), splat(0.0))
+    cdef double shift = scale.origin - scale.log_sigma
+    cdef vec s, lowest = splat(1.0)
+    cdef Py_ssize_t i
+    for i from 0 <= i < rows by LANES:
+        s = vector_exp(load(terms.t + i) + shift)
+        lowest = lesser(lowest, s)
+        set_rows(terms, i, y, w, s, s, &s, with_scores, &totals)
+    if least(lowest) < scale.zero:
+        return False
+    add_scalars(sums, &totals)
+    return True
+
+
+cdef inline void general_terms(
+    Terms* terms, const Scale* scale, const double* y, const double* w, int rows, Sums* sums
+) noexcept nogil:
+    """For the scale in terms.s."""
+    cdef vec nothing = splat(0.0), zero = splat(scale.zero)
+    cdef Totals totals = Totals(nothing, nothing, nothing)
+    cdef vec s, s2, vanished = nothing, inverses = nothing
+    cdef Py_ssize_t i
+    for i from 0 <= i < rows by LANES:
+        s, s2 = load(terms.s + i), load(terms.s + 2 * PITCH + i)
+        set_rows(terms, i, y, w, s, load(terms.s + PITCH + i), &s2, True, &totals)
+        inverses = inverses + where_less(s, zero, nothing, load(terms.outer + i))
+        vanished = vanished + where_less(s, zero, load(w + i), nothing)
+    totals.inverse_scale = inverses  # a vanished scale would swamp the rest
+    add_scalars(sums, &totals)
+    sums.vanished += total(vanished)
 
 
 cdef inline void add_barrier(
