@@ -29,7 +29,7 @@ def plan(quick):
     ]
     timings = [
         partial(cases.against_peers, *size, design, rounds, time_limit, too_slow)
-        for size in [(160, 5), (1280, 5), *large]
+        for size in [(160, 5), (1280, 5), (20_000, 5), *large]
         for design in cases.DESIGNS[: 1 if quick else 2]
     ]
     return [

@@ -139,6 +139,17 @@ def test_exp_has_two_local_minima_and_start_chooses():
         assert np.linalg.eigvalsh(hessian)[0] > 0
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_rows_of_no_weight_do_not_change_where_exp_starts(seed):
+    # With few rows, another start could lead to another minimum.
+    X, y = mild_sample(seed)
+    with pytest.warns(mvr.ConvergenceWarning):
+        padded = mvr.fit(X, y, "exp", counts=np.arange(200) < 30, max_iter=1)
+    with pytest.warns(mvr.ConvergenceWarning):
+        alone = mvr.fit(X[:30], y[:30], "exp", max_iter=1)
+    assert_allclose(padded.params, alone.params, atol=1e-9)
+
+
 def test_exp_leaves_a_saddle():
     # By symmetry the gradient vanishes at OLS, where the two outer rows make a saddle.
     x = np.r_[-5.0, 5.0, np.zeros(20)]

@@ -31,7 +31,7 @@ def bits(fit):
 
 
 @pytest.mark.parametrize("scale", SCALES)
-@pytest.mark.parametrize(("n", "k"), [(300_001, 4), (13_000, 20), (40_000, 30)])
+@pytest.mark.parametrize(("n", "k"), [(300_001, 4), (16_000, 24), (40_000, 30)])
 @pytest.mark.parametrize("optimum", ["interior", "boundary"])
 @pytest.mark.usefixtures("each_instruction_set")
 def test_thread_count_changes_no_bit(scale, n, k, optimum):
@@ -43,7 +43,7 @@ def test_thread_count_changes_no_bit(scale, n, k, optimum):
 
 
 def test_fits_from_several_python_threads():
-    samples = [paper_sample(np.random.default_rng(seed), 50_000, 1) for seed in range(8)]
+    samples = [paper_sample(np.random.default_rng(seed), 100_000, 1) for seed in range(8)]
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(lambda sample: bits(mvr.fit(*sample)), samples))
     assert together == [bits(mvr.fit(*sample)) for sample in samples]

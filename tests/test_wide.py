@@ -72,6 +72,12 @@ def test_a_dummy_for_one_row_leaves_the_fit_of_the_others(scale):
     assert_allclose(fit.se[others], expected.se, rtol=1e-5)
 
 
+@pytest.mark.parametrize("scale", SCALES)
+def test_thread_count_changes_no_bit(scale):
+    X, y = mild_sample(0, N, 33)
+    assert len({mvr.fit(X, y, scale, threads=count).to_json() for count in (1, 2, 5)}) == 1
+
+
 def test_layout_changes_no_bit_around_dropped_columns():
     X, y = mild_sample(0, N, 33)
     padded = np.insert(X, [1, 3, 6, 11, 17, 24], 0, axis=1)  # runs of 1, 2, 3, 5, 6, 7 and 9

@@ -82,7 +82,6 @@ static void normal_input(Case *c) {
     const double truth[P] = {1, 2, 0, 0, 1, 0, 1, 0};
     double exp_params[P];
     reset(c, N);
-    c->options.threads = 2;
     CHECK(fit(c) == MVR_OK && c->result.observations == N && c->result.loss < c->result.ols_loss);
     for (int j = 0; j < P; j++) CHECK(fabs(c->params[j] - truth[j]) < 4 * c->se[j]);
     CHECK(fabs(c->cov[P + 1] - c->se[1] * c->se[1]) < 1e-15);
@@ -113,6 +112,25 @@ static void normal_input(Case *c) {
     CHECK(mvr_criterion(c->workspace, &c->data, &c->options, c->params, &loss, gradient, hessian,
                         NULL) == MVR_OK);
     CHECK(near(gradient, zeros, 2 * K, 1e-9) && near(&loss, &c->result.loss, 1, 1e-12));
+    c->data.x.columns = 0;
+    CHECK(mvr_criterion(c->workspace, &c->data, NULL, zeros, &loss, gradient, hessian, NULL) ==
+          MVR_OUTSIDE_DOMAIN);
+}
+
+/* Wide enough for threads and secant steps. x fills its allocation, so an overread is caught. */
+static void wide_input(Case *c) {
+    enum { ROWS = N - 3, COLUMNS = 31, SIZE = 2 * COLUMNS + 2 };
+    double *x = malloc(sizeof(double) * ROWS * COLUMNS), params[SIZE], se[SIZE];
+    uint64_t state = 2;
+    reset(c, ROWS);
+    for (int i = 0; i < ROWS * COLUMNS; i++)
+        x[i] = i % COLUMNS < K ? c->x[i / COLUMNS][i % COLUMNS] : uniform(&state);
+    c->data.x = mvr_rows(x, COLUMNS);
+    c->options.threads = 2;
+    c->result = (mvr_result){.size = sizeof c->result, .capacity = SIZE, .params = params, .se = se};
+    CHECK(fit(c) == MVR_OK && fabs(params[1] - 2) < 4 * se[1]);
+    CHECK(fabs(params[COLUMNS + 3] - 1) < 4 * se[COLUMNS + 3]);
+    free(x);
 }
 
 static void boundary_input(Case *c) {
@@ -198,6 +216,7 @@ static void *run(void *argument) {
     Case *c = argument;
     c->workspace = mvr_workspace_new();
     normal_input(c);
+    wide_input(c);
     boundary_input(c);
     bad_input(c);
     a_caller_with_a_newer_header(c);

@@ -83,7 +83,7 @@ cdef inline void add_absolute_residuals(
 
 
 cdef inline bint needs_scale_columns(const Request* request) noexcept nogil:
-    """Whether anything reads terms.s, which the terms of the two usual scales do without."""
+    """Whether terms.s must be filled. The linear and exp row loops do not need it."""
     cdef ScaleKind kind = request.design.scale.kind
     if request.assume or request.want & LEAVE_OUT:
         return True
@@ -101,7 +101,7 @@ cdef inline const double* scale_and_select(
     cdef int k = design.mean.width, m = design.spread.width
     cdef const double* z = spread_columns(panel, design)
     cdef const double* w = panel
-    if design.shared:
+    if design.shared and m > 0:
         combine_each(terms.fitted, z, m, request.theta, 2, rows, &terms.scratch.ahead)
     else:
         combine(terms.fitted, mean_columns(panel), k, request.theta, rows)

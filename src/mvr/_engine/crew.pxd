@@ -15,7 +15,7 @@ cdef enum:
     MARK_WORDS = 128  # a bit for each of them
     WAVE_DOUBLES = 1 << 20  # room for the chunks that are summed between two additions
     WAVE_WORK = 1 << 29  # a thread's multiply-adds between two looks at the monitor
-    THREAD_WORK = 1 << 20  # multiply-adds in a sweep that repay one more thread
+    THREAD_WORK = 1 << 22  # multiply-adds in a sweep that repay waking one more thread
 
 
 cdef struct Chunk:

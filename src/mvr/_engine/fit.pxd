@@ -99,7 +99,9 @@ cdef inline Status solve(
     cdef Start start = given_start(work.start)
     cdef Status status, solved = OK
     if not given:
-        solved = find_start(&start, &work.solver, &work.secants, work.sides)
+        solved = find_start(
+            &start, &work.solver, &work.secants, work.sides, result.report.observations
+        )
     if solved == OK:
         solved = solve_from(&work.solver, &work.model, start)
     if not has_estimate(solved):

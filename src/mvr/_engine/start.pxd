@@ -87,12 +87,12 @@ cdef inline Status place_centre(Solver* solver, Design* design, const double* ol
 
 
 cdef inline Status regress_absolute_residuals(
-    Solver* solver, const Columns* spread, double* start
+    Solver* solver, const Columns* spread, double observations, double* start
 ) noexcept nogil:
     """Glejser's estimate of the scale. It costs a third of a Newton step, and saves one or more."""
     cdef int k = solver.design.mean.width, m = solver.design.spread.width
     cdef double* fitted = solver.here.sums.gradient
-    cdef double trust = solver.source.rows / (solver.source.rows + 4.0 * m)
+    cdef double trust = observations / (observations + 4 * m)
     cdef double mean, norm, variation
     cdef Status status
     copy(solver.here.theta, solver.centre, solver.size)
@@ -137,12 +137,14 @@ cdef inline Status run_pilot(Solver* solver, double* start) noexcept nogil:
     return OK if status == NOT_CONVERGED else status
 
 
-cdef inline bint suits_absolute_residuals(const Solver* solver) noexcept nogil:
+cdef inline bint suits_absolute_residuals(const Solver* solver, double observations) noexcept nogil:
     cdef const Design* design = solver.design
+    if has_constant_scale(design):
+        return False
     if design.scale.kind != EXPONENTIAL:
         return design.scale.kind == LINEAR
     # With few rows the exp loss can have several minima, and the one to find is that nearest OLS.
-    return has_constant(&design.spread) and solver.source.rows >= 12 * solver.size
+    return has_constant(&design.spread) and observations >= 12 * solver.size
 
 
 cdef inline bint suits_secants(const Solver* solver) noexcept nogil:
@@ -152,16 +154,17 @@ cdef inline bint suits_secants(const Solver* solver) noexcept nogil:
 
 
 cdef inline Status find_start(
-    Start* start, Solver* solver, Secants* secants, const Columns* sides
+    Start* start, Solver* solver, Secants* secants, const Columns* sides, double observations
 ) noexcept nogil:
     cdef Status status
     copy(start.theta, solver.centre, solver.size)
     start.ceiling, start.error = 1 + 1e-9, 1
     if not has_many_rows(solver):
-        if not suits_absolute_residuals(solver):
+        if not suits_absolute_residuals(solver, observations):
             return OK
-        start.ceiling = 1.1
-        return regress_absolute_residuals(solver, sides + 1, start.theta)
+        if solver.design.scale.kind == LINEAR:
+            start.ceiling = 1.1  # that loss is convex, so any start ends at its minimum
+        return regress_absolute_residuals(solver, sides + 1, observations, start.theta)
     if suits_secants(solver):
         status = follow_secants(secants, solver, sides, PILOT_STRIDE)
         if status != OK or secants.count > 0 and secants.error < 0.1:

@@ -33,10 +33,10 @@ cdef struct Terms:
     double t[PITCH]  # must follow fitted: one pass fills both
     double other[PITCH]  # z' times whichever second vector is in use
     double kept[PITCH]  # the weights, less the rows that are not selected
-    double score[2 * PITCH]  # the gradient's factors for x and for z, unweighted
+    double score[2 * PITCH]  # the gradient's factors for x and for z, unweighted, if asked for
     double slope[2 * PITCH]  # the same, weighted
     double outer[3 * PITCH]  # the factors of xx', zx' and zz'
-    double s[3 * PITCH]  # the scale and its two derivatives
+    double s[3 * PITCH]  # the scale and its two derivatives, where something reads them
     double first[3 * PITCH]  # for the efficient step: the first step's score, and its s1/s
     Scratch scratch
     double* scores  # two columns for each parameter, where the fit needs whole scores

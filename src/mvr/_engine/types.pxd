@@ -166,7 +166,7 @@ cdef struct Request:
     const Design* design
     const double* theta
     double barrier  # its weight, mu
-    int stride  # visit every stride-th block
+    int stride  # visit every stride-th block; 1 where there is a sink
     # Where origin is given, a t below keep * its value there abandons the sums.
     const double* origin
     double keep
