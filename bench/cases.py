@@ -4,6 +4,7 @@ import statistics
 import subprocess
 import sys
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import peers
@@ -11,6 +12,7 @@ import threadpoolctl
 from timing import machine_limits, race
 
 import mvr
+from mvr import _core
 
 SCALES = ("linear", "exp")
 DESIGNS = ("log-normal", "uniform")
@@ -100,7 +102,7 @@ def against_peers(n, k, design, rounds, time_limit, too_slow):
     return rows
 
 
-def ratio_row(case, variant, numerator, denominator, must):
+def ratio_row(case, variant, numerator, denominator, must=""):
     return {"case": case, "variant": variant, "ratio": numerator / denominator, "must": must}
 
 
@@ -183,6 +185,28 @@ def hc3(n, rounds):
         return lambda scale: [over(sample, whole_fit, scale, cov=cov) for cov in ("HC3", "HC0")]
 
     return compare_two(f"HC3 over HC0, {label(n, 5)}", "<= 3", rounds, tasks)
+
+
+def instruction_sets(n, k, rounds):
+    """What a processor without this one's widest vectors would lose."""
+    *narrower, widest = _core.instruction_sets()
+    samples = [draw(np.random.default_rng(seed), n, k) for seed in range(sample_count(n))]
+    chosen = _core.instruction_set()
+
+    def task(name):
+        _core.use_instruction_set(name)
+        for scale in SCALES:
+            over(samples, whole_fit, scale)()
+
+    tasks = {f"mvr {name}": partial(task, name) for name in [*narrower, widest]}
+    times = race(tasks, rounds, threaded=len(samples) == 1)
+    _core.use_instruction_set(chosen)
+    return [
+        ratio_row(
+            f"{name} over {widest}", label(n, k), times[f"mvr {name}"], times[f"mvr {widest}"]
+        )
+        for name in narrower
+    ]
 
 
 def memory(n, k):

@@ -31,6 +31,7 @@ def headline(timings):
                 "over statsmodels": ms["mvr"] / ms["statsmodels"],
                 "fastest peer": rivals.idxmin() if len(rivals) else "none finished",
                 "peer over mvr": rivals.min() / ms["mvr"],
+                "sweeps": group.set_index("method").sweeps["mvr"],
             }
         )
     return rows
@@ -41,7 +42,7 @@ def with_verdicts(ratios):
         sign, limit = row["must"].split()
         return row["ratio"] <= float(limit) if sign == "<=" else row["ratio"] >= float(limit)
 
-    return [row | {"met": "yes" if met(row) else "NO"} for row in ratios]
+    return [row | {"met": row["must"] and ("yes" if met(row) else "NO")} for row in ratios]
 
 
 def markdown(results):

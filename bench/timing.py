@@ -20,12 +20,17 @@ def seconds(task):
     return time.perf_counter() - start
 
 
-def race(tasks, rounds, threaded=True, patience=2.0):
+def turns_for(first, rounds):
+    """How often to time a peer whose warm-up took this many seconds."""
+    return rounds if first < 2 else 3 if first < 10 else 0
+
+
+def race(tasks, rounds, threaded=True):
     """Median seconds for each task, or why it has none, with the tasks taking turns.
 
-    The first run is a warm-up, unless it takes longer than `patience`: then it is the only one.
+    The first run is a warm-up, unless it is so slow as to be the only one.
     """
-    results, times = {}, {}
+    results, turns = {}, {}
     for name, task in tasks.items():
         try:
             first = seconds(task)
@@ -35,13 +40,14 @@ def race(tasks, rounds, threaded=True, patience=2.0):
             results[name] = f"failed: {error}"[:60]
         else:
             results[name] = first
-            if first < patience or name.startswith(("mvr", "lstsq")):
-                times[name] = []
-    for _ in range(rounds):
+            turns[name] = rounds if name.startswith(("mvr", "lstsq")) else turns_for(first, rounds)
+    times = {name: [] for name, count in turns.items() if count}
+    for turn in range(rounds):
         for name, record in times.items():
-            if threaded:
-                time.sleep(SETTLE)
-            record.append(seconds(tasks[name]))
+            if turn < turns[name]:
+                if threaded:
+                    time.sleep(SETTLE)
+                record.append(seconds(tasks[name]))
     return results | {name: statistics.median(record) for name, record in times.items()}
 
 
@@ -50,7 +56,9 @@ def describe_machine():
     if info.exists():
         lines = [line for line in info.read_text().splitlines() if line.startswith("model name")]
         cpu = lines[0].partition(": ")[2] if lines else cpu
-    blas = next((lib for lib in threadpoolctl.threadpool_info() if lib["user_api"] == "blas"), {})
+    # Other packages bring their own copies, so look for the one that NumPy carries.
+    libraries = [lib for lib in threadpoolctl.threadpool_info() if lib["user_api"] == "blas"]
+    blas = max(libraries, key=lambda lib: "numpy" in lib["filepath"], default={})
     return {
         "cpu": cpu,
         "instruction set": _core.instruction_set(),
