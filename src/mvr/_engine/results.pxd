@@ -5,7 +5,7 @@ from libc.string cimport memcpy
 
 from mvr._engine.bread cimport Sandwich
 from mvr._engine.columns cimport Columns, added_constant, has_constant
-from mvr._engine.linalg cimport clear, congruence, copy, dot, fill, largest_magnitude, rescale
+from mvr._engine.linalg cimport clear, congruence, copy, dot, largest_magnitude, rescale
 from mvr._engine.solver cimport Solver
 from mvr._engine.types cimport LINEAR, Design, Result
 from mvr._engine.units cimport Units, coefficient_count, outcome_units, to_caller, write_basis
