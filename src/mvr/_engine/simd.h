@@ -39,13 +39,36 @@ SIMD vec from_exponent(vec v) {
     return (vec)(((vec_bits)v >> 52) | 0x4330000000000000u) - 0x1p52;
 }
 
-/* Each of these defines what simd.pxd declares and this file lacks. */
+/* The rest of what simd.pxd declares. The two narrower builds share part of it. */
 #if LANES == 8
 #include "simd/avx512.h"
-#elif LANES == 4
+#else
+
+SIMD vec where_less(vec a, vec b, vec yes, vec no) {
+    vec_bits mask = (vec_bits)(a < b);
+    return (vec)((mask & (vec_bits)yes) | (~mask & (vec_bits)no));
+}
+
+#if LANES == 4
 #include "simd/avx2.h"
 #else
 #include "simd/baseline.h"
+#endif
+
+SIMD void gather_four(const char *p, int64_t stride, vec *columns) {
+    gather_two(p, stride, columns);
+    gather_two(p + 16, stride, columns + 2);
+}
+SIMD void add_totals(double *out, int count, const vec *v) {
+    if (count >= 4) {
+        add_four_totals(out, v);
+    } else {
+        if (count > 0) out[0] += total(v[0]);
+        if (count > 1) out[1] += total(v[1]);
+        if (count > 2) out[2] += total(v[2]);
+    }
+}
+
 #endif
 
 #endif

@@ -220,6 +220,7 @@ cdef inline Status minimise_with_tails(
     )
     for attempt in range(MAX_ROUNDS):
         want = GRADIENT | HESSIAN if fresh else GRADIENT
+        # The caller's estimate has its own margin; those made below need one.
         if solver.wants_meat and expected <= (0.7 if attempt else 1) * solver.tolerance:
             want = GRADIENT | HESSIAN | MEAT
         status = split_rows(model, solver, want)

@@ -2,10 +2,6 @@
 #include <immintrin.h>
 
 SIMD vec splat(double x) { return _mm256_set1_pd(x); }
-SIMD vec where_less(vec a, vec b, vec yes, vec no) {
-    vec_bits mask = (vec_bits)(a < b);
-    return (vec)((mask & (vec_bits)yes) | (~mask & (vec_bits)no));
-}
 SIMD vec lesser(vec a, vec b) { return _mm256_min_pd(a, b); }
 SIMD vec greater(vec a, vec b) { return _mm256_max_pd(a, b); }
 SIMD double total(vec v) { return (v[0] + v[2]) + (v[1] + v[3]); }
@@ -32,20 +28,10 @@ SIMD void gather_two(const char *p, int64_t stride, vec *columns) {
     columns[0] = _mm256_unpacklo_pd(even, odd);
     columns[1] = _mm256_unpackhi_pd(even, odd);
 }
-SIMD void gather_four(const char *p, int64_t stride, vec *columns) {
-    gather_two(p, stride, columns);
-    gather_two(p + 16, stride, columns + 2);
-}
 
 SIMD vec pair_sums(vec a, vec b) { return _mm256_unpacklo_pd(a, b) + _mm256_unpackhi_pd(a, b); }
-SIMD void add_totals(double *out, int count, const vec *v) {
-    if (count >= 4) {
-        vec ab = pair_sums(v[0], v[1]), cd = pair_sums(v[2], v[3]);
-        vec totals = _mm256_blend_pd(ab, cd, 12) + _mm256_permute2f128_pd(ab, cd, 0x21);
-        store(out, load(out) + totals);
-    } else {
-        if (count > 0) out[0] += total(v[0]);
-        if (count > 1) out[1] += total(v[1]);
-        if (count > 2) out[2] += total(v[2]);
-    }
+SIMD void add_four_totals(double *out, const vec *v) {
+    vec ab = pair_sums(v[0], v[1]), cd = pair_sums(v[2], v[3]);
+    vec totals = _mm256_blend_pd(ab, cd, 12) + _mm256_permute2f128_pd(ab, cd, 0x21);
+    store(out, load(out) + totals);
 }

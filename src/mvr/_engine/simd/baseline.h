@@ -4,10 +4,6 @@
 #endif
 
 SIMD vec splat(double x) { return (vec){x, x}; }
-SIMD vec where_less(vec a, vec b, vec yes, vec no) {
-    vec_bits mask = (vec_bits)(a < b);
-    return (vec)((mask & (vec_bits)yes) | (~mask & (vec_bits)no));
-}
 #if defined(__SSE2__)
 SIMD vec lesser(vec a, vec b) { return _mm_min_pd(a, b); }
 SIMD vec greater(vec a, vec b) { return _mm_max_pd(a, b); }
@@ -30,18 +26,8 @@ SIMD void gather_two(const char *p, int64_t stride, vec *columns) {
     columns[0] = (vec){top[0], bottom[0]};
     columns[1] = (vec){top[1], bottom[1]};
 }
-SIMD void gather_four(const char *p, int64_t stride, vec *columns) {
-    gather_two(p, stride, columns);
-    gather_two(p + 16, stride, columns + 2);
-}
 
-SIMD void add_totals(double *out, int count, const vec *v) {
-    if (count >= 4) {
-        store(out, load(out) + ((vec){v[0][0], v[1][0]} + (vec){v[0][1], v[1][1]}));
-        store(out + 2, load(out + 2) + ((vec){v[2][0], v[3][0]} + (vec){v[2][1], v[3][1]}));
-    } else {
-        if (count > 0) out[0] += total(v[0]);
-        if (count > 1) out[1] += total(v[1]);
-        if (count > 2) out[2] += total(v[2]);
-    }
+SIMD void add_four_totals(double *out, const vec *v) {
+    store(out, load(out) + ((vec){v[0][0], v[1][0]} + (vec){v[0][1], v[1][1]}));
+    store(out + 2, load(out + 2) + ((vec){v[2][0], v[3][0]} + (vec){v[2][1], v[3][1]}));
 }
