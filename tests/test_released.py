@@ -1,0 +1,63 @@
+"""What version 0.1.0 saved still opens, and still means the same.
+
+Never regenerate these files: they stand for what users have on disk.
+"""
+
+import json
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from samples import ROOT, engel
+
+import mvr
+
+FOLDER = ROOT / "tests/data/objects_v1"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+ROW = np.arange(235)
+DATA = engel().assign(g=np.array(list("abc"))[ROW % 3], k=ROW % 2 * 5, flag=ROW % 5 == 0)
+X = DATA[["income", "k"]]
+
+
+def errors_under(cov):
+    return mvr.fit(X, DATA.foodexp, cov=cov).se
+
+
+NUMBERS = {
+    "formula": lambda fit: fit.predict_interval(DATA)[:6],
+    "fits": lambda fits: fits[2].predict_interval(X[:2]),
+    "regressor": lambda model: [*np.ravel(model.predict(X[:2], True)), *model.result_.se],
+    "cluster": errors_under,
+    "hac": errors_under,
+    "bootstrap": errors_under,
+    "wald": lambda test: [test.statistic, test.df, test.pvalue],
+    "criterion": lambda found: [found.loss, *found.gradient],
+}
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+
+
+def opened(name):
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", NUMBERS)
+def test_an_object_opens_and_can_be_saved_again(name):
+    assert_allclose(NUMBERS[name](opened(name)), EXPECTED[name], rtol=1e-7)
+    assert_allclose(
+        NUMBERS[name](pickle.loads(pickle.dumps(opened(name)))), EXPECTED[name], rtol=1e-7
+    )
+
+
+def test_a_summary_opens():
+    assert str(pickle.loads(pickle.dumps(opened("summary")))) == EXPECTED["summary"]
+
+
+def test_a_regressor_refits_with_the_covariance_that_it_holds():
+    model = opened("regressor").fit(X, DATA.foodexp)
+    assert_allclose(NUMBERS["regressor"](model), EXPECTED["regressor"], rtol=1e-7)
+
+
+def test_a_batch_keeps_its_failures():
+    assert opened("fits").status.tolist() == ["ok", "constant_y", "ok"]
