@@ -16,7 +16,7 @@ from report import table
 from timing import describe_machine, seconds
 
 import mvr
-from mvr import _dask
+from mvr._backends.dask import PartitionSource
 
 FILE_ROWS = 1_000_000
 REGRESSORS = ["const", "x1", "x2", "x3", "x4"]
@@ -29,14 +29,14 @@ def write_file(number, folder, design):
 
 def timed_fit(data, scale):
     """The fit's seconds, and the bytes of each message to the workers and of its reply."""
-    traffic, sweep = [], _dask._Rows.__call__
+    traffic, sweep = [], PartitionSource.__call__
 
     def counted(rows, message, *arguments):
         reply = sweep(rows, message, *arguments)
         traffic.append((len(pickle.dumps(message)), reply[0].nbytes))
         return reply
 
-    with mock.patch.object(_dask._Rows, "__call__", counted):
+    with mock.patch.object(PartitionSource, "__call__", counted):
         start = time.perf_counter()
         fit = mvr.fit(data[REGRESSORS], data.y, scale)
     return time.perf_counter() - start, fit, np.max(traffic, axis=0)

@@ -1,4 +1,4 @@
-"""Many rows of many columns, where the solver takes secant steps before any Hessian."""
+"""Many rows of many columns, where the solver takes BFGS steps before any Hessian."""
 
 import numpy as np
 import pytest

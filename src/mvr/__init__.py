@@ -1,15 +1,16 @@
 """Simultaneous mean-variance regression (Spady and Stouli, arXiv:1804.01631)."""
 
-from mvr._covariances import HAC, Bootstrap, Cluster
-from mvr._criterion import criterion
-from mvr._fit import fit
-from mvr._fits import Fits
-from mvr._formula import fit_formula
-from mvr._many import fit_many
-from mvr._paths import get_include, get_library
-from mvr._problems import BoundaryWarning, ConvergenceWarning, LeverageWarning
-from mvr._result import Fit
-from mvr._scales import Power, Scale
+from mvr import _pickled  # noqa: F401
+from mvr._api.criterion import criterion
+from mvr._api.fit import fit
+from mvr._api.formula import fit_formula
+from mvr._api.many import fit_many
+from mvr._api.paths import get_include, get_library
+from mvr._data.errors import BoundaryWarning, ConvergenceWarning, LeverageWarning
+from mvr._model.covariances import HAC, Bootstrap, Cluster
+from mvr._model.scales import Power, Scale
+from mvr._results.fit import Fit
+from mvr._results.fits import Fits
 
 __version__ = "0.1.0"
 
@@ -33,8 +34,9 @@ __all__ = [
 ]
 
 # Pickles name these classes, and so must not depend on which private module defines them.
-for _class in Fit, Fits, Power, Scale, BoundaryWarning, ConvergenceWarning, LeverageWarning:
-    _class.__module__ = __name__
+for _public in map(globals().get, __all__):
+    if isinstance(_public, type):
+        _public.__module__ = __name__
 
 
 def __getattr__(name: str) -> object:

@@ -4,10 +4,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from mvr._input import Floats, Values
-from mvr._progress import Progress
-from mvr._sample import Grouping
-from mvr._scales import ScaleFunction
+from mvr._data.arrays import Floats, Values
+from mvr._data.progress import Progress
+from mvr._data.sample import Grouping
+from mvr._model.scales import ScaleFunction
 
 OK: int
 NOT_CONVERGED: int
@@ -38,6 +38,8 @@ NO_INTERCEPT: int
 ADD_INTERCEPT: int
 AUTO_INTERCEPT: int
 
+ACCELERATORS: dict[str, int]
+NOT_IDENTIFIED: float
 MAX_PARAMETERS: int
 MAXIMA: int
 HAS_THREADS: bool
@@ -61,14 +63,18 @@ class Plan:
         tolerance: float = ...,
         max_iterations: int = ...,
         threads: int = ...,
+        disabled: int = ...,
     ) -> None: ...
 
 class Solution:
     status: int
+    has_estimate: bool
+    converged: bool
     unremarkable: bool
     nobs: int
     iterations: int
     sweeps: float
+    hessians: float
     loss: float
     ols_loss: float
     singular: bool

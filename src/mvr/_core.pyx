@@ -1,13 +1,13 @@
-"""The one door from Python into the engine. Callers pass arrays that are already checked."""
+"""The engine's Python bindings. Callers pass arrays that are already checked."""
 
 import os
 
 import numpy as np
 
-from mvr._engine cimport types
-from mvr._engine.dispatch cimport ENGINE_BUILDS, load_engine, usable_builds
-from mvr._engine.entry cimport Engine
-from mvr._engine.platform cimport platform_default_threads, platform_has_threads
+from mvr._engine.base cimport tuning, types
+from mvr._engine.driver.dispatch cimport ENGINE_BUILDS, load_engine, usable_builds
+from mvr._engine.driver.entry cimport Engine
+from mvr._engine.base.platform cimport platform_default_threads, platform_has_threads
 
 
 cdef extern from *:
@@ -42,6 +42,14 @@ NO_INTERCEPT = types.NO_INTERCEPT
 ADD_INTERCEPT = types.ADD_INTERCEPT
 AUTO_INTERCEPT = types.AUTO_INTERCEPT
 
+ACCELERATORS = {
+    "pilot": types.PILOT,
+    "working set": types.WORKING_SET,
+    "BFGS": types.BFGS,
+    "Hessian reuse": types.HESSIAN_REUSE,
+}
+
+NOT_IDENTIFIED = tuning.NOT_IDENTIFIED
 MAX_PARAMETERS = types.MAX_PARAMETERS
 HAS_THREADS = bool(platform_has_threads())
 HAS_LIBRARY = bool(BUILDS_LIBRARY)
@@ -74,8 +82,8 @@ def default_threads():
 
 use_instruction_set(os.environ.get("MVR_ISA") or instruction_sets()[-1])
 
-include "_door/call.pxi"
-include "_door/solution.pxi"
-include "_door/remote.pxi"
-include "_door/single.pxi"
-include "_door/batch.pxi"
+include "_bindings/call.pxi"
+include "_bindings/solution.pxi"
+include "_bindings/remote.pxi"
+include "_bindings/single.pxi"
+include "_bindings/batch.pxi"

@@ -17,7 +17,7 @@ engine_args = ['-DCYTHON_NO_PYINIT_EXPORT'] + cc.get_supported_arguments(
   '-fno-tree-loop-distribute-patterns',  # or GCC clears a tile's registers through memory
   '--param=vect-epilogues-nomask=0',  # short loops are many, and lose by a second vector width
 )
-engine_include = include_directories('_engine', 'include')
+engine_include = include_directories('_engine/base', 'include')
 # The C that Cython writes includes Python.h, though the engine calls nothing in it.
 python_headers = py.dependency().partial_dependency(compile_args: true, includes: true)
 
@@ -31,14 +31,24 @@ endif
 
 engine = [
   static_library(
-    'platform', '_engine/platform.c', dependencies: openmp, gnu_symbol_visibility: 'hidden',
+    'platform', '_engine/base/platform.c', dependencies: openmp, gnu_symbol_visibility: 'hidden',
   ),
 ]
+# Cython runs once, and the C that it writes is compiled for each instruction set.
+engine_source = custom_target(
+  input: '_engine/driver/build.pyx',
+  output: 'build.c',
+  depfile: 'build.c.dep',
+  command: [meson.get_compiler('cython').cmd_array(), '-M', cython_args, '@INPUT@', '-o', '@OUTPUT@'],
+)
 foreach name, flags : instruction_sets
   engine += static_library(
-    name, '_engine' / name + '.pyx',
-    cython_args: cython_args,
-    c_args: engine_args + flags,
+    name, engine_source,
+    c_args: engine_args + flags + [
+      '-DENGINE_BUILD=engine_' + name,
+      '-DPyInit_build=PyInit_' + name,
+      '-D__pyx_module_is_main_mvr___engine__driver__build=is_main_' + name,
+    ],
     include_directories: engine_include,
     dependencies: python_headers,
     gnu_symbol_visibility: 'hidden',
@@ -59,7 +69,7 @@ py.extension_module(
 )
 
 c_api = static_library(
-  'c_api', '_library/library.pyx',
+  'c_api', '_c_api/library.pyx',
   cython_args: cython_args,
   c_args: engine_args + [
     '-DMVR_VERSION_STRING="@0@"'.format(meson.project_version()),
@@ -82,7 +92,7 @@ py.extension_module(
 
 if get_option('libmvr')
   library_dir = py.get_install_dir() / 'mvr/lib'
-  exports = '-Wl,--version-script=' + meson.current_source_dir() / '_library/exports.map'
+  exports = '-Wl,--version-script=' + meson.current_source_dir() / '_c_api/exports.map'
   shared_library(
     'mvr',
     link_whole: c_api,
@@ -93,7 +103,7 @@ if get_option('libmvr')
     install_dir: library_dir,
   )
   configure_file(
-    input: '_library/mvr.pc.in',
+    input: '_c_api/mvr.pc.in',
     output: 'mvr.pc',
     configuration: {'version': meson.project_version()},
     install_dir: library_dir / 'pkgconfig',
@@ -103,42 +113,14 @@ endif
 
 py.install_sources('include/mvr.h', 'include/mvr.pxi', subdir: 'mvr/include')
 py.install_sources(
-  '__init__.py',
-  '_core.pyi',
-  '_covariances.py',
-  '_criterion.py',
-  '_dask.py',
-  '_encoder.py',
-  '_estimates.py',
-  '_extras.py',
-  '_finish.py',
-  '_fit.py',
-  '_fits.py',
-  '_formula.py',
-  '_frames.py',
-  '_input.py',
-  '_labels.py',
-  '_many.py',
-  '_model.py',
-  '_numbers.py',
-  '_partitions.py',
-  '_paths.py',
-  '_problems.py',
-  '_progress.py',
-  '_resampling.py',
-  '_result.py',
-  '_rows.py',
-  '_sample.py',
-  '_scales.py',
-  '_settings.py',
-  '_storage.py',
-  '_summary.py',
-  '_tasks.py',
-  '_terms.py',
-  '_wald.py',
-  'capi.pxd',
-  'plot.py',
-  'py.typed',
-  'sklearn.py',
+  '__init__.py', '_core.pyi', '_pickled.py', 'capi.pxd', 'plot.py', 'py.typed', 'sklearn.py',
   subdir: 'mvr',
 )
+foreach folder : ['_api', '_backends', '_data', '_inference', '_model', '_results']
+  install_subdir(
+    folder,
+    install_dir: py.get_install_dir() / 'mvr',
+    exclude_directories: '__pycache__',
+    install_tag: 'python-runtime',
+  )
+endforeach

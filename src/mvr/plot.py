@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mvr import _rows
-from mvr._extras import require
-from mvr._frames import column_labels, to_pandas
-from mvr._input import Argument, Floats, read_vector
-from mvr._problems import listing
-from mvr._result import Fit
+from mvr._data.arrays import Argument, Floats, read_vector
+from mvr._data.errors import listing
+from mvr._data.extras import require
+from mvr._data.frames import column_labels, to_pandas
+from mvr._inference import prediction, rows
+from mvr._results.fit import Fit
 
 require("matplotlib", "plot", "mvr.plot")
 
@@ -35,10 +35,10 @@ def _dots(ax: Any, x: Floats, y: Floats, label: str | None = None) -> None:
 
 
 def _abscissa(result: Fit, X: Any, x: Argument, column: str | int | None) -> tuple[str, Floats]:
-    terms = result._model.mean
-    names = list(terms.names[terms.added_constant :])
-    if terms.encoder is not None:
-        variables = list(terms.encoder.variables)
+    side = result._spec.x
+    names = list(side.names[side.added_constant :])
+    if side.encoder is not None:
+        variables = list(side.encoder.variables)
         name = variables[0] if column is None and len(variables) == 1 else column
         if isinstance(name, str) and name in (column_labels(X) or ()):
             values = to_pandas(X, (name,), "X")[name]
@@ -47,7 +47,7 @@ def _abscissa(result: Fit, X: Any, x: Argument, column: str | int | None) -> tup
     if column is None:
         varying = np.flatnonzero(np.nanmax(x.values, axis=0) > np.nanmin(x.values, axis=0))
         if len(varying) != 1:
-            return "fitted mean", _rows.mean(result, x)
+            return "fitted mean", prediction.mean(*result._parts, x)
         column = int(varying[0])
     if column not in names and column not in range(len(names)):
         raise ValueError(f"column is {column!r}; use a position or one of {listing(names)}")
@@ -77,10 +77,12 @@ def fit(
     The horizontal axis is `column`; by default the only regressor, or else the fitted mean. Where
     the band is no function of that axis, each row gets its own.
     """
-    x, z = _rows.read_both(result, X, Z)
+    x, z = rows.read_both(result._spec, X, Z)
     label, along = _abscissa(result, X, x, column)
-    outcome = _rows.read_y(result, x, X, y).values
-    columns = np.array([along, outcome, _rows.mean(result, x), _rows.std(result, z)])
+    outcome = rows.read_y(result._spec, x, X, y).values
+    columns = np.array(
+        [along, outcome, prediction.mean(*result._parts, x), prediction.std(*result._parts, z)]
+    )
     columns = columns[:, ~np.isnan(columns[[0, 2]]).any(axis=0)]
     along, outcome, mean, std = columns[:, np.argsort(columns[0])]
     margin = result._critical_value(alpha) * std
@@ -102,7 +104,7 @@ def fit(
         label="fitted mean",
         zorder=3 if smooth else 1,
     )
-    ax.set(xlabel=_plain(label), ylabel=_plain(result._model.outcome))
+    ax.set(xlabel=_plain(label), ylabel=_plain(result._spec.outcome))
     ax.legend(loc="upper left" if mean[-1] >= mean[0] else "upper right")
     return ax
 
@@ -143,7 +145,7 @@ def diagnostics(
     axes = _new_axes(2, 2, figsize=(9, 7)) if axes is None else axes
     if np.size(axes) != 4:
         raise ValueError(f"axes has {np.size(axes)} axes; the diagnostics need 4")
-    before, after, quantiles, rows = np.ravel(axes)
+    before, after, quantiles, shifts = np.ravel(axes)
     for ax, values, title, label in [
         (before, result.residuals(X, y), "Before scaling", "residual"),
         (after, standardized, "After scaling", "standardised residual"),
@@ -152,7 +154,7 @@ def diagnostics(
         ax.axhline(0, color="black", linewidth=0.8)
         ax.set(title=title, xlabel="fitted mean", ylabel=label)
     _normal_quantiles(quantiles, standardized)
-    _influential_rows(rows, result, influence)
+    _influential_rows(shifts, result, influence)
     return axes
 
 

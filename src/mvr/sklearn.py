@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import mvr
-from mvr._extras import require
-from mvr._input import Argument, Floats
-from mvr._scales import ScaleLike
+from mvr._data.arrays import Argument, Floats
+from mvr._data.extras import require
+from mvr._model.scales import ScaleLike
 
 require("sklearn", "sklearn", "mvr.sklearn")
 
@@ -104,10 +104,10 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             max_iter=self.max_iter,
             threads=self.threads,
         )
-        terms, beta = self.result_._model.mean, self.result_.beta
+        side, beta = self.result_._spec.x, self.result_.beta
         self.coef_ = np.zeros(self.n_features_in_)
-        self.coef_[terms.kept] = beta[terms.added_constant :]
-        self.intercept_ = float(beta[0]) if terms.added_constant else 0.0
+        self.coef_[side.kept] = beta[side.added_constant :]
+        self.intercept_ = float(beta[0]) if side.added_constant else 0.0
         self.n_iter_ = self.result_.n_iter
         return self
 

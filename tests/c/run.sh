@@ -10,29 +10,35 @@ CC=${CC:-gcc}
 # Instrumented globals would keep Cython's unused module tables, and so Python, in the link.
 CFLAGS=${CFLAGS:--O1 -g -fopenmp -fsanitize=address,undefined -fno-sanitize-recover=all --param asan-globals=0}
 python_headers=$(python -c 'import sysconfig; print(sysconfig.get_path("include"))')
-flags=(-ffunction-sections -fdata-sections -I"$source/_engine" -I"$source/include" -I"$python_headers")
+flags=(-ffunction-sections -fdata-sections -I"$source/_engine/base" -I"$source/include" -I"$python_headers")
 
 build=$(mktemp -d)
 trap 'rm -rf "$build"' EXIT
 cd "$build"
 
+translate() {
+    cython -3 -X cdivision=True,auto_pickle=False -I "$root/src" "$source/$1" -o "$2"
+}
 compile() {
-    local name
-    name=$(basename "$1" .pyx)
-    cython -3 -X cdivision=True,auto_pickle=False -I "$root/src" "$source/$1" -o "$name.c"
-    $CC $CFLAGS "${flags[@]}" -DCYTHON_NO_PYINIT_EXPORT "${@:2}" -c "$name.c"
+    $CC $CFLAGS "${flags[@]}" -DCYTHON_NO_PYINIT_EXPORT -c "$@"
+}
+compile_engine() {
+    compile build.c -o "$1.o" -DENGINE_BUILD="engine_$1" -DPyInit_build="PyInit_$1" \
+        -D__pyx_module_is_main_mvr___engine__driver__build="is_main_$1" "${@:2}"
 }
 
+translate _engine/driver/build.pyx build.c
 instruction_sets=(baseline)
 if [[ $($CC -dumpmachine) == x86_64* ]]; then
     instruction_sets+=(avx2 avx512)
-    compile _engine/avx2.pyx -mavx2 -mfma &
-    compile _engine/avx512.pyx -mavx512f -mavx512dq -mavx512vl -mfma &
+    compile_engine avx2 -mavx2 -mfma &
+    compile_engine avx512 -mavx512f -mavx512dq -mavx512vl -mfma &
 fi
-compile _engine/baseline.pyx
-compile _library/library.pyx -DMVR_VERSION_STRING='"test"'
+compile_engine baseline
+translate _c_api/library.pyx library.c
+compile library.c -DMVR_VERSION_STRING='"test"'
 wait
-$CC $CFLAGS "${flags[@]}" "$root/tests/c/test_api.c" "$source/_engine/platform.c" ./*.o -o test_api \
+$CC $CFLAGS "${flags[@]}" "$root/tests/c/test_api.c" "$source/_engine/base/platform.c" ./*.o -o test_api \
     -Wl,--gc-sections,--wrap=malloc,--wrap=calloc,--wrap=realloc -pthread -lm
 for name in "${instruction_sets[@]}"; do
     MVR_ISA=$name ${RUNNER:-} ./test_api

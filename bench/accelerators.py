@@ -1,0 +1,55 @@
+"""What each of the solver's accelerators gains: a fit's time without it, over its time with all."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import real_data
+from cases import DESIGNS, SCALES, draw, label
+from report import table
+from timing import race
+
+from mvr import _core
+from mvr._model.scales import resolve_scale
+
+
+def samples():
+    for size in (1280, 5), (20_000, 5), (1_000_000, 5), (1_000_000, 20), (200_000, 100):
+        for design in DESIGNS:
+            yield f"{label(*size)}, {design}", *draw(np.random.default_rng(0), *size, design)
+    yield from real_data.listed()
+
+
+def solve(X, y, scale, disabled):
+    options = {"covariance": _core.HC0, "tolerance": 1e-7, "max_iterations": 200}
+    plan = _core.Plan(resolve_scale(scale)[1], disabled=disabled, **options)
+    return _core.fit(plan, (X, y, None, None, None), None, None, None, None)
+
+
+def gains(name, X, y, scale):
+    flags = {"all": 0} | _core.ACCELERATORS
+    tasks = {f"mvr {key}": partial(solve, X, y, scale, flag) for key, flag in flags.items()}
+    times = race(tasks, 5, threaded=False)
+    return {"case": f"{name}, {scale}"} | {
+        key: times[f"mvr {key}"] / times["mvr all"] for key in _core.ACCELERATORS
+    }
+
+
+def main():
+    rows = [gains(*sample, scale) for sample in samples() for scale in SCALES]
+    ratios = pd.DataFrame(rows).set_index("case")
+    summary = [
+        {
+            "without": name,
+            "geometric mean": np.exp(np.log(column).mean()),
+            "least": column.min(),
+            "most": column.max(),
+            "most on": column.idxmax(),
+        }
+        for name, column in ratios.items()
+    ]
+    print(table(rows), table(summary), sep="\n\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,70 @@
+"""mvr.criterion: the objective and its derivatives at any parameters."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mvr import _core
+from mvr._data.arrays import (
+    Floats,
+    check_aligned,
+    check_finite,
+    read_matrix,
+    read_parameters,
+    read_vector,
+)
+from mvr._data.errors import check_size
+from mvr._data.sample import Sample
+from mvr._model.scales import ScaleLike, resolve_scale
+
+
+class Criterion(NamedTuple):
+    """Means over the rows. `meat` is that of the outer product of a row's gradient."""
+
+    loss: float
+    gradient: Floats
+    hessian: Floats
+    meat: Floats
+
+
+def criterion(
+    X: ArrayLike,
+    y: ArrayLike,
+    params: ArrayLike,
+    scale: ScaleLike = "linear",
+    *,
+    Z: ArrayLike | None = None,
+) -> Criterion:
+    """Evaluate the loss at params, which is beta and then gamma. No intercept is added."""
+    x, outcome = read_matrix(X, "X"), read_vector(y, "y")
+    z = None if Z is None else read_matrix(Z, "Z")
+    check_aligned(x, outcome, z)
+    function = resolve_scale(scale)[1]
+    theta = read_parameters(params, "params")
+    scale_side = z or x
+    k, m = x.values.shape[1], scale_side.values.shape[1]
+    if len(x.values) == 0 or m == 0:
+        raise ValueError(f"{scale_side.name} is empty; it needs at least one row and one column")
+    if len(theta) != k + m:
+        raise ValueError(
+            f"params has {len(theta)} values and needs {k + m}: one for each column of X, then "
+            f"one for each column of {scale_side.name}; criterion adds no intercept"
+        )
+    check_size(k + m + 1, k, m)
+    status, loss, gradient, hessian, meat = _core.criterion(
+        _core.Plan(function), Sample(x, outcome, z).arrays, theta
+    )
+    if status != _core.OK or not np.isfinite(loss + hessian.sum() + meat.sum()):
+        check_finite(x, outcome, z)
+        if status == _core.NO_POSITIVE_SCALE:
+            t = scale_side.values @ theta[k:]
+            row = int(np.argmax(t <= max(t.min(), 0)))
+            raise ValueError(
+                f"params gives z'gamma = {t[row]:.6g} at row {row}; "
+                "this scale needs it positive on every row"
+            )
+        raise ValueError("the criterion overflows at params; rescale the data or change params")
+    return Criterion(loss, gradient, hessian, meat)

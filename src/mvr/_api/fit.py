@@ -1,0 +1,94 @@
+"""mvr.fit."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from mvr._api.pipeline import read_start, run, run_plain
+from mvr._backends.memory import InMemory
+from mvr._data.arrays import as_plain_arrays
+from mvr._data.frames import is_dask
+from mvr._data.sample import read_sample
+from mvr._model.covariances import CovarianceLike
+from mvr._model.options import read_options
+from mvr._model.scales import ScaleLike
+from mvr._results.fit import Fit
+
+
+def fit(
+    X: ArrayLike,
+    y: ArrayLike,
+    scale: ScaleLike = "linear",
+    *,
+    Z: ArrayLike | None = None,
+    intercept: bool | Literal["auto"] = "auto",
+    weights: ArrayLike | None = None,
+    counts: ArrayLike | None = None,
+    cov: CovarianceLike = "HC0",
+    assume: Literal["mean", "mean-variance"] | None = None,
+    efficient: bool = False,
+    missing: Literal["raise", "drop"] = "raise",
+    collinear: Literal["raise", "drop"] = "raise",
+    start: ArrayLike | Fit | None = None,
+    tol: float = 1e-7,
+    max_iter: int = 200,
+    threads: int | None = None,
+    progress: bool = False,
+) -> Fit:
+    """Fit y = x'beta + s(z'gamma) e, the mean and the standard deviation together.
+
+    Parameters
+    ----------
+    X, y
+        The regressors, a row for each observation, and the outcome. Arrays of float64 or float32
+        are read in place, memory maps included. Data frames keep their column names, and Dask
+        collections are fitted where they are.
+    scale
+        s(t): "linear" for t, "exp", "softplus", `Power(a)` or your own `Scale`.
+    Z
+        The regressors of the scale. X by default.
+    intercept
+        "auto" puts a constant first in X and in Z unless their columns already span one.
+    weights, counts
+        Sampling weights, and how many times each row occurs. A zero leaves the row out.
+    cov
+        "HC0" is the sandwich that stays valid under misspecification, and "HC3" does better in
+        small samples. Also "HC1", `Cluster`, `HAC`, `Bootstrap`, or None to skip it.
+    assume
+        "mean" or "mean-variance" simplifies the sandwich by taking those to be right.
+    efficient
+        Fit again with each row's loss divided by its fitted scale. If the variance model is right,
+        beta is then as efficient as GLS.
+    missing, collinear
+        "drop" leaves out rows with a missing value, and columns that the earlier ones span.
+    start
+        Parameters, or an earlier fit, to start from.
+    tol
+        Stop when a Newton step moves the means and scales by less than this share of the scale.
+    max_iter
+        The most steps to take.
+    threads
+        The most threads to use. It never changes a bit of the result.
+    progress
+        Print each iteration to standard error.
+    """
+    options = read_options(
+        cov, scale, intercept, assume, efficient, missing, collinear, tol, max_iter, threads
+    )
+    if (
+        options.takes_rows_as_they_are
+        and Z is weights is counts is start is None
+        and not progress
+        and (arrays := as_plain_arrays(X, y))
+    ):
+        return run_plain(*arrays, options)
+    given = {"X": X, "y": y, "Z": Z, "weights": weights, "counts": counts}
+    given |= options.cov._label_arguments()
+    if any(map(is_dask, given.values())):
+        from mvr._backends.dask import OnDask
+
+        return run(OnDask(given, read_start(start)), options, progress)
+    sample = read_sample(given, options.cov._read_labels())
+    return run(InMemory(sample, read_start(start)), options, progress)

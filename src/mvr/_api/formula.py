@@ -1,0 +1,55 @@
+"""mvr.fit_formula."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from mvr._api.pipeline import read_start, run
+from mvr._backends.memory import InMemory
+from mvr._model.covariances import CovarianceLike
+from mvr._model.options import read_options
+from mvr._model.scales import ScaleLike
+from mvr._results.fit import Fit
+
+_IN_THE_FORMULA = {"Z": "its part after '|'", "intercept": "'0 +' to remove an intercept"}
+
+
+def fit_formula(
+    formula: str,
+    data: Any,
+    scale: ScaleLike = "linear",
+    *,
+    weights: ArrayLike | str | None = None,
+    counts: ArrayLike | str | None = None,
+    cov: CovarianceLike = "HC0",
+    assume: Literal["mean", "mean-variance"] | None = None,
+    efficient: bool = False,
+    missing: Literal["raise", "drop"] = "raise",
+    collinear: Literal["raise", "drop"] = "raise",
+    start: ArrayLike | Fit | None = None,
+    tol: float = 1e-7,
+    max_iter: int = 200,
+    threads: int | None = None,
+    progress: bool = False,
+    **refused: Any,
+) -> Fit:
+    """Fit a formula such as "y ~ x + C(g) | z" to a data frame.
+
+    The part after "|" is the scale's, and is the mean's by default. `weights`, `counts` and a
+    covariance's `groups` or `time` may be column names. The other options are those of `fit`.
+    The result's methods take frames, and encode them as the fit did.
+    """
+    from mvr._data.formula import read_formula
+
+    for name in refused:
+        advice = f"; in the formula, use {_IN_THE_FORMULA[name]}" if name in _IN_THE_FORMULA else ""
+        raise TypeError(f"fit_formula takes no {name}{advice}")
+    options = read_options(
+        cov, scale, False, assume, efficient, missing, collinear, tol, max_iter, threads
+    )
+    sample = read_formula(
+        formula, data, weights, counts, options.cov._read_labels, options.drop_missing
+    )
+    return run(InMemory(sample, read_start(start)), options, progress)

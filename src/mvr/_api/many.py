@@ -1,0 +1,100 @@
+"""mvr.fit_many: many fits of one shape in a single call."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mvr._api.pipeline import run
+from mvr._backends.batch import InBatch
+from mvr._data.arrays import Argument, Floats, as_matrix, read
+from mvr._data.frames import is_pandas
+from mvr._data.sample import Sample
+from mvr._model.covariances import CovarianceLike
+from mvr._model.options import read_options
+from mvr._model.scales import ScaleLike
+from mvr._results.base import Result
+from mvr._results.fit import Fit
+from mvr._results.fits import Fits
+
+
+def _read_regressors(value: object, name: str, count: int, rows: int) -> Argument:
+    argument = read(value, name)
+    if argument.values.ndim == 1:
+        argument = as_matrix(argument)
+    if argument.values.shape[:-1] not in ((rows,), (count, rows)):
+        raise ValueError(
+            f"{name} has shape {argument.values.shape}; beside Y, which has a row for each fit, "
+            f"it needs ({rows}, k) or ({count}, {rows}, k)"
+        )
+    return argument
+
+
+def _read_weights(value: object, name: str, count: int, rows: int) -> Argument:
+    argument = read(value, name)
+    if argument.values.shape not in ((rows,), (count, rows)):
+        raise ValueError(
+            f"{name} has shape {argument.values.shape}; it needs ({rows},) or ({count}, {rows})"
+        )
+    return argument
+
+
+def _read_starts(start: object, count: int) -> Floats:
+    values = np.atleast_2d(
+        read(start.params if isinstance(start, Result) else start, "start").values
+    )
+    if values.ndim != 2 or len(values) not in (1, count):
+        raise ValueError(f"start has shape {values.shape}; it needs one row, or one for each fit")
+    return np.ascontiguousarray(values, dtype=np.float64)
+
+
+def fit_many(
+    X: ArrayLike,
+    Y: ArrayLike,
+    scale: ScaleLike = "linear",
+    *,
+    Z: ArrayLike | None = None,
+    intercept: bool | Literal["auto"] = "auto",
+    weights: ArrayLike | None = None,
+    counts: ArrayLike | None = None,
+    cov: CovarianceLike = "HC0",
+    assume: Literal["mean", "mean-variance"] | None = None,
+    efficient: bool = False,
+    missing: Literal["raise", "drop"] = "raise",
+    collinear: Literal["raise", "drop"] = "raise",
+    start: ArrayLike | Fit | Fits | None = None,
+    tol: float = 1e-7,
+    max_iter: int = 200,
+    threads: int | None = None,
+    progress: bool = False,
+) -> Fits:
+    """Fit each row of Y, spreading the fits over threads.
+
+    Y has shape (m, n). X and Z have shape (n, k), shared by all the fits, or (m, n, k). `weights`,
+    `counts` and `start` may have a row for each fit. The rest is as for `fit`. A fit that `fit`
+    would refuse gets a status and NaN, and the batch gives at most one warning.
+    """
+    options = read_options(
+        cov, scale, intercept, assume, efficient, missing, collinear, tol, max_iter, threads
+    )
+    y = replace(
+        read(Y, "Y"), columns=None, row_labels=getattr(Y, "columns", None) if is_pandas(Y) else None
+    )
+    if y.values.ndim != 2 or len(y.values) == 0:
+        raise ValueError(f"Y has shape {y.values.shape}; it needs a row for each fit")
+    count, rows = y.values.shape
+    x = _read_regressors(X, "X", count, rows)
+    z = None if Z is None else _read_regressors(Z, "Z", count, rows)
+    sample = Sample(
+        x,
+        y,
+        z,
+        None if weights is None else _read_weights(weights, "weights", count, rows),
+        None if counts is None else _read_weights(counts, "counts", count, rows),
+        options.cov._read_labels(),
+    )
+    starts = None if start is None else _read_starts(start, count)
+    return run(InBatch(sample, starts), options, progress)

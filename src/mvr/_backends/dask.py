@@ -1,0 +1,177 @@
+"""Rows in Dask collections. The solver runs here, and each sweep is one small graph."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from mvr import _core
+from mvr._backends import tasks
+from mvr._backends.partitions import Pieces, dask, may_zip, realign, zip_frames
+from mvr._data.arrays import Floats
+from mvr._data.errors import check_size
+from mvr._data.progress import Progress
+from mvr._data.sample import Grouping, Sample
+from mvr._model.covariances import check_clusters
+from mvr._model.options import Options
+from mvr._model.scales import Scale
+from mvr._model.specification import Specification
+from mvr._model.status import raise_for_status
+from mvr._results.build import build_result
+from mvr._results.fit import Fit
+
+_FAN_IN = 16
+_ENOUGH_TO_OUTLINE = 64
+
+
+def _in_groups(function: Callable[..., Any], items: list[Any]) -> list[Any]:
+    lazy = dask().delayed(function)
+    return [lazy(*items[i : i + _FAN_IN]) for i in range(0, len(items), _FAN_IN)]
+
+
+def _total(replies: list[Any]) -> Any:
+    """A tree of fixed shape, so that the sums do not depend on which worker did what."""
+    while len(replies) > 1:
+        replies = _in_groups(tasks.combine, replies)
+    return replies[0]
+
+
+def _alignments(given: dict[str, Any]) -> Iterator[list[list[Any]]]:
+    """Ways to cut the arguments at the same rows, the cheapest first. Only the last is sure to."""
+    if (packed := zip_frames(list(given.values()))) is not None:
+        yield [packed]
+    elif may_zip(arguments := [Pieces(value, name) for name, value in given.items()]):
+        yield [argument.parts for argument in arguments]
+    yield realign([Pieces(value, name) for name, value in given.items()])
+
+
+class PartitionSource:
+    """The partitions, as the source of the solver's sums."""
+
+    def __init__(self, job: tasks.Job, given: dict[str, Any]) -> None:
+        self.job, self.alignments = job, _alignments(given)
+        self.partitions = list(zip(*next(self.alignments), strict=True))
+        self.starts: list[int] = []  # each partition's first row, and then the total
+        self.missing: list[int] = []
+        self.thinned: list[Any] = []  # stays on the workers
+        self.grouping: Grouping | None = None
+
+    def _aligned(self, work: Callable[[], Any]) -> Any:
+        """Pieces of unknown length may turn out unequal, and must then be cut again."""
+        try:
+            return work()
+        except tasks.UnequalPieces:
+            self.partitions = list(zip(*next(self.alignments), strict=True))
+            return work()
+
+    def _map(
+        self, task: Callable[..., Any], *shared: Any, numbers: range | None = None
+    ) -> list[Any]:
+        lazy = dask().delayed(partial(task, self.job, *shared), name=f"mvr-{task.__name__}")
+        return [lazy(i, *self.partitions[i]) for i in numbers or range(len(self.partitions))]
+
+    def outline(self) -> Sample:
+        sample: Sample = self._aligned(self._outline)
+        return sample
+
+    def _outline(self) -> Any:
+        """From the first partition of some size, looking at as few as it can."""
+        best, first, total = None, 0, len(self.partitions)
+        while best is None or (best[0] < _ENOUGH_TO_OUTLINE and first < total):
+            numbers = range(first, min(2 * first + 1, total))
+            found = dask().compute(*self._map(tasks.outline, numbers=numbers))
+            best = max([*([best] if best else []), *found], key=lambda outline: outline[0])
+            first = numbers.stop
+        return best[1]
+
+    def _positions(self, by_partition: list[Any]) -> list[int]:
+        pairs = zip(self.starts, by_partition, strict=False)
+        return [row for start, rows in pairs for row in (start + rows).tolist()]
+
+    def __call__(
+        self, message: tasks.Message, stride: int, by_group: bool
+    ) -> tuple[Floats, list[int], int]:
+        if by_group:
+            return self._cluster_meat(message), [], self.starts[-1]
+        if not self.starts:
+            reply = self._aligned(partial(self._first_sweep, message))
+        elif stride > 1:
+            task = dask().delayed(partial(tasks.sweep_sample, self.job, message), name="mvr-pilot")
+            reply = _total([task(sample) for sample in self.thinned]).compute()
+        else:
+            reply = _total(self._map(tasks.sweep, message)).compute()
+        return reply.sums, self._positions(reply.marked), self.starts[-1]
+
+    def _first_sweep(self, message: tasks.Message) -> Any:
+        pairs = self._map(tasks.first_sweep, message)
+        total, *self.thinned = dask().persist(
+            _total([pair[0] for pair in pairs]),
+            *_in_groups(tasks.merge, [pair[1] for pair in pairs]),
+        )
+        reply = total.compute()
+        self.starts = [0, *accumulate(reply.lengths)]
+        self.missing = self._positions(reply.missing)
+        return reply
+
+    def _cluster_meat(self, message: tasks.Message) -> Floats:
+        buckets = min(len(self.partitions), _FAN_IN)
+        totals = self._map(tasks.group_totals, message, buckets)
+        meat = dask().delayed(tasks.bucket_meat)
+        found = dask().compute(*(meat(*(part[i] for part in totals)) for i in range(buckets)))
+        clusters = sum(count for _, count in found)
+        check_clusters(clusters)
+        self.grouping = Grouping(None, clusters, 0)
+        return _core.grouped_reply(np.sum([matrix for matrix, _ in found], axis=0), clusters)
+
+    def refuse_not_finite(self) -> None:
+        searches = self._map(tasks.find_not_finite, self.starts)
+        for message in filter(None, dask().compute(*searches)):
+            raise ValueError(message)
+
+
+class OnDask:
+    def __init__(self, given: dict[str, Any], start: Floats | None) -> None:
+        self.given = {name: value for name, value in given.items() if value is not None}
+        self.start = start
+
+    def prepare(self, options: Options) -> Sample:
+        """An outline of the sample. Each partition is checked when it is read."""
+        if not options.cov._runs_on_dask:
+            raise ValueError(
+                f"the {options.cov._name} covariance is not available on Dask input; use "
+                "cov='HC0', 'HC1' or mvr.Cluster, or compute the data first"
+            )
+        if isinstance(options.scale, Scale):
+            raise ValueError(
+                "a custom mvr.Scale is not available on Dask input; use a built-in scale, "
+                "or compute the data first"
+            )
+        # The scheduler already gives each core a task.
+        job = tasks.Job(tuple(self.given), options.drop_missing, options.threads or 1)
+        self.source = PartitionSource(job, self.given)
+        self.outline = self.source.outline()
+        inputs = self.outline.inputs
+        check_size(sum(inputs) + 1 if len(self.outline.y.values) else 0, *inputs)
+        return self.outline
+
+    def solve(self, options: Options, progress: Progress | None) -> _core.Solution:
+        outline, source = self.outline, self.source
+        solution = _core.fit(options.plan, outline.arrays, self.start, None, progress, source)
+        if solution.status == _core.NOT_FINITE:
+            source.refuse_not_finite()
+        raise_for_status(solution, outline)
+        outline.grouping = source.grouping
+        return solution
+
+    def build(
+        self,
+        spec: Specification,
+        solution: _core.Solution,
+        options: Options,
+        progress: Progress | None,
+    ) -> Fit:
+        return build_result(spec._replace(dropped_rows=tuple(self.source.missing)), solution)

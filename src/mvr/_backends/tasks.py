@@ -1,0 +1,208 @@
+"""What a Dask worker does with one partition. Only sums and positions go back."""
+
+from __future__ import annotations
+
+import zlib
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mvr import _core
+from mvr._data.arrays import Argument, Floats, check_finite
+from mvr._data.frames import is_pandas
+from mvr._data.labels import number_labels, read_labels
+from mvr._data.sample import Grouping, Sample, read_sample
+from mvr._model.scales import resolve_scale
+
+_THINNING = 61  # prime, to miss periods in the rows
+
+Message = tuple[bytes | None, ...]
+
+
+class UnequalPieces(Exception):
+    """The arguments are not cut at the same rows."""
+
+
+class Job(NamedTuple):
+    names: tuple[str, ...]  # of the pieces that each task gets
+    drop_missing: bool
+    threads: int
+
+
+class Reply(NamedTuple):
+    sums: Floats
+    # For each partition:
+    lengths: list[int]
+    marked: list[NDArray[np.intp]]
+    missing: list[NDArray[np.intp]]
+
+
+def _open(job: Job, number: int, pieces: tuple[Any, ...]) -> Sample:
+    pieces = pieces[0] if len(pieces) == 1 else pieces  # they may come as one tuple
+    if len({len(piece) for piece in pieces}) > 1:
+        raise UnequalPieces
+    given = dict(zip(job.names, pieces, strict=True))
+    try:
+        labels = None
+        if "groups" in given:
+            groups = given["groups"]
+            # A category's code can differ between partitions, and its value cannot.
+            is_category = is_pandas(groups) and str(groups.dtypes) == "category"
+            labels = read_labels(groups.astype(object) if is_category else groups, "groups")
+        sample = read_sample(given, labels)
+        sample.check(job.drop_missing)
+    except (ValueError, TypeError) as error:
+        raise type(error)(f"in partition {number}: {error}") from error
+    return sample
+
+
+def outline(job: Job, number: int, *pieces: Any) -> tuple[int, Sample]:
+    """How many rows count, and each column's least, median and greatest value among a few."""
+    sample = _open(job, number, pieces)
+    present = sample.present
+    rows = np.arange(len(sample.y.values)) if present is None else np.flatnonzero(present)
+    chosen = rows[:: len(rows) // 64 + 1]
+
+    def summarise(argument: Argument) -> Argument:
+        ordered = np.sort(argument.values[chosen], axis=0) if len(rows) else argument.values
+        picked = [0, len(chosen) // 2, -1] if len(rows) else []
+        return replace(argument, values=ordered[picked], row_labels=None)
+
+    z, weights = (None if a is None else summarise(a) for a in (sample.z, sample.weights))
+    return len(rows), Sample(summarise(sample.x), summarise(sample.y), z, weights)
+
+
+def _plan(job: Job) -> _core.Plan:
+    # The message carries the real scale.
+    return _core.Plan(resolve_scale("linear")[1], threads=job.threads)
+
+
+def sweep_sample(job: Job, message: Message, sample: Sample) -> Reply:
+    sums, marked, _ = _core.sweep(_plan(job), sample.arrays, message, None)
+    return Reply(sums, [len(sample.y.values)], [np.array(marked, dtype=np.intp)], [])
+
+
+def sweep(job: Job, message: Message, number: int, *pieces: Any) -> Reply:
+    return sweep_sample(job, message, _open(job, number, pieces))
+
+
+def _thin(sample: Sample) -> Sample:
+    """A few rows whose counts make them stand for all: an even sample, and those outside its range.
+
+    A pilot fit that missed the extreme rows would start the exp scale several sweeps further off.
+    """
+    z_values, present = (sample.z or sample.x).values, sample.present
+    rows = np.arange(len(z_values)) if present is None else np.flatnonzero(present)
+    even, share = rows[::_THINNING], np.zeros(len(z_values))
+    if len(even):
+        share[even] = len(rows) / len(even)
+        beyond = (
+            (z_values < z_values[even].min(axis=0)) | (z_values > z_values[even].max(axis=0))
+        ).any(axis=1)
+        # Rare dummies and trends can put many rows out there, and need no such care.
+        if beyond.sum() <= len(even):
+            share[beyond if present is None else beyond & present] = 1
+    kept = np.flatnonzero(share)
+    x, y, z, weights, counts = (None if a is None else a[kept] for a in sample.arrays)
+    counts = share[kept] * (1 if counts is None else counts)
+    return _from_arrays(x, y, z, weights, counts)
+
+
+def _from_arrays(*arrays: Any) -> Sample:
+    x, y, *optional = arrays
+    z, weights, counts = (None if values is None else Argument("", values) for values in optional)
+    return Sample(Argument("X", x), Argument("y", y), z, weights, counts)
+
+
+def first_sweep(job: Job, message: Message, number: int, *pieces: Any) -> tuple[Reply, Sample]:
+    """Also lists the dropped rows, and leaves a thinned copy for the pilot fit."""
+    sample = _open(job, number, pieces)
+    missing = np.flatnonzero([] if sample.missing is None else sample.missing)
+    return sweep_sample(job, message, sample)._replace(missing=[missing]), _thin(sample)
+
+
+def merge(*samples: Sample) -> Sample:
+    columns = zip(*(sample.arrays for sample in samples), strict=True)
+    return _from_arrays(*(None if parts[0] is None else np.concatenate(parts) for parts in columns))
+
+
+def combine(*replies: Reply) -> Reply:
+    stacked = np.array([reply.sums for reply in replies])
+    with np.errstate(all="ignore"):  # the solver judges sums that are not finite
+        sums = stacked.sum(axis=0)
+    sums[: _core.MAXIMA] = stacked[:, : _core.MAXIMA].max(axis=0)
+    return Reply(
+        sums,
+        [length for reply in replies for length in reply.lengths],
+        [rows for reply in replies for rows in reply.marked],
+        [rows for reply in replies for rows in reply.missing],
+    )
+
+
+def find_not_finite(job: Job, starts: list[int], number: int, *pieces: Any) -> str | None:
+    sample = _open(job, number, pieces)
+    try:
+        check_finite(
+            sample.x,
+            sample.y,
+            sample.z,
+            among=sample.present,
+            droppable=True,
+            first_row=starts[number],
+        )
+    except ValueError as error:
+        return str(error)
+    return None
+
+
+def _bucket_keys(labels: NDArray[Any]) -> NDArray[np.int64]:
+    """The same for equal labels in any process, whether they are held as 1, 1.0 or an object."""
+    if labels.dtype.kind in "biuf":
+        return np.nan_to_num(labels.astype(np.float64) % 65521).astype(np.int64)
+    if labels.dtype.kind in "mM":
+        return labels.astype(f"{labels.dtype.kind}8[s]").astype(np.int64) % 65521
+
+    def key(label: object) -> int:
+        if isinstance(label, tuple):
+            return sum(map(key, label))
+        if isinstance(label, int | float | np.number | np.bool_):
+            return int(_bucket_keys(np.array([label], dtype=np.float64))[0])
+        return zlib.crc32(str(label).encode(errors="replace"))
+
+    return np.fromiter(map(key, labels), np.int64, len(labels))
+
+
+def group_totals(
+    job: Job, message: Message, buckets: int, number: int, *pieces: Any
+) -> list[tuple[NDArray[Any], Floats]]:
+    """The partition's clusters and the totals of their scores, split into buckets by label."""
+    sample = _open(job, number, pieces)
+    labels = sample.labels
+    assert labels is not None
+    present = np.ones(len(labels.values), dtype=bool) if sample.present is None else sample.present
+    codes, count = np.zeros(len(present), np.int64), 0
+    if present.any():
+        codes, count = number_labels(
+            replace(labels, name=f"partition {number} of groups"), present, False
+        )
+    totals = _core.sweep(_plan(job), sample.arrays, message, Grouping(codes, count, 0))[2]
+    distinct = np.empty(count, labels.values.dtype)
+    distinct[codes[present]] = labels.values[present]
+    bucket = _bucket_keys(distinct) % buckets
+    return [(distinct[bucket == i], totals[bucket == i]) for i in range(buckets)]
+
+
+def bucket_meat(*parts: tuple[NDArray[Any], Floats]) -> tuple[Floats, int]:
+    """The sum of outer products of one bucket's cluster totals, and how many clusters it has."""
+    totals = np.concatenate([part[1] for part in parts])
+    if len(totals) == 0:
+        return totals.T @ totals, 0
+    labels = [part[0] for part in parts if len(part[0])]
+    common = object if len({part.dtype.kind for part in labels}) > 1 else None
+    codes, count = number_labels(
+        read_labels(np.concatenate(labels, dtype=common), "groups"), None, False
+    )
+    merged = np.array([np.bincount(codes, column, count) for column in totals.T])
+    return merged @ merged.T, count

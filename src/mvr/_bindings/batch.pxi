@@ -1,0 +1,150 @@
+# Many fits in one call, a thread to each.
+
+from mvr._engine.base.arena cimport set_bit
+from mvr._engine.base.platform cimport platform_parallel_for
+
+
+cdef enum:
+    FITS_PER_TASK = 8  # at most; fewer hand-offs, and no two threads on one cache line
+
+
+cdef struct Job:
+    Data data
+    Options options
+    Record record
+    int64_t count
+    int64_t fits_per_task
+    int64_t start_stride
+    char* memory
+    int64_t workspace
+    double* numbers
+    Report* reports
+    unsigned char* boundary  # a bit for each row of each fit
+    int64_t boundary_stride
+    int64_t next_report  # of progress, in fits
+
+
+cdef void advance(Array* array, int64_t fits) noexcept nogil:
+    if array.data != NULL:
+        array.data += fits * array.batch_stride
+
+
+cdef void show_fits(void* context, int64_t done, int64_t total) noexcept with gil:
+    try:
+        (<Call>context).progress.fits(done, total)
+    except BaseException as error:
+        (<Call>context).stop(error)
+
+
+cdef void run_task(void* context, int64_t task, int thread) noexcept nogil:
+    cdef Job* job = <Job*>context
+    cdef Options options = job.options
+    cdef Data data
+    cdef Result result
+    cdef int64_t i
+    if thread > 0:
+        options.monitor.interrupted = is_stopped  # only the caller's thread may run Python
+    for i in range(task * job.fits_per_task, min((task + 1) * job.fits_per_task, job.count)):
+        if is_stopped(options.monitor.context):
+            return
+        if thread == 0 and i >= job.next_report:
+            job.next_report = i + job.count // 20 + 1
+            show_fits(options.monitor.context, i, job.count)
+        data = job.data
+        advance(&data.x, i)
+        advance(&data.y, i)
+        advance(&data.z, i)
+        advance(&data.weights, i)
+        advance(&data.counts, i)
+        if options.start != NULL:
+            options.start = job.options.start + i * job.start_stride
+        result = point_into(job.numbers + i * job.record.size, &job.record, job.reports + i)
+        result.boundary = RowSink(accept=set_bit, context=job.boundary + i * job.boundary_stride)
+        engine.fit(job.memory + thread * job.workspace, &data, &options, &result)
+
+
+cdef class Batch:
+    """A record and a report for each fit."""
+
+    cdef Record record
+    cdef object numbers, boundary
+    cdef readonly object reports
+
+    def solution(self, Py_ssize_t i):
+        cdef Solution solution = Solution.__new__(Solution)
+        cdef bytes report = self.reports[i].tobytes()
+        solution.report, solution.record = (<Report*><char*>report)[0], self.record
+        solution.numbers, solution.boundary = self.numbers[i].copy(), ()
+        if solution.report.boundary_rows:
+            solution.boundary = np.flatnonzero(np.unpackbits(self.boundary[i], bitorder="little"))
+        solution.numbers.setflags(False)
+        return solution
+
+    def stacked(self, str name, int size):
+        """One of the arrays of `size` parameters, for every fit. It is a view, and writable."""
+        if name == "dropped":
+            return self.numbers[:, self.record.dropped:].view(np.bool_)[:, :size]
+        if name == "cov":
+            return self.numbers[:, self.record.cov:][:, :size * size].reshape(-1, size, size)
+        return self.numbers[:, (0 if name == "params" else self.record.se):][:, :size]
+
+
+cdef object report_dtype():
+    cdef Report r
+    cdef char* base = <char*>&r
+    fields = {
+        "status": ("i4", <char*>&r.status - base),
+        "iterations": ("i4", <char*>&r.iterations - base),
+        "observations": ("f8", <char*>&r.observations - base),
+        "loss": ("f8", <char*>&r.loss - base),
+        "ols_loss": ("f8", <char*>&r.ols_loss - base),
+        "boundary_rows": ("i8", <char*>&r.boundary_rows - base),
+        "added_constant": ("2i4", <char*>&r.added_constant - base),
+        "has_constant": ("2i4", <char*>&r.has_constant - base),
+        "unidentified": ("i4", <char*>&r.unidentified - base),
+        "leverage_rows": ("i8", <char*>&r.leverage_rows - base),
+        "failed_refits": ("i8", <char*>&r.failed_refits - base),
+        "singular": ("i4", <char*>&r.singular - base),
+    }
+    formats, offsets = zip(*fields.values())
+    return np.dtype(
+        {"names": list(fields), "formats": formats, "offsets": offsets, "itemsize": sizeof(Report)}
+    )
+
+
+def fit_many(Plan plan, tuple arrays, int64_t count, start, grouping, progress):
+    """`start` is None, or contiguous with one row for all the fits or one for each."""
+    cdef Call call = open_call(plan, arrays)
+    cdef Batch batch = Batch.__new__(Batch)
+    cdef int threads = call.options.threads or platform_default_threads()
+    cdef Job job
+    call.group(grouping)
+    job.data, job.options, job.count = call.data, call.options, count
+    call.progress, job.next_report = progress, count if progress is None else 0
+    if count < threads:
+        threads = 1  # the fits can each use them all
+    else:
+        job.options.threads = 1
+        if count * call.data.rows < 4096:
+            threads = 1
+    job.fits_per_task = max(1, min(<int64_t>FITS_PER_TASK, count // (16 * threads)))
+    if start is not None:
+        job.options.start, job.options.start_size = call.doubles(start), start.shape[1]
+        job.start_stride = start.shape[1] if len(start) > 1 else 0
+    job.workspace = engine.workspace_size(&job.data, &job.options)
+    call.allocate(threads * job.workspace)
+    job.record = batch.record = lay_out_record(&job.data, &job.options)
+    job.boundary_stride = call.data.rows // 8 + 1
+    batch.numbers = np.zeros((count, job.record.size))
+    batch.reports = np.zeros(count * sizeof(Report), np.uint8)
+    batch.boundary = np.zeros((count, job.boundary_stride), np.uint8)
+    job.memory, job.numbers = call.memory, call.doubles(batch.numbers)
+    job.reports = <Report*>call.borrow(batch.reports).buf
+    job.boundary = <unsigned char*>call.borrow(batch.boundary).buf
+    with nogil:
+        platform_parallel_for((count - 1) // job.fits_per_task + 1, threads, run_task, &job)
+    if progress is not None and not call.stopped:
+        progress.fits(count, count)
+    call.close()
+    batch.reports = batch.reports.view(report_dtype())
+    return batch

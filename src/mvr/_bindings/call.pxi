@@ -1,0 +1,163 @@
+# What one call into the engine needs: its options, its borrowed arrays, and a way to be stopped.
+
+from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
+from cpython.exc cimport PyErr_CheckSignals
+from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
+from libc.math cimport NAN
+from libc.stdint cimport int64_t
+from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
+
+from mvr._engine.kernels.scales cimport plain_scale
+from mvr._engine.base.types cimport Array, Data, Monitor, Options, Source
+
+
+cdef class Plan:
+    """The options of a fit that do not depend on its rows."""
+
+    cdef Options options
+    cdef object derivatives  # of a custom scale: t -> (s, s1, s2)
+
+    def __init__(
+        self, scale, *, int intercept=NO_INTERCEPT, bint drop_collinear=False,
+        bint efficient=False, int covariance=NO_COVARIANCE, int assume=0, double tolerance=0,
+        int max_iterations=0, int threads=0, int disabled=0,
+    ):
+        self.options.scale = plain_scale(<types.ScaleKind><int>scale._kind)
+        self.options.scale.bounded, self.options.scale.exponent = scale._bounded, scale._exponent
+        self.options.intercept = <types.Intercept>intercept
+        self.options.drop_collinear, self.options.efficient = drop_collinear, efficient
+        self.options.covariance = <types.CovarianceKind>covariance
+        self.options.assume = <types.Assumption>assume
+        self.options.tolerance, self.options.max_iterations = tolerance, max_iterations
+        self.options.threads, self.options.disabled = threads, disabled
+        if scale._kind == CUSTOM:
+            # More threads would only queue for the GIL.
+            self.derivatives, self.options.threads = scale._derivatives, 1
+
+
+cdef enum:
+    MAX_VIEWS = 16
+
+
+cdef class Call:
+    cdef Py_buffer views[MAX_VIEWS]
+    cdef int held
+    cdef char* memory
+    cdef Data data
+    cdef Options options
+    cdef double last_look
+    cdef bint stopped
+    cdef object error
+    cdef object derivatives
+    cdef object progress
+    cdef object remote
+    cdef Source source
+
+    def __dealloc__(self):
+        PyMem_RawFree(self.memory)
+        for i in range(self.held):
+            PyBuffer_Release(&self.views[i])
+
+    cdef Py_buffer* borrow(self, array) except NULL:
+        PyObject_GetBuffer(array, &self.views[self.held], PyBUF_STRIDES)
+        self.held += 1
+        return &self.views[self.held - 1]
+
+    cdef double* doubles(self, array) except NULL:
+        return <double*>self.borrow(array).buf
+
+    cdef int read(self, Array* array, source, bint matrix) except -1:
+        cdef Py_buffer* view
+        cdef int axis
+        if source is None:
+            return 0
+        view = self.borrow(source)
+        axis = view.ndim - 1 - matrix
+        array.data, array.single = <const char*>view.buf, view.itemsize == sizeof(float)
+        array.batch_stride = view.strides[0] if axis > 0 else 0
+        self.data.rows, array.row_stride = view.shape[axis], view.strides[axis]
+        array.column_stride = view.strides[axis + 1] if matrix else 0
+        array.columns = view.shape[axis + 1] if matrix else 1
+        return 0
+
+    cdef int group(self, grouping) except -1:
+        """`grouping` is None, or each row's number, how many numbers there are, and the lags."""
+        if grouping is not None:
+            codes, self.options.group_count, self.options.lags = grouping
+            if codes is not None:
+                self.options.groups = <const int64_t*>self.borrow(codes).buf
+        return 0
+
+    cdef int allocate(self, int64_t size) except -1:
+        self.memory = <char*>PyMem_RawMalloc(size)
+        if self.memory == NULL:
+            raise MemoryError(f"no room for a workspace of {size} bytes")
+        return 0
+
+    cdef void stop(self, error) noexcept:
+        self.error, self.stopped = error, True
+
+    cdef int close(self) except -1:
+        if self.stopped:
+            error, self.error = self.error, None
+            raise error
+        return 0
+
+
+cdef Call open_call(Plan plan, tuple arrays):
+    """`arrays` is x, y, z, weights and counts. Any may have a leading axis, for a batch."""
+    cdef Call call = Call.__new__(Call)
+    call.read(&call.data.x, arrays[0], True)
+    call.read(&call.data.y, arrays[1], False)
+    call.read(&call.data.z, arrays[2], True)
+    call.read(&call.data.weights, arrays[3], False)
+    call.read(&call.data.counts, arrays[4], False)
+    call.options, call.derivatives = plan.options, plan.derivatives
+    call.options.scale.callback, call.options.scale.context = evaluate_custom_scale, <void*>call
+    call.options.monitor = Monitor(
+        interrupted=look_for_signals, iteration=NULL, context=<void*>call
+    )
+    return call
+
+
+cdef void evaluate_custom_scale(
+    void* context, int count, const double* t, double* s, double* s1, double* s2
+) noexcept with gil:
+    cdef Call call = <Call>context
+    cdef double[:, ::1] values
+    cdef int i
+    for i in range(count):
+        s[i] = s1[i] = s2[i] = NAN
+    if call.stopped:
+        return
+    try:
+        values = call.derivatives(np.frombuffer((<char*>t)[:count * sizeof(double)]).copy())
+        for i in range(count):
+            s[i], s1[i], s2[i] = values[0, i], values[1, i], values[2, i]
+    except BaseException as error:
+        call.stop(error)
+
+
+cdef void handle_signals(void* context) noexcept with gil:
+    try:
+        PyErr_CheckSignals()
+    except BaseException as error:
+        (<Call>context).stop(error)
+
+
+cdef bint is_stopped(void* context) noexcept nogil:
+    return (<Call>context).stopped
+
+
+cdef bint look_for_signals(void* context) noexcept nogil:
+    # Taking the GIL can mean a wait of milliseconds, so a short fit never does.
+    cdef timespec clock
+    cdef double now
+    clock_gettime(CLOCK_MONOTONIC, &clock)
+    now = clock.tv_sec + 1e-9 * clock.tv_nsec
+    if (<Call>context).last_look == 0:
+        (<Call>context).last_look = now
+    elif now - (<Call>context).last_look > 0.1 and not is_stopped(context):
+        (<Call>context).last_look = now
+        handle_signals(context)
+    return is_stopped(context)

@@ -1,0 +1,170 @@
+# Sweeps over rows that live elsewhere. A request travels as a message, and sums come back flat.
+
+from libc.string cimport memcpy
+
+from mvr._engine.base.sums cimport hessian_size, meat_size
+from mvr._engine.base.sums cimport parameter_count as working_count
+from mvr._engine.base.types cimport Design, Request, RowSink, Side, Source, Status, Sums
+
+
+cdef enum:
+    SCALARS = 9
+    COUNTS = 5  # the scalars that every request sets
+    PARTS = 4
+
+# A flat reply starts with this many values that combine by their maximum. The others add up.
+MAXIMA = 2
+
+
+cdef void list_parts(
+    Sums* sums, const Request* request, double** scalars, double*** arrays, int64_t* sizes
+) noexcept:
+    """The fields of the sums in a reply's order. It holds -lowest, so as to take the maximum."""
+    scalars[0], scalars[1], scalars[2] = &sums.lowest, &sums.reach, &sums.vanished
+    scalars[3], scalars[4], scalars[5] = &sums.observations, &sums.groups, &sums.barrier
+    scalars[6], scalars[7], scalars[8] = &sums.weight, &sums.loss, &sums.inverse_scale
+    arrays[0], arrays[1] = &sums.gradient, &sums.barrier_gradient
+    arrays[2], arrays[3] = &sums.hessian, &sums.meat
+    sizes[0] = working_count(request.design) if request.want & types.GRADIENT else 0
+    sizes[1] = request.design.z.width if sizes[0] or request.barrier > 0 else 0
+    sizes[2], sizes[3] = hessian_size(request), meat_size(request)
+
+
+cdef void list_pointers(Request* request, Design* design, void*** fields, int64_t* sizes) noexcept:
+    """Every array that a request points to, with its size in bytes."""
+    cdef int64_t p = working_count(design)
+    cdef Side* side
+    cdef int i
+    fields[0], fields[1] = <void**>&request.theta, <void**>&request.origin
+    fields[2], fields[3] = <void**>&request.limit, <void**>&design.first
+    fields[4], fields[5] = <void**>&request.owned, <void**>&request.correction
+    sizes[0] = sizes[1] = sizes[2] = sizes[3] = 8 * p
+    sizes[4], sizes[5] = 8 * design.z.width, 8 * p * p
+    for i in range(2):
+        side = &design.z if i else &design.x
+        fields[6 + 4 * i], fields[7 + 4 * i] = <void**>&side.centre, <void**>&side.factor
+        fields[8 + 4 * i], fields[9 + 4 * i] = <void**>&side.source, <void**>&side.mix
+        sizes[6 + 4 * i] = sizes[7 + 4 * i] = 8 * side.count
+        sizes[8 + 4 * i] = sizeof(int) * side.count
+        sizes[9 + 4 * i] = side.mixed * 8 * side.count * side.count
+
+
+cdef enum:
+    POINTERS = 14
+
+
+cdef tuple write_message(Request request):
+    cdef Design design = request.design[0]
+    cdef void** fields[POINTERS]
+    cdef int64_t sizes[POINTERS]
+    list_pointers(&request, &design, fields, sizes)
+    arrays = [
+        (<char*>fields[i][0])[:sizes[i]] if fields[i][0] != NULL else None for i in range(POINTERS)
+    ]
+    return (<char*>&request)[:sizeof(Request)], (<char*>&design)[:sizeof(Design)], *arrays
+
+
+cdef int read_reply(Sums* sums, const Request* request, const double[::1] reply) except -1:
+    cdef double* scalars[SCALARS]
+    cdef double** arrays[PARTS]
+    cdef int64_t sizes[PARTS]
+    cdef int64_t position = SCALARS
+    cdef int i
+    list_parts(sums, request, scalars, arrays, sizes)
+    if len(reply) != SCALARS + sizes[0] + sizes[1] + sizes[2] + sizes[3]:
+        raise RuntimeError("a worker's reply has the wrong size; install the same mvr everywhere")
+    for i in range(SCALARS if request.want & types.GRADIENT else COUNTS):
+        scalars[i][0] = reply[i]
+    sums.lowest = -sums.lowest
+    for i in range(PARTS):
+        if sizes[i] > 0:
+            memcpy(arrays[i][0], &reply[position], sizes[i] * sizeof(double))
+        position += sizes[i]
+    return 0
+
+
+cdef Status sweep_remotely(void* context, const Request* request, Sums* sums) noexcept with gil:
+    cdef Call call = <Call>context
+    if call.stopped:
+        return types.INTERRUPTED
+    try:
+        reply, marked, call.source.rows = call.remote(
+            write_message(request[0]), request.stride, request.by_group
+        )
+        read_reply(sums, request, reply)
+        for row in marked if request.sink != NULL else ():
+            request.sink.accept(request.sink.context, row)
+    except BaseException as error:
+        call.stop(error)
+        return types.INTERRUPTED
+    return types.OK
+
+
+cdef int attach_remote(Call call, remote) except -1:
+    """Take the sums from remote(message, stride, by_group) -> (reply, marked rows, row count).
+
+    The call's own rows then only set the columns' centres.
+    """
+    call.remote = remote
+    call.source = Source(
+        context=<void*>call, rows=MAX_PARAMETERS, sweep=sweep_remotely, locate=NULL,
+        find_tails=NULL, subset=NULL,
+    )
+    call.options.source = &call.source
+    return 0
+
+
+def sweep(Plan plan, tuple arrays, tuple message, grouping):
+    """Answer a message on these rows: the reply, the marked rows, and the groups' score totals."""
+    cdef Call call = open_call(plan, arrays)
+    cdef Solution marked = Solution.__new__(Solution)
+    cdef tuple context = (call, marked)
+    cdef RowSink sink = RowSink(accept=note_boundary_row, context=<void*>context)
+    cdef Request request
+    cdef Design design
+    cdef Sums sums
+    cdef void** fields[POINTERS]
+    cdef int64_t lengths[POINTERS]
+    cdef double* scalars[SCALARS]
+    cdef double** parts[PARTS]
+    cdef int64_t sizes[PARTS]
+    cdef double* flat
+    cdef int i
+    if (len(message[0]), len(message[1])) != (sizeof(Request), sizeof(Design)):
+        raise RuntimeError("this worker's mvr differs from the client's; install the same one")
+    memcpy(&request, <const char*>message[0], sizeof(Request))
+    memcpy(&design, <const char*>message[1], sizeof(Design))
+    list_pointers(&request, &design, fields, lengths)
+    for i in range(POINTERS):
+        fields[i][0] = NULL if message[2 + i] is None else <void*><char*>message[2 + i]
+    request.design, request.stride, marked.boundary = &design, 1, ()
+    request.sink = &sink if request.sink != NULL else NULL
+
+    totals = None
+    call.group(grouping)
+    if grouping is not None:
+        totals = np.zeros((call.options.group_count + 1, working_count(&design)))
+        request.groups, request.totals = call.options.groups, call.doubles(totals)
+        call.options.group_count = 0
+    memset(&sums, 0, sizeof(Sums))
+    list_parts(&sums, &request, scalars, parts, sizes)
+    reply = np.zeros(SCALARS + sizes[0] + sizes[1] + sizes[2] + sizes[3])
+    flat = call.doubles(reply) + SCALARS
+    for i in range(PARTS):
+        parts[i][0] = flat
+        flat += sizes[i]
+    call.options.covariance = types.CLUSTER  # which makes room for whole scores
+    call.allocate(engine.workspace_size(&call.data, &call.options))
+    with nogil:
+        engine.sweep(call.memory, &call.data, &call.options, &request, &sums)
+    call.close()
+    sums.lowest = -sums.lowest
+    reply[:SCALARS] = [scalars[i][0] for i in range(SCALARS)]
+    return reply, marked.boundary, None if totals is None else totals[:-1]
+
+
+def grouped_reply(meat, int64_t groups):
+    """The reply to a message by group, from the sum of the outer products of the groups' totals."""
+    head = np.zeros(SCALARS)
+    head[4] = groups
+    return np.concatenate([head, meat[np.tril_indices(len(meat))]])

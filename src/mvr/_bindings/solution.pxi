@@ -1,0 +1,212 @@
+# A fit's numbers lie in one flat record. Arrays are cut from it when they are asked for.
+
+from libc.string cimport memset
+
+from mvr._engine.base.types cimport Report, Result
+
+
+cdef struct Record:
+    # Offsets in doubles, with room for both constants. The parameters come first.
+    int inputs  # columns of X and of Z
+    int64_t working_params
+    int64_t relation
+    int64_t dropped
+    int64_t unidentified
+    int64_t se
+    int64_t cov
+    int64_t basis
+    int64_t working_cov
+    int64_t bread
+    int64_t first_params
+    int64_t correction
+    int64_t size
+    bint efficient
+    bint covariance
+
+
+cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
+    cdef int z_columns = data.x.columns if data.z.data == NULL else data.z.columns
+    cdef int64_t most = data.x.columns + z_columns + 2
+    cdef int64_t square = most * most if options.covariance else 0
+    cdef int64_t directions = most if options.covariance == types.HC3 else z_columns + 1
+    cdef Record record
+    record.inputs, record.efficient = most - 2, options.efficient
+    record.covariance = options.covariance != types.NO_COVARIANCE
+    record.working_params = most
+    record.relation = 2 * most
+    record.dropped = 3 * most
+    record.unidentified = record.dropped + most // 8 + 1
+    record.se = record.unidentified + most * directions
+    record.cov = record.se + most
+    record.basis = record.cov + square
+    record.working_cov = record.basis + square
+    record.bread = record.working_cov + square
+    record.first_params = record.bread + square
+    record.correction = record.first_params + options.efficient * most
+    record.size = record.correction + options.efficient * square
+    return record
+
+
+cdef Result point_into(double* numbers, const Record* record, Report* report) noexcept nogil:
+    cdef Result result
+    memset(&result, 0, sizeof(Result))
+    result.report = report
+    result.params, result.relation = numbers, numbers + record.relation
+    result.working_params = numbers + record.working_params
+    result.dropped = <unsigned char*>(numbers + record.dropped)
+    result.unidentified = numbers + record.unidentified
+    if record.covariance:
+        result.se, result.cov = numbers + record.se, numbers + record.cov
+        result.basis, result.working_cov = numbers + record.basis, numbers + record.working_cov
+        result.bread = numbers + record.bread
+    if record.efficient:
+        result.first_params = numbers + record.first_params
+        result.correction = numbers + record.correction if record.covariance else NULL
+    return result
+
+
+cdef int parameter_count(const Record* record, const Report* report) noexcept:
+    return record.inputs + report.added_constant[0] + report.added_constant[1]
+
+
+cdef class Solution:
+    """The engine's answer. Its arrays are read-only, and mean something only if it has a fit."""
+
+    cdef Report report
+    cdef Record record
+    cdef object numbers
+    cdef readonly object boundary
+
+    cdef vector(self, int64_t offset, int count):
+        return self.numbers[offset:offset + count]
+
+    cdef matrix(self, int64_t offset, int rows, int columns):
+        return self.vector(offset, rows * columns).reshape(rows, columns)
+
+    cdef int size(self) noexcept:
+        return parameter_count(&self.record, &self.report)
+
+    cdef int working_size(self) noexcept:
+        return self.report.width[0] + self.report.width[1]
+
+    @property
+    def status(self):
+        return <int>self.report.status
+
+    @property
+    def has_estimate(self):
+        return types.has_estimate(self.report.status)
+
+    @property
+    def converged(self):
+        return self.report.status == types.OK
+
+    @property
+    def unremarkable(self):
+        """Converged, with nothing to warn of and no column dropped."""
+        return (
+            self.report.status == types.OK and self.report.boundary_rows == 0
+            and not self.report.singular and self.size() == self.working_size()
+            and self.report.leverage_rows == self.report.failed_refits == 0
+        )
+
+    @property
+    def nobs(self):
+        return <int64_t>self.report.observations
+
+    @property
+    def iterations(self):
+        return self.report.iterations
+
+    @property
+    def sweeps(self):
+        return self.report.sweeps
+
+    @property
+    def hessians(self):
+        return self.report.hessians
+
+    @property
+    def loss(self):
+        return self.report.loss
+
+    @property
+    def ols_loss(self):
+        return self.report.ols_loss
+
+    @property
+    def singular(self):
+        return self.report.singular
+
+    @property
+    def leverage_rows(self):
+        """How many rows have leverage 1, and the first of them."""
+        return self.report.leverage_rows, self.report.first_leverage_row
+
+    @property
+    def failed_refits(self):
+        return self.report.failed_refits
+
+    @property
+    def constants(self):
+        """Whether one was added to X and to Z, then whether each has one at all."""
+        cdef Report* r = &self.report
+        return r.added_constant[0], r.added_constant[1], r.has_constant[0], r.has_constant[1]
+
+    @property
+    def width(self):
+        return self.report.width[0], self.report.width[1]
+
+    @property
+    def collinear(self):
+        """The side at fault, and each column's share in the relation, a constant's first."""
+        return self.report.collinear_side, self.vector(self.record.relation, self.record.inputs + 1)
+
+    @property
+    def dropped(self):
+        return self.numbers[self.record.dropped:].view(np.bool_)[:self.size()]
+
+    @property
+    def params(self):
+        return self.vector(0, self.size())
+
+    @property
+    def working_params(self):
+        return self.vector(self.record.working_params, self.working_size())
+
+    @property
+    def unidentified(self):
+        return self.matrix(self.record.unidentified, self.report.unidentified, self.working_size())
+
+    @property
+    def first_params(self):
+        return self.vector(self.record.first_params, self.size()) if self.record.efficient else None
+
+    @property
+    def se(self):
+        return self.vector(self.record.se, self.size()) if self.record.covariance else None
+
+    cdef with_covariance(self, int64_t offset, int rows, int columns):
+        return self.matrix(offset, rows, columns) if self.record.covariance else None
+
+    @property
+    def cov(self):
+        return self.with_covariance(self.record.cov, self.size(), self.size())
+
+    @property
+    def basis(self):
+        return self.with_covariance(self.record.basis, self.size(), self.working_size())
+
+    @property
+    def working_cov(self):
+        cdef int q = self.working_size()
+        return self.with_covariance(self.record.working_cov, q, q)
+
+    @property
+    def bread(self):
+        return self.with_covariance(self.record.bread, self.working_size(), self.working_size())
+
+    @property
+    def correction(self):
+        cdef int q = self.working_size()
+        return self.with_covariance(self.record.correction, q, q) if self.record.efficient else None

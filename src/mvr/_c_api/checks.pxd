@@ -1,0 +1,194 @@
+# Check a C caller's structs, and turn them into the engine's. Each function returns a status.
+
+from libc.math cimport INFINITY, floor, isfinite
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy, memset
+
+from mvr._engine.base cimport types
+from mvr._engine.kernels.loader cimport element
+from mvr._engine.kernels.scales cimport plain_scale
+from mvr._engine.base.types cimport MAX_PARAMETERS, Array, Data, Options
+from mvr._c_api cimport header as c
+
+
+cdef extern from *:
+    """
+    #define MVR_END_OF(type, last) (offsetof(type, last) + sizeof(((type *)0)->last))
+    """
+    # The structs' sizes in the first release, which every caller's must reach.
+    const size_t FIRST_DATA_SIZE "MVR_END_OF(mvr_data, counts)"
+    const size_t FIRST_OPTIONS_SIZE "MVR_END_OF(mvr_options, lags)"
+    const size_t FIRST_RESULT_SIZE "MVR_END_OF(mvr_result, ols_loss)"
+    const double ADDRESSABLE "((double)(PTRDIFF_MAX / 4))"
+
+
+cdef enum:
+    LARGEST_STRUCT = 4096
+
+
+cdef inline void set_defaults(c.mvr_options* options) noexcept nogil:
+    memset(options, 0, sizeof(c.mvr_options))
+    options.size = sizeof(c.mvr_options)
+    options.intercept, options.covariance = c.MVR_INTERCEPT_AUTO, c.MVR_HC0
+    options.threads, options.max_iterations, options.tolerance = 1, 200, 1e-7
+
+
+cdef inline int read_struct(
+    void* ours, size_t size, const void* theirs, size_t least
+) noexcept nogil:
+    """Copy as much as the caller has. A newer caller's further members must be unused."""
+    cdef size_t given, i
+    if theirs == NULL:
+        return c.MVR_NULL_POINTER
+    given = (<const size_t*>theirs)[0]
+    if not least <= given <= <size_t>LARGEST_STRUCT:
+        return c.MVR_BAD_SIZE
+    for i in range(size, given):
+        if (<const char*>theirs)[i] != 0:
+            return c.MVR_BAD_OPTION
+    memcpy(ours, theirs, min(size, given))
+    return c.MVR_OK
+
+
+cdef inline int read_array(
+    Array* array, const c.mvr_array* given, int64_t rows, bint vector
+) noexcept nogil:
+    memset(array, 0, sizeof(Array))
+    if given.data == NULL:
+        return c.MVR_OK
+    if given.type != c.MVR_FLOAT64 and given.type != c.MVR_FLOAT32:
+        return c.MVR_BAD_OPTION
+    if not 0 <= given.columns <= MAX_PARAMETERS or vector and given.columns != 1:
+        return c.MVR_BAD_SIZE
+    if (
+        (rows + 1e3) * abs(<double>given.row_stride)
+        + given.columns * abs(<double>given.column_stride) > ADDRESSABLE
+    ):
+        return c.MVR_BAD_SIZE
+    array.data, array.single = <const char*>given.data, given.type == c.MVR_FLOAT32
+    array.row_stride, array.column_stride = given.row_stride, given.column_stride
+    array.columns = given.columns
+    return c.MVR_OK
+
+
+cdef inline bint are_weights(const Array* array, int64_t rows, bint whole) noexcept nogil:
+    cdef double value
+    cdef int64_t row
+    for row in range(rows if array.data != NULL else 0):
+        value = element(array, row, 0)
+        if not 0 <= value < INFINITY or whole and value != floor(value):
+            return False
+    return True
+
+
+cdef inline int column_count(const Data* data) noexcept nogil:
+    return data.x.columns + (data.x.columns if data.z.data == NULL else data.z.columns)
+
+
+cdef inline int read_data(Data* data, const c.mvr_data* given) noexcept nogil:
+    cdef c.mvr_data known
+    cdef int status
+    memset(&known, 0, sizeof(c.mvr_data))
+    status = read_struct(&known, sizeof(c.mvr_data), given, FIRST_DATA_SIZE)
+    if status != c.MVR_OK:
+        return status
+    if known.x.data == NULL or known.y.data == NULL:
+        return c.MVR_NULL_POINTER
+    if not 0 <= known.rows < ADDRESSABLE / 8:
+        return c.MVR_BAD_SIZE
+    data.rows = known.rows
+    status = (
+        read_array(&data.x, &known.x, known.rows, False)
+        or read_array(&data.y, &known.y, known.rows, True)
+        or read_array(&data.z, &known.z, known.rows, False)
+        or read_array(&data.weights, &known.weights, known.rows, True)
+        or read_array(&data.counts, &known.counts, known.rows, True)
+    )
+    if status != c.MVR_OK:
+        return status
+    if column_count(data) > MAX_PARAMETERS:
+        return c.MVR_BAD_SIZE
+    if are_weights(&data.weights, data.rows, False) and are_weights(&data.counts, data.rows, True):
+        return c.MVR_OK
+    return c.MVR_BAD_WEIGHTS
+
+
+cdef inline bint makes_sense(const c.mvr_options* o) noexcept nogil:
+    return (
+        0 <= o.scale <= c.MVR_CUSTOM
+        and 0 <= o.intercept <= c.MVR_INTERCEPT_AUTO
+        and 0 <= o.covariance <= c.MVR_HAC
+        and 0 <= o.assume <= c.MVR_ASSUME_MEAN_VARIANCE
+        and o.threads >= 0 and o.max_iterations >= 1 and 0 < o.tolerance < 1
+        and (o.scale != c.MVR_POWER or 0 < o.exponent < INFINITY)
+        and (o.assume == 0 or o.covariance == c.MVR_HC0 or o.covariance == c.MVR_HC1)
+        and not (o.efficient and o.covariance == c.MVR_HC3)
+    )
+
+
+cdef inline int read_groups(
+    Options* options, const c.mvr_options* o, const Data* data
+) noexcept nogil:
+    cdef int64_t row
+    if o.groups == NULL and o.covariance == c.MVR_CLUSTER:
+        return c.MVR_NULL_POINTER
+    options.groups = o.groups
+    options.group_count = data.rows if o.groups == NULL else o.group_count
+    options.lags = o.lags if o.covariance == c.MVR_HAC else 0
+    if not 2 <= options.group_count <= data.rows or not 0 <= options.lags < options.group_count:
+        return c.MVR_BAD_OPTION
+    if 8.0 * options.group_count * (column_count(data) + 2) > ADDRESSABLE:
+        return c.MVR_BAD_SIZE
+    for row in range(data.rows):
+        if o.groups != NULL and not 0 <= o.groups[row] < o.group_count:
+            return c.MVR_BAD_OPTION
+        if o.groups == NULL and data.counts.data != NULL and element(&data.counts, row, 0) > 1:
+            return c.MVR_BAD_WEIGHTS
+    return c.MVR_OK
+
+
+cdef inline bint all_finite(const double* values, int64_t count) noexcept nogil:
+    cdef int64_t i
+    for i in range(count if values != NULL else 0):
+        if not isfinite(values[i]):
+            return False
+    return True
+
+
+cdef inline int read_start(Options* options, const double* start, int64_t count) noexcept nogil:
+    if not 0 < count <= MAX_PARAMETERS + 2:
+        return c.MVR_BAD_SIZE
+    options.start, options.start_size = start, count
+    return c.MVR_OK if all_finite(start, count) else c.MVR_NOT_FINITE
+
+
+cdef inline int read_options(
+    Options* options, const c.mvr_options* given, const Data* data
+) noexcept nogil:
+    cdef c.mvr_options o
+    cdef int status = c.MVR_OK
+    set_defaults(&o)
+    if given != NULL:
+        status = read_struct(&o, sizeof(c.mvr_options), given, FIRST_OPTIONS_SIZE)
+    if status != c.MVR_OK:
+        return status
+    if not makes_sense(&o):
+        return c.MVR_BAD_OPTION
+    if o.scale == c.MVR_CUSTOM and o.callback == NULL:
+        return c.MVR_NULL_POINTER
+    # The header's enumerations have the values of the engine's.
+    memset(options, 0, sizeof(Options))
+    options.scale = plain_scale(<types.ScaleKind>o.scale)
+    options.scale.bounded |= o.scale == c.MVR_CUSTOM and o.positive_domain != 0
+    options.scale.exponent = o.exponent
+    options.scale.callback, options.scale.context = o.callback, o.context
+    options.intercept, options.efficient = <types.Intercept>o.intercept, o.efficient != 0
+    options.covariance = <types.CovarianceKind>o.covariance
+    options.assume = <types.Assumption>o.assume
+    options.tolerance, options.max_iterations = o.tolerance, o.max_iterations
+    options.threads = o.threads
+    if o.start != NULL:
+        status = read_start(options, o.start, o.start_size)
+    if status == c.MVR_OK and (o.covariance == c.MVR_CLUSTER or o.covariance == c.MVR_HAC):
+        status = read_groups(options, &o, data)
+    return status

@@ -1,0 +1,229 @@
+# The functions of mvr.h.
+
+from libc.math cimport NAN
+from libc.stdint cimport int64_t
+from libc.stdlib cimport free, getenv, malloc
+from libc.string cimport memcpy, memset
+
+from mvr._engine.base cimport types
+from mvr._engine.driver.dispatch cimport load_engine
+from mvr._engine.driver.entry cimport Engine
+from mvr._engine.base.types cimport Data, Options, Report, Result, RowSink, Status
+from mvr._c_api cimport header as c
+from mvr._c_api.checks cimport (
+    FIRST_OPTIONS_SIZE,
+    FIRST_RESULT_SIZE,
+    LARGEST_STRUCT,
+    all_finite,
+    column_count,
+    read_data,
+    read_options,
+    read_start,
+    read_struct,
+    set_defaults,
+)
+
+
+cdef extern from *:
+    """
+    static const char *const MVR_MESSAGES[] = {
+        "the estimate is not unique, so its covariance is NaN",
+        "the solver did not converge; raise max_iterations",
+        "success",
+        "a required pointer is NULL",
+        "a size, stride or capacity is out of range",
+        "an option is out of range, or two of them do not go together",
+        "there is not enough memory",
+        "a value is NaN, infinite, or so large that its square overflows",
+        "a weight is negative or not finite, or a count is not a whole number that is allowed",
+        "the columns of x or of z are collinear",
+        "y is constant",
+        "x fits y exactly",
+        "there must be more observations than parameters",
+        "z'gamma is not positive on every row, as this scale needs",
+        "the scale function does not reach the standard deviation of the residuals",
+        "the efficient step divides by the fitted scale, which is zero on some rows",
+    };
+    """
+    const char** MVR_MESSAGES  # from MVR_SINGULAR downwards
+    const char* MVR_VERSION_STRING
+
+
+cdef struct Workspace:
+    Engine engine
+    void* memory
+    int64_t size
+
+
+cdef public const char* version "mvr_version"() noexcept nogil:
+    return MVR_VERSION_STRING
+
+
+cdef public const char* status_message "mvr_status_message"(int status) noexcept nogil:
+    if c.MVR_FIRST_STEP_ON_BOUNDARY <= status <= c.MVR_SINGULAR:
+        return MVR_MESSAGES[c.MVR_SINGULAR - status]
+    return "unknown status"
+
+
+cdef public int options_defaults "mvr_options_defaults"(
+    c.mvr_options* options, size_t size
+) noexcept nogil:
+    cdef c.mvr_options defaults
+    if options == NULL:
+        return c.MVR_NULL_POINTER
+    if not FIRST_OPTIONS_SIZE <= size <= <size_t>LARGEST_STRUCT:
+        return c.MVR_BAD_SIZE
+    set_defaults(&defaults)
+    memset(options, 0, size)
+    memcpy(options, &defaults, min(size, sizeof(c.mvr_options)))
+    options.size = size
+    return c.MVR_OK
+
+
+cdef public c.mvr_workspace* workspace_new "mvr_workspace_new"() noexcept nogil:
+    cdef Workspace* workspace = <Workspace*>malloc(sizeof(Workspace))
+    if workspace != NULL:
+        workspace.memory, workspace.size = NULL, 0
+        load_engine(&workspace.engine, getenv("MVR_ISA"))
+    return <c.mvr_workspace*>workspace
+
+
+cdef public void workspace_free "mvr_workspace_free"(c.mvr_workspace* workspace) noexcept nogil:
+    if workspace != NULL:
+        free((<Workspace*>workspace).memory)
+        free(workspace)
+
+
+cdef int reserve(Workspace* workspace, const Data* data, const Options* options) noexcept nogil:
+    cdef int64_t size = workspace.engine.workspace_size(data, options)
+    if size > workspace.size:
+        free(workspace.memory)
+        workspace.memory = malloc(size)
+        workspace.size = 0 if workspace.memory == NULL else size
+    return c.MVR_OUT_OF_MEMORY if workspace.memory == NULL else c.MVR_OK
+
+
+cdef int public_status(Status status) noexcept nogil:
+    if status == types.OK:
+        return c.MVR_OK
+    if status == types.NOT_FINITE:
+        return c.MVR_NOT_FINITE
+    if status == types.COLLINEAR:
+        return c.MVR_COLLINEAR
+    if status == types.CONSTANT_Y:
+        return c.MVR_CONSTANT_Y
+    if status == types.EXACT_FIT:
+        return c.MVR_EXACT_FIT
+    if status == types.TOO_FEW_ROWS:
+        return c.MVR_TOO_FEW_ROWS
+    if status == types.NO_POSITIVE_SCALE:
+        return c.MVR_OUTSIDE_DOMAIN
+    if status == types.BAD_START:
+        return c.MVR_BAD_SIZE
+    if status == types.BAD_SCALE:
+        return c.MVR_BAD_SCALE
+    if status == types.FIRST_STEP_ON_BOUNDARY:
+        return c.MVR_FIRST_STEP_ON_BOUNDARY
+    return c.MVR_NOT_CONVERGED
+
+
+cdef void list_boundary_row(void* context, int64_t row) noexcept nogil:
+    cdef c.mvr_result* result = <c.mvr_result*>context
+    if result.boundary != NULL and result.boundary_count < result.boundary_capacity:
+        result.boundary[result.boundary_count] = row
+    result.boundary_count += 1
+
+
+cdef int run(
+    Workspace* workspace, const Data* data, const Options* options, c.mvr_result* out
+) noexcept nogil:
+    cdef int most = column_count(data) + (0 if options.intercept == types.NO_INTERCEPT else 2)
+    cdef Report report
+    cdef Result result
+    cdef int status
+    if out.params == NULL:
+        return c.MVR_NULL_POINTER
+    if out.capacity < most:
+        return c.MVR_BAD_SIZE
+    if data.x.columns == column_count(data) and options.intercept == types.NO_INTERCEPT:
+        return c.MVR_OUTSIDE_DOMAIN  # z is empty
+    status = reserve(workspace, data, options)
+    if status != c.MVR_OK:
+        return status
+    memset(&result, 0, sizeof(Result))
+    result.report, result.params, result.se, result.cov = &report, out.params, out.se, out.cov
+    result.boundary = RowSink(accept=list_boundary_row, context=out)
+    status = public_status(workspace.engine.fit(workspace.memory, data, options, &result))
+    if status < 0:
+        return status
+    out.beta_size, out.gamma_size = report.width[0], report.width[1]
+    out.observations, out.iterations = <int64_t>report.observations, report.iterations
+    out.loss, out.ols_loss = report.loss, report.ols_loss
+    if status == c.MVR_OK and report.failed_refits > 0:
+        return c.MVR_NOT_CONVERGED
+    return c.MVR_SINGULAR if status == c.MVR_OK and report.singular else status
+
+
+cdef int estimate(
+    c.mvr_workspace* workspace, const c.mvr_data* data, const c.mvr_options* options,
+    const double* params, int64_t count, c.mvr_result* result,
+) noexcept nogil:
+    """Fit, or with params stay at them."""
+    cdef Data checked
+    cdef Options settings
+    cdef c.mvr_result out
+    cdef int status
+    if workspace == NULL:
+        return c.MVR_NULL_POINTER
+    memset(&out, 0, sizeof(c.mvr_result))
+    status = read_struct(&out, sizeof(c.mvr_result), result, FIRST_RESULT_SIZE)
+    if status != c.MVR_OK:
+        return status
+    out.beta_size = out.gamma_size = out.observations = out.iterations = out.boundary_count = 0
+    out.loss = out.ols_loss = NAN
+    status = read_data(&checked, data) or read_options(&settings, options, &checked)
+    if status == c.MVR_OK and params != NULL:
+        settings.stay = True
+        status = c.MVR_BAD_OPTION if settings.efficient else read_start(&settings, params, count)
+    if status == c.MVR_OK:
+        status = run(<Workspace*>workspace, &checked, &settings, &out)
+    memcpy(result, &out, min(out.size, sizeof(c.mvr_result)))
+    return status
+
+
+cdef public int fit "mvr_fit"(
+    c.mvr_workspace* workspace, const c.mvr_data* data, const c.mvr_options* options,
+    c.mvr_result* result,
+) noexcept nogil:
+    return estimate(workspace, data, options, NULL, 0, result)
+
+
+cdef public int covariance "mvr_covariance"(
+    c.mvr_workspace* workspace, const c.mvr_data* data, const c.mvr_options* options,
+    const double* params, int64_t count, c.mvr_result* result,
+) noexcept nogil:
+    if params == NULL:
+        return c.MVR_NULL_POINTER
+    return estimate(workspace, data, options, params, count, result)
+
+
+cdef public int criterion "mvr_criterion"(
+    c.mvr_workspace* workspace, const c.mvr_data* data, const c.mvr_options* options,
+    const double* params, double* loss, double* gradient, double* hessian, double* meat,
+) noexcept nogil:
+    cdef Workspace* work = <Workspace*>workspace
+    cdef Data checked
+    cdef Options settings
+    cdef int status
+    if workspace == NULL or params == NULL:
+        return c.MVR_NULL_POINTER
+    status = read_data(&checked, data) or read_options(&settings, options, &checked)
+    if status != c.MVR_OK:
+        return status
+    if not all_finite(params, column_count(&checked)):
+        return c.MVR_NOT_FINITE
+    return reserve(work, &checked, &settings) or public_status(
+        work.engine.criterion(
+            work.memory, &checked, &settings, params, loss, gradient, hessian, meat
+        )
+    )

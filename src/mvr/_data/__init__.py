@@ -1,0 +1,1 @@
+"""From arrays, frames, labels and formulas to one checked sample."""

@@ -1,0 +1,164 @@
+"""The one checked sample that every entry point builds, and every backend solves."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mvr._data.arrays import (
+    Aligned,
+    Argument,
+    Floats,
+    Mask,
+    Values,
+    check_aligned,
+    check_finite,
+    place,
+    read_matrix,
+    read_vector,
+    rows_with_nan,
+)
+from mvr._data.labels import RowLabels
+
+if TYPE_CHECKING:
+    from mvr._data.encoder import Encoder
+
+
+class Grouping(NamedTuple):
+    """Each row's cluster or period."""
+
+    codes: NDArray[np.int64] | None  # None puts each row in its own group
+    size: int
+    lags: int
+
+
+class Formula(NamedTuple):
+    text: str
+    x: Encoder
+    z: Encoder
+
+
+@dataclass(slots=True)
+class Sample:
+    """In a batch, any of the arguments may have a leading axis."""
+
+    x: Argument
+    y: Argument
+    z: Argument | None
+    weights: Argument | None = None
+    counts: Argument | None = None
+    labels: RowLabels | None = None  # the covariance's
+    formula: Formula | None = None
+    missing: Mask | None = None  # rows that are dropped for a missing value
+    grouping: Grouping | None = None  # the labels, numbered
+
+    @property
+    def inputs(self) -> tuple[int, int]:
+        """The columns of X and of Z."""
+        return self.x.values.shape[-1], (self.z or self.x).values.shape[-1]
+
+    @property
+    def arrays(self) -> tuple[Values | None, ...]:
+        return (
+            self.x.values,
+            self.y.values,
+            None if self.z is None else self.z.values,
+            None if self.weights is None else self.weights.values,
+            None if self.counts is None else self.counts.values,
+        )
+
+    @property
+    def present(self) -> Mask | None:
+        """The rows that have weight, or None for all."""
+        present = None
+        for argument in self.weights, self.counts:
+            if argument is not None and not argument.values.all():
+                present = (argument.values != 0) & (True if present is None else present)
+        return present
+
+    @property
+    def copies(self) -> Floats:
+        """How often each row occurs: 0 if it has no weight."""
+        counts = np.ones(len(self.y.values)) if self.counts is None else self.counts.values
+        present = self.present
+        return np.asarray(counts if present is None else counts * present, dtype=np.float64)
+
+    @property
+    def observations(self) -> int:
+        present = self.present
+        if self.counts is None:
+            return len(self.y.values) if present is None else int(present.sum())
+        return int(
+            self.counts.values.sum(dtype=np.float64, where=True if present is None else present)
+        )
+
+    def check(self, drop_missing: bool) -> None:
+        """Refuse rows that do not match and weights that are none, after any dropping."""
+        check_aligned(*self._one_per_row())
+        if drop_missing:
+            self._drop_missing()
+        for argument in self.weights, self.counts:
+            if argument is not None:
+                check_finite(argument, droppable=True)
+                check_weights(argument)
+
+    def _one_per_row(self) -> list[Aligned]:
+        """The arguments whose first axis is the rows: in a batch, those that the fits share."""
+        y, matrices, vectors = self.y, (self.x, self.z), (self.weights, self.counts)
+        shared: list[Aligned] = [a for a in matrices if a and a.values.ndim == 2]
+        if y.values.ndim == 1:
+            shared.insert(1, y)
+        else:
+            shared.insert(0, Argument("each row of Y", y.values[0], None, y.row_labels))
+        shared += [a for a in vectors if a and a.values.ndim == 1]
+        return shared if self.labels is None else [*shared, self.labels]
+
+    def _drop_missing(self) -> None:
+        """Give those rows a count of zero, which spares a copy of the others."""
+        missing = np.isnan(self.y.values)
+        for matrix in self.x, self.z:
+            if matrix is not None:
+                missing |= rows_with_nan(matrix.values)
+        for vector in self.weights, self.counts:
+            if vector is not None:
+                missing |= np.isnan(vector.values)
+        if self.labels is not None:
+            missing |= self.labels.missing
+        self.missing = missing
+        if missing.any():
+            counts = self.counts or Argument("counts", np.ones((), np.float32))
+            self.counts = replace(counts, values=np.where(missing, 0, counts.values))
+            if self.weights is not None:
+                values = self.weights.values
+                self.weights = replace(self.weights, values=np.where(np.isnan(values), 0, values))
+
+
+def read_sample(given: Mapping[str, Any], labels: RowLabels | None) -> Sample:
+    """From the arguments of `fit`, by their names. An optional one may be None or absent."""
+    z, weights, counts = given.get("Z"), given.get("weights"), given.get("counts")
+    return Sample(
+        read_matrix(given["X"], "X"),
+        read_vector(given["y"], "y"),
+        None if z is None else read_matrix(z, "Z"),
+        None if weights is None else read_vector(weights, "weights"),
+        None if counts is None else read_vector(counts, "counts"),
+        labels,
+    )
+
+
+def check_weights(argument: Argument) -> None:
+    values, counted = argument.values, argument.name == "counts"
+    bad = (values < 0) | (values != np.floor(values)) if counted else values < 0
+    if counted and values.sum(axis=-1, dtype=np.float64).max(initial=0) > 2**53:
+        raise ValueError("counts add up to more than 2**53; pass them as weights")
+    if bad.any():
+        position = tuple(np.argwhere(bad)[0].tolist())
+        need = "whole numbers from 0; for fractions use weights" if counted else "zero or more"
+        raise ValueError(
+            f"{argument.name} is {values[position]:g} at {place(position, None)}; "
+            f"they must be {need}"
+        )

@@ -1,0 +1,1 @@
+# Types, memory, small matrices, vectors, the platform and the tuning constants.

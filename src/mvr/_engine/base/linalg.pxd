@@ -1,0 +1,249 @@
+# Dense linear algebra on row-major matrices as large as the number of parameters.
+# The cubic routines stop early when the monitor says so; their callers ask it again.
+
+from libc.math cimport fabs, sqrt
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy, memset
+
+from mvr._engine.base.simd cimport LANES, load, splat, store, total, vec
+from mvr._engine.base.tuning cimport NEGATIVE_PIVOT, PIVOT_NOISE
+from mvr._engine.base.types cimport Monitor, interrupted
+
+
+cdef enum:
+    BAND = 16  # rows that share one pass over a large matrix
+
+
+cdef inline void clear(double* x, int64_t count) noexcept nogil:
+    memset(x, 0, count * sizeof(double))
+
+
+cdef inline void copy(double* target, const double* source, int64_t count) noexcept nogil:
+    memcpy(target, source, count * sizeof(double))
+
+
+cdef inline void fill(double* x, double value, int64_t count) noexcept nogil:
+    cdef int64_t i
+    for i in range(count):
+        x[i] = value
+
+
+cdef inline void rescale(double* x, double factor, int64_t count) noexcept nogil:
+    cdef int64_t i
+    for i in range(count):
+        x[i] *= factor
+
+
+cdef inline void add_multiple(
+    double* target, double factor, const double* x, int64_t count
+) noexcept nogil:
+    cdef int64_t i = 0
+    while i + LANES <= count:
+        store(target + i, load(target + i) + factor * load(x + i))
+        i += LANES
+    while i < count:
+        target[i] += factor * x[i]
+        i += 1
+
+
+cdef inline double dot(const double* a, const double* b, int count) noexcept nogil:
+    cdef vec even = splat(0.0)
+    cdef vec odd = splat(0.0)
+    cdef double result = 0
+    cdef int i = 0
+    if count >= 4 * LANES:
+        while i + 2 * LANES <= count:
+            even = even + load(a + i) * load(b + i)
+            odd = odd + load(a + i + LANES) * load(b + i + LANES)
+            i += 2 * LANES
+        result = total(even + odd)
+    while i < count:
+        result += a[i] * b[i]
+        i += 1
+    return result
+
+
+cdef inline double largest_magnitude(const double* x, int count) noexcept nogil:
+    cdef double largest = 0
+    cdef int i
+    for i in range(count):
+        largest = max(largest, fabs(x[i]))
+    return largest
+
+
+cdef inline void set_identity(double* a, int n) noexcept nogil:
+    cdef int i
+    clear(a, n * n)
+    for i in range(n):
+        a[i * n + i] = 1
+
+
+cdef inline void transpose(double* target, const double* a, int rows, int columns) noexcept nogil:
+    cdef int i, j
+    for i in range(rows):
+        for j in range(columns):
+            target[j * rows + i] = a[i * columns + j]
+
+
+cdef inline void mirror_lower(double* a, int n) noexcept nogil:
+    cdef int i, j
+    for i in range(n):
+        for j in range(i):
+            a[j * n + i] = a[i * n + j]
+
+
+cdef inline void multiply_small(
+    double* out, const double* a, const double* b, int rows, int inner, int columns
+) noexcept nogil:
+    """For one to two vectors of columns. The second overlaps the first, so as not to overhang."""
+    cdef int last = columns - LANES
+    cdef vec left, right
+    cdef int i, k
+    for i in range(rows):
+        left = right = splat(0.0)
+        for k in range(inner):
+            if a[i * inner + k] != 0:
+                left = left + a[i * inner + k] * load(b + k * columns)
+                right = right + a[i * inner + k] * load(b + k * columns + last)
+        store(out + i * columns, left)
+        store(out + i * columns + last, right)
+
+
+cdef inline void multiply(
+    double* out, const double* a, const double* b, int rows, int inner, int columns,
+    const Monitor* monitor,
+) noexcept nogil:
+    """out = a @ b. Zeros of a cost nothing, which suits triangular and nearly diagonal ones."""
+    cdef int first, i, k
+    if LANES <= columns <= 2 * LANES:
+        multiply_small(out, a, b, rows, inner, columns)
+        return
+    clear(out, rows * columns)
+    for first from 0 <= first < rows by BAND:
+        if first > 0 and interrupted(monitor):
+            return
+        for k in range(inner):
+            for i in range(first, min(first + <int>BAND, rows)):
+                if a[i * inner + k] != 0:
+                    add_multiple(out + i * columns, a[i * inner + k], b + k * columns, columns)
+
+
+cdef inline void congruence(
+    double* out, const double* a, const double* middle, int rows, int inner, double* scratch,
+    const Monitor* monitor,
+) noexcept nogil:
+    """out = a @ middle @ a.T for a symmetric middle, which may be out. rows >= inner."""
+    multiply(scratch, a, middle, rows, inner, inner, monitor)
+    transpose(out, scratch, rows, inner)
+    multiply(scratch, a, out, rows, inner, rows, monitor)
+    copy(out, scratch, rows * rows)
+    mirror_lower(out, rows)
+
+
+cdef struct Pivots:
+    int negative  # the row at which the factorisation stopped, or -1
+    int floored  # pivots that were lost in rounding
+
+
+cdef inline Pivots cholesky(
+    double* a, int n, double floor, bint semidefinite, const Monitor* monitor
+) noexcept nogil:
+    """Overwrite the lower triangle with its Cholesky factor, the diagonal with its reciprocals.
+
+    A pivot lost in rounding is raised to that level, or to `floor`. A clearly negative one stops
+    the work, unless the matrix is known to be semidefinite.
+    """
+    cdef Pivots pivots = Pivots(negative=-1, floored=0)
+    cdef int first, last, i, j
+    cdef double pivot, noise
+    cdef double* row
+    for first from 0 <= first < n by BAND:
+        if first > 0 and interrupted(monitor):
+            break
+        last = min(first + <int>BAND, n)
+        for j in range(last):
+            row = a + j * n
+            if j >= first:
+                pivot = row[j] - dot(row, row, j)
+                noise = PIVOT_NOISE * fabs(row[j]) + floor
+                if not semidefinite and not pivot > -NEGATIVE_PIVOT * noise:
+                    pivots.negative = j
+                    return pivots
+                if not pivot > noise:
+                    pivots.floored += 1
+                    pivot = max(fabs(pivot), noise)
+                row[j] = 1 / sqrt(pivot)
+            for i in range(max(first, j + 1), last):
+                a[i * n + j] = (a[i * n + j] - dot(a + i * n, row, j)) * row[j]
+    return pivots
+
+
+cdef inline void solve_lower(const double* factor, int n, double* x) noexcept nogil:
+    cdef int i
+    for i in range(n):
+        x[i] = (x[i] - dot(factor + i * n, x, i)) * factor[i * n + i]
+
+
+cdef inline void solve_upper(const double* factor, int n, int size, double* x) noexcept nogil:
+    """Solve with the transpose of the factor's leading `size` rows."""
+    cdef int i, j
+    for i in range(size - 1, -1, -1):
+        x[i] *= factor[i * n + i]
+        for j in range(i):
+            x[j] -= x[i] * factor[i * n + j]
+
+
+cdef inline void solve(const double* factor, int n, double* x) noexcept nogil:
+    solve_lower(factor, n, x)
+    solve_upper(factor, n, n, x)
+
+
+cdef inline void invert_factor(
+    double* out, const double* factor, int n, const Monitor* monitor
+) noexcept nogil:
+    cdef int i, k
+    set_identity(out, n)
+    for i in range(n):
+        if i % BAND == BAND - 1 and interrupted(monitor):
+            return
+        for k in range(i):
+            if factor[i * n + k] != 0:
+                add_multiple(out + i * n, -factor[i * n + k], out + k * n, k + 1)
+        rescale(out + i * n, factor[i * n + i], i + 1)
+
+
+cdef inline void separate_range(
+    double* a, int n, double negligible, double* basis, const Monitor* monitor
+) noexcept nogil:
+    """Diagonalise a semidefinite matrix by pivoted elimination.
+
+    On return basis @ (the old a) @ basis.T is the diagonal matrix in a. Pivots up to `negligible`
+    become exact zeros, so their rows of the basis span the null space.
+    """
+    cdef int _pivot, i, best
+    cdef double ratio
+    cdef double* pivot_row
+    set_identity(basis, n)
+    for _pivot in range(n):
+        # A finished pivot waits on the diagonal with its sign flipped.
+        best = 0
+        for i in range(n):
+            if a[i * n + i] > a[best * n + best]:
+                best = i
+        pivot_row = a + best * n
+        if not pivot_row[best] > negligible or interrupted(monitor):
+            break
+        for i in range(n):
+            if i != best and a[i * n + best] != 0:
+                ratio = a[i * n + best] / pivot_row[best]
+                add_multiple(a + i * n, -ratio, pivot_row, n)
+                add_multiple(basis + i * n, -ratio, basis + best * n, n)
+                a[i * n + best] = 0
+                a[i * n + i] = max(a[i * n + i], 0.0)
+        ratio = pivot_row[best]
+        clear(pivot_row, n)
+        pivot_row[best] = -ratio
+    for i in range(n):
+        ratio = max(-a[i * n + i], 0.0)
+        clear(a + i * n, n)
+        a[i * n + i] = ratio

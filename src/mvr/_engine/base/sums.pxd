@@ -1,0 +1,139 @@
+# The storage of a sweep's sums.
+#
+# A Hessian or a meat is packed as three blocks: beta-beta, gamma-beta, gamma-gamma. The outer two
+# are lower triangles, row by row. So is the middle one where Z is X; otherwise it is dense.
+
+from libc.math cimport INFINITY
+
+from mvr._engine.base.arena cimport Arena, allocate_doubles
+from mvr._engine.base.linalg cimport add_multiple, clear, mirror_lower
+from mvr._engine.base.types cimport GRADIENT, GRAM, HESSIAN, MEAT, SCORES, Design, Request, Sums
+
+
+cdef struct Shape:
+    # The most working columns that a fit can have, a constant included.
+    int x
+    int z
+    bint shared
+    bint scores  # sweeps will form whole scores
+
+
+cdef inline int triangle(int n) noexcept nogil:
+    return n * (n + 1) // 2
+
+
+cdef inline int parameter_count(const Design* design) noexcept nogil:
+    return design.x.width + design.z.width
+
+
+cdef inline int cross_offset(const Design* design) noexcept nogil:
+    return triangle(design.x.width)
+
+
+cdef inline int gamma_offset(const Design* design) noexcept nogil:
+    if design.shared:
+        return 2 * triangle(design.x.width)
+    return triangle(design.x.width) + design.x.width * design.z.width
+
+
+cdef inline int packed_size(const Design* design) noexcept nogil:
+    return gamma_offset(design) + triangle(design.z.width)
+
+
+cdef inline int hessian_size(const Request* request) noexcept nogil:
+    cdef const Design* design = request.design
+    if request.want & GRAM:
+        return triangle(design.x.count) + (0 if design.shared else triangle(design.z.count))
+    return packed_size(design) if request.want & HESSIAN else 0
+
+
+cdef inline int meat_size(const Request* request) noexcept nogil:
+    if not request.want & MEAT:
+        return 0
+    if request.want & SCORES:
+        return triangle(parameter_count(request.design))
+    return packed_size(request.design)
+
+
+cdef inline int packed_capacity(Shape shape) noexcept nogil:
+    cdef int cross = shape.x * shape.z
+    if shape.shared and not shape.scores:
+        cross = triangle(shape.x)
+    return triangle(shape.x + 1) + cross + triangle(shape.z)
+
+
+cdef inline void allocate_sums(Sums* sums, Arena* arena, Shape shape) noexcept nogil:
+    sums.gradient = allocate_doubles(arena, shape.x + shape.z)
+    sums.barrier_gradient = allocate_doubles(arena, shape.z)
+    sums.hessian = allocate_doubles(arena, packed_capacity(shape))
+    sums.meat = allocate_doubles(arena, packed_capacity(shape))
+
+
+cdef inline void clear_sums(Sums* sums, const Request* request) noexcept nogil:
+    """Zero what the request asks for. The rest keeps its values from an earlier sweep."""
+    sums.reach = sums.vanished = sums.observations = sums.groups = 0
+    sums.movement = sums.mobility = 0
+    sums.lowest = INFINITY
+    if request.want & GRADIENT:
+        sums.weight = sums.loss = sums.inverse_scale = 0
+        clear(sums.gradient, parameter_count(request.design))
+    if request.want & GRADIENT or request.barrier > 0:
+        sums.barrier = 0
+        clear(sums.barrier_gradient, request.design.z.width)
+    clear(sums.hessian, hessian_size(request))
+    clear(sums.meat, meat_size(request))
+
+
+cdef inline void add_sums(Sums* sums, const Sums* part, const Request* request) noexcept nogil:
+    sums.reach = max(sums.reach, part.reach)
+    sums.vanished += part.vanished
+    sums.observations += part.observations
+    sums.movement += part.movement
+    sums.mobility = max(sums.mobility, part.mobility)
+    sums.lowest = min(sums.lowest, part.lowest)
+    if request.want & GRADIENT:
+        sums.weight += part.weight
+        sums.loss += part.loss
+        sums.inverse_scale += part.inverse_scale
+        sums.barrier += part.barrier
+        add_multiple(sums.gradient, 1, part.gradient, parameter_count(request.design))
+        add_multiple(sums.barrier_gradient, 1, part.barrier_gradient, request.design.z.width)
+    add_multiple(sums.hessian, 1, part.hessian, hessian_size(request))
+    add_multiple(sums.meat, 1, part.meat, meat_size(request))
+
+
+cdef inline void unpack_triangle(
+    double* out, int pitch, const double* packed, int n
+) noexcept nogil:
+    cdef int i, j
+    for i in range(n):
+        for j in range(i + 1):
+            out[i * pitch + j] = packed[j]
+        packed += i + 1
+
+
+cdef inline void unpack_lower(
+    double* out, const double* packed, const Design* design, double coupling
+) noexcept nogil:
+    """Write the lower triangle of the dense matrix, its gamma-beta block times `coupling`."""
+    cdef int k = design.x.width
+    cdef int p = parameter_count(design)
+    cdef const double* cross = packed + cross_offset(design)
+    cdef double* below = out + k * p
+    cdef int i, j
+    unpack_triangle(out, p, packed, k)
+    unpack_triangle(below + k, p, packed + gamma_offset(design), p - k)
+    for i in range(p - k):
+        if design.shared:
+            for j in range(i + 1):
+                below[i * p + j] = below[j * p + i] = coupling * cross[j]
+            cross += i + 1
+        else:
+            for j in range(k):
+                below[i * p + j] = coupling * cross[j]
+            cross += k
+
+
+cdef inline void unpack(double* out, const double* packed, const Design* design) noexcept nogil:
+    unpack_lower(out, packed, design, 1)
+    mirror_lower(out, parameter_count(design))

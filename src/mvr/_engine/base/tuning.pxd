@@ -1,0 +1,216 @@
+# Every tolerance and tuned constant of the engine, each with its reason.
+#
+# Real numbers are in working units: every column, and the residual of OLS, has a mean square of 1.
+# "Empirical" marks a value found by trial. Those under "Cost" change the time, never the answer.
+
+
+cdef extern from *:
+    # ---- Columns
+
+    # A residual this small beside the terms that it is the sum of is the data's own rounding.
+    const double DEPENDENT "2e-14"
+    # A relation sums to a constant, not to zero, from this many times that rounding. Empirical.
+    const double CONSTANT_MARGIN "50.0"
+    # A column with a smaller share of a relation is in it by rounding alone.
+    const double RELATION_NOISE "1e-13"
+    # A pivot of a Gram matrix is known to this share of its terms: a hundred roundings.
+    const double GRAM_NOISE "1e-14"
+    # Below this share it has under three digits, and another Gram matrix must decide.
+    const double GRAM_RESOLUTION "1e-11"
+    # Variance inflation up to which columns, and y, keep twelve digits without whitening.
+    const double WELL_CONDITIONED "1e4"
+    const double WELL_CONDITIONED_Y "1e5"
+    # A unit vector with more than this along a direction that the data leave open is not
+    # identified. It is about the root of the rounding in the Gram matrix that gives the direction.
+    const double NOT_IDENTIFIED "1e-7"
+
+    # ---- Small matrices
+
+    # A pivot under this share of its diagonal entry is rounding,
+    const double PIVOT_NOISE "2e-15"
+    # and one this many times further below zero shows an indefinite matrix. Empirical.
+    const double NEGATIVE_PIVOT "1e3"
+    # The least pivot for each unit of weight, so that a flat direction gives a finite step.
+    const double PIVOT_FLOOR "1e-18"
+
+    # ---- Scales that vanish
+
+    # s is held above this, so that 1/s stays within reach of rounding.
+    const double SCALE_FLOOR "1e-10"
+    # s counts as zero below ZERO_PER_ROW times the rows, within these limits: one row's vanishing
+    # scale must still show in a sum over all of them.
+    const double ZERO_PER_ROW "1e-12"
+    const double LEAST_ZERO "1e-8"
+    const double GREATEST_ZERO "1e-5"
+
+    # ---- Newton's method
+
+    # Armijo's condition, at its usual value (Nocedal and Wright, section 3.1).
+    const double SUFFICIENT_DECREASE "1e-4"
+    # Limits on how far one backtrack shortens the step, lest interpolation stall or overshoot.
+    const double SHORTEST_BACKTRACK "0.2"
+    const double LONGEST_BACKTRACK "0.5"
+    # Relative changes of the loss below this may be rounding.
+    const double LOSS_NOISE "1e-12"
+    # The square of a few roundings of theta: a Newton decrement this small is noise.
+    const double THETA_NOISE "1e-31"
+    # The share of its value that each t must keep over a step. Empirical.
+    const double STEP_KEEP "0.1"
+    # A step is steep if it ends with this share of its first slope. Empirical.
+    const double STEEP_SLOPE "0.3"
+    # The longest multiple of a steep step to try: e**64 spans any ratio of scales.
+    const double LONGEST_EXTENSION "64.0"
+    # The floor under vanished scales puts kinks of up to this many times its size in the loss.
+    const double KINK_SIZE "10.0"
+    # With an indefinite Hessian, a step this short means a saddle. Empirical.
+    const double SADDLE_DISTANCE "1e-4"
+    # The step off it, which is long enough to leave its basin. Empirical.
+    const double SADDLE_STEP "0.5"
+    # The share of exp's gamma-beta block that a positive definite stand-in keeps. Empirical.
+    const double STAND_IN_COUPLING "0.85"
+    # A stand-in's ridge starts here and grows fourfold. Empirical.
+    const double FIRST_RIDGE "1e-3"
+
+    # ---- The barrier
+
+    # Its first weight, mu: enough to lift every t well clear of zero. Empirical.
+    const double FIRST_BARRIER "0.01"
+    # Its last weight, at which the bias is far below the tolerance,
+    const double LAST_BARRIER "1e-9"
+    # unless some t would fall below that, when it may stop up to here,
+    const double LOOSE_BARRIER "3e-8"
+    # or below this, where r/t keeps only five digits.
+    const double LEAST_T "1e-11"
+    # The least share of the barrier's bias that the estimate keeps, so that every t is positive.
+    const double FINAL_KEEP "1e-3"
+    # A pilot fit stops at this weight, so as to end well inside the domain.
+    const double PILOT_BARRIER "1e-3"
+    # Under a root, t falls faster than mu. Past this mu / t**2 its curvature swamps the rest.
+    const double ROOT_CURVATURE "1e10"
+    # The Newton decrement, over mu, at which mu is cut, and at which the path may end. Empirical.
+    const double NEAR_PATH "0.3"
+    const double ON_PATH "1e-4"
+    # The factor of the first cut, its change after an easy return, and its limits. Empirical.
+    const double FIRST_CUT "0.1"
+    const double CUT_GROWTH "0.3"
+    const double DEEPEST_CUT "1e-4"
+    const double MILDEST_CUT "0.2"
+    # A t that falls with mu keeps `cut` of itself. A cut's step must leave this share of that.
+    const double CUT_KEEP "0.4"
+    # If the least t kept this share over a cut, it may be settling, not vanishing. Empirical.
+    const double SETTLING "0.3"
+    # The optimum is taken to be interior if every t keeps this share at mu = 0. Empirical.
+    const double INTERIOR_KEEP "0.6"
+    # A boundary row keeps none of its t there and the others all, so any share divides them.
+    const double BOUNDARY_KEEP "0.25"
+    # Newton only doubles a t this small with each step, so the barrier starts this far towards OLS.
+    const double TINY_T "1e-4"
+    const double RETREAT "0.01"
+    # At given parameters there is no path, and a t under this marks a boundary row.
+    const double GIVEN_ZERO "1e-7"
+
+    # ---- Starts
+
+    # The highest mean loss at which a start is used: the caller's; a convex loss's; any other.
+    # That of OLS is 1. The first two are empirical.
+    const double GIVEN_CEILING "1e3"
+    const double CONVEX_CEILING "1.1"
+    const double OLS_CEILING "(1 + 1e-9)"
+    # The share of its value at OLS that each t keeps at the start. Empirical.
+    const double START_KEEP "1e-3"
+    # Observations for each column at which Glejser's estimate gets half the weight. Empirical.
+    const double GLEJSER_ROWS "4.0"
+    # How much a long tail shrinks that estimate for exp. Empirical.
+    const double GLEJSER_SHRINKAGE "3.0"
+    # Observations for each parameter below which exp can have several minima, so that a fit, or a
+    # refit, must start from OLS to find the nearest. Empirical.
+    const double UNIQUE_MINIMUM_ROWS "12.0"
+    const double UNIQUE_REFIT_ROWS "5.0"
+    # The pilot's tolerance, over the root of its sampling error. Its last step squares it.
+    const double PILOT_TOLERANCE "0.2"
+
+    # ---- BFGS. All are empirical.
+
+    const double BFGS_LEAST_T "0.1"  # nearer the constraint, it leaves the fit to Newton
+    const double BFGS_CURVATURE "0.7"  # Wolfe's condition
+    const double BFGS_LOSS_SLACK "1.000001"  # for the rounding in a last, tiny step
+    const double BFGS_RATE_MARGIN "1.25"  # on the rate that predicts a last step's error
+    const double BFGS_USEFUL_ERROR "0.1"  # further off, a pilot fit is the better start
+    const double ONE_NEWTON_STEP "1e-3"  # the errors that Newton removes in one step
+    const double TWO_NEWTON_STEPS "3e-2"  # and in two
+
+    # ---- The working set. All are empirical.
+
+    const double MODEL_CEILING "10.0"  # as GIVEN_CEILING, for the minimum of its model
+    const double UNBOUNDED_STEP "100.0"  # a longer step shows a model with no minimum
+    const double STALLED "0.9"  # a round must cut the error to this share
+    const double MEAT_MARGIN "0.7"  # on the predicted error at which a round takes the meat along
+
+    # ---- Boundary rows in the covariance
+
+    # Eigenvalues of a Gram matrix, for each unit of weight, that are rounding.
+    const double NULL_GRAM "1e-12"
+    # Those of the boundary rows' Hessian, beside its largest entry.
+    const double NULL_HESSIAN "1e-13"
+    # A pinned coefficient's variance of zero may round to this far below.
+    const double VARIANCE_NOISE "1e-14"
+
+    # ---- HC3. Chosen so that the errors stay within 1% of refitting every row.
+
+    const double HIGH_LEVERAGE "0.2"  # such a row is refitted
+    const double HIGH_TAIL_LEVERAGE "0.02"  # or this, in the working set, where a refit is cheap
+    # One step is trusted if it moves no row's mean or scale by more than this share of its scale,
+    const double SMALL_MOVE "0.025"
+    # or if it makes up less than this share of all the steps' squared lengths.
+    const double SMALL_SHARE "3e-4"
+    # The working set needs no new sweep for a refit that moves the other rows by less than this.
+    const double SMALL_BULK_MOVE "0.01"
+    # A refit's tolerance, times the observations and over their root. Its last step squares it.
+    const double REFIT_TOLERANCE "1e-6"
+    const double REFIT_PRECISION "0.03"
+    # OLS without a row is no start if it leaves less of that row's leverage, or of the variance.
+    const double LEAST_REMAINDER "1e-6"
+
+    # ---- Cost
+
+    # Parameters, for each lane of a vector, at which a Hessian doubles a sweep's time. Empirical.
+    const double HESSIAN_PARAMETERS "5.0"
+    # Sweeps that a change of method is charged, for BFGS and for an old Hessian. Empirical.
+    const double BFGS_OVERHEAD "2.0"
+    const double REUSE_OVERHEAD "1.5"
+
+
+cdef enum:
+    # ---- Limits on loops. Each is several times what any fit in the tests needs.
+    MAX_GRAMS = 12
+    MAX_TRIALS = 40  # of a line search
+    MAX_APPROACHES = 5  # towards a start, before OLS is taken
+    MAX_PILOT_ITERATIONS = 60
+    MAX_FEASIBILITY_ITERATIONS = 100
+    MAX_RESUMED_ITERATIONS = 7  # more would mean other boundary rows, and a fresh path is quicker
+    MAX_REFIT_ITERATIONS = 200
+    MAX_BFGS_STEPS = 16
+    MAX_ROUNDS = 40  # of the working set
+    MAX_INNER_ITERATIONS = 80
+    MAX_LIMITED_STEPS = 4
+
+    # ---- Cost. All are empirical.
+    MANY_ROWS = 16384  # from here on a pilot fit and the working set pay
+    SOME_ROWS = 768  # and from here on the working set does, once the constraint is in the way
+    BFGS_PARAMETERS = 32  # from here on BFGS can pay
+    REUSE_PARAMETERS = 20  # and from here on an old Hessian can
+    PILOT_STRIDE = 17  # blocks; prime, to miss periods in the rows
+    PILOT_ROWS_PER_PARAMETER = 40
+    # Each tail holds one row in TAIL_SHARE and at most TAIL_VALUES values, within these limits:
+    # enough for the hard rows, and few enough that solving for them costs little.
+    TAIL_SHARE = 256
+    TAIL_VALUES = 5120
+    LEAST_TAIL = 32
+    GREATEST_TAIL = 512
+    MAX_WORKING_SET = 4096  # rows
+    TAIL_RANK = 8  # the order statistic of the sample that estimates a tail's limit
+    CACHE_DOUBLES = 1 << 17  # data this small is converted once and kept
+    RANGE_DOUBLES = 1 << 20  # room for the chunks that are summed between two additions
+    RANGE_WORK = 1 << 29  # a thread's multiply-adds between two looks at the monitor
+    THREAD_WORK = 1 << 22  # multiply-adds in a sweep that repay waking one more thread
+    SURVEY_WORK = 1 << 15  # values in a sample of the tails that repay the use of threads

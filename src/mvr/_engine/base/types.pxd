@@ -1,0 +1,304 @@
+# The records that pass between the parts of the engine.
+
+from libc.stdint cimport int64_t
+
+
+cdef enum:
+    BLOCK = 256  # the most rows that are handled at a time
+    PITCH = 264  # doubles from one column of a block to the next; the gap spreads cache sets
+    MAX_PARAMETERS = 4000
+
+
+cdef enum Status:
+    OK
+    NOT_CONVERGED
+    NOT_FINITE
+    COLLINEAR
+    CONSTANT_Y
+    EXACT_FIT
+    TOO_FEW_ROWS
+    NO_POSITIVE_SCALE
+    BAD_START
+    BAD_SCALE
+    FIRST_STEP_ON_BOUNDARY
+    INTERRUPTED
+    # These pass between the solver's stages and never leave it.
+    BLOCKED  # by the constraint t > 0
+    INTERIOR  # the barrier is not needed after all
+    NO_DESCENT  # along the step
+    FALL_BACK  # a shortcut does not suit this problem, which says nothing against the plain method
+
+
+# ---- The input
+
+cdef struct Array:
+    const char* data  # NULL where the argument is absent
+    int64_t row_stride  # in bytes
+    int64_t column_stride
+    int64_t batch_stride  # to the same argument of the next fit in a batch
+    int columns
+    bint single  # float32, not float64
+
+
+cdef struct Data:
+    int64_t rows
+    Array x
+    Array y
+    Array z  # absent means x
+    Array weights
+    Array counts
+
+
+# mvr.h fixes the values that this and the next three enumerations share with it.
+cdef enum ScaleKind:
+    LINEAR = 0
+    EXPONENTIAL = 1
+    POWER = 2
+    SOFTPLUS = 3
+    CUSTOM = 4
+    DECAY = -1  # exp(-t) with no residual: minimising it finds a gamma with every t positive
+
+
+ctypedef void (*ScaleCallback)(
+    void* context, int count, const double* t, double* s, double* s1, double* s2
+) noexcept nogil
+
+
+cdef struct Scale:
+    ScaleKind kind
+    bint bounded  # the domain is t > 0
+    double exponent
+    ScaleCallback callback
+    void* context
+    # The rest is set by scales.set_units. The user's t is origin + unit * the working t.
+    double origin
+    double unit
+    double sigma  # the unit of s
+    double log_sigma
+    double level  # the working t at which s is the residual standard deviation of OLS
+    double floor  # s is held at this, so that 1/s stays within reach of rounding
+    double zero  # a smaller s counts as zero
+
+
+cdef enum Intercept:
+    NO_INTERCEPT = 0
+    ADD_INTERCEPT = 1
+    AUTO_INTERCEPT = 2
+
+
+cdef enum CovarianceKind:
+    NO_COVARIANCE = 0
+    HC0 = 1
+    HC1 = 2
+    HC3 = 3
+    CLUSTER = 4
+    HAC = 5
+
+
+cdef enum Assumption:
+    NOTHING = 0
+    RIGHT_MEAN = 1
+    RIGHT_MEAN_AND_VARIANCE = 2
+
+
+cdef enum:  # the solver's accelerators, as flags
+    PILOT = 1
+    WORKING_SET = 2
+    BFGS = 4
+    HESSIAN_REUSE = 8
+
+
+cdef struct Monitor:
+    # Called on the caller's thread between pieces of work. True stops the fit.
+    bint (*interrupted)(void* context) noexcept nogil
+    void (*iteration)(void* context, double loss, double step) noexcept nogil  # or NULL
+    void* context
+
+
+cdef struct RowSink:
+    # Receives row positions on the caller's thread, in increasing order.
+    void (*accept)(void* context, int64_t row) noexcept nogil
+    void* context
+
+
+# ---- Working coordinates
+
+cdef enum:
+    CONSTANT_COLUMN = -1
+    OUTCOME_COLUMN = -2
+
+
+cdef struct Side:
+    # How the working columns of the mean, or of the scale, come from the input:
+    # mix @ ((input[source] - centre) * factor).
+    int width  # regressors
+    int count  # regressors, and y after them on the mean's side
+    int* source
+    double* centre
+    double* factor
+    double* mix  # lower triangular, count by count
+    bint mixed  # false where mix is the identity
+
+
+cdef struct Design:
+    Side x
+    Side z  # a copy of x, less y, where shared
+    bint shared
+    Scale scale
+    bint weighted  # by more than counts
+    double weight_factor  # brings the sampling weights near 1
+    const double* first  # in the efficient step, the theta whose scales divide the weights
+    int version  # changes whenever converted rows go stale
+
+
+# ---- Sweeps
+
+cdef enum:  # flags for Request.want
+    GRAM = 1  # of each side's working columns, returned in Sums.hessian
+    GRADIENT = 2  # with the loss and the other scalars
+    HESSIAN = 4
+    MEAT = 8
+    ABSOLUTE = 16  # with GRADIENT: in place of the gradient, the sum of z |r|
+    SCORES = 32  # into Request.totals; or, with MEAT, the meat as one whole lower triangle
+    DRIFT = 64  # with HESSIAN: in its place, the gradient's derivative in Design.first
+    LEAVE_OUT = 128  # with MEAT: that of one-step leave-one-out scores
+
+
+cdef enum Selection:
+    ALL_ROWS
+    BULK_ROWS  # low <= t <= high; the others go to the sink
+    ORDINARY_ROWS  # not on the boundary; the others go to the sink
+    BOUNDARY_ROWS
+
+
+cdef struct Request:
+    int want
+    const Design* design
+    const double* theta
+    double barrier  # its weight, mu
+    int stride  # visit every stride-th block; 1 where there is a sink
+    # Where origin is given, a t below keep * its value there abandons the sums.
+    const double* origin
+    double keep
+    Selection selection
+    double low
+    double high
+    double move  # for LEAVE_OUT, the largest to trust to one step
+    const double* limit  # the end of the barrier path, or NULL
+    const double* owned  # a direction of gamma that only boundary rows identify, or NULL
+    const RowSink* sink
+    bint semidefinite  # take the Hessian's s2 term without its sign
+    Assumption assume
+    const double* correction  # takes the first step's scores out of the efficient step's
+    const int64_t* groups  # NULL puts each row in its own
+    double* totals
+    bint by_group  # the source knows the groups, and returns their meat and their number
+    const double* bread  # its diagonal blocks folded into their lower triangles
+
+
+cdef struct Sums:
+    # Weighted sums, not means. The barrier is left out of all but hessian and its own two fields.
+    double weight
+    double loss
+    double inverse_scale
+    double barrier  # of -log t
+    double vanished  # rows whose scale counts as zero
+    double lowest  # the smallest t, where the scale is bounded or DECAY
+    double reach  # if the sums were abandoned, the largest share of itself that a t lost; else 0
+    double observations  # with GRAM
+    double groups  # with Request.by_group
+    double movement  # with LEAVE_OUT: the steps' squared lengths under the Hessian
+    double mobility  # and the largest squared share of s that a step of length 1 moves a row by
+    double* gradient
+    double* barrier_gradient  # in gamma
+    double* hessian  # packed: see sums.pxd
+    double* meat
+
+
+cdef struct Source:
+    # All that the solver knows of the rows.
+    void* context
+    int64_t rows
+    Status (*sweep)(void* context, const Request* request, Sums* sums) noexcept nogil
+    # Set a centre and a factor for every column of the design.
+    Status (*locate)(void* context, Design* design) noexcept nogil
+    # Set request.low and .high so that about `count` rows lie beyond each.
+    Status (*find_tails)(void* context, Request* request, int count) noexcept nogil
+    # A source of just the given rows, valid until the next call. NULL where there can be none.
+    Source* (*subset)(void* context, const int64_t* rows, int count) noexcept nogil
+
+
+# ---- A whole fit
+
+cdef struct Options:
+    Scale scale
+    Intercept intercept
+    bint drop_collinear
+    bint efficient
+    CovarianceKind covariance
+    Assumption assume
+    const int64_t* groups  # each row's cluster or period, numbered from 0
+    int64_t group_count
+    int64_t lags
+    const double* start  # laid out as Result.params, or NULL
+    int start_size
+    bint stay  # take the start as the estimate
+    double tolerance
+    int max_iterations
+    int threads  # 0 for the default
+    int disabled  # accelerators, which only tests and benchmarks switch off
+    Monitor monitor
+    Source* source  # takes the place of the data's rows, or NULL
+
+
+cdef struct Report:
+    Status status
+    int iterations
+    double observations
+    double sweeps  # passes over the data, a partial one counted by its share
+    double hessians  # those of them that took a Hessian
+    double loss
+    double ols_loss
+    int64_t boundary_rows
+    # Each pair is for the mean, then the scale.
+    bint added_constant[2]
+    bint has_constant[2]
+    int width[2]  # working columns
+    int unidentified  # directions that only boundary rows, or rows of leverage 1, identify
+    int64_t leverage_rows  # rows of leverage 1, which only HC3 looks for
+    int64_t first_leverage_row
+    int64_t failed_refits
+    bint singular  # the Hessian has no inverse, so the covariance is NaN
+    int collinear_side
+
+
+cdef struct Result:
+    # With p parameters: an added constant, then every input column, for the mean and then the
+    # scale. Matrices are row-major and dense. Any pointer but report and params may be NULL.
+    Report* report
+    double* params
+    double* relation  # after COLLINEAR, each column's share in it, a constant's first
+    double* se
+    double* cov
+    unsigned char* dropped  # a flag for each parameter
+    # With q working parameters, in which the covariance is well conditioned:
+    double* basis  # p by q, d params / d working
+    double* working_params
+    double* working_cov  # q by q
+    double* unidentified  # a row of q for each
+    double* bread  # q by q: a row's influence is -basis @ bread @ basis.T @ its weighted score
+    double* first_params  # of the efficient step, laid out as params
+    double* correction  # q by q: its Request.correction
+    RowSink boundary
+
+
+cdef inline bint has_estimate(Status status) noexcept nogil:
+    return status == OK or status == NOT_CONVERGED
+
+
+cdef inline bint interrupted(const Monitor* monitor) noexcept nogil:
+    return monitor.interrupted != NULL and monitor.interrupted(monitor.context)
+
+
+cdef inline bint has_constant_scale(const Design* design) noexcept nogil:
+    return design.z.width == 1 and design.z.source[0] == CONSTANT_COLUMN

@@ -1,0 +1,1 @@
+# Boundary rows, the bread, the meat and the jackknife.

@@ -1,0 +1,215 @@
+# The inverse Hessian and the meat at the solution, boundary rows included.
+#
+# A boundary row adds a term of order 1/s to the Hessian, which would swamp the other rows in
+# rounding. So those rows are summed apart, and added in a basis where their terms are diagonal.
+# In the limit this inverts the other rows' Hessian on the null space of theirs.
+
+from libc.math cimport sqrt
+from libc.stdint cimport int64_t
+
+from mvr._engine.base.arena cimport Arena, allocate_doubles
+from mvr._engine.base.linalg cimport (
+    Pivots,
+    add_multiple,
+    cholesky,
+    clear,
+    congruence,
+    copy,
+    invert_factor,
+    largest_magnitude,
+    mirror_lower,
+    multiply,
+    rescale,
+    separate_range,
+    transpose,
+)
+from mvr._engine.base.sums cimport Shape, packed_size, triangle, unpack, unpack_triangle
+from mvr._engine.base.tuning cimport NULL_GRAM, NULL_HESSIAN
+from mvr._engine.base.types cimport (
+    ALL_ROWS,
+    BOUNDARY_ROWS,
+    GRAM,
+    MEAT,
+    OK,
+    ORDINARY_ROWS,
+    Assumption,
+    Request,
+    RowSink,
+    Selection,
+    Source,
+    Status,
+)
+from mvr._engine.solve.state cimport Solver, request_at
+
+
+cdef struct Sandwich:
+    # Dense, in working coordinates, and for sums rather than means.
+    double* bread
+    double* meat
+    double* scratch[4]  # square matrices that hold nothing from one function to the next
+    bint singular
+    int64_t boundary_rows
+    int unidentified
+    double* directions  # in which theta has no standard error
+    double* owned  # a generic combination of those in gamma that no ordinary row identifies
+    bint has_owners
+    const RowSink* listener
+
+
+cdef inline void allocate_sandwich(Sandwich* sandwich, Arena* arena, Shape shape) noexcept nogil:
+    cdef int size = shape.x + shape.z + 1
+    cdef int i
+    sandwich.bread = allocate_doubles(arena, size * size)
+    sandwich.meat = allocate_doubles(arena, size * size)
+    for i in range(4):
+        sandwich.scratch[i] = allocate_doubles(arena, size * size)
+    sandwich.directions = allocate_doubles(arena, size * size)
+    sandwich.owned = allocate_doubles(arena, shape.z)
+
+
+cdef inline double* owned_direction(const Sandwich* sandwich) noexcept nogil:
+    return sandwich.owned if sandwich.has_owners else NULL
+
+
+cdef inline Request request_part(
+    const Solver* solver, int want, Selection selection
+) noexcept nogil:
+    cdef Request request = request_at(solver, solver.here.theta, want)
+    request.selection = selection
+    request.limit = solver.limit if solver.on_path else NULL
+    return request
+
+
+cdef inline void count_boundary_row(void* context, int64_t row) noexcept nogil:
+    cdef Sandwich* sandwich = <Sandwich*>context
+    sandwich.boundary_rows += 1
+    if sandwich.listener.accept != NULL:
+        sandwich.listener.accept(sandwich.listener.context, row)
+
+
+cdef inline void add_direction(
+    Sandwich* sandwich, const Solver* solver, int side, const double* part
+) noexcept nogil:
+    """Note an unidentified direction of beta (side 0) or of gamma."""
+    cdef int k = solver.design.x.width, p = solver.size
+    cdef double* direction = sandwich.directions + sandwich.unidentified * p
+    if sandwich.unidentified < p:
+        clear(direction, p)
+        copy(direction + side * k, part, p - k if side else k)
+        rescale(direction, 1 / largest_magnitude(direction, p), p)
+        sandwich.unidentified += 1
+
+
+cdef inline Status find_boundary(
+    Sandwich* sandwich, Solver* solver, Source* whole, const RowSink* listener
+) noexcept nogil:
+    """List the boundary rows, and the directions of gamma that only they identify."""
+    cdef RowSink sink = RowSink(accept=count_boundary_row, context=sandwich)
+    cdef Request request = request_part(solver, GRAM, ORDINARY_ROWS)
+    cdef const double* packed = solver.trial.sums.hessian
+    cdef double* gram = sandwich.scratch[0]
+    cdef double* basis = sandwich.scratch[1]
+    cdef int m = solver.design.z.width
+    cdef Status status
+    cdef int j
+    sandwich.boundary_rows, sandwich.unidentified, sandwich.listener = 0, 0, listener
+    sandwich.has_owners = False
+    if not solver.on_path and solver.here.sums.vanished == 0:
+        return OK
+    request.sink = &sink
+    status = whole.sweep(whole.context, &request, &solver.trial.sums)
+    if status != OK or sandwich.boundary_rows == 0:
+        return status
+    if not solver.design.shared:
+        packed += triangle(solver.design.x.count)
+    unpack_triangle(gram, m, packed, m)
+    mirror_lower(gram, m)
+    separate_range(gram, m, NULL_GRAM * solver.here.sums.weight, basis, solver.monitor)
+    clear(sandwich.owned, m)
+    for j in range(m):
+        if gram[j * m + j] == 0:
+            add_direction(sandwich, solver, 1, basis + j * m)
+            add_multiple(sandwich.owned, 1 / sqrt(sandwich.unidentified + 0.618), basis + j * m, m)
+            sandwich.has_owners = True
+    return OK
+
+
+cdef inline void invert_hessian(
+    Sandwich* sandwich, Solver* solver, double* hessian, const double* basis
+) noexcept nogil:
+    """bread = basis.T @ inverse(hessian) @ basis, where no basis means the identity."""
+    cdef int p = solver.size
+    cdef double* root = sandwich.scratch[2]
+    cdef Pivots pivots = cholesky(hessian, p, 0, False, solver.monitor)
+    sandwich.singular = pivots.negative >= 0 or pivots.floored > 0
+    if sandwich.singular:
+        return
+    invert_factor(root, hessian, p, solver.monitor)
+    if basis != NULL:
+        copy(hessian, root, p * p)
+        multiply(root, hessian, basis, p, p, p, solver.monitor)
+    transpose(hessian, root, p, p)
+    multiply(sandwich.bread, hessian, root, p, p, p, solver.monitor)
+
+
+cdef inline Status interior_parts(
+    Sandwich* sandwich, Solver* solver, Request request
+) noexcept nogil:
+    cdef Status status = OK
+    cdef bint with_meat = request.want & MEAT
+    if solver.here.barrier == 0:
+        request.want &= ~solver.here.holds
+    if request.want:
+        status = solver.source.sweep(solver.source.context, &request, &solver.here.sums)
+    if with_meat:
+        unpack(sandwich.meat, solver.here.sums.meat, solver.design)
+    unpack(sandwich.scratch[0], solver.here.sums.hessian, solver.design)
+    invert_hessian(sandwich, solver, sandwich.scratch[0], NULL)
+    return status
+
+
+cdef inline Status boundary_parts(
+    Sandwich* sandwich, Solver* solver, Request request
+) noexcept nogil:
+    cdef int p = solver.size
+    cdef Status status = solver.source.sweep(solver.source.context, &request, &solver.here.sums)
+    cdef double* hessian = sandwich.scratch[0]
+    cdef double* basis = sandwich.scratch[1]
+    cdef double* stiff = sandwich.scratch[3]
+    cdef const double* direction
+    cdef int i, j
+    request.selection, request.owned = BOUNDARY_ROWS, owned_direction(sandwich)
+    # On the boundary s2 tends to zero or to infinity, and either way its sign is of no account.
+    request.semidefinite = True
+    if status == OK:
+        status = solver.source.sweep(solver.source.context, &request, &solver.trial.sums)
+    if status != OK:
+        return status
+    if request.want & MEAT:
+        add_multiple(solver.here.sums.meat, 1, solver.trial.sums.meat, packed_size(solver.design))
+        unpack(sandwich.meat, solver.here.sums.meat, solver.design)
+
+    # No score has a part along an unidentified direction, so any curvature there will do.
+    unpack(hessian, solver.here.sums.hessian, solver.design)
+    for j in range(sandwich.unidentified):
+        direction = sandwich.directions + j * p
+        for i in range(p):
+            add_multiple(hessian + i * p, solver.here.sums.weight * direction[i], direction, p)
+    unpack(stiff, solver.trial.sums.hessian, solver.design)
+    separate_range(stiff, p, NULL_HESSIAN * largest_magnitude(stiff, p * p), basis, solver.monitor)
+    congruence(hessian, basis, hessian, p, p, sandwich.scratch[2], solver.monitor)
+    add_multiple(hessian, 1, stiff, p * p)
+    invert_hessian(sandwich, solver, hessian, basis)
+    return OK
+
+
+cdef inline Status sandwich_parts(
+    Sandwich* sandwich, Solver* solver, int want, Assumption assume, double barrier
+) noexcept nogil:
+    """Set the bread, and the meat if wanted, after find_boundary."""
+    cdef Request request = request_part(solver, want, ORDINARY_ROWS)
+    request.assume, request.barrier = assume, barrier
+    if sandwich.boundary_rows > 0:
+        return boundary_parts(sandwich, solver, request)
+    request.selection = ALL_ROWS
+    return interior_parts(sandwich, solver, request)

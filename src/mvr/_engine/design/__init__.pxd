@@ -1,0 +1,1 @@
+# Working coordinates, collinearity and units.

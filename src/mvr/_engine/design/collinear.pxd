@@ -1,0 +1,122 @@
+# What becomes of a column that the ones before it span.
+#
+# The analysis always starts with a constant in front, which is what allows centring. An input
+# column that completes a constant (itself constant, or the last of a set of dummies) gives way to
+# it. Any other is dropped, or refused with the relation that it is part of.
+
+from libc.math cimport fabs, sqrt
+
+from mvr._engine.base.linalg cimport add_multiple, clear, copy, rescale
+from mvr._engine.base.sums cimport triangle
+from mvr._engine.base.tuning cimport CONSTANT_MARGIN, DEPENDENT, RELATION_NOISE
+from mvr._engine.base.types cimport (
+    ADD_INTERCEPT,
+    COLLINEAR,
+    CONSTANT_COLUMN,
+    OK,
+    Options,
+    Side,
+    Status,
+)
+from mvr._engine.design.columns cimport (
+    DEPENDENT_COLUMN,
+    INDEPENDENT,
+    Columns,
+    added_constant,
+    diagonal,
+)
+
+
+cdef inline double read_relation(Columns* columns, const double* row, int j) noexcept nogil:
+    """Put a dependency into relation[1:] as weights on input columns; return what they sum to."""
+    cdef Side* side = columns.side
+    cdef double* weights = columns.relation + 1
+    cdef double largest = 0, terms = 0, level = 0, noise
+    cdef int i
+    clear(weights, columns.inputs)
+    for i in range(j + 1):
+        if side.source[i] != CONSTANT_COLUMN:
+            largest = max(largest, fabs(row[i]) * sqrt(diagonal(columns.first_gram, i)))
+    noise = RELATION_NOISE * largest
+    for i in range(j + 1):
+        if side.source[i] == CONSTANT_COLUMN:
+            level -= row[i]
+        elif i == j or fabs(row[i]) * sqrt(diagonal(columns.first_gram, i)) > noise:
+            weights[side.source[i]] = row[i] * side.factor[i]
+            level += row[i] * side.factor[i] * side.centre[i]
+            terms += fabs(row[i]) * columns.magnitude[i]
+    return level if fabs(level) * sqrt(columns.weight) > CONSTANT_MARGIN * DEPENDENT * terms else 0
+
+
+cdef inline Status describe_relation(Columns* columns, double level) noexcept nogil:
+    cdef Side* side = columns.side
+    cdef double* weights = columns.relation + 1
+    cdef int i
+    columns.relation[0] = 0
+    if columns.replaced >= 0:
+        add_multiple(weights, -level, columns.unity, columns.inputs)
+    else:
+        columns.relation[0] = fabs(level) * sqrt(columns.weight)
+    for i in range(side.width):
+        if side.source[i] != CONSTANT_COLUMN and columns.magnitude[i] > 0:
+            weights[side.source[i]] *= columns.magnitude[i] / side.factor[i]
+    return COLLINEAR
+
+
+cdef inline void remove_dependent(Columns* columns) noexcept nogil:
+    cdef Side* side = columns.side
+    cdef double* packed = columns.first_gram
+    cdef int kept = 0, i, j
+    for j in range(side.count):
+        if j < side.width and columns.verdict[j] == DEPENDENT_COLUMN:
+            continue
+        for i in range(j + 1):
+            if i == j or columns.verdict[i] != DEPENDENT_COLUMN:
+                packed[0] = columns.first_gram[triangle(j) + i]
+                packed += 1
+        side.source[kept], side.centre[kept] = side.source[j], side.centre[j]
+        side.factor[kept], columns.magnitude[kept] = side.factor[j], columns.magnitude[j]
+        kept += 1
+    side.width -= side.count - kept
+    side.count, side.mixed = kept, False
+
+
+cdef inline Status resolve_dependent(
+    Columns* columns, const double* mix, const Options* options
+) noexcept nogil:
+    cdef Side* side = columns.side
+    cdef double level
+    cdef int j
+    for j in range(side.width):
+        if columns.verdict[j] != DEPENDENT_COLUMN:
+            continue
+        level = read_relation(columns, mix + j * side.count, j)
+        if level != 0 and added_constant(columns) and options.intercept != ADD_INTERCEPT:
+            columns.replaced = side.source[j]
+            copy(columns.unity, columns.relation + 1, columns.inputs)
+            rescale(columns.unity, 1 / level, columns.inputs)
+        elif options.drop_collinear:
+            columns.dropped[side.source[j]] = True
+        else:
+            return describe_relation(columns, level)
+    remove_dependent(columns)
+    return OK
+
+
+cdef inline void remove_constant(Columns* columns) noexcept nogil:
+    """Undo the centring, which a model with no constant does not allow."""
+    cdef Side* side = columns.side
+    cdef double* gram = columns.first_gram
+    cdef double shift_i, shift_j
+    cdef int i, j
+    for j in range(1, side.count):
+        shift_j = side.centre[j] * side.factor[j]
+        for i in range(1, j + 1):
+            shift_i = side.centre[i] * side.factor[i]
+            gram[triangle(j) + i] += (
+                shift_i * gram[triangle(j)] + shift_j * (gram[triangle(i)] + shift_i * gram[0])
+            )
+        columns.verdict[j] = INDEPENDENT
+    clear(side.centre, side.count)
+    columns.verdict[0] = DEPENDENT_COLUMN
+    remove_dependent(columns)

@@ -1,0 +1,101 @@
+# What is known of the input columns of X, or of Z, and of the working columns made from them.
+
+from libc.math cimport sqrt
+from libc.string cimport memset
+
+from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles
+from mvr._engine.base.linalg cimport cholesky, set_identity
+from mvr._engine.base.sums cimport triangle
+from mvr._engine.base.types cimport CONSTANT_COLUMN, OUTCOME_COLUMN, Design, Monitor, Side
+
+
+cdef enum Verdict:
+    INDEPENDENT
+    UNRESOLVED
+    DEPENDENT_COLUMN
+
+
+cdef struct Columns:
+    Side* side
+    int inputs  # columns of the caller's matrix
+    bint has_outcome
+    bint settled
+    int replaced  # the input column that gave way to the constant, or -1
+    double* unity  # then the combination of input columns that equals 1
+    unsigned char* dropped
+    double* relation  # after COLLINEAR, the share in it of a constant and of each input column
+    double* ols  # the working coefficients of y
+    double weight
+    double* first_gram  # of the columns before any mixing; packed
+    double* magnitude  # their norms before centring
+    double* residual_norm
+    Verdict* verdict
+
+
+cdef inline void allocate_columns(
+    Columns* columns, Side* side, Arena* arena, int inputs, bint has_outcome
+) noexcept nogil:
+    cdef int most = inputs + 2
+    columns.side, columns.inputs, columns.has_outcome = side, inputs, has_outcome
+    side.source = <int*>allocate(arena, most * sizeof(int))
+    side.centre = allocate_doubles(arena, most)
+    side.factor = allocate_doubles(arena, most)
+    side.mix = allocate_doubles(arena, most * most)
+    columns.unity = allocate_doubles(arena, most)
+    columns.dropped = <unsigned char*>allocate(arena, most)
+    columns.relation = allocate_doubles(arena, most)
+    columns.ols = allocate_doubles(arena, most)
+    columns.first_gram = allocate_doubles(arena, triangle(most))
+    columns.magnitude = allocate_doubles(arena, most)
+    columns.residual_norm = allocate_doubles(arena, most)
+    columns.verdict = <Verdict*>allocate(arena, most * sizeof(Verdict))
+
+
+cdef inline void list_columns(Columns* columns, bint constant) noexcept nogil:
+    """Start from the input columns as they are."""
+    cdef Side* side = columns.side
+    cdef int j
+    side.width = columns.inputs + constant
+    side.count = side.width + columns.has_outcome
+    side.mixed = False
+    for j in range(side.count):
+        side.source[j], side.centre[j], side.factor[j] = j - constant, 0, 1
+    if columns.has_outcome:
+        side.source[side.width] = OUTCOME_COLUMN
+    columns.settled, columns.replaced = False, -1
+    memset(columns.dropped, 0, columns.inputs)
+
+
+cdef inline bint has_constant(const Side* side) noexcept nogil:
+    return side.width > 0 and side.source[0] == CONSTANT_COLUMN
+
+
+cdef inline bint added_constant(const Columns* columns) noexcept nogil:
+    return has_constant(columns.side) and columns.replaced < 0
+
+
+cdef inline double diagonal(const double* packed, int j) noexcept nogil:
+    return packed[triangle(j + 1) - 1]
+
+
+cdef inline void factor_gram(
+    double* factor, const Columns* columns, const Monitor* monitor
+) noexcept nogil:
+    """The Cholesky factor of the mean outer product of the working regressors."""
+    cdef const double* gram = columns.first_gram
+    cdef int k = columns.side.width
+    cdef int i, j
+    set_identity(factor, k)
+    if not columns.side.mixed:
+        for i in range(k):
+            for j in range(i):
+                factor[i * k + j] = gram[triangle(i) + j] / sqrt(diagonal(gram, i))
+                factor[i * k + j] /= sqrt(diagonal(gram, j))
+        cholesky(factor, k, 0, True, monitor)
+
+
+cdef inline void share_columns(Design* design) noexcept nogil:
+    design.version += 1
+    if design.shared:
+        design.z = design.x
+        design.z.count = design.x.width

@@ -1,0 +1,221 @@
+# Choose well-conditioned working columns, from Gram matrices alone.
+#
+# One Gram matrix settles well-conditioned data. Otherwise Gram-Schmidt is repeated on the columns
+# that the previous round produced, which tells a condition number of 1e12 from a true dependency
+# even though each Gram matrix resolves only 1e8.
+
+from libc.math cimport fabs, isfinite, sqrt
+from libc.string cimport memset
+
+from mvr._engine.base.linalg cimport add_multiple, clear, copy, dot, rescale
+from mvr._engine.base.sums cimport triangle, unpack_triangle
+from mvr._engine.base.tuning cimport (
+    DEPENDENT,
+    GRAM_NOISE,
+    GRAM_RESOLUTION,
+    MAX_GRAMS,
+    WELL_CONDITIONED,
+    WELL_CONDITIONED_Y,
+)
+from mvr._engine.base.types cimport (
+    COLLINEAR,
+    CONSTANT_Y,
+    EXACT_FIT,
+    GRAM,
+    INTERRUPTED,
+    NO_INTERCEPT,
+    NOT_FINITE,
+    OK,
+    TOO_FEW_ROWS,
+    Design,
+    Monitor,
+    Options,
+    Request,
+    Side,
+    Source,
+    Status,
+    Sums,
+    interrupted,
+)
+from mvr._engine.design.collinear cimport remove_constant, resolve_dependent
+from mvr._engine.design.columns cimport (
+    DEPENDENT_COLUMN,
+    INDEPENDENT,
+    UNRESOLVED,
+    Columns,
+    Verdict,
+    added_constant,
+    diagonal,
+    list_columns,
+    share_columns,
+)
+
+
+cdef inline Status keep_first_gram(Columns* columns, const double* gram) noexcept nogil:
+    cdef Side* side = columns.side
+    cdef int j
+    copy(columns.first_gram, gram, triangle(side.count))
+    columns.weight = gram[0]
+    for j in range(side.count):
+        columns.magnitude[j] = (
+            sqrt(diagonal(gram, j)) + fabs(side.centre[j]) * side.factor[j] * sqrt(gram[0])
+        )
+        if not isfinite(columns.magnitude[j]):
+            return NOT_FINITE
+    return OK
+
+
+cdef inline bint orthogonalise(
+    Columns* columns, const double* gram, double* factor, double* step, double* mix,
+    const Monitor* monitor,
+) noexcept nogil:
+    """One round of Gram-Schmidt. True if the columns that went in were well conditioned.
+
+    Row j of `step` combines those columns into the residual of the j-th on the ones before it.
+    Row j of `mix` is the same in terms of the columns before any mixing.
+    """
+    cdef Side* side = columns.side
+    cdef int n = side.count
+    cdef bint conditioned = True
+    cdef double pivot, inflated, noise
+    cdef double* row
+    cdef int i, j
+    unpack_triangle(factor, n, gram, n)
+    clear(step, n * n)
+    clear(mix, n * n)
+    for j in range(n):
+        if j % 16 == 15 and interrupted(monitor):
+            break
+        row = factor + j * n
+        step[j * n + j] = 1
+        for i in range(j):
+            row[i] = (row[i] - dot(row, factor + i * n, i)) * factor[i * n + i]
+            add_multiple(step + j * n, -row[i] * factor[i * n + i], step + i * n, i + 1)
+        pivot = max(row[j] - dot(row, row, j), 0.0)
+        inflated = noise = 0
+        for i in range(j + 1):
+            inflated += step[j * n + i] * step[j * n + i] * diagonal(gram, i)
+            if side.mixed:
+                add_multiple(mix + j * n, step[j * n + i], side.mix + i * n, i + 1)
+            else:
+                mix[j * n + i] = step[j * n + i]
+        for i in range(j + 1):
+            noise += DEPENDENT * fabs(mix[j * n + i]) * columns.magnitude[i]
+        columns.residual_norm[j] = sqrt(pivot)
+        row[j] = 0  # later columns lean on independent ones only
+        if sqrt(pivot + GRAM_NOISE * inflated) <= noise:
+            columns.verdict[j] = DEPENDENT_COLUMN
+        elif pivot < GRAM_RESOLUTION * inflated:
+            columns.verdict[j] = UNRESOLVED
+            columns.residual_norm[j] = sqrt(pivot + 1e-16 * inflated)
+            conditioned = False
+        else:
+            columns.verdict[j] = INDEPENDENT
+            row[j] = 1 / columns.residual_norm[j]
+            if inflated > pivot * (WELL_CONDITIONED if j < side.width else WELL_CONDITIONED_Y):
+                conditioned = False
+    return conditioned
+
+
+cdef inline bint any_regressor_is(const Columns* columns, Verdict verdict) noexcept nogil:
+    cdef int j
+    for j in range(columns.side.width):
+        if columns.verdict[j] == verdict:
+            return True
+    return False
+
+
+cdef inline void adopt_mix(Columns* columns, double* mix) noexcept nogil:
+    cdef Side* side = columns.side
+    cdef int j
+    for j in range(side.count):
+        if columns.verdict[j] != DEPENDENT_COLUMN:
+            rescale(mix + j * side.count, sqrt(columns.weight) / columns.residual_norm[j], j + 1)
+    copy(side.mix, mix, side.count * side.count)
+    side.mixed = True
+    clear(columns.ols, side.width)
+
+
+cdef inline void normalise(Columns* columns, const double* step) noexcept nogil:
+    """Give each column, and the residual of y, a mean square of 1."""
+    cdef Side* side = columns.side
+    cdef int k = side.width
+    cdef double norm
+    cdef int j
+    for j in range(side.count):
+        norm = sqrt(diagonal(columns.first_gram, j)) if j < k else columns.residual_norm[k]
+        side.factor[j] *= sqrt(columns.weight) / norm
+        if columns.has_outcome and j < k:
+            columns.ols[j] = -step[k * side.count + j] * norm / columns.residual_norm[k]
+
+
+cdef inline Status refine(
+    Columns* columns, const double* gram, const Options* options, double** scratch
+) noexcept nogil:
+    """Settle the side's columns, or set them up for another Gram matrix."""
+    cdef Side* side = columns.side
+    cdef bint conditioned, exact
+    cdef Status status
+    while True:
+        conditioned = orthogonalise(
+            columns, gram, scratch[0], scratch[1], scratch[2], &options.monitor
+        )
+        if interrupted(&options.monitor):
+            return INTERRUPTED
+        if any_regressor_is(columns, UNRESOLVED):
+            break
+        if any_regressor_is(columns, DEPENDENT_COLUMN):
+            status = resolve_dependent(columns, scratch[2], options)
+            if status != OK:
+                return status
+        elif options.intercept == NO_INTERCEPT and added_constant(columns):
+            remove_constant(columns)
+        else:
+            exact = columns.has_outcome and columns.verdict[side.width] == DEPENDENT_COLUMN
+            if exact:
+                return EXACT_FIT
+            columns.settled = conditioned
+            break
+        gram = columns.first_gram
+    if columns.settled and not side.mixed:
+        normalise(columns, scratch[1])
+    else:
+        adopt_mix(columns, scratch[2])
+    return OK
+
+
+cdef inline Status choose_columns(
+    Columns* sides, Design* design, Source* source, Source* sample, const Options* options,
+    Sums* sums, double** scratch, int* failed_side,
+) noexcept nogil:
+    """Fill in the design, with centres from `sample`. `scratch` holds three square matrices."""
+    cdef int count = 1 if design.shared else 2
+    cdef Request request
+    cdef const double* grams[2]
+    cdef Status status
+    cdef int attempt, i
+    memset(&request, 0, sizeof(Request))
+    request.want, request.design, request.stride = GRAM, design, 1
+    for i in range(count):
+        list_columns(sides + i, True)
+    status = sample.locate(sample.context, design)
+    for attempt in range(MAX_GRAMS):
+        share_columns(design)
+        if status != OK or sides[0].settled and sides[count - 1].settled:
+            return status
+        status = source.sweep(source.context, &request, sums)
+        grams[0], grams[1] = sums.hessian, sums.hessian + triangle(design.x.count)
+        if status == OK and sums.observations < 2.5:
+            status = TOO_FEW_ROWS
+        for i in range(count if attempt == 0 else 0):
+            if status == OK:
+                status = keep_first_gram(sides + i, grams[i])
+        if status == OK and attempt == 0 and diagonal(grams[0], design.x.width) == 0:
+            status = CONSTANT_Y
+        for i in range(count):
+            if status == OK and not sides[i].settled:
+                failed_side[0] = i
+                status = refine(sides + i, grams[i], options, scratch)
+    # Only a dependency at the very edge of rounding stays unresolved for so long.
+    clear(sides[failed_side[0]].relation, sides[failed_side[0]].inputs + 1)
+    return COLLINEAR

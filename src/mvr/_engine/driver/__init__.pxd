@@ -1,0 +1,1 @@
+# Whole calls, their workspace, and the builds for each instruction set.

@@ -1,0 +1,15 @@
+# The whole engine. It is compiled for each instruction set, with another name for ENGINE_BUILD.
+
+from mvr._engine.driver.criterion cimport criterion, scores
+from mvr._engine.driver.entry cimport Engine
+from mvr._engine.driver.fit cimport fit
+from mvr._engine.driver.workspace cimport sweep_data, workspace_size
+
+
+cdef public void fill_table "ENGINE_BUILD"(void* table) noexcept nogil:
+    cdef Engine* engine = <Engine*>table
+    engine.workspace_size = workspace_size
+    engine.fit = fit
+    engine.criterion = criterion
+    engine.scores = scores
+    engine.sweep = sweep_data

@@ -1,0 +1,141 @@
+# Every covariance is bread @ meat @ bread, times a small-sample factor.
+
+from libc.math cimport NAN
+
+from mvr._engine.base.linalg cimport clear, congruence, copy, fill, rescale
+from mvr._engine.base.types cimport (
+    CLUSTER,
+    HC0,
+    HC1,
+    HC3,
+    HESSIAN,
+    MEAT,
+    OK,
+    RIGHT_MEAN_AND_VARIANCE,
+    Options,
+    Report,
+    Request,
+    Result,
+    Source,
+    Status,
+)
+from mvr._engine.covariance.bread cimport Sandwich, sandwich_parts
+from mvr._engine.covariance.jackknife cimport leave_each_out
+from mvr._engine.covariance.meat cimport bartlett_meat, find_correction, request_scores, whole_meat
+from mvr._engine.driver.results cimport write_covariance
+from mvr._engine.driver.workspace cimport Workspace, is_grouped
+from mvr._engine.solve.state cimport Solver
+
+
+cdef inline bint needs_correction(const Options* options) noexcept nogil:
+    """With the whole model right, the first step's error does not reach the second."""
+    return options.efficient and options.assume != RIGHT_MEAN_AND_VARIANCE
+
+
+cdef inline bint has_plain_meat(const Options* options) noexcept nogil:
+    cdef bint independent = options.covariance == HC0 or options.covariance == HC1
+    return independent and not needs_correction(options)
+
+
+cdef inline bint comes_with_the_fit(const Options* options) noexcept nogil:
+    """Whether the solver's last sweep can gather all that the covariance needs."""
+    return has_plain_meat(options) and not options.assume and not options.efficient
+
+
+cdef inline void forget_sums(Solver* solver, Source* whole) noexcept nogil:
+    solver.source, solver.here.holds = whole, 0
+
+
+cdef inline bint has_fresh_hessian(
+    const Workspace* work, const Source* whole, const Options* options
+) noexcept nogil:
+    """Whether the working set's last sweep left the Hessian that the bread needs."""
+    if work.solver.source == whole or options.assume or options.efficient:
+        return False
+    return work.working_set.bulk.holds & HESSIAN != 0
+
+
+cdef inline Status meat_from_scores(Workspace* work, const Options* options) noexcept nogil:
+    cdef Solver* solver = &work.solver
+    cdef double* correction = work.correction if options.efficient else NULL
+    cdef Request request = request_scores(&work.sandwich, solver, correction)
+    cdef Status status
+    work.groups = options.group_count
+    if not is_grouped(options) or options.source != NULL:
+        request.by_group = is_grouped(options)
+        status = whole_meat(&work.sandwich, solver, request)
+        work.groups = solver.trial.sums.groups
+        return status
+    request.groups, request.totals = options.groups, work.totals
+    clear(work.totals, options.group_count * solver.size)
+    status = solver.source.sweep(solver.source.context, &request, &solver.trial.sums)
+    if status != OK:
+        return status
+    return bartlett_meat(
+        work.sandwich.meat, work.totals, options.group_count, options.lags, solver.size,
+        work.sandwich.scratch[0], solver.monitor,
+    )
+
+
+cdef inline double small_sample_factor(
+    const Options* options, const Report* report, double clusters
+) noexcept nogil:
+    cdef double n = report.observations
+    if options.covariance == HC1:
+        return n / (n - report.width[0])
+    if options.covariance == CLUSTER:
+        return clusters / (clusters - 1) * (n - 1) / (n - report.width[0])
+    return 1
+
+
+cdef inline void write_bread(Result* result, const Workspace* work) noexcept nogil:
+    cdef int square = work.solver.size * work.solver.size
+    cdef double unit = result.report.observations * work.design.weight_factor
+    if result.bread != NULL:
+        copy(result.bread, work.sandwich.bread, square)
+        rescale(result.bread, NAN if work.sandwich.singular else unit, square)
+    if result.correction != NULL:
+        copy(result.correction, work.correction, square)
+
+
+cdef inline Status estimate_covariance(
+    Workspace* work, Source* whole, const Options* options, Result* result
+) noexcept nogil:
+    cdef Sandwich* sandwich = &work.sandwich
+    cdef Solver* solver = &work.solver
+    cdef double* meat = sandwich.meat
+    cdef bint plain = has_plain_meat(options)
+    cdef int q = solver.size
+    cdef Status status = OK
+    if not comes_with_the_fit(options) and not has_fresh_hessian(work, whole, options):
+        forget_sums(solver, whole)
+    if needs_correction(options):
+        status = find_correction(
+            work.correction, work.first_bread, sandwich, solver, options.assume
+        )
+    elif options.efficient:
+        clear(work.correction, q * q)
+    if status == OK:
+        status = sandwich_parts(
+            sandwich, solver, HESSIAN | MEAT if plain else HESSIAN, options.assume, 0
+        )
+    if status != OK:
+        return status
+    solver.source = whole
+    sandwich.singular |= result.report.singular  # from the first step
+    result.report.singular = sandwich.singular
+    write_bread(result, work)
+    if sandwich.singular:
+        fill(meat, NAN, q * q)
+    elif options.covariance == HC3:
+        status = leave_each_out(
+            &work.jackknife, sandwich, solver, &work.working_set, &work.rows, work.sides,
+            result.report,
+        )
+    else:
+        if not plain:
+            status = meat_from_scores(work, options)
+        congruence(meat, sandwich.bread, meat, q, q, sandwich.scratch[0], solver.monitor)
+        rescale(meat, small_sample_factor(options, result.report, work.groups), q * q)
+    write_covariance(result, work.sides, solver, sandwich, meat)
+    return status

@@ -1,0 +1,205 @@
+# One whole fit: columns, solver, covariance, results.
+
+from libc.math cimport round
+from libc.stdint cimport int64_t
+from libc.string cimport memset
+
+from mvr._engine.base.linalg cimport add_multiple, copy
+from mvr._engine.base.sums cimport parameter_count
+from mvr._engine.base.tuning cimport GIVEN_ZERO
+from mvr._engine.base.types cimport (
+    BAD_START,
+    COLLINEAR,
+    FIRST_STEP_ON_BOUNDARY,
+    GRADIENT,
+    HESSIAN,
+    INTERRUPTED,
+    NO_POSITIVE_SCALE,
+    OK,
+    TOO_FEW_ROWS,
+    Data,
+    Design,
+    Options,
+    Report,
+    Result,
+    Source,
+    Status,
+    has_estimate,
+    interrupted,
+)
+from mvr._engine.covariance.bread cimport find_boundary, sandwich_parts
+from mvr._engine.design.columns cimport Columns, has_constant
+from mvr._engine.design.conditioning cimport choose_columns
+from mvr._engine.design.units cimport outcome_units, to_working
+from mvr._engine.driver.covariance cimport comes_with_the_fit, estimate_covariance, forget_sums
+from mvr._engine.driver.results cimport result_size, side_units, write_estimates, write_params
+from mvr._engine.driver.workspace cimport Workspace, open_workspace
+from mvr._engine.kernels.scales cimport set_units
+from mvr._engine.solve.solver cimport solve_from
+from mvr._engine.solve.start cimport Start, find_start, given_start, place_ols_point
+from mvr._engine.solve.state cimport Solver, evaluate, open_solver
+
+
+cdef inline Status prepare(
+    Workspace* work, Source* source, const Options* options, Result* result
+) noexcept nogil:
+    cdef Design* design = &work.design
+    cdef Columns* failed
+    cdef Status status
+    if source.rows < 3:
+        return TOO_FEW_ROWS
+    status = choose_columns(
+        work.sides, design, source, &work.rows.source, options, &work.solver.here.sums,
+        work.sandwich.scratch, &result.report.collinear_side,
+    )
+    if status == COLLINEAR and result.relation != NULL:
+        failed = &work.sides[result.report.collinear_side]
+        copy(result.relation, failed.relation, failed.inputs + 1)
+    if status != OK:
+        return status
+    if design.shared:
+        work.sides[1] = work.sides[0]
+        work.sides[1].has_outcome = False
+    result.report.width[0], result.report.width[1] = design.x.width, design.z.width
+    result.report.observations = round(work.solver.here.sums.observations)
+    if result.report.observations <= parameter_count(design):
+        return TOO_FEW_ROWS
+    if design.z.width == 0:
+        return NO_POSITIVE_SCALE
+    status = set_units(
+        &design.scale, outcome_units(&design.x).unit, has_constant(&design.z), source.rows
+    )
+    if status != OK:
+        return status
+    open_solver(&work.solver, source, design, options)
+    work.solver.wants_meat = comes_with_the_fit(options)
+    return place_ols_point(&work.solver, design, work.sides[0].ols)
+
+
+cdef inline Status read_start(Workspace* work, const Options* options) noexcept nogil:
+    cdef bint with_dropped = options.start_size == result_size(work.sides)
+    cdef const double* given = options.start
+    cdef int side
+    if not with_dropped and options.start_size != work.solver.size:
+        return BAD_START
+    for side in range(2):
+        given = to_working(
+            work.start + side * work.design.x.width, &work.sides[side], given, with_dropped,
+            side_units(&work.design, side), work.sandwich.scratch[0],
+        )
+    return OK
+
+
+cdef inline Status find_estimate(
+    Workspace* work, Source* source, bint given, Result* result
+) noexcept nogil:
+    cdef Start start = given_start(work.start)
+    cdef Status status, solved = OK
+    if not given:
+        solved = find_start(
+            &start, &work.solver, &work.bfgs, work.sides, result.report.observations
+        )
+    if solved == OK:
+        solved = solve_from(&work.solver, &work.working_set, start)
+    if not has_estimate(solved):
+        return solved
+    result.report.iterations += work.solver.iterations
+    status = find_boundary(&work.sandwich, &work.solver, source, &result.boundary)
+    return solved if status == OK else status
+
+
+cdef inline Status stay_at_start(Workspace* work, Source* source, Result* result) noexcept nogil:
+    cdef Solver* solver = &work.solver
+    cdef Status status
+    copy(solver.here.theta, work.start, solver.size)
+    status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+    if status != OK:
+        return status
+    if work.design.scale.bounded:
+        if not solver.here.sums.lowest > 0:
+            return NO_POSITIVE_SCALE
+        # With no barrier path to tell, a t that is all but zero marks a boundary row.
+        copy(solver.limit, work.start, solver.size)
+        add_multiple(solver.limit, -GIVEN_ZERO, solver.ols_point, solver.size)
+        solver.on_path = solver.here.sums.lowest < GIVEN_ZERO
+    return find_boundary(&work.sandwich, solver, source, &result.boundary)
+
+
+cdef inline Status solve_again_reweighted(
+    Workspace* work, Source* source, const Options* options, Result* result
+) noexcept nogil:
+    """The efficient step: divide each row's loss by the scale just fitted."""
+    cdef Solver* solver = &work.solver
+    cdef Status status
+    if work.sandwich.boundary_rows > 0:
+        return FIRST_STEP_ON_BOUNDARY
+    forget_sums(solver, source)
+    status = sandwich_parts(&work.sandwich, solver, HESSIAN, options.assume, 0)
+    if status != OK:
+        return status
+    result.report.singular = work.sandwich.singular
+    copy(work.first_bread, work.sandwich.bread, solver.size * solver.size)
+    copy(work.first, solver.here.theta, solver.size)
+    copy(work.start, work.first, solver.size)
+    if result.first_params != NULL:
+        write_params(
+            result.first_params, work.sides, &work.design, work.first, work.sandwich.scratch[0]
+        )
+    work.design.first, work.design.weighted = work.first, True
+    work.design.version += 1
+    open_solver(solver, source, &work.design, options)
+    return find_estimate(work, source, True, result)
+
+
+cdef inline Status report_plain_loss(
+    Workspace* work, Source* source, Report* report
+) noexcept nogil:
+    """After the efficient step, the loss without its weights, which compares with that of OLS."""
+    cdef Solver* solver = &work.solver
+    cdef Status status
+    forget_sums(solver, source)
+    work.design.first = NULL
+    work.design.version += 1
+    status = evaluate(solver, &solver.here, GRADIENT, 0, NULL, 0)
+    report.loss = solver.here.sums.loss / solver.here.sums.weight * report.ols_loss
+    return status
+
+
+cdef inline Status fit_source(
+    Workspace* work, Source* source, const Options* options, Result* result
+) noexcept nogil:
+    cdef Status solved, second, status = prepare(work, source, options, result)
+    if status == OK and options.start != NULL:
+        status = read_start(work, options)
+    if status != OK:
+        return status
+    if options.stay:
+        solved = stay_at_start(work, source, result)
+    else:
+        solved = find_estimate(work, source, options.start != NULL, result)
+    if options.efficient and has_estimate(solved):
+        second = solve_again_reweighted(work, source, options, result)
+        solved = solved if second == OK else second
+    if not has_estimate(solved):
+        return solved
+    write_estimates(result, work.sides, &work.solver, &work.sandwich)
+    if options.covariance:
+        status = estimate_covariance(work, source, options, result)
+    if options.efficient and status == OK:
+        status = report_plain_loss(work, source, result.report)
+    if interrupted(&options.monitor):
+        return INTERRUPTED
+    return solved if status == OK else status
+
+
+cdef inline Status fit(
+    void* memory, const Data* data, const Options* options, Result* result
+) noexcept nogil:
+    cdef Workspace work
+    cdef Source* source = &work.rows.source if options.source == NULL else options.source
+    open_workspace(&work, memory, data, options)
+    memset(result.report, 0, sizeof(Report))
+    result.report.status = fit_source(&work, source, options, result)
+    result.report.sweeps = work.pool.rows_swept / max(source.rows, <int64_t>1)
+    result.report.hessians = work.pool.hessian_rows / max(source.rows, <int64_t>1)
+    return result.report.status

@@ -1,0 +1,119 @@
+# Write a solution out in the caller's units.
+
+from libc.math cimport NAN, fabs, sqrt
+from libc.string cimport memcpy
+
+from mvr._engine.base.linalg cimport clear, congruence, copy, dot, largest_magnitude, rescale
+from mvr._engine.base.tuning cimport NOT_IDENTIFIED, VARIANCE_NOISE
+from mvr._engine.base.types cimport Design, Result
+from mvr._engine.covariance.bread cimport Sandwich
+from mvr._engine.design.columns cimport Columns, added_constant, has_constant
+from mvr._engine.design.units cimport (
+    Units,
+    coefficient_count,
+    outcome_units,
+    to_caller,
+    write_basis,
+)
+from mvr._engine.solve.barrier cimport final_estimate
+from mvr._engine.solve.state cimport Solver
+
+
+cdef inline Units side_units(const Design* design, int side) noexcept nogil:
+    if side == 0:
+        return outcome_units(&design.x)
+    return Units(origin=design.scale.origin, unit=design.scale.unit)
+
+
+cdef inline int result_size(const Columns* sides) noexcept nogil:
+    return coefficient_count(sides) + coefficient_count(sides + 1)
+
+
+cdef inline void write_params(
+    double* params, const Columns* sides, const Design* design, const double* theta, double* scratch
+) noexcept nogil:
+    cdef int side
+    for side in range(2):
+        to_caller(params, sides + side, theta, side_units(design, side), scratch)
+        params += coefficient_count(sides + side)
+        theta += sides[side].side.width
+
+
+cdef inline void write_unidentified(Result* result, const Sandwich* sandwich, int q) noexcept nogil:
+    result.report.unidentified = sandwich.unidentified
+    if result.unidentified != NULL:
+        copy(result.unidentified, sandwich.directions, sandwich.unidentified * q)
+
+
+cdef inline void write_estimates(
+    Result* result, const Columns* sides, const Solver* solver, const Sandwich* sandwich
+) noexcept nogil:
+    cdef const Design* design = solver.design
+    cdef int written = 0, side
+    cdef double* theta = sandwich.scratch[1]
+    cdef double loss = final_estimate(theta, solver)
+    cdef bint added
+    for side in range(2):
+        result.report.added_constant[side] = added = added_constant(sides + side)
+        result.report.has_constant[side] = has_constant(sides[side].side)
+        result.report.width[side] = sides[side].side.width
+        if result.dropped != NULL:
+            result.dropped[written] = False
+            memcpy(result.dropped + written + added, sides[side].dropped, sides[side].inputs)
+        written += coefficient_count(sides + side)
+    write_params(result.params, sides, design, theta, sandwich.scratch[0])
+    result.report.ols_loss = outcome_units(&design.x).unit
+    result.report.loss = loss * result.report.ols_loss
+    result.report.boundary_rows = sandwich.boundary_rows
+    if result.working_params != NULL:
+        copy(result.working_params, theta, solver.size)
+    write_unidentified(result, sandwich, solver.size)
+
+
+cdef inline void write_full_basis(
+    double* basis, const Columns* sides, const Solver* solver, double* scratch
+) noexcept nogil:
+    cdef int q = solver.size
+    cdef double* lower_right = basis + coefficient_count(sides) * q + solver.design.x.width
+    clear(basis, result_size(sides) * q)
+    write_basis(basis, q, sides, side_units(solver.design, 0).unit, scratch)
+    write_basis(lower_right, q, sides + 1, side_units(solver.design, 1).unit, scratch)
+
+
+cdef inline bint is_identified(const double* row, const Sandwich* sandwich, int q) noexcept nogil:
+    cdef int j
+    for j in range(sandwich.unidentified):
+        if fabs(dot(row, sandwich.directions + j * q, q)) > NOT_IDENTIFIED:
+            return False
+    return True
+
+
+cdef inline void write_covariance(
+    Result* result, const Columns* sides, Solver* solver, Sandwich* sandwich, double* working
+) noexcept nogil:
+    """`working` is the covariance in working coordinates, and is overwritten."""
+    cdef int p = result_size(sides), q = solver.size
+    cdef double* basis = sandwich.scratch[0]
+    cdef double* sizes = sandwich.scratch[2]
+    cdef int i, j
+    write_unidentified(result, sandwich, q)
+    write_full_basis(basis, sides, solver, sandwich.scratch[1])
+    if result.basis != NULL:
+        copy(result.basis, basis, p * q)
+    if result.working_cov != NULL:
+        copy(result.working_cov, working, q * q)
+    # A variance can overflow where its root does not, so the units come back last.
+    for i in range(p):
+        sizes[i] = largest_magnitude(basis + i * q, q)
+        if sizes[i] > 0:
+            rescale(basis + i * q, 1 / sizes[i], q)
+        if sizes[i] == 0 or not is_identified(basis + i * q, sandwich, q):
+            sizes[i] = NAN
+    congruence(working, basis, working, p, q, sandwich.scratch[1], solver.monitor)
+    for i in range(p):
+        if -VARIANCE_NOISE < working[i * p + i] < 0:
+            working[i * p + i] = 0
+        if result.se != NULL:
+            result.se[i] = sqrt(working[i * p + i]) * sizes[i]
+        for j in range(i + 1 if result.cov != NULL else 0):
+            result.cov[i * p + j] = result.cov[j * p + i] = working[i * p + j] * sizes[i] * sizes[j]

@@ -1,0 +1,105 @@
+# Everything that one fit needs, laid out in one buffer.
+
+from libc.stdint cimport int64_t
+
+from mvr._engine.base.arena cimport Arena, allocate_doubles, arena_size, open_arena
+from mvr._engine.base.sums cimport Shape
+from mvr._engine.base.tuning cimport SOME_ROWS
+from mvr._engine.base.types cimport CLUSTER, HAC, HC3, Data, Design, Options, Request, Status, Sums
+from mvr._engine.covariance.bread cimport Sandwich, allocate_sandwich
+from mvr._engine.covariance.jackknife cimport Jackknife, allocate_jackknife
+from mvr._engine.design.columns cimport Columns, allocate_columns
+from mvr._engine.solve.bfgs cimport Bfgs, allocate_bfgs
+from mvr._engine.solve.state cimport Solver, allocate_solver
+from mvr._engine.solve.working_set cimport WorkingSet, allocate_working_set
+from mvr._engine.sources.in_memory cimport allocate_rows, open_rows
+from mvr._engine.sources.sweep cimport Rows
+from mvr._engine.sources.thread_pool cimport ThreadPool
+
+
+cdef struct Workspace:
+    Design design
+    Columns sides[2]
+    Rows rows
+    Rows subset
+    ThreadPool pool
+    Solver solver
+    Bfgs bfgs
+    WorkingSet working_set
+    Sandwich sandwich
+    Jackknife jackknife
+    double* start
+    double* totals  # of the scores, for each cluster or period
+    double groups  # how many of those
+    double* first  # the efficient step's first theta
+    double* first_bread
+    double* correction
+
+
+cdef inline bint is_grouped(const Options* options) noexcept nogil:
+    return options.covariance == CLUSTER or options.covariance == HAC
+
+
+cdef inline Shape shape_of(const Data* data, const Options* options) noexcept nogil:
+    cdef bint shared = data.z.data == NULL
+    cdef int z_columns = data.x.columns if shared else data.z.columns
+    cdef bint scores = options.efficient or is_grouped(options)
+    return Shape(x=data.x.columns + 1, z=z_columns + 1, shared=shared, scores=scores)
+
+
+cdef inline void lay_out(
+    Workspace* work, Arena* arena, const Data* data, const Options* options
+) noexcept nogil:
+    cdef Shape shape = shape_of(data, options)
+    cdef int size = shape.x + shape.z
+    cdef bint many = data.rows >= SOME_ROWS
+    work.design.shared, work.design.version, work.groups = shape.shared, 0, 0
+    allocate_columns(&work.sides[0], &work.design.x, arena, data.x.columns, True)
+    if not shape.shared:
+        allocate_columns(&work.sides[1], &work.design.z, arena, data.z.columns, False)
+    allocate_rows(
+        &work.rows, &work.subset if many else NULL, &work.pool, arena, data.rows, shape,
+        options.threads,
+    )
+    allocate_solver(&work.solver, arena, shape)
+    allocate_sandwich(&work.sandwich, arena, shape)
+    work.start = allocate_doubles(arena, size)
+    if many:
+        allocate_bfgs(&work.bfgs, arena, shape)
+        allocate_working_set(&work.working_set, arena, shape)
+    if options.covariance == HC3:
+        allocate_jackknife(&work.jackknife, arena, data.rows, shape)
+    if is_grouped(options):
+        work.totals = allocate_doubles(arena, options.group_count * size)
+    if options.efficient:
+        work.first = allocate_doubles(arena, size)
+        work.first_bread = allocate_doubles(arena, size * size)
+        work.correction = allocate_doubles(arena, size * size)
+
+
+cdef inline int64_t workspace_size(const Data* data, const Options* options) noexcept nogil:
+    cdef Arena arena = open_arena(NULL)
+    cdef Workspace work
+    lay_out(&work, &arena, data, options)
+    return arena_size(&arena)
+
+
+cdef inline void open_workspace(
+    Workspace* work, void* memory, const Data* data, const Options* options
+) noexcept nogil:
+    cdef Arena arena = open_arena(memory)
+    lay_out(work, &arena, data, options)
+    open_rows(&work.rows, data, data.rows)
+    work.working_set.valid = False
+    work.pool.monitor, work.pool.rows_swept, work.pool.hessian_rows = options.monitor, 0, 0
+    work.design.scale, work.design.first = options.scale, NULL
+    work.design.weighted, work.design.weight_factor = data.weights.data != NULL, 1
+
+
+cdef inline Status sweep_data(
+    void* memory, const Data* data, const Options* options, const Request* request, Sums* sums
+) noexcept nogil:
+    """Answer a request from a solver that runs elsewhere."""
+    cdef Workspace work
+    open_workspace(&work, memory, data, options)
+    return work.rows.source.sweep(&work.rows, request, sums)

@@ -1,0 +1,212 @@
+# One block's share of a sweep.
+
+from libc.stdint cimport int64_t, uint32_t
+
+from mvr._engine.base.linalg cimport clear
+from mvr._engine.base.simd cimport LANES, greater, load, store, vec
+from mvr._engine.base.sums cimport triangle
+from mvr._engine.base.types cimport (
+    ABSOLUTE,
+    BOUNDARY_ROWS,
+    BULK_ROWS,
+    DECAY,
+    DRIFT,
+    EXPONENTIAL,
+    GRADIENT,
+    GRAM,
+    HESSIAN,
+    LEAVE_OUT,
+    LINEAR,
+    MEAT,
+    ORDINARY_ROWS,
+    PITCH,
+    SCORES,
+    Design,
+    Request,
+    Scale,
+    ScaleKind,
+    Sums,
+)
+from mvr._engine.kernels.grams cimport add_gram, three_blocks
+from mvr._engine.kernels.loader cimport unit_weights, x_columns, z_columns
+from mvr._engine.kernels.prefetch cimport prefetch_share
+from mvr._engine.kernels.products cimport combine, combine_each, project, project_each, smallest
+from mvr._engine.kernels.row_factors cimport (
+    RowFactors,
+    add_barrier,
+    exponential_factors,
+    general_factors,
+    linear_factors,
+    make_semidefinite,
+    outer_of_score,
+    simplify_hessian,
+    simplify_meat,
+)
+from mvr._engine.kernels.scales cimport evaluate_scale
+from mvr._engine.kernels.scores cimport (
+    add_scores,
+    drift_factors,
+    first_step_factors,
+    leave_out_factors,
+)
+from mvr._engine.kernels.selection cimport overreach, release_owners, select_boundary, select_bulk
+
+
+cdef inline void add_grams(
+    const double* panel, const Design* design, const double* w, int rows, RowFactors* factors,
+    Sums* sums,
+) noexcept nogil:
+    cdef const double* x = x_columns(panel)
+    cdef const double* z = z_columns(panel, design)
+    cdef int k = design.x.count, m = design.z.count
+    cdef const double* v = unit_weights(panel, design)
+    cdef int i
+    cdef double before = sums.hessian[0]
+    add_gram(sums.hessian, x, k, w, rows, &factors.scratch)
+    if not design.shared:
+        add_gram(sums.hessian + triangle(k), z, m, w, rows, &factors.scratch)
+    if v == NULL:
+        sums.observations += sums.hessian[0] - before
+    for i in range(0 if v == NULL else rows):
+        if w[i] != 0:
+            sums.observations += w[i] / v[i]
+
+
+cdef inline void add_absolute_residuals(
+    const double* panel, int rows, const Request* request, RowFactors* factors, Sums* sums
+) noexcept nogil:
+    cdef const Design* design = request.design
+    cdef int k = design.x.width
+    cdef const double* x = x_columns(panel)
+    cdef const double* z = z_columns(panel, design)
+    cdef vec r
+    cdef int i
+    combine(factors.fitted, x, k, request.theta, rows)
+    for i from 0 <= i < rows by LANES:
+        r = load(x + k * PITCH + i) - load(factors.fitted + i)
+        store(factors.temporary + i, load(panel + i) * greater(r, -r))
+    project(sums.gradient, z, design.z.width, factors.temporary, rows, &factors.scratch.prefetcher)
+
+
+cdef inline bint needs_scale_columns(const Request* request) noexcept nogil:
+    """Whether factors.s must be filled. The linear and exp row loops do not need it."""
+    cdef ScaleKind kind = request.design.scale.kind
+    if request.assume or request.want & LEAVE_OUT:
+        return True
+    if kind == EXPONENTIAL:
+        return request.selection == ORDINARY_ROWS or request.selection == BOUNDARY_ROWS
+    return kind != LINEAR
+
+
+cdef inline const double* scale_and_select(
+    const double* panel, int rows, const Request* request, RowFactors* factors, Sums* sums,
+    uint32_t* marks,
+) noexcept nogil:
+    """Set the means, t and s. Return the weights of the rows to sum, or NULL if there are none."""
+    cdef const Design* design = request.design
+    cdef int k = design.x.width, m = design.z.width
+    cdef const double* z = z_columns(panel, design)
+    cdef const double* w = panel
+    if design.shared and m > 0:
+        combine_each(factors.fitted, z, m, request.theta, 2, rows, &factors.scratch.prefetcher)
+    else:
+        combine(factors.fitted, x_columns(panel), k, request.theta, rows)
+        combine(factors.t, z, m, request.theta + k, rows)
+    if request.origin != NULL:
+        sums.reach = max(sums.reach, overreach(factors, z, request, rows))
+    if request.selection == BULK_ROWS:
+        w = select_bulk(factors, request, w, rows, marks)
+    if design.scale.bounded or design.scale.kind == DECAY:
+        sums.lowest = min(sums.lowest, smallest(factors.t, 1, rows))
+    if sums.reach > 0 or design.scale.bounded and not sums.lowest > 0:
+        return NULL
+    if needs_scale_columns(request):
+        evaluate_scale(&design.scale, factors.t, rows, factors.s)
+    if request.selection == ORDINARY_ROWS or request.selection == BOUNDARY_ROWS:
+        return select_boundary(factors, request, z, w, rows, marks)
+    return w
+
+
+cdef inline void set_factors(
+    const double* panel, const double* w, int rows, const Request* request, RowFactors* factors,
+    Sums* sums,
+) noexcept nogil:
+    cdef const Design* design = request.design
+    cdef int k = design.x.width, m = design.z.width
+    cdef const double* y = x_columns(panel) + k * PITCH
+    cdef const double* z = z_columns(panel, design)
+    cdef const Scale* scale = &design.scale
+    cdef bint with_scores = request.want & (MEAT | SCORES | LEAVE_OUT)
+    cdef Sums unwanted
+    cdef Sums* scalars = sums if request.want & GRADIENT else &unwanted
+    unwanted.loss = unwanted.weight = unwanted.inverse_scale = unwanted.vanished = 0
+    if scale.kind == DECAY:
+        clear(factors.fitted, rows)
+        y = factors.fitted
+    prefetch_share(&factors.scratch.prefetcher)
+    if scale.kind == LINEAR:
+        linear_factors(factors, y, w, rows, with_scores, scalars)
+    elif needs_scale_columns(request):
+        general_factors(factors, scale, y, w, rows, scalars)
+    elif not exponential_factors(factors, scale, y, w, rows, with_scores, scalars):
+        evaluate_scale(scale, factors.t, rows, factors.s)
+        general_factors(factors, scale, y, w, rows, scalars)
+    if request.semidefinite and scale.kind != LINEAR:
+        make_semidefinite(factors, rows)
+    if request.assume:
+        simplify_hessian(factors, request.assume, rows)
+    if request.barrier > 0:
+        add_barrier(factors, z, m, w, rows, request.barrier, sums)
+    if request.owned != NULL:
+        release_owners(factors, z, m, request.owned, rows)
+
+
+cdef inline void add_block(
+    const double* panel, int rows, int64_t first_row, const Request* request, RowFactors* factors,
+    Sums* sums, uint32_t* marks,
+) noexcept nogil:
+    """Add the panel's rows to the sums, and set a bit in marks for each that the sink is to get."""
+    cdef const Design* design = request.design
+    cdef int k = design.x.width, m = design.z.width
+    cdef const double* x = x_columns(panel)
+    cdef const double* z = z_columns(panel, design)
+    cdef const double* v = unit_weights(panel, design)
+    cdef const double* w = panel
+    cdef int i
+    if request.want & ABSOLUTE:
+        add_absolute_residuals(panel, rows, request, factors, sums)
+        return
+    if request.theta != NULL:
+        w = scale_and_select(panel, rows, request, factors, sums, marks)
+        if w == NULL:
+            return
+    if request.want & GRAM:
+        add_grams(panel, design, w, rows, factors, sums)
+        return
+
+    set_factors(panel, w, rows, request, factors, sums)
+    if request.want & GRADIENT and design.shared:
+        project_each(sums.gradient, x, k, factors.slope, 2, rows, &factors.scratch.prefetcher)
+    elif request.want & GRADIENT:
+        project(sums.gradient, x, k, factors.slope, rows, &factors.scratch.prefetcher)
+        project(sums.gradient + k, z, m, factors.slope + PITCH, rows, &factors.scratch.prefetcher)
+    if request.want & DRIFT:
+        first_step_factors(factors, panel, design, rows)
+        drift_factors(factors, rows)
+    if request.want & HESSIAN:
+        three_blocks(sums.hessian, x, k, z, m, factors.outer, rows, &factors.scratch)
+    if request.want & LEAVE_OUT:
+        leave_out_factors(factors, panel, rows, request, v, sums, marks)
+
+    # In a meat a sampling weight is squared and a count is not.
+    if v != NULL and request.want & (MEAT | SCORES):
+        for i in range(rows):
+            factors.squared[i] = w[i] * v[i]
+        w = factors.squared
+    if request.want & SCORES:
+        add_scores(factors, panel, rows, first_row, request, w, sums)
+    elif request.want & MEAT:
+        outer_of_score(factors, w, rows)
+        if request.assume:
+            simplify_meat(factors, request.assume, w, rows)
+        three_blocks(sums.meat, x, k, z, m, factors.outer, rows, &factors.scratch)

@@ -1,0 +1,197 @@
+# Each row's factors in the loss and its derivatives.
+#
+# With t = z'gamma, r = y - x'beta and e = r/s, a row has
+#   loss      (e^2 + 1) s / 2
+#   gradient  -x e,   z s1 (1 - e^2) / 2
+#   Hessian   xx'/s,   zx' s1 e/s,   zz' ((s1 e)^2/s + s2 (1 - e^2) / 2)
+# so each sum is a product of the block's columns under a column of row weights.
+
+from libc.math cimport fabs
+
+from mvr._engine.base.simd cimport (
+    LANES,
+    least,
+    lesser,
+    load,
+    splat,
+    store,
+    total,
+    unrolled,
+    vec,
+    vector_exp,
+    vector_log,
+    where_less,
+)
+from mvr._engine.base.tuning cimport TAIL_RANK
+from mvr._engine.base.types cimport PITCH, RIGHT_MEAN, Assumption, Scale, Sums
+from mvr._engine.kernels.grams cimport Scratch
+from mvr._engine.kernels.products cimport project
+
+
+cdef struct RowFactors:
+    # A thread's working memory: one value for each row of the block.
+    double fitted[PITCH]
+    double t[PITCH]  # must follow fitted: one pass fills both
+    double temporary[PITCH]  # holds nothing from one function to the next
+    double kept[PITCH]  # the weights, less the rows that are not selected
+    double squared[PITCH]  # the weights of a meat, in which a sampling weight enters twice
+    double score[2 * PITCH]  # the gradient's factors for x and for z, unweighted, if asked for
+    double slope[2 * PITCH]  # the same, weighted
+    double outer[3 * PITCH]  # the factors of xx', zx' and zz'
+    double s[3 * PITCH]  # the scale and its two derivatives, where something reads them
+    double first[3 * PITCH]  # for the efficient step: the first step's score, and its s1/s
+    double forms[3 * PITCH]  # for HC3: the bread between x and x, z and x, z and z
+    double step[3 * PITCH]  # and its step's squared length, a copy's weight, the room for leverage
+    double extremes[2 * TAIL_RANK]  # the least values of t and of -t in a survey, in order
+    Scratch scratch
+    double* scores  # two columns for each parameter, where the fit needs whole scores
+
+
+cdef struct Totals:
+    vec loss
+    vec weight
+    vec inverse_scale
+
+
+cdef inline unrolled set_rows(
+    RowFactors* factors, Py_ssize_t i, const double* y, const double* w, vec s, vec s1,
+    const vec* s2,
+    bint with_scores, Totals* totals,
+) noexcept nogil:
+    """One vector of rows. No s2 means zero."""
+    cdef vec weight = load(w + i)
+    cdef vec r = load(y + i) - load(factors.fitted + i)
+    cdef vec inverse = splat(1.0) / s
+    cdef vec e = r * inverse
+    cdef vec excess = 0.5 - 0.5 * e * e
+    cdef vec curvature = weight * inverse
+    cdef vec bend = curvature * (s1 * e) * (s1 * e)
+    if s2 != NULL:
+        bend = bend + excess * weight * s2[0]
+    totals.loss = totals.loss + weight * (r * e + s)
+    totals.weight = totals.weight + weight
+    totals.inverse_scale = totals.inverse_scale + curvature
+    if with_scores:
+        store(factors.score + i, -e)
+        store(factors.score + PITCH + i, excess * s1)
+    store(factors.slope + i, -e * weight)
+    store(factors.slope + PITCH + i, excess * weight * s1)
+    store(factors.outer + i, curvature)
+    store(factors.outer + PITCH + i, curvature * (s1 * e))
+    store(factors.outer + 2 * PITCH + i, bend)
+
+
+cdef inline void add_scalars(Sums* sums, const Totals* totals) noexcept nogil:
+    sums.loss += 0.5 * total(totals.loss)
+    sums.weight += total(totals.weight)
+    sums.inverse_scale += total(totals.inverse_scale)
+
+
+cdef inline void linear_factors(
+    RowFactors* factors, const double* y, const double* w, int rows, bint with_scores, Sums* sums
+) noexcept nogil:
+    cdef Totals totals = Totals(splat(0.0), splat(0.0), splat(0.0))
+    cdef Py_ssize_t i
+    for i from 0 <= i < rows by LANES:
+        set_rows(factors, i, y, w, load(factors.t + i), splat(1.0), NULL, with_scores, &totals)
+    add_scalars(sums, &totals)
+
+
+cdef inline bint exponential_factors(
+    RowFactors* factors, const Scale* scale, const double* y, const double* w, int rows,
+    bint with_scores,
+    Sums* sums,
+) noexcept nogil:
+    """False, with nothing added, if a scale has vanished. That is for general_factors."""
+    cdef Totals totals = Totals(splat(0.0), splat(0.0), splat(0.0))
+    cdef double shift = scale.origin - scale.log_sigma
+    cdef vec s, lowest = splat(1.0)
+    cdef Py_ssize_t i
+    for i from 0 <= i < rows by LANES:
+        s = vector_exp(load(factors.t + i) + shift)
+        lowest = lesser(lowest, s)
+        set_rows(factors, i, y, w, s, s, &s, with_scores, &totals)
+    if least(lowest) < scale.zero:
+        return False
+    add_scalars(sums, &totals)
+    return True
+
+
+cdef inline void general_factors(
+    RowFactors* factors, const Scale* scale, const double* y, const double* w, int rows, Sums* sums
+) noexcept nogil:
+    """For the scale in factors.s."""
+    cdef vec nothing = splat(0.0), zero = splat(scale.zero)
+    cdef Totals totals = Totals(nothing, nothing, nothing)
+    cdef vec s, s2, vanished = nothing, inverses = nothing
+    cdef Py_ssize_t i
+    for i from 0 <= i < rows by LANES:
+        s, s2 = load(factors.s + i), load(factors.s + 2 * PITCH + i)
+        set_rows(factors, i, y, w, s, load(factors.s + PITCH + i), &s2, True, &totals)
+        inverses = inverses + where_less(s, zero, nothing, load(factors.outer + i))
+        vanished = vanished + where_less(s, zero, load(w + i), nothing)
+    totals.inverse_scale = inverses  # a vanished scale would swamp the rest
+    add_scalars(sums, &totals)
+    sums.vanished += total(vanished)
+
+
+cdef inline void add_barrier(
+    RowFactors* factors, const double* z, int m, const double* w, int rows, double mu, Sums* sums
+) noexcept nogil:
+    cdef double* curvature = factors.outer + 2 * PITCH
+    cdef vec logs = splat(0.0)
+    cdef vec t, inverse, push
+    cdef int i
+    for i from 0 <= i < rows by LANES:
+        t = load(factors.t + i)
+        inverse = splat(1.0) / t
+        push = load(w + i) * inverse
+        logs = logs + load(w + i) * vector_log(t)
+        store(factors.temporary + i, -push)
+        store(curvature + i, load(curvature + i) + mu * push * inverse)
+    sums.barrier -= total(logs)
+    project(sums.barrier_gradient, z, m, factors.temporary, rows, &factors.scratch.prefetcher)
+
+
+cdef inline void outer_of_score(RowFactors* factors, const double* w, int rows) noexcept nogil:
+    cdef vec for_x, for_z, weight
+    cdef int i
+    for i from 0 <= i < rows by LANES:
+        weight = load(w + i)
+        for_x = load(factors.score + i)
+        for_z = load(factors.score + PITCH + i)
+        store(factors.outer + i, weight * for_x * for_x)
+        store(factors.outer + PITCH + i, weight * for_x * for_z)
+        store(factors.outer + 2 * PITCH + i, weight * for_z * for_z)
+
+
+cdef inline void simplify_hessian(RowFactors* factors, Assumption assume, int rows) noexcept nogil:
+    cdef const double* s1 = factors.s + PITCH
+    cdef int i
+    for i in range(rows):
+        factors.outer[PITCH + i] = 0
+        if assume != RIGHT_MEAN:
+            factors.outer[2 * PITCH + i] = factors.outer[i] * s1[i] * s1[i]
+
+
+cdef inline void simplify_meat(
+    RowFactors* factors, Assumption assume, const double* w, int rows
+) noexcept nogil:
+    cdef const double* s1 = factors.s + PITCH
+    cdef double e
+    cdef int i
+    for i in range(rows):
+        e = -factors.score[i]
+        factors.outer[PITCH + i] = 0.5 * w[i] * s1[i] * e * e * e
+        if assume != RIGHT_MEAN:
+            factors.outer[i] = w[i]
+            factors.outer[2 * PITCH + i] = 0.25 * w[i] * s1[i] * s1[i] * (e * e * e * e - 1)
+
+
+cdef inline void make_semidefinite(RowFactors* factors, int rows) noexcept nogil:
+    cdef double square
+    cdef int i
+    for i in range(rows):
+        if factors.outer[i] > 0:
+            square = factors.outer[PITCH + i] * factors.outer[PITCH + i] / factors.outer[i]
+            factors.outer[2 * PITCH + i] = square + fabs(factors.outer[2 * PITCH + i] - square)

@@ -1,0 +1,169 @@
+# The scale functions, in working units: those in which the residuals of OLS have variance 1.
+
+from libc.math cimport isfinite, log, pow
+
+from mvr._engine.base.linalg cimport copy, fill
+from mvr._engine.base.simd cimport (
+    LANES,
+    greater,
+    lesser,
+    load,
+    splat,
+    store,
+    vec,
+    vector_exp,
+    vector_log,
+    where_less,
+)
+from mvr._engine.base.tuning cimport GREATEST_ZERO, LEAST_ZERO, SCALE_FLOOR, ZERO_PER_ROW
+from mvr._engine.base.types cimport (
+    BAD_SCALE,
+    CUSTOM,
+    DECAY,
+    EXPONENTIAL,
+    LINEAR,
+    OK,
+    PITCH,
+    POWER,
+    Scale,
+    ScaleKind,
+    Status,
+)
+
+
+cdef inline Scale plain_scale(ScaleKind kind) noexcept nogil:
+    """The scale in the user's own units, with no floor."""
+    return Scale(
+        kind=kind, bounded=kind == LINEAR or kind == POWER, exponent=1, callback=NULL,
+        context=NULL, origin=0, unit=1, sigma=1, log_sigma=0, level=0, floor=0, zero=0,
+    )
+
+
+cdef inline void exponential(
+    const double* t, double sign, double shift, double floor, int rows, double* s
+) noexcept nogil:
+    cdef vec value, slope
+    cdef int i
+    for i from 0 <= i < rows by LANES:
+        value = vector_exp(sign * load(t + i) + shift)
+        slope = where_less(value, splat(floor), splat(0.0), value)
+        store(s + i, greater(value, splat(floor)))
+        store(s + PITCH + i, sign * slope)
+        store(s + 2 * PITCH + i, slope)
+
+
+cdef inline void power(const double* t, double a, int rows, double* s) noexcept nogil:
+    cdef vec value, inverse
+    cdef int i
+    for i from 0 <= i < rows by LANES:
+        value = vector_exp(a * vector_log(load(t + i)))
+        inverse = splat(1.0) / load(t + i)
+        store(s + i, value)
+        store(s + PITCH + i, a * value * inverse)
+        store(s + 2 * PITCH + i, a * (a - 1) * value * inverse * inverse)
+
+
+cdef inline void softplus(const double* t, int rows, double* s) noexcept nogil:
+    cdef vec x, u, above_one, inverse
+    cdef int i
+    for i from 0 <= i < rows by LANES:
+        x = load(t + i)
+        u = vector_exp(lesser(x, -x))
+        above_one = 1.0 + u
+        inverse = splat(1.0) / above_one
+        # The last term restores what rounding 1 + u lost of log1p(u).
+        store(
+            s + i,
+            greater(x, splat(0.0)) + (vector_log(above_one) + (u - (above_one - 1.0)) * inverse),
+        )
+        store(s + PITCH + i, where_less(x, splat(0.0), u * inverse, inverse))
+        store(s + 2 * PITCH + i, u * inverse * inverse)
+
+
+cdef inline void in_user_units(
+    const Scale* scale, const double* t, int rows, double* s
+) noexcept nogil:
+    cdef double user_t[PITCH]
+    cdef double slope_unit = scale.unit / scale.sigma
+    cdef int i
+    for i in range(rows):
+        user_t[i] = scale.origin + scale.unit * t[i]
+    if scale.kind == CUSTOM:
+        scale.callback(scale.context, rows, user_t, s, s + PITCH, s + 2 * PITCH)
+    else:
+        softplus(user_t, rows, s)
+    for i in range(rows):
+        s[i] /= scale.sigma
+        s[PITCH + i] *= slope_unit
+        s[2 * PITCH + i] *= slope_unit * scale.unit
+
+
+cdef inline void evaluate_scale(
+    const Scale* scale, const double* t, int rows, double* s
+) noexcept nogil:
+    """Write s and its first two derivatives into three adjacent columns."""
+    cdef int i
+    if scale.kind == EXPONENTIAL:
+        exponential(t, 1, scale.origin - scale.log_sigma, scale.floor, rows, s)
+    elif scale.kind == DECAY:
+        exponential(t, -1, 0, 0, rows, s)
+    elif scale.kind == LINEAR:
+        copy(s, t, rows)
+        fill(s + PITCH, 1, rows)
+        fill(s + 2 * PITCH, 0, rows)
+    else:
+        if scale.kind == POWER:
+            power(t, scale.exponent, rows, s)
+        else:
+            in_user_units(scale, t, rows, s)
+        for i in range(rows):
+            if s[i] < scale.floor:
+                s[i], s[PITCH + i], s[2 * PITCH + i] = scale.floor, 0, 0
+
+
+cdef inline double value_at(const Scale* scale, double t, double* s) noexcept nogil:
+    cdef double points[LANES]
+    fill(points, t, LANES)
+    in_user_units(scale, points, LANES, s)
+    return s[0]
+
+
+cdef inline bint invert_scale(Scale* scale, double sigma, bint has_constant) noexcept nogil:
+    """Set the units from the t at which s is sigma, found by bisection."""
+    cdef double s[3 * PITCH]
+    cdef double low = 0.5 if scale.bounded else -1
+    cdef double high = 1, t = 0
+    cdef int _halving
+    while value_at(scale, high, s) < sigma and high < 1e300:
+        low, high = high, 2 * high
+    while value_at(scale, low, s) > sigma and 1e-300 < abs(low) < 1e300:
+        low, high = low * (0.5 if scale.bounded else 2), low
+    for _halving in range(52):
+        t = 0.5 * (low + high)
+        if value_at(scale, t, s) < sigma:
+            low = t
+        else:
+            high = t
+    scale.unit = t if scale.bounded else s[0] / s[PITCH]
+    scale.origin = t if has_constant and not scale.bounded else 0
+    scale.level = (t - scale.origin) / scale.unit
+    return abs(s[0] / sigma - 1) < 1e-6
+
+
+cdef inline Status set_units(
+    Scale* scale, double sigma, bint has_constant, double rows
+) noexcept nogil:
+    if scale.kind == LINEAR or scale.kind == POWER:
+        scale.unit = sigma if scale.kind == LINEAR else pow(sigma, 1 / scale.exponent)
+        scale.level = 1
+    elif scale.kind == EXPONENTIAL:
+        scale.log_sigma = log(sigma)
+        scale.origin = scale.log_sigma if has_constant else 0
+        scale.level = scale.log_sigma - scale.origin
+    elif not invert_scale(scale, sigma, has_constant):
+        return BAD_SCALE
+    scale.sigma = sigma
+    if scale.kind != LINEAR:
+        scale.zero = min(max(LEAST_ZERO, ZERO_PER_ROW * rows), GREATEST_ZERO)
+        scale.floor = SCALE_FLOOR
+    return OK if isfinite(scale.unit) and scale.unit > 1e-300 else BAD_SCALE

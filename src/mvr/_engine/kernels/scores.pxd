@@ -1,0 +1,181 @@
+# Sums that need a block's whole scores, or each row's effect on the estimate.
+
+from libc.stdint cimport int64_t, uint32_t
+
+from mvr._engine.base.linalg cimport clear
+from mvr._engine.base.simd cimport (
+    LANES,
+    greater,
+    least,
+    lesser,
+    load,
+    splat,
+    store,
+    vec,
+    where_less,
+)
+from mvr._engine.base.tuning cimport HIGH_LEVERAGE, HIGH_TAIL_LEVERAGE
+from mvr._engine.base.types cimport PITCH, Design, Request, Sums, has_constant_scale
+from mvr._engine.kernels.grams cimport weighted_products
+from mvr._engine.kernels.loader cimport x_columns, z_columns
+from mvr._engine.kernels.products cimport combine, multiply_columns
+from mvr._engine.kernels.row_factors cimport RowFactors
+from mvr._engine.kernels.scales cimport evaluate_scale
+from mvr._engine.kernels.selection cimport mark
+
+
+cdef inline void first_step_factors(
+    RowFactors* factors, const double* panel, const Design* design, int rows
+) noexcept nogil:
+    """Set factors.first. The score is times s, because the rows' weights are now divided by it."""
+    cdef int k = design.x.width
+    cdef const double* x = x_columns(panel)
+    cdef double* s = factors.first
+    cdef double r, e, s1
+    cdef int i
+    combine(factors.temporary, z_columns(panel, design), design.z.width, design.first + k, rows)
+    evaluate_scale(&design.scale, factors.temporary, rows, s)
+    combine(factors.temporary, x, k, design.first, rows)
+    for i in range(rows):
+        r, s1 = x[k * PITCH + i] - factors.temporary[i], s[PITCH + i]
+        e = r / s[i]
+        factors.first[2 * PITCH + i] = s1 / s[i]
+        factors.first[PITCH + i] = 0.5 * (1 - e * e) * s1 * s[i]
+        factors.first[i] = -r
+
+
+cdef inline void drift_factors(RowFactors* factors, int rows) noexcept nogil:
+    """The derivative of the second step's gradient in the first step's gamma."""
+    cdef int i
+    for i in range(rows):
+        factors.outer[i] = 0
+        factors.outer[PITCH + i] = -factors.slope[i] * factors.first[2 * PITCH + i]
+        factors.outer[2 * PITCH + i] = -factors.slope[PITCH + i] * factors.first[2 * PITCH + i]
+
+
+cdef inline void expand_score(
+    double* out, const double* panel, const Design* design, const double* score, int rows
+) noexcept nogil:
+    cdef int k = design.x.width
+    cdef const double* column
+    cdef const double* factor
+    cdef int j
+    for j in range(k + design.z.width):
+        column = x_columns(panel) + j * PITCH
+        factor = score
+        if j >= k:
+            column, factor = z_columns(panel, design) + (j - k) * PITCH, score + PITCH
+        multiply_columns(out + j * PITCH, column, factor, rows)
+
+
+cdef inline void add_scores(
+    RowFactors* factors, const double* panel, int rows, int64_t first_row, const Request* request,
+    const double* squared_weights, Sums* sums,
+) noexcept nogil:
+    """Add the scores to their groups' totals, or else their outer products to the meat."""
+    cdef const Design* design = request.design
+    cdef int p = design.x.width + design.z.width
+    cdef double* scores = factors.scores
+    cdef double* group
+    cdef int i, j
+    expand_score(scores, panel, design, factors.score, rows)
+    if request.correction != NULL:
+        first_step_factors(factors, panel, design, rows)
+        expand_score(scores + p * PITCH, panel, design, factors.first, rows)
+        for j in range(p):
+            combine(factors.temporary, scores + p * PITCH, p, request.correction + j * p, rows)
+            for i in range(rows):
+                scores[j * PITCH + i] -= factors.temporary[i]
+    if request.totals == NULL:
+        weighted_products(
+            sums.meat, scores, p, scores, p, True, squared_weights, 1, rows, &factors.scratch
+        )
+        return
+    for i in range(rows):
+        if panel[i] != 0:
+            group = request.totals + p * (
+                first_row + i if request.groups == NULL else request.groups[first_row + i]
+            )
+            for j in range(p):
+                group[j] += panel[i] * scores[j * PITCH + i]
+
+
+cdef inline void add_quadratic_form(
+    double* out, const double* left, int height, const double* right, int width,
+    const double* matrix, int pitch, int rows, double* scratch,
+) noexcept nogil:
+    """out += left' matrix right for each row. A width of -1 means a lower triangle."""
+    cdef int i, j
+    for j in range(height):
+        combine(scratch, right, j + 1 if width < 0 else width, matrix + j * pitch, rows)
+        for i from 0 <= i < rows by LANES:
+            store(out + i, load(out + i) + load(scratch + i) * load(left + j * PITCH + i))
+
+
+cdef inline void leave_out_factors(
+    RowFactors* factors, const double* panel, int rows, const Request* request, const double* v,
+    Sums* sums, uint32_t* marks,
+) noexcept nogil:
+    """Turn each score into the one whose product with the bread is Newton's step without the row.
+
+    A row's Hessian is A W A' with A = diag(x, z) and W 2 by 2, so by Woodbury's identity that step
+    is bread A (I - W K)^-1 g, where K = A' bread A. Rows for which one step will not do are marked,
+    and get a score of zero.
+    """
+    cdef const Design* design = request.design
+    cdef int k = design.x.width, m = design.z.width, p = k + m
+    cdef const double* x = x_columns(panel)
+    cdef const double* z = z_columns(panel, design)
+    cdef const double* below = request.bread + k * p
+    cdef double* kxx = factors.forms
+    cdef double* kxz = factors.forms + PITCH
+    cdef double* kzz = factors.forms + 2 * PITCH
+    cdef double* lengths = factors.step
+    cdef double* copies = factors.step + PITCH
+    cdef double* rooms = factors.step + 2 * PITCH
+    cdef bint constant_scale = has_constant_scale(design)
+    cdef vec zero = splat(0.0), one = splat(1.0), mobility = zero
+    cdef vec w, copy, share, xx, xz, zz, wxx, wxz, wzz, a, b, c, d, gx, gz, inverse, s, s1, t, room
+    cdef int i
+    clear(factors.forms, 3 * PITCH)
+    add_quadratic_form(kxx, x, k, x, -1, request.bread, p, rows, factors.temporary)
+    add_quadratic_form(kxz, z, m, x, k, below, p, rows, factors.temporary)
+    add_quadratic_form(kzz, z, m, z, -1, below + k, p, rows, factors.temporary)
+    for i from 0 <= i < rows by LANES:
+        w, xx, xz, zz = load(panel + i), load(kxx + i), load(kxz + i), load(kzz + i)
+        copy = one  # the weight of the one copy that a row loses
+        if v != NULL:
+            copy = load(v + i)
+        share = copy / where_less(zero, w, w, one)
+        wxx, wxz = share * load(factors.outer + i), share * load(factors.outer + PITCH + i)
+        wzz = share * load(factors.outer + 2 * PITCH + i)
+        a, b = wxx * xx + wxz * xz, wxx * xz + wxz * zz
+        c, d = wxz * xx + wzz * xz, wxz * xz + wzz * zz
+        inverse = one / ((one - a) * (one - d) - b * c)
+        gx, gz = load(factors.score + i), load(factors.score + PITCH + i)
+        store(factors.score + PITCH + i, (c * gx + (one - a) * gz) * inverse)
+        if constant_scale:
+            gx = gx / (one - a)  # beta is then OLS, for which this is exact
+        else:
+            gx = ((one - d) * gx + b * gz) * inverse
+        store(factors.score + i, gx)
+        gz = load(factors.score + PITCH + i)
+        s, s1 = load(factors.s + i), load(factors.s + PITCH + i)
+        mobility = greater(mobility, (xx + s1 * s1 * zz) / (s * s))
+        # The step's squared length, for a weight of 1.
+        store(lengths + i, gx * gx * xx + 2.0 * gx * gz * xz + gz * gz * zz)
+        store(copies + i, copy)
+        # Positive while the leverage, max(|a|, |d|) + sqrt|bc|, is low.
+        t = load(factors.t + i)
+        room = lesser(t - request.low, request.high - t)
+        room = where_less(room, zero, splat(HIGH_TAIL_LEVERAGE), splat(HIGH_LEVERAGE))
+        room = room - greater(greater(a, -a), greater(d, -d))
+        store(rooms + i, where_less(zero, room, room * room - greater(b * c, -b * c), zero))
+    sums.mobility = max(sums.mobility, -least(-mobility))
+    for i in range(rows):
+        if rooms[i] > 0 and lengths[i] * copies[i] * copies[i] <= request.move:
+            sums.movement += lengths[i] * copies[i] * panel[i]
+        else:
+            factors.score[i] = factors.score[PITCH + i] = 0
+            if panel[i] != 0:
+                mark(marks, i)

@@ -1,0 +1,94 @@
+# Decide which of a block's rows a sweep sums. `marks` has a bit for each row.
+
+from libc.math cimport INFINITY, fabs
+from libc.stdint cimport uint32_t
+
+from mvr._engine.base.linalg cimport copy, fill
+from mvr._engine.base.simd cimport LANES, least, lesser, load, splat, store, vec
+from mvr._engine.base.tuning cimport BOUNDARY_KEEP, NOT_IDENTIFIED
+from mvr._engine.base.types cimport BOUNDARY_ROWS, LINEAR, PITCH, Design, Request
+from mvr._engine.kernels.products cimport combine, smallest
+from mvr._engine.kernels.row_factors cimport RowFactors
+
+
+cdef inline void mark(uint32_t* marks, int row) noexcept nogil:
+    marks[row // 32] |= <uint32_t>1 << row % 32
+
+
+cdef inline double overreach(
+    RowFactors* factors, const double* z, const Request* request, int rows
+) noexcept nogil:
+    """0 if every t keeps its share of that at the origin; else the largest share that one lost."""
+    cdef const double* gamma = request.origin + request.design.x.width
+    cdef double* before = factors.temporary
+    cdef vec margin = splat(INFINITY), kept = margin
+    cdef double reach
+    cdef int i
+    combine(before, z, request.design.z.width, gamma, rows)
+    for i from 0 <= i < rows by LANES:
+        margin = lesser(margin, load(factors.t + i) - request.keep * load(before + i))
+    if least(margin) > 0:
+        return 0
+    for i from 0 <= i < rows by LANES:
+        kept = lesser(kept, load(factors.t + i) / load(before + i))
+    reach = 1 - least(kept)
+    return reach if reach > 1 - request.keep else 1 - request.keep
+
+
+cdef inline const double* select_bulk(
+    RowFactors* factors, const Request* request, const double* w, int rows, uint32_t* marks
+) noexcept nogil:
+    cdef const double* t = factors.t
+    cdef int i
+    if smallest(t, 1, rows) >= request.low and -smallest(t, -1, rows) <= request.high:
+        return w
+    copy(factors.kept, w, rows)
+    for i in range(rows):
+        if not request.low <= factors.t[i] <= request.high:
+            if w[i] != 0:
+                mark(marks, i)
+            factors.kept[i] = 0
+            factors.t[i] = request.low
+    return factors.kept
+
+
+cdef inline const double* select_boundary(
+    RowFactors* factors, const Request* request, const double* z, const double* w, int rows,
+    uint32_t* marks,
+) noexcept nogil:
+    """The weights of the ordinary rows, or of the boundary rows; NULL if there are none."""
+    cdef const Design* design = request.design
+    cdef bint wanted = request.selection == BOUNDARY_ROWS
+    cdef double* margin = factors.temporary  # negative on the boundary
+    cdef int i
+    if request.limit != NULL:
+        combine(margin, z, design.z.width, request.limit + design.x.width, rows)
+        # Along the barrier path a boundary row's t is proportional to mu, and the others' settle.
+        for i from 0 <= i < rows by LANES:
+            store(margin + i, load(margin + i) - BOUNDARY_KEEP * load(factors.t + i))
+    else:
+        fill(margin, 1, rows)
+    if design.scale.kind != LINEAR:
+        for i from 0 <= i < rows by LANES:
+            store(margin + i, lesser(load(margin + i), load(factors.s + i) - design.scale.zero))
+    if smallest(margin, 1, rows) >= 0:
+        if wanted:
+            return NULL
+        return w
+    for i in range(rows):
+        if margin[i] < 0 and w[i] != 0:
+            mark(marks, i)
+        factors.kept[i] = w[i] if (margin[i] < 0) == wanted else 0
+    return factors.kept
+
+
+cdef inline void release_owners(
+    RowFactors* factors, const double* z, int m, const double* owned, int rows
+) noexcept nogil:
+    """A row that owns a scale parameter pins its own mean and tells nothing else."""
+    cdef int i
+    combine(factors.temporary, z, m, owned, rows)
+    for i in range(rows):
+        if fabs(factors.temporary[i]) > NOT_IDENTIFIED:
+            factors.outer[PITCH + i] = factors.outer[2 * PITCH + i] = 0
+            factors.score[i] = factors.score[PITCH + i] = factors.s[PITCH + i] = 0

@@ -1,0 +1,1 @@
+# From sums to the estimate. Start reading at solver.pxd.

@@ -1,0 +1,194 @@
+# Follow the minima of loss - mu * log t towards mu = 0.
+#
+# From a point near that path, a step along its tangent cuts mu, and Newton steps return to it.
+# Near its end the path is almost straight, so the cuts grow from one to the next.
+
+from libc.math cimport isfinite, sqrt
+
+from mvr._engine.base.linalg cimport add_multiple, clear, copy, rescale, solve
+from mvr._engine.base.tuning cimport (
+    CUT_GROWTH,
+    CUT_KEEP,
+    DEEPEST_CUT,
+    FINAL_KEEP,
+    FIRST_BARRIER,
+    FIRST_CUT,
+    INTERIOR_KEEP,
+    LAST_BARRIER,
+    LEAST_T,
+    LOOSE_BARRIER,
+    MAX_RESUMED_ITERATIONS,
+    MILDEST_CUT,
+    NEAR_PATH,
+    ON_PATH,
+    PILOT_BARRIER,
+    RETREAT,
+    ROOT_CURVATURE,
+    SADDLE_DISTANCE,
+    SETTLING,
+    STEP_KEEP,
+    TINY_T,
+)
+from mvr._engine.base.types cimport (
+    BLOCKED,
+    FALL_BACK,
+    GRADIENT,
+    HESSIAN,
+    INTERIOR,
+    LINEAR,
+    NO_DESCENT,
+    NOT_CONVERGED,
+    OK,
+    Status,
+)
+from mvr._engine.solve.newton cimport line_search, newton, take_last_step, turn_off_saddle
+from mvr._engine.solve.state cimport (
+    Solver,
+    accept_trial,
+    announce,
+    distance,
+    evaluate,
+    find_step,
+    slope,
+)
+
+
+cdef inline double remaining_cut(const Solver* solver) noexcept nogil:
+    """The factor by which mu has yet to fall.
+
+    The bias grows with mu, and the rounding in a boundary row's r/t with 1/t. Where one row
+    holds back many, its t is far below mu, and the two limits have to meet.
+    """
+    cdef double mu = solver.here.barrier, t = solver.here.sums.lowest
+    if solver.stride > 1:
+        return PILOT_BARRIER / mu
+    if solver.design.scale.kind != LINEAR and ROOT_CURVATURE * t * t < mu < PILOT_BARRIER:
+        return 1
+    return max(LAST_BARRIER / mu, min(LOOSE_BARRIER / mu, LAST_BARRIER / t), LEAST_T / t)
+
+
+cdef inline void find_limit(Solver* solver) noexcept nogil:
+    """Set the path's tangent, scaled to reach mu = 0, and the point that it reaches."""
+    cdef int k = solver.design.x.width, p = solver.size
+    clear(solver.tangent, p)
+    add_multiple(solver.tangent + k, solver.here.barrier, solver.here.sums.barrier_gradient, p - k)
+    solve(solver.factor, p, solver.tangent)
+    copy(solver.limit, solver.here.theta, p)
+    add_multiple(solver.limit, 1, solver.step, p)
+    add_multiple(solver.limit, 1, solver.tangent, p)
+
+
+cdef inline Status try_without_barrier(Solver* solver) noexcept nogil:
+    """Return INTERIOR, and move to the limit, if no t is heading for zero."""
+    cdef Status status
+    copy(solver.trial.theta, solver.limit, solver.size)
+    status = evaluate(
+        solver, &solver.trial, GRADIENT | HESSIAN, 0, solver.here.theta, INTERIOR_KEEP
+    )
+    if status != OK or solver.trial.sums.reach > 0:
+        return status
+    accept_trial(solver)
+    return INTERIOR
+
+
+cdef inline Status follow_path(Solver* solver, double* barrier) noexcept nogil:
+    """Start at barrier[0], and leave there the last weight that was used."""
+    cdef double cut = FIRST_CUT, lowest_before = 0
+    cdef double mu, decrement, error, off_path, remaining
+    cdef int steps_since_cut = 0
+    cdef bint definite
+    cdef Status status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, barrier[0], NULL, 0)
+    if status == OK and not solver.here.sums.lowest > 0:
+        return NOT_CONVERGED
+    while status == OK:
+        barrier[0] = mu = solver.here.barrier
+        definite = find_step(solver)
+        decrement = -slope(solver, &solver.here, mu)
+        error = distance(solver, &solver.here, decrement)
+        off_path = decrement / mu * solver.source.rows / solver.stride / solver.here.sums.weight
+        remaining = remaining_cut(solver)
+        announce(solver, error)
+        if definite and remaining > 0.5 and error <= solver.tolerance and off_path < ON_PATH:
+            find_limit(solver)
+            take_last_step(solver)
+            solver.on_path = True
+            return OK
+        if solver.iterations >= solver.max_iterations or not isfinite(error):
+            return NOT_CONVERGED
+        solver.iterations += 1
+        if not definite and error < SADDLE_DISTANCE:
+            turn_off_saddle(solver)
+        if not definite or remaining > 0.5 or off_path > NEAR_PATH:
+            status = line_search(solver, GRADIENT | HESSIAN, mu, STEP_KEEP).status
+            steps_since_cut += 1
+            continue
+
+        find_limit(solver)
+        if solver.here.sums.lowest > SETTLING * lowest_before:
+            status = try_without_barrier(solver)
+            if status != OK:
+                return status
+        if lowest_before > 0:
+            if steps_since_cut <= 1:
+                cut = max(cut * CUT_GROWTH, DEEPEST_CUT)
+            elif steps_since_cut > 2:
+                cut = min(sqrt(cut), MILDEST_CUT)
+        cut = max(cut, remaining)
+        lowest_before, steps_since_cut = solver.here.sums.lowest, 0
+        # The Newton step shrinks with the t that it corrects, or it would swamp a boundary row.
+        rescale(solver.step, cut, solver.size)
+        add_multiple(solver.step, 1 - cut, solver.tangent, solver.size)
+        status = line_search(solver, GRADIENT | HESSIAN, cut * mu, CUT_KEEP * cut).status
+        if status == NO_DESCENT:
+            # The tangent is sure to lead downhill only from the path itself.
+            find_step(solver)
+            status = line_search(solver, GRADIENT | HESSIAN, mu, STEP_KEEP).status
+    return NOT_CONVERGED if status == NO_DESCENT else status
+
+
+cdef inline Status resume_path(Solver* solver, double barrier) noexcept nogil:
+    """From the end of a like problem's path. Quick if the same rows are on the boundary."""
+    cdef int allowed = solver.max_iterations
+    cdef Status status
+    solver.on_path = False
+    solver.max_iterations = min(allowed, solver.iterations + MAX_RESUMED_ITERATIONS)
+    status = follow_path(solver, &barrier)
+    solver.max_iterations = allowed
+    return FALL_BACK if status == INTERIOR or status == NOT_CONVERGED else status
+
+
+cdef inline Status minimise(Solver* solver) noexcept nogil:
+    """Plain Newton from solver.here, and the barrier only if that runs into the constraint."""
+    cdef int k = solver.design.x.width
+    cdef double barrier = FIRST_BARRIER
+    cdef Status status
+    cdef int j
+    solver.on_path = False
+    status = newton(solver, 1)
+    if status == BLOCKED and solver.here.sums.lowest < TINY_T:
+        for j in range(k, solver.size):
+            solver.here.theta[j] += RETREAT * (solver.ols_point[j] - solver.here.theta[j])
+    while status == BLOCKED:
+        status = follow_path(solver, &barrier)
+        if status == INTERIOR:
+            status = newton(solver, 1)
+            barrier *= FIRST_CUT
+    return status
+
+
+cdef inline double final_estimate(double* theta, const Solver* solver) noexcept nogil:
+    """Set theta, and return its mean loss.
+
+    Most of the barrier's bias is taken out. The rest keeps every t positive.
+    """
+    cdef double loss = solver.here.sums.loss
+    cdef double kept = min(FIRST_CUT, max(LAST_BARRIER / solver.here.barrier, FINAL_KEEP))
+    cdef double change
+    cdef int j
+    copy(theta, solver.here.theta, solver.size)
+    if solver.on_path and solver.here.barrier > 0 and solver.design.scale.kind == LINEAR:
+        for j in range(solver.size):
+            change = (1 - kept) * (solver.limit[j] - theta[j])
+            theta[j] += change
+            loss += change * solver.here.sums.gradient[j]
+    return loss / solver.here.sums.weight

@@ -1,0 +1,54 @@
+# The solver: damped Newton, a barrier for t > 0, and four ways to need fewer sweeps.
+#
+# It never sees a row. It asks a Source for sums, in coordinates where OLS has a loss of 1.
+#
+# 1. Start (start.pxd) from OLS, with the scale from a regression of its absolute residuals.
+# 2. Take Newton steps with a line search (newton.pxd). The loss is convex only for the linear
+#    scale, so an indefinite Hessian gets a positive definite stand-in (state.pxd).
+# 3. Only if steps keep running into t = 0, follow a log barrier to its end (barrier.pxd).
+#
+# That is the whole method. With many rows a sweep is dear, and these accelerators come in:
+#
+# - A pilot fit on a share of the rows is the start (start.pxd).
+# - With many columns, BFGS from the Gram matrix replaces the early Hessians (bfgs.pxd).
+# - A working set holds the few rows of extreme t. Steps 2 and 3 then run on their exact loss plus
+#   a quadratic model of the rest, and only renewing the model takes a sweep (working_set.pxd).
+# - The model keeps its Hessian while that costs less than a new one (working_set.pxd).
+#
+# An accelerator that does not suit the data returns FALL_BACK, and the plain method goes on.
+# None decides convergence: a true Hessian always does. bench/accelerators.py measures each.
+
+from libc.math cimport INFINITY
+
+from mvr._engine.base.linalg cimport copy
+from mvr._engine.base.types cimport BLOCKED, FALL_BACK, OK, WORKING_SET, Status
+from mvr._engine.design.columns cimport has_constant
+from mvr._engine.solve.barrier cimport minimise
+from mvr._engine.solve.newton cimport newton
+from mvr._engine.solve.start cimport Start, has_many_rows
+from mvr._engine.solve.state cimport Solver, approach, uses
+from mvr._engine.solve.working_set cimport WorkingSet, minimise_with_working_set
+
+
+cdef inline Status solve_from(Solver* solver, WorkingSet* working_set, Start start) noexcept nogil:
+    """Minimise the loss. This may overwrite start.theta."""
+    cdef bint can_split = solver.source.subset != NULL and uses(solver, WORKING_SET)
+    cdef bint split = can_split and has_many_rows(solver)
+    cdef Status status
+    if not has_constant(&solver.design.z):
+        start.ceiling = INFINITY  # OLS is then no special case of the model
+    if can_split and not split and solver.design.scale.bounded:
+        status = approach(solver, start.theta, start.ceiling)
+        if status == OK:
+            status = newton(solver, 0)
+        if status != BLOCKED:
+            return status
+        copy(start.theta, solver.here.theta, solver.size)
+        split = True
+    if split:
+        copy(solver.here.theta, start.theta, solver.size)
+        status = minimise_with_working_set(working_set, solver, start.error)
+        if status != FALL_BACK:
+            return status
+    status = approach(solver, start.theta, start.ceiling)
+    return minimise(solver) if status == OK else status

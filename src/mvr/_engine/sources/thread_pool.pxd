@@ -1,0 +1,86 @@
+# The threads of a fit and their memory, and how the rows are shared out among them.
+
+from libc.stdint cimport int64_t, uint32_t
+
+from mvr._engine.base.arena cimport CACHE_LINE, Arena, allocate, allocate_doubles
+from mvr._engine.base.platform cimport platform_default_threads
+from mvr._engine.base.sums cimport Shape, allocate_sums, packed_capacity
+from mvr._engine.base.tuning cimport RANGE_DOUBLES, RANGE_WORK, THREAD_WORK
+from mvr._engine.base.types cimport BLOCK, GRAM, HESSIAN, MEAT, PITCH, Monitor, Request, Sums
+from mvr._engine.kernels.loader cimport panel_size
+from mvr._engine.kernels.row_factors cimport RowFactors
+
+
+cdef enum:
+    CHUNK_ROWS = 4096  # at most
+    MARK_WORDS = 128  # a bit for each of them
+
+
+cdef struct Chunk:
+    Sums sums
+    uint32_t marks[MARK_WORDS]
+    char gap[64]  # keeps two threads off one cache line
+
+
+cdef struct ThreadPool:
+    # The threads and their memory, shared by the data and its subsets.
+    int threads
+    int chunk_rows
+    int chunk_slots  # how many chunks are summed between two additions
+    int64_t panel_size
+    char* factors
+    double* panels
+    Chunk* chunks
+    Monitor monitor
+    double rows_swept
+    double hessian_rows  # those of them for which a Hessian was taken
+
+
+cdef inline int64_t ceiling(int64_t count, int64_t size) noexcept nogil:
+    return (count + size - 1) // size
+
+
+cdef inline int64_t factors_size() noexcept nogil:
+    return ceiling(sizeof(RowFactors), CACHE_LINE) * CACHE_LINE
+
+
+cdef inline RowFactors* factors_of(const ThreadPool* pool, int thread) noexcept nogil:
+    return <RowFactors*>(pool.factors + thread * factors_size())
+
+
+cdef inline int block_rows(const ThreadPool* pool, const Request* request) noexcept nogil:
+    """Tall blocks spread the cost of adding up lanes, but short ones stay in the nearest cache."""
+    cdef int64_t columns = pool.panel_size // PITCH
+    cdef bint long_products = columns > 32 and request.want & (GRAM | HESSIAN | MEAT)
+    return BLOCK if request.stride == 1 and (columns <= 10 or long_products) else BLOCK // 2
+
+
+cdef inline void allocate_thread_pool(
+    ThreadPool* pool, Arena* arena, int64_t count, Shape shape, int threads
+) noexcept nogil:
+    cdef int64_t row_work = packed_capacity(shape) + 64
+    cdef int64_t chunks, each, i
+    cdef Chunk measured
+    cdef double* scores
+    pool.chunk_rows = BLOCK * max(<int64_t>1, (RANGE_WORK // 8) // (BLOCK * row_work))
+    pool.chunk_rows = min(pool.chunk_rows, <int>CHUNK_ROWS)
+    chunks = max(ceiling(count, pool.chunk_rows), <int64_t>1)
+    pool.threads = <int>max(1.0, min(<double>chunks, <double>count * row_work / THREAD_WORK, 1e3))
+    if pool.threads > 1:
+        pool.threads = min(pool.threads, threads if threads > 0 else platform_default_threads())
+    each = min(
+        RANGE_WORK // (pool.chunk_rows * row_work),
+        RANGE_DOUBLES // (2 * row_work * pool.threads),
+        <int64_t>128,
+    )
+    pool.chunk_slots = 1 if pool.threads == 1 else min(chunks, max(each, <int64_t>1) * pool.threads)
+    pool.panel_size = panel_size(shape)
+    pool.factors = <char*>allocate(arena, pool.threads * factors_size())
+    pool.panels = allocate_doubles(arena, pool.threads * pool.panel_size)
+    for i in range(pool.threads):
+        scores = allocate_doubles(arena, shape.scores * 2 * (shape.x + shape.z) * PITCH)
+        if pool.factors != NULL:
+            factors_of(pool, i).scores, factors_of(pool, i).scratch.prefetcher.calls = scores, 0
+    pool.chunks = <Chunk*>allocate(arena, pool.chunk_slots * sizeof(Chunk))
+    for i in range(pool.chunk_slots if chunks > 1 else 0):
+        allocate_sums(&(pool.chunks + i if pool.chunks != NULL else &measured).sums, arena, shape)

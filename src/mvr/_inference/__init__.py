@@ -1,0 +1,1 @@
+"""Tests, prediction, influence and resampling, from a specification and its estimates."""

@@ -1,0 +1,125 @@
+"""Wald tests, worked in the engine's well-conditioned coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mvr import _core
+from mvr._data.arrays import Floats, check_finite, read, read_parameters
+from mvr._data.errors import listing
+from mvr._model.estimates import AnyEstimates
+from mvr._model.specification import Specification
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    """A statistic that is chi-squared on `df` degrees of freedom under the hypothesis.
+
+    With clusters it is divided by `df`, and is F on `df` and `df_denominator`.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    df_denominator: int | None = None
+
+
+def _read_matrix(R: object, names: tuple[str, ...]) -> Floats:
+    wanted = [R] if isinstance(R, str) else list(R) if isinstance(R, Iterable) else []
+    if any(isinstance(name, str) for name in wanted):
+        for name in wanted:
+            if names.count(name) != 1:
+                raise ValueError(
+                    f"R names {name!r}, which is not exactly one of the coefficients: "
+                    + listing([repr(known) for known in names], 20)
+                )
+        return np.eye(len(names))[[names.index(name) for name in wanted]]
+    argument = read(R, "R")
+    matrix = np.atleast_2d(argument.values).astype(np.float64)
+    if matrix.ndim != 2 or matrix.shape[1] != len(names) or len(matrix) == 0:
+        raise ValueError(
+            f"R has shape {matrix.shape}; it needs a row for each restriction and a column "
+            f"for each of the {len(names)} parameters, beta and then gamma"
+        )
+    check_finite(replace(argument, values=matrix))
+    return matrix
+
+
+def _independent_restrictions(
+    estimates: AnyEstimates, matrix: Floats, target: Floats
+) -> tuple[Floats, Floats]:
+    """Orthonormal rows in working coordinates that say the same, and how far each is from true."""
+    basis = estimates.basis
+    gap = matrix @ estimates.params - target
+    # The rank is judged in units of the standard errors, where it does not depend on the data's.
+    scaled = matrix * np.where(estimates.se > 0, estimates.se, np.abs(basis).max(axis=1))
+    norms = np.abs(scaled).max(axis=1)
+    norms[norms == 0] = 1
+    left, values, _ = np.linalg.svd(scaled / norms[:, None])
+    rank = int(np.sum(values > 1e-12 * values[0]))
+    if rank == 0:
+        raise ValueError("R is zero; it needs at least one restriction")
+    mixing = left.T / norms
+    gap_size = np.abs(matrix) @ np.abs(estimates.params) + np.abs(target)
+    if np.any(np.abs(mixing[rank:] @ gap) > 1e-9 * np.max(gap_size / norms)):
+        raise ValueError("the restrictions in R and r contradict each other; remove one")
+    rows, triangle = np.linalg.qr((mixing[:rank] @ (matrix @ basis)).T)
+    return rows.T, np.linalg.solve(triangle.T, mixing[:rank] @ gap)
+
+
+def _test(spec: Specification, estimates: AnyEstimates, rows: Floats, gap: Floats) -> WaldTest:
+    from scipy import special
+
+    count, df, working = len(gap), spec.cov.df, estimates.working_cov
+    if df is not None and count > df:
+        raise ValueError(
+            f"{df + 1} clusters can carry {df} restrictions and this test has {count}; "
+            "test fewer at a time"
+        )
+    middle = rows @ working @ rows.T
+    if not np.isfinite(middle).all():
+        raise ValueError("the covariance is not finite, so there is no test")
+    values, vectors = np.linalg.eigh(middle)
+    if values[0] <= 1e-13 * max(values[-1], np.abs(working).max()):
+        raise ValueError(
+            "the covariance of these restrictions is not positive definite, as when boundary rows "
+            "fix a combination of the coefficients; test fewer restrictions"
+        )
+    statistic = float(np.sum((vectors.T @ gap) ** 2 / values))
+    if df is None:
+        return WaldTest(statistic, count, float(special.chdtrc(count, statistic)))
+    statistic /= count
+    return WaldTest(statistic, count, float(special.fdtrc(count, df, statistic)), df)
+
+
+def wald_test(spec: Specification, estimates: AnyEstimates, R: object, r: object) -> WaldTest:
+    spec.require_covariance()
+    matrix = _read_matrix(R, spec.names)
+    target = np.zeros(1) if r is None else read_parameters(np.atleast_1d(read(r, "r").values), "r")
+    if len(target) not in (1, len(matrix)):
+        raise ValueError(f"r has {len(target)} values and R has {len(matrix)} rows")
+    rows, gap = _independent_restrictions(estimates, matrix, target)
+    if np.any(np.abs(rows @ estimates.unidentified.T) > _core.NOT_IDENTIFIED):
+        raise ValueError(
+            "R involves a coefficient that only boundary rows identify, or a row of leverage 1; "
+            "leave out " + listing([spec.names[j] for j in np.flatnonzero(np.isnan(estimates.se))])
+        )
+    return _test(spec, estimates, rows, gap)
+
+
+def het_test(spec: Specification, estimates: AnyEstimates) -> WaldTest:
+    spec.require_covariance()
+    if not spec.z.has_constant:
+        raise ValueError("the scale has no intercept, so it cannot be constant; add one to Z")
+    # The working gamma is a constant and then slopes, however the columns of Z span it.
+    rows = np.eye(len(estimates.params))[spec.x.size + 1 :]
+    unidentified = estimates.unidentified @ rows.T
+    if unidentified.size:
+        _, values, directions = np.linalg.svd(unidentified)
+        rows = directions[np.sum(values > _core.NOT_IDENTIFIED) :] @ rows
+    if len(rows) == 0:
+        raise ValueError("the scale has no slope to test; add a column to Z")
+    return _test(spec, estimates, rows, rows @ estimates.working_params)

@@ -1,0 +1,1 @@
+"""Scales, covariances and options; what was fitted, and its numbers."""

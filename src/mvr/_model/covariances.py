@@ -1,0 +1,275 @@
+"""The covariances. Each is one object that knows its labels, its refits and what it refuses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from mvr import _core
+from mvr._data.arrays import Floats, Mask
+from mvr._data.errors import ConvergenceWarning, warn
+from mvr._data.labels import RowLabels, number_labels, read_labels
+from mvr._data.sample import Grouping, Sample
+from mvr._data.scalars import read_choice, read_count
+
+_MOST_JACKKNIFE_ROWS = 10_000
+
+
+class FittedCovariance(NamedTuple):
+    """What a fit keeps of its covariance. It holds no labels."""
+
+    name: str | None
+    clusters: int | None = None
+    lags: int | None = None
+    resamples: int | None = None
+    failed_resamples: int = 0
+
+    @property
+    def df(self) -> int | None:
+        """Of t and F. None where tests are normal."""
+        return None if self.clusters is None else self.clusters - 1
+
+    def __str__(self) -> str:
+        counts = (self.resamples, "resamples"), (self.clusters, "groups"), (self.lags, "lags")
+        details = [f"{count:,} {unit}" for count, unit in counts if count is not None]
+        return ", ".join([self.name or "none", *details])
+
+
+class Resamples(NamedTuple):
+    """Refits of the sample, each under its own counts."""
+
+    total: int
+    counts: Callable[[int], Floats]
+    # From the refits' changes in the parameters, and which are usable, to deviations whose cross
+    # product is the covariance.
+    deviations: Callable[[Floats, Mask], Floats]
+
+
+class Covariance:
+    """The interface, and the behaviour of a sandwich over independent rows."""
+
+    _name: ClassVar[str | None]
+    _engine_kind: ClassVar[int]
+    _labels_field: ClassVar[str | None] = None
+    _allows_assume: ClassVar[bool] = False
+    _runs_on_dask: ClassVar[bool] = True
+
+    @classmethod
+    def _needs_refits(cls, efficient: bool) -> bool:
+        return False
+
+    def _label_arguments(self) -> dict[str, Any]:
+        """The labels as the user gave them, by the argument's name."""
+        labels = self._labels_field and getattr(self, self._labels_field)
+        return {} if labels is None else {str(self._labels_field): labels}
+
+    def _read_labels(self, find: Callable[[Any, str], Any] | None = None) -> RowLabels | None:
+        """`find` turns a column's name into the column."""
+        for name, labels in self._label_arguments().items():
+            return read_labels(labels if find is None else find(labels, name), name)
+        return None
+
+    def _group(self, sample: Sample) -> Grouping | None:
+        return None
+
+    def _resample(self, sample: Sample) -> Resamples:
+        raise NotImplementedError
+
+    def _fitted(self, grouping: Grouping | None) -> FittedCovariance:
+        return FittedCovariance(self._name)
+
+    def _shared_rows(self, sample: Sample) -> Mask | None:
+        """The rows with weight, on which the fits of a batch must agree to share groups."""
+        present = sample.present
+        if present is None or present.ndim == 1:
+            return present
+        if (present != present[0]).any():
+            raise ValueError(
+                f"the {self._name} covariance needs the same rows in every fit, and missing "
+                "values or zero weights leave out different ones; call mvr.fit on each data set"
+            )
+        return np.asarray(present[0])
+
+
+class _Skipped(Covariance):
+    _name, _engine_kind = None, _core.NO_COVARIANCE
+
+
+class _HC0(Covariance):
+    _name, _engine_kind, _allows_assume = "HC0", _core.HC0, True
+
+
+class _HC1(Covariance):
+    _name, _engine_kind, _allows_assume = "HC1", _core.HC1, True
+
+
+class _HC3(Covariance):
+    _name, _engine_kind, _runs_on_dask = "HC3", _core.HC3, False
+
+    @classmethod
+    def _needs_refits(cls, efficient: bool) -> bool:
+        return efficient  # both of its steps must be refitted
+
+    def _resample(self, sample: Sample) -> Resamples:
+        copies = sample.copies
+        rows, positions = np.flatnonzero(copies), np.arange(len(copies))
+        if len(rows) > _MOST_JACKKNIFE_ROWS:
+            raise ValueError(
+                f"cov='HC3' with efficient=True refits for every row, so it takes at most "
+                f"{_MOST_JACKKNIFE_ROWS:,}; with this many, cov='HC1' is all but the same"
+            )
+
+        def deviations(changes: Floats, usable: Mask) -> Floats:
+            if not usable.all():
+                raise ValueError(
+                    "cov='HC3' needs the efficient fit without each row, and there is none "
+                    f"without row {rows[np.argmin(usable)]}; use efficient=False, or another cov"
+                )
+            return changes * np.sqrt(copies[rows])[:, None]
+
+        return Resamples(len(rows), lambda i: copies - (positions == rows[i]), deviations)
+
+
+def check_clusters(count: int) -> None:
+    if count < 2:
+        raise ValueError("groups has a single cluster; a clustered covariance needs many")
+
+
+class _Clustered(Covariance):
+    _labels_field = "groups"
+
+    def _group(self, sample: Sample) -> Grouping | None:
+        if sample.labels is None:
+            return None
+        codes, clusters = number_labels(sample.labels, self._shared_rows(sample), ordered=False)
+        check_clusters(clusters)
+        return Grouping(codes, clusters, 0)
+
+    def _fitted(self, grouping: Grouping | None) -> FittedCovariance:
+        return FittedCovariance(self._name, None if grouping is None else grouping.size)
+
+
+@dataclass(frozen=True, eq=False)
+class Cluster(_Clustered):
+    """Errors that are robust to dependence within groups, given as a label for each row.
+
+    With G groups and k mean coefficients the covariance carries the factor
+    G/(G - 1) * (n - 1)/(n - k), and tests use t and F on G - 1 degrees of freedom.
+    """
+
+    groups: Iterable[Hashable] = field(repr=False)
+
+    _name, _engine_kind = "cluster", _core.CLUSTER
+
+    def _label_arguments(self) -> dict[str, Any]:
+        return {"groups": self.groups}  # even None, which is then refused
+
+
+@dataclass(frozen=True, eq=False)
+class HAC(Covariance):
+    """Newey-West errors, robust to serial dependence.
+
+    `lags` is floor(4 (T/100)**(2/9)) by default, for T periods. `time` gives the rows' order, if
+    they are not in it already. Rows with the same time form one period, as in Driscoll and Kraay.
+    """
+
+    lags: int | None = None
+    time: Iterable[Hashable] | None = field(default=None, repr=False)
+
+    _name, _engine_kind, _labels_field, _runs_on_dask = "HAC", _core.HAC, "time", False
+
+    def __post_init__(self) -> None:
+        if self.lags is not None:
+            read_count(self.lags, "lags", 0)
+
+    def _group(self, sample: Sample) -> Grouping:
+        codes, present = None, self._shared_rows(sample)
+        if sample.labels is not None:
+            codes, periods = number_labels(sample.labels, present, ordered=True)
+        elif sample.counts is not None and sample.counts.values.max() > 1:
+            raise ValueError(
+                "counts above 1 have no place in a time series' row order; "
+                "pass HAC(time=...), or repeat the rows where they belong"
+            )
+        elif present is not None:
+            codes = np.maximum(np.cumsum(present, dtype=np.int64) - 1, 0)
+            periods = int(present.sum())
+        else:
+            periods = sample.y.values.shape[-1]
+        lags = int(4 * (periods / 100) ** (2 / 9)) if self.lags is None else int(self.lags)
+        if lags >= periods:
+            raise ValueError(f"lags is {lags} and there are {periods} periods; use fewer lags")
+        return Grouping(codes, periods, lags)
+
+    def _fitted(self, grouping: Grouping | None) -> FittedCovariance:
+        return FittedCovariance(self._name, lags=None if grouping is None else grouping.lags)
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap(_Clustered):
+    """The covariance of refits on `reps` resamples of the rows, or of whole `groups`.
+
+    A seed makes it repeatable, on any number of threads.
+    """
+
+    reps: int = 999
+    seed: int | np.random.Generator | None = None
+    groups: Iterable[Hashable] | None = field(default=None, repr=False)
+
+    _name, _engine_kind, _runs_on_dask = "bootstrap", _core.HC0, False
+
+    def __post_init__(self) -> None:
+        read_count(self.reps, "reps", 2)
+        if self.seed is not None and not isinstance(self.seed, np.random.Generator):
+            read_count(self.seed, "seed", 0)
+
+    @classmethod
+    def _needs_refits(cls, efficient: bool) -> bool:
+        return True
+
+    def _resample(self, sample: Sample) -> Resamples:
+        rng, copies, grouping = np.random.default_rng(self.seed), sample.copies, sample.grouping
+        rows, repeated = np.flatnonzero(copies), copies.max() > 1
+
+        def draw(_: int) -> Floats:
+            if grouping is not None:
+                drawn = rng.integers(grouping.size, size=grouping.size)
+                return copies * np.bincount(drawn, None, grouping.size)[grouping.codes]
+            if repeated:
+                return rng.multinomial(int(copies.sum()), copies / copies.sum()).astype(np.float64)
+            drawn = rows[rng.integers(len(rows), size=len(rows))]
+            return copies * np.bincount(drawn, None, len(copies))
+
+        return Resamples(int(self.reps), draw, self._deviations)
+
+    def _deviations(self, changes: Floats, usable: Mask) -> Floats:
+        changes = changes[usable]
+        cause = (
+            f"{self.reps - len(changes)} of {self.reps} bootstrap resamples failed, as when a "
+            "resample misses the few rows of a rare dummy"
+        )
+        if len(changes) < 2:
+            raise ValueError(f"{cause}; use another cov, or remove such columns")
+        if not usable.all():
+            warn(f"{cause}; the covariance comes from the rest", ConvergenceWarning)
+        return np.asarray((changes - changes.mean(axis=0)) / np.sqrt(len(changes) - 1))
+
+    def _fitted(self, grouping: Grouping | None) -> FittedCovariance:
+        return super()._fitted(grouping)._replace(resamples=int(self.reps))
+
+
+CovarianceLike: TypeAlias = Literal["HC0", "HC1", "HC3"] | Cluster | HAC | Bootstrap | None
+
+_NAMED = {kind._name: kind() for kind in (_Skipped, _HC0, _HC1, _HC3)}
+
+
+def read_covariance(cov: object) -> Covariance:
+    if isinstance(cov, Covariance):
+        return cov
+    if isinstance(cov, type):
+        raise TypeError(f"cov must be an instance, as in mvr.{cov.__name__}(...), not the class")
+    kinds = "'HC0', 'HC1', 'HC3', mvr.Cluster(...), mvr.HAC(...), mvr.Bootstrap(...) or None"
+    return read_choice(cov, "cov", _NAMED, kinds)

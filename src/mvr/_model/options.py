@@ -1,0 +1,101 @@
+"""Check the options that do not depend on the rows. Small fits repeat them, so they are cached."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+from mvr import _core
+from mvr._data.scalars import read_choice, read_count, read_flag, read_fraction
+from mvr._model.covariances import Covariance, read_covariance
+from mvr._model.scales import ScaleLike, resolve_scale
+
+_INTERCEPTS = {"auto": _core.AUTO_INTERCEPT, True: _core.ADD_INTERCEPT, False: _core.NO_INTERCEPT}
+_ASSUMPTIONS = {None: 0, "mean": 1, "mean-variance": 2}
+_DROP = {"raise": False, "drop": True}
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    cov: Covariance
+    scale: ScaleLike
+    intercept: int
+    assume: str | None
+    efficient: bool
+    drop_missing: bool
+    drop_collinear: bool
+    tolerance: float
+    max_iterations: int
+    threads: int  # 0 for the default
+
+    @property
+    def needs_refits(self) -> bool:
+        return self.cov._needs_refits(self.efficient)
+
+    @cached_property
+    def plan(self) -> _core.Plan:
+        """For the engine. A covariance from refits takes its bread from the HC0 fit."""
+        kind = _core.HC0 if self.needs_refits else self.cov._engine_kind
+        return self.refit_plan(covariance=kind, assume=_ASSUMPTIONS[self.assume])
+
+    def refit_plan(self, **covariance: int) -> _core.Plan:
+        return _core.Plan(
+            resolve_scale(self.scale)[1],
+            intercept=self.intercept,
+            drop_collinear=self.drop_collinear,
+            efficient=self.efficient,
+            tolerance=self.tolerance,
+            max_iterations=self.max_iterations,
+            threads=self.threads,
+            **covariance,
+        )
+
+    @cached_property
+    def takes_rows_as_they_are(self) -> bool:
+        """No row is dropped, grouped or resampled."""
+        return not (self.drop_missing or self.needs_refits or self.cov._labels_field)
+
+
+@lru_cache(maxsize=64, typed=True)
+def _check(
+    cov: object,
+    scale: object,
+    intercept: object,
+    assume: object,
+    efficient: object,
+    missing: object,
+    collinear: object,
+    tol: object,
+    max_iter: object,
+    threads: object,
+) -> Options:
+    reported, covariance = resolve_scale(scale)[0], read_covariance(cov)
+    assumption = read_choice(assume, "assume", _ASSUMPTIONS, "None, 'mean' or 'mean-variance'")
+    if assumption and not covariance._allows_assume:
+        raise ValueError(
+            f"assume={assume!r} simplifies the sandwich of independent rows, so it needs cov='HC0' "
+            f"or 'HC1', not {covariance._name}; leave out one of the two"
+        )
+    return Options(
+        cov=covariance,
+        scale=reported,
+        assume=str(assume) if assumption else None,
+        efficient=read_flag(efficient, "efficient"),
+        drop_missing=read_choice(missing, "missing", _DROP, "'raise' or 'drop'"),
+        intercept=read_choice(intercept, "intercept", _INTERCEPTS, "'auto', True or False"),
+        drop_collinear=read_choice(collinear, "collinear", _DROP, "'raise' or 'drop'"),
+        tolerance=read_fraction(tol, "tol"),
+        max_iterations=read_count(max_iter, "max_iter", 1),
+        threads=0 if threads is None else read_count(threads, "threads", 1),
+    )
+
+
+def read_options(cov: object, *others: object) -> Options:
+    """The arguments are those of _check."""
+    # The cache must not keep anyone's labels alive.
+    if type(cov) is str or cov is None:
+        try:
+            return _check(cov, *others)
+        except TypeError:
+            pass  # perhaps from hashing; the check itself names the option at fault
+    return _check.__wrapped__(cov, *others)

@@ -1,0 +1,71 @@
+"""What was fitted, apart from the numbers."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mvr._data.arrays import Argument, Mask
+from mvr._data.sample import Sample
+from mvr._model.covariances import FittedCovariance
+from mvr._model.options import Options
+from mvr._model.regressors import Regressors
+from mvr._model.scales import ScaleLike
+
+
+class Specification(NamedTuple):
+    scale: ScaleLike
+    outcome: str
+    x: Regressors
+    z: Regressors
+    cov: FittedCovariance
+    assume: str | None
+    efficient: bool
+    weighted: bool
+    drop_missing: bool
+    dropped_rows: tuple[int, ...] = ()
+    formula: str | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.x.names, *(f"scale:{name}" for name in self.z.names))
+
+    def require_covariance(self) -> None:
+        if self.cov.name is None:
+            raise ValueError("there is no covariance, because of cov=None; fit with cov='HC0'")
+
+    def without(self, dropped: Mask) -> Specification:
+        """Drop these of the parameters, of which none is dropped yet."""
+        sides = zip((self.x, self.z), np.split(dropped, [self.x.size]), strict=True)
+        x, z = (
+            side._replace(dropped=tuple(np.flatnonzero(flags[side.added_constant :]).tolist()))
+            for side, flags in sides
+        )
+        return self._replace(x=x, z=z)
+
+
+def specify(options: Options, sample: Sample, constants: tuple[bool, ...]) -> Specification:
+    """`constants` says whether one was added to X and to Z, then whether each has one at all."""
+    x, z, formula, (k, m) = sample.x, sample.z or sample.x, sample.formula, sample.inputs
+    encoders = (formula.x, formula.z) if formula else (None, None)
+    return Specification(
+        options.scale,
+        sample.y.columns[0] if sample.y.columns else "y",
+        Regressors(x.name, k, x.columns, constants[0], constants[2], (), encoders[0]),
+        Regressors(z.name, m, z.columns, constants[1], constants[3], (), encoders[1]),
+        options.cov._fitted(sample.grouping),
+        options.assume,
+        options.efficient,
+        sample.weights is not None,
+        options.drop_missing,
+        formula=formula.text if formula else None,
+    )
+
+
+@lru_cache(maxsize=64)
+def specify_plain(options: Options, columns: int, constants: tuple[bool, ...]) -> Specification:
+    """For X and y alone, with no names."""
+    empty = np.empty((0, columns))
+    return specify(options, Sample(Argument("X", empty), Argument("y", empty), None), constants)

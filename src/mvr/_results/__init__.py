@@ -1,0 +1,1 @@
+"""Fit and Fits, their summary, and their saved form."""

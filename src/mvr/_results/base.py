@@ -1,0 +1,100 @@
+"""The coefficient-wise numbers that one fit and a batch of fits share."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+
+from mvr._data.arrays import Floats
+from mvr._data.scalars import read_fraction
+from mvr._model.scales import ScaleLike
+from mvr._model.specification import Specification
+
+
+class _Coefficients(Protocol):
+    @property
+    def params(self) -> Floats: ...
+    @property
+    def se(self) -> Floats: ...
+    @property
+    def cov(self) -> Floats: ...
+
+
+class Result:
+    __slots__ = ("_estimates", "_spec")
+    _spec: Specification
+    _estimates: _Coefficients
+
+    @property
+    def params(self) -> Floats:
+        """beta, then gamma."""
+        return self._estimates.params
+
+    @property
+    def beta(self) -> Floats:
+        """The coefficients of the mean, an added intercept first."""
+        return self.params[..., : self._spec.x.size]
+
+    @property
+    def gamma(self) -> Floats:
+        """The coefficients of the scale, an added intercept first."""
+        return self.params[..., self._spec.x.size :]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """A name for each of `params`. Those of the scale start with "scale:"."""
+        return self._spec.names
+
+    @property
+    def scale(self) -> ScaleLike:
+        """The scale function."""
+        return self._spec.scale
+
+    @property
+    def dropped_columns(self) -> tuple[str, ...]:
+        """The columns that collinear="drop" left out, named as in `names`."""
+        sides = ("", self._spec.x), ("scale:", self._spec.z)
+        return tuple(prefix + side.input_names[j] for prefix, side in sides for j in side.dropped)
+
+    @property
+    def df(self) -> int | None:
+        """The degrees of freedom of t and F with clusters. None where tests are normal."""
+        return self._spec.cov.df
+
+    def _critical_value(self, alpha: float) -> float:
+        from scipy import special
+
+        tail = read_fraction(alpha, "alpha") / 2
+        return -float(special.ndtri(tail) if self.df is None else special.stdtrit(self.df, tail))
+
+    @property
+    def cov(self) -> Floats:
+        """The covariance matrix of `params`."""
+        self._spec.require_covariance()
+        return self._estimates.cov
+
+    @property
+    def se(self) -> Floats:
+        """The standard errors of `params`."""
+        self._spec.require_covariance()
+        return self._estimates.se
+
+    @property
+    def zvalues(self) -> Floats:
+        """params / se."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.params / self.se
+
+    @property
+    def pvalues(self) -> Floats:
+        """Two-sided p-values for each of `params` being zero."""
+        from scipy import special
+
+        below = -np.abs(self.zvalues)
+        return 2 * (special.ndtr(below) if self.df is None else special.stdtr(self.df, below))
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Lower and upper limits at level 1 - alpha, a pair for each of `params`."""
+        margin = self._critical_value(alpha) * self.se
+        return np.stack([self.params - margin, self.params + margin], axis=-1)

@@ -1,0 +1,97 @@
+"""From the engine's answer to a Fit, or to Fits, with a warning for all that is unusual in it."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mvr import _core
+from mvr._data.arrays import Mask
+from mvr._data.errors import BoundaryWarning, ConvergenceWarning, listing, warn
+from mvr._model.estimates import frozen, keep_parameters
+from mvr._model.specification import Specification
+from mvr._model.status import STATUS_NAMES, have_estimates, warn_about
+from mvr._results.fit import Fit
+from mvr._results.fits import Fits, Stack
+
+
+def _without_dropped_columns(spec: Specification, solution: _core.Solution) -> Fit:
+    """The engine keeps a place for each."""
+    dropped = solution.dropped
+    if not dropped.any():
+        return Fit(spec, solution)
+    return Fit(spec.without(dropped), keep_parameters(solution, ~dropped))
+
+
+def build_result(spec: Specification, solution: _core.Solution) -> Fit:
+    if solution.unremarkable and not spec.assume:
+        return Fit(spec, solution)
+    warn_about(solution)
+    result = _without_dropped_columns(spec, solution)
+    if spec.assume and np.any(np.diag(result.cov) < 0):
+        warn(
+            f"under assume={spec.assume!r} some variances come out negative in this sample, "
+            "so their standard errors are NaN; use assume=None",
+            RuntimeWarning,
+        )
+    return result
+
+
+def build_results(spec: Specification, batch: _core.Batch, missing: Mask | None) -> Fits:
+    """A column that every fit dropped is left out. One that only some dropped is NaN in those."""
+    size = spec.x.size + spec.z.size
+    failed = ~have_estimates(batch.reports)
+    batch.reports["loss"][failed] = batch.reports["ols_loss"][failed] = np.nan
+    absent = batch.stacked("dropped", size) | failed[:, None]
+    gone = np.asarray(absent.all(axis=0) & ~failed.all())
+    arrays = [np.empty(0)] * 3
+    for i, name in enumerate(["params", "se", "cov"] if spec.cov.name else ["params"]):
+        array = batch.stacked(name, size)
+        array[absent] = np.nan
+        if gone.any():
+            array = array[:, ~gone][:, :, ~gone] if name == "cov" else array[:, ~gone]
+        arrays[i] = frozen(array)
+    bits = None if missing is None else np.packbits(missing, axis=1)
+
+    def one_fit(i: int) -> Fit:
+        rows = () if bits is None else tuple(np.flatnonzero(np.unpackbits(bits[i])).tolist())
+        return _without_dropped_columns(spec._replace(dropped_rows=rows), batch.solution(i))
+
+    names = [STATUS_NAMES.get(code, "") for code in range(max(STATUS_NAMES) + 1)]
+    stack = Stack(
+        arrays[0],
+        arrays[1],
+        arrays[2],
+        status=frozen(np.take(names, batch.reports["status"])),
+        nobs=frozen(batch.reports["observations"].astype(np.int64)),
+        n_iter=frozen(batch.reports["iterations"].astype(np.int64)),
+        loss=frozen(batch.reports["loss"].copy()),
+        ols_loss=frozen(batch.reports["ols_loss"].copy()),
+        fit=one_fit,
+    )
+    fits = Fits(spec.without(gone), stack)
+    _warn_once(fits, batch.reports)
+    return fits
+
+
+def _warn_once(fits: Fits, reports: NDArray[np.void]) -> None:
+    status = fits.status
+    groups = {name: status == name for name in STATUS_NAMES.values() if name != "ok"}
+    groups["a singular Hessian and NaN standard errors"] = reports["singular"] != 0
+    groups["HC3 refits that did not converge"] = reports["failed_refits"] > 0
+    failures = any(group.any() for group in groups.values())
+    groups["boundary rows (Fits.boundary)"] = (reports["boundary_rows"] > 0) & fits.converged
+    groups["a row of leverage 1"] = reports["leverage_rows"] > 0
+    if fits._spec.assume:
+        negative = np.diagonal(fits.cov, axis1=1, axis2=2) < 0
+        groups["a negative variance under assume"] = negative.any(axis=1)
+    parts = [
+        f"{group.sum()} with {name} (fits {listing(np.flatnonzero(group).tolist(), 3)})"
+        for name, group in groups.items()
+        if group.any()
+    ]
+    if parts:
+        warn(
+            f"of {len(fits)} fits: {'; '.join(parts)}. mvr.fit on one of them says more",
+            ConvergenceWarning if failures else BoundaryWarning,
+        )

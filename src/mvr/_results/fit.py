@@ -1,0 +1,265 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mvr._data.arrays import Floats
+from mvr._data.extras import require
+from mvr._data.frames import is_dask
+from mvr._data.scalars import read_fraction
+from mvr._inference import prediction, rows, wald
+from mvr._inference.influence import influence
+from mvr._model.estimates import AnyEstimates
+from mvr._model.scales import Scale
+from mvr._model.specification import Specification
+from mvr._results.base import Result
+from mvr._results.summary import Summary
+
+
+class Fit(Result):
+    """A fitted mean-variance regression. It is immutable and holds no rows of data."""
+
+    __slots__ = ()
+    _estimates: AnyEstimates
+
+    def __init__(self, spec: Specification, estimates: AnyEstimates) -> None:
+        self._spec = spec
+        self._estimates = estimates
+
+    def __repr__(self) -> str:
+        return (
+            f"<mvr.Fit: scale={self.scale!r}, nobs={self.nobs}, {len(self.params)} parameters, "
+            f"loss={self.loss:.6g}{'' if self.converged else ', not converged'}>"
+        )
+
+    @property
+    def _parts(self) -> tuple[Specification, AnyEstimates]:
+        return self._spec, self._estimates
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations."""
+        return self._estimates.nobs
+
+    @property
+    def loss(self) -> float:
+        """The mean of (e**2 + 1) s / 2 at the estimate, in the units of y."""
+        return self._estimates.loss
+
+    @property
+    def ols_loss(self) -> float:
+        """The loss of OLS with a constant scale: its root mean squared residual."""
+        return self._estimates.ols_loss
+
+    @property
+    def converged(self) -> bool:
+        return self._estimates.converged
+
+    @property
+    def n_iter(self) -> int:
+        """The solver's steps on all the rows."""
+        return self._estimates.iterations
+
+    @property
+    def boundary(self) -> NDArray[np.intp]:
+        """The positions in the input of the rows whose fitted scale is zero."""
+        return np.array(self._estimates.boundary, dtype=np.intp)
+
+    @property
+    def dropped_rows(self) -> NDArray[np.intp]:
+        """The positions in the input of the rows that missing="drop" left out."""
+        return np.array(self._spec.dropped_rows, dtype=np.intp)
+
+    @property
+    def failed_resamples(self) -> int:
+        """How many bootstrap resamples had no fit, and are not in the covariance."""
+        return self._spec.cov.failed_resamples
+
+    def wald_test(self, R: ArrayLike | Sequence[str], r: ArrayLike | None = None) -> wald.WaldTest:
+        """Test R @ params = r, where r is zero by default.
+
+        R has a row for each restriction, or is one of `names`, or a list of them.
+        """
+        return wald.wald_test(*self._parts, R, r)
+
+    def het_test(self) -> wald.WaldTest:
+        """Test that the scale is constant."""
+        return wald.het_test(*self._parts)
+
+    def predict(self, X: ArrayLike) -> Floats:
+        """The mean x'beta of each row. Pass the columns as they were passed to the fit."""
+        if is_dask(X):
+            return prediction.predict_lazily(self.predict, X, "mean")
+        return prediction.mean(*self._parts, rows.read_x(self._spec, X))
+
+    def predict_std(self, Z: ArrayLike) -> Floats:
+        """The standard deviation s(z'gamma) of each row: NaN, with a warning, where undefined."""
+        if is_dask(Z):
+            return prediction.predict_lazily(self.predict_std, Z, "std")
+        return prediction.std(*self._parts, rows.read_z(self._spec, Z))
+
+    def predict_interval(
+        self,
+        X: ArrayLike,
+        *,
+        Z: ArrayLike | None = None,
+        alpha: float = 0.05,
+        kind: Literal["observation", "mean"] = "observation",
+        residuals: ArrayLike | None = None,
+    ) -> Floats:
+        """Lower and upper limits for each row's new observation, or for its mean.
+
+        The interval for an observation is Gaussian. Given the standardised `residuals` of rows
+        held out from the fit, it is split-conformal instead, and holds for errors of any shape.
+        """
+        if kind not in ("observation", "mean"):
+            raise ValueError(f"kind must be 'observation' or 'mean', not {kind!r}")
+        if kind == "mean":
+            if residuals is not None:
+                raise ValueError("residuals calibrate an observation's interval, not kind='mean'")
+            x = rows.read_x(self._spec, X)
+            unit = prediction.mean_std(*self._parts, x)
+        else:
+            x, z = rows.read_both(self._spec, X, Z)
+            unit = prediction.std(*self._parts, z)
+            if residuals is None:
+                unit = np.hypot(unit, prediction.mean_std(*self._parts, x))
+        if residuals is None:
+            limits = -self._critical_value(alpha), self._critical_value(alpha)
+        else:
+            limits = prediction.conformal_limits(residuals, read_fraction(alpha, "alpha"))
+        return prediction.mean(*self._parts, x)[:, None] + np.outer(unit, limits)
+
+    def residuals(
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        Z: ArrayLike | None = None,
+        standardized: bool = False,
+    ) -> Floats:
+        """y - x'beta, divided by s(z'gamma) if standardized. A formula's fit finds y in X."""
+        x, z = (
+            rows.read_both(self._spec, X, Z) if standardized else (rows.read_x(self._spec, X), None)
+        )
+        raw = rows.read_y(self._spec, x, X, y).values - prediction.mean(*self._parts, x)
+        return raw if z is None else raw / prediction.nonzero_std(*self._parts, z)
+
+    def loglik(
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        Z: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+    ) -> float:
+        """The Gaussian log-likelihood, summed over the rows. It compares with that of OLS."""
+        x, z = rows.read_both(self._spec, X, Z)
+        raw = rows.read_y(self._spec, x, X, y).values - prediction.mean(*self._parts, x)
+        s, copies = (
+            prediction.nonzero_std(*self._parts, z),
+            rows.read_weights(self._spec, x, X, counts, "counts"),
+        )
+        used = (copies > 0) & ~np.isnan(raw + z.values.sum(axis=1))
+        density = -np.log(s[used] * np.sqrt(2 * np.pi)) - (raw[used] / s[used]) ** 2 / 2
+        return float(copies[used] @ density)
+
+    def influence(
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        Z: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> Floats:
+        """The influence function of each row, with a column for each of `params`.
+
+        Leaving a row out changes `params` by about minus its influence over `nobs`.
+        """
+        if self._spec.weighted and weights is None:
+            raise ValueError("this fit has weights, on which influence depends; pass weights")
+        x, z = rows.read_both(self._spec, X, Z)
+        outcome = rows.read_y(self._spec, x, X, y)
+        return influence(
+            *self._parts, x, outcome, z, rows.read_weights(self._spec, x, X, weights, "weights")
+        )
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """A table of the estimates, with intervals at level 1 - alpha. Print it."""
+        from mvr._results.report import summarise
+
+        return summarise(self, self._estimates, alpha)
+
+    def to_frame(self, alpha: float = 0.05) -> Any:
+        """The coefficients as a pandas frame, indexed by `names`."""
+        pandas = require("pandas", "frames", "Fit.to_frame")
+        columns = {
+            "part": ["mean"] * len(self.beta) + ["scale"] * len(self.gamma),
+            "coef": self.params,
+        }
+        if self._spec.cov.name is not None:
+            lower, upper = self.conf_int(alpha).T
+            columns |= {
+                "se": self.se,
+                "z": self.zvalues,
+                "p": self.pvalues,
+                "lower": lower,
+                "upper": upper,
+            }
+        return pandas.DataFrame(columns, index=list(self.names))
+
+    def to_json(self) -> str:
+        """The fit as JSON, exact to the bit. It holds no code: see `from_json`."""
+        from mvr._results.saving import to_json
+
+        return to_json(*self._parts)
+
+    @classmethod
+    def from_json(cls, text: str | bytes, *, scale: Scale | None = None) -> Fit:
+        """Open what `to_json` wrote, in this release or any before. No code is run.
+
+        A fit with a custom scale needs that `scale` again for standard deviations. A formula's fit
+        predicts from its encoded columns, not from the raw frame.
+        """
+        from mvr._results.saving import from_json
+
+        return cls(*from_json(text, scale))
+
+    def __getstate__(self) -> dict[str, Any]:
+        from mvr._results.saving import pickled
+
+        return pickled(*self._parts)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from mvr._results.saving import unpickled
+
+        self._spec, self._estimates = unpickled(state)
+
+    # The plug-in attributes of the package maketables.
+
+    @property
+    def __maketables_coef_table__(self) -> Any:
+        theirs = {"coef": "b", "z": "t", "lower": "ci95l", "upper": "ci95u"}
+        return self.to_frame().drop(columns="part").rename(columns=theirs)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._spec.outcome
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": self._spec.cov.name}
+
+    def __maketables_stat__(self, key: str) -> Any:
+        known = {
+            "N": self.nobs,
+            "loss": self.loss,
+            "se_type": self._spec.cov.name,
+            "n_clusters": self._spec.cov.clusters,
+        }
+        return known.get(key)

@@ -1,0 +1,294 @@
+"""The saved form of a fit, which JSON and pickle share. docs/saving.md describes it.
+
+The tables here give each saved key its attribute, so the code's names can change and the keys not.
+"""
+
+from __future__ import annotations
+
+import json
+import zlib
+from typing import Any
+
+import numpy as np
+
+from mvr import _core
+from mvr._data.arrays import Floats
+from mvr._data.encoder import Encoder
+from mvr._model.covariances import FittedCovariance
+from mvr._model.estimates import AnyEstimates, Estimates, frozen
+from mvr._model.regressors import Regressors
+from mvr._model.scales import AbsentScale, Power, Scale, ScaleLike, resolve_scale
+from mvr._model.specification import Specification
+
+FORMAT = "mvr.Fit"
+VERSION = 1
+
+State = dict[str, Any]
+# For each key, its attribute and the types that it may have. A list stands for a list of its type.
+Fields = dict[str, tuple[Any, ...]]
+
+_REGRESSORS: Fields = {
+    "argument": ("argument", str),
+    "inputs": ("inputs", int),
+    "labels": ("labels", [str], None),
+    "added_constant": ("added_constant", bool),
+    "has_constant": ("has_constant", bool),
+    "dropped": ("dropped", [int]),
+}
+_SPECIFICATION: Fields = {
+    "outcome": ("outcome", str),
+    "assume": ("assume", str, None),
+    "efficient": ("efficient", bool),
+    "weighted": ("weighted", bool),
+    "drop_missing": ("drop_missing", bool),
+    "dropped_rows": ("dropped_rows", [int]),
+    "formula": ("formula", str, None),
+}
+_COVARIANCE: Fields = {
+    "cov": ("name", str, None),
+    "clusters": ("clusters", int, None),
+    "lags": ("lags", int, None),
+    "resamples": ("resamples", int, None),
+    "failed_resamples": ("failed_resamples", int),
+}
+_COUNTS: Fields = {
+    "converged": ("converged", bool),
+    "nobs": ("nobs", int),
+    "iterations": ("iterations", int),
+    "boundary": ("boundary", [int]),
+}
+# Each array's attribute and its number of axes, in the checksum's order. All the axes but
+# `unidentified`'s first are as long as the parameters.
+_ARRAYS = {
+    "loss": ("loss", 0),
+    "ols_loss": ("ols_loss", 0),
+    "params": ("params", 1),
+    "working_params": ("working_params", 1),
+    "first_params": ("first_params", 1),
+    "se": ("se", 1),
+    "unidentified": ("unidentified", 2),
+    "cov": ("cov", 2),
+    "basis": ("basis", 2),
+    "working_cov": ("working_cov", 2),
+    "bread": ("bread", 2),
+    "correction": ("correction", 2),
+}
+_ENCODER = {
+    "spec": "spec",
+    "outcome_spec": "outcome_spec",
+    "variables": "variables",
+    "outcome_variables": "outcome_variables",
+}
+_BATCH = {
+    "params": "params",
+    "se": "se",
+    "cov": "cov",
+    "status": "status",
+    "nobs": "nobs",
+    "n_iter": "n_iter",
+    "loss": "loss",
+    "ols_loss": "ols_loss",
+}
+
+
+def _save_fields(source: object, fields: Fields) -> State:
+    state = {}
+    for key, (attribute, kind, *_) in fields.items():
+        value = getattr(source, attribute)
+        is_list = isinstance(kind, list) and value is not None
+        state[key] = [kind[0](item) for item in value] if is_list else value
+    return state
+
+
+def _is_of(value: object, kind: object) -> bool:
+    if isinstance(kind, list):
+        return type(value) is list and all(type(item) is kind[0] for item in value)
+    return value is None if kind is None else type(value) is kind
+
+
+def _load_fields(state: State, fields: Fields) -> State:
+    attributes = {}
+    for key, (attribute, *kinds) in fields.items():
+        value = state[key]
+        if not any(_is_of(value, kind) for kind in kinds):
+            raise TypeError(f"{key} has the wrong type")
+        attributes[attribute] = tuple(value) if type(value) is list else value
+    return attributes
+
+
+def _save_array(values: Any) -> list[float | str] | None:
+    """Row by row. JSON has no NaN or infinity, so those are their bits in hexadecimal."""
+    if values is None:
+        return None
+    flat = np.ravel(values)
+    saved: list[float | str] = flat.tolist()
+    for i in np.flatnonzero(~np.isfinite(flat)):
+        saved[i] = f"0x{flat.view(np.uint64)[i]:016x}"
+    return saved
+
+
+def _load_array(saved: list[float | str]) -> Floats:
+    array = np.array([0 if isinstance(value, str) else value for value in saved], dtype=np.float64)
+    for i, value in enumerate(saved):
+        if isinstance(value, str):
+            array.view(np.uint64)[i] = int(value, 16)
+    return frozen(array)
+
+
+def _checksum(arrays: list[Any]) -> int:
+    # Adding zero hides its sign, which tools that rewrite JSON may drop.
+    parts = [
+        np.nan_to_num(np.asarray(a) + 0.0).astype("<f8").tobytes() for a in arrays if a is not None
+    ]
+    return zlib.crc32(b"".join(parts))
+
+
+def _save_scale(scale: ScaleLike) -> State:
+    if isinstance(scale, Power):
+        return {"kind": "power", "a": scale.a}
+    if isinstance(scale, Scale):
+        return {"kind": "custom", "name": scale._name, "positive": scale._bounded}
+    return {"kind": scale}
+
+
+def _load_scale(state: State, custom: Scale | None) -> ScaleLike:
+    if state["kind"] == "custom":
+        return custom or AbsentScale(state["name"], state["positive"])
+    return Power(state["a"]) if state["kind"] == "power" else resolve_scale(state["kind"])[0]
+
+
+def _save_specification(spec: Specification) -> State:
+    return {
+        **_save_fields(spec, _SPECIFICATION),
+        **_save_fields(spec.cov, _COVARIANCE),
+        "scale": _save_scale(spec.scale),
+        "mean": _save_fields(spec.x, _REGRESSORS),
+        "spread": _save_fields(spec.z, _REGRESSORS),
+    }
+
+
+def _load_specification(state: State, custom: Scale | None) -> Specification:
+    x, z = (Regressors(**_load_fields(state[key], _REGRESSORS)) for key in ("mean", "spread"))
+    for side in x, z:
+        if len(side.input_names) != side.inputs or len(side.names) != side.size:
+            raise ValueError("the columns do not match their names")
+    return Specification(
+        scale=_load_scale(state["scale"], custom),
+        x=x,
+        z=z,
+        cov=FittedCovariance(**_load_fields(state, _COVARIANCE)),
+        **_load_fields(state, _SPECIFICATION),
+    )
+
+
+def save(spec: Specification, estimates: AnyEstimates) -> State:
+    arrays = {key: getattr(estimates, attribute) for key, (attribute, _) in _ARRAYS.items()}
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "model": _save_specification(spec),
+        **_save_fields(estimates, _COUNTS),
+        **{key: _save_array(values) for key, values in arrays.items()},
+        "checksum": _checksum(list(arrays.values())),
+    }
+
+
+def check_version(state: object) -> None:
+    if not isinstance(state, dict) or state.get("format") != FORMAT:
+        raise ValueError("this is not a saved mvr fit; pass the text that Fit.to_json returned")
+    version = state.get("version")
+    if type(version) is not int or version < 1:
+        raise ValueError(f"the saved fit is damaged: its version is {version!r}")
+    if version > VERSION:
+        raise ValueError(
+            f"the saved fit has format version {version} and this mvr reads up to {VERSION}; "
+            "upgrade mvr"
+        )
+
+
+def _load_estimates(state: State, spec: Specification) -> Estimates:
+    size, arrays = spec.x.size + spec.z.size, dict[str, Any]()
+    absent = {"se", "cov", "basis", "working_cov", "bread", "correction"}
+    absent = set() if spec.cov.name else absent
+    absent |= set() if spec.efficient else {"first_params", "correction"}
+    for key, (attribute, axes) in _ARRAYS.items():
+        shape = (-1, size) if key == "unidentified" else (size,) * axes
+        arrays[attribute] = None if key in absent else _load_array(state[key]).reshape(shape)
+    if _checksum(list(arrays.values())) != state["checksum"]:
+        raise ValueError("its numbers do not match their checksum")
+    arrays["loss"], arrays["ols_loss"] = float(arrays["loss"]), float(arrays["ols_loss"])
+    return Estimates(**_load_fields(state, _COUNTS), **arrays)
+
+
+def load(state: Any, custom: Scale | None = None) -> tuple[Specification, Estimates]:
+    check_version(state)
+    try:
+        if (
+            state["model"]["spread"]["inputs"] + state["model"]["mean"]["inputs"]
+            > _core.MAX_PARAMETERS
+        ):
+            raise ValueError("it has too many columns")
+        spec = _load_specification(state["model"], custom)
+        return spec, _load_estimates(state, spec)
+    except (KeyError, TypeError, ValueError, OverflowError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise ValueError(f"the saved fit is damaged: {cause}; save it again") from error
+
+
+def to_json(spec: Specification, estimates: AnyEstimates) -> str:
+    return json.dumps(save(spec, estimates), allow_nan=False)
+
+
+def from_json(text: str | bytes, scale: Scale | None) -> tuple[Specification, Estimates]:
+    if not isinstance(text, str | bytes):
+        raise TypeError(f"text must be JSON, not {type(text).__name__}; read a file's text first")
+    try:
+        state = json.loads(text.removeprefix("\ufeff") if isinstance(text, str) else text)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"the saved fit is damaged, or is not JSON: {error}") from error
+    spec, estimates = load(state, scale)
+    if scale is not None and not (isinstance(scale, Scale) and spec.scale is scale):
+        raise ValueError("scale is only for a fit that was made with an mvr.Scale: pass that Scale")
+    return spec, estimates
+
+
+def pickled(spec: Specification, estimates: AnyEstimates) -> State:
+    """The saved form, and the code that JSON leaves out."""
+    encoders = [
+        side.encoder and {key: getattr(side.encoder, name) for key, name in _ENCODER.items()}
+        for side in (spec.x, spec.z)
+    ]
+    return save(spec, estimates) | {"custom_scale": _custom_scale(spec), "encoders": encoders}
+
+
+def _custom_scale(spec: Specification) -> Scale | None:
+    return spec.scale if type(spec.scale) is Scale else None
+
+
+def unpickled(state: State) -> tuple[Specification, Estimates]:
+    spec, estimates = load(state, state.get("custom_scale"))
+    if state["encoders"][0] is not None:
+        x, z = (
+            Encoder(**{name: saved[key] for key, name in _ENCODER.items()})
+            for saved in state["encoders"]
+        )
+        spec = spec._replace(x=spec.x._replace(encoder=x), z=spec.z._replace(encoder=z))
+    return spec, estimates
+
+
+def pickled_batch(spec: Specification, stack: object, fits: list[Any]) -> State:
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "model": _save_specification(spec),
+        "custom_scale": _custom_scale(spec),
+        "arrays": {key: getattr(stack, name) for key, name in _BATCH.items()},
+        "fits": fits,
+    }
+
+
+def unpickled_batch(state: State) -> tuple[Specification, State, list[Any]]:
+    """The specification, the stacked arrays, and each fit."""
+    check_version(state)
+    arrays = {name: frozen(state["arrays"][key]) for key, name in _BATCH.items()}
+    return _load_specification(state["model"], state["custom_scale"]), arrays, state["fits"]

@@ -1,0 +1,36 @@
+"""Each accelerator saves sweeps where it is meant to, and changes no estimate."""
+
+import numpy as np
+import pytest
+from samples import mild_sample, paper_sample
+
+from mvr import _core
+from mvr._model.options import read_options
+
+
+def solve(X, y, scale, without=None):
+    options = read_options(None, scale, "auto", None, False, "raise", "raise", 1e-7, 200, None)
+    plan = options.refit_plan(covariance=_core.HC0, disabled=_core.ACCELERATORS.get(without, 0))
+    return _core.fit(plan, (X, y, None, None, None), None, None, None, None)
+
+
+def skewed(n, alpha, k=4):
+    return paper_sample(np.random.default_rng(0), n, alpha, k)
+
+
+@pytest.mark.parametrize(
+    ("accelerator", "sample", "scale", "count", "saving"),
+    [
+        ("pilot", lambda: skewed(200_000, 1), "exp", "sweeps", 0.5),
+        ("working set", lambda: skewed(100_000, 2), "linear", "sweeps", 4),
+        ("BFGS", lambda: mild_sample(0, 60_000, 60), "exp", "hessians", 0.5),
+        ("Hessian reuse", lambda: skewed(200_000, 2, 30), "exp", "hessians", 0.5),
+    ],
+)
+def test_an_accelerator_saves_sweeps(accelerator, sample, scale, count, saving):
+    X, y = sample()
+    fast, slow = solve(X, y, scale), solve(X, y, scale, accelerator)
+    assert fast.converged
+    assert slow.converged
+    assert getattr(fast, count) <= getattr(slow, count) - saving
+    assert np.abs((fast.params - slow.params) / slow.se).max() < 1e-6

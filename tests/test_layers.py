@@ -1,0 +1,39 @@
+"""The engine's folders are layers. import-linter checks the Python ones, but cannot read Cython."""
+
+import re
+from graphlib import TopologicalSorter
+
+from samples import ROOT
+
+ENGINE = ROOT / "src/mvr/_engine"
+LAYERS = ["base", "kernels", "sources", "design", "solve", "covariance", "driver"]
+CIMPORTS = {
+    (path.parent.name, path.stem): re.findall(
+        r"^from mvr\._engine\.(\w+)\.(\w+) cimport", path.read_text(), re.MULTILINE
+    )
+    for path in ENGINE.glob("*/*.p[xy][dx]")
+}
+
+
+def test_a_folder_cimports_only_from_those_below_it():
+    assert {folder for folder, _ in CIMPORTS} == set(LAYERS)
+    upwards = [
+        (file, used)
+        for file, cimports in CIMPORTS.items()
+        for used in cimports
+        if LAYERS.index(used[0]) > LAYERS.index(file[0])
+    ]
+    assert upwards == []
+
+
+def test_there_is_no_circle():
+    assert set(TopologicalSorter(CIMPORTS).static_order()) == set(CIMPORTS)
+
+
+def test_the_map_is_the_folder_tree():
+    text = (ROOT / "docs/contributing.md").read_text("utf-8")
+    mapped = dict(re.findall(r"^ *(\w+)/ +([\w. ]+)$", text.replace("\n" + " " * 16, " "), re.M))
+    for folder in [*(ROOT / "src/mvr").glob("_[a-z]*/"), *ENGINE.glob("[a-z]*/")]:
+        files = {path.stem for path in folder.iterdir() if not path.name.startswith("_")}
+        if folder != ENGINE:
+            assert set(mapped[folder.name].split()) == files
