@@ -153,3 +153,25 @@ def test_scales_over_seven_orders_of_magnitude_are_not_a_boundary():
     )
     assert np.abs(step / fit.se).max() < 1e-5
     assert_same_covariance(fit.cov, cov, 1e-4)
+
+
+@pytest.mark.parametrize("scale", SCALES)
+def test_a_group_with_constant_y_that_pins_the_slopes(scale):
+    X, y = mild_sample(0, 400)
+    X[:, 0] = np.arange(400) % 2
+    with pytest.warns(mvr.BoundaryWarning, match="alone pin 3 .* narrower scale") as caught:
+        fit = mvr.fit(X, y * X[:, 0], scale)
+    assert "valid" not in str(caught[0].message)
+    assert_array_equal(np.isnan(fit.pvalues[:4]), [True, False, True, True])
+    assert "they alone pin const, x2, x3" in " ".join(str(fit.summary()).split())
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("shift", [0, 1e6])
+def test_influence_on_the_boundary(seed, shift):
+    X, y = boundary_sample(seed, 80)
+    fit, expected = quiet_fit(X + shift, y), quiet_fit(X, y)
+    slopes = np.r_[1:5, 6:10]
+    influence = (fit.influence(X + shift, y) / fit.se)[:, slopes] / 80
+    assert_allclose(np.linalg.norm(influence, axis=0), 1, rtol=1e-3)
+    assert_allclose(influence, (expected.influence(X, y) / expected.se)[:, slopes] / 80, atol=1e-3)

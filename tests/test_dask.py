@@ -227,3 +227,8 @@ def test_prediction_stays_lazy():
 def test_refusals(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_dask_set_to_pure_tasks(on_cluster):
+    with dask.config.set(delayed_pure=True):
+        assert_same_fit(mvr.fit(array(X), array(Y)), mvr.fit(X, Y))

@@ -219,3 +219,16 @@ def test_running_out_of_iterations_warns(scale, n):
     assert not fit.converged
     assert fit.n_iter == 1
     assert "did not converge" in str(fit.summary())
+
+
+@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("n", [100, 20_000])
+@pytest.mark.filterwarnings("ignore::mvr.ConvergenceWarning", "ignore::mvr.BoundaryWarning")
+def test_more_iterations_never_give_a_worse_point(scale, n):
+    X, y = paper_sample(np.random.default_rng(0), n, 2)
+    fits = [mvr.fit(X, y, scale, max_iter=limit) for limit in (1, 2, 3, 5, 8, 200)]
+    X = reference.with_constant(X)
+    losses = [reference.loss(X, y, X, fit.params, scale) for fit in fits]
+    assert_allclose([fit.loss for fit in fits], losses, rtol=1e-7)
+    assert np.all(np.diff(losses) <= 1e-12)
+    assert losses[2] < losses[0]

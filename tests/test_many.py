@@ -131,3 +131,10 @@ def test_the_columns_of_a_pandas_y_must_match_the_index_of_x():
     frame = pd.DataFrame(X[0])
     with pytest.raises(ValueError, match="indexes of each row of Y and X differ"):
         mvr.fit_many(frame, frame.sample(frac=1, random_state=0).T)
+
+
+def test_that_holds_beside_a_constant_z_too():
+    x = X.copy()
+    x[4, :, 1] = 7
+    fits = mvr.fit_many(x, Y, Z=np.ones(200), collinear="drop")
+    assert_allclose(fits[4].params, mvr.fit(x[4][:, [0, 2]], Y[4], Z=np.ones(200)).params)

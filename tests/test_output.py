@@ -97,3 +97,11 @@ def test_coefficients_of_several_fits():
     assert [label.get_text() for label in mvr.plot.coefficients(FIT).get_yticklabels()] == [
         "income"
     ]
+
+
+def test_maketables_keeps_the_scale_apart_and_the_constants_together():
+    bare = mvr.fit(DATA[["income"]], DATA.foodexp, cov=None)
+    cells = maketables.ETable([FIT, bare]).df.droplevel(0)
+    assert {"Intercept", "income", "Scale of Intercept", "Scale of income"} < set(cells.index)
+    assert not any("const" in name or "\xd7" in name for name in cells.index)
+    assert [cell[:5] for cell in cells.loc["Scale of income"]] == ["0.109", "0.109"]

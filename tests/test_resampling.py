@@ -140,3 +140,12 @@ def test_hc3_refits_extreme_rows_among_many():
     for row in np.argsort(X.max(axis=1))[-40:]:
         changes[row] = mvr.fit(X, y, "exp", counts=np.arange(n) != row).params - fit.params
     assert_allclose(fit.se, np.linalg.norm(changes, axis=0), rtol=0.01)
+
+
+@pytest.mark.parametrize("clusters", [3, 20])
+def test_a_cluster_bootstrap_with_the_clusters_own_dummies_is_refused(clusters):
+    X, y = mild_sample(0)
+    groups = np.arange(200) % clusters
+    dummies = groups[:, None] == np.arange(1, clusters)
+    with pytest.raises(ValueError, match="clusters have their own dummies"):
+        mvr.fit(np.hstack([X, dummies]), y, Z=X, cov=mvr.Bootstrap(50, 0, groups))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from reference import with_constant
 from samples import SCALES, mild_sample, quiet_fit
 from scipy import stats
@@ -105,3 +105,24 @@ def test_nothing_is_divided_by_a_vanished_scale(scale):
 def test_one_row_may_be_a_vector_and_a_number():
     fit = mvr.fit(X, Y)
     assert_allclose(fit.influence(X[0], Y[0]), fit.influence(X, Y)[:1])
+
+
+@pytest.mark.parametrize("assume", ["mean", "mean-variance"])
+@pytest.mark.parametrize("efficient", [False, True])
+def test_influence_does_not_depend_on_what_the_errors_assume(assume, efficient):
+    X, y = mild_sample(0)
+    fit, plain = (mvr.fit(X, y, assume=a, efficient=efficient) for a in (assume, None))
+    assert_allclose(fit.influence(X, y), plain.influence(X, y), atol=1e-5)
+
+
+@pytest.mark.parametrize("intercept", ["auto", True, False])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_row_outside_the_span_of_the_fit(intercept, dtype):
+    X, y = mild_sample(0)
+    odd = np.arange(200) % 2
+    X = np.column_stack([X, odd, 1 - odd, X[:, 0] / 3 - X[:, 1] + 2])
+    fit = mvr.Fit.from_json(mvr.fit(X, y, "exp", intercept=intercept, collinear="drop").to_json())
+    new = X[:3].copy()
+    new[1, -1] += 0.01
+    with pytest.warns(RuntimeWarning, match="rows 1 of X are outside the span.* x6 "):
+        assert_array_equal(np.isnan(fit.predict(new.astype(dtype))), [False, True, False])

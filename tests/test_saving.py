@@ -146,7 +146,7 @@ def edited(**changes):
         (edited()[:500], "damaged, or is not JSON"),
         (b"\x80\x04\x95", "damaged, or is not JSON"),
         ("[1, 2]", "not a saved mvr fit"),
-        (edited(version=2), "format version 2 and this mvr reads up to 1"),
+        (edited(version=3), "format version 3 and this mvr reads up to 2"),
         (edited(version="1"), "damaged"),
         (edited(params=[1.0] * 8), "checksum"),
         (edited(params=[1.0] * 7), "damaged"),
@@ -166,3 +166,30 @@ def test_a_file_that_an_editor_saved_again(encoding):
     fit = mvr.fit(X, Y)
     text = json.dumps(json.loads(fit.to_json()), indent=2, sort_keys=True).replace("\n", "\r\n")
     assert mvr.Fit.from_json(text.encode(encoding)).to_json() == fit.to_json()
+
+
+class Exponential(mvr.Scale):
+    def __init__(self):
+        super().__init__(self.value, self.value, self.value)
+
+    def value(self, t):
+        return np.exp(t)
+
+
+def test_options_of_numpy_types_and_subclasses_are_saved():
+    fit = mvr.fit(X, Y, np.str_("exp"), cov=mvr.Bootstrap(np.int64(30), np.int64(0)))
+    assert through_json(fit).to_json() == through_pickle(fit).to_json() == fit.to_json()
+    fit = mvr.fit(X, Y, Exponential())
+    assert_array_equal(through_pickle(fit).predict_std(X), fit.predict_std(X))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"clusters": 0}, {"clusters": None}, {"cov": "HC9"}, {"lags": -1}, {"dropped_rows": [-1]}],
+    ids=str,
+)
+def test_an_edited_model_is_refused(changes):
+    state = json.loads((ROOT / "tests/data/every_field_v1.json").read_text())
+    state["model"] |= changes
+    with pytest.raises(ValueError, match=r"damaged: .* cannot be"):
+        mvr.Fit.from_json(json.dumps(state))

@@ -6,7 +6,7 @@ from mvr._api.fit import fit
 from mvr._api.formula import fit_formula
 from mvr._api.many import fit_many
 from mvr._api.paths import get_include, get_library
-from mvr._data.errors import BoundaryWarning, ConvergenceWarning, LeverageWarning
+from mvr._data.errors import BoundaryWarning, ConvergenceWarning, LeverageWarning, ModelWarning
 from mvr._model.covariances import HAC, Bootstrap, Cluster
 from mvr._model.scales import Power, Scale
 from mvr._results.fit import Fit
@@ -23,6 +23,7 @@ __all__ = [
     "Fit",
     "Fits",
     "LeverageWarning",
+    "ModelWarning",
     "Power",
     "Scale",
     "criterion",

@@ -55,7 +55,7 @@ class Plan:
         self,
         scale: ScaleFunction,
         *,
-        intercept: int = ...,
+        intercept: tuple[int, int] = ...,
         drop_collinear: bool = ...,
         efficient: bool = ...,
         covariance: int = ...,
@@ -95,6 +95,8 @@ class Solution:
     correction: Floats | None
     leverage_rows: tuple[int, int]
     failed_refits: int
+    pinned: int
+    def relations(self, side: int) -> Floats: ...
 
 class Batch:
     reports: NDArray[np.void]

@@ -12,7 +12,9 @@ from mvr._data.arrays import Argument, Floats, read_vector
 from mvr._data.errors import listing
 from mvr._data.extras import require
 from mvr._data.frames import column_labels, to_pandas
-from mvr._inference import prediction, rows
+from mvr._data.lazy import collect_together
+from mvr._inference import prediction
+from mvr._inference.rows import Rows
 from mvr._results.fit import Fit
 
 require("matplotlib", "plot", "mvr.plot")
@@ -77,9 +79,9 @@ def fit(
     The horizontal axis is `column`; by default the only regressor, or else the fitted mean. Where
     the band is no function of that axis, each row gets its own.
     """
-    x, z = rows.read_both(result._spec, X, Z)
-    label, along = _abscissa(result, X, x, column)
-    outcome = rows.read_y(result._spec, x, X, y).values
+    rows = Rows(result._spec, X=X, y=y, Z=Z)
+    x, z, outcome = rows.x, rows.z, rows.y.values
+    label, along = _abscissa(result, rows.given["X"], x, column)
     columns = np.array(
         [along, outcome, prediction.mean(*result._parts, x), prediction.std(*result._parts, z)]
     )
@@ -140,6 +142,7 @@ def diagnostics(
     axes: Any = None,
 ) -> Any:
     """Four axes: residuals before and after scaling, a normal Q-Q plot, and influence."""
+    X, y, Z, weights = collect_together({"X": X, "y": y, "Z": Z, "weights": weights}).values()
     influence = result.influence(X, y, Z=Z, weights=weights)
     standardized = result.residuals(X, y, Z=Z, standardized=True)
     axes = _new_axes(2, 2, figsize=(9, 7)) if axes is None else axes

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 import mvr
 from mvr._data.arrays import Argument, Floats
+from mvr._data.errors import listing, warn
 from mvr._data.extras import require
 from mvr._model.scales import ScaleLike
 
@@ -115,7 +116,22 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """The mean, and with `return_std` also the standard deviation of y around it."""
         check_is_fitted(self)
         rows = validate_data(self, X, dtype=[np.float64, np.float32], reset=False)
-        mean = self.result_.predict(rows)
+        result = self._extrapolating(rows)
+        mean = result.predict(rows)
         if not return_std:
             return mean
-        return mean, self.result_.predict_std(self._named(rows, self._scale_columns))
+        return mean, result.predict_std(self._named(rows, self._scale_columns))
+
+    def _extrapolating(self, rows: Floats) -> mvr.Fit:
+        """The fit, giving numbers where it would give NaN, as scikit-learn's scorers need."""
+        spec, estimates = self.result_._parts
+        outside = np.flatnonzero(spec.x.outside_span(Argument("X", rows)).any(axis=1)).tolist()
+        if outside:
+            warn(
+                f"rows {listing(outside)} of X are outside the span of the fit's rows, as for a "
+                "category that it never saw. Their predictions take the collinear features' "
+                "coefficients as zero, which the data do not show",
+                RuntimeWarning,
+            )
+        x, z = (side._replace(relations=None) for side in (spec.x, spec.z))
+        return mvr.Fit(spec._replace(x=x, z=z), estimates)

@@ -17,6 +17,7 @@ from mvr._data.arrays import (
     read_vector,
 )
 from mvr._data.errors import check_size
+from mvr._data.lazy import collect_together
 from mvr._data.sample import Sample
 from mvr._model.scales import ScaleLike, resolve_scale
 
@@ -39,6 +40,7 @@ def criterion(
     Z: ArrayLike | None = None,
 ) -> Criterion:
     """Evaluate the loss at params, which is beta and then gamma. No intercept is added."""
+    X, y, Z = collect_together({"X": X, "y": y, "Z": Z}).values()
     x, outcome = read_matrix(X, "X"), read_vector(y, "y")
     z = None if Z is None else read_matrix(Z, "Z")
     check_aligned(x, outcome, z)

@@ -10,6 +10,7 @@ from mvr._api.pipeline import read_start, run, run_plain
 from mvr._backends.memory import InMemory
 from mvr._data.arrays import as_plain_arrays
 from mvr._data.frames import is_dask
+from mvr._data.lazy import collect_together
 from mvr._data.sample import read_sample
 from mvr._model.covariances import CovarianceLike
 from mvr._model.options import read_options
@@ -85,10 +86,9 @@ def fit(
     ):
         return run_plain(*arrays, options)
     given = {"X": X, "y": y, "Z": Z, "weights": weights, "counts": counts}
-    given |= options.cov._label_arguments()
+    given = collect_together(given | options.cov._label_arguments())
     if any(map(is_dask, given.values())):
         from mvr._backends.dask import OnDask
 
         return run(OnDask(given, read_start(start)), options, progress)
-    sample = read_sample(given, options.cov._read_labels())
-    return run(InMemory(sample, read_start(start)), options, progress)
+    return run(InMemory(read_sample(given), read_start(start)), options, progress)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from mvr._api.pipeline import read_start, run
 from mvr._backends.memory import InMemory
+from mvr._data.lazy import collect_together
 from mvr._model.covariances import CovarianceLike
 from mvr._model.options import read_options
 from mvr._model.scales import ScaleLike
@@ -41,7 +42,7 @@ def fit_formula(
     covariance's `groups` or `time` may be column names. The other options are those of `fit`.
     The result's methods take frames, and encode them as the fit did.
     """
-    from mvr._data.formula import read_formula
+    from mvr._data.from_formula import read_formula
 
     for name in refused:
         advice = f"; in the formula, use {_IN_THE_FORMULA[name]}" if name in _IN_THE_FORMULA else ""
@@ -49,7 +50,9 @@ def fit_formula(
     options = read_options(
         cov, scale, False, assume, efficient, missing, collinear, tol, max_iter, threads
     )
-    sample = read_formula(
-        formula, data, weights, counts, options.cov._read_labels, options.drop_missing
-    )
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be a string such as 'y ~ x', not {type(formula).__name__}")
+    given = {"data": data, "weights": weights, "counts": counts}
+    given = collect_together(given | options.cov._label_arguments())
+    sample = read_formula(formula, given, options.drop_missing)
     return run(InMemory(sample, read_start(start)), options, progress)

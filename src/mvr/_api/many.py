@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,8 @@ from mvr._api.pipeline import run
 from mvr._backends.batch import InBatch
 from mvr._data.arrays import Argument, Floats, as_matrix, read
 from mvr._data.frames import is_pandas
-from mvr._data.sample import Sample
+from mvr._data.lazy import collect_together
+from mvr._data.sample import Sample, labels_among
 from mvr._model.covariances import CovarianceLike
 from mvr._model.options import read_options
 from mvr._model.scales import ScaleLike
@@ -80,6 +81,9 @@ def fit_many(
     options = read_options(
         cov, scale, intercept, assume, efficient, missing, collinear, tol, max_iter, threads
     )
+    given: dict[str, Any] = {"X": X, "Y": Y, "Z": Z, "weights": weights, "counts": counts}
+    given = collect_together(given | options.cov._label_arguments())
+    X, Y, Z, weights, counts = map(given.__getitem__, list(given)[:5])
     y = replace(
         read(Y, "Y"), columns=None, row_labels=getattr(Y, "columns", None) if is_pandas(Y) else None
     )
@@ -94,7 +98,7 @@ def fit_many(
         z,
         None if weights is None else _read_weights(weights, "weights", count, rows),
         None if counts is None else _read_weights(counts, "counts", count, rows),
-        options.cov._read_labels(),
+        labels_among(given),
     )
     starts = None if start is None else _read_starts(start, count)
     return run(InBatch(sample, starts), options, progress)

@@ -30,7 +30,7 @@ def _agree_on_constants(reports: NDArray[np.void], options: Options) -> tuple[bo
     """One fit's chance constant column is collinearity, not a reason to change its layout."""
     solved = have_estimates(reports)
     if not solved.any():
-        return (options.intercept != _core.NO_INTERCEPT,) * 4
+        return (options.intercept[0] != _core.NO_INTERCEPT,) * 4
     added = np.asarray(reports["added_constant"][solved].any(axis=0))
     reports["status"][solved & (reports["added_constant"] != added).any(axis=1)] = _core.COLLINEAR
     spanned = np.asarray(reports["has_constant"][solved].all(axis=0))
@@ -63,9 +63,10 @@ class InBatch:
     def solve(self, options: Options, progress: Progress | None) -> Solutions:
         batch = self._run(options, progress)
         added = batch.reports["added_constant"][have_estimates(batch.reports)]
-        if options.drop_collinear and added.any(axis=0).all() and not added.all():
+        if options.drop_collinear and (added.any(axis=0) & ~added.all(axis=0)).any():
             # A column that is constant in only some data sets is to be dropped from those.
-            batch = self._run(replace(options, intercept=_core.ADD_INTERCEPT), progress)
+            x, z = np.where(added.any(axis=0), _core.ADD_INTERCEPT, options.intercept).tolist()
+            batch = self._run(replace(options, intercept=(x, z)), progress)
         if np.any(batch.reports["status"] == _core.BAD_START):
             raise ValueError(WRONG_START)
         return Solutions(batch, _agree_on_constants(batch.reports, options))

@@ -11,7 +11,7 @@ import numpy as np
 
 from mvr import _core
 from mvr._backends import tasks
-from mvr._backends.partitions import Pieces, dask, may_zip, realign, zip_frames
+from mvr._backends.partitions import Pieces, dask, delayed, may_zip, realign, zip_frames
 from mvr._data.arrays import Floats
 from mvr._data.errors import check_size
 from mvr._data.progress import Progress
@@ -29,7 +29,7 @@ _ENOUGH_TO_OUTLINE = 64
 
 
 def _in_groups(function: Callable[..., Any], items: list[Any]) -> list[Any]:
-    lazy = dask().delayed(function)
+    lazy = delayed(function)
     return [lazy(*items[i : i + _FAN_IN]) for i in range(0, len(items), _FAN_IN)]
 
 
@@ -71,7 +71,7 @@ class PartitionSource:
     def _map(
         self, task: Callable[..., Any], *shared: Any, numbers: range | None = None
     ) -> list[Any]:
-        lazy = dask().delayed(partial(task, self.job, *shared), name=f"mvr-{task.__name__}")
+        lazy = delayed(partial(task, self.job, *shared), name=f"mvr-{task.__name__}")
         return [lazy(i, *self.partitions[i]) for i in numbers or range(len(self.partitions))]
 
     def outline(self) -> Sample:
@@ -100,7 +100,7 @@ class PartitionSource:
         if not self.starts:
             reply = self._aligned(partial(self._first_sweep, message))
         elif stride > 1:
-            task = dask().delayed(partial(tasks.sweep_sample, self.job, message), name="mvr-pilot")
+            task = delayed(partial(tasks.sweep_sample, self.job, message), name="mvr-pilot")
             reply = _total([task(sample) for sample in self.thinned]).compute()
         else:
             reply = _total(self._map(tasks.sweep, message)).compute()
@@ -120,7 +120,7 @@ class PartitionSource:
     def _cluster_meat(self, message: tasks.Message) -> Floats:
         buckets = min(len(self.partitions), _FAN_IN)
         totals = self._map(tasks.group_totals, message, buckets)
-        meat = dask().delayed(tasks.bucket_meat)
+        meat = delayed(tasks.bucket_meat)
         found = dask().compute(*(meat(*(part[i] for part in totals)) for i in range(buckets)))
         clusters = sum(count for _, count in found)
         check_clusters(clusters)

@@ -16,6 +16,11 @@ def dask() -> Any:
     return require("dask", "dask", "Dask input")
 
 
+def delayed(value: Any, **options: Any) -> Any:
+    """Never pure, whatever Dask is set to, or a task's key would leave out its theta."""
+    return dask().delayed(value, pure=False, **options)
+
+
 class Pieces:
     """One argument as a list of lazy pieces, with their lengths where those are known."""
 
@@ -37,7 +42,6 @@ class Pieces:
 
     def cut(self, bounds: list[int]) -> list[Any]:
         """Pieces that start at these rows."""
-        delayed = dask().delayed
         if not self.parts:
             return [delayed(_rows(self.whole, a, b), traverse=False) for a, b in pairwise(bounds)]
         own = [0, *accumulate(self.lengths or [])]
@@ -100,7 +104,7 @@ def may_zip(arguments: list[Pieces]) -> bool:
 def realign(arguments: list[Pieces]) -> list[list[Any]]:
     """Cut every argument like the first Dask one. Unknown lengths cost a pass."""
     unknown = [a for a in arguments if a.lengths is None]
-    found = dask().compute(*([dask().delayed(len)(part) for part in a.parts] for a in unknown))
+    found = dask().compute(*([delayed(len)(part) for part in a.parts] for a in unknown))
     for argument, lengths in zip(unknown, found, strict=True):
         argument.lengths = list(lengths)
     model = next(a for a in arguments if a.parts)

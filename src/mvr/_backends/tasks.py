@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from mvr import _core
 from mvr._data.arrays import Argument, Floats, check_finite
-from mvr._data.frames import is_pandas
 from mvr._data.labels import number_labels, read_labels
 from mvr._data.sample import Grouping, Sample, read_sample
 from mvr._model.scales import resolve_scale
@@ -45,13 +44,7 @@ def _open(job: Job, number: int, pieces: tuple[Any, ...]) -> Sample:
         raise UnequalPieces
     given = dict(zip(job.names, pieces, strict=True))
     try:
-        labels = None
-        if "groups" in given:
-            groups = given["groups"]
-            # A category's code can differ between partitions, and its value cannot.
-            is_category = is_pandas(groups) and str(groups.dtypes) == "category"
-            labels = read_labels(groups.astype(object) if is_category else groups, "groups")
-        sample = read_sample(given, labels)
+        sample = read_sample(given)
         sample.check(job.drop_missing)
     except (ValueError, TypeError) as error:
         raise type(error)(f"in partition {number}: {error}") from error
@@ -182,14 +175,13 @@ def group_totals(
     labels = sample.labels
     assert labels is not None
     present = np.ones(len(labels.values), dtype=bool) if sample.present is None else sample.present
-    codes, count = np.zeros(len(present), np.int64), 0
+    codes, distinct = np.zeros(len(present), np.int64), labels.values[:0]
     if present.any():
-        codes, count = number_labels(
+        # A category's code can differ between partitions, and its value cannot.
+        codes, distinct = number_labels(
             replace(labels, name=f"partition {number} of groups"), present, False
         )
-    totals = _core.sweep(_plan(job), sample.arrays, message, Grouping(codes, count, 0))[2]
-    distinct = np.empty(count, labels.values.dtype)
-    distinct[codes[present]] = labels.values[present]
+    totals = _core.sweep(_plan(job), sample.arrays, message, Grouping(codes, len(distinct), 0))[2]
     bucket = _bucket_keys(distinct) % buckets
     return [(distinct[bucket == i], totals[bucket == i]) for i in range(buckets)]
 
@@ -201,8 +193,8 @@ def bucket_meat(*parts: tuple[NDArray[Any], Floats]) -> tuple[Floats, int]:
         return totals.T @ totals, 0
     labels = [part[0] for part in parts if len(part[0])]
     common = object if len({part.dtype.kind for part in labels}) > 1 else None
-    codes, count = number_labels(
+    codes, distinct = number_labels(
         read_labels(np.concatenate(labels, dtype=common), "groups"), None, False
     )
-    merged = np.array([np.bincount(codes, column, count) for column in totals.T])
-    return merged @ merged.T, count
+    merged = np.array([np.bincount(codes, column) for column in totals.T])
+    return merged @ merged.T, len(distinct)

@@ -18,13 +18,14 @@ cdef class Plan:
     cdef object derivatives  # of a custom scale: t -> (s, s1, s2)
 
     def __init__(
-        self, scale, *, int intercept=NO_INTERCEPT, bint drop_collinear=False,
+        self, scale, *, intercept=(NO_INTERCEPT, NO_INTERCEPT), bint drop_collinear=False,
         bint efficient=False, int covariance=NO_COVARIANCE, int assume=0, double tolerance=0,
         int max_iterations=0, int threads=0, int disabled=0,
     ):
         self.options.scale = plain_scale(<types.ScaleKind><int>scale._kind)
         self.options.scale.bounded, self.options.scale.exponent = scale._bounded, scale._exponent
-        self.options.intercept = <types.Intercept>intercept
+        for side in range(2):
+            self.options.intercept[side] = <types.Intercept><int>intercept[side]
         self.options.drop_collinear, self.options.efficient = drop_collinear, efficient
         self.options.covariance = <types.CovarianceKind>covariance
         self.options.assume = <types.Assumption>assume

@@ -7,7 +7,8 @@ from mvr._engine.base.types cimport Report, Result
 
 cdef struct Record:
     # Offsets in doubles, with room for both constants. The parameters come first.
-    int inputs  # columns of X and of Z
+    int inputs[2]  # columns of X and of Z
+    bint shared
     int64_t working_params
     int64_t relation
     int64_t dropped
@@ -19,9 +20,11 @@ cdef struct Record:
     int64_t bread
     int64_t first_params
     int64_t correction
+    int64_t relations
     int64_t size
     bint efficient
     bint covariance
+    bint drops_columns
 
 
 cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
@@ -30,7 +33,9 @@ cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
     cdef int64_t square = most * most if options.covariance else 0
     cdef int64_t directions = most if options.covariance == types.HC3 else z_columns + 1
     cdef Record record
-    record.inputs, record.efficient = most - 2, options.efficient
+    record.inputs[0], record.inputs[1] = data.x.columns, z_columns
+    record.shared, record.drops_columns = data.z.data == NULL, options.drop_collinear
+    record.efficient = options.efficient
     record.covariance = options.covariance != types.NO_COVARIANCE
     record.working_params = most
     record.relation = 2 * most
@@ -43,7 +48,9 @@ cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
     record.bread = record.working_cov + square
     record.first_params = record.bread + square
     record.correction = record.first_params + options.efficient * most
-    record.size = record.correction + options.efficient * square
+    record.size = record.relations = record.correction + options.efficient * square
+    for side in range(record.drops_columns * (2 - record.shared)):
+        record.size += record.inputs[side] * (record.inputs[side] + 1)
     return record
 
 
@@ -59,6 +66,8 @@ cdef Result point_into(double* numbers, const Record* record, Report* report) no
         result.se, result.cov = numbers + record.se, numbers + record.cov
         result.basis, result.working_cov = numbers + record.basis, numbers + record.working_cov
         result.bread = numbers + record.bread
+    if record.drops_columns:
+        result.relations = numbers + record.relations
     if record.efficient:
         result.first_params = numbers + record.first_params
         result.correction = numbers + record.correction if record.covariance else NULL
@@ -66,7 +75,7 @@ cdef Result point_into(double* numbers, const Record* record, Report* report) no
 
 
 cdef int parameter_count(const Record* record, const Report* report) noexcept:
-    return record.inputs + report.added_constant[0] + report.added_constant[1]
+    return record.inputs[0] + record.inputs[1] + report.added_constant[0] + report.added_constant[1]
 
 
 cdef class Solution:
@@ -160,7 +169,18 @@ cdef class Solution:
     @property
     def collinear(self):
         """The side at fault, and each column's share in the relation, a constant's first."""
-        return self.report.collinear_side, self.vector(self.record.relation, self.record.inputs + 1)
+        cdef int side = self.report.collinear_side
+        return side, self.vector(self.record.relation, self.record.inputs[side] + 1)
+
+    def relations(self, int side):
+        """With collinear columns dropped: a row for each input column, which is set for those."""
+        cdef int k = self.record.inputs[0], inputs = self.record.inputs[side]
+        cdef int offset = 0 if side == 0 or self.record.shared else k * (k + 1)
+        return self.matrix(self.record.relations + offset, inputs, inputs + 1)
+
+    @property
+    def pinned(self):
+        return self.report.pinned
 
     @property
     def dropped(self):

@@ -182,7 +182,8 @@ cdef inline int read_options(
     options.scale.bounded |= o.scale == c.MVR_CUSTOM and o.positive_domain != 0
     options.scale.exponent = o.exponent
     options.scale.callback, options.scale.context = o.callback, o.context
-    options.intercept, options.efficient = <types.Intercept>o.intercept, o.efficient != 0
+    options.intercept[0] = options.intercept[1] = <types.Intercept>o.intercept
+    options.efficient = o.efficient != 0
     options.covariance = <types.CovarianceKind>o.covariance
     options.assume = <types.Assumption>o.assume
     options.tolerance, options.max_iterations = o.tolerance, o.max_iterations

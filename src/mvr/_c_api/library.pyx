@@ -137,7 +137,7 @@ cdef void list_boundary_row(void* context, int64_t row) noexcept nogil:
 cdef int run(
     Workspace* workspace, const Data* data, const Options* options, c.mvr_result* out
 ) noexcept nogil:
-    cdef int most = column_count(data) + (0 if options.intercept == types.NO_INTERCEPT else 2)
+    cdef int most = column_count(data) + (0 if options.intercept[0] == types.NO_INTERCEPT else 2)
     cdef Report report
     cdef Result result
     cdef int status
@@ -145,7 +145,7 @@ cdef int run(
         return c.MVR_NULL_POINTER
     if out.capacity < most:
         return c.MVR_BAD_SIZE
-    if data.x.columns == column_count(data) and options.intercept == types.NO_INTERCEPT:
+    if data.x.columns == column_count(data) and options.intercept[0] == types.NO_INTERCEPT:
         return c.MVR_OUTSIDE_DOMAIN  # z is empty
     status = reserve(workspace, data, options)
     if status != c.MVR_OK:

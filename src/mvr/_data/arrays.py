@@ -11,7 +11,9 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from mvr._data.errors import brief
 from mvr._data.frames import is_frame, read_frame, refuse_dask
+from mvr._data.text import CONVERT, numbers_as_text
 
 Floats: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
@@ -79,9 +81,21 @@ def to_floats(value: object, name: str) -> Values:
         raise TypeError(f"{name} is a {type(value).__name__}; pass an array of numbers")
     if array.dtype.kind == "O":
         return _objects_to_floats(array, name)
+    if array.dtype.kind in "UT" and (cause := _text_cause(array)):
+        raise TypeError(f"{name} holds text: {cause}; {CONVERT}")
     if array.dtype.kind in _REFUSED_KINDS:
         raise TypeError(f"{name} holds {_REFUSED_KINDS[array.dtype.kind]}")
     return array if array.dtype == _FLOAT32 else array.astype(np.float64, copy=False)
+
+
+def _text_cause(array: NDArray[Any]) -> str | None:
+    """For the first column of text that should have been numbers, and is not."""
+    columns = array.reshape(len(array), -1).T if array.ndim and array.size else ()
+    causes = [numbers_as_text(column[:10_000].tolist(), certain=True) for column in columns]
+    if not all(causes) or not causes:
+        return None
+    j = next((j for j, cause in enumerate(causes) if "since" in str(cause)), 0)
+    return f"column {j} {causes[j]}"
 
 
 def _objects_to_floats(array: NDArray[Any], name: str) -> Floats:
@@ -101,8 +115,8 @@ def _objects_to_floats(array: NDArray[Any], name: str) -> Floats:
     if refused.any():
         position = tuple(int(i) for i in np.argwhere(refused)[0])
         raise TypeError(
-            f"{name} holds {array[position]!r} at {place(position, None)}, which is not a real "
-            "number; encode text as dummies and convert dates to numbers"
+            f"{name} holds {brief(array[position])} at {place(position, None)}, which is not a "
+            "real number; convert dates and numbers in text, and encode categories as dummies"
         )
     return np.where(missing, np.nan, array).astype(np.float64)
 

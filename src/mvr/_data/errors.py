@@ -24,12 +24,22 @@ class LeverageWarning(UserWarning):
     """A row alone identifies some coefficients, so HC3 has no standard error for them."""
 
 
+class ModelWarning(UserWarning):
+    """The call is legal, but is probably not what was meant."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside this package."""
     level, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+def brief(value: object, most: int = 40) -> str:
+    """Its repr, cut short."""
+    text = repr(value)
+    return text if len(text) <= most else f"{text[: most - 3]}..."
 
 
 def listing(items: Sequence[object], most: int = 8) -> str:

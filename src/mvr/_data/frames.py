@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mvr._data.errors import brief, listing
 from mvr._data.extras import require
+from mvr._data.text import CONVERT, near_match, numbers_as_text
 
-_OTHER_LIBRARIES = ("polars", "pyarrow")
+_OTHER_LIBRARIES = ("polars", "pyarrow", "narwhals")
 
 
 class Table(NamedTuple):
@@ -24,12 +26,17 @@ def is_pandas(value: object) -> bool:
     return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
 
 
-def _library(value: object) -> str:
-    return type(value).__module__.partition(".")[0]
+def _library(value: object) -> str | None:
+    """Which of the other libraries it is from, even as a subclass."""
+    roots = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
+    return next((root for root in roots if root in _OTHER_LIBRARIES), None)
 
 
-def is_dask(value: object) -> bool:
-    return hasattr(type(value), "__dask_graph__")
+def is_dask(value: Any) -> bool:
+    if not hasattr(type(value), "__dask_graph__"):
+        return False
+    # xarray has the method even for data in memory. Dask's own objects would build a graph.
+    return type(value).__module__.startswith("dask") or value.__dask_graph__() is not None
 
 
 def refuse_dask(value: object, name: str) -> None:
@@ -43,7 +50,7 @@ def refuse_dask(value: object, name: str) -> None:
 
 def is_frame(value: object) -> bool:
     """A frame, or one of its columns."""
-    return is_pandas(value) or _library(value) in _OTHER_LIBRARIES
+    return is_pandas(value) or _library(value) is not None
 
 
 def as_narwhals(value: Any) -> Any:
@@ -66,16 +73,19 @@ def _names(labels: Any, name: str) -> tuple[str, ...]:
     return names
 
 
-def _not_numeric(name: str, column: object, dtype: object, is_time: bool) -> TypeError:
-    where = name if column in (None, "") else f"{name}'s column {str(column)!r}"
+def _not_numeric(name: str, label: object, dtype: object, is_time: bool, values: Any) -> TypeError:
+    where = name if label in (None, "") else f"{name}'s column {str(label)!r}"
     if is_time:
         return TypeError(
             f"{where} holds dates or durations ({dtype}); convert them to numbers, "
             "such as days since the first"
         )
+    declared = str(dtype).lower().startswith(("categor", "enum"))
+    if not declared and (cause := numbers_as_text(values.to_list())):
+        return TypeError(f"{where} {cause}; {CONVERT}")
     return TypeError(
-        f"{where} is text or categorical ({dtype}), not real numbers; mvr.fit_formula encodes "
-        f"such a column as dummies, as in 'y ~ x + C({column or 'g'})'"
+        f"{where} is text or categorical ({str(dtype).partition('(')[0]}), not real numbers; "
+        f"mvr.fit_formula encodes such a column as dummies, as in 'y ~ x + C({label or 'g'})'"
     )
 
 
@@ -91,7 +101,7 @@ def _read_pandas(value: Any, name: str) -> Table:
         if len(column) and not content.startswith(
             ("decimal", "boolean", "integer", "floating", "mixed-integer-f")
         ):
-            raise _not_numeric(name, label, dtype, "date" in content or "time" in content)
+            raise _not_numeric(name, label, dtype, "date" in content or "time" in content, column)
     if len(set(dtypes)) == 1 and isinstance(dtypes[0], np.dtype):
         values = value.to_numpy()
     elif all(dtype.kind in "biuf" for dtype in dtypes):
@@ -108,7 +118,7 @@ def _read_other(value: Any, name: str) -> Table:
     values = np.empty((len(value), len(columns)), np.float32 if single else np.float64, order="F")
     for j, column in enumerate(columns):
         if not (column.dtype.is_numeric() or column.dtype == narwhals.Boolean):
-            raise _not_numeric(name, column.name, column.dtype, column.dtype.is_temporal())
+            raise _not_numeric(name, column.name, column.dtype, column.dtype.is_temporal(), column)
         # Arrow refuses to round a large integer, which NumPy does without a fuss.
         exact = column.dtype.is_integer()
         values[:, j] = (column if exact else column.cast(narwhals.Float64)).to_numpy()
@@ -124,21 +134,37 @@ def read_frame(value: Any, name: str) -> Table:
 def column_labels(value: Any) -> list[str] | None:
     """The names of a frame's columns, or of the entries of one pandas row."""
     if is_pandas(value):
-        if value.ndim == 1 and (value.index.dtype.kind != "O" or len(value) > 10_000):
+        if value.ndim == 1 and (value.index.dtype.kind in "biufmM" or len(value) > 10_000):
             return None
         return [str(label) for label in value.axes[-1]]
     return getattr(as_narwhals(value), "columns", None) if is_frame(value) else None
 
 
+def no_such_column(name: str, label: str, present: list[str], in_formula: bool) -> ValueError:
+    joined = [s for s in ";\t|," if any(label in map(str.strip, p.split(s)) for p in present)]
+    if (near := near_match(label, present)) is not None:
+        advice = f"did you mean {near!r}?"
+        if in_formula and not near.isidentifier():
+            advice += " Rename it, or put it in backticks"
+    elif joined:
+        advice = f"its header was not split, so read the file with the separator {joined[0]!r}"
+    else:
+        advice = f"its columns are {listing([brief(column) for column in present])}"
+        if in_formula:
+            advice += ". A formula can use those, np and formulaic's transforms, not your variables"
+    return ValueError(f"{name} has no column {label!r}; {advice}")
+
+
 def select_columns(value: Any, present: list[str], wanted: tuple[str, ...], name: str) -> object:
     _names([label for label in present if label in wanted], name)
+    positions = {label: j for j, label in enumerate(present)}
     for label in wanted:
-        if label not in present:
-            raise ValueError(f"{name} has no column {label!r}; the fit needs {list(wanted)}")
+        if label not in positions:
+            raise no_such_column(name, label, present, in_formula=False)
     if not is_pandas(value):
         return as_narwhals(value)[list(wanted)].to_native()
     frame = value if value.ndim == 2 else value.to_frame().T.infer_objects()
-    return frame.iloc[:, [present.index(label) for label in wanted]]
+    return frame.iloc[:, [positions[label] for label in wanted]]
 
 
 def to_pandas(value: Any, wanted: tuple[str, ...], name: str) -> Any:
@@ -146,11 +172,10 @@ def to_pandas(value: Any, wanted: tuple[str, ...], name: str) -> Any:
     chosen: Any = select_columns(value, column_labels(value) or [], wanted, name)
     if is_pandas(chosen):
         return chosen.set_axis(list(wanted), axis=1)
-    pandas, narwhals = require("pandas", "formula", "This"), sys.modules["narwhals"]
-    columns = {}
+    pandas, columns = require("pandas", "formula", "This"), {}
     for column in as_narwhals(chosen).iter_columns():
-        if isinstance(column.dtype, narwhals.Enum):
-            columns[column.name] = pandas.Categorical(column.to_list(), column.dtype.categories)
+        if (order := _declared_order(column)) is not None:
+            columns[column.name] = pandas.Categorical(column.to_list(), order, ordered=True)
         elif column.dtype.is_numeric() or column.dtype.is_temporal():
             columns[column.name] = column.to_numpy()
         else:
@@ -158,20 +183,53 @@ def to_pandas(value: Any, wanted: tuple[str, ...], name: str) -> Any:
     return pandas.DataFrame(columns, index=range(len(as_narwhals(value))))
 
 
-def label_values(value: Any) -> tuple[NDArray[Any], NDArray[np.bool_] | None, Any]:
-    """An array of labels, which of them are known to be missing, and any pandas index."""
-    if is_pandas(value):
-        if value.ndim == 1 and str(value.dtype) == "category":
-            values = value.cat.codes.to_numpy()  # they keep the categories' own order
-        else:
-            values = value.to_numpy(None if isinstance(value.dtypes, np.dtype) else object)
-        return values, value.isna().to_numpy(), value.index
-    if is_frame(value) and hasattr(column := as_narwhals(value), "is_null"):
-        missing = column.is_null().to_numpy()
-        # Beside nulls, integers would become floats and could merge.
-        return (
-            np.fromiter(column.to_list(), object) if missing.any() else column.to_numpy(),
-            missing,
-            None,
-        )
-    return np.asarray(value), np.ma.getmaskarray(value) if hasattr(value, "mask") else None, None
+class LabelValues(NamedTuple):
+    values: NDArray[Any]
+    missing: NDArray[np.bool_] | None  # as far as the library knows
+    row_labels: Any = None  # a pandas index
+    categories: NDArray[Any] | None = None  # if the values are positions among these
+    ordered: bool = False  # their order was declared
+
+
+def _pandas_labels(value: Any) -> LabelValues:
+    index, missing = getattr(value, "index", None), np.asarray(value.isna())
+    if str(value.dtype) == "category":
+        codes = value.array if hasattr(value, "array") else value
+        categories = codes.categories
+        ordered = codes.ordered or not categories.is_monotonic_increasing
+        return LabelValues(codes.codes, missing, index, categories.to_numpy(object), ordered)
+    return LabelValues(
+        value.to_numpy(None if isinstance(value.dtype, np.dtype) else object), missing, index
+    )
+
+
+def _declared_order(column: Any) -> list[Any] | None:
+    if isinstance(column.dtype, sys.modules["narwhals"].Enum):
+        return list(column.dtype.categories)
+    native = column.to_native()
+    if getattr(getattr(native, "type", None), "ordered", False):  # an Arrow dictionary
+        return list(native.combine_chunks().dictionary.to_pylist())
+    return None
+
+
+def label_values(value: Any) -> LabelValues:
+    """Of anything that NumPy can read. A frame of one column is that column."""
+    pandas = sys.modules.get("pandas")
+    if is_pandas(value) and value.shape[1:] == (1,):
+        value = value.iloc[:, 0]
+    if pandas and isinstance(value, pandas.Series | pandas.Categorical | pandas.CategoricalIndex):
+        return _pandas_labels(value)
+    column = as_narwhals(value) if _library(value) else None
+    if len(getattr(column, "columns", ())) == 1:
+        column = next(column.iter_columns())  # type: ignore[union-attr]
+    if column is None or not hasattr(column, "is_null"):
+        mask = np.ma.getmaskarray(value) if np.ma.isMaskedArray(value) else None
+        return LabelValues(np.asarray(value), mask)
+    missing = column.is_null().to_numpy()
+    if (order := _declared_order(column)) is not None:
+        positions = {label: j for j, label in enumerate(order)} | {None: -1}
+        codes = np.fromiter(map(positions.__getitem__, column.to_list()), np.int64)
+        return LabelValues(codes, missing, None, np.fromiter(order, object), True)
+    # Beside nulls, integers would become floats and could merge.
+    values = np.fromiter(column.to_list(), object) if missing.any() else column.to_numpy()
+    return LabelValues(values, missing)

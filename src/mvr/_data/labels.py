@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mvr._data.frames import label_values, refuse_dask
+from mvr._data.frames import LabelValues, is_frame, label_values, refuse_dask
+from mvr._data.text import check_levels, check_time_order
 
 
 @dataclass
@@ -18,6 +20,8 @@ class RowLabels:
     values: NDArray[Any]
     missing: NDArray[np.bool_]
     row_labels: Any  # a pandas index
+    categories: NDArray[Any] | None = None  # if the values are positions among these
+    ordered: bool = False  # their order was declared
 
 
 def _is_missing(label: object) -> bool:
@@ -32,13 +36,19 @@ def read_labels(value: Any, name: str) -> RowLabels:
             "which takes column names"
         )
     refuse_dask(value, name)
-    if hasattr(value, "__array__"):
-        values, missing, index = label_values(value)
+    if isinstance(value, Mapping | Set):
+        advice = "; pass its values in the rows' order" if isinstance(value, Mapping) else ""
+        raise TypeError(
+            f"{name} is a {type(value).__name__}, which has no label for each row{advice}"
+        )
+    if hasattr(value, "__array__") or is_frame(value):
+        found = label_values(value)
     elif hasattr(value, "__iter__"):
         # As objects, tuples stay whole and 1 differs from "1".
-        values, missing, index = np.fromiter(value, dtype=object), None, None
+        found = LabelValues(np.fromiter(value, dtype=object), None)
     else:
         raise TypeError(f"{name} must have a label for each row, not be {value!r}")
+    values, missing = found.values, found.missing
     if values.ndim != 1 and values.shape[1:] != (1,):
         raise ValueError(
             f"{name} has shape {values.shape}; it needs one label for each row, "
@@ -49,32 +59,55 @@ def read_labels(value: Any, name: str) -> RowLabels:
         absent = np.fromiter(map(_is_missing, values), dtype=bool, count=len(values))
     else:
         absent = values != values
-    return RowLabels(name, values, absent if missing is None else absent | missing.ravel(), index)
+    absent = absent if missing is None else absent | missing.ravel()
+    return RowLabels(name, values, absent, found.row_labels, found.categories, found.ordered)
+
+
+def _number(
+    values: NDArray[Any], ordered: bool, name: str
+) -> tuple[NDArray[np.int64], NDArray[Any]]:
+    """Each value's position among the distinct ones, and those."""
+    if values.dtype.kind in "iu" and 0 <= values.min() <= values.max() < 4 * len(values):
+        used = np.bincount(values.astype(np.intp, copy=False)) > 0
+        return (np.cumsum(used, dtype=np.int64) - 1)[values], np.flatnonzero(used)
+    if values.dtype.kind != "O":
+        distinct, codes = np.unique(values, return_inverse=True)
+        return codes.astype(np.int64, copy=False), distinct
+    try:
+        seen = dict.fromkeys(values)
+        numbers = {label: i for i, label in enumerate(sorted(seen) if ordered else seen)}
+    except TypeError as error:
+        need = "comparable" if ordered else "hashable"
+        raise TypeError(f"{name} must hold {need} values: {error}") from error
+    codes = np.fromiter(map(numbers.__getitem__, values), np.int64, len(values))
+    return codes, np.fromiter(numbers, object, len(numbers))
 
 
 def number_labels(
     labels: RowLabels, present: NDArray[np.bool_] | None, ordered: bool
-) -> tuple[NDArray[np.int64], int]:
-    """A number from 0 for each row that is present, and how many numbers there are."""
+) -> tuple[NDArray[np.int64], NDArray[Any]]:
+    """A number from 0 for each row that is present, and the label that each number stands for."""
     chosen = slice(None) if present is None else present
     if labels.missing[chosen].any():
         row = np.argmax(labels.missing if present is None else labels.missing & present)
         raise ValueError(
             f"{labels.name} has a missing value at row {row}; replace it, or pass missing='drop'"
         )
-    values, codes = labels.values[chosen], np.zeros(len(labels.values), dtype=np.int64)
-    if values.dtype.kind in "iu" and 0 <= values.min() <= values.max() < 4 * len(values):
-        used = np.bincount(values.astype(np.intp)) > 0
-        codes[chosen] = (np.cumsum(used) - 1)[values]
-        return codes, int(used.sum())
-    if values.dtype.kind != "O":
-        distinct, codes[chosen] = np.unique(values, return_inverse=True)
-        return codes, len(distinct)
-    try:
-        seen = dict.fromkeys(values)
-        numbers = {label: i for i, label in enumerate(sorted(seen) if ordered else seen)}
-    except TypeError as error:
-        need = "comparable" if ordered else "hashable"
-        raise TypeError(f"{labels.name} must hold {need} values: {error}") from error
-    codes[chosen] = np.fromiter(map(numbers.__getitem__, values), np.int64, len(values))
-    return codes, len(numbers)
+    codes, levels = _number(labels.values[chosen], ordered, labels.name)
+    if present is not None:
+        codes, used = np.zeros(len(present), np.int64), codes
+        codes[present] = used
+    return codes, levels if labels.categories is None else labels.categories[levels]
+
+
+def number_groups(
+    labels: RowLabels, present: NDArray[np.bool_] | None, ordered: bool
+) -> tuple[NDArray[np.int64], NDArray[Any]]:
+    """The same, with a warning for text that may not mean what it says."""
+    codes, levels = number_labels(labels, present, ordered)
+    if levels.dtype.kind in "OUST":
+        texts = levels.tolist()
+        check_levels(texts, labels.name)
+        if ordered and not labels.ordered:
+            check_time_order(texts, labels.name)
+    return codes, levels

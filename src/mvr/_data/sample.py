@@ -22,10 +22,10 @@ from mvr._data.arrays import (
     read_vector,
     rows_with_nan,
 )
-from mvr._data.labels import RowLabels
+from mvr._data.labels import RowLabels, read_labels
 
 if TYPE_CHECKING:
-    from mvr._data.encoder import Encoder
+    from mvr._data.formula.encoder import Encoder
 
 
 class Grouping(NamedTuple):
@@ -137,7 +137,13 @@ class Sample:
                 self.weights = replace(self.weights, values=np.where(np.isnan(values), 0, values))
 
 
-def read_sample(given: Mapping[str, Any], labels: RowLabels | None) -> Sample:
+def labels_among(given: Mapping[str, Any]) -> RowLabels | None:
+    """The covariance's, if it has any."""
+    name = next((name for name in ("groups", "time") if name in given), None)
+    return None if name is None else read_labels(given[name], name)
+
+
+def read_sample(given: Mapping[str, Any]) -> Sample:
     """From the arguments of `fit`, by their names. An optional one may be None or absent."""
     z, weights, counts = given.get("Z"), given.get("weights"), given.get("counts")
     return Sample(
@@ -146,7 +152,7 @@ def read_sample(given: Mapping[str, Any], labels: RowLabels | None) -> Sample:
         None if z is None else read_matrix(z, "Z"),
         None if weights is None else read_vector(weights, "weights"),
         None if counts is None else read_vector(counts, "counts"),
-        labels,
+        labels_among(given),
     )
 
 

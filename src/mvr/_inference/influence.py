@@ -2,67 +2,94 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from mvr import _core
-from mvr._data.arrays import Argument, Floats
-from mvr._inference.prediction import mean, std
+from mvr._data.arrays import Floats, Mask
+from mvr._data.errors import ModelWarning, warn
+from mvr._inference.prediction import residuals, std
+from mvr._inference.rows import Rows
 from mvr._model.estimates import AnyEstimates
 from mvr._model.scales import resolve_scale
 from mvr._model.specification import Specification
 
+# Shares of the OLS loss below which a scale is a boundary row's, and below which it is nothing.
+_NEAR_ZERO, _ZERO = 1e-6, 1e-8
+
 
 def _working_scores(
-    spec: Specification,
-    estimates: AnyEstimates,
-    x: Argument,
-    y: Argument,
-    z: Argument,
-    params: Floats,
-    weights: Floats,
+    spec: Specification, estimates: AnyEstimates, rows: Rows, params: Floats, weights: Floats
 ) -> Floats:
     scores = _core.scores(
         _core.Plan(resolve_scale(spec.scale)[1]),
-        (x.values, y.values, z.values, weights, None),
+        (rows.x.values, rows.y.values, rows.z.values, weights, None),
         (spec.x.added_constant, spec.z.added_constant),
         params,
     )
     return scores @ (estimates.basis / estimates.ols_loss)
 
 
-def influence(
-    spec: Specification,
-    estimates: AnyEstimates,
-    x: Argument,
-    y: Argument,
-    z: Argument,
-    weights: Floats,
-) -> Floats:
+def _working_columns(
+    spec: Specification, estimates: AnyEstimates, rows: Rows, chosen: Mask
+) -> tuple[Floats, Floats]:
+    k, basis = spec.x.size, estimates.basis / estimates.ols_loss
+    x, z = (replace(side, values=side.values[chosen]) for side in (rows.x, rows.z))
+    return spec.x.combine(x, basis[:k, :k]), spec.z.combine(z, basis[k:, k:])
+
+
+def _boundary_scores(estimates: AnyEstimates, x: Floats, z: Floats) -> Floats:
+    """On the linear scale's boundary, e = r/s is rounding over rounding.
+
+    But the bread there is zero along (x, e z), and that gives e.
+    """
+    k = x.shape[1]
+    along_x, along_z = x @ estimates.bread[:k], z @ estimates.bread[k:]
+    size = np.sum(along_z**2, axis=1, keepdims=True)
+    e = -np.sum(along_x * along_z, axis=1, keepdims=True) / np.where(size > 0, size, 1)
+    return np.hstack([-e * x, (1 - e**2) / 2 * z])
+
+
+def influence(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
     spec.require_covariance()
-    k = spec.x.size
-    s = std(spec, estimates, z)
-    undefined = np.isnan(s + y.values - mean(spec, estimates, x) + weights)
+    if spec.assumed_bread:
+        warn(
+            "this fit was saved by mvr 0.1.0, which under assume kept only the simplified Hessian, "
+            "so its influence is not what leaving a row out does; fit it again",
+            ModelWarning,
+        )
+    k, weights = spec.x.size, rows.weights("weights")
+    s = std(spec, estimates, rows.z) / estimates.ols_loss
+    raw = residuals(spec, estimates, rows) / estimates.ols_loss
+    undefined = np.isnan(s + raw + weights)
+    is_linear = resolve_scale(spec.scale)[1]._kind == _core.LINEAR
     # A row whose scale has vanished pins its own mean, and a small change of weight moves nothing.
-    pinned = s <= (0 if spec.scale == "linear" else 1e-8 * estimates.ols_loss)
+    vanished = s <= (0 if is_linear else _ZERO)
+    at_edge = np.zeros(len(s), dtype=bool)
     if len(estimates.boundary):
-        basis = estimates.basis[k:, k:]
-        working = spec.z.combine(z, basis)
-        along = np.abs(working @ estimates.unidentified[:, k:].T).sum(axis=1)
-        pinned |= (along > _core.NOT_IDENTIFIED * np.abs(working).max(axis=1)) & (
-            s < 1e-6 * estimates.ols_loss
-        )
-    weights = np.where(undefined | pinned, 0, weights)
+        near = (s < _NEAR_ZERO) & ~undefined
+        z = _working_columns(spec, estimates, rows, near)[1]
+        along = np.abs(z @ estimates.unidentified[:, k:].T).sum(axis=1)
+        owner = along > _core.NOT_IDENTIFIED * np.abs(z).max(axis=1, initial=0)
+        at_edge[near] = is_linear & ~owner & (np.abs(raw[near]) < 1e3 * _NEAR_ZERO)
+        vanished[near] |= owner
+    ordinary = np.where(undefined | vanished | at_edge, 0, weights)
     if estimates.first_params is None or estimates.correction is None:
-        scores = _working_scores(spec, estimates, x, y, z, estimates.params, weights)
+        scores = _working_scores(spec, estimates, rows, estimates.params, ordinary)
+        first = np.ones(len(s))
     else:
-        first = std(spec, estimates, z, estimates.first_params[k:]) / estimates.ols_loss
+        first = std(spec, estimates, rows.z, estimates.first_params[k:]) / estimates.ols_loss
         undefined |= ~(first > 0)
-        weights, first = np.where(undefined, 0, weights), np.where(undefined, 1, first)
-        scores = _working_scores(spec, estimates, x, y, z, estimates.params, weights / first)
-        scores -= (
-            _working_scores(spec, estimates, x, y, z, estimates.first_params, weights)
-            @ estimates.correction.T
-        )
+        ordinary, first = np.where(undefined, 0, ordinary), np.where(undefined, 1, first)
+        scores = _working_scores(spec, estimates, rows, estimates.params, ordinary / first)
+        earlier = np.where(undefined, 0, np.where(at_edge, weights, ordinary))
+        earlier_scores = _working_scores(spec, estimates, rows, estimates.first_params, earlier)
+        scores -= earlier_scores @ estimates.correction.T
+    if at_edge.any():
+        edge = _boundary_scores(estimates, *_working_columns(spec, estimates, rows, at_edge))
+        scores[at_edge] += edge * (weights / first)[at_edge, None]
     result = -(scores @ estimates.bread) @ estimates.basis.T
     result[undefined] = result[:, np.isnan(estimates.se)] = np.nan
+    result[weights == 0] = np.where(np.isnan(estimates.se), np.nan, 0)
     return result

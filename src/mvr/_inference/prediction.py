@@ -13,6 +13,7 @@ import numpy as np
 from mvr import _core
 from mvr._data.arrays import Argument, Floats, read_parameters
 from mvr._data.errors import BoundaryWarning, listing, warn
+from mvr._inference.rows import Rows
 from mvr._model.estimates import AnyEstimates
 from mvr._model.scales import resolve_scale
 from mvr._model.specification import Specification
@@ -53,6 +54,19 @@ def nonzero_std(spec: Specification, estimates: AnyEstimates, z: Argument) -> Fl
             BoundaryWarning,
         )
     return np.where(vanished, np.nan, s)
+
+
+def residuals(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
+    fitted = mean(spec, estimates, rows.x)
+    return np.asarray(rows.y.values - fitted)
+
+
+def loglik(spec: Specification, estimates: AnyEstimates, rows: Rows) -> float:
+    copies = rows.weights("counts")
+    raw, s = residuals(spec, estimates, rows), nonzero_std(spec, estimates, rows.z)
+    used = (copies > 0) & (rows.outside | ~np.isnan(raw + rows.z.values.sum(axis=1)))
+    density = -np.log(s[used] * np.sqrt(2 * np.pi)) - (raw[used] / s[used]) ** 2 / 2
+    return float(copies[used] @ density)
 
 
 def mean_std(spec: Specification, estimates: AnyEstimates, x: Argument) -> Floats:

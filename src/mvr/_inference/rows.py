@@ -3,67 +3,99 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from mvr._data.arrays import Argument, Floats, check_aligned, check_finite, read_vector
+from mvr._data.arrays import Argument, Floats, Mask, check_aligned, check_finite, read_vector
+from mvr._data.errors import listing, warn
 from mvr._data.frames import column_labels, to_pandas
+from mvr._data.lazy import collect_together
 from mvr._data.sample import check_weights
 from mvr._model.regressors import Regressors
 from mvr._model.specification import Specification
 
 
-def _checked(spec: Specification, argument: Argument) -> Argument:
-    # Whoever dropped missing rows from the fit expects NaN for them here.
-    check_finite(argument, allow_nan=spec.drop_missing)
-    return argument
+class Rows:
+    """The arguments of one call of a method. Each is read when it is asked for."""
 
+    def __init__(self, spec: Specification, **given: Any) -> None:
+        self.spec, self.given = spec, collect_together(given)
+        self.skipped: Mask | None = None  # rows that need not make sense, and give NaN
+        self.outside: Mask | bool = False  # rows that the fit cannot predict
 
-def _read(spec: Specification, side: Regressors, value: object, name: str) -> Argument:
-    given = column_labels(value) if spec.formula and side.encoder is None else None
-    if given is not None and not set(side.names) <= set(given):
-        raise ValueError(
-            f"this fit came from JSON, which keeps a formula's text but not its code, so {name} "
-            f"needs the encoded columns {list(side.names)}; a pickle keeps the encodings"
+    def _read(self, side: Regressors, value: object, name: str) -> Argument:
+        present = column_labels(value) if self.spec.formula and side.encoder is None else None
+        if present is not None and not set(side.names) <= set(present):
+            raise ValueError(
+                f"this fit came from JSON, which keeps a formula's text but not its code, so "
+                f"{name} needs the encoded columns {listing(side.names)}; a pickle keeps them"
+            )
+        rows = side.read(value, name, self.skipped)
+        broken = side.outside_span(rows)
+        rows = self._check(side.without_dropped(rows))
+        if not broken.any():
+            return rows
+        outside = np.asarray(broken.any(axis=1))
+        self.outside = self.outside | outside
+        names = [side.input_names[side.dropped[j]] for j in np.flatnonzero(broken.any(axis=0))]
+        warn(
+            f"rows {listing(np.flatnonzero(outside).tolist())} of {name} are outside the span of "
+            f"the fit's rows, in which {listing(names)} had to be dropped as collinear, as for an "
+            "empty cell of an interaction. The data cannot predict them, so they give NaN",
+            RuntimeWarning,
         )
-    return _checked(spec, side.read(value, name))
+        return replace(rows, values=np.where(outside[:, None], np.nan, rows.values))
 
+    def _check(self, argument: Argument) -> Argument:
+        # Whoever dropped missing rows from the fit expects NaN for them here.
+        among = None if self.skipped is None else ~self.skipped
+        check_finite(argument, among=among, allow_nan=self.spec.drop_missing)
+        return argument
 
-def read_x(spec: Specification, X: object) -> Argument:
-    return _read(spec, spec.x, X, "X")
+    @cached_property
+    def x(self) -> Argument:
+        return self._read(self.spec.x, self.given["X"], "X")
 
+    @cached_property
+    def z(self) -> Argument:
+        side, X, Z = self.spec.z, self.given.get("X"), self.given["Z"]
+        if "X" not in self.given:
+            return self._read(side, Z, "Z")
+        if Z is None and side.argument == "Z" and side.encoder is None:
+            if side.labels is None or not set(side.labels) <= set(column_labels(X) or ()):
+                raise ValueError("this fit's scale has its own regressors; pass them as Z")
+        elif Z is None and side.dropped == self.spec.x.dropped and side.argument == "X":
+            return self.x
+        x, z = self.x, self._read(side, X if Z is None else Z, "Z")
+        check_aligned(x, z)
+        return z
 
-def read_z(spec: Specification, Z: object) -> Argument:
-    return _read(spec, spec.z, Z, "Z")
+    @cached_property
+    def y(self) -> Argument:
+        y, encoder = self.given["y"], self.spec.x.encoder
+        if y is None and encoder is not None and encoder.outcome is not None:
+            found = encoder.outcome.encode(self.given["X"], "X", self.skipped)
+            return self._check(replace(found, name="y", values=found.values[:, 0]))
+        outcome = self._check(read_vector([y] if np.isscalar(y) else y, "y"))
+        check_aligned(self.x, outcome)
+        return outcome
 
+    def column(self, name: str) -> Any:
+        """An argument, which for a formula's fit may name a column of X."""
+        value = self.given[name]
+        if isinstance(value, str) and self.spec.formula:
+            return to_pandas(self.given["X"], (value,), "X")[value]
+        return value
 
-def read_both(spec: Specification, X: object, Z: object) -> tuple[Argument, Argument]:
-    x = read_x(spec, X)
-    if Z is None and spec.z.argument == "Z" and spec.z.encoder is None:
-        if spec.z.labels is None or not set(spec.z.labels) <= set(column_labels(X) or ()):
-            raise ValueError("this fit's scale has its own regressors; pass them as Z")
-    elif Z is None and spec.z.dropped == spec.x.dropped and spec.z.argument == "X":
-        return x, x
-    z = read_z(spec, X if Z is None else Z)
-    check_aligned(x, z)
-    return x, z
-
-
-def read_y(spec: Specification, x: Argument, X: object, y: object) -> Argument:
-    encoder = spec.x.encoder
-    if y is None and encoder is not None:
-        return _checked(spec, encoder.outcome(X))
-    outcome = _checked(spec, read_vector([y] if np.isscalar(y) else y, "y"))
-    check_aligned(x, outcome)
-    return outcome
-
-
-def read_weights(spec: Specification, x: Argument, X: object, value: object, name: str) -> Floats:
-    if value is None:
-        return np.ones(len(x.values))
-    if isinstance(value, str) and spec.formula:
-        value = to_pandas(X, (value,), "X")[value]
-    argument = _checked(spec, read_vector(value, name))
-    check_aligned(x, argument)
-    check_weights(replace(argument, values=np.nan_to_num(argument.values)))
-    return argument.values.astype(np.float64)
+    def weights(self, name: str) -> Floats:
+        """Ask for these first: a row of no weight may then have a level that the fit never saw."""
+        if self.given[name] is None:
+            return np.ones(len(self.x.values))
+        argument = self._check(read_vector(self.column(name), name))
+        check_weights(replace(argument, values=np.nan_to_num(argument.values)))
+        if self.spec.x.encoder is not None and len(argument.values) == len(self.given["X"]):
+            self.skipped = argument.values == 0
+        check_aligned(self.x, argument)
+        return argument.values.astype(np.float64)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from mvr import _core
-from mvr._data.arrays import Floats, check_finite, read, read_parameters
+from mvr._data.arrays import Floats
 from mvr._data.errors import listing
 from mvr._model.estimates import AnyEstimates
 from mvr._model.specification import Specification
@@ -25,27 +24,6 @@ class WaldTest:
     df: int
     pvalue: float
     df_denominator: int | None = None
-
-
-def _read_matrix(R: object, names: tuple[str, ...]) -> Floats:
-    wanted = [R] if isinstance(R, str) else list(R) if isinstance(R, Iterable) else []
-    if any(isinstance(name, str) for name in wanted):
-        for name in wanted:
-            if names.count(name) != 1:
-                raise ValueError(
-                    f"R names {name!r}, which is not exactly one of the coefficients: "
-                    + listing([repr(known) for known in names], 20)
-                )
-        return np.eye(len(names))[[names.index(name) for name in wanted]]
-    argument = read(R, "R")
-    matrix = np.atleast_2d(argument.values).astype(np.float64)
-    if matrix.ndim != 2 or matrix.shape[1] != len(names) or len(matrix) == 0:
-        raise ValueError(
-            f"R has shape {matrix.shape}; it needs a row for each restriction and a column "
-            f"for each of the {len(names)} parameters, beta and then gamma"
-        )
-    check_finite(replace(argument, values=matrix))
-    return matrix
 
 
 def _independent_restrictions(
@@ -96,11 +74,10 @@ def _test(spec: Specification, estimates: AnyEstimates, rows: Floats, gap: Float
 
 
 def wald_test(spec: Specification, estimates: AnyEstimates, R: object, r: object) -> WaldTest:
+    from mvr._inference.restrictions import read_restrictions
+
     spec.require_covariance()
-    matrix = _read_matrix(R, spec.names)
-    target = np.zeros(1) if r is None else read_parameters(np.atleast_1d(read(r, "r").values), "r")
-    if len(target) not in (1, len(matrix)):
-        raise ValueError(f"r has {len(target)} values and R has {len(matrix)} rows")
+    matrix, target = read_restrictions(R, r, spec.names)
     rows, gap = _independent_restrictions(estimates, matrix, target)
     if np.any(np.abs(rows @ estimates.unidentified.T) > _core.NOT_IDENTIFIED):
         raise ValueError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
@@ -11,7 +11,7 @@ import numpy as np
 from mvr import _core
 from mvr._data.arrays import Floats, Mask
 from mvr._data.errors import ConvergenceWarning, warn
-from mvr._data.labels import RowLabels, number_labels, read_labels
+from mvr._data.labels import number_groups
 from mvr._data.sample import Grouping, Sample
 from mvr._data.scalars import read_choice, read_count
 
@@ -66,11 +66,11 @@ class Covariance:
         labels = self._labels_field and getattr(self, self._labels_field)
         return {} if labels is None else {str(self._labels_field): labels}
 
-    def _read_labels(self, find: Callable[[Any, str], Any] | None = None) -> RowLabels | None:
-        """`find` turns a column's name into the column."""
+    def _keep_labels(self) -> None:
+        """An iterator, such as a zip, could be read only once."""
         for name, labels in self._label_arguments().items():
-            return read_labels(labels if find is None else find(labels, name), name)
-        return None
+            if isinstance(labels, Iterator):
+                object.__setattr__(self, name, list(labels))
 
     def _group(self, sample: Sample) -> Grouping | None:
         return None
@@ -144,9 +144,9 @@ class _Clustered(Covariance):
     def _group(self, sample: Sample) -> Grouping | None:
         if sample.labels is None:
             return None
-        codes, clusters = number_labels(sample.labels, self._shared_rows(sample), ordered=False)
-        check_clusters(clusters)
-        return Grouping(codes, clusters, 0)
+        codes, levels = number_groups(sample.labels, self._shared_rows(sample), ordered=False)
+        check_clusters(len(levels))
+        return Grouping(codes, len(levels), 0)
 
     def _fitted(self, grouping: Grouping | None) -> FittedCovariance:
         return FittedCovariance(self._name, None if grouping is None else grouping.size)
@@ -163,6 +163,9 @@ class Cluster(_Clustered):
     groups: Iterable[Hashable] = field(repr=False)
 
     _name, _engine_kind = "cluster", _core.CLUSTER
+
+    def __post_init__(self) -> None:
+        self._keep_labels()
 
     def _label_arguments(self) -> dict[str, Any]:
         return {"groups": self.groups}  # even None, which is then refused
@@ -182,13 +185,15 @@ class HAC(Covariance):
     _name, _engine_kind, _labels_field, _runs_on_dask = "HAC", _core.HAC, "time", False
 
     def __post_init__(self) -> None:
+        self._keep_labels()
         if self.lags is not None:
             read_count(self.lags, "lags", 0)
 
     def _group(self, sample: Sample) -> Grouping:
         codes, present = None, self._shared_rows(sample)
         if sample.labels is not None:
-            codes, periods = number_labels(sample.labels, present, ordered=True)
+            codes, times = number_groups(sample.labels, present, ordered=True)
+            periods = len(times)
         elif sample.counts is not None and sample.counts.values.max() > 1:
             raise ValueError(
                 "counts above 1 have no place in a time series' row order; "
@@ -222,6 +227,7 @@ class Bootstrap(_Clustered):
     _name, _engine_kind, _runs_on_dask = "bootstrap", _core.HC0, False
 
     def __post_init__(self) -> None:
+        self._keep_labels()
         read_count(self.reps, "reps", 2)
         if self.seed is not None and not isinstance(self.seed, np.random.Generator):
             read_count(self.seed, "seed", 0)
@@ -234,16 +240,28 @@ class Bootstrap(_Clustered):
         rng, copies, grouping = np.random.default_rng(self.seed), sample.copies, sample.grouping
         rows, repeated = np.flatnonzero(copies), copies.max() > 1
 
-        def draw(_: int) -> Floats:
+        differs = np.ones(self.reps, dtype=bool)  # from the data
+
+        def draw(i: int) -> Floats:
             if grouping is not None:
                 drawn = rng.integers(grouping.size, size=grouping.size)
-                return copies * np.bincount(drawn, None, grouping.size)[grouping.codes]
+                times = np.bincount(drawn, None, grouping.size)
+                differs[i] = not times.all()
+                return copies * times[grouping.codes]
             if repeated:
                 return rng.multinomial(int(copies.sum()), copies / copies.sum()).astype(np.float64)
             drawn = rows[rng.integers(len(rows), size=len(rows))]
             return copies * np.bincount(drawn, None, len(copies))
 
-        return Resamples(int(self.reps), draw, self._deviations)
+        def deviations(changes: Floats, usable: Mask) -> Floats:
+            if grouping is not None and not (usable & differs).any():
+                raise ValueError(
+                    "no bootstrap resample that leaves out a cluster has a fit, as when the "
+                    "clusters have their own dummies; use mvr.Cluster, or remove those columns"
+                )
+            return self._deviations(changes, usable)
+
+        return Resamples(int(self.reps), draw, deviations)
 
     def _deviations(self, changes: Floats, usable: Mask) -> Floats:
         changes = changes[usable]

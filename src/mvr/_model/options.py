@@ -19,7 +19,7 @@ _DROP = {"raise": False, "drop": True}
 class Options:
     cov: Covariance
     scale: ScaleLike
-    intercept: int
+    intercept: tuple[int, int]  # for X and for Z
     assume: str | None
     efficient: bool
     drop_missing: bool
@@ -76,13 +76,14 @@ def _check(
             f"assume={assume!r} simplifies the sandwich of independent rows, so it needs cov='HC0' "
             f"or 'HC1', not {covariance._name}; leave out one of the two"
         )
+    constant = read_choice(intercept, "intercept", _INTERCEPTS, "'auto', True or False")
     return Options(
         cov=covariance,
         scale=reported,
         assume=str(assume) if assumption else None,
         efficient=read_flag(efficient, "efficient"),
         drop_missing=read_choice(missing, "missing", _DROP, "'raise' or 'drop'"),
-        intercept=read_choice(intercept, "intercept", _INTERCEPTS, "'auto', True or False"),
+        intercept=(constant, constant),
         drop_collinear=read_choice(collinear, "collinear", _DROP, "'raise' or 'drop'"),
         tolerance=read_fraction(tol, "tol"),
         max_iterations=read_count(max_iter, "max_iter", 1),

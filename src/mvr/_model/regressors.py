@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mvr._data.arrays import Argument, Floats, as_matrix, read
-from mvr._data.frames import column_labels, select_columns
+from mvr._data.arrays import Argument, Floats, Mask, as_matrix, read
+from mvr._data.frames import column_labels, is_pandas, select_columns
 
 if TYPE_CHECKING:
-    from mvr._data.encoder import Encoder
+    from mvr._data.formula.encoder import Encoder
 
 CONSTANT = "const"
+# By the bytes of a float: how far a relation may be off. That of a double allows for the fit's.
+_SPAN_ROUNDING = {4: 1e-5, 8: 1e-9}
 
 
 class Regressors(NamedTuple):
@@ -24,6 +26,9 @@ class Regressors(NamedTuple):
     has_constant: bool  # added, or spanned by the columns
     dropped: tuple[int, ...] = ()
     encoder: Encoder | None = None  # from a frame to the columns of a formula
+    # For each dropped column, the relation that the fit's rows kept to: a constant, and a weight
+    # for each input column. Its terms were of size 1.
+    relations: Floats | None = None
 
     @property
     def size(self) -> int:
@@ -48,19 +53,28 @@ class Regressors(NamedTuple):
             constant += "_"
         return (constant, *names)
 
-    def read(self, value: object, name: str) -> Argument:
-        """New rows, with the fitted columns in the fitted order."""
+    def _by_name(self, value: Any, name: str) -> Argument | None:
+        """The fitted columns, and the dropped ones if all are there. None without names."""
+        if self.labels is None:
+            return None
+        present = column_labels(value)
+        if present is None and is_pandas(value) and 1 < self.inputs <= len(value) < 10_000:
+            present = list(map(str, value.index))  # one row, whose columns are named by numbers
+            present = present if set(present) >= set(self.labels) else None
+        is_column = self.inputs == 1 and getattr(value, "ndim", 2) == 1
+        if present is None or (is_column and self.labels[0] not in present):
+            return None
+        whole = set(present) >= set(self.labels)
+        wanted = self.labels if whole else self.names[self.added_constant :]
+        return as_matrix(read(select_columns(value, present, wanted, name), name))
+
+    def read(self, value: object, name: str, skipped: Mask | None = None) -> Argument:
+        """New rows, with the input columns in the fitted order. Dropped ones may be absent."""
         if self.encoder is not None and not isinstance(value, np.ndarray):
-            argument = self.encoder.encode(value, name)
-        elif (
-            self.labels is not None
-            and (present := column_labels(value)) is not None
-            and (self.inputs > 1 or getattr(value, "ndim", 2) == 2 or self.labels[0] in present)
-        ):
-            wanted = self.names[self.added_constant :]
-            return as_matrix(read(select_columns(value, present, wanted, name), name))
-        else:
-            argument = read(value, name)
+            return self.encoder.encode(value, name, skipped)
+        if (named := self._by_name(value, name)) is not None:
+            return named
+        argument = read(value, name)
         if argument.values.ndim < 2 and self.inputs > 1:
             argument = Argument(name, argument.values.reshape(1, -1))  # a value for each column
         argument = as_matrix(replace(argument, values=np.atleast_1d(argument.values)))
@@ -69,10 +83,22 @@ class Regressors(NamedTuple):
                 f"{name} has {argument.values.shape[1]} columns and the fit had {self.inputs}; "
                 "pass the same columns" + (", without the constant" if self.added_constant else "")
             )
-        if not self.dropped:
-            return argument
+        return argument
+
+    def outside_span(self, rows: Argument) -> Mask:
+        """For each row and dropped column, whether the row breaks that column's relation."""
+        if self.relations is None or rows.values.shape[1] != self.inputs:
+            return np.zeros((len(rows.values), 0), dtype=bool)
+        constants, weights = self.relations[:, 0], self.relations[:, 1:].T
+        rounding = _SPAN_ROUNDING[rows.values.dtype.itemsize]
+        gaps = np.abs(rows.values @ weights + constants)
+        return np.asarray(gaps > rounding * (1 + abs(rows.values) @ np.abs(weights)))
+
+    def without_dropped(self, rows: Argument) -> Argument:
+        if not self.dropped or rows.values.shape[1] != self.inputs:
+            return rows
         columns = self.names[self.added_constant :]
-        return replace(argument, values=argument.values[:, self.kept], columns=columns)
+        return replace(rows, values=rows.values[:, self.kept], columns=columns)
 
     def combine(self, rows: Argument, coefficients: Floats) -> Floats:
         """Each row's product with a vector of coefficients, or with each column of a matrix."""

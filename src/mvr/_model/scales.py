@@ -82,7 +82,9 @@ class Scale(ScaleFunction):
     def __repr__(self) -> str:
         return f"Scale({self._name})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if any(getattr(f, "__self__", None) is self for f in self._functions.values()):
+            return super().__reduce_ex__(max(protocol, 2))  # a subclass's methods need the subclass
         domain = "positive" if self._bounded else "real"
         return Scale, (*self._functions.values(), domain, self._name)
 
@@ -155,7 +157,7 @@ def resolve_scale(scale: object) -> tuple[ScaleLike, ScaleFunction]:
     if isinstance(scale, Power | Scale):
         return scale, scale
     if isinstance(scale, str) and (name := "exp" if scale == "exponential" else scale) in _NAMED:
-        return name, _NAMED[name]
+        return str(name), _NAMED[name]
     raise (ValueError if isinstance(scale, str) else TypeError)(
         "scale must be 'linear', 'exp', 'softplus', mvr.Power(a) or mvr.Scale(s, s1, s2), "
         f"not {scale!r}"

@@ -27,6 +27,7 @@ class Specification(NamedTuple):
     drop_missing: bool
     dropped_rows: tuple[int, ...] = ()
     formula: str | None = None
+    assumed_bread: bool = False  # the bread is simplified by `assume`, as in format 1
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -97,6 +97,28 @@ def raise_for_status(solution: _core.Solution, sample: Sample) -> None:
     )
 
 
+def _boundary_message(solution: _core.Solution) -> str:
+    count, owned = len(solution.boundary), len(solution.unidentified)
+    rows = f"{'row' if count == 1 else 'rows'} {listing(solution.boundary)} (Fit.boundary)"
+    if solution.pinned or 0 < owned < count:
+        pinned = "they can pin coefficients of the mean, whatever the other rows say"
+        if solution.pinned:
+            pinned = (
+                f"they alone pin {solution.pinned} of the mean's coefficients, whatever the other "
+                "rows say, and those have no z-value"
+            )
+        return (
+            f"the fitted scale is zero at {rows}. The mean fits these rows exactly, as in a group "
+            f"with constant y, so {pinned}. Scale coefficients that only they identify have NaN "
+            "standard errors. Use a narrower scale, without the columns that single them out"
+        )
+    advice = " The standard errors of scale coefficients that only they identify are NaN."
+    return (
+        f"the fitted scale is zero at {rows}. The estimate is valid, but the theory behind its "
+        f"standard errors does not cover boundary rows.{advice if owned else ''}"
+    )
+
+
 def warn_about(solution: _core.Solution) -> None:
     if not solution.converged:
         warn(
@@ -105,14 +127,7 @@ def warn_about(solution: _core.Solution) -> None:
             ConvergenceWarning,
         )
     if len(solution.boundary):
-        rows = "row" if len(solution.boundary) == 1 else "rows"
-        owned = " The standard errors of scale coefficients that only they identify are NaN."
-        warn(
-            f"the fitted scale is zero at {rows} {listing(solution.boundary)} (Fit.boundary). The "
-            "estimate is valid, but the theory behind its standard errors does not cover boundary "
-            "rows." + (owned if len(solution.unidentified) else ""),
-            BoundaryWarning,
-        )
+        warn(_boundary_message(solution), BoundaryWarning)
     count, row = solution.leverage_rows
     if count:
         warn(

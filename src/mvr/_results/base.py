@@ -82,9 +82,8 @@ class Result:
 
     @property
     def zvalues(self) -> Floats:
-        """params / se."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return self.params / self.se
+        """params / se. NaN for a coefficient that boundary rows pin, whose se is zero."""
+        return self.params / np.where(self.se == 0, np.nan, self.se)
 
     @property
     def pvalues(self) -> Floats:

@@ -20,7 +20,12 @@ def _without_dropped_columns(spec: Specification, solution: _core.Solution) -> F
     dropped = solution.dropped
     if not dropped.any():
         return Fit(spec, solution)
-    return Fit(spec.without(dropped), keep_parameters(solution, ~dropped))
+    spec = spec.without(dropped)
+    x, z = (
+        side._replace(relations=solution.relations(i)[list(side.dropped)]) if side.dropped else side
+        for i, side in enumerate((spec.x, spec.z))
+    )
+    return Fit(spec._replace(x=x, z=z), keep_parameters(solution, ~dropped))
 
 
 def build_result(spec: Specification, solution: _core.Solution) -> Fit:

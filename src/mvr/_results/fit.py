@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -12,8 +12,9 @@ from mvr._data.arrays import Floats
 from mvr._data.extras import require
 from mvr._data.frames import is_dask
 from mvr._data.scalars import read_fraction
-from mvr._inference import prediction, rows, wald
+from mvr._inference import prediction, wald
 from mvr._inference.influence import influence
+from mvr._inference.rows import Rows
 from mvr._model.estimates import AnyEstimates
 from mvr._model.scales import Scale
 from mvr._model.specification import Specification
@@ -80,10 +81,14 @@ class Fit(Result):
         """How many bootstrap resamples had no fit, and are not in the covariance."""
         return self._spec.cov.failed_resamples
 
-    def wald_test(self, R: ArrayLike | Sequence[str], r: ArrayLike | None = None) -> wald.WaldTest:
+    def wald_test(
+        self, R: ArrayLike | Sequence[str] | Mapping[str, float], r: ArrayLike | None = None
+    ) -> wald.WaldTest:
         """Test R @ params = r, where r is zero by default.
 
-        R has a row for each restriction, or is one of `names`, or a list of them.
+        R is equations such as "a + b = 0, c = 2"; a coefficient's or a term's name, or a list of
+        them; a dict of coefficients and their values; or a matrix with a row for each restriction.
+        A frame's columns are matched by name.
         """
         return wald.wald_test(*self._parts, R, r)
 
@@ -95,13 +100,13 @@ class Fit(Result):
         """The mean x'beta of each row. Pass the columns as they were passed to the fit."""
         if is_dask(X):
             return prediction.predict_lazily(self.predict, X, "mean")
-        return prediction.mean(*self._parts, rows.read_x(self._spec, X))
+        return prediction.mean(*self._parts, Rows(self._spec, X=X).x)
 
     def predict_std(self, Z: ArrayLike) -> Floats:
         """The standard deviation s(z'gamma) of each row: NaN, with a warning, where undefined."""
         if is_dask(Z):
             return prediction.predict_lazily(self.predict_std, Z, "std")
-        return prediction.std(*self._parts, rows.read_z(self._spec, Z))
+        return prediction.std(*self._parts, Rows(self._spec, Z=Z).z)
 
     def predict_interval(
         self,
@@ -119,14 +124,14 @@ class Fit(Result):
         """
         if kind not in ("observation", "mean"):
             raise ValueError(f"kind must be 'observation' or 'mean', not {kind!r}")
+        rows = Rows(self._spec, X=X, Z=Z)
+        x = rows.x
         if kind == "mean":
             if residuals is not None:
                 raise ValueError("residuals calibrate an observation's interval, not kind='mean'")
-            x = rows.read_x(self._spec, X)
             unit = prediction.mean_std(*self._parts, x)
         else:
-            x, z = rows.read_both(self._spec, X, Z)
-            unit = prediction.std(*self._parts, z)
+            unit = prediction.std(*self._parts, rows.z)
             if residuals is None:
                 unit = np.hypot(unit, prediction.mean_std(*self._parts, x))
         if residuals is None:
@@ -144,11 +149,9 @@ class Fit(Result):
         standardized: bool = False,
     ) -> Floats:
         """y - x'beta, divided by s(z'gamma) if standardized. A formula's fit finds y in X."""
-        x, z = (
-            rows.read_both(self._spec, X, Z) if standardized else (rows.read_x(self._spec, X), None)
-        )
-        raw = rows.read_y(self._spec, x, X, y).values - prediction.mean(*self._parts, x)
-        return raw if z is None else raw / prediction.nonzero_std(*self._parts, z)
+        rows = Rows(self._spec, X=X, y=y, Z=Z)
+        raw = prediction.residuals(*self._parts, rows)
+        return raw / prediction.nonzero_std(*self._parts, rows.z) if standardized else raw
 
     def loglik(
         self,
@@ -159,15 +162,7 @@ class Fit(Result):
         counts: ArrayLike | None = None,
     ) -> float:
         """The Gaussian log-likelihood, summed over the rows. It compares with that of OLS."""
-        x, z = rows.read_both(self._spec, X, Z)
-        raw = rows.read_y(self._spec, x, X, y).values - prediction.mean(*self._parts, x)
-        s, copies = (
-            prediction.nonzero_std(*self._parts, z),
-            rows.read_weights(self._spec, x, X, counts, "counts"),
-        )
-        used = (copies > 0) & ~np.isnan(raw + z.values.sum(axis=1))
-        density = -np.log(s[used] * np.sqrt(2 * np.pi)) - (raw[used] / s[used]) ** 2 / 2
-        return float(copies[used] @ density)
+        return prediction.loglik(*self._parts, Rows(self._spec, X=X, y=y, Z=Z, counts=counts))
 
     def influence(
         self,
@@ -183,11 +178,7 @@ class Fit(Result):
         """
         if self._spec.weighted and weights is None:
             raise ValueError("this fit has weights, on which influence depends; pass weights")
-        x, z = rows.read_both(self._spec, X, Z)
-        outcome = rows.read_y(self._spec, x, X, y)
-        return influence(
-            *self._parts, x, outcome, z, rows.read_weights(self._spec, x, X, weights, "weights")
-        )
+        return influence(*self._parts, Rows(self._spec, X=X, y=y, Z=Z, weights=weights))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A table of the estimates, with intervals at level 1 - alpha. Print it."""
@@ -245,7 +236,17 @@ class Fit(Result):
     @property
     def __maketables_coef_table__(self) -> Any:
         theirs = {"coef": "b", "z": "t", "lower": "ci95l", "upper": "ci95u"}
-        return self.to_frame().drop(columns="part").rename(columns=theirs)
+        table = self.to_frame().drop(columns="part").rename(columns=theirs)
+        # It reads a colon as an interaction, and knows the constant as Intercept.
+        x, z = (list(side.names) for side in (self._spec.x, self._spec.z))
+        for names, side in (x, self._spec.x), (z, self._spec.z):
+            is_constant = side.added_constant or "const" in names
+            if is_constant and "Intercept" not in names:
+                names[0 if side.added_constant else names.index("const")] = "Intercept"
+        table.index = [*x, *(f"Scale of {name}" for name in z)]
+        if self._spec.cov.name is None:
+            table = table.assign(se=np.nan, t=np.nan, p=np.nan, ci95l=np.nan, ci95u=np.nan)
+        return table
 
     @property
     def __maketables_depvar__(self) -> str:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from mvr._data.errors import listing
 from mvr._data.scalars import read_fraction
 from mvr._inference.wald import het_test
@@ -54,6 +56,12 @@ def _notes(spec: Specification, estimates: AnyEstimates) -> list[str]:
         notes.append(
             f"Boundary rows, where the scale is zero: {listing(estimates.boundary)}. "
             "The theory behind the standard errors does not cover them."
+        )
+    if spec.cov.name and (pinned := np.flatnonzero(estimates.se[: spec.x.size] == 0)).size:
+        notes.append(
+            f"The mean fits those rows exactly, so they alone pin "
+            f"{listing([spec.names[j] for j in pinned])}, whatever the other rows say. Use a "
+            "narrower scale, without the columns that single them out."
         )
     if len(estimates.unidentified):
         notes.append(

@@ -6,6 +6,7 @@ The tables here give each saved key its attribute, so the code's names can chang
 from __future__ import annotations
 
 import json
+import math
 import zlib
 from typing import Any
 
@@ -13,15 +14,16 @@ import numpy as np
 
 from mvr import _core
 from mvr._data.arrays import Floats
-from mvr._data.encoder import Encoder
+from mvr._data.errors import brief
 from mvr._model.covariances import FittedCovariance
 from mvr._model.estimates import AnyEstimates, Estimates, frozen
 from mvr._model.regressors import Regressors
 from mvr._model.scales import AbsentScale, Power, Scale, ScaleLike, resolve_scale
 from mvr._model.specification import Specification
+from mvr._results.saved_encoders import load_encoder, save_encoder, upgrade_encoders
 
 FORMAT = "mvr.Fit"
-VERSION = 1
+VERSION = 2
 
 State = dict[str, Any]
 # For each key, its attribute and the types that it may have. A list stands for a list of its type.
@@ -43,6 +45,7 @@ _SPECIFICATION: Fields = {
     "drop_missing": ("drop_missing", bool),
     "dropped_rows": ("dropped_rows", [int]),
     "formula": ("formula", str, None),
+    "assumed_bread": ("assumed_bread", bool),
 }
 _COVARIANCE: Fields = {
     "cov": ("name", str, None),
@@ -73,11 +76,19 @@ _ARRAYS = {
     "bread": ("bread", 2),
     "correction": ("correction", 2),
 }
-_ENCODER = {
-    "spec": "spec",
-    "outcome_spec": "outcome_spec",
-    "variables": "variables",
-    "outcome_variables": "outcome_variables",
+# The values that a count may have, from and to.
+_RANGES = {
+    "inputs": (0, _core.MAX_PARAMETERS),
+    "clusters": (2, math.inf),
+    "resamples": (2, math.inf),
+    "nobs": (3, math.inf),
+    **dict.fromkeys(("lags", "failed_resamples", "iterations"), (0, math.inf)),
+    **dict.fromkeys(("dropped", "dropped_rows", "boundary"), (0, 2**63 - 1)),
+}
+_CHOICES = {
+    "argument": ("X", "Z"),
+    "assume": (None, "mean", "mean-variance"),
+    "cov": (None, "HC0", "HC1", "HC3", "cluster", "HAC", "bootstrap"),
 }
 _BATCH = {
     "params": "params",
@@ -112,6 +123,10 @@ def _load_fields(state: State, fields: Fields) -> State:
         value = state[key]
         if not any(_is_of(value, kind) for kind in kinds):
             raise TypeError(f"{key} has the wrong type")
+        low, high = _RANGES.get(key, (None, None))
+        counts = [] if low is None or value is None else value if type(value) is list else [value]
+        if value not in _CHOICES.get(key, [value]) or not all(low <= c <= high for c in counts):
+            raise ValueError(f"{key} cannot be {brief(value)}")
         attributes[attribute] = tuple(value) if type(value) is list else value
     return attributes
 
@@ -157,40 +172,76 @@ def _load_scale(state: State, custom: Scale | None) -> ScaleLike:
     return Power(state["a"]) if state["kind"] == "power" else resolve_scale(state["kind"])[0]
 
 
+def _save_regressors(side: Regressors) -> State:
+    return _save_fields(side, _REGRESSORS) | {"relations": _save_array(side.relations)}
+
+
+def _load_regressors(state: State) -> Regressors:
+    side = Regressors(**_load_fields(state, _REGRESSORS))
+    if len(side.input_names) != side.inputs or len(side.names) != side.size:
+        raise ValueError("the columns do not match their names")
+    if state["relations"] is None:
+        return side
+    relations = _load_array(state["relations"]).reshape(len(side.dropped), side.inputs + 1)
+    return side._replace(relations=relations)
+
+
 def _save_specification(spec: Specification) -> State:
     return {
         **_save_fields(spec, _SPECIFICATION),
         **_save_fields(spec.cov, _COVARIANCE),
         "scale": _save_scale(spec.scale),
-        "mean": _save_fields(spec.x, _REGRESSORS),
-        "spread": _save_fields(spec.z, _REGRESSORS),
+        "mean": _save_regressors(spec.x),
+        "spread": _save_regressors(spec.z),
     }
 
 
 def _load_specification(state: State, custom: Scale | None) -> Specification:
-    x, z = (Regressors(**_load_fields(state[key], _REGRESSORS)) for key in ("mean", "spread"))
-    for side in x, z:
-        if len(side.input_names) != side.inputs or len(side.names) != side.size:
-            raise ValueError("the columns do not match their names")
+    cov = FittedCovariance(**_load_fields(state, _COVARIANCE))
+    if cov.name != "bootstrap" and (cov.name == "cluster") != (cov.clusters is not None):
+        raise ValueError(f"clusters cannot be {cov.clusters} with the covariance {cov.name}")
     return Specification(
         scale=_load_scale(state["scale"], custom),
-        x=x,
-        z=z,
-        cov=FittedCovariance(**_load_fields(state, _COVARIANCE)),
+        x=_load_regressors(state["mean"]),
+        z=_load_regressors(state["spread"]),
+        cov=cov,
         **_load_fields(state, _SPECIFICATION),
     )
 
 
+def _fit_checksum(spec: Specification, estimates: AnyEstimates, version: int) -> int:
+    """Format 1's covered the arrays alone."""
+    arrays = [getattr(estimates, attribute) for attribute, _ in _ARRAYS.values()]
+    if version > 1:
+        counts = [
+            estimates.nobs,
+            spec.cov.clusters,
+            spec.cov.lags,
+            spec.x.size,
+            *estimates.boundary,
+        ]
+        arrays += [[count or 0 for count in counts], spec.x.relations, spec.z.relations]
+    return _checksum(arrays)
+
+
 def save(spec: Specification, estimates: AnyEstimates) -> State:
-    arrays = {key: getattr(estimates, attribute) for key, (attribute, _) in _ARRAYS.items()}
     return {
         "format": FORMAT,
         "version": VERSION,
         "model": _save_specification(spec),
         **_save_fields(estimates, _COUNTS),
-        **{key: _save_array(values) for key, values in arrays.items()},
-        "checksum": _checksum(list(arrays.values())),
+        **{key: _save_array(getattr(estimates, name)) for key, (name, _) in _ARRAYS.items()},
+        "checksum": _fit_checksum(spec, estimates, VERSION),
     }
+
+
+def _upgraded(state: State) -> State:
+    """With every key of the current format. `version` stays, since it decides the checksum."""
+    if state["version"] == VERSION:
+        return state
+    model = state["model"]
+    added = {side: model[side] | {"relations": None} for side in ("mean", "spread")}
+    return state | {"model": model | added | {"assumed_bread": model["assume"] is not None}}
 
 
 def check_version(state: object) -> None:
@@ -214,20 +265,17 @@ def _load_estimates(state: State, spec: Specification) -> Estimates:
     for key, (attribute, axes) in _ARRAYS.items():
         shape = (-1, size) if key == "unidentified" else (size,) * axes
         arrays[attribute] = None if key in absent else _load_array(state[key]).reshape(shape)
-    if _checksum(list(arrays.values())) != state["checksum"]:
-        raise ValueError("its numbers do not match their checksum")
     arrays["loss"], arrays["ols_loss"] = float(arrays["loss"]), float(arrays["ols_loss"])
-    return Estimates(**_load_fields(state, _COUNTS), **arrays)
+    estimates = Estimates(**_load_fields(state, _COUNTS), **arrays)
+    if _fit_checksum(spec, estimates, state["version"]) != state["checksum"]:
+        raise ValueError("its numbers do not match their checksum")
+    return estimates
 
 
 def load(state: Any, custom: Scale | None = None) -> tuple[Specification, Estimates]:
     check_version(state)
     try:
-        if (
-            state["model"]["spread"]["inputs"] + state["model"]["mean"]["inputs"]
-            > _core.MAX_PARAMETERS
-        ):
-            raise ValueError("it has too many columns")
+        state = _upgraded(state)
         spec = _load_specification(state["model"], custom)
         return spec, _load_estimates(state, spec)
     except (KeyError, TypeError, ValueError, OverflowError) as error:
@@ -254,24 +302,20 @@ def from_json(text: str | bytes, scale: Scale | None) -> tuple[Specification, Es
 
 def pickled(spec: Specification, estimates: AnyEstimates) -> State:
     """The saved form, and the code that JSON leaves out."""
-    encoders = [
-        side.encoder and {key: getattr(side.encoder, name) for key, name in _ENCODER.items()}
-        for side in (spec.x, spec.z)
-    ]
+    encoders = [side.encoder and save_encoder(side.encoder) for side in (spec.x, spec.z)]
     return save(spec, estimates) | {"custom_scale": _custom_scale(spec), "encoders": encoders}
 
 
 def _custom_scale(spec: Specification) -> Scale | None:
-    return spec.scale if type(spec.scale) is Scale else None
+    is_absent = isinstance(spec.scale, AbsentScale)
+    return spec.scale if isinstance(spec.scale, Scale) and not is_absent else None
 
 
 def unpickled(state: State) -> tuple[Specification, Estimates]:
     spec, estimates = load(state, state.get("custom_scale"))
     if state["encoders"][0] is not None:
-        x, z = (
-            Encoder(**{name: saved[key] for key, name in _ENCODER.items()})
-            for saved in state["encoders"]
-        )
+        saved = state["encoders"]
+        x, z = map(load_encoder, upgrade_encoders(saved) if state["version"] == 1 else saved)
         spec = spec._replace(x=spec.x._replace(encoder=x), z=spec.z._replace(encoder=z))
     return spec, estimates
 
@@ -291,4 +335,8 @@ def unpickled_batch(state: State) -> tuple[Specification, State, list[Any]]:
     """The specification, the stacked arrays, and each fit."""
     check_version(state)
     arrays = {name: frozen(state["arrays"][key]) for key, name in _BATCH.items()}
-    return _load_specification(state["model"], state["custom_scale"]), arrays, state["fits"]
+    return (
+        _load_specification(_upgraded(state)["model"], state["custom_scale"]),
+        arrays,
+        state["fits"],
+    )

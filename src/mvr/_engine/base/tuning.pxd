@@ -152,7 +152,9 @@ cdef extern from *:
     const double NULL_GRAM "1e-12"
     # Those of the boundary rows' Hessian, beside its largest entry.
     const double NULL_HESSIAN "1e-13"
-    # A pinned coefficient's variance of zero may round to this far below.
+    # A variance under this share of an ordinary one is that of a coefficient that they pin.
+    const double PINNED "1e-12"
+    # Such a variance of zero may round to this far below.
     const double VARIANCE_NOISE "1e-14"
 
     # ---- HC3. Chosen so that the errors stay within 1% of refitting every row.

@@ -232,7 +232,7 @@ cdef struct Source:
 
 cdef struct Options:
     Scale scale
-    Intercept intercept
+    Intercept intercept[2]  # for X and for Z
     bint drop_collinear
     bint efficient
     CovarianceKind covariance
@@ -270,6 +270,7 @@ cdef struct Report:
     int64_t failed_refits
     bint singular  # the Hessian has no inverse, so the covariance is NaN
     int collinear_side
+    int pinned  # coefficients of the mean that boundary rows fix, so that their variance is zero
 
 
 cdef struct Result:
@@ -278,6 +279,9 @@ cdef struct Result:
     Report* report
     double* params
     double* relation  # after COLLINEAR, each column's share in it, a constant's first
+    # For X, then any Z of its own, a row for each input column. That of a dropped one is the
+    # relation that the data keep to, of size 1: a constant, and then a weight for each column.
+    double* relations
     double* se
     double* cov
     unsigned char* dropped  # a flag for each parameter

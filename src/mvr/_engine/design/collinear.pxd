@@ -45,6 +45,7 @@ cdef inline double read_relation(Columns* columns, const double* row, int j) noe
             weights[side.source[i]] = row[i] * side.factor[i]
             level += row[i] * side.factor[i] * side.centre[i]
             terms += fabs(row[i]) * columns.magnitude[i]
+    columns.relation_size = terms / sqrt(columns.weight)
     return level if fabs(level) * sqrt(columns.weight) > CONSTANT_MARGIN * DEPENDENT * terms else 0
 
 
@@ -61,6 +62,20 @@ cdef inline Status describe_relation(Columns* columns, double level) noexcept no
         if side.source[i] != CONSTANT_COLUMN and columns.magnitude[i] > 0:
             weights[side.source[i]] *= columns.magnitude[i] / side.factor[i]
     return COLLINEAR
+
+
+cdef inline void write_relation(Columns* columns, int dropped, double level) noexcept nogil:
+    cdef double* out
+    if columns.relations == NULL:
+        return
+    out = columns.relations + dropped * (columns.inputs + 1)
+    out[0] = -level
+    copy(out + 1, columns.relation + 1, columns.inputs)
+    if columns.replaced >= 0:
+        out[0] = 0
+        add_multiple(out + 1, -level, columns.unity, columns.inputs)
+    if columns.relation_size > 0:
+        rescale(out, 1 / columns.relation_size, columns.inputs + 1)
 
 
 cdef inline void remove_dependent(Columns* columns) noexcept nogil:
@@ -91,12 +106,13 @@ cdef inline Status resolve_dependent(
         if columns.verdict[j] != DEPENDENT_COLUMN:
             continue
         level = read_relation(columns, mix + j * side.count, j)
-        if level != 0 and added_constant(columns) and options.intercept != ADD_INTERCEPT:
+        if level != 0 and added_constant(columns) and columns.intercept != ADD_INTERCEPT:
             columns.replaced = side.source[j]
             copy(columns.unity, columns.relation + 1, columns.inputs)
             rescale(columns.unity, 1 / level, columns.inputs)
         elif options.drop_collinear:
             columns.dropped[side.source[j]] = True
+            write_relation(columns, side.source[j], level)
         else:
             return describe_relation(columns, level)
     remove_dependent(columns)

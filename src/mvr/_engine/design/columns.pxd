@@ -6,7 +6,14 @@ from libc.string cimport memset
 from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles
 from mvr._engine.base.linalg cimport cholesky, set_identity
 from mvr._engine.base.sums cimport triangle
-from mvr._engine.base.types cimport CONSTANT_COLUMN, OUTCOME_COLUMN, Design, Monitor, Side
+from mvr._engine.base.types cimport (
+    CONSTANT_COLUMN,
+    OUTCOME_COLUMN,
+    Design,
+    Intercept,
+    Monitor,
+    Side,
+)
 
 
 cdef enum Verdict:
@@ -19,11 +26,14 @@ cdef struct Columns:
     Side* side
     int inputs  # columns of the caller's matrix
     bint has_outcome
+    Intercept intercept
     bint settled
     int replaced  # the input column that gave way to the constant, or -1
     double* unity  # then the combination of input columns that equals 1
     unsigned char* dropped
     double* relation  # after COLLINEAR, the share in it of a constant and of each input column
+    double relation_size  # the root mean square of its terms
+    double* relations  # where to write those of dropped columns, as in Result, or NULL
     double* ols  # the working coefficients of y
     double weight
     double* first_gram  # of the columns before any mixing; packed

@@ -168,7 +168,7 @@ cdef inline Status refine(
             status = resolve_dependent(columns, scratch[2], options)
             if status != OK:
                 return status
-        elif options.intercept == NO_INTERCEPT and added_constant(columns):
+        elif columns.intercept == NO_INTERCEPT and added_constant(columns):
             remove_constant(columns)
         else:
             exact = columns.has_outcome and columns.verdict[side.width] == DEPENDENT_COLUMN
@@ -198,6 +198,7 @@ cdef inline Status choose_columns(
     request.want, request.design, request.stride = GRAM, design, 1
     for i in range(count):
         list_columns(sides + i, True)
+        sides[i].intercept = options.intercept[i]
     status = sample.locate(sample.context, design)
     for attempt in range(MAX_GRAMS):
         share_columns(design)

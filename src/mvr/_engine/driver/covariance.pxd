@@ -10,6 +10,7 @@ from mvr._engine.base.types cimport (
     HC3,
     HESSIAN,
     MEAT,
+    NOTHING,
     OK,
     RIGHT_MEAN_AND_VARIANCE,
     Options,
@@ -98,6 +99,21 @@ cdef inline void write_bread(Result* result, const Workspace* work) noexcept nog
         copy(result.correction, work.correction, square)
 
 
+cdef inline Status write_exact_bread(
+    Workspace* work, const Options* options, Result* result
+) noexcept nogil:
+    """What leaving a row out does is a matter of the true Hessian, whatever the errors assume."""
+    cdef Status status = OK
+    if options.efficient:
+        status = find_correction(
+            work.correction, work.exact_first_bread, &work.sandwich, &work.solver, NOTHING
+        )
+    if status == OK:
+        status = sandwich_parts(&work.sandwich, &work.solver, HESSIAN, NOTHING, 0)
+    write_bread(result, work)
+    return status
+
+
 cdef inline Status estimate_covariance(
     Workspace* work, Source* whole, const Options* options, Result* result
 ) noexcept nogil:
@@ -109,7 +125,9 @@ cdef inline Status estimate_covariance(
     cdef Status status = OK
     if not comes_with_the_fit(options) and not has_fresh_hessian(work, whole, options):
         forget_sums(solver, whole)
-    if needs_correction(options):
+    if options.assume and result.bread != NULL:
+        status = write_exact_bread(work, options, result)
+    if status == OK and needs_correction(options):
         status = find_correction(
             work.correction, work.first_bread, sandwich, solver, options.assume
         )
@@ -124,7 +142,8 @@ cdef inline Status estimate_covariance(
     solver.source = whole
     sandwich.singular |= result.report.singular  # from the first step
     result.report.singular = sandwich.singular
-    write_bread(result, work)
+    if not options.assume:
+        write_bread(result, work)
     if sandwich.singular:
         fill(meat, NAN, q * q)
     elif options.covariance == HC3:

@@ -15,6 +15,8 @@ from mvr._engine.base.types cimport (
     HESSIAN,
     INTERRUPTED,
     NO_POSITIVE_SCALE,
+    NOT_CONVERGED,
+    NOTHING,
     OK,
     TOO_FEW_ROWS,
     Data,
@@ -37,7 +39,7 @@ from mvr._engine.driver.workspace cimport Workspace, open_workspace
 from mvr._engine.kernels.scales cimport set_units
 from mvr._engine.solve.solver cimport solve_from
 from mvr._engine.solve.start cimport Start, find_start, given_start, place_ols_point
-from mvr._engine.solve.state cimport Solver, evaluate, open_solver
+from mvr._engine.solve.state cimport Solver, evaluate, open_solver, return_to_best
 
 
 cdef inline Status prepare(
@@ -48,6 +50,9 @@ cdef inline Status prepare(
     cdef Status status
     if source.rows < 3:
         return TOO_FEW_ROWS
+    work.sides[0].relations = work.sides[1].relations = result.relations
+    if result.relations != NULL:
+        work.sides[1].relations += work.sides[0].inputs * (work.sides[0].inputs + 1)
     status = choose_columns(
         work.sides, design, source, &work.rows.source, options, &work.solver.here.sums,
         work.sandwich.scratch, &result.report.collinear_side,
@@ -101,6 +106,8 @@ cdef inline Status find_estimate(
         )
     if solved == OK:
         solved = solve_from(&work.solver, &work.working_set, start)
+    if solved == NOT_CONVERGED:
+        solved = return_to_best(&work.solver)
     if not has_estimate(solved):
         return solved
     result.report.iterations += work.solver.iterations
@@ -130,11 +137,15 @@ cdef inline Status solve_again_reweighted(
 ) noexcept nogil:
     """The efficient step: divide each row's loss by the scale just fitted."""
     cdef Solver* solver = &work.solver
-    cdef Status status
+    cdef Status status = OK
     if work.sandwich.boundary_rows > 0:
         return FIRST_STEP_ON_BOUNDARY
     forget_sums(solver, source)
-    status = sandwich_parts(&work.sandwich, solver, HESSIAN, options.assume, 0)
+    if options.assume:
+        status = sandwich_parts(&work.sandwich, solver, HESSIAN, NOTHING, 0)
+        copy(work.exact_first_bread, work.sandwich.bread, solver.size * solver.size)
+    if status == OK:
+        status = sandwich_parts(&work.sandwich, solver, HESSIAN, options.assume, 0)
     if status != OK:
         return status
     result.report.singular = work.sandwich.singular

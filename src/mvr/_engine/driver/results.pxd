@@ -4,7 +4,7 @@ from libc.math cimport NAN, fabs, sqrt
 from libc.string cimport memcpy
 
 from mvr._engine.base.linalg cimport clear, congruence, copy, dot, largest_magnitude, rescale
-from mvr._engine.base.tuning cimport NOT_IDENTIFIED, VARIANCE_NOISE
+from mvr._engine.base.tuning cimport NOT_IDENTIFIED, PINNED, VARIANCE_NOISE
 from mvr._engine.base.types cimport Design, Result
 from mvr._engine.covariance.bread cimport Sandwich
 from mvr._engine.design.columns cimport Columns, added_constant, has_constant
@@ -95,6 +95,7 @@ cdef inline void write_covariance(
     cdef int p = result_size(sides), q = solver.size
     cdef double* basis = sandwich.scratch[0]
     cdef double* sizes = sandwich.scratch[2]
+    cdef double pinned = PINNED * (sandwich.boundary_rows > 0) / result.report.observations
     cdef int i, j
     write_unidentified(result, sandwich, q)
     write_full_basis(basis, sides, solver, sandwich.scratch[1])
@@ -111,8 +112,9 @@ cdef inline void write_covariance(
             sizes[i] = NAN
     congruence(working, basis, working, p, q, sandwich.scratch[1], solver.monitor)
     for i in range(p):
-        if -VARIANCE_NOISE < working[i * p + i] < 0:
+        if -VARIANCE_NOISE < working[i * p + i] < pinned:
             working[i * p + i] = 0
+            result.report.pinned += i < coefficient_count(sides) and sizes[i] > 0
         if result.se != NULL:
             result.se[i] = sqrt(working[i * p + i]) * sizes[i]
         for j in range(i + 1 if result.cov != NULL else 0):

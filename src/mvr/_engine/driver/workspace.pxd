@@ -33,6 +33,7 @@ cdef struct Workspace:
     double groups  # how many of those
     double* first  # the efficient step's first theta
     double* first_bread
+    double* exact_first_bread  # without what Options.assume simplifies
     double* correction
 
 
@@ -74,6 +75,7 @@ cdef inline void lay_out(
     if options.efficient:
         work.first = allocate_doubles(arena, size)
         work.first_bread = allocate_doubles(arena, size * size)
+        work.exact_first_bread = allocate_doubles(arena, size * size)
         work.correction = allocate_doubles(arena, size * size)
 
 

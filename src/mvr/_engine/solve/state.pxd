@@ -17,6 +17,7 @@ from mvr._engine.base.sums cimport (
 from mvr._engine.base.tuning cimport (
     FIRST_RIDGE,
     HESSIAN_PARAMETERS,
+    LOSS_NOISE,
     MAX_APPROACHES,
     PIVOT_FLOOR,
     STAND_IN_COUPLING,
@@ -25,10 +26,12 @@ from mvr._engine.base.tuning cimport (
     THETA_NOISE,
 )
 from mvr._engine.base.types cimport (
+    ABSOLUTE,
     EXPONENTIAL,
     GRADIENT,
     HESSIAN,
     LINEAR,
+    NOT_CONVERGED,
     OK,
     Design,
     Monitor,
@@ -68,6 +71,9 @@ cdef struct Solver:
     double* tangent  # of the barrier path
     double* ols_point  # OLS with a constant scale, well inside the domain
     double* limit  # where the barrier path ends
+    double* best  # of all the points at which every row was summed
+    double best_loss
+    Source* whole
     bint on_path  # the solution lies on the barrier path, so limit is set
 
 
@@ -82,6 +88,7 @@ cdef inline void allocate_solver(Solver* solver, Arena* arena, Shape shape) noex
     solver.negative_curvature = allocate_doubles(arena, size)
     solver.tangent = allocate_doubles(arena, size)
     solver.ols_point = allocate_doubles(arena, size)
+    solver.best = allocate_doubles(arena, size)
     solver.limit = allocate_doubles(arena, size)
 
 
@@ -91,6 +98,7 @@ cdef inline void open_solver(
     solver.source, solver.design, solver.monitor = source, design, &options.monitor
     solver.stride, solver.size = 1, parameter_count(design)
     solver.tolerance, solver.max_iterations = options.tolerance, options.max_iterations
+    solver.whole, solver.best_loss = source, INFINITY
     solver.slack, solver.disabled = 0, options.disabled
     solver.announces = options.monitor.iteration != NULL
     solver.iterations, solver.on_path, solver.wants_meat = 0, False, False
@@ -108,16 +116,36 @@ cdef inline Request request_at(const Solver* solver, const double* theta, int wa
     return request
 
 
+cdef inline bint is_feasible(const Solver* solver, const Sums* sums) noexcept nogil:
+    return sums.reach == 0 and (sums.lowest > 0 or not solver.design.scale.bounded)
+
+
 cdef inline Status evaluate(
     Solver* solver, Point* point, int want, double barrier, const double* origin, double keep
 ) noexcept nogil:
     """Sweep at the point. On a bounded scale each t must keep a share of its value at origin."""
     cdef Request request = request_at(solver, point.theta, want)
+    cdef Status status
     request.barrier = barrier
     if solver.design.scale.bounded:
         request.origin, request.keep = origin, keep
     point.barrier, point.holds = barrier, want
-    return solver.source.sweep(solver.source.context, &request, &point.sums)
+    status = solver.source.sweep(solver.source.context, &request, &point.sums)
+    if solver.source == solver.whole and solver.stride == 1 and not want & ABSOLUTE:
+        if is_feasible(solver, &point.sums) and point.sums.loss < solver.best_loss:
+            solver.best_loss = point.sums.loss
+            copy(solver.best, point.theta, solver.size)
+    return status
+
+
+cdef inline Status return_to_best(Solver* solver) noexcept nogil:
+    """After giving up. The barrier, and a model that misled, can both lead uphill."""
+    cdef Status status = OK
+    if solver.best_loss < solver.here.sums.loss * (1 - LOSS_NOISE):
+        copy(solver.here.theta, solver.best, solver.size)
+        solver.on_path = False
+        status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+    return NOT_CONVERGED if status == OK else status
 
 
 cdef inline void place_trial(Solver* solver, double length) noexcept nogil:

@@ -51,6 +51,7 @@ from mvr._engine.solve.state cimport (
     announce,
     approach,
     distance,
+    evaluate,
     hessian_cost,
     request_at,
     steps_left,
@@ -218,6 +219,19 @@ cdef inline void copy_tail_limits(Request* request, const WorkingSet* self) noex
         request.low, request.high = self.split.low, self.split.high
 
 
+cdef inline Status stop_short(WorkingSet* self, Solver* solver) noexcept nogil:
+    """Out of steps: try the last two points on all the rows, where either may be infeasible."""
+    cdef Status status
+    solver.on_path = False
+    copy(solver.trial.theta, self.bulk.theta, solver.size)
+    status = evaluate(solver, &solver.trial, GRADIENT, 0, NULL, 0)
+    if status == OK:
+        status = evaluate(solver, &solver.here, GRADIENT, 0, NULL, 0)
+    if status == OK:
+        status = approach(solver, solver.here.theta, INFINITY)
+    return NOT_CONVERGED if status == OK else status
+
+
 cdef inline Status minimise_with_working_set(
     WorkingSet* self, Solver* solver, double expected
 ) noexcept nogil:
@@ -253,7 +267,7 @@ cdef inline Status minimise_with_working_set(
         if close and (want & HESSIAN or not solver.wants_meat):
             break
         if solver.iterations >= solver.max_iterations:
-            return FALL_BACK
+            return stop_short(self, solver)
         if want & HESSIAN:
             if attempt > 2 and error > STALLED * newton_error:
                 return FALL_BACK

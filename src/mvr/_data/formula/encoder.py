@@ -1,0 +1,180 @@
+"""From a frame to the columns of one part of a formula, alike at the fit and at prediction."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mvr._data.arrays import Argument, Floats, Mask
+from mvr._data.errors import ModelWarning, brief, listing, warn
+from mvr._data.formula.columns import as_frame, import_pandas, typed_columns
+from mvr._data.formula.evaluation import Categories, Evaluator, Learnt, Values, checksum
+from mvr._data.formula.parsing import Expression, import_formulaic, read_expression
+from mvr._data.frames import is_pandas, to_pandas
+
+
+class Factor(NamedTuple):
+    is_code: bool
+    levels: list[Any] | None
+    checksum: int | None = None  # of its values in the fit, if each row's depends on the others
+
+
+class Product(NamedTuple):
+    """Every product of one column from each factor, the first factor's varying fastest."""
+
+    multiplier: float
+    factors: tuple[tuple[str, bool], ...]  # each with whether it gives up a column to a constant
+
+
+class Coded(NamedTuple):
+    """A categorical factor's values, with each row's position among the levels: -1 if missing."""
+
+    values: Categories
+    levels: list[Any]
+    codes: NDArray[np.intp]
+
+
+def check_no_lag(expressions: Mapping[str, Expression], rows: Mask) -> None:
+    if not rows.all() and any(expression.takes_a_lag for expression in expressions.values()):
+        raise ValueError(
+            f"the formula takes a lag, which would skip row {np.argmin(rows)}, as that is missing "
+            "or has no weight; add the lag to the data as a column"
+        )
+
+
+def code_levels(text: str, values: Categories, levels: list[Any], name: str, among: Mask) -> Coded:
+    """Refuse a value that is no level, if it is `among` the rows that count."""
+    pandas = import_pandas()
+    codes, distinct = pandas.factorize(values.values)
+    known = pandas.Index(levels, tupleize_cols=False).get_indexer(np.asarray(distinct, object))
+    positions = np.append(known, -1)[codes]
+    unseen = (positions < 0) & (codes >= 0) & among
+    if unseen.any():
+        shown = listing([brief(value) for value in values.values[unseen].unique().tolist()])
+        raise ValueError(
+            f"{name} has a category that the fit never saw: {{{shown}}} in {text}; "
+            "remove those rows, or fit on data that has it"
+        )
+    return Coded(values, levels, positions)
+
+
+def missing_rows(factors: Mapping[str, Values | Coded], rows: int) -> Mask:
+    missing = np.zeros(rows, dtype=bool)
+    for values in factors.values():
+        if isinstance(values, Categories):
+            missing |= values.values.isna().to_numpy()
+        elif not isinstance(values, Coded):
+            for column in values.columns.values():
+                missing |= np.isnan(column)
+    return missing
+
+
+def _category_columns(coded: Coded, reduced: bool) -> list[Any]:
+    codes, levels, contrasts = coded.codes, coded.levels, coded.values.contrasts
+    if contrasts is None:
+        columns = [codes == j for j in range(reduced, len(levels))]
+    else:
+        coding = import_formulaic().transforms.encode_contrasts(
+            import_pandas().Categorical(levels, levels),
+            contrasts,
+            levels=levels,
+            reduced_rank=reduced,
+            output="numpy",
+        )
+        columns = [column[codes] for column in np.asarray(coding.__wrapped__, np.float64).T]
+    if (codes >= 0).all():
+        return columns
+    return [np.where(codes < 0, np.nan, column) for column in columns]
+
+
+def _factor_columns(values: Any, reduced: bool) -> list[Any]:
+    if isinstance(values, Coded):
+        return _category_columns(values, reduced)
+    dropped = values.metadata.drop_field if reduced else object()
+    return [column for key, column in values.columns.items() if key != dropped]
+
+
+@dataclass(frozen=True)
+class Encoder:
+    variables: dict[str, str]  # the frame's columns that it reads, with their kinds
+    factors: dict[str, Factor]
+    products: tuple[Product, ...]
+    names: tuple[str, ...]  # of their columns; where two are equal, the later takes the place
+    learnt: Learnt
+    outcome: Encoder | None = field(default=None, repr=False)
+
+    @cached_property
+    def expressions(self) -> dict[str, Expression]:
+        return {
+            text: read_expression(text, factor.is_code, self.variables)
+            for text, factor in self.factors.items()
+        }
+
+    def _columns(self, factors: Mapping[str, Any]) -> Iterator[Any]:
+        for multiplier, used in self.products:
+            columns = [_factor_columns(factors[text], cut) for text, cut in used]
+            for chosen in product(*reversed(columns)):
+                column = reduce(np.multiply, chosen) if chosen else 1.0
+                yield column if multiplier == 1 else multiplier * column
+
+    def build(self, factors: Mapping[str, Any], rows: Mask, others: Any, name: str) -> Argument:
+        """The columns, from the factors' values on these rows. The rest get `others`."""
+        names = {label: j for j, label in enumerate(dict.fromkeys(self.names))}
+        values: Floats = np.empty((len(rows), len(names)), order="F")
+        places = slice(None) if rows.all() else rows
+        values[~rows] = others
+        with np.errstate(all="ignore"):
+            for label, column in zip(self.names, self._columns(factors), strict=True):
+                values[:, names[label]][places] = column
+        return Argument(name, values, tuple(names))
+
+    def encode(self, data: Any, name: str, skipped: Mask | None = None) -> Argument:
+        """New rows. One that is incomplete, or `skipped`, is NaN."""
+        data = as_frame(data, name)
+        frame = to_pandas(data, tuple(self.variables), name)
+        rows = frame.notna().all(axis=1).to_numpy() & (True if skipped is None else ~skipped)
+        if rows.any():
+            check_no_lag(self.expressions, rows)
+            columns = typed_columns(frame, rows, self.variables, name)
+            evaluator = Evaluator(columns, int(rows.sum()), self.learnt, False, name)
+            encoded = self.build(self._evaluate(evaluator), rows, np.nan, name)
+        else:
+            names = tuple(dict.fromkeys(self.names))
+            encoded = Argument(name, np.full((len(rows), len(names)), np.nan), names)
+        is_labelled = is_pandas(data) and data.ndim == 2
+        return replace(encoded, row_labels=data.index if is_labelled else None)
+
+    def _evaluate(self, evaluator: Evaluator) -> dict[str, Any]:
+        factors: dict[str, Any] = {}
+        for text, factor in self.factors.items():
+            values = evaluator.evaluate(text, self.expressions[text], factor.levels is not None)
+            if factor.checksum is not None and factor.checksum != checksum(values):
+                warn(
+                    f"the formula's {text} gives each row a value that depends on the other rows, "
+                    f"and those of {evaluator.name} are not the fit's; add it to the data as a "
+                    "column",
+                    ModelWarning,
+                )
+            factors[text] = values
+        complete = ~missing_rows(factors, evaluator.rows)
+        for text, values in factors.items():
+            if isinstance(values, Categories):
+                levels = self.factors[text].levels or values.levels
+                factors[text] = code_levels(text, values, levels, evaluator.name, complete)
+        return factors
+
+
+def products_of(structure: Any) -> tuple[tuple[Product, ...], tuple[str, ...]]:
+    """From the structure of one of formulaic's model specifications: the products and names."""
+    products = tuple(
+        Product(float(scoped.scale), tuple((f.factor.expr, f.reduced) for f in scoped.factors))
+        for term in structure
+        for scoped in term.scoped_terms
+    )
+    return products, tuple(str(name) for term in structure for name in term.columns)

@@ -1,0 +1,248 @@
+"""From a formula and a frame to the sample, learning the encodings on the way."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mvr import _core
+from mvr._data.arrays import Argument, Mask, check_aligned, read_vector
+from mvr._data.errors import ModelWarning, brief, listing, warn
+from mvr._data.formula.columns import as_frame, column_kind, import_pandas, pick_rows, typed_columns
+from mvr._data.formula.encoder import Encoder, Factor, check_no_lag, code_levels, missing_rows
+from mvr._data.formula.evaluation import (
+    Categories,
+    Evaluator,
+    Learnt,
+    checksum,
+    depends_on_other_rows,
+)
+from mvr._data.formula.parsing import (
+    Expression,
+    Parts,
+    factors_of,
+    import_formulaic,
+    parse,
+    read_expression,
+)
+from mvr._data.formula.structure import find_structure, least_width
+from mvr._data.frames import column_labels, is_pandas, no_such_column, to_pandas
+from mvr._data.labels import RowLabels
+from mvr._data.sample import Formula, Sample, labels_among
+from mvr._data.text import CONVERT, check_levels, numbers_as_text
+
+
+class _Quantities:
+    """The frame's columns that hold numbers of more than two values. It reads only those asked."""
+
+    def __init__(self, data: Any, available: list[str]) -> None:
+        self.data, self.available = data, available
+
+    def __contains__(self, label: Any) -> bool:
+        if label not in self.available:
+            return False
+        column = to_pandas(self.data, (label,), "data")[label]
+        return bool(column.dtype.kind in "iuf" and column.nunique() > 2)
+
+
+def _read_expressions(parts: Parts, available: list[str]) -> dict[str, Expression]:
+    factors = factors_of([*parts.outcome, *parts.mean, *(parts.scale or ())])
+    expressions = {text: read_expression(text, code, available) for text, code in factors.items()}
+    for expression in expressions.values():
+        for label in expression.unknown:
+            raise no_such_column("data", label, available, in_formula=True)
+        if "exp10" in expression.functions:
+            warn("formulaic's exp10(x) is x**10; for 10**x write I(10**x)", ModelWarning)
+    return expressions
+
+
+def _usable_rows(
+    frame: Any, vectors: list[Argument], labels: RowLabels | None, drop_missing: bool
+) -> tuple[Mask, Mask]:
+    """The rows of the fit, which alone may shape the encodings; and the complete rows."""
+    absent = frame.isna().to_numpy()
+    weighty, complete = np.ones(len(frame), dtype=bool), ~absent.any(axis=1)
+    for vector in vectors:
+        weighty &= vector.values != 0
+    usable = weighty & complete
+    if drop_missing:
+        for missing in [np.isnan(v.values) for v in vectors] + ([labels.missing] if labels else []):
+            usable &= ~missing
+    elif (weighty & ~complete).any():
+        row, column = np.argwhere(absent & weighty[:, None])[0]
+        raise ValueError(
+            f"data has a missing value at row {row}, column {frame.columns[column]!r}; "
+            "remove or replace it, or pass missing='drop'"
+        )
+    if not usable.any():
+        empty = [repr(label) for label in frame.columns[absent.all(axis=0)]] if len(frame) else []
+        cause = f", since column {listing(empty)} has no value" if empty else ""
+        raise ValueError(f"data has too few rows: none is complete and has weight{cause}")
+    return usable, complete
+
+
+def _text_causes(
+    expressions: Mapping[str, Expression], factors: Mapping[str, Any], frame: Any
+) -> dict[str, str]:
+    """For each factor that is categorical only because numbers arrived as text, the cause."""
+    causes = {}
+    for text, expression in expressions.items():
+        if isinstance(factors[text], Categories) and not expression.functions - {"I"}:
+            for label in expression.columns:
+                column = frame[label]
+                if str(column.dtype) != "category" and (cause := numbers_as_text(column)):
+                    causes[text] = f"column {label!r} {cause}"
+    return causes
+
+
+def _check_outcome(terms: Any, factors: Mapping[str, Any], frame: Any) -> None:
+    texts = list(factors_of(terms))
+    if len(terms) != 1 or sum(len(getattr(factors[t], "columns", "1")) > 1 for t in texts):
+        raise ValueError(
+            f"the formula's outcome must be one numeric column, not {listing(list(terms))}; "
+            "for arithmetic write I(...)"
+        )
+    for text in texts:
+        if isinstance(factors[text], Categories):
+            values = frame[text] if text in frame else factors[text].values
+            example = brief(values.dropna().iloc[0])
+            cause = numbers_as_text(values, certain=True)
+            advice = f"{cause}; {CONVERT}" if cause else "is text or categorical"
+            if not cause:
+                quoted = text if text.isidentifier() or text not in frame else f"`{text}`"
+                advice += f"; for the share of one level write I({quoted} == {example})"
+            raise ValueError(
+                f"the formula's outcome must be one numeric column, and {text!r} {advice}"
+            )
+
+
+def _find_levels(values: Categories, complete: Mask) -> list[Any]:
+    if values.levels is not None:
+        return list(values.levels)
+    used = values.values if complete.all() else values.values[complete]
+    if str(used.dtype) == "category":
+        return list(used.cat.remove_unused_categories().cat.categories)
+    return list(import_pandas().Categorical(used.unique().astype(object)).categories)
+
+
+def _check_size(
+    parts: Parts,
+    factors: Mapping[str, Any],
+    levels: Mapping[str, list[Any]],
+    causes: Mapping[str, str],
+    observations: float,
+) -> None:
+    """Before any column is built."""
+    terms = [*parts.mean, *(parts.mean if parts.scale is None else parts.scale)]
+    widths = [least_width(term, factors, levels) for term in terms]
+    total, widest = sum(widths), int(np.argmax(widths or [0]))
+    if total <= _core.MAX_PARAMETERS and (total < observations or max(widths, default=0) <= 1):
+        return
+    problem = f"the limit is {_core.MAX_PARAMETERS}"
+    if total <= _core.MAX_PARAMETERS:
+        problem = f"data has too few rows, {observations:.0f}"
+    cause = next((causes[text] for text in factors_of([terms[widest]]) if text in causes), None)
+    advice = f"{cause}; {CONVERT}" if cause else "merge its levels, or leave it out of the scale"
+    raise ValueError(
+        f"the formula gives at least {total} parameters and {problem}: the term "
+        f"{terms[widest]} has {widths[widest]} columns; {advice}"
+    )
+
+
+def _find_columns(given: Mapping[str, Any], data: Any) -> dict[str, Any]:
+    """The other arguments, with a column in place of each name."""
+    return {
+        name: to_pandas(data, (value,), f"data (for {name})")[value]
+        if isinstance(value, str)
+        else value
+        for name, value in given.items()
+    }
+
+
+def _evaluate(
+    expressions: Mapping[str, Expression], evaluator: Evaluator, outcome: Any, frame: Any
+) -> dict[str, Any]:
+    factors = {text: evaluator.evaluate(text, found, None) for text, found in expressions.items()}
+    _check_outcome(outcome, factors, frame)
+    for text, values in factors.items():
+        if missing_rows({text: values}, evaluator.rows).all():
+            raise ValueError(
+                f"the formula's {text!r} is NaN on every row, "
+                "as when a transform learns from a NaN; remove the rows that give one"
+            )
+    return factors
+
+
+def _warn_of_levels(levels: Mapping[str, list[Any]], causes: Mapping[str, str]) -> None:
+    for text, found in levels.items():
+        if text in causes:
+            warn(
+                f"{causes[text]}, so it enters as {len(found)} categories; {CONVERT}, or "
+                f"write C({text}) if categories are meant",
+                ModelWarning,
+            )
+        else:
+            check_levels(found, f"the formula's {text}")
+
+
+def read_formula(formula: str, given: Mapping[str, Any], drop_missing: bool) -> Sample:
+    """`given` has the data, the weights, the counts and the covariance's labels."""
+    import_formulaic()
+    data = as_frame(given["data"], "data")
+    available = column_labels(data) or []
+    parts = parse(formula, available, _Quantities(data, available))
+    expressions = _read_expressions(parts, available)
+    variables = tuple(dict.fromkeys(c for found in expressions.values() for c in found.columns))
+    frame = to_pandas(data, variables, "data")
+
+    given = _find_columns(given, data)
+    vectors = {k: read_vector(given[k], k) for k in ("weights", "counts") if given[k] is not None}
+    labels, index = labels_among(given), data.index if is_pandas(data) else None
+    check_aligned(Argument("data", np.empty(len(frame)), None, index), *vectors.values(), labels)
+    rows, complete = _usable_rows(frame, list(vectors.values()), labels, drop_missing)
+    check_no_lag(expressions, rows)
+
+    declared = {expression.declared_category for expression in expressions.values()}
+    kinds = {c: column_kind(pick_rows(frame[c], rows), c in declared) for c in variables}
+    columns, learnt = typed_columns(frame, rows, kinds, "data"), Learnt({}, {})
+    evaluator = Evaluator(columns, int(rows.sum()), learnt, True, "data")
+    factors = _evaluate(expressions, evaluator, parts.outcome, frame)
+
+    # A transform can make a row missing, and its level is then no level.
+    defined = ~missing_rows(factors, evaluator.rows) | (not drop_missing)
+    levels = {t: _find_levels(v, defined) for t, v in factors.items() if isinstance(v, Categories)}
+    causes = _text_causes(expressions, factors, frame)
+    copies = vectors["counts"].values[rows].sum() if "counts" in vectors else evaluator.rows
+    _check_size(parts, factors, levels, causes, copies)
+    _warn_of_levels(levels, causes)
+    checksums = {
+        text: checksum(values)
+        for text, values in factors.items()
+        if depends_on_other_rows(text, expressions[text], values, evaluator)
+    }
+    factors |= {
+        t: code_levels(t, factors[t], found, "data", defined) for t, found in levels.items()
+    }
+
+    def encoder_of(terms: Any, outcome: Encoder | None) -> Encoder:
+        own = {t: Factor(c, levels.get(t), checksums.get(t)) for t, c in factors_of(terms).items()}
+        used = {c: kinds[c] for text in own for c in expressions[text].columns}
+        return Encoder(used, own, *find_structure(terms, factors), learnt, outcome)
+
+    y = encoder_of(parts.outcome, None)
+    x = encoder_of(parts.mean, y)
+    z = x if parts.scale is None else encoder_of(parts.scale, y)
+    # y alone marks the incomplete rows. A complete row of no weight is not missing.
+    outcome = y.build(factors, rows, np.where(complete[~rows], 0, np.nan)[:, None], "y")
+    return Sample(
+        x.build(factors, rows, 0, "X"),
+        replace(outcome, values=outcome.values[:, 0]),
+        None if z is x else z.build(factors, rows, 0, "Z"),
+        vectors.get("weights"),
+        vectors.get("counts"),
+        labels,
+        Formula(str(formula), x, z),
+    )
