@@ -187,6 +187,30 @@ def hc3(n, rounds):
     return compare_two(f"HC3 over HC0, {label(n, 5)}", "<= 3", rounds, tasks)
 
 
+def option_cost(name, must, n, rounds):
+    def tasks(design):
+        sample = [draw(np.random.default_rng(0), n, 20, design)]
+        return lambda scale: [over(sample, whole_fit, scale, **{name: on}) for on in (True, False)]
+
+    return compare_two(f"{name}=True over the plain fit, {label(n, 20)}", must, rounds, tasks)
+
+
+def wild(n, rounds):
+    """Against as many fits of samples like the bootstrap's own."""
+
+    def tasks(design):
+        rng = np.random.default_rng(0)
+        X, y = draw(rng, n, 5, design)
+        Y = X.sum(axis=1) + (y - X.sum(axis=1)) * rng.choice([-1, 1], (999, n))
+        return lambda scale: [
+            partial(mvr.fit(X, y, scale).wild_test, "x5", X, y, value=1, alpha=None),
+            partial(mvr.fit_many, X, Y, scale),
+        ]
+
+    case = f"a wild p-value over fit_many, 999 of {label(n, 5)}"
+    return compare_two(case, "<= 1.3", rounds, tasks)
+
+
 def instruction_sets(n, k, rounds):
     """What a processor without this one's widest vectors would lose."""
     *narrower, widest = _core.instruction_sets()

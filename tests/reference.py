@@ -3,6 +3,7 @@
 X and Z are taken as given: add the constant yourself. `w` weighs each row's loss.
 """
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -131,6 +132,27 @@ def cluster_covariance(influence, groups, k):
     n, labels = len(groups), np.unique(groups)
     totals = np.array([influence[groups == label].sum(axis=0) for label in labels]) / n
     return totals.T @ totals * len(labels) / (len(labels) - 1) * (n - 1) / (n - k)
+
+
+def multiway_covariance(influence, columns, k):
+    """By inclusion and exclusion, with fixest's default factor."""
+    n, total = len(influence), 0
+    for size in range(1, len(columns) + 1):
+        for way in combinations(columns, size):
+            cells = np.unique(np.column_stack(way), axis=0, return_inverse=True)[1].ravel()
+            sums = np.array([np.bincount(cells, column) for column in influence.T]) / n
+            total = total + (-1) ** (size + 1) * sums @ sums.T
+    fewest = min(len(np.unique(column)) for column in columns)
+    return total * fewest / (fewest - 1) * (n - 1) / (n - k)
+
+
+def difference_from_ols(X, y, s, w=1):
+    """Each row's share in the estimate less OLS, where the estimate weighs it by w/s."""
+    w = np.broadcast_to(w, len(y))
+    ols = np.linalg.solve((X.T * w) @ X, X.T * w)
+    ours = np.linalg.solve((X.T * w / s) @ X, X.T * w / s)
+    leverage = np.sum(X * ols.T, axis=1)
+    return ((ours - ols) * (y - X @ (ols @ y)) / np.sqrt(1 - leverage)).T
 
 
 def hac_covariance(influence, lags):

@@ -64,6 +64,7 @@ class Plan:
         max_iterations: int = ...,
         threads: int = ...,
         disabled: int = ...,
+        compare: bool = ...,
     ) -> None: ...
 
 class Solution:
@@ -96,6 +97,9 @@ class Solution:
     leverage_rows: tuple[int, int]
     failed_refits: int
     pinned: int
+    two_valued: bool
+    comparison: Floats | None
+    score_statistic: float | None
     def relations(self, side: int) -> Floats: ...
 
 class Batch:
@@ -110,22 +114,22 @@ def fit(
     plan: Plan,
     arrays: _Arrays,
     start: Floats | None,
-    grouping: Grouping | None,
+    groupings: Sequence[Grouping] | None,
     progress: Progress | None,
-    remote: Callable[[_Message, int, bool], tuple[Floats, list[int], int]] | None,
+    remote: Callable[[_Message, int, int | None], tuple[Floats, list[int], int]] | None,
 ) -> Solution: ...
 def fit_many(
     plan: Plan,
     arrays: _Arrays,
     count: int,
     start: Floats | None,
-    grouping: Grouping | None,
+    groupings: Sequence[Grouping] | None,
     progress: Progress | None,
 ) -> Batch: ...
 def sweep(
     plan: Plan, arrays: _Arrays, message: _Message, grouping: Grouping | None
 ) -> tuple[Floats, Sequence[int], Floats]: ...
-def grouped_reply(meat: Floats, groups: int) -> Floats: ...
+def grouped_reply(message: _Message, total: Floats, products: Floats, groups: int) -> Floats: ...
 def criterion(
     plan: Plan, arrays: _Arrays, params: Floats
 ) -> tuple[int, float, Floats, Floats, Floats]: ...

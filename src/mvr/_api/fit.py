@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Literal
 
 from numpy.typing import ArrayLike
@@ -10,6 +11,7 @@ from mvr._api.pipeline import read_start, run, run_plain
 from mvr._backends.memory import InMemory
 from mvr._data.arrays import as_plain_arrays
 from mvr._data.frames import is_dask
+from mvr._data.labels import MOST_COLUMNS
 from mvr._data.lazy import collect_together
 from mvr._data.sample import read_sample
 from mvr._model.covariances import CovarianceLike
@@ -32,6 +34,7 @@ def fit(
     efficient: bool = False,
     missing: Literal["raise", "drop"] = "raise",
     collinear: Literal["raise", "drop"] = "raise",
+    compare: bool = False,
     start: ArrayLike | Fit | None = None,
     tol: float = 1e-7,
     max_iter: int = 200,
@@ -64,6 +67,8 @@ def fit(
         beta is then as efficient as GLS.
     missing, collinear
         "drop" leaves out rows with a missing value, and columns that the earlier ones span.
+    compare
+        Also fit OLS, and test whether each coefficient differs from it: see `Fit.comparison`.
     start
         Parameters, or an earlier fit, to start from.
     tol
@@ -76,7 +81,17 @@ def fit(
         Print each iteration to standard error.
     """
     options = read_options(
-        cov, scale, intercept, assume, efficient, missing, collinear, tol, max_iter, threads
+        cov,
+        scale,
+        intercept,
+        assume,
+        efficient,
+        missing,
+        collinear,
+        tol,
+        max_iter,
+        threads,
+        compare,
     )
     if (
         options.takes_rows_as_they_are
@@ -87,8 +102,12 @@ def fit(
         return run_plain(*arrays, options)
     given = {"X": X, "y": y, "Z": Z, "weights": weights, "counts": counts}
     given = collect_together(given | options.cov._label_arguments())
-    if any(map(is_dask, given.values())):
+    if any(map(is_dask, [*given.values(), *_listed(given.get("groups"))])):
         from mvr._backends.dask import OnDask
 
         return run(OnDask(given, read_start(start)), options, progress)
     return run(InMemory(read_sample(given), read_start(start)), options, progress)
+
+
+def _listed(columns: object) -> Sequence[object]:
+    return columns[:MOST_COLUMNS] if isinstance(columns, list | tuple) else ()

@@ -29,6 +29,7 @@ def fit_formula(
     efficient: bool = False,
     missing: Literal["raise", "drop"] = "raise",
     collinear: Literal["raise", "drop"] = "raise",
+    compare: bool | None = None,
     start: ArrayLike | Fit | None = None,
     tol: float = 1e-7,
     max_iter: int = 200,
@@ -39,7 +40,9 @@ def fit_formula(
     """Fit a formula such as "y ~ x + C(g) | z" to a data frame.
 
     The part after "|" is the scale's, and is the mean's by default. `weights`, `counts` and a
-    covariance's `groups` or `time` may be column names. The other options are those of `fit`.
+    covariance's `groups` or `time` may be column names. The other options are those of `fit`,
+    but `compare` is on wherever there is a covariance.
+
     The result's methods take frames, and encode them as the fit did.
     """
     from mvr._data.from_formula import read_formula
@@ -47,8 +50,9 @@ def fit_formula(
     for name in refused:
         advice = f"; in the formula, use {_IN_THE_FORMULA[name]}" if name in _IN_THE_FORMULA else ""
         raise TypeError(f"fit_formula takes no {name}{advice}")
+    compare = cov is not None if compare is None else compare
     options = read_options(
-        cov, scale, False, assume, efficient, missing, collinear, tol, max_iter, threads
+        cov, scale, False, assume, efficient, missing, collinear, tol, max_iter, threads, compare
     )
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as 'y ~ x', not {type(formula).__name__}")

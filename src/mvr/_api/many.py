@@ -21,6 +21,8 @@ from mvr._results.base import Result
 from mvr._results.fit import Fit
 from mvr._results.fits import Fits
 
+_ONLY_IN_FIT = {"compare": False}  # with their defaults
+
 
 def _read_regressors(value: object, name: str, count: int, rows: int) -> Argument:
     argument = read(value, name)
@@ -71,6 +73,7 @@ def fit_many(
     max_iter: int = 200,
     threads: int | None = None,
     progress: bool = False,
+    **refused: Any,
 ) -> Fits:
     """Fit each row of Y, spreading the fits over threads.
 
@@ -78,6 +81,11 @@ def fit_many(
     `counts` and `start` may have a row for each fit. The rest is as for `fit`. A fit that `fit`
     would refuse gets a status and NaN, and the batch gives at most one warning.
     """
+    for name, value in refused.items():
+        if name not in _ONLY_IN_FIT:
+            raise TypeError(f"fit_many takes no {name}")
+        if value is not _ONLY_IN_FIT[name]:
+            raise ValueError(f"fit_many does not offer {name}; call mvr.fit on each data set")
     options = read_options(
         cov, scale, intercept, assume, efficient, missing, collinear, tol, max_iter, threads
     )

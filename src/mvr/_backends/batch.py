@@ -51,13 +51,18 @@ class InBatch:
         most_rows = sample.y.values.shape[1] if sample.counts is None else sys.maxsize
         check_size(most_rows, *sample.inputs)
         sample.check(options.drop_missing)
-        sample.grouping = options.cov._group(sample)
+        if len(sample.labels) > 1:
+            raise ValueError(
+                "fit_many does not offer labels in several columns, as for clustering in two ways; "
+                "call mvr.fit on each data set"
+            )
+        sample.groupings = options.cov._group(sample)
         return sample
 
     def _run(self, options: Options, progress: Progress | None) -> _core.Batch:
         sample, count = self.sample, len(self.sample.y.values)
         return _core.fit_many(
-            options.plan, sample.arrays, count, self.starts, sample.grouping, progress
+            options.plan, sample.arrays, count, self.starts, sample.groupings, progress
         )
 
     def solve(self, options: Options, progress: Progress | None) -> Solutions:

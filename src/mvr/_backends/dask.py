@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import partial, reduce
 from itertools import accumulate
+from operator import add
 from typing import Any
-
-import numpy as np
 
 from mvr import _core
 from mvr._backends import tasks
 from mvr._backends.partitions import Pieces, dask, delayed, may_zip, realign, zip_frames
 from mvr._data.arrays import Floats
 from mvr._data.errors import check_size
+from mvr._data.labels import split_columns
 from mvr._data.progress import Progress
 from mvr._data.sample import Grouping, Sample
-from mvr._model.covariances import check_clusters
+from mvr._model.covariances import check_clusters, ways_of
 from mvr._model.options import Options
 from mvr._model.scales import Scale
 from mvr._model.specification import Specification
@@ -58,7 +58,7 @@ class PartitionSource:
         self.starts: list[int] = []  # each partition's first row, and then the total
         self.missing: list[int] = []
         self.thinned: list[Any] = []  # stays on the workers
-        self.grouping: Grouping | None = None
+        self.groupings: list[Grouping] = []  # without codes, and with sizes once they are known
 
     def _aligned(self, work: Callable[[], Any]) -> Any:
         """Pieces of unknown length may turn out unequal, and must then be cut again."""
@@ -93,10 +93,10 @@ class PartitionSource:
         return [row for start, rows in pairs for row in (start + rows).tolist()]
 
     def __call__(
-        self, message: tasks.Message, stride: int, by_group: bool
+        self, message: tasks.Message, stride: int, way: int | None
     ) -> tuple[Floats, list[int], int]:
-        if by_group:
-            return self._cluster_meat(message), [], self.starts[-1]
+        if way is not None:
+            return self._cluster_meat(message, way), [], self.starts[-1]
         if not self.starts:
             reply = self._aligned(partial(self._first_sweep, message))
         elif stride > 1:
@@ -117,15 +117,15 @@ class PartitionSource:
         self.missing = self._positions(reply.missing)
         return reply
 
-    def _cluster_meat(self, message: tasks.Message) -> Floats:
+    def _cluster_meat(self, message: tasks.Message, way: int) -> Floats:
         buckets = min(len(self.partitions), _FAN_IN)
-        totals = self._map(tasks.group_totals, message, buckets)
+        totals = self._map(tasks.group_totals, message, way, buckets)
         meat = delayed(tasks.bucket_meat)
         found = dask().compute(*(meat(*(part[i] for part in totals)) for i in range(buckets)))
-        clusters = sum(count for _, count in found)
+        total, products, clusters = (reduce(add, parts) for parts in zip(*found, strict=True))
         check_clusters(clusters)
-        self.grouping = Grouping(None, clusters, 0)
-        return _core.grouped_reply(np.sum([matrix for matrix, _ in found], axis=0), clusters)
+        self.groupings[way] = self.groupings[way]._replace(size=clusters)
+        return _core.grouped_reply(message, total, products, clusters)
 
     def refuse_not_finite(self) -> None:
         searches = self._map(tasks.find_not_finite, self.starts)
@@ -136,6 +136,10 @@ class PartitionSource:
 class OnDask:
     def __init__(self, given: dict[str, Any], start: Floats | None) -> None:
         self.given = {name: value for name, value in given.items() if value is not None}
+        columns = split_columns(self.given.get("groups"))
+        if len(columns) > 1:
+            del self.given["groups"]
+            self.given |= {f"groups[{j}]": column for j, column in enumerate(columns)}
         self.start = start
 
     def prepare(self, options: Options) -> Sample:
@@ -154,17 +158,21 @@ class OnDask:
         job = tasks.Job(tuple(self.given), options.drop_missing, options.threads or 1)
         self.source = PartitionSource(job, self.given)
         self.outline = self.source.outline()
+        options.cov._check_ways(len(self.outline.labels))
         inputs = self.outline.inputs
         check_size(sum(inputs) + 1 if len(self.outline.y.values) else 0, *inputs)
         return self.outline
 
     def solve(self, options: Options, progress: Progress | None) -> _core.Solution:
         outline, source = self.outline, self.source
-        solution = _core.fit(options.plan, outline.arrays, self.start, None, progress, source)
+        source.groupings = [Grouping(None, 0, 0, sign) for _, sign in ways_of(len(outline.labels))]
+        solution = _core.fit(
+            options.plan, outline.arrays, self.start, source.groupings, progress, source
+        )
         if solution.status == _core.NOT_FINITE:
             source.refuse_not_finite()
         raise_for_status(solution, outline)
-        outline.grouping = source.grouping
+        outline.groupings = tuple(source.groupings)
         return solution
 
     def build(

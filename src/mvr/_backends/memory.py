@@ -9,8 +9,7 @@ from mvr._data.arrays import Floats
 from mvr._data.errors import check_size
 from mvr._data.progress import Progress
 from mvr._data.sample import Sample
-from mvr._inference.resampling import refit
-from mvr._model.estimates import with_covariance_of
+from mvr._inference.resampling import resampled
 from mvr._model.options import Options
 from mvr._model.specification import Specification
 from mvr._model.status import raise_for_status
@@ -26,13 +25,14 @@ class InMemory:
         sample = self.sample
         sample.check(options.drop_missing)
         check_size(sample.observations, *sample.inputs)
-        sample.grouping = options.cov._group(sample)
+        sample.groupings = options.cov._group(sample)
         return sample
 
     def solve(self, options: Options, progress: Progress | None) -> _core.Solution:
         sample = self.sample
-        grouping = None if options.needs_refits else sample.grouping
-        solution = _core.fit(options.plan, sample.arrays, self.start, grouping, progress, None)
+        solution = _core.fit(
+            options.plan, sample.arrays, self.start, sample.groupings, progress, None
+        )
         raise_for_status(solution, sample)
         return solution
 
@@ -49,8 +49,5 @@ class InMemory:
         result = build_result(spec, solution)
         if not options.needs_refits:
             return result
-        resamples = options.cov._resample(sample)
-        changes, usable = refit(options.refit_plan(), sample, solution, resamples, progress)
-        estimates = with_covariance_of(result._estimates, resamples.deviations(changes, usable))
-        cov = spec.cov._replace(failed_resamples=int(np.sum(~usable)))
-        return Fit(result._spec._replace(cov=cov), estimates)
+        estimates, failed = resampled(options, sample, solution, result._estimates, progress)
+        return Fit(result._spec._replace(cov=spec.cov._replace(failed_resamples=failed)), estimates)

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from mvr import _core
 from mvr._data.arrays import Argument, Floats, check_finite
-from mvr._data.labels import number_labels, read_labels
+from mvr._data.labels import intersect, number_labels, read_labels
 from mvr._data.sample import Grouping, Sample, read_sample
+from mvr._model.covariances import ways_of
 from mvr._model.scales import resolve_scale
 
 _THINNING = 61  # prime, to miss periods in the rows
@@ -43,6 +44,8 @@ def _open(job: Job, number: int, pieces: tuple[Any, ...]) -> Sample:
     if len({len(piece) for piece in pieces}) > 1:
         raise UnequalPieces
     given = dict(zip(job.names, pieces, strict=True))
+    if columns := [given[name] for name in given if name.startswith("groups[")]:
+        given["groups"] = columns
     try:
         sample = read_sample(given)
         sample.check(job.drop_missing)
@@ -64,7 +67,8 @@ def outline(job: Job, number: int, *pieces: Any) -> tuple[int, Sample]:
         return replace(argument, values=ordered[picked], row_labels=None)
 
     z, weights = (None if a is None else summarise(a) for a in (sample.z, sample.weights))
-    return len(rows), Sample(summarise(sample.x), summarise(sample.y), z, weights)
+    labels = tuple(read_labels([], column.name) for column in sample.labels)
+    return len(rows), Sample(summarise(sample.x), summarise(sample.y), z, weights, None, labels)
 
 
 def _plan(job: Job) -> _core.Plan:
@@ -167,34 +171,48 @@ def _bucket_keys(labels: NDArray[Any]) -> NDArray[np.int64]:
     return np.fromiter(map(key, labels), np.int64, len(labels))
 
 
+def _clusters(sample: Sample, way: int, number: int) -> tuple[NDArray[np.int64], NDArray[Any]]:
+    """Each row's number, and each number's label: a tuple, for an intersection.
+
+    A category's code can differ between partitions, and its value cannot.
+    """
+    present = (
+        np.ones(len(sample.y.values), dtype=bool) if sample.present is None else sample.present
+    )
+    if not present.any():
+        return np.zeros(len(present), np.int64), np.empty(0)
+    columns = [sample.labels[j] for j in ways_of(len(sample.labels))[way][0]]
+    numbered = [
+        number_labels(replace(c, name=f"partition {number} of {c.name}"), present, False)
+        for c in columns
+    ]
+    if len(numbered) == 1:
+        return numbered[0]
+    codes, count = intersect([codes for codes, _ in numbered])
+    rows = np.zeros(count, np.intp)
+    rows[codes] = np.arange(len(codes))
+    parts = (levels[own[rows]].tolist() for own, levels in numbered)
+    return codes, np.fromiter(zip(*parts, strict=True), object, count)
+
+
 def group_totals(
-    job: Job, message: Message, buckets: int, number: int, *pieces: Any
+    job: Job, message: Message, way: int, buckets: int, number: int, *pieces: Any
 ) -> list[tuple[NDArray[Any], Floats]]:
     """The partition's clusters and the totals of their scores, split into buckets by label."""
     sample = _open(job, number, pieces)
-    labels = sample.labels
-    assert labels is not None
-    present = np.ones(len(labels.values), dtype=bool) if sample.present is None else sample.present
-    codes, distinct = np.zeros(len(present), np.int64), labels.values[:0]
-    if present.any():
-        # A category's code can differ between partitions, and its value cannot.
-        codes, distinct = number_labels(
-            replace(labels, name=f"partition {number} of groups"), present, False
-        )
-    totals = _core.sweep(_plan(job), sample.arrays, message, Grouping(codes, len(distinct), 0))[2]
+    codes, distinct = _clusters(sample, way, number)
+    totals = _core.sweep(_plan(job), sample.arrays, message, Grouping(codes, len(distinct)))[2]
     bucket = _bucket_keys(distinct) % buckets
     return [(distinct[bucket == i], totals[bucket == i]) for i in range(buckets)]
 
 
-def bucket_meat(*parts: tuple[NDArray[Any], Floats]) -> tuple[Floats, int]:
-    """The sum of outer products of one bucket's cluster totals, and how many clusters it has."""
+def bucket_meat(*parts: tuple[NDArray[Any], Floats]) -> tuple[Floats, Floats, int]:
+    """The sum of one bucket's cluster totals, that of their outer products, and their number."""
     totals = np.concatenate([part[1] for part in parts])
-    if len(totals) == 0:
-        return totals.T @ totals, 0
-    labels = [part[0] for part in parts if len(part[0])]
-    common = object if len({part.dtype.kind for part in labels}) > 1 else None
-    codes, distinct = number_labels(
-        read_labels(np.concatenate(labels, dtype=common), "groups"), None, False
-    )
-    merged = np.array([np.bincount(codes, column) for column in totals.T])
-    return merged @ merged.T, len(distinct)
+    if len(totals):
+        labels = [part[0] for part in parts if len(part[0])]
+        common = object if len({part.dtype.kind for part in labels}) > 1 else None
+        joined = read_labels(np.concatenate(labels, dtype=common), "groups")
+        codes = number_labels(joined, None, False)[0]
+        totals = np.array([np.bincount(codes, column) for column in totals.T]).T
+    return totals.sum(axis=0), totals.T @ totals, len(totals)

@@ -112,13 +112,13 @@ cdef object report_dtype():
     )
 
 
-def fit_many(Plan plan, tuple arrays, int64_t count, start, grouping, progress):
+def fit_many(Plan plan, tuple arrays, int64_t count, start, groupings, progress):
     """`start` is None, or contiguous with one row for all the fits or one for each."""
     cdef Call call = open_call(plan, arrays)
     cdef Batch batch = Batch.__new__(Batch)
     cdef int threads = call.options.threads or platform_default_threads()
     cdef Job job
-    call.group(grouping)
+    call.group(groupings or ())
     job.data, job.options, job.count = call.data, call.options, count
     call.progress, job.next_report = progress, count if progress is None else 0
     if count < threads:

@@ -8,7 +8,7 @@ from libc.stdint cimport int64_t
 from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
 from mvr._engine.kernels.scales cimport plain_scale
-from mvr._engine.base.types cimport Array, Data, Monitor, Options, Source
+from mvr._engine.base.types cimport Array, Data, Grouping, Monitor, Options, Source
 
 
 cdef class Plan:
@@ -20,7 +20,7 @@ cdef class Plan:
     def __init__(
         self, scale, *, intercept=(NO_INTERCEPT, NO_INTERCEPT), bint drop_collinear=False,
         bint efficient=False, int covariance=NO_COVARIANCE, int assume=0, double tolerance=0,
-        int max_iterations=0, int threads=0, int disabled=0,
+        int max_iterations=0, int threads=0, int disabled=0, bint compare=False,
     ):
         self.options.scale = plain_scale(<types.ScaleKind><int>scale._kind)
         self.options.scale.bounded, self.options.scale.exponent = scale._bounded, scale._exponent
@@ -28,6 +28,7 @@ cdef class Plan:
             self.options.intercept[side] = <types.Intercept><int>intercept[side]
         self.options.drop_collinear, self.options.efficient = drop_collinear, efficient
         self.options.covariance = <types.CovarianceKind>covariance
+        self.options.compare = compare
         self.options.assume = <types.Assumption>assume
         self.options.tolerance, self.options.max_iterations = tolerance, max_iterations
         self.options.threads, self.options.disabled = threads, disabled
@@ -37,7 +38,7 @@ cdef class Plan:
 
 
 cdef enum:
-    MAX_VIEWS = 16
+    MAX_VIEWS = 32
 
 
 cdef class Call:
@@ -81,12 +82,14 @@ cdef class Call:
         array.columns = view.shape[axis + 1] if matrix else 1
         return 0
 
-    cdef int group(self, grouping) except -1:
-        """`grouping` is None, or each row's number, how many numbers there are, and the lags."""
-        if grouping is not None:
-            codes, self.options.group_count, self.options.lags = grouping
-            if codes is not None:
-                self.options.groups = <const int64_t*>self.borrow(codes).buf
+    cdef int group(self, groupings) except -1:
+        """Each is the rows' numbers or None, how many numbers there are, the lags and a sign."""
+        cdef Grouping* grouping
+        for codes, count, lags, sign in groupings:
+            grouping = &self.options.groupings[self.options.grouping_count]
+            grouping.codes = NULL if codes is None else <const int64_t*>self.borrow(codes).buf
+            grouping.count, grouping.sign, self.options.lags = count, sign, lags
+            self.options.grouping_count += 1
         return 0
 
     cdef int allocate(self, int64_t size) except -1:

@@ -2,15 +2,17 @@
 
 from libc.string cimport memcpy
 
-from mvr._engine.base.sums cimport hessian_size, meat_size
+from mvr._engine.base.sums cimport hessian_size, lone_scores, meat_size, score_count
 from mvr._engine.base.sums cimport parameter_count as working_count
 from mvr._engine.base.types cimport Design, Request, RowSink, Side, Source, Status, Sums
+from mvr._engine.kernels.comparison cimport projections_size
 
 
 cdef enum:
     SCALARS = 9
     COUNTS = 5  # the scalars that every request sets
     PARTS = 4
+    WITH_GRADIENT = types.GRADIENT | types.COMPARE
 
 # A flat reply starts with this many values that combine by their maximum. The others add up.
 MAXIMA = 2
@@ -25,8 +27,8 @@ cdef void list_parts(
     scalars[6], scalars[7], scalars[8] = &sums.weight, &sums.loss, &sums.inverse_scale
     arrays[0], arrays[1] = &sums.gradient, &sums.barrier_gradient
     arrays[2], arrays[3] = &sums.hessian, &sums.meat
-    sizes[0] = working_count(request.design) if request.want & types.GRADIENT else 0
-    sizes[1] = request.design.z.width if sizes[0] or request.barrier > 0 else 0
+    sizes[0] = working_count(request.design) if request.want & WITH_GRADIENT else 0
+    sizes[1] = request.design.z.width if request.want & types.GRADIENT or request.barrier else 0
     sizes[2], sizes[3] = hessian_size(request), meat_size(request)
 
 
@@ -40,6 +42,8 @@ cdef void list_pointers(Request* request, Design* design, void*** fields, int64_
     fields[4], fields[5] = <void**>&request.owned, <void**>&request.correction
     sizes[0] = sizes[1] = sizes[2] = sizes[3] = 8 * p
     sizes[4], sizes[5] = 8 * design.z.width, 8 * p * p
+    fields[14] = <void**>&request.projections
+    sizes[14] = 8 * projections_size(design.x.width, design.z.width)
     for i in range(2):
         side = &design.z if i else &design.x
         fields[6 + 4 * i], fields[7 + 4 * i] = <void**>&side.centre, <void**>&side.factor
@@ -50,7 +54,7 @@ cdef void list_pointers(Request* request, Design* design, void*** fields, int64_
 
 
 cdef enum:
-    POINTERS = 14
+    POINTERS = 15
 
 
 cdef tuple write_message(Request request):
@@ -62,6 +66,22 @@ cdef tuple write_message(Request request):
         (<char*>fields[i][0])[:sizes[i]] if fields[i][0] != NULL else None for i in range(POINTERS)
     ]
     return (<char*>&request)[:sizeof(Request)], (<char*>&design)[:sizeof(Design)], *arrays
+
+
+cdef int read_message(Request* request, Design* design, tuple message) except -1:
+    """The request points into the message."""
+    cdef void** fields[POINTERS]
+    cdef int64_t sizes[POINTERS]
+    cdef int i
+    if (len(message[0]), len(message[1])) != (sizeof(Request), sizeof(Design)):
+        raise RuntimeError("this worker's mvr differs from the client's; install the same one")
+    memcpy(request, <const char*>message[0], sizeof(Request))
+    memcpy(design, <const char*>message[1], sizeof(Design))
+    list_pointers(request, design, fields, sizes)
+    for i in range(POINTERS):
+        fields[i][0] = NULL if message[2 + i] is None else <void*><char*>message[2 + i]
+    request.design = design
+    return 0
 
 
 cdef int read_reply(Sums* sums, const Request* request, const double[::1] reply) except -1:
@@ -89,7 +109,7 @@ cdef Status sweep_remotely(void* context, const Request* request, Sums* sums) no
         return types.INTERRUPTED
     try:
         reply, marked, call.source.rows = call.remote(
-            write_message(request[0]), request.stride, request.by_group
+            write_message(request[0]), request.stride, request.way if request.by_group else None
         )
         read_reply(sums, request, reply)
         for row in marked if request.sink != NULL else ():
@@ -101,7 +121,7 @@ cdef Status sweep_remotely(void* context, const Request* request, Sums* sums) no
 
 
 cdef int attach_remote(Call call, remote) except -1:
-    """Take the sums from remote(message, stride, by_group) -> (reply, marked rows, row count).
+    """Take the sums from remote(message, stride, grouping) -> (reply, marked rows, row count).
 
     The call's own rows then only set the columns' centres.
     """
@@ -123,29 +143,20 @@ def sweep(Plan plan, tuple arrays, tuple message, grouping):
     cdef Request request
     cdef Design design
     cdef Sums sums
-    cdef void** fields[POINTERS]
-    cdef int64_t lengths[POINTERS]
     cdef double* scalars[SCALARS]
     cdef double** parts[PARTS]
     cdef int64_t sizes[PARTS]
     cdef double* flat
     cdef int i
-    if (len(message[0]), len(message[1])) != (sizeof(Request), sizeof(Design)):
-        raise RuntimeError("this worker's mvr differs from the client's; install the same one")
-    memcpy(&request, <const char*>message[0], sizeof(Request))
-    memcpy(&design, <const char*>message[1], sizeof(Design))
-    list_pointers(&request, &design, fields, lengths)
-    for i in range(POINTERS):
-        fields[i][0] = NULL if message[2 + i] is None else <void*><char*>message[2 + i]
-    request.design, request.stride, marked.boundary = &design, 1, ()
+    read_message(&request, &design, message)
+    request.stride, marked.boundary = 1, ()
     request.sink = &sink if request.sink != NULL else NULL
 
     totals = None
-    call.group(grouping)
     if grouping is not None:
-        totals = np.zeros((call.options.group_count + 1, working_count(&design)))
-        request.groups, request.totals = call.options.groups, call.doubles(totals)
-        call.options.group_count = 0
+        totals = np.zeros((grouping.size + 1, score_count(&request)))
+        request.groups = <const int64_t*>call.borrow(grouping.codes).buf
+        request.totals = call.doubles(totals)
     memset(&sums, 0, sizeof(Sums))
     list_parts(&sums, &request, scalars, parts, sizes)
     reply = np.zeros(SCALARS + sizes[0] + sizes[1] + sizes[2] + sizes[3])
@@ -153,7 +164,7 @@ def sweep(Plan plan, tuple arrays, tuple message, grouping):
     for i in range(PARTS):
         parts[i][0] = flat
         flat += sizes[i]
-    call.options.covariance = types.CLUSTER  # which makes room for whole scores
+    call.options.grouping_count = 1  # which makes room for whole scores
     call.allocate(engine.workspace_size(&call.data, &call.options))
     with nogil:
         engine.sweep(call.memory, &call.data, &call.options, &request, &sums)
@@ -163,8 +174,15 @@ def sweep(Plan plan, tuple arrays, tuple message, grouping):
     return reply, marked.boundary, None if totals is None else totals[:-1]
 
 
-def grouped_reply(meat, int64_t groups):
-    """The reply to a message by group, from the sum of the outer products of the groups' totals."""
-    head = np.zeros(SCALARS)
+def grouped_reply(tuple message, total, products, int64_t groups):
+    """The reply to a message by group, from the sum of the groups' totals and of their products."""
+    cdef Request request
+    cdef Design design
+    read_message(&request, &design, message)
+    cdef int lone = lone_scores(&request)
+    head = np.zeros(SCALARS + (working_count(&design) if request.want & types.COMPARE else 0))
     head[4] = groups
-    return np.concatenate([head, meat[np.tril_indices(len(meat))]])
+    if request.want & types.COMPARE:
+        head[SCALARS:][:design.z.width] = total[lone:]
+    rest = products[lone:, lone:]
+    return np.concatenate([head, np.diag(products)[:lone], rest[np.tril_indices(len(rest))]])

@@ -20,12 +20,13 @@ cdef void show_iteration(void* context, double loss, double step) noexcept with 
         (<Call>context).stop(error)
 
 
-def fit(Plan plan, tuple arrays, start, grouping, progress, remote):
+def fit(Plan plan, tuple arrays, start, groupings, progress, remote):
     cdef Call call = open_call(plan, arrays)
     cdef Solution solution = Solution.__new__(Solution)
     cdef tuple context = (call, solution)
     cdef Result result
-    call.group(grouping)
+    if groupings:
+        call.group(groupings)
     if remote is not None:
         attach_remote(call, remote)
     if progress is not None:
@@ -69,7 +70,7 @@ def scores(Plan plan, tuple arrays, constants, params):
     cdef Call call = open_call(plan, arrays)
     cdef bint added[2]
     added[0], added[1] = constants
-    call.options.covariance = types.CLUSTER
+    call.options.grouping_count = 1
     call.allocate(engine.workspace_size(&call.data, &call.options))
     out = np.zeros((call.data.rows, len(params)))
     cdef const double* theta = call.doubles(params)

@@ -20,11 +20,13 @@ cdef struct Record:
     int64_t bread
     int64_t first_params
     int64_t correction
+    int64_t comparison
     int64_t relations
     int64_t size
     bint efficient
     bint covariance
     bint drops_columns
+    bint compares
 
 
 cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
@@ -35,7 +37,7 @@ cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
     cdef Record record
     record.inputs[0], record.inputs[1] = data.x.columns, z_columns
     record.shared, record.drops_columns = data.z.data == NULL, options.drop_collinear
-    record.efficient = options.efficient
+    record.efficient, record.compares = options.efficient, options.compare
     record.covariance = options.covariance != types.NO_COVARIANCE
     record.working_params = most
     record.relation = 2 * most
@@ -48,7 +50,8 @@ cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
     record.bread = record.working_cov + square
     record.first_params = record.bread + square
     record.correction = record.first_params + options.efficient * most
-    record.size = record.relations = record.correction + options.efficient * square
+    record.comparison = record.correction + options.efficient * square
+    record.size = record.relations = record.comparison + options.compare * 3 * most
     for side in range(record.drops_columns * (2 - record.shared)):
         record.size += record.inputs[side] * (record.inputs[side] + 1)
     return record
@@ -66,6 +69,7 @@ cdef Result point_into(double* numbers, const Record* record, Report* report) no
         result.se, result.cov = numbers + record.se, numbers + record.cov
         result.basis, result.working_cov = numbers + record.basis, numbers + record.working_cov
         result.bread = numbers + record.bread
+    result.comparison = numbers + record.comparison
     if record.drops_columns:
         result.relations = numbers + record.relations
     if record.efficient:
@@ -177,6 +181,21 @@ cdef class Solution:
         cdef int k = self.record.inputs[0], inputs = self.record.inputs[side]
         cdef int offset = 0 if side == 0 or self.record.shared else k * (k + 1)
         return self.matrix(self.record.relations + offset, inputs, inputs + 1)
+
+    @property
+    def two_valued(self):
+        return self.report.two_valued
+
+    @property
+    def comparison(self):
+        """For the mean's kept columns: OLS, its errors, and the errors of the difference."""
+        if not self.record.compares:
+            return None
+        return self.matrix(self.record.comparison, 3, self.report.width[0])
+
+    @property
+    def score_statistic(self):
+        return self.report.score_statistic if self.record.compares else None
 
     @property
     def pinned(self):

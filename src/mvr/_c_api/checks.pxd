@@ -7,7 +7,7 @@ from libc.string cimport memcpy, memset
 from mvr._engine.base cimport types
 from mvr._engine.kernels.loader cimport element
 from mvr._engine.kernels.scales cimport plain_scale
-from mvr._engine.base.types cimport MAX_PARAMETERS, Array, Data, Options
+from mvr._engine.base.types cimport MAX_PARAMETERS, Array, Data, Grouping, Options
 from mvr._c_api cimport header as c
 
 
@@ -129,15 +129,14 @@ cdef inline bint makes_sense(const c.mvr_options* o) noexcept nogil:
 cdef inline int read_groups(
     Options* options, const c.mvr_options* o, const Data* data
 ) noexcept nogil:
-    cdef int64_t row
+    cdef int64_t row, count = data.rows if o.groups == NULL else o.group_count
     if o.groups == NULL and o.covariance == c.MVR_CLUSTER:
         return c.MVR_NULL_POINTER
-    options.groups = o.groups
-    options.group_count = data.rows if o.groups == NULL else o.group_count
+    options.groupings[0], options.grouping_count = Grouping(codes=o.groups, count=count, sign=1), 1
     options.lags = o.lags if o.covariance == c.MVR_HAC else 0
-    if not 2 <= options.group_count <= data.rows or not 0 <= options.lags < options.group_count:
+    if not 2 <= count <= data.rows or not 0 <= options.lags < count:
         return c.MVR_BAD_OPTION
-    if 8.0 * options.group_count * (column_count(data) + 2) > ADDRESSABLE:
+    if 8.0 * count * (column_count(data) + 2) > ADDRESSABLE:
         return c.MVR_BAD_SIZE
     for row in range(data.rows):
         if o.groups != NULL and not 0 <= o.groups[row] < o.group_count:

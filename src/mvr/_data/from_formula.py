@@ -30,7 +30,7 @@ from mvr._data.formula.parsing import (
 )
 from mvr._data.formula.structure import find_structure, least_width
 from mvr._data.frames import column_labels, is_pandas, no_such_column, to_pandas
-from mvr._data.labels import RowLabels
+from mvr._data.labels import RowLabels, column_names
 from mvr._data.sample import Formula, Sample, labels_among
 from mvr._data.text import CONVERT, check_levels, numbers_as_text
 
@@ -60,7 +60,7 @@ def _read_expressions(parts: Parts, available: list[str]) -> dict[str, Expressio
 
 
 def _usable_rows(
-    frame: Any, vectors: list[Argument], labels: RowLabels | None, drop_missing: bool
+    frame: Any, vectors: list[Argument], labels: tuple[RowLabels, ...], drop_missing: bool
 ) -> tuple[Mask, Mask]:
     """The rows of the fit, which alone may shape the encodings; and the complete rows."""
     absent = frame.isna().to_numpy()
@@ -69,7 +69,7 @@ def _usable_rows(
         weighty &= vector.values != 0
     usable = weighty & complete
     if drop_missing:
-        for missing in [np.isnan(v.values) for v in vectors] + ([labels.missing] if labels else []):
+        for missing in [np.isnan(v.values) for v in vectors] + [found.missing for found in labels]:
             usable &= ~missing
     elif (weighty & ~complete).any():
         row, column = np.argwhere(absent & weighty[:, None])[0]
@@ -152,16 +152,6 @@ def _check_size(
     )
 
 
-def _find_columns(given: Mapping[str, Any], data: Any) -> dict[str, Any]:
-    """The other arguments, with a column in place of each name."""
-    return {
-        name: to_pandas(data, (value,), f"data (for {name})")[value]
-        if isinstance(value, str)
-        else value
-        for name, value in given.items()
-    }
-
-
 def _evaluate(
     expressions: Mapping[str, Expression], evaluator: Evaluator, outcome: Any, frame: Any
 ) -> dict[str, Any]:
@@ -198,10 +188,14 @@ def read_formula(formula: str, given: Mapping[str, Any], drop_missing: bool) -> 
     variables = tuple(dict.fromkeys(c for found in expressions.values() for c in found.columns))
     frame = to_pandas(data, variables, "data")
 
-    given = _find_columns(given, data)
+    named = {name: names for name, value in given.items() if (names := column_names(value))}
+    given = {
+        **given,
+        **{name: to_pandas(data, c, f"data (for {name})") for name, c in named.items()},
+    }
     vectors = {k: read_vector(given[k], k) for k in ("weights", "counts") if given[k] is not None}
     labels, index = labels_among(given), data.index if is_pandas(data) else None
-    check_aligned(Argument("data", np.empty(len(frame)), None, index), *vectors.values(), labels)
+    check_aligned(Argument("data", np.empty(len(frame)), None, index), *vectors.values(), *labels)
     rows, complete = _usable_rows(frame, list(vectors.values()), labels, drop_missing)
     check_no_lag(expressions, rows)
 
@@ -244,5 +238,5 @@ def read_formula(formula: str, given: Mapping[str, Any], drop_missing: bool) -> 
         vectors.get("weights"),
         vectors.get("counts"),
         labels,
-        Formula(str(formula), x, z),
+        Formula(str(formula), x, z, tuple(named.items())),
     )

@@ -3,15 +3,24 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping, Set
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence, Set
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mvr._data.frames import LabelValues, is_frame, label_values, refuse_dask
+from mvr._data.frames import (
+    LabelValues,
+    as_narwhals,
+    is_frame,
+    is_pandas,
+    label_values,
+    refuse_dask,
+)
 from mvr._data.text import check_levels, check_time_order
+
+MOST_COLUMNS = 8  # of labels in a list; a longer one is the labels themselves
 
 
 @dataclass
@@ -22,6 +31,7 @@ class RowLabels:
     row_labels: Any  # a pandas index
     categories: NDArray[Any] | None = None  # if the values are positions among these
     ordered: bool = False  # their order was declared
+    title: str | None = None  # the column's own name
 
 
 def _is_missing(label: object) -> bool:
@@ -50,10 +60,7 @@ def read_labels(value: Any, name: str) -> RowLabels:
         raise TypeError(f"{name} must have a label for each row, not be {value!r}")
     values, missing = found.values, found.missing
     if values.ndim != 1 and values.shape[1:] != (1,):
-        raise ValueError(
-            f"{name} has shape {values.shape}; it needs one label for each row, "
-            "so combine several columns into tuples"
-        )
+        raise ValueError(f"{name} has shape {values.shape}; it needs one label for each row")
     values = values.reshape(-1)
     if values.dtype.kind == "O":
         absent = np.fromiter(map(_is_missing, values), dtype=bool, count=len(values))
@@ -61,6 +68,51 @@ def read_labels(value: Any, name: str) -> RowLabels:
         absent = values != values
     absent = absent if missing is None else absent | missing.ravel()
     return RowLabels(name, values, absent, found.row_labels, found.categories, found.ordered)
+
+
+def column_names(value: object) -> tuple[str, ...]:
+    """The columns that an argument of a formula's fit names, if it does."""
+    if isinstance(value, list | tuple) and len(value) <= 3:  # too few to be labels
+        return tuple(map(str, value)) if all(isinstance(item, str) for item in value) else ()
+    return (str(value),) if isinstance(value, str) else ()
+
+
+def split_columns(value: Any) -> list[Any]:
+    """The columns of a frame, of a 2-D array or of a list of columns; or else just the value."""
+    if isinstance(value, list | tuple) and 0 < len(value) <= MOST_COLUMNS:
+        # A short tuple is one row's label.
+        is_column = [
+            hasattr(c, "__len__") and not isinstance(c, str | bytes | tuple) for c in value
+        ]
+        return list(value) if all(is_column) else [value]
+    if is_pandas(value):
+        return [value.iloc[:, j] for j in range(value.shape[1])] if value.ndim == 2 else [value]
+    if is_frame(value) and hasattr(frame := as_narwhals(value), "iter_columns"):
+        return list(frame.iter_columns())
+    return list(value.T) if isinstance(value, np.ndarray) and value.ndim == 2 else [value]
+
+
+def read_label_columns(value: Any, name: str) -> tuple[RowLabels, ...]:
+    refuse_dask(value, name)
+    columns = split_columns(value)
+    if not columns:
+        raise ValueError(f"{name} has no column; it needs a label for each row")
+    found = []
+    for j, column in enumerate(columns):
+        own = getattr(column, "name", None)
+        title = str(own) if own not in (None, "") else None
+        where = name if len(columns) == 1 else f"column {repr(title) if title else j} of {name}"
+        found.append(replace(read_labels(column, where), title=title))
+    return tuple(found)
+
+
+def intersect(codes: Sequence[NDArray[np.int64]]) -> tuple[NDArray[np.int64], int]:
+    """A number for each combination of these numbers that occurs, and how many there are."""
+    combined, count = codes[0], int(codes[0].max(initial=0)) + 1
+    for other in codes[1:]:
+        combined, distinct = _number(combined * (int(other.max()) + 1) + other, False, "")
+        count = len(distinct)
+    return combined, count
 
 
 def _number(

@@ -7,6 +7,7 @@ import sys
 from typing import Any
 
 from mvr._data.frames import is_frame
+from mvr._data.labels import column_names
 
 # The steps of a query plan after which the order of the rows is not fixed.
 _UNORDERED = re.compile(
@@ -27,7 +28,7 @@ def collect_together(given: dict[str, Any]) -> dict[str, Any]:
     lazy = {name: value for name, value in native.items() if isinstance(value, polars.LazyFrame)}
     if not lazy:
         return given
-    sources = {id(v) for v in native.values() if v is not None and not _names_columns(v)}
+    sources = {id(v) for v in native.values() if v is not None and not column_names(v)}
     for name, frame in lazy.items() if len(sources) > 1 else ():
         if _UNORDERED.search(re.sub(r'"[^"]*"', "", frame.explain(optimized=False))):
             raise ValueError(
@@ -38,9 +39,3 @@ def collect_together(given: dict[str, Any]) -> dict[str, Any]:
     collected = {id(frame): frame for frame in lazy.values()}
     collected = {key: frame.collect() for key, frame in collected.items()}
     return given | {name: collected[id(frame)] for name, frame in lazy.items()}
-
-
-def _names_columns(value: object) -> bool:
-    if isinstance(value, list | tuple) and len(value) <= 3:
-        return all(isinstance(item, str) for item in value)
-    return isinstance(value, str)

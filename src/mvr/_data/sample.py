@@ -22,7 +22,7 @@ from mvr._data.arrays import (
     read_vector,
     rows_with_nan,
 )
-from mvr._data.labels import RowLabels, read_labels
+from mvr._data.labels import RowLabels, read_label_columns
 
 if TYPE_CHECKING:
     from mvr._data.formula.encoder import Encoder
@@ -33,13 +33,15 @@ class Grouping(NamedTuple):
 
     codes: NDArray[np.int64] | None  # None puts each row in its own group
     size: int
-    lags: int
+    lags: int = 0
+    sign: int = 1  # of its meat in the sum: negative for the intersection of two clusterings
 
 
 class Formula(NamedTuple):
     text: str
     x: Encoder
     z: Encoder
+    arguments: tuple[tuple[str, tuple[str, ...]], ...]  # those that were given as columns' names
 
 
 @dataclass(slots=True)
@@ -51,10 +53,10 @@ class Sample:
     z: Argument | None
     weights: Argument | None = None
     counts: Argument | None = None
-    labels: RowLabels | None = None  # the covariance's
+    labels: tuple[RowLabels, ...] = ()  # the covariance's
     formula: Formula | None = None
     missing: Mask | None = None  # rows that are dropped for a missing value
-    grouping: Grouping | None = None  # the labels, numbered
+    groupings: tuple[Grouping, ...] = ()  # each column of labels numbered, then intersections
 
     @property
     def inputs(self) -> tuple[int, int]:
@@ -115,7 +117,7 @@ class Sample:
         else:
             shared.insert(0, Argument("each row of Y", y.values[0], None, y.row_labels))
         shared += [a for a in vectors if a and a.values.ndim == 1]
-        return shared if self.labels is None else [*shared, self.labels]
+        return [*shared, *self.labels]
 
     def _drop_missing(self) -> None:
         """Give those rows a count of zero, which spares a copy of the others."""
@@ -126,8 +128,8 @@ class Sample:
         for vector in self.weights, self.counts:
             if vector is not None:
                 missing |= np.isnan(vector.values)
-        if self.labels is not None:
-            missing |= self.labels.missing
+        for labels in self.labels:
+            missing |= labels.missing
         self.missing = missing
         if missing.any():
             counts = self.counts or Argument("counts", np.ones((), np.float32))
@@ -137,10 +139,10 @@ class Sample:
                 self.weights = replace(self.weights, values=np.where(np.isnan(values), 0, values))
 
 
-def labels_among(given: Mapping[str, Any]) -> RowLabels | None:
+def labels_among(given: Mapping[str, Any]) -> tuple[RowLabels, ...]:
     """The covariance's, if it has any."""
     name = next((name for name in ("groups", "time") if name in given), None)
-    return None if name is None else read_labels(given[name], name)
+    return () if name is None else read_label_columns(given[name], name)
 
 
 def read_sample(given: Mapping[str, Any]) -> Sample:

@@ -10,7 +10,9 @@ import numpy as np
 
 from mvr._data.arrays import Argument, Floats, Mask, check_aligned, check_finite, read_vector
 from mvr._data.errors import listing, warn
+from mvr._data.formula.columns import as_frame
 from mvr._data.frames import column_labels, to_pandas
+from mvr._data.labels import column_names
 from mvr._data.lazy import collect_together
 from mvr._data.sample import check_weights
 from mvr._model.regressors import Regressors
@@ -23,6 +25,8 @@ class Rows:
     def __init__(self, spec: Specification, **given: Any) -> None:
         self.spec, self.given = spec, collect_together(given)
         self.skipped: Mask | None = None  # rows that need not make sense, and give NaN
+        self.recalls_names = False
+        self._weighed: list[Argument] = []
         self.outside: Mask | bool = False  # rows that the fit cannot predict
 
     def _read(self, side: Regressors, value: object, name: str) -> Argument:
@@ -56,7 +60,9 @@ class Rows:
 
     @cached_property
     def x(self) -> Argument:
-        return self._read(self.spec.x, self.given["X"], "X")
+        x = self._read(self.spec.x, self.given["X"], "X")
+        check_aligned(x, *self._weighed)
+        return x
 
     @cached_property
     def z(self) -> Argument:
@@ -83,19 +89,29 @@ class Rows:
         return outcome
 
     def column(self, name: str) -> Any:
-        """An argument, which for a formula's fit may name a column of X."""
+        """An argument. For a formula's fit it may name columns of X, and does if it did there."""
         value = self.given[name]
-        if isinstance(value, str) and self.spec.formula:
-            return to_pandas(self.given["X"], (value,), "X")[value]
-        return value
+        names = column_names(value) if self.spec.formula else ()
+        if value is None and self.recalls_names and self.spec.x.encoder is not None:
+            names = dict(self.spec.named_arguments).get(name, ())
+        return to_pandas(as_frame(self.given["X"], "X"), names, "X") if names else value
+
+    def skip(self, rows: Any) -> None:
+        """In a formula's frame, these rows may have a level that the fit never saw."""
+        X = self.given["X"]
+        if self.spec.x.encoder is None or isinstance(X, np.ndarray):
+            return
+        skipped = np.isin(np.arange(len(as_frame(X, "X"))), rows)
+        if skipped.any():
+            self.skipped = skipped if self.skipped is None else self.skipped | skipped
 
     def weights(self, name: str) -> Floats:
-        """Ask for these first: a row of no weight may then have a level that the fit never saw."""
-        if self.given[name] is None:
+        """Ask for these before the other arguments, since they say which rows to skip."""
+        if (value := self.column(name)) is None:
             return np.ones(len(self.x.values))
-        argument = self._check(read_vector(self.column(name), name))
+        argument = read_vector(value, name)
+        check_finite(argument, allow_nan=self.spec.drop_missing)
         check_weights(replace(argument, values=np.nan_to_num(argument.values)))
-        if self.spec.x.encoder is not None and len(argument.values) == len(self.given["X"]):
-            self.skipped = argument.values == 0
-        check_aligned(self.x, argument)
+        self.skip(np.flatnonzero(argument.values == 0))
+        self._weighed.append(argument)
         return argument.values.astype(np.float64)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,14 @@ class WaldTest:
     df: int
     pvalue: float
     df_denominator: int | None = None
+
+
+class WildTest(NamedTuple):
+    """The z-value with HC0 or clustered errors, its wild p-value, and the values that pass."""
+
+    statistic: float
+    pvalue: float
+    conf_int: tuple[float, float] | None
 
 
 def _independent_restrictions(
@@ -87,16 +96,20 @@ def wald_test(spec: Specification, estimates: AnyEstimates, R: object, r: object
     return _test(spec, estimates, rows, gap)
 
 
-def het_test(spec: Specification, estimates: AnyEstimates) -> WaldTest:
-    spec.require_covariance()
+def check_scale_can_be_constant(spec: Specification, slopes: int) -> None:
     if not spec.z.has_constant:
         raise ValueError("the scale has no intercept, so it cannot be constant; add one to Z")
+    if slopes == 0:
+        raise ValueError("the scale has no slope to test; add a column to Z")
+
+
+def het_test(spec: Specification, estimates: AnyEstimates) -> WaldTest:
+    spec.require_covariance()
     # The working gamma is a constant and then slopes, however the columns of Z span it.
     rows = np.eye(len(estimates.params))[spec.x.size + 1 :]
     unidentified = estimates.unidentified @ rows.T
     if unidentified.size:
         _, values, directions = np.linalg.svd(unidentified)
         rows = directions[np.sum(values > _core.NOT_IDENTIFIED) :] @ rows
-    if len(rows) == 0:
-        raise ValueError("the scale has no slope to test; add a column to Z")
+    check_scale_can_be_constant(spec, len(rows))
     return _test(spec, estimates, rows, rows @ estimates.working_params)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import combinations
 from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from mvr import _core
 from mvr._data.arrays import Floats, Mask
 from mvr._data.errors import ConvergenceWarning, warn
-from mvr._data.labels import number_groups
+from mvr._data.labels import RowLabels, intersect, number_groups
 from mvr._data.sample import Grouping, Sample
 from mvr._data.scalars import read_choice, read_count
 
@@ -22,10 +23,13 @@ class FittedCovariance(NamedTuple):
     """What a fit keeps of its covariance. It holds no labels."""
 
     name: str | None
-    clusters: int | None = None
+    clusters: int | None = None  # the fewest, of any way
     lags: int | None = None
     resamples: int | None = None
     failed_resamples: int = 0
+    ways: tuple[int, ...] = ()  # the clusters in each, where there are several
+    periods: int | None = None
+    repaired: bool = False  # made positive semidefinite
 
     @property
     def df(self) -> int | None:
@@ -33,8 +37,10 @@ class FittedCovariance(NamedTuple):
         return None if self.clusters is None else self.clusters - 1
 
     def __str__(self) -> str:
-        counts = (self.resamples, "resamples"), (self.clusters, "groups"), (self.lags, "lags")
-        details = [f"{count:,} {unit}" for count, unit in counts if count is not None]
+        groups = " x ".join(f"{count:,}" for count in self.ways or [self.clusters] if count)
+        details = [f"{self.resamples:,} resamples"] if self.resamples else []
+        details += [f"{groups} groups"] if groups else []
+        details += [] if self.lags is None else [f"{self.lags:,} lags"]
         return ", ".join([self.name or "none", *details])
 
 
@@ -52,7 +58,7 @@ class Covariance:
     """The interface, and the behaviour of a sandwich over independent rows."""
 
     _name: ClassVar[str | None]
-    _engine_kind: ClassVar[int]
+    _kind: ClassVar[int]  # the engine's
     _labels_field: ClassVar[str | None] = None
     _allows_assume: ClassVar[bool] = False
     _runs_on_dask: ClassVar[bool] = True
@@ -61,10 +67,19 @@ class Covariance:
     def _needs_refits(cls, efficient: bool) -> bool:
         return False
 
+    def _engine_kind(self, efficient: bool) -> int:
+        """One from refits takes its bread, and its comparison with OLS, from a sandwich."""
+        if not self._needs_refits(efficient):
+            return self._kind
+        return _core.CLUSTER if self._label_arguments() else _core.HC0
+
     def _label_arguments(self) -> dict[str, Any]:
         """The labels as the user gave them, by the argument's name."""
         labels = self._labels_field and getattr(self, self._labels_field)
         return {} if labels is None else {str(self._labels_field): labels}
+
+    def _check_ways(self, count: int) -> None:
+        """Refuse more columns of labels than this covariance takes."""
 
     def _keep_labels(self) -> None:
         """An iterator, such as a zip, could be read only once."""
@@ -72,13 +87,13 @@ class Covariance:
             if isinstance(labels, Iterator):
                 object.__setattr__(self, name, list(labels))
 
-    def _group(self, sample: Sample) -> Grouping | None:
-        return None
+    def _group(self, sample: Sample) -> tuple[Grouping, ...]:
+        return ()
 
     def _resample(self, sample: Sample) -> Resamples:
         raise NotImplementedError
 
-    def _fitted(self, grouping: Grouping | None) -> FittedCovariance:
+    def _fitted(self, groupings: tuple[Grouping, ...]) -> FittedCovariance:
         return FittedCovariance(self._name)
 
     def _shared_rows(self, sample: Sample) -> Mask | None:
@@ -95,19 +110,19 @@ class Covariance:
 
 
 class _Skipped(Covariance):
-    _name, _engine_kind = None, _core.NO_COVARIANCE
+    _name, _kind = None, _core.NO_COVARIANCE
 
 
 class _HC0(Covariance):
-    _name, _engine_kind, _allows_assume = "HC0", _core.HC0, True
+    _name, _kind, _allows_assume = "HC0", _core.HC0, True
 
 
 class _HC1(Covariance):
-    _name, _engine_kind, _allows_assume = "HC1", _core.HC1, True
+    _name, _kind, _allows_assume = "HC1", _core.HC1, True
 
 
 class _HC3(Covariance):
-    _name, _engine_kind, _runs_on_dask = "HC3", _core.HC3, False
+    _name, _kind, _runs_on_dask = "HC3", _core.HC3, False
 
     @classmethod
     def _needs_refits(cls, efficient: bool) -> bool:
@@ -138,18 +153,43 @@ def check_clusters(count: int) -> None:
         raise ValueError("groups has a single cluster; a clustered covariance needs many")
 
 
+def ways_of(columns: int) -> list[tuple[tuple[int, ...], int]]:
+    """Each column of labels, then each intersection of them, with the sign of its meat."""
+    sizes = range(1, columns + 1)
+    return [
+        (way, (-1) ** (size + 1)) for size in sizes for way in combinations(range(columns), size)
+    ]
+
+
+def cluster_rows(labels: tuple[RowLabels, ...], present: Mask | None) -> tuple[Grouping, ...]:
+    numbered = [number_groups(column, present, ordered=False) for column in labels]
+    for _, levels in numbered:
+        check_clusters(len(levels))
+    return tuple(
+        Grouping(*intersect([numbered[j][0] for j in way]), 0, sign)
+        for way, sign in ways_of(len(labels))
+    )
+
+
 class _Clustered(Covariance):
     _labels_field = "groups"
+    _most_ways: ClassVar[int] = 1
 
-    def _group(self, sample: Sample) -> Grouping | None:
-        if sample.labels is None:
-            return None
-        codes, levels = number_groups(sample.labels, self._shared_rows(sample), ordered=False)
-        check_clusters(len(levels))
-        return Grouping(codes, len(levels), 0)
+    def _check_ways(self, count: int) -> None:
+        if count > self._most_ways:
+            raise ValueError(
+                f"groups has {count} columns and mvr.{type(self).__name__} takes at most "
+                f"{self._most_ways}; mvr.Cluster clusters in up to three ways"
+            )
 
-    def _fitted(self, grouping: Grouping | None) -> FittedCovariance:
-        return FittedCovariance(self._name, None if grouping is None else grouping.size)
+    def _group(self, sample: Sample) -> tuple[Grouping, ...]:
+        self._check_ways(len(sample.labels))
+        return cluster_rows(sample.labels, self._shared_rows(sample)) if sample.labels else ()
+
+    def _fitted(self, groupings: tuple[Grouping, ...]) -> FittedCovariance:
+        sizes = tuple(grouping.size for grouping in groupings[: len(groupings).bit_length()])
+        ways = sizes if len(sizes) > 1 else ()
+        return FittedCovariance(self._name, min(sizes, default=None), ways=ways)
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,11 +198,15 @@ class Cluster(_Clustered):
 
     With G groups and k mean coefficients the covariance carries the factor
     G/(G - 1) * (n - 1)/(n - k), and tests use t and F on G - 1 degrees of freedom.
+
+    Two or three columns of labels cluster in as many ways, and G is then the fewest groups in any.
+    They may be a frame, a 2-D array, a list of columns, or in a formula a list of names.
     """
 
-    groups: Iterable[Hashable] = field(repr=False)
+    groups: Iterable[Any] = field(repr=False)
 
-    _name, _engine_kind = "cluster", _core.CLUSTER
+    _name, _kind = "cluster", _core.CLUSTER
+    _most_ways = 3
 
     def __post_init__(self) -> None:
         self._keep_labels()
@@ -182,17 +226,22 @@ class HAC(Covariance):
     lags: int | None = None
     time: Iterable[Hashable] | None = field(default=None, repr=False)
 
-    _name, _engine_kind, _labels_field, _runs_on_dask = "HAC", _core.HAC, "time", False
+    _name, _kind, _labels_field, _runs_on_dask = "HAC", _core.HAC, "time", False
 
     def __post_init__(self) -> None:
         self._keep_labels()
         if self.lags is not None:
             read_count(self.lags, "lags", 0)
 
-    def _group(self, sample: Sample) -> Grouping:
+    def _group(self, sample: Sample) -> tuple[Grouping, ...]:
         codes, present = None, self._shared_rows(sample)
-        if sample.labels is not None:
-            codes, times = number_groups(sample.labels, present, ordered=True)
+        if len(sample.labels) > 1:
+            raise ValueError(
+                f"time has {len(sample.labels)} columns; it needs one label for each row, so "
+                "combine them into dates, or into tuples such as (year, month)"
+            )
+        if sample.labels:
+            codes, times = number_groups(sample.labels[0], present, ordered=True)
             periods = len(times)
         elif sample.counts is not None and sample.counts.values.max() > 1:
             raise ValueError(
@@ -207,10 +256,10 @@ class HAC(Covariance):
         lags = int(4 * (periods / 100) ** (2 / 9)) if self.lags is None else int(self.lags)
         if lags >= periods:
             raise ValueError(f"lags is {lags} and there are {periods} periods; use fewer lags")
-        return Grouping(codes, periods, lags)
+        return (Grouping(codes, periods, lags),)
 
-    def _fitted(self, grouping: Grouping | None) -> FittedCovariance:
-        return FittedCovariance(self._name, lags=None if grouping is None else grouping.lags)
+    def _fitted(self, groupings: tuple[Grouping, ...]) -> FittedCovariance:
+        return FittedCovariance(self._name, lags=groupings[0].lags, periods=groupings[0].size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,7 +273,7 @@ class Bootstrap(_Clustered):
     seed: int | np.random.Generator | None = None
     groups: Iterable[Hashable] | None = field(default=None, repr=False)
 
-    _name, _engine_kind, _runs_on_dask = "bootstrap", _core.HC0, False
+    _name, _kind, _runs_on_dask = "bootstrap", _core.HC0, False
 
     def __post_init__(self) -> None:
         self._keep_labels()
@@ -237,7 +286,8 @@ class Bootstrap(_Clustered):
         return True
 
     def _resample(self, sample: Sample) -> Resamples:
-        rng, copies, grouping = np.random.default_rng(self.seed), sample.copies, sample.grouping
+        rng, copies = np.random.default_rng(self.seed), sample.copies
+        grouping = sample.groupings[0] if sample.groupings else None
         rows, repeated = np.flatnonzero(copies), copies.max() > 1
 
         differs = np.ones(self.reps, dtype=bool)  # from the data
@@ -275,8 +325,8 @@ class Bootstrap(_Clustered):
             warn(f"{cause}; the covariance comes from the rest", ConvergenceWarning)
         return np.asarray((changes - changes.mean(axis=0)) / np.sqrt(len(changes) - 1))
 
-    def _fitted(self, grouping: Grouping | None) -> FittedCovariance:
-        return super()._fitted(grouping)._replace(resamples=int(self.reps))
+    def _fitted(self, groupings: tuple[Grouping, ...]) -> FittedCovariance:
+        return super()._fitted(groupings)._replace(resamples=int(self.reps))
 
 
 CovarianceLike: TypeAlias = Literal["HC0", "HC1", "HC3"] | Cluster | HAC | Bootstrap | None

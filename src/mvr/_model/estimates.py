@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from mvr import _core
 from mvr._data.arrays import Floats
 
+_EIGENVALUE_NOISE = 1e-12  # as a share of the largest
+
 
 class Estimates(NamedTuple):
     """The attributes of _core.Solution that a Fit reads.
@@ -36,6 +38,10 @@ class Estimates(NamedTuple):
     working_cov: Floats
     bread: Floats
     correction: Floats | None
+    two_valued: bool  # y is
+    # These are None without compare=True.
+    comparison: Floats | None  # three rows: OLS, its errors, and the errors of the difference
+    score_statistic: float | None  # for a constant scale; NaN if there is none
 
 
 AnyEstimates: TypeAlias = Estimates | _core.Solution
@@ -71,4 +77,39 @@ def with_covariance_of(source: AnyEstimates, deviations: Floats) -> Estimates:
         se=frozen(np.linalg.norm(scaled, axis=0) * units),
         cov=frozen(cov),
         working_cov=frozen(working @ working.T),
+    )
+
+
+def _nearest_semidefinite(block: Floats) -> tuple[Floats, Floats]:
+    """A root of the matrix without its negative eigenvalues, and that root's pseudo-inverse."""
+    values, vectors = np.linalg.eigh(block)
+    kept = values > _EIGENVALUE_NOISE * np.abs(values).max(initial=0)
+    return vectors[:, kept] * np.sqrt(values[kept]), (vectors[:, kept] / np.sqrt(values[kept])).T
+
+
+def made_semidefinite(source: AnyEstimates, k: int) -> Estimates | None:
+    """None if the covariance already is. `k` counts the mean's coefficients.
+
+    The mean's block and the scale's each lose their own negative eigenvalues, and then their
+    correlations are held within 1. So trouble in the scale changes no error of the mean.
+    """
+    working = source.working_cov
+    values = np.linalg.eigvalsh(working) if np.isfinite(working).all() else np.zeros(1)
+    if values[0] >= -_EIGENVALUE_NOISE * values[-1]:
+        return None
+    (mean, unmean), (scale, unscale) = map(
+        _nearest_semidefinite, (working[:k, :k], working[k:, k:])
+    )
+    left, correlations, right = np.linalg.svd(unmean @ working[:k, k:] @ unscale.T, False)
+    cross = mean @ (left * np.minimum(correlations, 1)) @ right @ scale.T
+    working = np.block([[mean @ mean.T, cross], [cross.T, scale @ scale.T]])
+    units = np.abs(source.basis).max(axis=1)
+    basis = source.basis / units[:, None]
+    scaled = basis @ working @ basis.T
+    units[np.isnan(np.diag(source.cov))] = np.nan
+    with np.errstate(over="ignore", under="ignore"):
+        cov = (scaled + scaled.T) / 2 * units * units[:, None]
+    se = np.sqrt(np.maximum(np.diag(scaled), 0)) * units
+    return copy_estimates(source)._replace(
+        se=frozen(se), cov=frozen(cov), working_cov=frozen(working)
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 from mvr import _core
 from mvr._data.scalars import read_choice, read_count, read_flag, read_fraction
@@ -27,6 +28,7 @@ class Options:
     tolerance: float
     max_iterations: int
     threads: int  # 0 for the default
+    compare: bool
 
     @property
     def needs_refits(self) -> bool:
@@ -34,11 +36,10 @@ class Options:
 
     @cached_property
     def plan(self) -> _core.Plan:
-        """For the engine. A covariance from refits takes its bread from the HC0 fit."""
-        kind = _core.HC0 if self.needs_refits else self.cov._engine_kind
-        return self.refit_plan(covariance=kind, assume=_ASSUMPTIONS[self.assume])
+        kind, assume = self.cov._engine_kind(self.efficient), _ASSUMPTIONS[self.assume]
+        return self.refit_plan(covariance=kind, assume=assume, compare=self.compare)
 
-    def refit_plan(self, **covariance: int) -> _core.Plan:
+    def refit_plan(self, **covariance: Any) -> _core.Plan:
         return _core.Plan(
             resolve_scale(self.scale)[1],
             intercept=self.intercept,
@@ -68,6 +69,7 @@ def _check(
     tol: object,
     max_iter: object,
     threads: object,
+    compare: object = False,
 ) -> Options:
     reported, covariance = resolve_scale(scale)[0], read_covariance(cov)
     assumption = read_choice(assume, "assume", _ASSUMPTIONS, "None, 'mean' or 'mean-variance'")
@@ -76,6 +78,9 @@ def _check(
             f"assume={assume!r} simplifies the sandwich of independent rows, so it needs cov='HC0' "
             f"or 'HC1', not {covariance._name}; leave out one of the two"
         )
+    compares = read_flag(compare, "compare")
+    if compares and covariance._name is None:
+        raise ValueError("compare=True needs a covariance, and cov is None; leave out one of them")
     constant = read_choice(intercept, "intercept", _INTERCEPTS, "'auto', True or False")
     return Options(
         cov=covariance,
@@ -88,6 +93,7 @@ def _check(
         tolerance=read_fraction(tol, "tol"),
         max_iterations=read_count(max_iter, "max_iter", 1),
         threads=0 if threads is None else read_count(threads, "threads", 1),
+        compare=compares,
     )
 
 

@@ -27,6 +27,7 @@ class Specification(NamedTuple):
     drop_missing: bool
     dropped_rows: tuple[int, ...] = ()
     formula: str | None = None
+    named_arguments: tuple[tuple[str, tuple[str, ...]], ...] = ()  # given as columns of the data
     assumed_bread: bool = False  # the bread is simplified by `assume`, as in format 1
 
     @property
@@ -56,12 +57,13 @@ def specify(options: Options, sample: Sample, constants: tuple[bool, ...]) -> Sp
         sample.y.columns[0] if sample.y.columns else "y",
         Regressors(x.name, k, x.columns, constants[0], constants[2], (), encoders[0]),
         Regressors(z.name, m, z.columns, constants[1], constants[3], (), encoders[1]),
-        options.cov._fitted(sample.grouping),
+        options.cov._fitted(sample.groupings),
         options.assume,
         options.efficient,
         sample.weights is not None,
         options.drop_missing,
         formula=formula.text if formula else None,
+        named_arguments=formula.arguments if formula else (),
     )
 
 

@@ -100,7 +100,9 @@ def raise_for_status(solution: _core.Solution, sample: Sample) -> None:
 def _boundary_message(solution: _core.Solution) -> str:
     count, owned = len(solution.boundary), len(solution.unidentified)
     rows = f"{'row' if count == 1 else 'rows'} {listing(solution.boundary)} (Fit.boundary)"
-    if solution.pinned or 0 < owned < count:
+    advice = " The standard errors of scale coefficients that only they identify are NaN."
+    advice = advice if owned else ""
+    if solution.pinned or 0 < owned < count or count > solution.width[0]:
         pinned = "they can pin coefficients of the mean, whatever the other rows say"
         if solution.pinned:
             pinned = (
@@ -109,13 +111,12 @@ def _boundary_message(solution: _core.Solution) -> str:
             )
         return (
             f"the fitted scale is zero at {rows}. The mean fits these rows exactly, as in a group "
-            f"with constant y, so {pinned}. Scale coefficients that only they identify have NaN "
-            "standard errors. Use a narrower scale, without the columns that single them out"
+            f"with constant y, so {pinned}. Use a narrower scale, without the columns that "
+            f"single them out.{advice}"
         )
-    advice = " The standard errors of scale coefficients that only they identify are NaN."
     return (
         f"the fitted scale is zero at {rows}. The estimate is valid, but the theory behind its "
-        f"standard errors does not cover boundary rows.{advice if owned else ''}"
+        f"standard errors does not cover boundary rows.{advice}"
     )
 
 

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from mvr._data.arrays import Floats
-from mvr._data.scalars import read_fraction
+from mvr._inference.distributions import critical_value, two_sided
 from mvr._model.scales import ScaleLike
 from mvr._model.specification import Specification
 
@@ -63,10 +63,7 @@ class Result:
         return self._spec.cov.df
 
     def _critical_value(self, alpha: float) -> float:
-        from scipy import special
-
-        tail = read_fraction(alpha, "alpha") / 2
-        return -float(special.ndtri(tail) if self.df is None else special.stdtrit(self.df, tail))
+        return critical_value(alpha, self.df)
 
     @property
     def cov(self) -> Floats:
@@ -88,10 +85,7 @@ class Result:
     @property
     def pvalues(self) -> Floats:
         """Two-sided p-values for each of `params` being zero."""
-        from scipy import special
-
-        below = -np.abs(self.zvalues)
-        return 2 * (special.ndtr(below) if self.df is None else special.stdtr(self.df, below))
+        return two_sided(self.zvalues, self.df)
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Lower and upper limits at level 1 - alpha, a pair for each of `params`."""

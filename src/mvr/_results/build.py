@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from mvr import _core
 from mvr._data.arrays import Mask
 from mvr._data.errors import BoundaryWarning, ConvergenceWarning, listing, warn
-from mvr._model.estimates import frozen, keep_parameters
+from mvr._model.estimates import frozen, keep_parameters, made_semidefinite
 from mvr._model.specification import Specification
 from mvr._model.status import STATUS_NAMES, have_estimates, warn_about
 from mvr._results.fit import Fit
@@ -29,7 +29,7 @@ def _without_dropped_columns(spec: Specification, solution: _core.Solution) -> F
 
 
 def build_result(spec: Specification, solution: _core.Solution) -> Fit:
-    if solution.unremarkable and not spec.assume:
+    if solution.unremarkable and not spec.assume and not spec.cov.ways:
         return Fit(spec, solution)
     warn_about(solution)
     result = _without_dropped_columns(spec, solution)
@@ -39,6 +39,16 @@ def build_result(spec: Specification, solution: _core.Solution) -> Fit:
             "so their standard errors are NaN; use assume=None",
             RuntimeWarning,
         )
+    if spec.cov.ways and (repaired := made_semidefinite(result._estimates, len(result.beta))):
+        moved = np.flatnonzero(~np.isclose(repaired.se, result.se, 1e-6, 0, equal_nan=True))
+        warn(
+            f"clustering in {len(spec.cov.ways)} ways gave a covariance that is not positive "
+            "semidefinite, as happens with few clusters, so it was made so. That changed the "
+            f"standard errors of {listing([result.names[j] for j in moved]) or 'no coefficient'}; "
+            "consider clustering in one way",
+            RuntimeWarning,
+        )
+        return Fit(result._spec._replace(cov=spec.cov._replace(repaired=True)), repaired)
     return result
 
 

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 from mvr._data.arrays import Floats
 from mvr._data.extras import require
 from mvr._data.frames import is_dask
-from mvr._data.scalars import read_fraction
+from mvr._data.scalars import read_choice, read_fraction
 from mvr._inference import prediction, wald
+from mvr._inference.comparison import Comparison, compare, score_test
 from mvr._inference.influence import influence
 from mvr._inference.rows import Rows
 from mvr._model.estimates import AnyEstimates
@@ -81,6 +82,11 @@ class Fit(Result):
         """How many bootstrap resamples had no fit, and are not in the covariance."""
         return self._spec.cov.failed_resamples
 
+    @property
+    def comparison(self) -> Comparison | None:
+        """With compare=True: `ols_beta`, `ols_se`, and `zvalues` and `pvalues` of beta - OLS."""
+        return compare(*self._parts)
+
     def wald_test(
         self, R: ArrayLike | Sequence[str] | Mapping[str, float], r: ArrayLike | None = None
     ) -> wald.WaldTest:
@@ -92,9 +98,42 @@ class Fit(Result):
         """
         return wald.wald_test(*self._parts, R, r)
 
-    def het_test(self) -> wald.WaldTest:
-        """Test that the scale is constant."""
-        return wald.het_test(*self._parts)
+    def het_test(self, kind: Literal["wald", "score"] = "wald") -> wald.WaldTest:
+        """Test that the scale is constant.
+
+        "score" is Koenker's test at OLS. It needs compare=True, and holds its size far better in
+        small samples.
+        """
+        tests = {"wald": wald.het_test, "score": score_test}
+        return read_choice(kind, "kind", tests, "'wald' or 'score'")(*self._parts)
+
+    def wild_test(
+        self,
+        name: str,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        value: float = 0,
+        reps: int = 999,
+        seed: int | np.random.Generator | None = None,
+        alpha: float | None = 0.05,
+        Z: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+        groups: Any = None,
+        threads: int | None = None,
+        progress: bool = False,
+    ) -> wald.WildTest:
+        """Test that one coefficient of the mean is `value`, by the wild bootstrap under the null.
+
+        It holds its size with few rows or few clusters. Pass the fit's own rows, and a clustered
+        fit's `groups`. A formula's fit finds again the columns that were given to it by name.
+        The interval, at level 1 - alpha, takes some fifteen times as long; alpha=None skips it.
+        """
+        from mvr._inference.wild import wild_test
+
+        rows = Rows(self._spec, X=X, y=y, Z=Z, weights=weights, counts=counts, groups=groups)
+        return wild_test(*self._parts, name, rows, value, reps, seed, alpha, threads, progress)
 
     def predict(self, X: ArrayLike) -> Floats:
         """The mean x'beta of each row. Pass the columns as they were passed to the fit."""

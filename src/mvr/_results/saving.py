@@ -53,15 +53,19 @@ _COVARIANCE: Fields = {
     "lags": ("lags", int, None),
     "resamples": ("resamples", int, None),
     "failed_resamples": ("failed_resamples", int),
+    "ways": ("ways", [int]),
+    "periods": ("periods", int, None),
+    "repaired": ("repaired", bool),
 }
 _COUNTS: Fields = {
     "converged": ("converged", bool),
     "nobs": ("nobs", int),
     "iterations": ("iterations", int),
     "boundary": ("boundary", [int]),
+    "two_valued": ("two_valued", bool),
 }
-# Each array's attribute and its number of axes, in the checksum's order. All the axes but
-# `unidentified`'s first are as long as the parameters.
+# Each array's attribute and its number of axes, in the checksum's order. An axis is as long as
+# the parameters, but for those of `comparison` and the first of `unidentified`.
 _ARRAYS = {
     "loss": ("loss", 0),
     "ols_loss": ("ols_loss", 0),
@@ -75,14 +79,15 @@ _ARRAYS = {
     "working_cov": ("working_cov", 2),
     "bread": ("bread", 2),
     "correction": ("correction", 2),
+    "comparison": ("comparison", 2),
+    "score_statistic": ("score_statistic", 0),
 }
 # The values that a count may have, from and to.
 _RANGES = {
     "inputs": (0, _core.MAX_PARAMETERS),
-    "clusters": (2, math.inf),
-    "resamples": (2, math.inf),
+    **dict.fromkeys(("clusters", "ways", "resamples"), (2, math.inf)),
     "nobs": (3, math.inf),
-    **dict.fromkeys(("lags", "failed_resamples", "iterations"), (0, math.inf)),
+    **dict.fromkeys(("lags", "periods", "failed_resamples", "iterations"), (0, math.inf)),
     **dict.fromkeys(("dropped", "dropped_rows", "boundary"), (0, 2**63 - 1)),
 }
 _CHOICES = {
@@ -193,6 +198,7 @@ def _save_specification(spec: Specification) -> State:
         "scale": _save_scale(spec.scale),
         "mean": _save_regressors(spec.x),
         "spread": _save_regressors(spec.z),
+        "named_arguments": {name: list(columns) for name, columns in spec.named_arguments},
     }
 
 
@@ -205,6 +211,7 @@ def _load_specification(state: State, custom: Scale | None) -> Specification:
         x=_load_regressors(state["mean"]),
         z=_load_regressors(state["spread"]),
         cov=cov,
+        named_arguments=tuple((k, tuple(map(str, v))) for k, v in state["named_arguments"].items()),
         **_load_fields(state, _SPECIFICATION),
     )
 
@@ -239,9 +246,10 @@ def _upgraded(state: State) -> State:
     """With every key of the current format. `version` stays, since it decides the checksum."""
     if state["version"] == VERSION:
         return state
-    model = state["model"]
-    added = {side: model[side] | {"relations": None} for side in ("mean", "spread")}
-    return state | {"model": model | added | {"assumed_bread": model["assume"] is not None}}
+    model = state["model"] | {"ways": [], "periods": None, "repaired": False, "named_arguments": {}}
+    model |= {side: model[side] | {"relations": None} for side in ("mean", "spread")}
+    model["assumed_bread"] = model["assume"] is not None
+    return state | {"model": model, "two_valued": False, "comparison": None}
 
 
 def check_version(state: object) -> None:
@@ -262,10 +270,12 @@ def _load_estimates(state: State, spec: Specification) -> Estimates:
     absent = {"se", "cov", "basis", "working_cov", "bread", "correction"}
     absent = set() if spec.cov.name else absent
     absent |= set() if spec.efficient else {"first_params", "correction"}
+    absent |= {"comparison", "score_statistic"} if state["comparison"] is None else set()
+    shapes = {"unidentified": (-1, size), "comparison": (3, spec.x.size)}
     for key, (attribute, axes) in _ARRAYS.items():
-        shape = (-1, size) if key == "unidentified" else (size,) * axes
+        shape = shapes.get(key, (size,) * axes)
         arrays[attribute] = None if key in absent else _load_array(state[key]).reshape(shape)
-    arrays["loss"], arrays["ols_loss"] = float(arrays["loss"]), float(arrays["ols_loss"])
+    arrays |= {name: float(a) for name, a in arrays.items() if a is not None and a.ndim == 0}
     estimates = Estimates(**_load_fields(state, _COUNTS), **arrays)
     if _fit_checksum(spec, estimates, state["version"]) != state["checksum"]:
         raise ValueError("its numbers do not match their checksum")
@@ -278,7 +288,7 @@ def load(state: Any, custom: Scale | None = None) -> tuple[Specification, Estima
         state = _upgraded(state)
         spec = _load_specification(state["model"], custom)
         return spec, _load_estimates(state, spec)
-    except (KeyError, TypeError, ValueError, OverflowError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError, OverflowError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise ValueError(f"the saved fit is damaged: {cause}; save it again") from error
 

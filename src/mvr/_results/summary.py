@@ -114,3 +114,10 @@ class Summary:
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html
+
+
+def format_number(value: float) -> str:
+    """At least four significant digits, whatever the units."""
+    if value == 0 or 0.1 <= abs(value) < 1e5:
+        return f"{value:.4f}"
+    return f"{value:#.4g}" if 1e-3 <= abs(value) < 0.1 else f"{value:.3e}"

@@ -23,6 +23,7 @@ cdef extern from "simd.h" nogil:
     vec splat(double x)
     vec lesser(vec a, vec b)
     vec greater(vec a, vec b)
+    vec square_root(vec v)
     double total(vec v)
     double least(vec v)
     vec load_floats(const char* source)

@@ -7,7 +7,17 @@ from libc.math cimport INFINITY
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport add_multiple, clear, mirror_lower
-from mvr._engine.base.types cimport GRADIENT, GRAM, HESSIAN, MEAT, SCORES, Design, Request, Sums
+from mvr._engine.base.types cimport (
+    COMPARE,
+    GRADIENT,
+    GRAM,
+    HESSIAN,
+    MEAT,
+    SCORES,
+    Design,
+    Request,
+    Sums,
+)
 
 
 cdef struct Shape:
@@ -15,7 +25,7 @@ cdef struct Shape:
     int x
     int z
     bint shared
-    bint scores  # sweeps will form whole scores
+    int scores  # columns of whole scores that a sweep may form
 
 
 cdef inline int triangle(int n) noexcept nogil:
@@ -47,11 +57,20 @@ cdef inline int hessian_size(const Request* request) noexcept nogil:
     return packed_size(design) if request.want & HESSIAN else 0
 
 
+cdef inline int lone_scores(const Request* request) noexcept nogil:
+    """The leading scores of which only the squares are wanted. They come first in the meat."""
+    return 2 * request.design.x.width if request.want & COMPARE else 0
+
+
+cdef inline int score_count(const Request* request) noexcept nogil:
+    return parameter_count(request.design) + lone_scores(request) // 2
+
+
 cdef inline int meat_size(const Request* request) noexcept nogil:
     if not request.want & MEAT:
         return 0
-    if request.want & SCORES:
-        return triangle(parameter_count(request.design))
+    if request.want & (SCORES | COMPARE):
+        return lone_scores(request) + triangle(score_count(request) - lone_scores(request))
     return packed_size(request.design)
 
 
@@ -74,7 +93,7 @@ cdef inline void clear_sums(Sums* sums, const Request* request) noexcept nogil:
     sums.reach = sums.vanished = sums.observations = sums.groups = 0
     sums.movement = sums.mobility = 0
     sums.lowest = INFINITY
-    if request.want & GRADIENT:
+    if request.want & (GRADIENT | COMPARE):
         sums.weight = sums.loss = sums.inverse_scale = 0
         clear(sums.gradient, parameter_count(request.design))
     if request.want & GRADIENT or request.barrier > 0:
@@ -91,6 +110,8 @@ cdef inline void add_sums(Sums* sums, const Sums* part, const Request* request) 
     sums.movement += part.movement
     sums.mobility = max(sums.mobility, part.mobility)
     sums.lowest = min(sums.lowest, part.lowest)
+    if request.want & COMPARE:
+        add_multiple(sums.gradient, 1, part.gradient, request.design.z.width)
     if request.want & GRADIENT:
         sums.weight += part.weight
         sums.loss += part.loss

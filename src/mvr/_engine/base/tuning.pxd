@@ -157,6 +157,10 @@ cdef extern from *:
     # Such a variance of zero may round to this far below.
     const double VARIANCE_NOISE "1e-14"
 
+    # A difference from OLS with this share of OLS's variance is the solver's tolerance at work:
+    # the two estimators are the same, as for group means.
+    const double SAME_ESTIMATOR "1e-10"
+
     # ---- HC3. Chosen so that the errors stay within 1% of refitting every row.
 
     const double HIGH_LEVERAGE "0.2"  # such a row is refitted

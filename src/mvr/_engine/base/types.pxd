@@ -7,6 +7,7 @@ cdef enum:
     BLOCK = 256  # the most rows that are handled at a time
     PITCH = 264  # doubles from one column of a block to the next; the gap spreads cache sets
     MAX_PARAMETERS = 4000
+    MAX_GROUPINGS = 7  # three ways of clustering, and their intersections
 
 
 cdef enum Status:
@@ -146,6 +147,7 @@ cdef struct Design:
     bint shared
     Scale scale
     bint weighted  # by more than counts
+    bint sampling_weights  # and not only by the efficient step
     double weight_factor  # brings the sampling weights near 1
     const double* first  # in the efficient step, the theta whose scales divide the weights
     int version  # changes whenever converted rows go stale
@@ -162,6 +164,7 @@ cdef enum:  # flags for Request.want
     SCORES = 32  # into Request.totals; or, with MEAT, the meat as one whole lower triangle
     DRIFT = 64  # with HESSIAN: in its place, the gradient's derivative in Design.first
     LEAVE_OUT = 128  # with MEAT: that of one-step leave-one-out scores
+    COMPARE = 256  # as SCORES, for those of the comparison with OLS
 
 
 cdef enum Selection:
@@ -169,6 +172,12 @@ cdef enum Selection:
     BULK_ROWS  # low <= t <= high; the others go to the sink
     ORDINARY_ROWS  # not on the boundary; the others go to the sink
     BOUNDARY_ROWS
+
+
+cdef enum OlsErrors:
+    WHITE
+    LEAVE_ONE_OUT
+    CLASSICAL
 
 
 cdef struct Request:
@@ -193,7 +202,12 @@ cdef struct Request:
     const int64_t* groups  # NULL puts each row in its own
     double* totals
     bint by_group  # the source knows the groups, and returns their meat and their number
+    int way  # which of its groupings
     const double* bread  # its diagonal blocks folded into their lower triangles
+    # With COMPARE:
+    const double* projections
+    OlsErrors ols_errors
+    bint robust_score  # take all the products of the scores for a constant scale
 
 
 cdef struct Sums:
@@ -230,6 +244,12 @@ cdef struct Source:
 
 # ---- A whole fit
 
+cdef struct Grouping:
+    const int64_t* codes  # each row's cluster or period, from 0. NULL puts each in its own
+    int64_t count
+    double sign  # of its meat in the sum: negative for the intersection of two clusterings
+
+
 cdef struct Options:
     Scale scale
     Intercept intercept[2]  # for X and for Z
@@ -237,9 +257,10 @@ cdef struct Options:
     bint efficient
     CovarianceKind covariance
     Assumption assume
-    const int64_t* groups  # each row's cluster or period, numbered from 0
-    int64_t group_count
+    Grouping groupings[MAX_GROUPINGS]
+    int grouping_count
     int64_t lags
+    bint compare
     const double* start  # laid out as Result.params, or NULL
     int start_size
     bint stay  # take the start as the estimate
@@ -270,6 +291,8 @@ cdef struct Report:
     int64_t failed_refits
     bint singular  # the Hessian has no inverse, so the covariance is NaN
     int collinear_side
+    bint two_valued  # y is
+    double score_statistic  # for a constant scale, with Options.compare; NaN if there is none
     int pinned  # coefficients of the mean that boundary rows fix, so that their variance is zero
 
 
@@ -293,6 +316,8 @@ cdef struct Result:
     double* bread  # q by q: a row's influence is -basis @ bread @ basis.T @ its weighted score
     double* first_params  # of the efficient step, laid out as params
     double* correction  # q by q: its Request.correction
+    # With Options.compare, 3 rows by the mean's kept columns: OLS, its errors, the difference's.
+    double* comparison
     RowSink boundary
 
 

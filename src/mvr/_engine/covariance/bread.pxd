@@ -23,7 +23,14 @@ from mvr._engine.base.linalg cimport (
     separate_range,
     transpose,
 )
-from mvr._engine.base.sums cimport Shape, packed_size, triangle, unpack, unpack_triangle
+from mvr._engine.base.sums cimport (
+    Shape,
+    cross_offset,
+    packed_size,
+    triangle,
+    unpack,
+    unpack_triangle,
+)
 from mvr._engine.base.tuning cimport NULL_GRAM, NULL_HESSIAN
 from mvr._engine.base.types cimport (
     ALL_ROWS,
@@ -47,7 +54,9 @@ cdef struct Sandwich:
     double* bread
     double* meat
     double* scratch[4]  # square matrices that hold nothing from one function to the next
+    double* weighted_gram  # the Hessian's beta-beta block over all the rows; packed
     bint singular
+    double fewest_groups  # in any grouping of the meat
     int64_t boundary_rows
     int unidentified
     double* directions  # in which theta has no standard error
@@ -64,6 +73,7 @@ cdef inline void allocate_sandwich(Sandwich* sandwich, Arena* arena, Shape shape
     for i in range(4):
         sandwich.scratch[i] = allocate_doubles(arena, size * size)
     sandwich.directions = allocate_doubles(arena, size * size)
+    sandwich.weighted_gram = allocate_doubles(arena, triangle(shape.x))
     sandwich.owned = allocate_doubles(arena, shape.z)
 
 
@@ -163,6 +173,7 @@ cdef inline Status interior_parts(
         status = solver.source.sweep(solver.source.context, &request, &solver.here.sums)
     if with_meat:
         unpack(sandwich.meat, solver.here.sums.meat, solver.design)
+    copy(sandwich.weighted_gram, solver.here.sums.hessian, cross_offset(solver.design))
     unpack(sandwich.scratch[0], solver.here.sums.hessian, solver.design)
     invert_hessian(sandwich, solver, sandwich.scratch[0], NULL)
     return status
@@ -188,6 +199,8 @@ cdef inline Status boundary_parts(
     if request.want & MEAT:
         add_multiple(solver.here.sums.meat, 1, solver.trial.sums.meat, packed_size(solver.design))
         unpack(sandwich.meat, solver.here.sums.meat, solver.design)
+    copy(sandwich.weighted_gram, solver.here.sums.hessian, cross_offset(solver.design))
+    add_multiple(sandwich.weighted_gram, 1, solver.trial.sums.hessian, cross_offset(solver.design))
 
     # No score has a part along an unidentified direction, so any curvature there will do.
     unpack(hessian, solver.here.sums.hessian, solver.design)

@@ -15,16 +15,21 @@ from mvr._engine.base.types cimport (
     RIGHT_MEAN_AND_VARIANCE,
     Options,
     Report,
-    Request,
     Result,
     Source,
     Status,
 )
 from mvr._engine.covariance.bread cimport Sandwich, sandwich_parts
+from mvr._engine.covariance.comparison cimport (
+    score_statistic,
+    set_projections,
+    sum_comparison,
+    write_comparison,
+)
 from mvr._engine.covariance.jackknife cimport leave_each_out
-from mvr._engine.covariance.meat cimport bartlett_meat, find_correction, request_scores, whole_meat
+from mvr._engine.covariance.meat cimport find_correction, meat_from_scores
 from mvr._engine.driver.results cimport write_covariance
-from mvr._engine.driver.workspace cimport Workspace, is_grouped
+from mvr._engine.driver.workspace cimport Workspace
 from mvr._engine.solve.state cimport Solver
 
 
@@ -54,28 +59,6 @@ cdef inline bint has_fresh_hessian(
     if work.solver.source == whole or options.assume or options.efficient:
         return False
     return work.working_set.bulk.holds & HESSIAN != 0
-
-
-cdef inline Status meat_from_scores(Workspace* work, const Options* options) noexcept nogil:
-    cdef Solver* solver = &work.solver
-    cdef double* correction = work.correction if options.efficient else NULL
-    cdef Request request = request_scores(&work.sandwich, solver, correction)
-    cdef Status status
-    work.groups = options.group_count
-    if not is_grouped(options) or options.source != NULL:
-        request.by_group = is_grouped(options)
-        status = whole_meat(&work.sandwich, solver, request)
-        work.groups = solver.trial.sums.groups
-        return status
-    request.groups, request.totals = options.groups, work.totals
-    clear(work.totals, options.group_count * solver.size)
-    status = solver.source.sweep(solver.source.context, &request, &solver.trial.sums)
-    if status != OK:
-        return status
-    return bartlett_meat(
-        work.sandwich.meat, work.totals, options.group_count, options.lags, solver.size,
-        work.sandwich.scratch[0], solver.monitor,
-    )
 
 
 cdef inline double small_sample_factor(
@@ -114,6 +97,22 @@ cdef inline Status write_exact_bread(
     return status
 
 
+cdef inline Status compare_with_ols(
+    Workspace* work, const Options* options, Result* result
+) noexcept nogil:
+    cdef Solver* solver = &work.solver
+    cdef double* scratch = work.sandwich.scratch[0]
+    cdef double factor = small_sample_factor(options, result.report, work.sandwich.fewest_groups)
+    cdef Status status
+    set_projections(&work.comparison, &work.sandwich, solver, work.sides)
+    status = sum_comparison(&work.comparison, solver, options, work.totals, scratch)
+    result.report.score_statistic = score_statistic(
+        &work.comparison, solver, work.sides + 1, options, scratch
+    )
+    write_comparison(result.comparison, &work.comparison, solver, work.sides, factor, scratch)
+    return status
+
+
 cdef inline Status estimate_covariance(
     Workspace* work, Source* whole, const Options* options, Result* result
 ) noexcept nogil:
@@ -144,6 +143,14 @@ cdef inline Status estimate_covariance(
     result.report.singular = sandwich.singular
     if not options.assume:
         write_bread(result, work)
+    if not plain and options.covariance != HC3:
+        status = meat_from_scores(
+            sandwich, solver, options, work.correction if options.efficient else NULL, work.totals
+        )
+    if status == OK and options.compare:
+        status = compare_with_ols(work, options, result)
+    if status != OK:
+        return status
     if sandwich.singular:
         fill(meat, NAN, q * q)
     elif options.covariance == HC3:
@@ -152,9 +159,7 @@ cdef inline Status estimate_covariance(
             result.report,
         )
     else:
-        if not plain:
-            status = meat_from_scores(work, options)
         congruence(meat, sandwich.bread, meat, q, q, sandwich.scratch[0], solver.monitor)
-        rescale(meat, small_sample_factor(options, result.report, work.groups), q * q)
+        rescale(meat, small_sample_factor(options, result.report, sandwich.fewest_groups), q * q)
     write_covariance(result, work.sides, solver, sandwich, meat)
     return status

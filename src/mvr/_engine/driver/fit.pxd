@@ -40,6 +40,7 @@ from mvr._engine.kernels.scales cimport set_units
 from mvr._engine.solve.solver cimport solve_from
 from mvr._engine.solve.start cimport Start, find_start, given_start, place_ols_point
 from mvr._engine.solve.state cimport Solver, evaluate, open_solver, return_to_best
+from mvr._engine.sources.locate cimport has_two_values
 
 
 cdef inline Status prepare(
@@ -211,6 +212,7 @@ cdef inline Status fit(
     open_workspace(&work, memory, data, options)
     memset(result.report, 0, sizeof(Report))
     result.report.status = fit_source(&work, source, options, result)
+    result.report.two_valued = options.source == NULL and has_two_values(data)
     result.report.sweeps = work.pool.rows_swept / max(source.rows, <int64_t>1)
     result.report.hessians = work.pool.hessian_rows / max(source.rows, <int64_t>1)
     return result.report.status

@@ -5,8 +5,9 @@ from libc.stdint cimport int64_t
 from mvr._engine.base.arena cimport Arena, allocate_doubles, arena_size, open_arena
 from mvr._engine.base.sums cimport Shape
 from mvr._engine.base.tuning cimport SOME_ROWS
-from mvr._engine.base.types cimport CLUSTER, HAC, HC3, Data, Design, Options, Request, Status, Sums
+from mvr._engine.base.types cimport HC3, Data, Design, Options, Request, Status, Sums
 from mvr._engine.covariance.bread cimport Sandwich, allocate_sandwich
+from mvr._engine.covariance.comparison cimport Comparison, allocate_comparison
 from mvr._engine.covariance.jackknife cimport Jackknife, allocate_jackknife
 from mvr._engine.design.columns cimport Columns, allocate_columns
 from mvr._engine.solve.bfgs cimport Bfgs, allocate_bfgs
@@ -28,23 +29,28 @@ cdef struct Workspace:
     WorkingSet working_set
     Sandwich sandwich
     Jackknife jackknife
+    Comparison comparison
     double* start
     double* totals  # of the scores, for each cluster or period
-    double groups  # how many of those
     double* first  # the efficient step's first theta
     double* first_bread
     double* exact_first_bread  # without what Options.assume simplifies
     double* correction
 
 
-cdef inline bint is_grouped(const Options* options) noexcept nogil:
-    return options.covariance == CLUSTER or options.covariance == HAC
+cdef inline int64_t most_groups(const Options* options) noexcept nogil:
+    cdef int64_t most = 0
+    cdef int way
+    for way in range(options.grouping_count):
+        most = max(most, options.groupings[way].count)
+    return most
 
 
 cdef inline Shape shape_of(const Data* data, const Options* options) noexcept nogil:
     cdef bint shared = data.z.data == NULL
     cdef int z_columns = data.x.columns if shared else data.z.columns
-    cdef bint scores = options.efficient or is_grouped(options)
+    cdef bint whole = options.efficient or options.compare or options.grouping_count > 0
+    cdef int scores = 2 * (data.x.columns + z_columns + 2) * whole
     return Shape(x=data.x.columns + 1, z=z_columns + 1, shared=shared, scores=scores)
 
 
@@ -54,7 +60,7 @@ cdef inline void lay_out(
     cdef Shape shape = shape_of(data, options)
     cdef int size = shape.x + shape.z
     cdef bint many = data.rows >= SOME_ROWS
-    work.design.shared, work.design.version, work.groups = shape.shared, 0, 0
+    work.design.shared, work.design.version = shape.shared, 0
     allocate_columns(&work.sides[0], &work.design.x, arena, data.x.columns, True)
     if not shape.shared:
         allocate_columns(&work.sides[1], &work.design.z, arena, data.z.columns, False)
@@ -70,8 +76,9 @@ cdef inline void lay_out(
         allocate_working_set(&work.working_set, arena, shape)
     if options.covariance == HC3:
         allocate_jackknife(&work.jackknife, arena, data.rows, shape)
-    if is_grouped(options):
-        work.totals = allocate_doubles(arena, options.group_count * size)
+    if options.compare:
+        allocate_comparison(&work.comparison, arena, shape)
+    work.totals = allocate_doubles(arena, most_groups(options) * (size + options.compare * shape.x))
     if options.efficient:
         work.first = allocate_doubles(arena, size)
         work.first_bread = allocate_doubles(arena, size * size)
@@ -95,7 +102,8 @@ cdef inline void open_workspace(
     work.working_set.valid = False
     work.pool.monitor, work.pool.rows_swept, work.pool.hessian_rows = options.monitor, 0, 0
     work.design.scale, work.design.first = options.scale, NULL
-    work.design.weighted, work.design.weight_factor = data.weights.data != NULL, 1
+    work.design.weighted = work.design.sampling_weights = data.weights.data != NULL
+    work.design.weight_factor = 1
 
 
 cdef inline Status sweep_data(

@@ -9,6 +9,7 @@ from mvr._engine.base.types cimport (
     ABSOLUTE,
     BOUNDARY_ROWS,
     BULK_ROWS,
+    COMPARE,
     DECAY,
     DRIFT,
     EXPONENTIAL,
@@ -27,6 +28,7 @@ from mvr._engine.base.types cimport (
     ScaleKind,
     Sums,
 )
+from mvr._engine.kernels.comparison cimport add_comparison
 from mvr._engine.kernels.grams cimport add_gram, three_blocks
 from mvr._engine.kernels.loader cimport unit_weights, x_columns, z_columns
 from mvr._engine.kernels.prefetch cimport prefetch_share
@@ -91,7 +93,7 @@ cdef inline void add_absolute_residuals(
 cdef inline bint needs_scale_columns(const Request* request) noexcept nogil:
     """Whether factors.s must be filled. The linear and exp row loops do not need it."""
     cdef ScaleKind kind = request.design.scale.kind
-    if request.assume or request.want & LEAVE_OUT:
+    if request.assume or request.want & (LEAVE_OUT | COMPARE):
         return True
     if kind == EXPONENTIAL:
         return request.selection == ORDINARY_ROWS or request.selection == BOUNDARY_ROWS
@@ -182,6 +184,9 @@ cdef inline void add_block(
             return
     if request.want & GRAM:
         add_grams(panel, design, w, rows, factors, sums)
+        return
+    if request.want & COMPARE:
+        add_comparison(factors, panel, rows, first_row, request, sums)
         return
 
     set_factors(panel, w, rows, request, factors, sums)

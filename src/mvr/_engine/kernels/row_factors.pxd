@@ -42,9 +42,12 @@ cdef struct RowFactors:
     double first[3 * PITCH]  # for the efficient step: the first step's score, and its s1/s
     double forms[3 * PITCH]  # for HC3: the bread between x and x, z and x, z and z
     double step[3 * PITCH]  # and its step's squared length, a copy's weight, the room for leverage
+    # For the comparison: the residual's factor in the error of OLS and of the difference, the
+    # fit's weight over that of OLS, and the squared residual less 1.
+    double ols[4 * PITCH]
     double extremes[2 * TAIL_RANK]  # the least values of t and of -t in a survey, in order
     Scratch scratch
-    double* scores  # two columns for each parameter, where the fit needs whole scores
+    double* scores  # Shape.scores columns
 
 
 cdef struct Totals:

@@ -68,6 +68,21 @@ cdef inline void expand_score(
         multiply_columns(out + j * PITCH, column, factor, rows)
 
 
+cdef inline void add_to_groups(
+    const double* scores, int count, const double* w, int rows, int64_t first_row,
+    const Request* request,
+) noexcept nogil:
+    cdef double* group
+    cdef int i, j
+    for i in range(rows):
+        if w[i] != 0:
+            group = request.totals + count * (
+                first_row + i if request.groups == NULL else request.groups[first_row + i]
+            )
+            for j in range(count):
+                group[j] += w[i] * scores[j * PITCH + i]
+
+
 cdef inline void add_scores(
     RowFactors* factors, const double* panel, int rows, int64_t first_row, const Request* request,
     const double* squared_weights, Sums* sums,
@@ -76,7 +91,6 @@ cdef inline void add_scores(
     cdef const Design* design = request.design
     cdef int p = design.x.width + design.z.width
     cdef double* scores = factors.scores
-    cdef double* group
     cdef int i, j
     expand_score(scores, panel, design, factors.score, rows)
     if request.correction != NULL:
@@ -91,13 +105,7 @@ cdef inline void add_scores(
             sums.meat, scores, p, scores, p, True, squared_weights, 1, rows, &factors.scratch
         )
         return
-    for i in range(rows):
-        if panel[i] != 0:
-            group = request.totals + p * (
-                first_row + i if request.groups == NULL else request.groups[first_row + i]
-            )
-            for j in range(p):
-                group[j] += panel[i] * scores[j * PITCH + i]
+    add_to_groups(scores, p, panel, rows, first_row, request)
 
 
 cdef inline void add_quadratic_form(

@@ -68,6 +68,24 @@ cdef inline void locate_side(
             side.factor[j] = ldexp(1, -max(exponent, -1000))
 
 
+cdef inline bint has_two_values(const Data* data) noexcept nogil:
+    """Whether y has. As a rule this reads three rows."""
+    cdef double values[2]
+    cdef double y
+    cdef int64_t row
+    cdef int count = 0
+    for row in range(data.rows):
+        y = element(&data.y, row, 0)
+        if (count > 0 and y == values[0]) or (count > 1 and y == values[1]):
+            continue
+        if is_present(data, row):
+            if count == 2:
+                return False
+            values[count] = y
+            count += 1
+    return count == 2
+
+
 cdef inline void locate_data(Design* design, const Data* data) noexcept nogil:
     cdef int64_t sample[SAMPLE]
     cdef int count = sample_rows(sample, data)

@@ -78,7 +78,7 @@ cdef inline void allocate_thread_pool(
     pool.factors = <char*>allocate(arena, pool.threads * factors_size())
     pool.panels = allocate_doubles(arena, pool.threads * pool.panel_size)
     for i in range(pool.threads):
-        scores = allocate_doubles(arena, shape.scores * 2 * (shape.x + shape.z) * PITCH)
+        scores = allocate_doubles(arena, shape.scores * PITCH)
         if pool.factors != NULL:
             factors_of(pool, i).scores, factors_of(pool, i).scratch.prefetcher.calls = scores, 0
     pool.chunks = <Chunk*>allocate(arena, pool.chunk_slots * sizeof(Chunk))

@@ -4,6 +4,7 @@
 SIMD vec splat(double x) { return _mm256_set1_pd(x); }
 SIMD vec lesser(vec a, vec b) { return _mm256_min_pd(a, b); }
 SIMD vec greater(vec a, vec b) { return _mm256_max_pd(a, b); }
+SIMD vec square_root(vec v) { return _mm256_sqrt_pd(v); }
 SIMD double total(vec v) { return (v[0] + v[2]) + (v[1] + v[3]); }
 SIMD double least(vec v) {
     __m128d half = _mm_min_pd(_mm256_castpd256_pd128(v), _mm256_extractf128_pd(v, 1));

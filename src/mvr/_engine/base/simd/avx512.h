@@ -7,6 +7,7 @@ SIMD vec where_less(vec a, vec b, vec yes, vec no) {
 }
 SIMD vec lesser(vec a, vec b) { return _mm512_min_pd(a, b); }
 SIMD vec greater(vec a, vec b) { return _mm512_max_pd(a, b); }
+SIMD vec square_root(vec v) { return _mm512_sqrt_pd(v); }
 SIMD double total(vec v) { return _mm512_reduce_add_pd(v); }
 SIMD double least(vec v) { return _mm512_reduce_min_pd(v); }
 

@@ -11,6 +11,7 @@ SIMD vec greater(vec a, vec b) { return _mm_max_pd(a, b); }
 SIMD vec lesser(vec a, vec b) { return where_less(a, b, a, b); }
 SIMD vec greater(vec a, vec b) { return where_less(b, a, a, b); }
 #endif
+SIMD vec square_root(vec v) { return (vec){__builtin_sqrt(v[0]), __builtin_sqrt(v[1])}; }
 SIMD double total(vec v) { return v[0] + v[1]; }
 SIMD double least(vec v) { return v[0] < v[1] ? v[0] : v[1]; }
 

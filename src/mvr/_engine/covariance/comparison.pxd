@@ -1,0 +1,184 @@
+# OLS beside the fit: its errors, the error of the difference, and the score test of a constant scale.
+#
+# kernels/comparison.pxd has the scores. The test of the difference is after White (1980) and
+# Hausman (1978), and that of the scale is Koenker's (1981).
+
+from libc.math cimport NAN, sqrt
+
+from mvr._engine.base.arena cimport Arena, allocate_doubles
+from mvr._engine.base.linalg cimport (
+    Pivots,
+    add_multiple,
+    cholesky,
+    clear,
+    copy,
+    dot,
+    invert_factor,
+    largest_magnitude,
+    multiply,
+    rescale,
+    solve_lower,
+    transpose,
+)
+from mvr._engine.base.sums cimport Shape, meat_size, triangle, unpack_triangle
+from mvr._engine.base.tuning cimport GRAM_RESOLUTION, SAME_ESTIMATOR
+from mvr._engine.base.types cimport (
+    CLASSICAL,
+    COMPARE,
+    HC3,
+    LEAVE_ONE_OUT,
+    MEAT,
+    OK,
+    RIGHT_MEAN_AND_VARIANCE,
+    Monitor,
+    Options,
+    Request,
+    Status,
+    Sums,
+)
+from mvr._engine.covariance.bread cimport Sandwich
+from mvr._engine.covariance.meat cimport grouping_sign, sum_score_products
+from mvr._engine.design.columns cimport Columns, added_constant, factor_gram, has_constant
+from mvr._engine.design.units cimport coefficient_count, outcome_units, to_caller, write_basis
+from mvr._engine.kernels.comparison cimport Projections, projections_size, split_projections
+from mvr._engine.solve.state cimport Solver, request_at
+
+
+cdef struct Comparison:
+    double* projections
+    double* sizes  # of each coefficient's row of the basis, by which its scores are divided
+    double* meat
+    double* one_way  # the largest variances under any one grouping
+    double* score
+
+
+cdef inline void allocate_comparison(Comparison* self, Arena* arena, Shape shape) noexcept nogil:
+    self.projections = allocate_doubles(arena, projections_size(shape.x, shape.z))
+    self.sizes = allocate_doubles(arena, shape.x)
+    self.meat = allocate_doubles(arena, 2 * shape.x + triangle(shape.z))
+    self.one_way = allocate_doubles(arena, 2 * shape.x)
+    self.score = allocate_doubles(arena, shape.z)
+
+
+cdef inline void invert_gram(
+    double* inverse, double* root, const double* factor, int k, double* scratch,
+    const Monitor* monitor,
+) noexcept nogil:
+    invert_factor(root, factor, k, monitor)
+    transpose(scratch, root, k, k)
+    multiply(inverse, scratch, root, k, k, k, monitor)
+
+
+cdef inline void set_projections(
+    Comparison* self, Sandwich* sandwich, const Solver* solver, const Columns* sides
+) noexcept nogil:
+    """After sandwich_parts, which leaves X'WX in sandwich.weighted_gram."""
+    cdef Projections parts = split_projections(self.projections, solver.design)
+    cdef int k = solver.design.x.width, m = solver.design.z.width
+    cdef double** scratch = sandwich.scratch
+    cdef double* basis = scratch[0]
+    cdef int i, kept = 0
+    copy(parts.ols, solver.ols_point, k)
+    factor_gram(scratch[0], sides + 1, solver.monitor)
+    for i in range(m):
+        parts.z_mean[i] = scratch[0][i * m] if i > 0 else 0
+    write_basis(basis, k, sides, outcome_units(&solver.design.x).unit, scratch[1])
+    for i in range(coefficient_count(sides)):
+        if largest_magnitude(basis + i * k, k) > 0:
+            self.sizes[kept] = largest_magnitude(basis + i * k, k)
+            rescale(basis + i * k, 1 / self.sizes[kept], k)
+            if kept < i:
+                copy(basis + kept * k, basis + i * k, k)
+            kept += 1
+
+    unpack_triangle(scratch[1], k, sandwich.weighted_gram, k)
+    cholesky(scratch[1], k, 0, True, solver.monitor)
+    invert_gram(scratch[1], parts.root, scratch[1], k, scratch[2], solver.monitor)
+    multiply(scratch[3], basis, scratch[1], k, k, k, solver.monitor)
+    factor_gram(scratch[1], sides, solver.monitor)
+    invert_gram(scratch[1], parts.root, scratch[1], k, scratch[2], solver.monitor)
+    rescale(parts.root, 1 / sqrt(sides.weight), k * k)
+    multiply(scratch[2], basis, scratch[1], k, k, k, solver.monitor)
+    rescale(scratch[2], 1 / sides.weight, k * k)
+    for i in range(k):
+        copy(parts.rows + 2 * i * k, scratch[2] + i * k, k)
+        copy(parts.rows + (2 * i + 1) * k, scratch[3] + i * k, k)
+
+
+cdef inline Status sum_comparison(
+    Comparison* self, Solver* solver, const Options* options, double* totals, double* scratch
+) noexcept nogil:
+    cdef Request request = request_at(solver, solver.here.theta, COMPARE | MEAT)
+    cdef const Sums* sums = &solver.trial.sums
+    cdef int k = solver.design.x.width, size = meat_size(&request)
+    cdef Status status = OK
+    cdef int way, j
+    request.projections, request.robust_score = self.projections, has_robust_score(options, solver)
+    if options.covariance == HC3:
+        request.ols_errors = LEAVE_ONE_OUT
+    elif options.assume == RIGHT_MEAN_AND_VARIANCE:
+        request.ols_errors = CLASSICAL
+    clear(self.meat, size)
+    clear(self.one_way, 2 * k)
+    for way in range(max(options.grouping_count, 1)):
+        if status == OK:
+            status = sum_score_products(solver, request, options, way, totals, scratch)
+        add_multiple(self.meat, grouping_sign(options, way), sums.meat, size)
+        for j in range(2 * k):
+            self.one_way[j] = max(self.one_way[j], sums.meat[j])
+    copy(self.score, sums.gradient, solver.design.z.width)
+    return status
+
+
+cdef inline bint has_robust_score(const Options* options, const Solver* solver) noexcept nogil:
+    """Koenker's variance is for independent rows of equal weight."""
+    return options.grouping_count > 0 or solver.design.sampling_weights
+
+
+cdef inline double score_statistic(
+    Comparison* self, const Solver* solver, const Columns* z, const Options* options,
+    double* scratch,
+) noexcept nogil:
+    cdef int m = solver.design.z.width
+    cdef const double* products = self.meat + 2 * solver.design.x.width
+    cdef double variance = 1
+    cdef Pivots pivots
+    cdef int j
+    if m < 2 or not has_constant(&solver.design.z):
+        return NAN
+    if has_robust_score(options, solver):
+        unpack_triangle(scratch, m, products, m)
+        for j in range(m):
+            scratch[j * m] = j == 0
+            scratch[j * m + j] *= 1 - GRAM_RESOLUTION  # so that a singular matrix is seen to be
+        pivots = cholesky(scratch, m, 0, False, solver.monitor)
+        if pivots.negative >= 0 or pivots.floored > 0:
+            return NAN
+    else:
+        factor_gram(scratch, z, solver.monitor)
+        variance = products[0]
+    self.score[0] = 0
+    solve_lower(scratch, m, self.score)
+    return dot(self.score, self.score, m) / variance
+
+
+cdef inline void write_comparison(
+    double* out, const Comparison* self, const Solver* solver, const Columns* sides,
+    double small_sample, double* scratch,
+) noexcept nogil:
+    """For each of the k coefficients: OLS, then its error, then that of the difference."""
+    cdef int k = solver.design.x.width
+    cdef double* all_inputs = scratch + k
+    cdef double ols, difference
+    cdef int j, kept = 0, added = added_constant(sides)
+    to_caller(all_inputs, sides, solver.ols_point, outcome_units(&solver.design.x), scratch)
+    for j in range(coefficient_count(sides)):
+        if j < added or not sides.dropped[j - added]:
+            out[kept] = all_inputs[j]
+            kept += 1
+    for j in range(k):
+        # Clustering in several ways can give a negative variance.
+        ols = self.meat[2 * j] if self.meat[2 * j] > 0 else self.one_way[2 * j]
+        difference = self.meat[2 * j + 1] if self.meat[2 * j + 1] > 0 else self.one_way[2 * j + 1]
+        out[k + j] = sqrt(ols * small_sample) * self.sizes[j]
+        out[2 * k + j] = sqrt(difference) * self.sizes[j] * (difference > SAME_ESTIMATOR * ols)

@@ -1,0 +1,22 @@
+"""Critical values and p-values: normal, or t where there are degrees of freedom."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mvr._data.arrays import Floats
+from mvr._data.scalars import read_fraction
+
+
+def critical_value(alpha: float, df: int | None) -> float:
+    from scipy import special
+
+    tail = read_fraction(alpha, "alpha") / 2
+    return -float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
+
+
+def two_sided(zvalues: Floats, df: int | None) -> Floats:
+    from scipy import special
+
+    below = -np.abs(zvalues)
+    return 2 * (special.ndtr(below) if df is None else special.stdtr(df, below))

@@ -1,0 +1,196 @@
+"""The wild bootstrap under the null, for one coefficient of the mean.
+
+To test beta_j = b, fit y - b x_j on the other columns with the same scale, flip the signs of that
+fit's residuals at random, and refit the whole model on each such sample.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from mvr import _core
+from mvr._data.arrays import Floats
+from mvr._data.errors import ConvergenceWarning, warn
+from mvr._data.progress import Progress
+from mvr._data.scalars import read_count, read_fraction
+from mvr._inference.own_rows import OwnRows, read_own_rows, refit_own_rows, refit_plan
+from mvr._inference.restrictions import columns_of_term
+from mvr._inference.rows import Rows
+from mvr._inference.wald import WildTest
+from mvr._model.estimates import AnyEstimates
+from mvr._model.specification import Specification
+
+_BATCH_CELLS = 1 << 18  # values, of outcomes and of results, that are held at a time
+_MOST_COPIES = 1 << 25
+_FEW_CLUSTERS = 12  # below this, two signs give too few distinct samples
+_WEBB = np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * [1, 1, 1, -1, -1, -1]  # Webb (2014)
+_SIGNS: Floats = 1.0 - 2 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
+_TIE = 1e-7  # a sample that is the data again has the data's z, to the solver's tolerance
+_END_TOLERANCE = 1e-4  # of an interval's end, in standard errors
+_FARTHEST_END = 1e3
+
+
+def draw_multipliers(rng: np.random.Generator, reps: int, units: int, webb: bool) -> Floats:
+    """A row for each repetition. The rows do not depend on how many are drawn at a time."""
+    if webb:
+        return np.asarray(_WEBB[(6 * rng.random((reps, units))).astype(np.intp)])
+    words = rng.bit_generator.random_raw((reps, (units + 63) // 64)).astype("<u8", copy=False)
+    return _SIGNS.take(words.view(np.uint8), axis=0).reshape(reps, -1)[:, :units]
+
+
+def _with_copies(own: OwnRows) -> OwnRows:
+    """Each copy of a row gets its own sign, unless its cluster gives it one."""
+    if own.counts is None or own.groupings:
+        return own
+    if own.counts.sum() > _MOST_COPIES:
+        raise ValueError(
+            f"wild_test repeats each row by its count, so it takes at most {_MOST_COPIES:,} "
+            "observations; with this many, the fit's own p-values will do"
+        )
+    rows = np.repeat(np.arange(len(own.y)), own.counts.astype(np.intp))
+    z, weights = (None if values is None else values[rows] for values in (own.z, own.weights))
+    return own._replace(x=own.x[rows], y=own.y[rows], z=z, weights=weights, counts=None)
+
+
+class _Bootstrap:
+    def __init__(
+        self, plan: _core.Plan, own: OwnRows, j: int, reps: int, seed: int, progress: bool
+    ) -> None:
+        self.plan, self.own, self.j, self.reps, self.seed = plan, own, j, reps, seed
+        self.others = np.delete(own.x, j, axis=1)
+        self.z = own.x if own.z is None else own.z
+        # With several clusterings, the coarsest gets the signs (MacKinnon, Nielsen and Webb, 2021).
+        self.clusters = min(own.groupings, key=lambda grouping: grouping.size, default=None)
+        self.progress = Progress() if progress else None
+        self.failed = 0
+
+    def _null_residuals(self, value: float) -> Floats:
+        own = self.own
+        y = own.y - value * own.x[:, self.j]
+        arrays = (self.others, y, self.z, own.weights, own.counts)
+        null = _core.fit(self.plan, arrays, None, own.groupings, None, None)
+        if not null.has_estimate:
+            raise ValueError(
+                f"the model has no fit with this coefficient held at {value:g}, so there is no "
+                "test; with efficient=True, try the fit without it"
+            )
+        return np.asarray(y - self.others @ null.params[: self.others.shape[1]])
+
+    def statistics(self, value: float) -> Floats:
+        """|z| in each sample that has one. The null's fitted mean is left out, by equivariance."""
+        own, clusters, j = self.own, self.clusters, self.j
+        residuals, rng = self._null_residuals(value), np.random.default_rng(self.seed)
+        size = own.x.shape[1] + self.z.shape[1]
+        step = max(_core.default_threads(), _BATCH_CELLS // (len(residuals) + 5 * size**2))
+        found = []
+        for first in range(0, self.reps, step):
+            count = min(step, self.reps - first)
+            if clusters is None:
+                outcomes = draw_multipliers(rng, count, len(residuals), False)
+            else:
+                drawn = draw_multipliers(rng, count, clusters.size, clusters.size < _FEW_CLUSTERS)
+                outcomes = drawn.take(clusters.codes, axis=1)  # type: ignore[arg-type]
+            outcomes *= residuals
+            arrays = (own.x, outcomes, own.z, own.weights, own.counts)
+            batch = _core.fit_many(self.plan, arrays, count, None, own.groupings, None)
+            beta, se = (batch.stacked(name, size)[:, j] for name in ("params", "se"))
+            usable = (batch.reports["status"] == _core.OK) & (se > 0)
+            found.append(np.abs(beta[usable] / se[usable]))
+            if self.progress is not None:
+                self.progress.fits(first + count, self.reps)
+        statistics = np.concatenate(found)
+        self.failed = max(self.failed, self.reps - len(statistics))
+        return statistics
+
+
+def _find_end(excess: Callable[[float], float], guess: float) -> float:
+    """The distance from the estimate, in standard errors, at which the test begins to reject."""
+    from scipy import optimize
+
+    near, far = 0.0, max(guess, 0.1)
+    while excess(far) < 0:
+        if far > _FARTHEST_END:
+            return np.inf
+        near, far = far, max(1.15 * far, far - 1.5 * excess(far))
+    if near == 0 and excess(0.85 * far) < 0:
+        near = 0.85 * far
+    return float(optimize.brentq(excess, near, far, xtol=_END_TOLERANCE))
+
+
+def _interval(bootstrap: _Bootstrap, beta: float, se: float, alpha: float) -> tuple[float, float]:
+    """The values that the test keeps, with the same signs for each."""
+
+    @cache
+    def critical(value: float) -> float:
+        statistics = np.sort(bootstrap.statistics(value))
+        rank = int(alpha * (len(statistics) + 1) + 1e-9)
+        return float(statistics[-rank]) * (1 + _TIE) if rank else 2 * _FARTHEST_END
+
+    def end(side: float) -> float:
+        return beta + side * _find_end(lambda d: d - critical(beta + side * d), critical(beta))
+
+    return end(-se), end(se)
+
+
+def _coefficient(spec: Specification, name: object) -> int:
+    if not isinstance(name, str):
+        raise TypeError(f"name must be one of the fit's names, not {name!r}")
+    found = columns_of_term(name, spec.names)
+    if len(found) != 1 or found[0] >= spec.x.size:
+        raise ValueError(
+            f"name is {name!r}; wild_test takes one coefficient of the mean, as in "
+            f"{spec.x.names[-1]!r}. It says nothing of the scale's"
+        )
+    return found[0]
+
+
+def wild_test(
+    spec: Specification,
+    estimates: AnyEstimates,
+    name: str,
+    rows: Rows,
+    value: float,
+    reps: int,
+    seed: int | np.random.Generator | None,
+    alpha: float | None,
+    threads: int | None,
+    progress: bool,
+) -> WildTest:
+    j, reps = _coefficient(spec, name), read_count(reps, "reps", 1)
+    if not isinstance(value, int | float | np.number) or not np.isfinite(value):
+        raise ValueError(f"value must be a finite number, not {value!r}")
+    if alpha is not None and read_fraction(alpha, "alpha") * (reps + 1) < 1 - 1e-9:
+        raise ValueError(
+            f"reps is {reps} and an interval at alpha={alpha:g} needs at least "
+            f"{int(np.ceil(1 / alpha - 1 - 1e-9))}; raise reps, or pass alpha=None"
+        )
+    if spec.cov.lags is not None:
+        raise ValueError(
+            "wild_test does not offer HAC, whose dependence random signs would destroy; "
+            "fit with mvr.Cluster on blocks of time"
+        )
+    if seed is None or isinstance(seed, np.random.Generator):
+        seed = int(np.random.default_rng(seed).integers(2**63))
+    read_count(seed, "seed", 0)
+    limit = 0 if threads is None else read_count(threads, "threads", 1)
+
+    rows.recalls_names = True
+    own = read_own_rows(spec, rows)
+    beta, se = float(estimates.params[j]), float(refit_own_rows(spec, estimates, own).se[j])
+    if not se > 0:
+        raise ValueError(f"{name!r} has no standard error, so it has no test")
+    plan = refit_plan(spec, bool(own.groupings), limit)
+    bootstrap = _Bootstrap(plan, _with_copies(own), j, reps, seed, progress)
+    statistic, statistics = (beta - float(value)) / se, bootstrap.statistics(float(value))
+    pvalue = (1 + np.sum(statistics * (1 + _TIE) >= abs(statistic))) / (1 + len(statistics))
+    interval = None if alpha is None else _interval(bootstrap, beta, se, alpha)
+    if bootstrap.failed:
+        warn(
+            f"{bootstrap.failed} of {reps} wild samples had no fit, or no standard error; the test "
+            "comes from the rest",
+            ConvergenceWarning,
+        )
+    return WildTest(statistic, float(pvalue), interval)
