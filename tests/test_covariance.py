@@ -218,7 +218,7 @@ def test_a_negative_simplified_variance_warns():
         ({"cov": mvr.Cluster(np.zeros(200))}, "a single cluster"),
         ({"cov": mvr.Cluster(GROUPS[:9])}, "groups has 9 rows"),
         ({"cov": mvr.Cluster([1, None] * 100)}, "groups has a missing value at row 1"),
-        ({"cov": mvr.Cluster(np.ones((200, 2)))}, "one label for each row"),
+        ({"cov": mvr.Cluster(np.ones((200, 2, 2)))}, "one label for each row"),
         ({"cov": mvr.Cluster("state")}, "fit_formula"),
         ({"weights": np.r_[1, -1, np.ones(198)]}, "weights is -1 at row 1"),
         ({"weights": np.r_[np.inf, np.ones(199)]}, "weights has an infinite value at row 0"),

@@ -5,6 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mvr._data.arrays import Floats, Values
+from mvr._data.panel import Factors
 from mvr._data.progress import Progress
 from mvr._data.sample import Grouping
 from mvr._model.scales import ScaleFunction
@@ -40,6 +41,7 @@ AUTO_INTERCEPT: int
 
 ACCELERATORS: dict[str, int]
 NOT_IDENTIFIED: float
+MAX_FACTORS: int
 MAX_PARAMETERS: int
 MAXIMA: int
 HAS_THREADS: bool
@@ -65,6 +67,7 @@ class Plan:
         threads: int = ...,
         disabled: int = ...,
         compare: bool = ...,
+        absorbed: Factors | None = ...,
     ) -> None: ...
 
 class Solution:
@@ -98,6 +101,8 @@ class Solution:
     failed_refits: int
     pinned: int
     two_valued: bool
+    effects: Floats
+    effects_unsolved: bool
     comparison: Floats | None
     score_statistic: float | None
     def relations(self, side: int) -> Floats: ...
@@ -134,3 +139,5 @@ def criterion(
     plan: Plan, arrays: _Arrays, params: Floats
 ) -> tuple[int, float, Floats, Floats, Floats]: ...
 def scores(plan: Plan, arrays: _Arrays, constants: tuple[bool, bool], params: Floats) -> Floats: ...
+def demean(plan: Plan, arrays: _Arrays) -> tuple[Floats, Floats, Floats, bool, int]: ...
+def sort_by_level(codes: NDArray[np.int64], count: int) -> NDArray[np.int64]: ...

@@ -50,6 +50,7 @@ ACCELERATORS = {
 }
 
 NOT_IDENTIFIED = tuning.NOT_IDENTIFIED
+MAX_FACTORS = types.MAX_FACTORS
 MAX_PARAMETERS = types.MAX_PARAMETERS
 HAS_THREADS = bool(platform_has_threads())
 HAS_LIBRARY = bool(BUILDS_LIBRARY)
@@ -87,3 +88,4 @@ include "_bindings/solution.pxi"
 include "_bindings/remote.pxi"
 include "_bindings/single.pxi"
 include "_bindings/batch.pxi"
+include "_bindings/absorbed.pxi"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mvr._data.arrays import Argument, Floats, read_vector
+from mvr._data.arrays import Floats, read_vector
 from mvr._data.errors import listing
 from mvr._data.extras import require
 from mvr._data.frames import column_labels, to_pandas
@@ -36,7 +36,8 @@ def _dots(ax: Any, x: Floats, y: Floats, label: str | None = None) -> None:
     ax.plot(x, y, ".", color="C0", alpha=opacity, mew=0, label=label, rasterized=len(x) > 5000)
 
 
-def _abscissa(result: Fit, X: Any, x: Argument, column: str | int | None) -> tuple[str, Floats]:
+def _abscissa(result: Fit, rows: Rows, column: str | int | None) -> tuple[str, Floats]:
+    X, x = rows.given["X"], rows.x
     side = result._spec.x
     names = list(side.names[side.added_constant :])
     if side.encoder is not None:
@@ -48,8 +49,8 @@ def _abscissa(result: Fit, X: Any, x: Argument, column: str | int | None) -> tup
                 return name, read_vector(values, name).values.astype(np.float64)
     if column is None:
         varying = np.flatnonzero(np.nanmax(x.values, axis=0) > np.nanmin(x.values, axis=0))
-        if len(varying) != 1:
-            return "fitted mean", prediction.mean(*result._parts, x)
+        if len(varying) != 1 or result._spec.absorbed:
+            return "fitted mean", prediction.mean(*result._parts, rows)
         column = int(varying[0])
     if column not in names and column not in range(len(names)):
         raise ValueError(f"column is {column!r}; use a position or one of {listing(names)}")
@@ -70,6 +71,7 @@ def fit(
     y: ArrayLike | None = None,
     *,
     Z: ArrayLike | None = None,
+    absorb: Any = None,
     column: str | int | None = None,
     alpha: float = 0.05,
     ax: Any = None,
@@ -79,11 +81,11 @@ def fit(
     The horizontal axis is `column`; by default the only regressor, or else the fitted mean. Where
     the band is no function of that axis, each row gets its own.
     """
-    rows = Rows(result._spec, X=X, y=y, Z=Z)
-    x, z, outcome = rows.x, rows.z, rows.y.values
-    label, along = _abscissa(result, rows.given["X"], x, column)
+    rows = Rows(result._spec, X=X, y=y, Z=Z, absorb=absorb)
+    z, outcome = rows.z, rows.y.values
+    label, along = _abscissa(result, rows, column)
     columns = np.array(
-        [along, outcome, prediction.mean(*result._parts, x), prediction.std(*result._parts, z)]
+        [along, outcome, prediction.mean(*result._parts, rows), prediction.std(*result._parts, z)]
     )
     columns = columns[:, ~np.isnan(columns[[0, 2]]).any(axis=0)]
     along, outcome, mean, std = columns[:, np.argsort(columns[0])]
@@ -138,22 +140,23 @@ def diagnostics(
     y: ArrayLike | None = None,
     *,
     Z: ArrayLike | None = None,
+    absorb: Any = None,
     weights: ArrayLike | None = None,
     axes: Any = None,
 ) -> Any:
     """Four axes: residuals before and after scaling, a normal Q-Q plot, and influence."""
     X, y, Z, weights = collect_together({"X": X, "y": y, "Z": Z, "weights": weights}).values()
-    influence = result.influence(X, y, Z=Z, weights=weights)
-    standardized = result.residuals(X, y, Z=Z, standardized=True)
+    influence = result.influence(X, y, Z=Z, absorb=absorb, weights=weights)
+    standardized = result.residuals(X, y, Z=Z, absorb=absorb, standardized=True)
     axes = _new_axes(2, 2, figsize=(9, 7)) if axes is None else axes
     if np.size(axes) != 4:
         raise ValueError(f"axes has {np.size(axes)} axes; the diagnostics need 4")
     before, after, quantiles, shifts = np.ravel(axes)
     for ax, values, title, label in [
-        (before, result.residuals(X, y), "Before scaling", "residual"),
+        (before, result.residuals(X, y, absorb=absorb), "Before scaling", "residual"),
         (after, standardized, "After scaling", "standardised residual"),
     ]:
-        _dots(ax, result.predict(X), values)
+        _dots(ax, result.predict(X, absorb=absorb), values)
         ax.axhline(0, color="black", linewidth=0.8)
         ax.set(title=title, xlabel="fitted mean", ylabel=label)
     _normal_quantiles(quantiles, standardized)

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from mvr._api.pipeline import read_start, run, run_plain
-from mvr._backends.memory import InMemory
+from mvr._api.pipeline import in_memory, read_start, run, run_plain
 from mvr._data.arrays import as_plain_arrays
 from mvr._data.frames import is_dask
 from mvr._data.labels import MOST_COLUMNS
@@ -34,6 +33,7 @@ def fit(
     efficient: bool = False,
     missing: Literal["raise", "drop"] = "raise",
     collinear: Literal["raise", "drop"] = "raise",
+    absorb: Any = None,
     compare: bool = False,
     start: ArrayLike | Fit | None = None,
     tol: float = 1e-7,
@@ -67,6 +67,8 @@ def fit(
         beta is then as efficient as GLS.
     missing, collinear
         "drop" leaves out rows with a missing value, and columns that the earlier ones span.
+    absorb
+        One or several columns of labels, whose fixed effects enter the mean: see `Fit.effects`.
     compare
         Also fit OLS, and test whether each coefficient differs from it: see `Fit.comparison`.
     start
@@ -95,18 +97,18 @@ def fit(
     )
     if (
         options.takes_rows_as_they_are
-        and Z is weights is counts is start is None
+        and Z is weights is counts is absorb is start is None
         and not progress
         and (arrays := as_plain_arrays(X, y))
     ):
         return run_plain(*arrays, options)
-    given = {"X": X, "y": y, "Z": Z, "weights": weights, "counts": counts}
+    given = {"X": X, "y": y, "Z": Z, "weights": weights, "counts": counts, "absorb": absorb}
     given = collect_together(given | options.cov._label_arguments())
-    if any(map(is_dask, [*given.values(), *_listed(given.get("groups"))])):
+    if any(map(is_dask, [*given.values(), *_listed(given.get("groups")), *_listed(absorb)])):
         from mvr._backends.dask import OnDask
 
         return run(OnDask(given, read_start(start)), options, progress)
-    return run(InMemory(read_sample(given), read_start(start)), options, progress)
+    return run(in_memory(read_sample(given), read_start(start)), options, progress)
 
 
 def _listed(columns: object) -> Sequence[object]:

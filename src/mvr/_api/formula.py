@@ -6,15 +6,18 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from mvr._api.pipeline import read_start, run
-from mvr._backends.memory import InMemory
+from mvr._api.pipeline import in_memory, read_start, run
 from mvr._data.lazy import collect_together
 from mvr._model.covariances import CovarianceLike
 from mvr._model.options import read_options
 from mvr._model.scales import ScaleLike
 from mvr._results.fit import Fit
 
-_IN_THE_FORMULA = {"Z": "its part after '|'", "intercept": "'0 +' to remove an intercept"}
+_IN_THE_FORMULA = {
+    "absorb": "fe(...)",
+    "Z": "its part after '|'",
+    "intercept": "'0 +' to remove an intercept",
+}
 
 
 def fit_formula(
@@ -39,7 +42,8 @@ def fit_formula(
 ) -> Fit:
     """Fit a formula such as "y ~ x + C(g) | z" to a data frame.
 
-    The part after "|" is the scale's, and is the mean's by default. `weights`, `counts` and a
+    The part after "|" is the scale's, and is the mean's by default. In the mean, fe(unit)
+    absorbs fixed effects, and fe(state, year) those of a combination. `weights`, `counts` and a
     covariance's `groups` or `time` may be column names. The other options are those of `fit`,
     but `compare` is on wherever there is a covariance.
 
@@ -59,4 +63,4 @@ def fit_formula(
     given = {"data": data, "weights": weights, "counts": counts}
     given = collect_together(given | options.cov._label_arguments())
     sample = read_formula(formula, given, options.drop_missing)
-    return run(InMemory(sample, read_start(start)), options, progress)
+    return run(in_memory(sample, read_start(start)), options, progress)

@@ -21,7 +21,7 @@ from mvr._results.base import Result
 from mvr._results.fit import Fit
 from mvr._results.fits import Fits
 
-_ONLY_IN_FIT = {"compare": False}  # with their defaults
+_ONLY_IN_FIT = {"absorb": None, "compare": False}  # with their defaults
 
 
 def _read_regressors(value: object, name: str, count: int, rows: int) -> Argument:

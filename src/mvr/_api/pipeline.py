@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Protocol, TypeVar
 
 from mvr import _core
+from mvr._backends.memory import InMemory
 from mvr._data.arrays import Argument, Floats, read_parameters
 from mvr._data.errors import check_size
 from mvr._data.progress import Progress
@@ -62,3 +63,11 @@ def read_start(start: object) -> Floats | None:
     if start is None:
         return None
     return read_parameters(start.params if isinstance(start, Fit) else start, "start")
+
+
+def in_memory(sample: Sample, start: Floats | None) -> Backend[_core.Solution, Fit]:
+    if not sample.absorb:
+        return InMemory(sample, start)
+    from mvr._backends.absorbing import Absorbing
+
+    return Absorbing(sample, start)

@@ -149,6 +149,8 @@ class OnDask:
                 f"the {options.cov._name} covariance is not available on Dask input; use "
                 "cov='HC0', 'HC1' or mvr.Cluster, or compute the data first"
             )
+        if "absorb" in self.given:
+            raise ValueError("absorb is not available on Dask input; compute the data first")
         if isinstance(options.scale, Scale):
             raise ValueError(
                 "a custom mvr.Scale is not available on Dask input; use a built-in scale, "

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mvr import _core
 from mvr._data.arrays import Argument, Floats, check_finite
-from mvr._data.labels import intersect, number_labels, read_labels
+from mvr._data.labels import combine_labels, number_labels, read_labels
 from mvr._data.sample import Grouping, Sample, read_sample
 from mvr._model.covariances import ways_of
 from mvr._model.scales import resolve_scale
@@ -164,6 +164,8 @@ def _bucket_keys(labels: NDArray[Any]) -> NDArray[np.int64]:
     def key(label: object) -> int:
         if isinstance(label, tuple):
             return sum(map(key, label))
+        if isinstance(label, np.datetime64 | np.timedelta64):
+            return int(_bucket_keys(np.array([label]))[0])
         if isinstance(label, int | float | np.number | np.bool_):
             return int(_bucket_keys(np.array([label], dtype=np.float64))[0])
         return zlib.crc32(str(label).encode(errors="replace"))
@@ -182,17 +184,8 @@ def _clusters(sample: Sample, way: int, number: int) -> tuple[NDArray[np.int64],
     if not present.any():
         return np.zeros(len(present), np.int64), np.empty(0)
     columns = [sample.labels[j] for j in ways_of(len(sample.labels))[way][0]]
-    numbered = [
-        number_labels(replace(c, name=f"partition {number} of {c.name}"), present, False)
-        for c in columns
-    ]
-    if len(numbered) == 1:
-        return numbered[0]
-    codes, count = intersect([codes for codes, _ in numbered])
-    rows = np.zeros(count, np.intp)
-    rows[codes] = np.arange(len(codes))
-    parts = (levels[own[rows]].tolist() for own, levels in numbered)
-    return codes, np.fromiter(zip(*parts, strict=True), object, count)
+    named = replace(combine_labels(columns), name=f"partition {number} of groups")
+    return number_labels(named, present, False)
 
 
 def group_totals(

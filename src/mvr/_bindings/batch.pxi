@@ -89,7 +89,7 @@ cdef class Batch:
         return self.numbers[:, (0 if name == "params" else self.record.se):][:, :size]
 
 
-cdef object report_dtype():
+cdef object find_report_dtype():
     cdef Report r
     cdef char* base = <char*>&r
     fields = {
@@ -99,8 +99,8 @@ cdef object report_dtype():
         "loss": ("f8", <char*>&r.loss - base),
         "ols_loss": ("f8", <char*>&r.ols_loss - base),
         "boundary_rows": ("i8", <char*>&r.boundary_rows - base),
-        "added_constant": ("2i4", <char*>&r.added_constant - base),
-        "has_constant": ("2i4", <char*>&r.has_constant - base),
+        "added_constant": (("i4", 2), <char*>&r.added_constant - base),
+        "has_constant": (("i4", 2), <char*>&r.has_constant - base),
         "unidentified": ("i4", <char*>&r.unidentified - base),
         "leverage_rows": ("i8", <char*>&r.leverage_rows - base),
         "failed_refits": ("i8", <char*>&r.failed_refits - base),
@@ -110,6 +110,9 @@ cdef object report_dtype():
     return np.dtype(
         {"names": list(fields), "formats": formats, "offsets": offsets, "itemsize": sizeof(Report)}
     )
+
+
+cdef object report_dtype = find_report_dtype()
 
 
 def fit_many(Plan plan, tuple arrays, int64_t count, start, groupings, progress):
@@ -146,5 +149,5 @@ def fit_many(Plan plan, tuple arrays, int64_t count, start, groupings, progress)
     if progress is not None and not call.stopped:
         progress.fits(count, count)
     call.close()
-    batch.reports = batch.reports.view(report_dtype())
+    batch.reports = batch.reports.view(report_dtype)
     return batch

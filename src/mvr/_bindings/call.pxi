@@ -4,23 +4,25 @@ from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
 from libc.math cimport NAN
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
 from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
 from mvr._engine.kernels.scales cimport plain_scale
-from mvr._engine.base.types cimport Array, Data, Grouping, Monitor, Options, Source
+from mvr._engine.base.types cimport Absorbed, Array, Data, Grouping, Monitor, Options, Source
 
 
 cdef class Plan:
-    """The options of a fit that do not depend on its rows."""
+    """The options of a fit, and any factors that it absorbs."""
 
     cdef Options options
     cdef object derivatives  # of a custom scale: t -> (s, s1, s2)
+    cdef object absorbed
 
     def __init__(
         self, scale, *, intercept=(NO_INTERCEPT, NO_INTERCEPT), bint drop_collinear=False,
         bint efficient=False, int covariance=NO_COVARIANCE, int assume=0, double tolerance=0,
         int max_iterations=0, int threads=0, int disabled=0, bint compare=False,
+        absorbed=None,
     ):
         self.options.scale = plain_scale(<types.ScaleKind><int>scale._kind)
         self.options.scale.bounded, self.options.scale.exponent = scale._bounded, scale._exponent
@@ -28,7 +30,7 @@ cdef class Plan:
             self.options.intercept[side] = <types.Intercept><int>intercept[side]
         self.options.drop_collinear, self.options.efficient = drop_collinear, efficient
         self.options.covariance = <types.CovarianceKind>covariance
-        self.options.compare = compare
+        self.options.compare, self.absorbed = compare, absorbed
         self.options.assume = <types.Assumption>assume
         self.options.tolerance, self.options.max_iterations = tolerance, max_iterations
         self.options.threads, self.options.disabled = threads, disabled
@@ -38,7 +40,7 @@ cdef class Plan:
 
 
 cdef enum:
-    MAX_VIEWS = 32
+    MAX_VIEWS = 40
 
 
 cdef class Call:
@@ -47,6 +49,7 @@ cdef class Call:
     cdef char* memory
     cdef Data data
     cdef Options options
+    cdef Absorbed absorbed
     cdef double last_look
     cdef bint stopped
     cdef object error
@@ -87,9 +90,21 @@ cdef class Call:
         cdef Grouping* grouping
         for codes, count, lags, sign in groupings:
             grouping = &self.options.groupings[self.options.grouping_count]
-            grouping.codes = NULL if codes is None else <const int64_t*>self.borrow(codes).buf
+            if codes is not None:
+                grouping.codes = <const int64_t*>self.borrow(codes).buf
             grouping.count, grouping.sign, self.options.lags = count, sign, lags
             self.options.grouping_count += 1
+        return 0
+
+    cdef int absorb(self, factors) except -1:
+        self.options.absorbed = &self.absorbed
+        self.absorbed.rows, self.absorbed.degrees = self.data.rows, factors.degrees
+        for f, (codes, count) in enumerate(zip(factors.codes, factors.sizes)):
+            self.absorbed.codes[f] = <const int32_t*>self.borrow(codes).buf
+            self.absorbed.offsets[f + 1] = self.absorbed.offsets[f] + count
+            self.absorbed.count += 1
+        if factors.leverage is not None:
+            self.absorbed.leverage = self.doubles(factors.leverage)
         return 0
 
     cdef int allocate(self, int64_t size) except -1:
@@ -118,6 +133,8 @@ cdef Call open_call(Plan plan, tuple arrays):
     call.read(&call.data.counts, arrays[4], False)
     call.options, call.derivatives = plan.options, plan.derivatives
     call.options.scale.callback, call.options.scale.context = evaluate_custom_scale, <void*>call
+    if plan.absorbed is not None:
+        call.absorb(plan.absorbed)
     call.options.monitor = Monitor(
         interrupted=look_for_signals, iteration=NULL, context=<void*>call
     )

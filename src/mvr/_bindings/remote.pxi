@@ -127,7 +127,7 @@ cdef int attach_remote(Call call, remote) except -1:
     """
     call.remote = remote
     call.source = Source(
-        context=<void*>call, rows=MAX_PARAMETERS, sweep=sweep_remotely, locate=NULL,
+        context=<void*>call, rows=MAX_PARAMETERS, samples=True, sweep=sweep_remotely, locate=NULL,
         find_tails=NULL, subset=NULL,
     )
     call.options.source = &call.source

@@ -37,6 +37,9 @@ def fit(Plan plan, tuple arrays, start, groupings, progress, remote):
     solution.record = lay_out_record(&call.data, &call.options)
     solution.numbers, solution.boundary = empty(solution.record.size), ()
     result = point_into(call.doubles(solution.numbers), &solution.record, &solution.report)
+    if plan.absorbed is not None:
+        solution.effects = empty((call.absorbed.offsets[call.absorbed.count], 2))
+        result.effects = call.doubles(solution.effects)
     result.boundary = RowSink(accept=note_boundary_row, context=<void*>context)
     with nogil:
         engine.fit(call.memory, &call.data, &call.options, &result)

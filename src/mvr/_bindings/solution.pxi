@@ -88,7 +88,8 @@ cdef class Solution:
     cdef Report report
     cdef Record record
     cdef object numbers
-    cdef readonly object boundary
+    cdef public object boundary
+    cdef readonly object effects  # for each absorbed level, its effect and its sum of weight / s
 
     cdef vector(self, int64_t offset, int count):
         return self.numbers[offset:offset + count]
@@ -176,11 +177,15 @@ cdef class Solution:
         cdef int side = self.report.collinear_side
         return side, self.vector(self.record.relation, self.record.inputs[side] + 1)
 
-    def relations(self, int side):
+    def relations(self, bint side):
         """With collinear columns dropped: a row for each input column, which is set for those."""
-        cdef int k = self.record.inputs[0], inputs = self.record.inputs[side]
+        cdef int k = self.record.inputs[0], inputs = self.record.inputs[1] if side else k
         cdef int offset = 0 if side == 0 or self.record.shared else k * (k + 1)
         return self.matrix(self.record.relations + offset, inputs, inputs + 1)
+
+    @property
+    def effects_unsolved(self):
+        return self.report.effects_unsolved
 
     @property
     def two_valued(self):

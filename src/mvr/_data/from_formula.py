@@ -12,6 +12,7 @@ from mvr import _core
 from mvr._data.arrays import Argument, Mask, check_aligned, read_vector
 from mvr._data.errors import ModelWarning, brief, listing, warn
 from mvr._data.formula.columns import as_frame, column_kind, import_pandas, pick_rows, typed_columns
+from mvr._data.formula.effects import effect_labels, split_effects, warn_of_fixest
 from mvr._data.formula.encoder import Encoder, Factor, check_no_lag, code_levels, missing_rows
 from mvr._data.formula.evaluation import (
     Categories,
@@ -27,10 +28,12 @@ from mvr._data.formula.parsing import (
     import_formulaic,
     parse,
     read_expression,
+    with_constant,
 )
 from mvr._data.formula.structure import find_structure, least_width
 from mvr._data.frames import column_labels, is_pandas, no_such_column, to_pandas
 from mvr._data.labels import RowLabels, column_names
+from mvr._data.panel import numbered, without_singletons
 from mvr._data.sample import Formula, Sample, labels_among
 from mvr._data.text import CONVERT, check_levels, numbers_as_text
 
@@ -145,7 +148,7 @@ def _check_size(
     if total <= _core.MAX_PARAMETERS:
         problem = f"data has too few rows, {observations:.0f}"
     cause = next((causes[text] for text in factors_of([terms[widest]]) if text in causes), None)
-    advice = f"{cause}; {CONVERT}" if cause else "merge its levels, or leave it out of the scale"
+    advice = f"{cause}; {CONVERT}" if cause else "absorb it with fe(...), or merge its levels"
     raise ValueError(
         f"the formula gives at least {total} parameters and {problem}: the term "
         f"{terms[widest]} has {widths[widest]} columns; {advice}"
@@ -184,9 +187,10 @@ def read_formula(formula: str, given: Mapping[str, Any], drop_missing: bool) -> 
     data = as_frame(given["data"], "data")
     available = column_labels(data) or []
     parts = parse(formula, available, _Quantities(data, available))
+    parts, effects = split_effects(parts, available)
     expressions = _read_expressions(parts, available)
     variables = tuple(dict.fromkeys(c for found in expressions.values() for c in found.columns))
-    frame = to_pandas(data, variables, "data")
+    frame = to_pandas(data, tuple(dict.fromkeys(sum(effects, variables))), "data")
 
     named = {name: names for name, value in given.items() if (names := column_names(value))}
     given = {
@@ -197,6 +201,13 @@ def read_formula(formula: str, given: Mapping[str, Any], drop_missing: bool) -> 
     labels, index = labels_among(given), data.index if is_pandas(data) else None
     check_aligned(Argument("data", np.empty(len(frame)), None, index), *vectors.values(), *labels)
     rows, complete = _usable_rows(frame, list(vectors.values()), labels, drop_missing)
+    absorb = tuple(numbered(effect_labels(frame, columns), rows) for columns in effects)
+    if absorb:
+        counts = vectors["counts"].values if "counts" in vectors else None
+        rows = without_singletons(absorb, rows, counts)
+        parts = parts._replace(mean=with_constant(parts.mean))
+    else:
+        warn_of_fixest(formula, parts, frame, named.get("groups", ()))
     check_no_lag(expressions, rows)
 
     declared = {expression.declared_category for expression in expressions.values()}
@@ -229,6 +240,8 @@ def read_formula(formula: str, given: Mapping[str, Any], drop_missing: bool) -> 
     y = encoder_of(parts.outcome, None)
     x = encoder_of(parts.mean, y)
     z = x if parts.scale is None else encoder_of(parts.scale, y)
+    # The effects take the constant's place, once it has taken a level from each category.
+    x = replace(x, products=x.products[1:], names=x.names[1:]) if absorb else x
     # y alone marks the incomplete rows. A complete row of no weight is not missing.
     outcome = y.build(factors, rows, np.where(complete[~rows], 0, np.nan)[:, None], "y")
     return Sample(
@@ -239,4 +252,5 @@ def read_formula(formula: str, given: Mapping[str, Any], drop_missing: bool) -> 
         vectors.get("counts"),
         labels,
         Formula(str(formula), x, z, tuple(named.items())),
+        absorb,
     )

@@ -32,6 +32,8 @@ class RowLabels:
     categories: NDArray[Any] | None = None  # if the values are positions among these
     ordered: bool = False  # their order was declared
     title: str | None = None  # the column's own name
+    sources: tuple[str, ...] = ()  # the columns of a frame that it came from
+    is_numbered: bool = False  # by number_groups, which has then had its say
 
 
 def _is_missing(label: object) -> bool:
@@ -102,7 +104,8 @@ def read_label_columns(value: Any, name: str) -> tuple[RowLabels, ...]:
         own = getattr(column, "name", None)
         title = str(own) if own not in (None, "") else None
         where = name if len(columns) == 1 else f"column {repr(title) if title else j} of {name}"
-        found.append(replace(read_labels(column, where), title=title))
+        labels = read_labels(column, where)
+        found.append(replace(labels, title=title, sources=(title,) if title else ()))
     return tuple(found)
 
 
@@ -152,12 +155,26 @@ def number_labels(
     return codes, levels if labels.categories is None else labels.categories[levels]
 
 
+def combine_labels(columns: Sequence[RowLabels]) -> RowLabels:
+    """One label for each combination that occurs, which is a tuple of theirs."""
+    missing = np.any([column.missing for column in columns], axis=0)
+    if len(columns) == 1 or missing.all():
+        return replace(columns[0], missing=missing)
+    numbered = [number_labels(column, ~missing, False) for column in columns]
+    codes, count = intersect([codes for codes, _ in numbered])
+    rows = np.zeros(count, np.intp)
+    rows[codes] = np.arange(len(codes))
+    parts = [list(levels[own[rows]]) for own, levels in numbered]
+    levels = np.fromiter(zip(*parts, strict=True), object, count)
+    return RowLabels(columns[0].name, codes, missing, columns[0].row_labels, levels)
+
+
 def number_groups(
     labels: RowLabels, present: NDArray[np.bool_] | None, ordered: bool
 ) -> tuple[NDArray[np.int64], NDArray[Any]]:
     """The same, with a warning for text that may not mean what it says."""
     codes, levels = number_labels(labels, present, ordered)
-    if levels.dtype.kind in "OUST":
+    if levels.dtype.kind in "OUST" and not labels.is_numbered:
         texts = levels.tolist()
         check_levels(texts, labels.name)
         if ordered and not labels.ordered:

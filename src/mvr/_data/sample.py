@@ -36,6 +36,9 @@ class Grouping(NamedTuple):
     lags: int = 0
     sign: int = 1  # of its meat in the sum: negative for the intersection of two clusterings
 
+    def codes_or_order(self) -> NDArray[np.int64]:
+        return np.arange(self.size) if self.codes is None else self.codes
+
 
 class Formula(NamedTuple):
     text: str
@@ -55,6 +58,7 @@ class Sample:
     counts: Argument | None = None
     labels: tuple[RowLabels, ...] = ()  # the covariance's
     formula: Formula | None = None
+    absorb: tuple[RowLabels, ...] = ()
     missing: Mask | None = None  # rows that are dropped for a missing value
     groupings: tuple[Grouping, ...] = ()  # each column of labels numbered, then intersections
 
@@ -81,6 +85,12 @@ class Sample:
             if argument is not None and not argument.values.all():
                 present = (argument.values != 0) & (True if present is None else present)
         return present
+
+    @property
+    def row_weights(self) -> Floats | None:
+        """Each row's weight times its count, or None for ones."""
+        given = [a.values for a in (self.weights, self.counts) if a is not None]
+        return np.prod(given, axis=0, dtype=np.float64) if given else None
 
     @property
     def copies(self) -> Floats:
@@ -117,7 +127,7 @@ class Sample:
         else:
             shared.insert(0, Argument("each row of Y", y.values[0], None, y.row_labels))
         shared += [a for a in vectors if a and a.values.ndim == 1]
-        return [*shared, *self.labels]
+        return [*shared, *self.labels, *self.absorb]
 
     def _drop_missing(self) -> None:
         """Give those rows a count of zero, which spares a copy of the others."""
@@ -128,7 +138,7 @@ class Sample:
         for vector in self.weights, self.counts:
             if vector is not None:
                 missing |= np.isnan(vector.values)
-        for labels in self.labels:
+        for labels in *self.labels, *self.absorb:
             missing |= labels.missing
         self.missing = missing
         if missing.any():
@@ -147,7 +157,7 @@ def labels_among(given: Mapping[str, Any]) -> tuple[RowLabels, ...]:
 
 def read_sample(given: Mapping[str, Any]) -> Sample:
     """From the arguments of `fit`, by their names. An optional one may be None or absent."""
-    z, weights, counts = given.get("Z"), given.get("weights"), given.get("counts")
+    z, weights, counts, absorb = map(given.get, ("Z", "weights", "counts", "absorb"))
     return Sample(
         read_matrix(given["X"], "X"),
         read_vector(given["y"], "y"),
@@ -155,6 +165,7 @@ def read_sample(given: Mapping[str, Any]) -> Sample:
         None if weights is None else read_vector(weights, "weights"),
         None if counts is None else read_vector(counts, "counts"),
         labels_among(given),
+        absorb=() if absorb is None else read_label_columns(absorb, "absorb"),
     )
 
 

@@ -60,9 +60,9 @@ CONVERT = "clean it and convert it, as with pandas.to_numeric"
 
 def check_levels(levels: Collection[Any], owner: str) -> None:
     """Warn of a blank level, and of two that a reader would take for one."""
-    if not any(issubclass(kind, str) for kind in set(map(type, levels))):
+    texts = [level for level in levels if isinstance(level, str)]
+    if not texts:
         return
-    texts = list(map(str, levels))
     # One long string is far quicker to fold than many short ones.
     folded = unicodedata.normalize("NFKC", "\0".join(texts)).casefold()
     folded = folded if folded.isascii() else _INVISIBLE.sub("", folded)
@@ -77,12 +77,12 @@ def check_levels(levels: Collection[Any], owner: str) -> None:
     if len(distinct) == len(keys):
         return
     seen: dict[str, Any] = {}
-    for key, level in zip(keys, levels, strict=True):
+    for key, level in zip(keys, texts, strict=True):
         if key in seen:
-            first, second = sorted([seen[key], level], key=str)
+            first, second = sorted([seen[key], level])
             warn(
                 f"{owner} has the levels {first!a} and {second!a}, which differ only by spaces, "
-                "case, Unicode form or type; if they are one level, make them the same",
+                "case or Unicode form; if they are one level, make them the same",
                 ModelWarning,
             )
             return

@@ -51,8 +51,25 @@ def _boundary_scores(estimates: AnyEstimates, x: Floats, z: Floats) -> Floats:
     return np.hstack([-e * x, (1 - e**2) / 2 * z])
 
 
+def _absorbed_influence(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
+    """A row moves its levels' effects too, so its influence depends on all the fit's rows."""
+    from mvr._inference.own_rows import read_own_rows, refit_own_rows, refit_plan
+
+    rows.recalls_names = True
+    own = read_own_rows(spec, rows, clustered=False)
+    refit = refit_own_rows(spec, estimates, own)
+    scores = _core.scores(refit_plan(spec, own), own.arrays, (False, False), np.array(refit.params))
+    scores = scores if own.counts is None else scores / own.counts[:, None]
+    result = np.full((len(rows.x.values), len(refit.params)), np.nan)
+    result[own.positions] = -scores @ (refit.basis / refit.ols_loss) @ refit.bread @ refit.basis.T
+    result[:, np.isnan(estimates.se)] = np.nan
+    return result
+
+
 def influence(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
     spec.require_covariance()
+    if spec.absorbed:
+        return _absorbed_influence(spec, estimates, rows)
     if spec.assumed_bread:
         warn(
             "this fit was saved by mvr 0.1.0, which under assume kept only the simplified Hessian, "

@@ -14,13 +14,35 @@ from mvr import _core
 from mvr._data.arrays import Argument, Floats, read_parameters
 from mvr._data.errors import BoundaryWarning, listing, warn
 from mvr._inference.rows import Rows
+from mvr._inference.within import is_connected
 from mvr._model.estimates import AnyEstimates
 from mvr._model.scales import resolve_scale
 from mvr._model.specification import Specification
 
 
-def mean(spec: Specification, estimates: AnyEstimates, x: Argument) -> Floats:
-    return spec.x.combine(x, estimates.params[: spec.x.size])
+def _sum_over_factors(spec: Specification, rows: Rows, part: str) -> Floats:
+    positions, present = rows.levels
+    pairs = zip(spec.factors, positions, strict=True)
+    return np.where(present, sum(getattr(factor, part)[at] for factor, at in pairs), np.nan)
+
+
+def _absorbed_effects(spec: Specification, rows: Rows) -> Floats:
+    effects, present = _sum_over_factors(spec, rows, "estimates"), rows.levels[1]
+    causes = {"has a level whose rows were all dropped as alone in it": np.isnan(effects) & present}
+    if spec.factors[0].null is not None:
+        apart = ~is_connected(_sum_over_factors(spec, rows, "null")) & ~np.isnan(effects)
+        causes["joins levels that no rows of the fit connect"] = apart
+    for cause, unknown in causes.items():
+        if unknown.any():
+            effects[unknown] = np.nan
+            which = listing(np.flatnonzero(unknown).tolist())
+            warn(f"each of rows {which} {cause}, so it gives NaN", RuntimeWarning)
+    return effects
+
+
+def mean(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
+    linear = spec.x.combine(rows.x, estimates.params[: spec.x.size])
+    return linear + _absorbed_effects(spec, rows) if rows.absorb else linear
 
 
 def std(
@@ -57,7 +79,7 @@ def nonzero_std(spec: Specification, estimates: AnyEstimates, z: Argument) -> Fl
 
 
 def residuals(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
-    fitted = mean(spec, estimates, rows.x)
+    fitted = mean(spec, estimates, rows)
     return np.asarray(rows.y.values - fitted)
 
 
@@ -69,13 +91,18 @@ def loglik(spec: Specification, estimates: AnyEstimates, rows: Rows) -> float:
     return float(copies[used] @ density)
 
 
-def mean_std(spec: Specification, estimates: AnyEstimates, x: Argument) -> Floats:
+def mean_std(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
     """The standard error of each row's fitted mean."""
     spec.require_covariance()
-    k = spec.x.size
+    k, x = spec.x.size, rows.x
+    if spec.absorbed:
+        x = replace(x, values=x.values - spec.absorbed.centre[spec.x.kept])
     unit = estimates.ols_loss
     working = spec.x.combine(x, estimates.basis[:k, :k]) / unit
     variance = np.einsum("ij,ij->i", working @ estimates.working_cov[:k, :k], working)
+    if spec.absorbed:
+        inflation = spec.absorbed.scale_factor(estimates.nobs) ** 2
+        variance += inflation * _sum_over_factors(spec, rows, "variances")
     unknown = np.any(
         np.abs(working @ estimates.unidentified[:, :k].T) > _core.NOT_IDENTIFIED, axis=1
     )
@@ -86,6 +113,12 @@ def mean_std(spec: Specification, estimates: AnyEstimates, x: Argument) -> Float
             RuntimeWarning,
         )
     return np.where(unknown, np.nan, unit * np.sqrt(np.maximum(variance, 0)))
+
+
+def observation_std(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
+    """Of a new observation about the fitted mean."""
+    factor = spec.absorbed.scale_factor(estimates.nobs) if spec.absorbed else 1
+    return np.hypot(factor * std(spec, estimates, rows.z), mean_std(spec, estimates, rows))
 
 
 def conformal_limits(residuals: object, alpha: float) -> tuple[float, float]:

@@ -7,12 +7,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mvr._data.arrays import Argument, Floats, Mask, check_aligned, check_finite, read_vector
 from mvr._data.errors import listing, warn
 from mvr._data.formula.columns import as_frame
 from mvr._data.frames import column_labels, to_pandas
-from mvr._data.labels import column_names
+from mvr._data.labels import RowLabels, column_names, read_label_columns
 from mvr._data.lazy import collect_together
 from mvr._data.sample import check_weights
 from mvr._model.regressors import Regressors
@@ -72,7 +73,11 @@ class Rows:
         if Z is None and side.argument == "Z" and side.encoder is None:
             if side.labels is None or not set(side.labels) <= set(column_labels(X) or ()):
                 raise ValueError("this fit's scale has its own regressors; pass them as Z")
-        elif Z is None and side.dropped == self.spec.x.dropped and side.argument == "X":
+        elif (
+            Z is None
+            and side.argument == "X"
+            and side.names[side.added_constant :] == self.spec.x.names[self.spec.x.added_constant :]
+        ):
             return self.x
         x, z = self.x, self._read(side, X if Z is None else Z, "Z")
         check_aligned(x, z)
@@ -88,9 +93,45 @@ class Rows:
         check_aligned(self.x, outcome)
         return outcome
 
+    @cached_property
+    def absorb(self) -> tuple[RowLabels, ...]:
+        """The labels of each absorbed factor. A frame for X may hold them."""
+        factors, given, X = self.spec.factors, self.given.get("absorb"), self.given["X"]
+        if not factors and given is not None:
+            raise ValueError("this fit absorbs no effects, so leave out absorb")
+        if not factors:
+            return ()
+        source = X if given is None else given
+        source = as_frame(source, "X") if isinstance(source, dict) else source
+        present = set(column_labels(source) or ())
+        if all(factor.columns and present >= set(factor.columns) for factor in factors):
+            from mvr._data.formula.effects import effect_labels
+
+            columns = tuple(dict.fromkeys(c for factor in factors for c in factor.columns))
+            frame = to_pandas(source, columns, "X" if given is None else "absorb")
+            labels = tuple(effect_labels(frame, factor.columns) for factor in factors)
+        else:
+            labels = () if given is None else read_label_columns(given, "absorb")
+        if len(labels) != len(factors):
+            raise ValueError(
+                f"this fit absorbs {listing([factor.name for factor in factors])}; pass a column "
+                "of labels for each as absorb" + (", or in X" if factors[0].columns else "")
+            )
+        check_aligned(self.x, *labels)
+        return labels
+
+    @cached_property
+    def levels(self) -> tuple[list[NDArray[np.intp]], Mask]:
+        """Each row's position among each factor's levels, and whether it has a label in all."""
+        present = np.ones(len(self.x.values), dtype=bool) if self.skipped is None else ~self.skipped
+        for labels in self.absorb if self.spec.drop_missing else ():
+            present &= ~labels.missing
+        pairs = zip(self.spec.factors, self.absorb, strict=True)
+        return [factor.find(labels, present) for factor, labels in pairs], present
+
     def column(self, name: str) -> Any:
         """An argument. For a formula's fit it may name columns of X, and does if it did there."""
-        value = self.given[name]
+        value = self.given.get(name)
         names = column_names(value) if self.spec.formula else ()
         if value is None and self.recalls_names and self.spec.x.encoder is not None:
             names = dict(self.spec.named_arguments).get(name, ())

@@ -27,7 +27,7 @@ _BATCH_CELLS = 1 << 18  # values, of outcomes and of results, that are held at a
 _MOST_COPIES = 1 << 25
 _FEW_CLUSTERS = 12  # below this, two signs give too few distinct samples
 _WEBB = np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * [1, 1, 1, -1, -1, -1]  # Webb (2014)
-_SIGNS: Floats = 1.0 - 2 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
+_SIGNS = np.where(np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1), -1.0, 1.0)
 _TIE = 1e-7  # a sample that is the data again has the data's z, to the solver's tolerance
 _END_TOLERANCE = 1e-4  # of an interval's end, in standard errors
 _FARTHEST_END = 1e3
@@ -52,7 +52,8 @@ def _with_copies(own: OwnRows) -> OwnRows:
         )
     rows = np.repeat(np.arange(len(own.y)), own.counts.astype(np.intp))
     z, weights = (None if values is None else values[rows] for values in (own.z, own.weights))
-    return own._replace(x=own.x[rows], y=own.y[rows], z=z, weights=weights, counts=None)
+    factors = own.factors and own.factors._replace(codes=tuple(c[rows] for c in own.factors.codes))
+    return OwnRows(own.x[rows], own.y[rows], z, weights, None, (), own.positions[rows], factors)
 
 
 class _Bootstrap:
@@ -64,6 +65,8 @@ class _Bootstrap:
         self.z = own.x if own.z is None else own.z
         # With several clusterings, the coarsest gets the signs (MacKinnon, Nielsen and Webb, 2021).
         self.clusters = min(own.groupings, key=lambda grouping: grouping.size, default=None)
+        # A row's sign goes by its place in the input, though absorbing sorts the rows.
+        self.places = own.factors and np.argsort(np.argsort(own.positions, kind="stable"))
         self.progress = Progress() if progress else None
         self.failed = 0
 
@@ -77,7 +80,10 @@ class _Bootstrap:
                 f"the model has no fit with this coefficient held at {value:g}, so there is no "
                 "test; with efficient=True, try the fit without it"
             )
-        return np.asarray(y - self.others @ null.params[: self.others.shape[1]])
+        residuals = y - self.others @ null.params[: self.others.shape[1]]
+        if own.factors is not None:
+            residuals -= own.factors.gather(null.effects[:, 0])
+        return np.asarray(residuals)
 
     def statistics(self, value: float) -> Floats:
         """|z| in each sample that has one. The null's fitted mean is left out, by equivariance."""
@@ -90,9 +96,10 @@ class _Bootstrap:
             count = min(step, self.reps - first)
             if clusters is None:
                 outcomes = draw_multipliers(rng, count, len(residuals), False)
+                outcomes = outcomes if self.places is None else outcomes.take(self.places, axis=1)
             else:
                 drawn = draw_multipliers(rng, count, clusters.size, clusters.size < _FEW_CLUSTERS)
-                outcomes = drawn.take(clusters.codes, axis=1)  # type: ignore[arg-type]
+                outcomes = drawn.take(clusters.codes_or_order(), axis=1)
             outcomes *= residuals
             arrays = (own.x, outcomes, own.z, own.weights, own.counts)
             batch = _core.fit_many(self.plan, arrays, count, None, own.groupings, None)
@@ -178,12 +185,12 @@ def wild_test(
     limit = 0 if threads is None else read_count(threads, "threads", 1)
 
     rows.recalls_names = True
-    own = read_own_rows(spec, rows)
+    own = read_own_rows(spec, rows, spec.cov.clusters is not None)
     beta, se = float(estimates.params[j]), float(refit_own_rows(spec, estimates, own).se[j])
     if not se > 0:
         raise ValueError(f"{name!r} has no standard error, so it has no test")
-    plan = refit_plan(spec, bool(own.groupings), limit)
-    bootstrap = _Bootstrap(plan, _with_copies(own), j, reps, seed, progress)
+    own = _with_copies(own)
+    bootstrap = _Bootstrap(refit_plan(spec, own, limit), own, j, reps, seed, progress)
     statistic, statistics = (beta - float(value)) / se, bootstrap.statistics(float(value))
     pvalue = (1 + np.sum(statistics * (1 + _TIE) >= abs(statistic))) / (1 + len(statistics))
     interval = None if alpha is None else _interval(bootstrap, beta, se, alpha)

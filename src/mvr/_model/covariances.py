@@ -8,6 +8,7 @@ from itertools import combinations
 from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mvr import _core
 from mvr._data.arrays import Floats, Mask
@@ -61,6 +62,7 @@ class Covariance:
     _kind: ClassVar[int]  # the engine's
     _labels_field: ClassVar[str | None] = None
     _allows_assume: ClassVar[bool] = False
+    _allows_absorb: ClassVar[bool] = True
     _runs_on_dask: ClassVar[bool] = True
 
     @classmethod
@@ -89,6 +91,10 @@ class Covariance:
 
     def _group(self, sample: Sample) -> tuple[Grouping, ...]:
         return ()
+
+    def _clusterings(self, groupings: tuple[Grouping, ...]) -> list[NDArray[np.int64]]:
+        """The clusters, in which absorbed effects may be nested."""
+        return []
 
     def _resample(self, sample: Sample) -> Resamples:
         raise NotImplementedError
@@ -123,6 +129,7 @@ class _HC1(Covariance):
 
 class _HC3(Covariance):
     _name, _kind, _runs_on_dask = "HC3", _core.HC3, False
+    _allows_absorb = False
 
     @classmethod
     def _needs_refits(cls, efficient: bool) -> bool:
@@ -161,6 +168,11 @@ def ways_of(columns: int) -> list[tuple[tuple[int, ...], int]]:
     ]
 
 
+def single_ways(groupings: tuple[Grouping, ...]) -> tuple[Grouping, ...]:
+    """Without the intersections."""
+    return groupings[: len(groupings).bit_length()]
+
+
 def cluster_rows(labels: tuple[RowLabels, ...], present: Mask | None) -> tuple[Grouping, ...]:
     numbered = [number_groups(column, present, ordered=False) for column in labels]
     for _, levels in numbered:
@@ -186,8 +198,11 @@ class _Clustered(Covariance):
         self._check_ways(len(sample.labels))
         return cluster_rows(sample.labels, self._shared_rows(sample)) if sample.labels else ()
 
+    def _clusterings(self, groupings: tuple[Grouping, ...]) -> list[NDArray[np.int64]]:
+        return [grouping.codes_or_order() for grouping in single_ways(groupings)]
+
     def _fitted(self, groupings: tuple[Grouping, ...]) -> FittedCovariance:
-        sizes = tuple(grouping.size for grouping in groupings[: len(groupings).bit_length()])
+        sizes = tuple(grouping.size for grouping in single_ways(groupings))
         ways = sizes if len(sizes) > 1 else ()
         return FittedCovariance(self._name, min(sizes, default=None), ways=ways)
 
@@ -274,6 +289,7 @@ class Bootstrap(_Clustered):
     groups: Iterable[Hashable] | None = field(default=None, repr=False)
 
     _name, _kind, _runs_on_dask = "bootstrap", _core.HC0, False
+    _allows_absorb = False
 
     def __post_init__(self) -> None:
         self._keep_labels()

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mvr import _core
 from mvr._data.scalars import read_choice, read_count, read_flag, read_fraction
 from mvr._model.covariances import Covariance, read_covariance
 from mvr._model.scales import ScaleLike, resolve_scale
+
+if TYPE_CHECKING:
+    from mvr._data.panel import Factors
 
 _INTERCEPTS = {"auto": _core.AUTO_INTERCEPT, True: _core.ADD_INTERCEPT, False: _core.NO_INTERCEPT}
 _ASSUMPTIONS = {None: 0, "mean": 1, "mean-variance": 2}
@@ -36,8 +39,13 @@ class Options:
 
     @cached_property
     def plan(self) -> _core.Plan:
+        return self.fit_plan()
+
+    def fit_plan(self, absorbed: Factors | None = None) -> _core.Plan:
         kind, assume = self.cov._engine_kind(self.efficient), _ASSUMPTIONS[self.assume]
-        return self.refit_plan(covariance=kind, assume=assume, compare=self.compare)
+        return self.refit_plan(
+            covariance=kind, assume=assume, compare=self.compare, absorbed=absorbed
+        )
 
     def refit_plan(self, **covariance: Any) -> _core.Plan:
         return _core.Plan(

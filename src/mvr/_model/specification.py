@@ -10,6 +10,7 @@ import numpy as np
 from mvr._data.arrays import Argument, Mask
 from mvr._data.sample import Sample
 from mvr._model.covariances import FittedCovariance
+from mvr._model.effects import Absorbed, Effects
 from mvr._model.options import Options
 from mvr._model.regressors import Regressors
 from mvr._model.scales import ScaleLike
@@ -28,11 +29,16 @@ class Specification(NamedTuple):
     dropped_rows: tuple[int, ...] = ()
     formula: str | None = None
     named_arguments: tuple[tuple[str, tuple[str, ...]], ...] = ()  # given as columns of the data
+    absorbed: Absorbed | None = None
     assumed_bread: bool = False  # the bread is simplified by `assume`, as in format 1
 
     @property
     def names(self) -> tuple[str, ...]:
         return (*self.x.names, *(f"scale:{name}" for name in self.z.names))
+
+    @property
+    def factors(self) -> tuple[Effects, ...]:
+        return self.absorbed.factors if self.absorbed else ()
 
     def require_covariance(self) -> None:
         if self.cov.name is None:

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mvr._data.arrays import Floats
-from mvr._data.extras import require
 from mvr._data.frames import is_dask
 from mvr._data.scalars import read_choice, read_fraction
 from mvr._inference import prediction, wald
@@ -19,11 +18,11 @@ from mvr._inference.rows import Rows
 from mvr._model.estimates import AnyEstimates
 from mvr._model.scales import Scale
 from mvr._model.specification import Specification
-from mvr._results.base import Result
 from mvr._results.summary import Summary
+from mvr._results.tables import Tabulated
 
 
-class Fit(Result):
+class Fit(Tabulated):
     """A fitted mean-variance regression. It is immutable and holds no rows of data."""
 
     __slots__ = ()
@@ -74,8 +73,21 @@ class Fit(Result):
 
     @property
     def dropped_rows(self) -> NDArray[np.intp]:
-        """The positions in the input of the rows that missing="drop" left out."""
-        return np.array(self._spec.dropped_rows, dtype=np.intp)
+        """The positions in the input of the rows that were missing, or alone in a level."""
+        alone = self._spec.absorbed.singletons if self._spec.absorbed else ()
+        return np.sort(np.array(self._spec.dropped_rows + alone, dtype=np.intp))
+
+    @property
+    def effects(self) -> dict[str, dict[Any, float]]:
+        """For each absorbed factor, its levels' estimates. The first carries the constant."""
+        return {
+            factor.name: {
+                level: effect
+                for level, effect in zip(factor.levels, factor.estimates.tolist(), strict=True)
+                if effect == effect
+            }
+            for factor in self._spec.factors
+        }
 
     @property
     def failed_resamples(self) -> int:
@@ -118,6 +130,7 @@ class Fit(Result):
         seed: int | np.random.Generator | None = None,
         alpha: float | None = 0.05,
         Z: ArrayLike | None = None,
+        absorb: Any = None,
         weights: ArrayLike | None = None,
         counts: ArrayLike | None = None,
         groups: Any = None,
@@ -132,14 +145,19 @@ class Fit(Result):
         """
         from mvr._inference.wild import wild_test
 
-        rows = Rows(self._spec, X=X, y=y, Z=Z, weights=weights, counts=counts, groups=groups)
+        rows = Rows(
+            self._spec, X=X, y=y, Z=Z, absorb=absorb, weights=weights, counts=counts, groups=groups
+        )
         return wild_test(*self._parts, name, rows, value, reps, seed, alpha, threads, progress)
 
-    def predict(self, X: ArrayLike) -> Floats:
-        """The mean x'beta of each row. Pass the columns as they were passed to the fit."""
-        if is_dask(X):
+    def predict(self, X: ArrayLike, *, absorb: Any = None) -> Floats:
+        """Each row's mean, x'beta plus any absorbed effects.
+
+        Pass the columns as they were passed to the fit.
+        """
+        if is_dask(X) and absorb is None:
             return prediction.predict_lazily(self.predict, X, "mean")
-        return prediction.mean(*self._parts, Rows(self._spec, X=X).x)
+        return prediction.mean(*self._parts, Rows(self._spec, X=X, absorb=absorb))
 
     def predict_std(self, Z: ArrayLike) -> Floats:
         """The standard deviation s(z'gamma) of each row: NaN, with a warning, where undefined."""
@@ -152,6 +170,7 @@ class Fit(Result):
         X: ArrayLike,
         *,
         Z: ArrayLike | None = None,
+        absorb: Any = None,
         alpha: float = 0.05,
         kind: Literal["observation", "mean"] = "observation",
         residuals: ArrayLike | None = None,
@@ -163,21 +182,20 @@ class Fit(Result):
         """
         if kind not in ("observation", "mean"):
             raise ValueError(f"kind must be 'observation' or 'mean', not {kind!r}")
-        rows = Rows(self._spec, X=X, Z=Z)
-        x = rows.x
+        rows = Rows(self._spec, X=X, Z=Z, absorb=absorb)
         if kind == "mean":
             if residuals is not None:
                 raise ValueError("residuals calibrate an observation's interval, not kind='mean'")
-            unit = prediction.mean_std(*self._parts, x)
+            unit = prediction.mean_std(*self._parts, rows)
+        elif residuals is None:
+            unit = prediction.observation_std(*self._parts, rows)
         else:
             unit = prediction.std(*self._parts, rows.z)
-            if residuals is None:
-                unit = np.hypot(unit, prediction.mean_std(*self._parts, x))
         if residuals is None:
             limits = -self._critical_value(alpha), self._critical_value(alpha)
         else:
             limits = prediction.conformal_limits(residuals, read_fraction(alpha, "alpha"))
-        return prediction.mean(*self._parts, x)[:, None] + np.outer(unit, limits)
+        return prediction.mean(*self._parts, rows)[:, None] + np.outer(unit, limits)
 
     def residuals(
         self,
@@ -185,10 +203,11 @@ class Fit(Result):
         y: ArrayLike | None = None,
         *,
         Z: ArrayLike | None = None,
+        absorb: Any = None,
         standardized: bool = False,
     ) -> Floats:
         """y - x'beta, divided by s(z'gamma) if standardized. A formula's fit finds y in X."""
-        rows = Rows(self._spec, X=X, y=y, Z=Z)
+        rows = Rows(self._spec, X=X, y=y, Z=Z, absorb=absorb)
         raw = prediction.residuals(*self._parts, rows)
         return raw / prediction.nonzero_std(*self._parts, rows.z) if standardized else raw
 
@@ -198,10 +217,13 @@ class Fit(Result):
         y: ArrayLike | None = None,
         *,
         Z: ArrayLike | None = None,
+        absorb: Any = None,
         counts: ArrayLike | None = None,
     ) -> float:
         """The Gaussian log-likelihood, summed over the rows. It compares with that of OLS."""
-        return prediction.loglik(*self._parts, Rows(self._spec, X=X, y=y, Z=Z, counts=counts))
+        return prediction.loglik(
+            *self._parts, Rows(self._spec, X=X, y=y, Z=Z, absorb=absorb, counts=counts)
+        )
 
     def influence(
         self,
@@ -209,39 +231,27 @@ class Fit(Result):
         y: ArrayLike | None = None,
         *,
         Z: ArrayLike | None = None,
+        absorb: Any = None,
         weights: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
     ) -> Floats:
         """The influence function of each row, with a column for each of `params`.
 
-        Leaving a row out changes `params` by about minus its influence over `nobs`.
+        Leaving a row out changes `params` by about minus its influence over `nobs`. With
+        absorbed effects the rows must be the fit's own, with their `counts`.
         """
-        if self._spec.weighted and weights is None:
+        if self._spec.weighted and weights is None and not self._spec.absorbed:
             raise ValueError("this fit has weights, on which influence depends; pass weights")
-        return influence(*self._parts, Rows(self._spec, X=X, y=y, Z=Z, weights=weights))
+        return influence(
+            *self._parts,
+            Rows(self._spec, X=X, y=y, Z=Z, absorb=absorb, weights=weights, counts=counts),
+        )
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A table of the estimates, with intervals at level 1 - alpha. Print it."""
         from mvr._results.report import summarise
 
         return summarise(self, self._estimates, alpha)
-
-    def to_frame(self, alpha: float = 0.05) -> Any:
-        """The coefficients as a pandas frame, indexed by `names`."""
-        pandas = require("pandas", "frames", "Fit.to_frame")
-        columns = {
-            "part": ["mean"] * len(self.beta) + ["scale"] * len(self.gamma),
-            "coef": self.params,
-        }
-        if self._spec.cov.name is not None:
-            lower, upper = self.conf_int(alpha).T
-            columns |= {
-                "se": self.se,
-                "z": self.zvalues,
-                "p": self.pvalues,
-                "lower": lower,
-                "upper": upper,
-            }
-        return pandas.DataFrame(columns, index=list(self.names))
 
     def to_json(self) -> str:
         """The fit as JSON, exact to the bit. It holds no code: see `from_json`."""
@@ -269,37 +279,3 @@ class Fit(Result):
         from mvr._results.saving import unpickled
 
         self._spec, self._estimates = unpickled(state)
-
-    # The plug-in attributes of the package maketables.
-
-    @property
-    def __maketables_coef_table__(self) -> Any:
-        theirs = {"coef": "b", "z": "t", "lower": "ci95l", "upper": "ci95u"}
-        table = self.to_frame().drop(columns="part").rename(columns=theirs)
-        # It reads a colon as an interaction, and knows the constant as Intercept.
-        x, z = (list(side.names) for side in (self._spec.x, self._spec.z))
-        for names, side in (x, self._spec.x), (z, self._spec.z):
-            is_constant = side.added_constant or "const" in names
-            if is_constant and "Intercept" not in names:
-                names[0 if side.added_constant else names.index("const")] = "Intercept"
-        table.index = [*x, *(f"Scale of {name}" for name in z)]
-        if self._spec.cov.name is None:
-            table = table.assign(se=np.nan, t=np.nan, p=np.nan, ci95l=np.nan, ci95u=np.nan)
-        return table
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._spec.outcome
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return {"vcov_type": self._spec.cov.name}
-
-    def __maketables_stat__(self, key: str) -> Any:
-        known = {
-            "N": self.nobs,
-            "loss": self.loss,
-            "se_type": self._spec.cov.name,
-            "n_clusters": self._spec.cov.clusters,
-        }
-        return known.get(key)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import Counter
+
 import numpy as np
 
 from mvr._data.errors import listing
@@ -12,6 +14,7 @@ from mvr._results.summary import format_number
 
 # Below these, a 5% test rejected about twice as often as it should, or more.
 _ROWS_PER_PARAMETER, _CLUSTERS, _PERIODS = 20, 20, 20
+_LEVELS = 20  # of a factor that is more likely meant as fixed effects
 
 
 def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
@@ -48,6 +51,14 @@ def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
             f"Rows dropped for missing values: {len(spec.dropped_rows):,} "
             f"(at {listing(spec.dropped_rows)})."
         )
+    if spec.absorbed:
+        sizes = [f"{factor.name} ({factor.size:,} levels)" for factor in spec.factors]
+        notes.append(
+            f"Effects absorbed in the mean: {', '.join(sizes)}. The scale is that of the residuals "
+            "within their levels."
+        )
+        if alone := spec.absorbed.singletons:
+            notes.append(f"Rows dropped as alone in a level: {len(alone):,} (at {listing(alone)}).")
     for part, side in ("mean", spec.x), ("scale", spec.z):
         if side.dropped:
             names = ", ".join(side.input_names[j] for j in side.dropped)
@@ -89,6 +100,16 @@ def _cautions(spec: Specification, estimates: AnyEstimates) -> list[str]:
             f"Few periods ({cov.periods}): HAC tests then reject far too often. Cluster by unit "
             "with mvr.Cluster, and put period effects in the mean."
         )
+    dummies = Counter(
+        name.partition("[")[0] for name in spec.z.names if "[T." in name and ":" not in name
+    )
+    for term, count in dummies.most_common(1) if spec.formula and "|" not in spec.formula else ():
+        if count + 1 >= _LEVELS:
+            column = term.removeprefix("C(").removesuffix(")") if term.startswith("C(") else term
+            notes.append(
+                f"{term} has {count} dummies, which by default are in the scale too. For fixed "
+                f"effects write fe({column}): it is faster, and keeps them to the mean."
+            )
     if cov.repaired:
         notes.append("The covariance was not positive semidefinite, and was made so.")
     if estimates.two_valued and spec.z.size > 1:

@@ -16,10 +16,12 @@ from mvr import _core
 from mvr._data.arrays import Floats
 from mvr._data.errors import brief
 from mvr._model.covariances import FittedCovariance
+from mvr._model.effects import Absorbed, Effects
 from mvr._model.estimates import AnyEstimates, Estimates, frozen
 from mvr._model.regressors import Regressors
 from mvr._model.scales import AbsentScale, Power, Scale, ScaleLike, resolve_scale
 from mvr._model.specification import Specification
+from mvr._results.saved_effects import load_label, save_label
 from mvr._results.saved_encoders import load_encoder, save_encoder, upgrade_encoders
 
 FORMAT = "mvr.Fit"
@@ -57,6 +59,9 @@ _COVARIANCE: Fields = {
     "periods": ("periods", int, None),
     "repaired": ("repaired", bool),
 }
+_ABSORBED: Fields = {"singletons": ("singletons", [int])}
+_EFFECTS: Fields = {"name": ("name", str), "columns": ("columns", [str])}
+_EFFECT_ARRAYS = {"estimates": "estimates", "variances": "variances", "null": "null"}
 _COUNTS: Fields = {
     "converged": ("converged", bool),
     "nobs": ("nobs", int),
@@ -88,7 +93,7 @@ _RANGES = {
     **dict.fromkeys(("clusters", "ways", "resamples"), (2, math.inf)),
     "nobs": (3, math.inf),
     **dict.fromkeys(("lags", "periods", "failed_resamples", "iterations"), (0, math.inf)),
-    **dict.fromkeys(("dropped", "dropped_rows", "boundary"), (0, 2**63 - 1)),
+    **dict.fromkeys(("dropped", "dropped_rows", "singletons", "boundary"), (0, 2**63 - 1)),
 }
 _CHOICES = {
     "argument": ("X", "Z"),
@@ -191,6 +196,30 @@ def _load_regressors(state: State) -> Regressors:
     return side._replace(relations=relations)
 
 
+def _save_absorbed(absorbed: Absorbed) -> State:
+    factors = [
+        _save_fields(factor, _EFFECTS)
+        | {"levels": list(map(save_label, factor.levels))}
+        | {key: _save_array(getattr(factor, name)) for key, name in _EFFECT_ARRAYS.items()}
+        for factor in absorbed.factors
+    ]
+    centre = _save_array(absorbed.centre)
+    return _save_fields(absorbed, _ABSORBED) | {"factors": factors, "centre": centre}
+
+
+def _load_absorbed(state: State) -> Absorbed:
+    factors = []
+    for saved in state["factors"]:
+        levels = list(map(load_label, saved["levels"]))
+        arrays: State = {
+            name: saved[key] and _load_array(saved[key]).reshape(len(levels))
+            for key, name in _EFFECT_ARRAYS.items()
+        }
+        factors.append(Effects(levels=levels, **arrays, **_load_fields(saved, _EFFECTS)))
+    centre = _load_array(state["centre"])
+    return Absorbed(tuple(factors), centre=centre, **_load_fields(state, _ABSORBED))
+
+
 def _save_specification(spec: Specification) -> State:
     return {
         **_save_fields(spec, _SPECIFICATION),
@@ -198,6 +227,7 @@ def _save_specification(spec: Specification) -> State:
         "scale": _save_scale(spec.scale),
         "mean": _save_regressors(spec.x),
         "spread": _save_regressors(spec.z),
+        "absorbed": spec.absorbed and _save_absorbed(spec.absorbed),
         "named_arguments": {name: list(columns) for name, columns in spec.named_arguments},
     }
 
@@ -211,6 +241,7 @@ def _load_specification(state: State, custom: Scale | None) -> Specification:
         x=_load_regressors(state["mean"]),
         z=_load_regressors(state["spread"]),
         cov=cov,
+        absorbed=state["absorbed"] and _load_absorbed(state["absorbed"]),
         named_arguments=tuple((k, tuple(map(str, v))) for k, v in state["named_arguments"].items()),
         **_load_fields(state, _SPECIFICATION),
     )
@@ -228,6 +259,7 @@ def _fit_checksum(spec: Specification, estimates: AnyEstimates, version: int) ->
             *estimates.boundary,
         ]
         arrays += [[count or 0 for count in counts], spec.x.relations, spec.z.relations]
+        arrays += [getattr(f, name) for f in spec.factors for name in _EFFECT_ARRAYS.values()]
     return _checksum(arrays)
 
 
@@ -248,6 +280,7 @@ def _upgraded(state: State) -> State:
         return state
     model = state["model"] | {"ways": [], "periods": None, "repaired": False, "named_arguments": {}}
     model |= {side: model[side] | {"relations": None} for side in ("mean", "spread")}
+    model["absorbed"] = None
     model["assumed_bread"] = model["assume"] is not None
     return state | {"model": model, "two_valued": False, "comparison": None}
 
@@ -313,7 +346,9 @@ def from_json(text: str | bytes, scale: Scale | None) -> tuple[Specification, Es
 def pickled(spec: Specification, estimates: AnyEstimates) -> State:
     """The saved form, and the code that JSON leaves out."""
     encoders = [side.encoder and save_encoder(side.encoder) for side in (spec.x, spec.z)]
-    return save(spec, estimates) | {"custom_scale": _custom_scale(spec), "encoders": encoders}
+    levels = [factor.levels for factor in spec.factors]
+    code = {"custom_scale": _custom_scale(spec), "encoders": encoders, "levels": levels}
+    return save(spec, estimates) | code
 
 
 def _custom_scale(spec: Specification) -> Scale | None:
@@ -323,6 +358,10 @@ def _custom_scale(spec: Specification) -> Scale | None:
 
 def unpickled(state: State) -> tuple[Specification, Estimates]:
     spec, estimates = load(state, state.get("custom_scale"))
+    if spec.absorbed:
+        pairs = zip(spec.factors, state["levels"], strict=True)
+        factors = tuple(factor._replace(levels=levels) for factor, levels in pairs)
+        spec = spec._replace(absorbed=spec.absorbed._replace(factors=factors))
     if state["encoders"][0] is not None:
         saved = state["encoders"]
         x, z = map(load_encoder, upgrade_encoders(saved) if state["version"] == 1 else saved)

@@ -133,6 +133,11 @@ def factors_of(terms: Any) -> dict[str, bool]:
     return {text: kind == "python" for text, kind in kinds.items() if kind != "literal"}
 
 
+def with_constant(terms: list[Any]) -> list[Any]:
+    constant = import_formulaic().Formula("1")[0]
+    return terms if constant in terms else [constant, *terms]
+
+
 def _protect_quotes(formula: str) -> str:
     """Inside code, formulaic garbles a quoted name that is a keyword or part of another word."""
     for token in import_formulaic().parser.algos.tokenize(formula):

@@ -33,6 +33,13 @@ SIMD double read_double(const char *from) { double x; memcpy(&x, from, sizeof x)
 SIMD double read_float(const char *from) { float x; memcpy(&x, from, sizeof x); return x; }
 SIMD void prefetch(const char *address) { __builtin_prefetch(address, 0, 2); }
 
+/* Four doubles in any build, for the rows of a table. Macros, since without AVX no function may
+ * pass one in a register. */
+typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
+#define load_quad(from) (*(const quad *)(from))
+#define store_quad(to, v) (*(quad *)(to) = (v))
+#define make_quad(a, b, c, d) ((quad){a, b, c, d})
+
 /* Move the low 12 bits of each lane into its sign and exponent, and back. */
 SIMD vec to_exponent(vec v) { return (vec)((vec_bits)v << 52); }
 SIMD vec from_exponent(vec v) {

@@ -7,6 +7,7 @@ from libc.stdint cimport int64_t
 
 cdef extern from "simd.h" nogil:
     ctypedef double vec
+    ctypedef double quad
     ctypedef void unrolled
     enum: LANES
     enum: TILE_HEIGHT
@@ -17,6 +18,9 @@ cdef extern from "simd.h" nogil:
     double read_double(const char* source)
     double read_float(const char* source)
     void prefetch(const char* address)
+    quad load_quad(const double* source)
+    void store_quad(double* target, quad v)
+    quad make_quad(double a, double b, double c, double d)
     vec where_less(vec a, vec b, vec yes, vec no)  # lane by lane, yes if a < b
     vec to_exponent(vec v)
     vec from_exponent(vec v)

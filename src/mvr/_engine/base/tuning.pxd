@@ -146,6 +146,23 @@ cdef extern from *:
     const double STALLED "0.9"  # a round must cut the error to this share
     const double MEAT_MARGIN "0.7"  # on the predicted error at which a round takes the meat along
 
+    # ---- Absorbed effects
+
+    # The residuals of conjugate gradients, over the column's norm: for the columns' analysis, for
+    # gradients and scores, and for a Hessian. Empirical: errors then match dummies' to 1e-8.
+    const double TIGHTEST_EFFECTS "1e-13"
+    const double TIGHT_EFFECTS "1e-10"
+    const double LOOSE_EFFECTS "1e-6"
+    # As DEPENDENT, for columns that carry that solve's error.
+    const double ABSORBED_DEPENDENT "1e-9"
+    # With equal weights, a pivot this small shows a level that the others span. A true one is at
+    # least about 1 / rows.
+    const double REDUNDANT_LEVEL "1e-10"
+    # Effects of this mean square are left from a wild trial point, and no use as a first guess.
+    const double WILD_GUESS "1e6"
+    # Multiply-adds for each row up to which factorising beats conjugate gradients. Empirical.
+    const double DIRECT_WORK "100.0"
+
     # ---- Boundary rows in the covariance
 
     # Eigenvalues of a Gram matrix, for each unit of weight, that are rounding.
@@ -199,6 +216,7 @@ cdef enum:
     MAX_ROUNDS = 40  # of the working set
     MAX_INNER_ITERATIONS = 80
     MAX_LIMITED_STEPS = 4
+    EFFECT_ITERATIONS = 50  # of conjugate gradients, for each of the solver's own
 
     # ---- Cost. All are empirical.
     MANY_ROWS = 16384  # from here on a pilot fit and the working set pay
@@ -219,4 +237,6 @@ cdef enum:
     RANGE_DOUBLES = 1 << 20  # room for the chunks that are summed between two additions
     RANGE_WORK = 1 << 29  # a thread's multiply-adds between two looks at the monitor
     THREAD_WORK = 1 << 22  # multiply-adds in a sweep that repay waking one more thread
+    MAX_DIRECT_LEVELS = 1024
+    SEGMENT_ROWS = 16384  # at least
     SURVEY_WORK = 1 << 15  # values in a sample of the tails that repay the use of threads

@@ -1,12 +1,13 @@
 # The records that pass between the parts of the engine.
 
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
 
 
 cdef enum:
     BLOCK = 256  # the most rows that are handled at a time
     PITCH = 264  # doubles from one column of a block to the next; the gap spreads cache sets
     MAX_PARAMETERS = 4000
+    MAX_FACTORS = 8  # that are absorbed
     MAX_GROUPINGS = 7  # three ways of clustering, and their intersections
 
 
@@ -48,6 +49,24 @@ cdef struct Data:
     Array z  # absent means x
     Array weights
     Array counts
+
+
+cdef struct Absorbed:
+    # Factors whose effects enter the mean. The rows are sorted by the first, every level has a row,
+    # and every row has weight.
+    int count
+    int64_t rows
+    const int32_t* codes[MAX_FACTORS]
+    int64_t offsets[MAX_FACTORS + 1]  # of each one's levels among all, and then their number
+    const double* leverage  # each row's in the effects for a weight of 1, with Options.compare
+    double degrees  # of freedom that they take from HC1 and from clusters
+
+
+cdef struct Demeaned:
+    double* columns  # x's and then y, less their effects; one after another
+    double* effects  # a row for each level
+    double* norms
+    int redundant
 
 
 # mvr.h fixes the values that this and the next three enumerations share with it.
@@ -204,6 +223,10 @@ cdef struct Request:
     bint by_group  # the source knows the groups, and returns their meat and their number
     int way  # which of its groupings
     const double* bread  # its diagonal blocks folded into their lower triangles
+    # Set by the source of absorbed effects: tables of those in x and y, and in v, or NULL.
+    const Absorbed* absorbed
+    const double* mean_effects
+    const double* scale_effects
     # With COMPARE:
     const double* projections
     OlsErrors ols_errors
@@ -233,6 +256,7 @@ cdef struct Source:
     # All that the solver knows of the rows.
     void* context
     int64_t rows
+    bint samples  # it takes a stride above 1
     Status (*sweep)(void* context, const Request* request, Sums* sums) noexcept nogil
     # Set a centre and a factor for every column of the design.
     Status (*locate)(void* context, Design* design) noexcept nogil
@@ -261,6 +285,7 @@ cdef struct Options:
     int grouping_count
     int64_t lags
     bint compare
+    const Absorbed* absorbed  # or NULL
     const double* start  # laid out as Result.params, or NULL
     int start_size
     bint stay  # take the start as the estimate
@@ -291,6 +316,7 @@ cdef struct Report:
     int64_t failed_refits
     bint singular  # the Hessian has no inverse, so the covariance is NaN
     int collinear_side
+    bint effects_unsolved
     bint two_valued  # y is
     double score_statistic  # for a constant scale, with Options.compare; NaN if there is none
     int pinned  # coefficients of the mean that boundary rows fix, so that their variance is zero
@@ -318,6 +344,7 @@ cdef struct Result:
     double* correction  # q by q: its Request.correction
     # With Options.compare, 3 rows by the mean's kept columns: OLS, its errors, the difference's.
     double* comparison
+    double* effects  # for each absorbed level, its effect and its sum of weight / s
     RowSink boundary
 
 

@@ -189,7 +189,7 @@ cdef inline Status boundary_parts(
     cdef double* stiff = sandwich.scratch[3]
     cdef const double* direction
     cdef int i, j
-    request.selection, request.owned = BOUNDARY_ROWS, owned_direction(sandwich)
+    request.selection = BOUNDARY_ROWS
     # On the boundary s2 tends to zero or to infinity, and either way its sign is of no account.
     request.semidefinite = True
     if status == OK:
@@ -223,6 +223,7 @@ cdef inline Status sandwich_parts(
     cdef Request request = request_part(solver, want, ORDINARY_ROWS)
     request.assume, request.barrier = assume, barrier
     if sandwich.boundary_rows > 0:
+        request.owned = owned_direction(sandwich)
         return boundary_parts(sandwich, solver, request)
     request.selection = ALL_ROWS
     return interior_parts(sandwich, solver, request)

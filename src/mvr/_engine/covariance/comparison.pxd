@@ -1,4 +1,4 @@
-# OLS beside the fit: its errors, the error of the difference, and the score test of a constant scale.
+# OLS beside the fit: its errors, those of the difference, and the score test of a constant scale.
 #
 # kernels/comparison.pxd has the scores. The test of the difference is after White (1980) and
 # Hausman (1978), and that of the scale is Koenker's (1981).

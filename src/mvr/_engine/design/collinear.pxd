@@ -8,7 +8,7 @@ from libc.math cimport fabs, sqrt
 
 from mvr._engine.base.linalg cimport add_multiple, clear, copy, rescale
 from mvr._engine.base.sums cimport triangle
-from mvr._engine.base.tuning cimport CONSTANT_MARGIN, DEPENDENT, RELATION_NOISE
+from mvr._engine.base.tuning cimport CONSTANT_MARGIN, RELATION_NOISE
 from mvr._engine.base.types cimport (
     ADD_INTERCEPT,
     COLLINEAR,
@@ -46,7 +46,8 @@ cdef inline double read_relation(Columns* columns, const double* row, int j) noe
             level += row[i] * side.factor[i] * side.centre[i]
             terms += fabs(row[i]) * columns.magnitude[i]
     columns.relation_size = terms / sqrt(columns.weight)
-    return level if fabs(level) * sqrt(columns.weight) > CONSTANT_MARGIN * DEPENDENT * terms else 0
+    noise = CONSTANT_MARGIN * columns.noise * terms
+    return level if fabs(level) * sqrt(columns.weight) > noise else 0
 
 
 cdef inline Status describe_relation(Columns* columns, double level) noexcept nogil:

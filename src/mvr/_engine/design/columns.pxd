@@ -27,6 +27,7 @@ cdef struct Columns:
     int inputs  # columns of the caller's matrix
     bint has_outcome
     Intercept intercept
+    double noise  # a residual this small beside the terms that it is the sum of is none
     bint settled
     int replaced  # the input column that gave way to the constant, or -1
     double* unity  # then the combination of input columns that equals 1

@@ -10,6 +10,7 @@ from libc.string cimport memset
 from mvr._engine.base.linalg cimport add_multiple, clear, copy, dot, rescale
 from mvr._engine.base.sums cimport triangle, unpack_triangle
 from mvr._engine.base.tuning cimport (
+    ABSORBED_DEPENDENT,
     DEPENDENT,
     GRAM_NOISE,
     GRAM_RESOLUTION,
@@ -100,7 +101,7 @@ cdef inline bint orthogonalise(
             else:
                 mix[j * n + i] = step[j * n + i]
         for i in range(j + 1):
-            noise += DEPENDENT * fabs(mix[j * n + i]) * columns.magnitude[i]
+            noise += columns.noise * fabs(mix[j * n + i]) * columns.magnitude[i]
         columns.residual_norm[j] = sqrt(pivot)
         row[j] = 0  # later columns lean on independent ones only
         if sqrt(pivot + GRAM_NOISE * inflated) <= noise:
@@ -199,6 +200,7 @@ cdef inline Status choose_columns(
     for i in range(count):
         list_columns(sides + i, True)
         sides[i].intercept = options.intercept[i]
+        sides[i].noise = ABSORBED_DEPENDENT if i == 0 and options.absorbed != NULL else DEPENDENT
     status = sample.locate(sample.context, design)
     for attempt in range(MAX_GRAMS):
         share_columns(design)

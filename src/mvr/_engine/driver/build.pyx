@@ -1,6 +1,7 @@
 # The whole engine. It is compiled for each instruction set, with another name for ENGINE_BUILD.
 
 from mvr._engine.driver.criterion cimport criterion, scores
+from mvr._engine.driver.demean cimport demean
 from mvr._engine.driver.entry cimport Engine
 from mvr._engine.driver.fit cimport fit
 from mvr._engine.driver.workspace cimport sweep_data, workspace_size
@@ -12,4 +13,5 @@ cdef public void fill_table "ENGINE_BUILD"(void* table) noexcept nogil:
     engine.fit = fit
     engine.criterion = criterion
     engine.scores = scores
+    engine.demean = demean
     engine.sweep = sweep_data

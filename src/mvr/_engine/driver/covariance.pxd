@@ -64,11 +64,13 @@ cdef inline bint has_fresh_hessian(
 cdef inline double small_sample_factor(
     const Options* options, const Report* report, double clusters
 ) noexcept nogil:
-    cdef double n = report.observations
+    cdef double n = report.observations, k = report.width[0]
+    if options.absorbed != NULL:
+        k += options.absorbed.degrees
     if options.covariance == HC1:
-        return n / (n - report.width[0])
+        return n / (n - k)
     if options.covariance == CLUSTER:
-        return clusters / (clusters - 1) * (n - 1) / (n - report.width[0])
+        return clusters / (clusters - 1) * (n - 1) / (n - k)
     return 1
 
 

@@ -21,7 +21,7 @@ from mvr._engine.base.types cimport (
     Sums,
 )
 from mvr._engine.design.columns cimport list_columns, share_columns
-from mvr._engine.driver.workspace cimport Workspace, open_workspace
+from mvr._engine.driver.workspace cimport Workspace, open_workspace, source_of
 from mvr._engine.solve.state cimport Solver, evaluate, open_solver, request_at
 
 
@@ -33,7 +33,7 @@ cdef inline void open_as_given(
     for side in range(1 if work.design.shared else 2):
         list_columns(&work.sides[side], constants != NULL and constants[side])
     share_columns(&work.design)
-    open_solver(&work.solver, &work.rows.source, &work.design, options)
+    open_solver(&work.solver, source_of(work, options), &work.design, options)
 
 
 cdef inline void write_mean(
@@ -87,4 +87,4 @@ cdef inline Status scores(
     open_as_given(&work, memory, data, options, constants)
     request = request_at(&work.solver, theta, SCORES)
     request.totals = out
-    return work.rows.source.sweep(&work.rows, &request, &work.solver.here.sums)
+    return work.solver.source.sweep(work.solver.source.context, &request, &work.solver.here.sums)

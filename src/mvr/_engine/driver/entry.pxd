@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int64_t
 
-from mvr._engine.base.types cimport Data, Options, Request, Result, Status, Sums
+from mvr._engine.base.types cimport Data, Demeaned, Options, Request, Result, Status, Sums
 
 
 cdef struct Engine:
@@ -18,6 +18,9 @@ cdef struct Engine:
     Status (*scores)(
         void* memory, const Data* data, const Options* options, const bint* constants,
         const double* theta, double* out,
+    ) noexcept nogil
+    Status (*demean)(
+        void* memory, const Data* data, const Options* options, Demeaned* out
     ) noexcept nogil
     Status (*sweep)(
         void* memory, const Data* data, const Options* options, const Request* request, Sums* sums

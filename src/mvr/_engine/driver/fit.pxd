@@ -34,9 +34,11 @@ from mvr._engine.design.columns cimport Columns, has_constant
 from mvr._engine.design.conditioning cimport choose_columns
 from mvr._engine.design.units cimport outcome_units, to_working
 from mvr._engine.driver.covariance cimport comes_with_the_fit, estimate_covariance, forget_sums
+from mvr._engine.driver.demean cimport write_effects
 from mvr._engine.driver.results cimport result_size, side_units, write_estimates, write_params
-from mvr._engine.driver.workspace cimport Workspace, open_workspace
+from mvr._engine.driver.workspace cimport Workspace, open_workspace, source_of
 from mvr._engine.kernels.scales cimport set_units
+from mvr._engine.solve.barrier cimport final_estimate
 from mvr._engine.solve.solver cimport solve_from
 from mvr._engine.solve.start cimport Start, find_start, given_start, place_ols_point
 from mvr._engine.solve.state cimport Solver, evaluate, open_solver, return_to_best
@@ -197,6 +199,9 @@ cdef inline Status fit_source(
     write_estimates(result, work.sides, &work.solver, &work.sandwich)
     if options.covariance:
         status = estimate_covariance(work, source, options, result)
+    if result.effects != NULL and status == OK:
+        final_estimate(work.start, &work.solver)
+        write_effects(work, work.start, result)
     if options.efficient and status == OK:
         status = report_plain_loss(work, source, result.report)
     if interrupted(&options.monitor):
@@ -208,7 +213,7 @@ cdef inline Status fit(
     void* memory, const Data* data, const Options* options, Result* result
 ) noexcept nogil:
     cdef Workspace work
-    cdef Source* source = &work.rows.source if options.source == NULL else options.source
+    cdef Source* source = source_of(&work, options)
     open_workspace(&work, memory, data, options)
     memset(result.report, 0, sizeof(Report))
     result.report.status = fit_source(&work, source, options, result)

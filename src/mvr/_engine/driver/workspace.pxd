@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t
 from mvr._engine.base.arena cimport Arena, allocate_doubles, arena_size, open_arena
 from mvr._engine.base.sums cimport Shape
 from mvr._engine.base.tuning cimport SOME_ROWS
-from mvr._engine.base.types cimport HC3, Data, Design, Options, Request, Status, Sums
+from mvr._engine.base.types cimport HC3, Data, Design, Options, Request, Source, Status, Sums
 from mvr._engine.covariance.bread cimport Sandwich, allocate_sandwich
 from mvr._engine.covariance.comparison cimport Comparison, allocate_comparison
 from mvr._engine.covariance.jackknife cimport Jackknife, allocate_jackknife
@@ -13,6 +13,7 @@ from mvr._engine.design.columns cimport Columns, allocate_columns
 from mvr._engine.solve.bfgs cimport Bfgs, allocate_bfgs
 from mvr._engine.solve.state cimport Solver, allocate_solver
 from mvr._engine.solve.working_set cimport WorkingSet, allocate_working_set
+from mvr._engine.sources.absorbed cimport Absorber, allocate_absorber, open_absorber
 from mvr._engine.sources.in_memory cimport allocate_rows, open_rows
 from mvr._engine.sources.sweep cimport Rows
 from mvr._engine.sources.thread_pool cimport ThreadPool
@@ -24,12 +25,14 @@ cdef struct Workspace:
     Rows rows
     Rows subset
     ThreadPool pool
+    Absorber absorber
     Solver solver
     Bfgs bfgs
     WorkingSet working_set
     Sandwich sandwich
     Jackknife jackknife
     Comparison comparison
+    double* demeaned
     double* start
     double* totals  # of the scores, for each cluster or period
     double* first  # the efficient step's first theta
@@ -51,6 +54,8 @@ cdef inline Shape shape_of(const Data* data, const Options* options) noexcept no
     cdef int z_columns = data.x.columns if shared else data.z.columns
     cdef bint whole = options.efficient or options.compare or options.grouping_count > 0
     cdef int scores = 2 * (data.x.columns + z_columns + 2) * whole
+    if options.absorbed != NULL:
+        scores = 3 * (data.x.columns + z_columns + 2)
     return Shape(x=data.x.columns + 1, z=z_columns + 1, shared=shared, scores=scores)
 
 
@@ -59,7 +64,7 @@ cdef inline void lay_out(
 ) noexcept nogil:
     cdef Shape shape = shape_of(data, options)
     cdef int size = shape.x + shape.z
-    cdef bint many = data.rows >= SOME_ROWS
+    cdef bint many = data.rows >= SOME_ROWS and options.absorbed == NULL
     work.design.shared, work.design.version = shape.shared, 0
     allocate_columns(&work.sides[0], &work.design.x, arena, data.x.columns, True)
     if not shape.shared:
@@ -68,6 +73,8 @@ cdef inline void lay_out(
         &work.rows, &work.subset if many else NULL, &work.pool, arena, data.rows, shape,
         options.threads,
     )
+    if options.absorbed != NULL:
+        allocate_absorber(&work.absorber, arena, options.absorbed, &work.pool, shape)
     allocate_solver(&work.solver, arena, shape)
     allocate_sandwich(&work.sandwich, arena, shape)
     work.start = allocate_doubles(arena, size)
@@ -104,6 +111,14 @@ cdef inline void open_workspace(
     work.design.scale, work.design.first = options.scale, NULL
     work.design.weighted = work.design.sampling_weights = data.weights.data != NULL
     work.design.weight_factor = 1
+    if options.absorbed != NULL:
+        open_absorber(&work.absorber, &work.rows, options)
+
+
+cdef inline Source* source_of(Workspace* work, const Options* options) noexcept nogil:
+    if options.source != NULL:
+        return options.source
+    return &work.rows.source if options.absorbed == NULL else &work.absorber.source
 
 
 cdef inline Status sweep_data(

@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int64_t, uint32_t
 
-from mvr._engine.base.linalg cimport clear
+from mvr._engine.base.linalg cimport clear, copy
 from mvr._engine.base.simd cimport LANES, greater, load, store, vec
 from mvr._engine.base.sums cimport triangle
 from mvr._engine.base.types cimport (
@@ -29,6 +29,7 @@ from mvr._engine.base.types cimport (
     Sums,
 )
 from mvr._engine.kernels.comparison cimport add_comparison
+from mvr._engine.kernels.effects cimport absorb_scores, add_absorbed_hessian, load_scale_effects
 from mvr._engine.kernels.grams cimport add_gram, three_blocks
 from mvr._engine.kernels.loader cimport unit_weights, x_columns, z_columns
 from mvr._engine.kernels.prefetch cimport prefetch_share
@@ -48,6 +49,7 @@ from mvr._engine.kernels.scales cimport evaluate_scale
 from mvr._engine.kernels.scores cimport (
     add_scores,
     drift_factors,
+    expand_score,
     first_step_factors,
     leave_out_factors,
 )
@@ -198,7 +200,11 @@ cdef inline void add_block(
     if request.want & DRIFT:
         first_step_factors(factors, panel, design, rows)
         drift_factors(factors, rows)
-    if request.want & HESSIAN:
+    if request.scale_effects != NULL:
+        load_scale_effects(factors, request, first_row, rows)
+    if request.want & HESSIAN and request.scale_effects != NULL:
+        add_absorbed_hessian(factors, panel, rows, request, sums)
+    elif request.want & HESSIAN:
         three_blocks(sums.hessian, x, k, z, m, factors.outer, rows, &factors.scratch)
     if request.want & LEAVE_OUT:
         leave_out_factors(factors, panel, rows, request, v, sums, marks)
@@ -210,6 +216,13 @@ cdef inline void add_block(
         w = factors.squared
     if request.want & SCORES:
         add_scores(factors, panel, rows, first_row, request, w, sums)
+    elif request.want & MEAT and request.scale_effects != NULL:
+        expand_score(factors.scores, panel, design, factors.score, rows)
+        absorb_scores(factors, design, rows)
+        for i in range(3):
+            copy(factors.outer + i * PITCH, w, rows)
+        x, z = factors.scores, factors.scores + k * PITCH
+        three_blocks(sums.meat, x, k, z, m, factors.outer, rows, &factors.scratch)
     elif request.want & MEAT:
         outer_of_score(factors, w, rows)
         if request.assume:

@@ -9,11 +9,12 @@
 
 from libc.stdint cimport int64_t
 
-from mvr._engine.base.linalg cimport clear
+from mvr._engine.base.linalg cimport add_multiple, clear, copy
 from mvr._engine.base.simd cimport LANES, load, splat, square_root, store, total, vec, where_less
 from mvr._engine.base.sums cimport parameter_count
 from mvr._engine.base.tuning cimport NOT_IDENTIFIED
 from mvr._engine.base.types cimport CLASSICAL, LEAVE_ONE_OUT, MEAT, PITCH, Design, Request, Sums
+from mvr._engine.kernels.effects cimport subtract_effects
 from mvr._engine.kernels.grams cimport add_gram
 from mvr._engine.kernels.loader cimport unit_weights, x_columns, z_columns
 from mvr._engine.kernels.prefetch cimport prefetch_share
@@ -54,7 +55,7 @@ cdef inline void add_leverage(
 
 
 cdef inline void set_comparison_factors(
-    RowFactors* factors, const double* panel, int rows, const Request* request
+    RowFactors* factors, const double* panel, int rows, int64_t first_row, const Request* request
 ) noexcept nogil:
     """Set factors.ols, and the rows' weights without any efficient step's in kept and squared."""
     cdef const Design* design = request.design
@@ -66,6 +67,11 @@ cdef inline void set_comparison_factors(
     cdef vec one = splat(1.0), first = one, unit = one, u, room
     cdef int i
     clear(leverage, rows)
+    if request.absorbed != NULL:
+        add_multiple(
+            leverage, 1 / design.weight_factor, request.absorbed.leverage + first_row,
+            min(<int64_t>rows, request.absorbed.rows - first_row),
+        )
     add_leverage(leverage, x, k, parts.root, rows, factors.temporary)
     if design.first != NULL:
         combine(factors.temporary, z_columns(panel, design), design.z.width, design.first + k, rows)
@@ -103,13 +109,20 @@ cdef inline void add_comparison(
     cdef const double* z = z_columns(panel, design)
     cdef double* pair
     cdef double* excess = factors.scores + 2 * k * PITCH
+    cdef double* within = excess + m * PITCH
     cdef vec ols, difference, ols_squares, squares
     cdef int i, j
-    set_comparison_factors(factors, panel, rows, request)
+    set_comparison_factors(factors, panel, rows, first_row, request)
+    if request.absorbed != NULL:
+        # The panel is less the effects of OLS, and the fit's own columns are less those under 1/s.
+        copy(within, x_columns(panel), (k + 1) * PITCH)
+        subtract_effects(within, k + 1, request.mean_effects, request.absorbed, first_row, rows)
     for j in range(k):
         pair = factors.scores + 2 * j * PITCH * (request.totals != NULL)
         prefetch_share(&factors.scratch.prefetcher)
         combine_each(pair, x_columns(panel), k, parts.rows + 2 * j * k, 2, rows, NULL)
+        if request.absorbed != NULL:
+            combine(pair + PITCH, within, k, parts.rows + (2 * j + 1) * k, rows)
         ols_squares = squares = splat(0.0)
         for i from 0 <= i < rows by LANES:
             ols = load(pair + i)

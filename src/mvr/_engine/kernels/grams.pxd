@@ -201,7 +201,7 @@ cdef inline void three_blocks(
     """Add xx', zx' and zz' to a packed matrix, each under its own column of weights."""
     cdef int size = k * (k + 1) // 2
     cdef int layer
-    if x != z:
+    if x != z or k != m:
         add_gram(out, x, k, weights, rows, scratch)
         weighted_products(out + size, z, m, x, k, False, weights + PITCH, 1, rows, scratch)
         add_gram(out + size + m * k, z, m, weights + 2 * PITCH, rows, scratch)

@@ -16,6 +16,7 @@ from mvr._engine.base.simd cimport (
 )
 from mvr._engine.base.tuning cimport HIGH_LEVERAGE, HIGH_TAIL_LEVERAGE
 from mvr._engine.base.types cimport PITCH, Design, Request, Sums, has_constant_scale
+from mvr._engine.kernels.effects cimport absorb_scores
 from mvr._engine.kernels.grams cimport weighted_products
 from mvr._engine.kernels.loader cimport x_columns, z_columns
 from mvr._engine.kernels.products cimport combine, multiply_columns
@@ -93,6 +94,8 @@ cdef inline void add_scores(
     cdef double* scores = factors.scores
     cdef int i, j
     expand_score(scores, panel, design, factors.score, rows)
+    if request.scale_effects != NULL:
+        absorb_scores(factors, design, rows)
     if request.correction != NULL:
         first_step_factors(factors, panel, design, rows)
         expand_score(scores + p * PITCH, panel, design, factors.first, rows)

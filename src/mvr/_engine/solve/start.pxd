@@ -65,7 +65,8 @@ cdef inline Start given_start(double* theta) noexcept nogil:
 
 cdef inline bint has_many_rows(const Solver* solver) noexcept nogil:
     # With a constant scale OLS is the answer, however many there are.
-    return solver.source.rows >= MANY_ROWS and not has_constant_scale(solver.design)
+    cdef bint many = solver.source.rows >= MANY_ROWS and solver.source.samples
+    return many and not has_constant_scale(solver.design)
 
 
 cdef inline Status level_without_constant(Solver* solver, Design* design) noexcept nogil:

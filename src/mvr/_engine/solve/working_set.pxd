@@ -245,7 +245,8 @@ cdef inline Status minimise_with_working_set(
     cdef int attempt, want
     self.whole, self.valid = solver.source, False
     self.source = Source(
-        context=self, rows=self.whole.rows, sweep=sweep_working_set, locate=NULL, find_tails=NULL,
+        context=self, rows=self.whole.rows, samples=False, sweep=sweep_working_set,
+        locate=NULL, find_tails=NULL,
         subset=NULL,
     )
     for attempt in range(MAX_ROUNDS):

@@ -10,6 +10,7 @@ from mvr._engine.base.platform cimport platform_parallel_for
 from mvr._engine.base.sums cimport add_sums, clear_sums
 from mvr._engine.base.types cimport (
     BLOCK,
+    COMPARE,
     HESSIAN,
     INTERRUPTED,
     OK,
@@ -22,7 +23,8 @@ from mvr._engine.base.types cimport (
     interrupted,
 )
 from mvr._engine.kernels.block cimport add_block
-from mvr._engine.kernels.loader cimport Span, load_panel, padded
+from mvr._engine.kernels.effects cimport subtract_effects
+from mvr._engine.kernels.loader cimport Span, load_panel, padded, x_columns
 from mvr._engine.kernels.prefetch cimport Prefetcher, plan_prefetch, stop_prefetch
 from mvr._engine.kernels.row_factors cimport RowFactors
 from mvr._engine.sources.thread_pool cimport Chunk, ThreadPool, block_rows, ceiling, factors_of
@@ -88,7 +90,7 @@ cdef inline void sum_chunk(
     cdef Prefetcher* prefetcher = &factors.scratch.prefetcher
     cdef int height = block_rows(pool, request)
     # The columns are not yet final when their Gram matrix is taken, which has no theta.
-    cdef bint cached = rows.cache != NULL and request.theta != NULL
+    cdef bint cached = rows.cache != NULL and request.theta != NULL and request.absorbed == NULL
     cdef Span span
     cdef int offset
     clear_sums(sums, request)
@@ -107,6 +109,11 @@ cdef inline void sum_chunk(
             plan_prefetch(prefetcher, &rows.data, span.first + request.stride * height, height)
             if not load_panel(panel, &rows.data, request.design, span, prefetcher):
                 continue
+            if request.absorbed != NULL and not request.want & COMPARE:
+                subtract_effects(
+                    <double*>x_columns(panel), request.design.x.count, request.mean_effects,
+                    request.absorbed, span.first, span.count,
+                )
         add_block(
             panel, padded(span.count), span.first, request, factors, sums, marks + offset // 32
         )

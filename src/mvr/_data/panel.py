@@ -1,0 +1,124 @@
+"""The factors whose effects are absorbed: the rows that they leave, in the engine's order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mvr import _core
+from mvr._data.arrays import Floats, Mask
+from mvr._data.labels import RowLabels, number_groups, number_labels
+
+Codes = NDArray[np.int64]
+
+
+class Factors(NamedTuple):
+    """For the engine: the one with the most levels first, and the rows sorted by it."""
+
+    codes: tuple[NDArray[np.int32], ...]
+    sizes: tuple[int, ...]
+    degrees: int = 0  # of freedom that they take from HC1 and from clusters
+    leverage: Floats | None = None  # each row's in the effects, for a weight of 1
+
+    def gather(self, table: Floats) -> Floats:
+        """For each row, the sum of its levels' entries."""
+        parts = np.split(table, np.cumsum(self.sizes)[:-1])
+        return np.asarray(sum(part[codes] for part, codes in zip(parts, self.codes, strict=True)))
+
+
+def numbered(labels: RowLabels, present: Mask | None) -> RowLabels:
+    """The same labels as positions among their levels, which are quick to number again."""
+    if labels.is_numbered:
+        return labels
+    codes, levels = number_groups(labels, present, ordered=False)
+    return replace(labels, values=codes, categories=levels, is_numbered=True)
+
+
+def without_singletons(columns: Sequence[RowLabels], used: Mask, counts: Any) -> Mask:
+    """Leave out each row that is alone in a level, until none is. The labels must be numbered."""
+    used, unchanged = used.copy(), 0
+    while unchanged < len(columns):
+        for column in columns:
+            copies = used if counts is None else np.where(used, counts, 0)
+            whole = counts is None and used.all()
+            alone = np.bincount(column.values, None if whole else copies) == 1
+            unchanged = 0 if alone.any() else unchanged + 1
+            if not unchanged:
+                used &= ~alone[column.values]
+    if not used.any():
+        raise ValueError(
+            "every row is alone in a level of the absorbed factors, so none is left; absorb "
+            "factors whose levels have several rows"
+        )
+    return used
+
+
+class Panel:
+    def __init__(self, columns: Sequence[RowLabels], present: Mask | None, counts: Any) -> None:
+        if len(columns) > _core.MAX_FACTORS:
+            raise ValueError(f"absorb has {len(columns)} columns; at most {_core.MAX_FACTORS} fit")
+        self.columns = [numbered(column, present) for column in columns]
+        present = np.ones(len(columns[0].values), dtype=bool) if present is None else present
+        self.used = without_singletons(self.columns, present, counts)
+        self.singletons = np.flatnonzero(present & ~self.used)
+        chosen = None if self.used.all() else self.used
+        # For each factor: its rows' numbers, and those levels' positions among all of its own.
+        found = [number_labels(replace(c, categories=None), chosen, False) for c in self.columns]
+        self.kept_levels = [levels for _, levels in found]
+        self.order = sorted(range(len(found)), key=lambda f: -len(self.kept_levels[f]))
+
+        self.rows: Codes | slice = slice(None) if chosen is None else np.flatnonzero(chosen)
+        first, count = found[self.order[0]][0][self.rows], len(self.kept_levels[self.order[0]])
+        if (first[1:] < first[:-1]).any():
+            by_level = _core.sort_by_level(np.ascontiguousarray(first), count)
+            self.rows = by_level if isinstance(self.rows, slice) else self.rows[by_level]
+        self.factors = Factors(
+            tuple(found[f][0].astype(np.int32)[self.rows] for f in self.order),
+            tuple(len(self.kept_levels[f]) for f in self.order),
+        )
+
+    def pick(self, values: Any) -> Any:
+        """The rows of the fit, in the engine's order."""
+        if values is None or isinstance(self.rows, slice):
+            return values
+        if values.ndim == 2 and values.flags.f_contiguous:
+            return values.T.take(self.rows, axis=1).T
+        return values.take(self.rows, axis=0)
+
+    def positions(self, rows: Any) -> Codes:
+        """In the input, of these rows of the engine's."""
+        rows = np.asarray(rows, dtype=np.int64)
+        return np.sort(rows if isinstance(self.rows, slice) else self.rows[rows])
+
+    def by_factor(self, table: Floats) -> list[Floats]:
+        """From the engine's table of all the levels to one for each factor, in the user's order."""
+        parts = np.split(table, np.cumsum(self.factors.sizes)[:-1])
+        return [parts[self.order.index(f)] for f in range(len(parts))]
+
+    def degrees(self, clusters: Sequence[Codes]) -> int:
+        """As fixest counts them: a factor that is nested in any clustering takes none."""
+        counted = 1
+        for codes, size in zip(self.factors.codes, self.factors.sizes, strict=True):
+            if not any(_is_nested(codes, size, cluster) for cluster in clusters):
+                counted += size - 1
+        return counted
+
+    def leverage(self, weights: Floats | None) -> Floats:
+        """Exact for one factor and for a balanced panel, and close otherwise."""
+        totals = [np.bincount(codes, weights) for codes in self.factors.codes]
+        overall = (len(totals) - 1) / totals[0].sum()
+        return self.factors.gather(1 / np.concatenate(totals)) - float(overall)
+
+
+def _is_nested(codes: NDArray[np.int32], size: int, clusters: Codes) -> bool:
+    any_cluster = np.empty(size, np.int64)
+    head = slice(4096)  # which settles most of those that are not
+    for rows in head, slice(None):
+        any_cluster[codes[rows]] = clusters[rows]
+        if (any_cluster[codes[rows]] != clusters[rows]).any():
+            return False
+    return True

@@ -1,0 +1,102 @@
+# Absorbed effects in the caller's units: their unweighted fit to x and y, and a fit's own.
+
+from libc.math cimport sqrt
+from libc.stdint cimport int64_t
+
+from mvr._engine.base.linalg cimport copy, dot, rescale
+from mvr._engine.base.tuning cimport TIGHTEST_EFFECTS
+from mvr._engine.base.types cimport (
+    BLOCK,
+    INTERRUPTED,
+    NOT_CONVERGED,
+    OK,
+    PITCH,
+    Data,
+    Demeaned,
+    Options,
+    Request,
+    Result,
+    Side,
+    Status,
+    interrupted,
+)
+from mvr._engine.driver.criterion cimport open_as_given
+from mvr._engine.driver.workspace cimport Workspace
+from mvr._engine.kernels.effects cimport subtract_effects, table_pitch
+from mvr._engine.kernels.loader cimport Span, load_panel, x_columns
+from mvr._engine.solve.state cimport request_at
+from mvr._engine.sources.absorbed cimport Absorber, clear_guesses, fit_effects, fit_mean_effects
+from mvr._engine.sources.levels cimport Levels, over_segments
+from mvr._engine.sources.locate cimport locate_data
+
+
+cdef inline Status demean(
+    void* memory, const Data* data, const Options* options, Demeaned* out
+) noexcept nogil:
+    """The data's z must be given, though it is not used."""
+    cdef Workspace work
+    cdef Absorber* absorber = &work.absorber
+    cdef const Side* side = &work.design.x
+    cdef Request request
+    cdef int64_t level
+    cdef int j, pitch
+    open_as_given(&work, memory, data, options, NULL)
+    locate_data(&work.design, data)
+    pitch = table_pitch(side.count)
+    request = request_at(&work.solver, NULL, 0)
+    clear_guesses(absorber, &work.design)
+    fit_effects(absorber, &request, False, TIGHTEST_EFFECTS)
+    work.demeaned = out.columns
+    over_segments(&absorber.levels, write_residuals, &work, 0)
+    for j in range(side.count):
+        out.norms[j] = sqrt(absorber.squares[j] / work.design.weight_factor) / side.factor[j]
+        for level in range(options.absorbed.offsets[options.absorbed.count]):
+            out.effects[level * side.count + j] = (
+                absorber.mean_table[level * pitch + j] / side.factor[j]
+                + side.centre[j] * (level < absorber.levels.sorted_count)
+            )
+    out.redundant = absorber.levels.redundant_count
+    if interrupted(&options.monitor):
+        return INTERRUPTED
+    return NOT_CONVERGED if absorber.levels.unsolved else OK
+
+
+cdef inline void write_residuals(void* context, int64_t segment, int thread) noexcept nogil:
+    cdef Workspace* work = <Workspace*>context
+    cdef const Levels* levels = &work.absorber.levels
+    cdef const Side* side = &work.design.x
+    cdef double* panel = work.pool.panels + thread * work.pool.panel_size
+    cdef double* columns = <double*>x_columns(panel)
+    cdef int64_t last = levels.starts[levels.bounds[segment + 1]]
+    cdef int64_t first = levels.starts[levels.bounds[segment]]
+    cdef Span span = Span(first=first, count=0, index=NULL, omitted=-1)
+    cdef int j
+    while span.first < last:
+        span.count = min(<int64_t>BLOCK, last - span.first)
+        load_panel(panel, &work.rows.data, &work.design, span, NULL)
+        subtract_effects(
+            columns, side.count, work.absorber.mean_table, levels.absorbed, span.first, span.count
+        )
+        for j in range(side.count):
+            rescale(columns + j * PITCH, 1 / side.factor[j], span.count)
+            first = j * levels.absorbed.rows + span.first
+            copy(work.demeaned + first, columns + j * PITCH, span.count)
+        span.first += span.count
+
+
+cdef inline void write_effects(Workspace* work, const double* theta, Result* result) noexcept nogil:
+    """Those of the residuals at theta, and each level's sum of weight / s."""
+    cdef Absorber* absorber = &work.absorber
+    cdef Request request = request_at(&work.solver, theta, 0)
+    cdef int k = work.design.x.width, pitch = table_pitch(k + 1)
+    cdef double unit = result.report.ols_loss
+    cdef const double* row
+    cdef int64_t level
+    fit_mean_effects(absorber, &request)
+    result.report.effects_unsolved = absorber.levels.unsolved or not absorber.has_mean
+    for level in range(absorber.levels.sorted_count + absorber.levels.other_count):
+        row = absorber.mean_table + level * pitch
+        result.effects[2 * level] = (row[k] - dot(row, theta, k)) * unit
+        result.effects[2 * level + 1] = absorber.levels.weights[level] / (
+            work.design.weight_factor * unit
+        )

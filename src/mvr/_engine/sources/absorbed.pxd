@@ -1,0 +1,237 @@
+# The Source for rows in memory whose mean also has fixed effects.
+#
+# The weights 1/s change with gamma, so each request first fits the effects to x and y, and then,
+# for a Hessian or for scores, to v = z s1 e (kernels/effects.pxd). An ordinary sweep follows, with
+# those fits taken off. So the solver sees the loss with the effects at their optimum.
+#
+# The caller has already taken off the unweighted fit, which is all that OLS needs.
+
+from libc.math cimport INFINITY, NAN, isnan
+from libc.stdint cimport int64_t
+
+from mvr._engine.base.arena cimport Arena, allocate_doubles
+from mvr._engine.base.linalg cimport clear, copy, dot, fill
+from mvr._engine.base.simd cimport LANES, load, store
+from mvr._engine.base.sums cimport Shape, parameter_count
+from mvr._engine.base.tuning cimport LOOSE_EFFECTS, TIGHT_EFFECTS
+from mvr._engine.base.types cimport (
+    ABSOLUTE,
+    ALL_ROWS,
+    BLOCK,
+    COMPARE,
+    DECAY,
+    GRAM,
+    HESSIAN,
+    MEAT,
+    PITCH,
+    SCORES,
+    Absorbed,
+    Design,
+    Options,
+    Request,
+    Source,
+    Status,
+    Sums,
+)
+from mvr._engine.kernels.block cimport scale_and_select, set_factors
+from mvr._engine.kernels.effects cimport add_to_levels, subtract_effects, table_pitch
+from mvr._engine.kernels.loader cimport Span, load_panel, padded, x_columns, z_columns
+from mvr._engine.kernels.prefetch cimport stop_prefetch
+from mvr._engine.kernels.products cimport combine, multiply_columns, smallest
+from mvr._engine.kernels.row_factors cimport RowFactors
+from mvr._engine.kernels.scales cimport evaluate_scale
+from mvr._engine.sources.levels cimport (
+    Levels,
+    allocate_levels,
+    open_levels,
+    over_segments,
+    partial_of,
+    solve_levels,
+    weigh_levels,
+)
+from mvr._engine.sources.sweep cimport Rows, sweep_rows
+from mvr._engine.sources.thread_pool cimport ThreadPool, factors_of
+
+
+cdef struct Absorber:
+    Source source
+    Rows* rows
+    Levels levels
+    double* mean_table  # the effects in x and y
+    double* scale_table  # and in v
+    double* squares  # of the columns whose effects were fitted last
+    double* theta  # at which the tables were made
+    bint has_mean
+    double scale_tolerance  # to which that table was solved; infinite if it is stale
+    const double* owned  # the Request.owned that it was made with
+    bint infeasible  # some t was outside the domain
+
+
+cdef struct Stage:
+    Absorber* absorber
+    Request request
+    bint for_scale
+
+
+cdef inline void allocate_absorber(
+    Absorber* self, Arena* arena, const Absorbed* absorbed, ThreadPool* pool, Shape shape
+) noexcept nogil:
+    cdef int64_t levels = absorbed.offsets[absorbed.count]
+    allocate_levels(&self.levels, arena, absorbed, pool, max(shape.x, shape.z))
+    self.mean_table = allocate_doubles(arena, levels * table_pitch(shape.x))
+    self.scale_table = allocate_doubles(arena, levels * table_pitch(shape.z))
+    self.squares = allocate_doubles(arena, table_pitch(max(shape.x, shape.z)))
+    self.theta = allocate_doubles(arena, shape.x + shape.z)
+
+
+cdef inline void open_absorber(Absorber* self, Rows* rows, const Options* options) noexcept nogil:
+    open_levels(&self.levels, options)
+    self.rows, self.has_mean, self.scale_tolerance = rows, False, INFINITY
+    self.theta[0] = NAN
+    self.source = Source(
+        context=self, rows=rows.source.rows, samples=False, sweep=sweep_absorbed, locate=NULL,
+        find_tails=NULL, subset=NULL,
+    )
+
+
+cdef inline const double* stage_weights(
+    Stage* stage, double* panel, RowFactors* factors, Span span
+) noexcept nogil:
+    """Those under which the block's columns are summed by level. NULL outside the domain."""
+    cdef const Request* request = &stage.request
+    cdef const Design* design = request.design
+    cdef Absorber* self = stage.absorber
+    cdef int rows = padded(span.count)
+    cdef Sums unwanted
+    cdef int i
+    if request.theta == NULL:
+        return panel
+    if stage.for_scale:
+        subtract_effects(
+            <double*>x_columns(panel), design.x.count, self.mean_table, request.absorbed,
+            span.first, span.count,
+        )
+        unwanted.reach, unwanted.lowest = 0, INFINITY
+        scale_and_select(panel, rows, request, factors, &unwanted, NULL)
+        set_factors(panel, panel, rows, request, factors, &unwanted)
+        return factors.outer + PITCH
+    combine(
+        factors.t, z_columns(panel, design), design.z.width, request.theta + design.x.width, rows
+    )
+    if design.scale.bounded and not smallest(factors.t, 1, rows) > 0:
+        return NULL
+    evaluate_scale(&design.scale, factors.t, rows, factors.s)
+    for i from 0 <= i < rows by LANES:
+        store(factors.outer + i, load(panel + i) / load(factors.s + i))
+    return factors.outer
+
+
+cdef inline void sum_segment(void* context, int64_t segment, int thread) noexcept nogil:
+    """Its totals by level. Behind the other factors' come the columns' sums of squares."""
+    cdef Stage* stage = <Stage*>context
+    cdef Absorber* self = stage.absorber
+    cdef Levels* levels = &self.levels
+    cdef const Design* design = stage.request.design
+    cdef double* panel = levels.pool.panels + thread * levels.pool.panel_size
+    cdef RowFactors* factors = factors_of(levels.pool, thread)
+    cdef const double* columns = z_columns(panel, design) if stage.for_scale else x_columns(panel)
+    cdef int count = design.z.width if stage.for_scale else design.x.count
+    cdef int pitch = table_pitch(count)
+    cdef double* table = self.scale_table if stage.for_scale else self.mean_table
+    cdef double* sums = partial_of(levels, segment)
+    cdef int64_t first = levels.bounds[segment], last = levels.bounds[segment + 1]
+    cdef Span span = Span(first=levels.starts[first], count=0, index=NULL, omitted=-1)
+    cdef const double* w
+    cdef int j
+    stop_prefetch(&factors.scratch.prefetcher)
+    clear(table + first * pitch, (last - first) * pitch)
+    clear(sums, (levels.other_count + 1) * pitch)
+    while span.first < levels.starts[last]:
+        span.count = min(<int64_t>BLOCK, levels.starts[last] - span.first)
+        load_panel(panel, &self.rows.data, design, span, NULL)
+        w = stage_weights(stage, panel, factors, span)
+        if w == NULL:
+            self.infeasible = True
+            return
+        if not stage.for_scale:
+            copy(levels.row_weights + span.first, w, span.count)
+        add_to_levels(table, sums, columns, count, w, levels.absorbed, span.first, span.count)
+        for j in range(count if stage.request.theta == NULL or not levels.direct else 0):
+            multiply_columns(factors.temporary, columns + j * PITCH, panel, padded(span.count))
+            sums[levels.other_count * pitch + j] += dot(
+                factors.temporary, columns + j * PITCH, span.count
+            )
+        span.first += span.count
+
+
+cdef inline void fit_effects(
+    Absorber* self, const Request* request, bint for_scale, double tolerance
+) noexcept nogil:
+    cdef Stage stage = Stage(absorber=self, request=request[0], for_scale=for_scale)
+    cdef Levels* levels = &self.levels
+    cdef int count = request.design.z.width if for_scale else request.design.x.count
+    cdef int pitch = table_pitch(count)
+    cdef int64_t cells = levels.other_count * pitch
+    cdef double* table = self.scale_table if for_scale else self.mean_table
+    stage.request.want, stage.request.barrier, stage.request.origin = 0, 0, NULL
+    stage.request.selection, stage.request.absorbed = ALL_ROWS, levels.absorbed
+    self.infeasible = False
+    over_segments(levels, sum_segment, &stage, cells + pitch)
+    if self.infeasible:
+        return
+    copy(self.squares, levels.partials + cells, count)
+    fill(self.squares + count, INFINITY, pitch - count)
+    copy(levels.residual, levels.partials, cells)
+    if not for_scale:
+        weigh_levels(levels)
+    solve_levels(levels, table, self.squares, pitch, tolerance)
+
+
+cdef inline void clear_guesses(Absorber* self, const Design* design) noexcept nogil:
+    cdef int64_t first = self.levels.sorted_count, others = self.levels.other_count
+    cdef int pitch = table_pitch(design.x.count)
+    clear(self.mean_table + first * pitch, others * pitch)
+    pitch = table_pitch(design.z.width)
+    clear(self.scale_table + first * pitch, others * pitch)
+
+
+cdef inline bint are_equal(const double* a, const double* b, int count) noexcept nogil:
+    cdef int j
+    for j in range(count):
+        if a[j] != b[j]:
+            return False
+    return True
+
+
+cdef inline void fit_mean_effects(Absorber* self, const Request* request) noexcept nogil:
+    """Unless they are already there. They depend on gamma alone."""
+    cdef int k = request.design.x.width, p = parameter_count(request.design)
+    if isnan(self.theta[0]):
+        clear_guesses(self, request.design)
+    if not (self.has_mean and are_equal(self.theta, request.theta, p)):
+        self.scale_tolerance = INFINITY
+    if not (self.has_mean and are_equal(self.theta + k, request.theta + k, p - k)):
+        self.levels.unsolved = False
+        fit_effects(self, request, False, TIGHT_EFFECTS)
+        self.has_mean = not self.infeasible
+    copy(self.theta, request.theta, p)
+
+
+cdef inline Status sweep_absorbed(void* context, const Request* request, Sums* sums) noexcept nogil:
+    cdef Absorber* self = <Absorber*>context
+    cdef Request within = request[0]
+    # An error in the effects enters a Hessian only by its square.
+    cdef double tolerance = TIGHT_EFFECTS if request.want & (MEAT | SCORES) else LOOSE_EFFECTS
+    if request.want & (GRAM | ABSOLUTE) or request.design.scale.kind == DECAY:
+        return sweep_rows(self.rows, request, sums)
+    fit_mean_effects(self, request)
+    if not self.has_mean:
+        return sweep_rows(self.rows, request, sums)  # which tells how far outside the domain
+    within.absorbed, within.mean_effects = self.levels.absorbed, self.mean_table
+    if request.want & (HESSIAN | MEAT | SCORES) and not (request.want & COMPARE or request.assume):
+        if self.scale_tolerance > tolerance or self.owned != request.owned:
+            fit_effects(self, request, True, tolerance)
+            self.scale_tolerance = 0 if self.levels.direct else tolerance
+            self.owned = request.owned
+        within.scale_effects = self.scale_table
+    return sweep_rows(self.rows, &within, sums)

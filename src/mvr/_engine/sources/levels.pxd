@@ -1,0 +1,360 @@
+# Weighted least squares on the dummies of several factors, from sums over their levels.
+#
+# The rows are sorted by the first factor, which has the most levels, and it is eliminated exactly.
+# That leaves S a = b for the levels of the others. S is factorised if it is small, and otherwise
+# conjugate gradients multiply by it with a pass over the rows.
+#
+# The rows are cut into segments, between levels of the first factor. Each has its own sums for the
+# other factors, and those are added in order, so the thread count changes no bit.
+
+from libc.math cimport INFINITY, pow, sqrt
+from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memset
+
+from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles
+from mvr._engine.base.linalg cimport add_multiple, cholesky, clear, copy, dot, fill, solve
+from mvr._engine.base.platform cimport platform_parallel_for, platform_task
+from mvr._engine.base.simd cimport load_quad, make_quad, quad, store_quad, unrolled
+from mvr._engine.base.sums cimport triangle
+from mvr._engine.base.tuning cimport (
+    DIRECT_WORK,
+    EFFECT_ITERATIONS,
+    GRAM_NOISE,
+    MAX_DIRECT_LEVELS,
+    PIVOT_NOISE,
+    REDUNDANT_LEVEL,
+    SEGMENT_ROWS,
+    WILD_GUESS,
+)
+from mvr._engine.base.types cimport Absorbed, Options, interrupted
+from mvr._engine.kernels.effects cimport other_level, table_pitch
+from mvr._engine.sources.thread_pool cimport ThreadPool, ceiling
+
+
+cdef enum:
+    MAX_SEGMENTS = 32
+
+
+cdef struct Levels:
+    const Absorbed* absorbed
+    ThreadPool* pool
+    int64_t sorted_count  # levels of the first factor
+    int64_t other_count
+    int64_t* starts  # each of the former's first row, and then the number of rows
+    int segments
+    int64_t bounds[MAX_SEGMENTS + 1]  # in levels of the first factor
+    double* row_weights
+    double* weights  # of each level
+    int64_t partial_size
+    double* partials  # each segment's sums
+    double* cells  # for each thread: a level's weight in each of the others',
+    int32_t* touched  # and which of those have any
+    bint direct
+    double* factor  # of S, scaled by the levels' weights
+    unsigned char* redundant  # levels that are held at zero
+    int redundant_count  # or -1 until they are known
+    double* preconditioner
+    double* residual
+    double* direction
+    double* column
+    double* column_sums  # for each column: the target, then three values of conjugate gradients
+    int64_t max_iterations
+    bint unsolved  # conjugate gradients ran out of steps
+
+
+cdef struct Pass:
+    Levels* levels
+    int pitch
+    const double* totals  # of the first factor's levels, or NULL for none
+    const double* others  # the other factors' effects, or NULL for none
+    double* effects  # where to put the first's. NULL sums the fitted values by the others instead
+
+
+cdef inline bint suits_direct_solve(const Absorbed* absorbed, int64_t others) noexcept nogil:
+    cdef double per_level = <double>absorbed.rows / absorbed.offsets[1] * (absorbed.count - 1)
+    cdef double pairs = 0.5 * absorbed.offsets[1] * pow(min(per_level, <double>others), 2)
+    cdef double work = pairs + pow(<double>others, 3) / 24
+    return others <= MAX_DIRECT_LEVELS and work < DIRECT_WORK * (absorbed.rows + 1e5)
+
+
+cdef inline void allocate_levels(
+    Levels* self, Arena* arena, const Absorbed* absorbed, ThreadPool* pool, int columns
+) noexcept nogil:
+    cdef int64_t others = absorbed.offsets[absorbed.count] - absorbed.offsets[1]
+    cdef int pitch = table_pitch(columns)
+    self.absorbed, self.pool = absorbed, pool
+    self.sorted_count, self.other_count = absorbed.offsets[1], others
+    self.direct = suits_direct_solve(absorbed, others)
+    self.partial_size = max(others * pitch, others + (others * (others + 1) // 2) * self.direct)
+    self.partial_size = ceiling(self.partial_size + pitch, 8) * 8
+    self.segments = <int>max(
+        <int64_t>1,
+        min(absorbed.rows // SEGMENT_ROWS, 2 * absorbed.rows // self.partial_size, MAX_SEGMENTS),
+    )
+    self.starts = <int64_t*>allocate(arena, (self.sorted_count + 1) * sizeof(int64_t))
+    self.row_weights = allocate_doubles(arena, absorbed.rows)
+    self.weights = allocate_doubles(arena, self.sorted_count + others)
+    self.partials = allocate_doubles(arena, self.segments * self.partial_size)
+    self.cells = allocate_doubles(arena, pool.threads * (others + 8))
+    self.touched = <int32_t*>allocate(arena, pool.threads * (others + 16) * sizeof(int32_t))
+    self.factor = allocate_doubles(arena, others * others * self.direct)
+    self.redundant = <unsigned char*>allocate(arena, others)
+    self.preconditioner = allocate_doubles(arena, others)
+    self.residual = allocate_doubles(arena, others * pitch)
+    self.direction = allocate_doubles(arena, others * pitch)
+    self.column = allocate_doubles(arena, others)
+    self.column_sums = allocate_doubles(arena, 4 * pitch)
+
+
+cdef inline void open_levels(Levels* self, const Options* options) noexcept nogil:
+    cdef const int32_t* codes = self.absorbed.codes[0]
+    cdef int64_t rows = self.absorbed.rows, row
+    cdef int segment
+    for row in range(rows - 1, -1, -1):
+        self.starts[codes[row]] = row
+    self.starts[self.sorted_count] = rows
+    for segment in range(self.segments):
+        self.bounds[segment] = codes[rows * segment // self.segments]
+    self.bounds[self.segments] = self.sorted_count
+    self.redundant_count, self.unsolved = -1 if self.other_count > 0 else 0, False
+    self.max_iterations = <int64_t>EFFECT_ITERATIONS * options.max_iterations
+    clear(self.cells, self.pool.threads * (self.other_count + 8))
+
+
+cdef inline double* partial_of(const Levels* self, int64_t segment) noexcept nogil:
+    return self.partials + segment * self.partial_size
+
+
+cdef inline void over_segments(
+    Levels* self, platform_task task, void* context, int64_t size
+) noexcept nogil:
+    """Run the task on each, and leave the total of their first `size` sums in the first's."""
+    cdef int segment
+    platform_parallel_for(self.segments, self.pool.threads, task, context)
+    for segment in range(1, self.segments):
+        add_multiple(self.partials, 1, partial_of(self, segment), size)
+
+
+cdef inline int64_t schur_size(const Levels* self) noexcept nogil:
+    cdef int64_t others = self.other_count
+    return others + (others * (others + 1) // 2 if self.direct else others)
+
+
+cdef inline void weigh_segment(void* context, int64_t segment, int thread) noexcept nogil:
+    """Sum the levels' weights, then S's packed lower triangle or else just its diagonal."""
+    cdef Levels* self = <Levels*>context
+    cdef const Absorbed* absorbed = self.absorbed
+    cdef double* weights = partial_of(self, segment)
+    cdef double* schur = weights + self.other_count
+    cdef double* cells = self.cells + thread * (self.other_count + 8)
+    cdef int32_t* touched = self.touched + thread * (self.other_count + 16)
+    cdef bint structure = self.direct and self.redundant_count < 0
+    cdef int64_t level, row, a, b
+    cdef double w, weight, share
+    cdef int count, f, e, i, j
+    clear(weights, schur_size(self))
+    for level in range(self.bounds[segment], self.bounds[segment + 1]):
+        weight, count = 0, 0
+        for row in range(self.starts[level], self.starts[level + 1]):
+            w = 1 if structure else self.row_weights[row]
+            weight += w
+            for f in range(1, absorbed.count if w > 0 else 0):
+                a = other_level(absorbed, f, row)
+                touched[count] = a
+                count += cells[a] == 0
+                cells[a] += w
+                for e in range(1, f if self.direct else 0):
+                    schur[triangle(a) + other_level(absorbed, e, row)] += w
+        self.weights[level] = weight
+        for i in range(count):
+            a, share = touched[i], cells[touched[i]] / weight
+            weights[a] += cells[a]
+            schur[triangle(a) + a if self.direct else a] += cells[a] * (1 - share)
+            for j in range(i if self.direct else 0):
+                b = touched[j]
+                schur[triangle(max(a, b)) + min(a, b)] -= share * cells[b]
+        for i in range(count):
+            cells[touched[i]] = 0
+
+
+cdef inline void factorise_schur(Levels* self, double least_pivot) noexcept nogil:
+    cdef const double* schur = self.partials + self.other_count
+    cdef int n = self.other_count
+    cdef int a, b
+    for a in range(n):
+        self.preconditioner[a] = 0 if self.redundant[a] else 1 / sqrt(self.partials[a])
+        for b in range(a + 1):
+            self.factor[a * n + b] = (
+                schur[triangle(a) + b] * self.preconditioner[a] * self.preconditioner[b]
+            )
+        self.factor[a * n + a] += self.redundant[a]
+    cholesky(self.factor, n, least_pivot, True, &self.pool.monitor)
+
+
+cdef inline void weigh_levels(Levels* self) noexcept nogil:
+    """Get ready to solve under row_weights."""
+    cdef int64_t n = self.other_count, a
+    cdef const double* remainder = self.partials + n
+    cdef bint nested
+    if self.direct and self.redundant_count < 0:
+        # Which levels the others span does not depend on the weights, and equal ones show it best.
+        memset(self.redundant, 0, n)
+        over_segments(self, weigh_segment, self, schur_size(self))
+        factorise_schur(self, REDUNDANT_LEVEL)
+        self.redundant_count = 0
+        for a in range(n):
+            self.redundant[a] = self.factor[a * n + a] > sqrt(0.5 / REDUNDANT_LEVEL)
+            self.redundant_count += self.redundant[a]
+    over_segments(self, weigh_segment, self, schur_size(self))
+    copy(self.weights + self.sorted_count, self.partials, n)
+    if self.direct:
+        factorise_schur(self, PIVOT_NOISE)
+    for a in range(0 if self.direct else n):
+        # A level that is nested in the first factor's has nothing left to fit.
+        nested = remainder[a] <= GRAM_NOISE * self.partials[a]
+        self.preconditioner[a] = 0 if nested else 1 / remainder[a]
+
+
+cdef inline unrolled add_others(
+    quad* out, double factor, const Pass* task, int64_t row, int first
+) noexcept nogil:
+    cdef const Absorbed* absorbed = task.levels.absorbed
+    cdef const double* others = task.others + first
+    cdef quad effect = load_quad(others + <int64_t>absorbed.codes[1][row] * task.pitch)
+    cdef int f
+    for f in range(2, absorbed.count):
+        effect = effect + load_quad(others + other_level(absorbed, f, row) * task.pitch)
+    out[0] = out[0] + effect * factor
+
+
+cdef inline void eliminate_segment(void* context, int64_t segment, int thread) noexcept nogil:
+    """Fit the first factor, given the others."""
+    cdef const Pass* task = <Pass*>context
+    cdef const Levels* self = task.levels
+    cdef double* sums = partial_of(self, segment)
+    cdef double* target
+    cdef quad effect, fitted
+    cdef int64_t level, row
+    cdef int first, f
+    if task.effects == NULL:
+        clear(sums, self.other_count * task.pitch)
+    for first in range(0, task.pitch, 4):
+        for level in range(self.bounds[segment], self.bounds[segment + 1]):
+            effect = make_quad(0, 0, 0, 0)
+            if task.totals != NULL:
+                effect = load_quad(task.totals + level * task.pitch + first)
+            for row in range(self.starts[level], self.starts[level + 1] * (task.others != NULL)):
+                add_others(&effect, -self.row_weights[row], task, row, first)
+            effect = effect * (1 / self.weights[level])
+            if task.effects != NULL:
+                store_quad(task.effects + level * task.pitch + first, effect)
+                continue
+            for row in range(self.starts[level], self.starts[level + 1]):
+                fitted = effect
+                if task.others != NULL:
+                    add_others(&fitted, 1, task, row, first)
+                fitted = fitted * self.row_weights[row]
+                for f in range(1, self.absorbed.count):
+                    target = sums + other_level(self.absorbed, f, row) * task.pitch + first
+                    store_quad(target, load_quad(target) + fitted)
+
+
+cdef inline const double* sum_fitted(
+    Levels* self, int pitch, const double* totals, const double* others
+) noexcept nogil:
+    """With no totals, this is S times the others' effects."""
+    cdef Pass task = Pass(levels=self, pitch=pitch, totals=totals, others=others, effects=NULL)
+    over_segments(self, eliminate_segment, &task, self.other_count * pitch)
+    return self.partials
+
+
+cdef inline void solve_directly(Levels* self, double* effects, int pitch) noexcept nogil:
+    cdef int n = self.other_count
+    cdef double* column = self.column
+    cdef int a, j
+    for j in range(pitch):
+        for a in range(n):
+            column[a] = self.residual[a * pitch + j] * self.preconditioner[a]
+        solve(self.factor, n, column)
+        for a in range(n):
+            effects[a * pitch + j] = column[a] * self.preconditioner[a]
+
+
+cdef inline void weighted_squares(
+    double* out, const Levels* self, const double* table, int pitch
+) noexcept nogil:
+    cdef int64_t a
+    cdef int j
+    clear(out, pitch)
+    for a in range(self.other_count):
+        for j in range(pitch):
+            out[j] += table[a * pitch + j] * table[a * pitch + j] * self.preconditioner[a]
+
+
+cdef inline void solve_iteratively(Levels* self, double* effects, int pitch) noexcept nogil:
+    """Preconditioned conjugate gradients, on every column at once. A finished one stands still."""
+    cdef const double* target = self.column_sums
+    cdef double* size = self.column_sums + pitch
+    cdef double* before = self.column_sums + 2 * pitch
+    cdef double* step = self.column_sums + 3 * pitch
+    cdef int64_t cells = self.other_count * pitch, a, i
+    cdef const double* product
+    cdef bint active
+    cdef int64_t _iteration
+    cdef int j
+    fill(before, INFINITY, pitch)
+    clear(self.direction, cells)
+    for _iteration in range(self.max_iterations):
+        weighted_squares(size, self, self.residual, pitch)
+        active = False
+        for j in range(pitch):
+            size[j] = size[j] if size[j] > target[j] else 0
+            before[j] = size[j] / before[j] if size[j] > 0 else 0
+            active |= size[j] > 0
+        if not active or interrupted(&self.pool.monitor):
+            return
+        for a in range(self.other_count):
+            for j in range(pitch):
+                i = a * pitch + j
+                self.direction[i] *= before[j]
+                self.direction[i] += self.residual[i] * self.preconditioner[a]
+        product = sum_fitted(self, pitch, NULL, self.direction)
+        clear(step, pitch)
+        for a in range(self.other_count):
+            for j in range(pitch):
+                step[j] += self.direction[a * pitch + j] * product[a * pitch + j]
+        for j in range(pitch):
+            step[j], before[j] = size[j] / step[j] if size[j] > 0 else 0, size[j]
+        for a in range(self.other_count):
+            for j in range(pitch):
+                effects[a * pitch + j] += step[j] * self.direction[a * pitch + j]
+                self.residual[a * pitch + j] -= step[j] * product[a * pitch + j]
+    self.unsolved = True
+
+
+cdef inline void solve_levels(
+    Levels* self, double* table, const double* squares, int pitch, double tolerance
+) noexcept nogil:
+    """Turn the first factor's totals, in the table, and the others', in residual, into effects.
+
+    The table's rows for the others hold a first guess. `squares` is each column's sum of them.
+    """
+    cdef double* others = table + self.sorted_count * pitch
+    cdef int64_t cells = self.other_count * pitch
+    cdef Pass task = Pass(levels=self, pitch=pitch, totals=table, others=NULL, effects=table)
+    cdef double* target = self.column_sums
+    cdef int j
+    if cells > 0 and self.direct:
+        add_multiple(self.residual, -1, sum_fitted(self, pitch, table, NULL), cells)
+        solve_directly(self, others, pitch)
+    elif cells > 0:
+        # Beside a boundary row's huge weight, the totals' own rounding can be the limit.
+        weighted_squares(target, self, self.residual, pitch)
+        for j in range(pitch):
+            target[j] = GRAM_NOISE * GRAM_NOISE * target[j] + tolerance * tolerance * squares[j]
+        if not dot(others, others, cells) < WILD_GUESS * cells:
+            clear(others, cells)
+        add_multiple(self.residual, -1, sum_fitted(self, pitch, table, others), cells)
+        solve_iteratively(self, others, pitch)
+    task.others = others if cells > 0 else NULL
+    over_segments(self, eliminate_segment, &task, 0)

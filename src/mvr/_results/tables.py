@@ -1,0 +1,69 @@
+"""A fit as a pandas frame, and the plug-in attributes of the package maketables."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mvr._data.extras import require
+from mvr._model.estimates import AnyEstimates
+from mvr._model.regressors import Regressors
+from mvr._results.base import Result
+
+
+def _row_names(side: Regressors) -> list[str]:
+    """maketables knows the constant as Intercept."""
+    names = list(side.names)
+    if "Intercept" not in names and (side.added_constant or "const" in names):
+        names[0 if side.added_constant else names.index("const")] = "Intercept"
+    return names
+
+
+class Tabulated(Result):
+    __slots__ = ()
+    _estimates: AnyEstimates
+
+    def to_frame(self, alpha: float = 0.05) -> Any:
+        """The coefficients as a pandas frame, indexed by `names`."""
+        pandas = require("pandas", "frames", "Fit.to_frame")
+        columns = {
+            "part": ["mean"] * len(self.beta) + ["scale"] * len(self.gamma),
+            "coef": self.params,
+        }
+        if self._spec.cov.name is not None:
+            lower, upper = self.conf_int(alpha).T
+            columns |= {"se": self.se, "z": self.zvalues, "p": self.pvalues}
+            columns |= {"lower": lower, "upper": upper}
+        return pandas.DataFrame(columns, index=list(self.names))
+
+    @property
+    def __maketables_coef_table__(self) -> Any:
+        theirs = {"coef": "b", "se": "se", "z": "t", "p": "p", "lower": "ci95l", "upper": "ci95u"}
+        table = self.to_frame().reindex(columns=list(theirs)).rename(columns=theirs)
+        # It would read "scale:x" as an interaction.
+        scale = [f"Scale of {name}" for name in _row_names(self._spec.z)]
+        return table.set_axis([*_row_names(self._spec.x), *scale])
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._spec.outcome
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": self._spec.cov.name}
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(factor.name for factor in self._spec.factors) or None
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str] | None:
+        return ["N", *self._level_counts()] if self._spec.absorbed else None
+
+    def _level_counts(self) -> dict[str, int]:
+        return {f"Levels of {factor.name}": factor.size for factor in self._spec.factors}
+
+    def __maketables_stat__(self, key: str) -> Any:
+        cov, estimates = self._spec.cov, self._estimates
+        known: dict[str, Any] = {"N": estimates.nobs, "loss": estimates.loss}
+        known |= {"se_type": cov.name, "n_clusters": cov.clusters}
+        return (known | self._level_counts()).get(key)
