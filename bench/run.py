@@ -25,7 +25,7 @@ def plan(quick):
         partial(cases.two_threads, n, rounds),
         partial(cases.ten_times_the_rows, n, rounds),
         partial(cases.hc3, n, rounds),
-        partial(cases.option_cost, "compare", "<= 1.5", n, rounds),
+        *(partial(cases.option_cost, name, "<= 1.5", n, rounds) for name in ("compare", "shrink")),
         *(partial(cases.wild, size, rounds) for size in (160, 1280)),
         *(partial(cases.instruction_sets, *size, rounds) for size in [(1280, 5), *large]),
         *(partial(cases.memory, *size) for size in large),

@@ -12,6 +12,7 @@ import mvr
 
 SCALES = ("linear", "exp")
 REPS = 99  # 5% of 100 is whole, so more would add power but not change the size
+MORE_REPS = 999  # at n = 20, where some samples have no fit, and one lost of 99 costs a point
 ERRORS = {
     "normal": lambda rng, n: rng.standard_normal(n),
     "exponential": lambda rng, n: rng.exponential(size=n) - 1,
@@ -28,11 +29,12 @@ def paper_design(rng, n, alpha, errors="normal"):
 
 def wild_rejects(fit, name, X, y, seed, **options):
     """A seed's first repetitions are the same however many follow, and often settle it."""
-    for reps in 12, 35, REPS:
+    total = MORE_REPS if len(y) == 20 else REPS
+    for reps in total // 8, total // 3, total:
         test = fit.wild_test(name, X, y, reps=reps, seed=seed, alpha=None, threads=1, **options)
-        if round(test.pvalue * (reps + 1)) > 0.05 * (REPS + 1):
+        if round(test.pvalue * (reps + 1)) > 0.05 * (total + 1):
             return False
-    return True
+    return test.pvalue <= 0.05
 
 
 def percent(outcomes):

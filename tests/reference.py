@@ -1,6 +1,7 @@
 """The estimator in plain NumPy, written from its formulas. It shares no code with the engine.
 
-X and Z are taken as given: add the constant yourself. `w` weighs each row's loss.
+X and Z are taken as given: add the constant yourself. `w` weighs each row's loss, and a shrunk
+fit has `added` in each squared residual.
 """
 
 from itertools import combinations
@@ -50,31 +51,41 @@ class Rows(NamedTuple):
     s1: np.ndarray
     s2: np.ndarray
     e: np.ndarray
+    square: np.ndarray  # of e, with what is added
 
 
 def with_constant(X):
     return np.column_stack([np.ones(len(X)), X])
 
 
-def rows(X, y, Z, theta, scale):
+def shrinkage(X, y, Z, w=1):
+    """The larger of a row's two leverages, times the variance of OLS."""
+    w = np.broadcast_to(w, len(y))
+    h, other = (np.sum(A * np.linalg.solve((A.T * w) @ A, A.T * w).T, axis=1) for A in (X, Z))
+    residuals = y - X @ np.linalg.solve((X.T * w) @ X, X.T @ (w * y))
+    return np.maximum(h, other * (Z.shape[1] > 1)) * (w @ residuals**2) / (w @ (1 - h))
+
+
+def rows(X, y, Z, theta, scale, added=0):
     k = X.shape[1]
     t = Z @ theta[k:]
     s, s1, s2 = SCALES[scale](t)
-    return Rows(t, s, s1, s2, (y - X @ theta[:k]) / s)
+    e = (y - X @ theta[:k]) / s
+    return Rows(t, s, s1, s2, e, e**2 + added / s**2)
 
 
-def loss(X, y, Z, theta, scale, w=1):
-    r = rows(X, y, Z, theta, scale)
-    return np.mean(w * (r.e**2 + 1) * r.s) / 2
+def loss(X, y, Z, theta, scale, w=1, added=0):
+    r = rows(X, y, Z, theta, scale, added)
+    return np.mean(w * (r.square + 1) * r.s) / 2
 
 
-def scores(X, y, Z, theta, scale, w=1):
-    r = rows(X, y, Z, theta, scale)
-    return np.hstack([-X * (w * r.e)[:, None], -Z * (w * r.s1 * (r.e**2 - 1) / 2)[:, None]])
+def scores(X, y, Z, theta, scale, w=1, added=0):
+    r = rows(X, y, Z, theta, scale, added)
+    return np.hstack([-X * (w * r.e)[:, None], -Z * (w * r.s1 * (r.square - 1) / 2)[:, None]])
 
 
-def gradient(X, y, Z, theta, scale, w=1):
-    return scores(X, y, Z, theta, scale, w).mean(axis=0)
+def gradient(X, y, Z, theta, scale, w=1, added=0):
+    return scores(X, y, Z, theta, scale, w, added).mean(axis=0)
 
 
 def blocks(X, Z, xx, xz, zz):
@@ -82,9 +93,9 @@ def blocks(X, Z, xx, xz, zz):
     return np.block([[(X.T * xx) @ X, cross], [cross.T, (Z.T * zz) @ Z]]) / len(X)
 
 
-def hessian(X, y, Z, theta, scale, w=1):
-    r = rows(X, y, Z, theta, scale)
-    zz = (r.s1 * r.e) ** 2 / r.s - r.s2 * (r.e**2 - 1) / 2
+def hessian(X, y, Z, theta, scale, w=1, added=0):
+    r = rows(X, y, Z, theta, scale, added)
+    zz = r.s1**2 * r.square / r.s - r.s2 * (r.square - 1) / 2
     return blocks(X, Z, w / r.s, w * r.s1 * r.e / r.s, w * zz)
 
 
@@ -110,17 +121,19 @@ def assumed_covariance(X, y, Z, theta, scale, assume, w=1):
     return np.linalg.solve(G, np.linalg.solve(G, S).T) / len(y)
 
 
-def influence(X, y, Z, theta, scale, w=1):
-    return -np.linalg.solve(hessian(X, y, Z, theta, scale, w), scores(X, y, Z, theta, scale, w).T).T
+def influence(*point):
+    return -np.linalg.solve(hessian(*point), scores(*point).T).T
 
 
-def two_step_influence(X, y, Z, first, second, scale, w=1):
+def two_step_influence(X, y, Z, first, second, scale, w=1, added=0):
     """From both steps' moment conditions stacked, with a numerical Jacobian."""
 
     def moments(both):
         a, b = np.split(both, 2)
         reweighted = w / rows(X, y, Z, a, scale).s
-        return np.hstack([scores(X, y, Z, a, scale, w), scores(X, y, Z, b, scale, reweighted)])
+        return np.hstack(
+            [scores(X, y, Z, a, scale, w, added), scores(X, y, Z, b, scale, reweighted, added)]
+        )
 
     both = np.r_[first, second]
     steps = 1e-6 * np.eye(len(both))
@@ -176,7 +189,7 @@ def boundary_covariance(X, y, Z, theta, boundary):
     return bread @ m.T @ m @ bread
 
 
-def _newton(X, y, Z, theta, scale, w, mu, on_step):
+def _newton(X, y, Z, theta, scale, w, added, mu, on_step):
     k = X.shape[1]
 
     def merit(theta):
@@ -184,11 +197,11 @@ def _newton(X, y, Z, theta, scale, w, mu, on_step):
         if scale in BOUNDED and t.min() <= 0:
             return np.inf
         with np.errstate(all="ignore"):
-            return loss(X, y, Z, theta, scale, w) - (mu * np.log(t).mean() if mu else 0)
+            return loss(X, y, Z, theta, scale, w, added) - (mu * np.log(t).mean() if mu else 0)
 
     for _ in range(500):
         on_step()
-        g, H = gradient(X, y, Z, theta, scale, w), hessian(X, y, Z, theta, scale, w)
+        g, H = (f(X, y, Z, theta, scale, w, added) for f in (gradient, hessian))
         if mu:
             t = Z @ theta[k:]
             g[k:] -= mu * (Z.T / t).mean(axis=1)
@@ -206,11 +219,11 @@ def _newton(X, y, Z, theta, scale, w, mu, on_step):
     raise RuntimeError("the reference did not converge")
 
 
-def fit(X, y, Z, scale, w=1, on_step=lambda: None):
+def fit(X, y, Z, scale, w=1, added=0, on_step=lambda: None):
     """Newton from OLS, down a barrier path for a bounded scale. Z's first column is constant."""
     beta = np.linalg.lstsq(X, y, rcond=None)[0]
     sigma = np.sqrt(np.mean((y - X @ beta) ** 2))
     theta = np.r_[beta, INVERSES[scale](sigma), np.zeros(Z.shape[1] - 1)]
     for mu in sigma * np.logspace(-2, -10, 5) if scale in BOUNDED else [0]:
-        theta = _newton(X, y, Z, theta, scale, w, mu, on_step)
+        theta = _newton(X, y, Z, theta, scale, w, added, mu, on_step)
     return theta

@@ -158,6 +158,9 @@ def test_nlswork_equals_pyfixest(effects):
     formula = "ln_wage ~ tenure + union + ttl_exp"
     options = {"cov": mvr.Cluster("idcode"), "missing": "drop"}
     fit = mvr.fit_formula(f"{formula} + {ours} | 1", data, **options)
+    # With its own ^, pyfixest's degrees of freedom change with Python's hash seed.
+    data = data.assign(year_race=data.groupby(["year", "race"]).ngroup())
+    effects = [name.replace("^", "_") for name in effects]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         theirs = pyfixest.feols(f"{formula} | {'+'.join(effects)}", data, vcov={"CRV1": "idcode"})
@@ -246,6 +249,7 @@ def test_levels_that_no_row_connects_give_no_prediction():
     assert_array_equal(np.isnan(predicted), [False, True])
 
 
+@pytest.mark.filterwarnings("ignore:the fit did not converge")
 def test_an_inner_solve_that_does_not_converge_says_so():
     rng, step = np.random.default_rng(0), np.arange(2000)
     labels = np.column_stack([np.repeat(step, 4), np.add.outer(step, [0, 0, 1, 1]).ravel()])

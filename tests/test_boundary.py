@@ -17,7 +17,11 @@ from samples import (
 
 import mvr
 
-pytestmark = pytest.mark.usefixtures("each_instruction_set")
+pytestmark = [
+    pytest.mark.usefixtures("each_instruction_set"),
+    # These tests look at the scales of boundary rows on purpose.
+    pytest.mark.filterwarnings("ignore:the scale is zero at rows"),
+]
 
 
 @pytest.mark.parametrize("n", [20, 160, 1280])

@@ -95,6 +95,7 @@ def test_counts_are_repeated_rows_and_dropped_columns_are_left_out():
         assert_allclose(again.het_test("score").statistic, expected.het_test("score").statistic)
 
 
+@pytest.mark.filterwarnings("ignore:the scale is zero at rows")
 @pytest.mark.parametrize("n", [60, 20_000])
 def test_on_the_boundary(n):
     x, y = boundary_sample(0, n) if n < 100 else mild_sample(0, n)

@@ -1,5 +1,6 @@
 """Tables and plots."""
 
+from itertools import combinations
 from xml.etree import ElementTree
 
 import maketables
@@ -71,7 +72,10 @@ def test_fit_plot_with_several_regressors():
     assert mvr.plot.fit(fit, X, Y).get_xlabel() == "fitted mean"
     ax = mvr.plot.fit(fit, X, Y, column="x2")
     assert_allclose(ax.lines[0].get_xdata(), np.sort(X[:, 1]))
-    assert len(ax.collections[0].get_segments()) == 200
+    held = np.median(X, axis=0) * [1, 0, 1] + np.sort(X[:, 1])[:, None] * [0, 1, 0]
+    assert_allclose(ax.lines[1].get_ydata(), fit.predict(held))
+    shown = (ax.lines[0].get_ydata() - fit.predict(held)) / fit.predict_std(held)
+    assert_allclose(shown, fit.residuals(X, Y, standardized=True)[np.argsort(X[:, 1])])
     with pytest.raises(ValueError, match="column is 'nope'"):
         mvr.plot.fit(fit, X, Y, column="nope")
 
@@ -105,3 +109,40 @@ def test_maketables_keeps_the_scale_apart_and_the_constants_together():
     assert {"Intercept", "income", "Scale of Intercept", "Scale of income"} < set(cells.index)
     assert not any("const" in name or "\xd7" in name for name in cells.index)
     assert [cell[:5] for cell in cells.loc["Scale of income"]] == ["0.109", "0.109"]
+
+
+def test_fit_plot_holds_a_formulas_other_columns_fixed():
+    data = pd.DataFrame({"y": Y, "x": X[:, 0], "u": X[:, 1], "g": list("abbc") * 50})
+    fit = mvr.fit_formula("y ~ x + I(x**2) + g | x + u", data, "exp")
+    ax = mvr.plot.fit(fit, data, column="x")
+    held = data.sort_values("x").assign(g="b", u=np.sort(data.u)[100])
+    assert_allclose(ax.lines[1].get_ydata(), fit.predict(held))
+    top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert_allclose(top, (fit.predict(held) + 1.959964 * fit.predict_std(held)).max())
+
+
+def test_hundreds_of_dummies_stay_readable():
+    x, y = mild_sample(0, 3000, 1)
+    fit = mvr.fit_formula("y ~ x + C(g) | x", {"y": y, "x": x[:, 0], "g": np.arange(3000) % 300})
+    assert len(str(fit.summary()).splitlines()) < 40
+    assert "... 294 more in to_frame()" in str(fit.summary())
+    ax = mvr.plot.coefficients(fit)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["x", "C(g) (299 estimates)"]
+    assert_array_equal(ax.lines[1].get_xdata(), fit.beta[2:])
+    ax = mvr.plot.coefficients(fit, names=fit.names)
+    assert ax.figure.get_figheight() == 12
+    assert_no_overlap(ax.get_yticklabels())
+
+
+def assert_no_overlap(texts):
+    texts[0].figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in texts]
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+
+
+def test_the_labels_of_influential_rows_do_not_overlap():
+    x, y = X.copy(), Y.copy()
+    x[100:103], y[100:103] = 1, [14, 14.1, 14.2]
+    texts = mvr.plot.diagnostics(mvr.fit(x, y, "exp"), x, y)[1, 1].texts
+    assert texts[-1].get_text() == "102"
+    assert_no_overlap(list(texts))

@@ -67,6 +67,7 @@ class Plan:
         threads: int = ...,
         disabled: int = ...,
         compare: bool = ...,
+        shrink: bool = ...,
         absorbed: Factors | None = ...,
     ) -> None: ...
 
@@ -101,6 +102,8 @@ class Solution:
     failed_refits: int
     pinned: int
     two_valued: bool
+    scale_range: Floats | None
+    shrinkage: Floats | None
     effects: Floats
     effects_unsolved: bool
     comparison: Floats | None

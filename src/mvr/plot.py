@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mvr._data.arrays import Floats, read_vector
+from mvr._data.arrays import Argument, Floats, read_vector
 from mvr._data.errors import listing
 from mvr._data.extras import require
+from mvr._data.formula.columns import as_frame
 from mvr._data.frames import column_labels, to_pandas
 from mvr._data.lazy import collect_together
 from mvr._inference import prediction
 from mvr._inference.rows import Rows
+from mvr._results.dummies import runs_of
 from mvr._results.fit import Fit
 
 require("matplotlib", "plot", "mvr.plot")
 
 __all__ = ["coefficients", "diagnostics", "fit"]
+
+_TALLEST = 12  # inches
 
 
 def _new_axes(*grid: int, **options: Any) -> Any:
@@ -36,26 +41,58 @@ def _dots(ax: Any, x: Floats, y: Floats, label: str | None = None) -> None:
     ax.plot(x, y, ".", color="C0", alpha=opacity, mew=0, label=label, rasterized=len(x) > 5000)
 
 
-def _abscissa(result: Fit, rows: Rows, column: str | int | None) -> tuple[str, Floats]:
-    X, x = rows.given["X"], rows.x
-    side = result._spec.x
-    names = list(side.names[side.added_constant :])
+def _typical(column: Any) -> Any:
+    """A value that occurs: a number's median, and otherwise the commonest."""
+    known = column.dropna()
+    is_number = known.dtype.kind in "iuf" and known.nunique() > 2
+    return known.sort_values().iloc[len(known) // 2] if is_number else known.mode().iloc[0]
+
+
+def _held_in_frame(result: Fit, X: Any, name: str) -> Rows:
+    encoders = [side.encoder for side in (result._spec.x, result._spec.z) if side.encoder]
+    frame = to_pandas(
+        X, tuple({c: None for e in encoders for c in e.variables} | {name: None}), "X"
+    )
+    others = {c: _typical(frame[c]) for c in frame.columns if c != name}
+    return Rows(result._spec, X=frame.assign(**others), Z=None)
+
+
+def _held_in_matrix(rows: Argument, along: Floats) -> Argument:
+    """Dummies take their commonest pattern together, so that they stay those of one level."""
+    values = np.array(rows.values, dtype=np.float64)
+    complete = values[~np.isnan(values).any(axis=1)]
+    held, binary = np.median(complete, axis=0), np.isin(complete, (0, 1)).all(axis=0)
+    if binary.any():
+        patterns, counts = np.unique(complete[:, binary], axis=0, return_counts=True)
+        held[binary] = patterns[counts.argmax()]
+    moving = [np.array_equal(column, along, equal_nan=True) for column in values.T]
+    return replace(rows, values=np.where(moving, values, held))
+
+
+def _along(
+    result: Fit, rows: Rows, column: str | int | None
+) -> tuple[str, Floats, tuple[Argument, Argument] | None]:
+    """The horizontal axis, and the rows of X and Z with all else held fixed, if it is a column."""
+    X, x, side = rows.given["X"], rows.x, result._spec.x
     if side.encoder is not None:
-        variables = list(side.encoder.variables)
-        name = variables[0] if column is None and len(variables) == 1 else column
+        X, variables = X if isinstance(X, np.ndarray) else as_frame(X, "X"), side.encoder.variables
+        name = next(iter(variables)) if column is None and len(variables) == 1 else column
         if isinstance(name, str) and name in (column_labels(X) or ()):
             values = to_pandas(X, (name,), "X")[name]
             if values.dtype.kind in "biuf":
-                return name, read_vector(values, name).values.astype(np.float64)
+                held = _held_in_frame(result, X, name)
+                return name, read_vector(values, name).values.astype(np.float64), (held.x, held.z)
+    names = list(side.names[side.added_constant :])
     if column is None:
         varying = np.flatnonzero(np.nanmax(x.values, axis=0) > np.nanmin(x.values, axis=0))
-        if len(varying) != 1 or result._spec.absorbed:
-            return "fitted mean", prediction.mean(*result._parts, rows)
+        if len(varying) != 1:
+            return "fitted mean", prediction.mean(*result._parts, rows), None
         column = int(varying[0])
     if column not in names and column not in range(len(names)):
         raise ValueError(f"column is {column!r}; use a position or one of {listing(names)}")
     j = names.index(column) if isinstance(column, str) else column
-    return names[j], x.values[:, j].astype(np.float64)
+    along = x.values[:, j].astype(np.float64)
+    return names[j], along, (_held_in_matrix(x, along), _held_in_matrix(rows.z, along))
 
 
 def _is_curve(along: Floats, values: Floats) -> bool:
@@ -78,15 +115,26 @@ def fit(
 ) -> Any:
     """The data, the fitted mean, and the band in which 1 - alpha of Gaussian errors would fall.
 
-    The horizontal axis is `column`; by default the only regressor, or else the fitted mean. Where
-    the band is no function of that axis, each row gets its own.
+    The horizontal axis is `column`; by default the only regressor, or else the fitted mean. Along a
+    column the others are held at typical values, and each point is moved to where its standardised
+    residual would lie there. Along the fitted mean each row may get its own band.
     """
     rows = Rows(result._spec, X=X, y=y, Z=Z, absorb=absorb)
-    z, outcome = rows.z, rows.y.values
-    label, along = _abscissa(result, rows, column)
-    columns = np.array(
-        [along, outcome, prediction.mean(*result._parts, rows), prediction.std(*result._parts, z)]
-    )
+    spec, outcome = result._spec, rows.y.values
+    mean, std = prediction.mean(*result._parts, rows), prediction.std(*result._parts, rows.z)
+    label, along, held = _along(result, rows, column)
+    moved = False
+    if held is not None:
+        effects = np.nanmedian(mean - spec.x.combine(rows.x, result.beta)) if spec.absorbed else 0
+        fixed = (
+            spec.x.combine(held[0], result.beta) + effects,
+            prediction.std(*result._parts, held[1]),
+        )
+        moved = not np.allclose(fixed, (mean, std), 1e-9, 0, equal_nan=True)
+        if moved:
+            outcome = fixed[0] + fixed[1] * (outcome - mean) / np.where(std > 0, std, np.nan)
+            mean, std = fixed
+    columns = np.array([along, outcome, mean, std])
     columns = columns[:, ~np.isnan(columns[[0, 2]]).any(axis=0)]
     along, outcome, mean, std = columns[:, np.argsort(columns[0])]
     margin = result._critical_value(alpha) * std
@@ -99,7 +147,7 @@ def fit(
     else:
         band["color"] = "#ffe5cf"  # opaque, since overlapping lines would add up
         ax.vlines(along, mean - margin, mean + margin, rasterized=len(mean) > 5000, **band)
-    _dots(ax, along, outcome, "data")
+    _dots(ax, along, outcome, "data, with the rest held fixed" if moved else "data")
     ax.plot(
         along,
         mean,
@@ -126,7 +174,13 @@ def _influential_rows(ax: Any, result: Fit, influence: Floats) -> None:
     known = result.se > 0
     shifts = np.abs(influence[:, known] / result.se[known]).max(axis=1) / result.nobs
     ax.vlines(np.arange(len(shifts)), 0, shifts, color="C0", rasterized=len(shifts) > 5000)
-    for row in np.argsort(np.nan_to_num(shifts))[-3:]:
+    labelled: list[int] = []
+    for row in np.argsort(-np.nan_to_num(shifts))[:3]:
+        # A label is about a tenth of the axes wide and high.
+        apart = abs(np.array(labelled) - row) > 0.12 * len(shifts)
+        if np.all(apart | (shifts[labelled] - shifts[row] > 0.1 * np.nanmax(shifts))):
+            labelled.append(row)
+    for row in reversed(labelled):
         ax.annotate(str(row), (row, shifts[row]), ha="center", va="bottom", fontsize="small")
     ax.margins(y=0.1)
     ax.set(
@@ -173,11 +227,13 @@ def coefficients(
 ) -> Any:
     """Estimates with their intervals, several fits side by side. A mapping's keys label them.
 
-    `names` picks the coefficients. By default they are the mean's, less the intercept.
+    `names` picks the coefficients. By default they are the mean's, less the intercept, and a factor
+    with very many dummies takes one line, with a mark for each estimate.
     """
     if not isinstance(fits, Mapping):
         listed = [fits] if isinstance(fits, Fit) else fits
         fits = {f"({i + 1}) {result.scale}": result for i, result in enumerate(listed)}
+    chosen = names is not None
     if names is None:
         means = dict.fromkeys(
             n for result in fits.values() for n in result.names[: len(result.beta)]
@@ -185,21 +241,34 @@ def coefficients(
         names = [name for name in means if name not in ("const", "Intercept")] or list(means)
     names = [names] if isinstance(names, str) else names
     for name in names:
-        if not any(name in result.names for result in fits.values()):
+        if chosen and not any(name in result.names for result in fits.values()):
             raise ValueError(f"names has {name!r}, which no fit has; see Fit.names")
 
-    ax = _new_axes(figsize=(6.4, 1.5 + 0.22 * len(names) * (len(fits) + 1))) if ax is None else ax
+    runs = [(name, range(j, j + 1)) for j, name in enumerate(names)] if chosen else runs_of(names)
+    height = min(1.5 + 0.22 * len(runs) * (len(fits) + 1), _TALLEST)
+    ax = _new_axes(figsize=(6.4, height)) if ax is None else ax
     for i, (label, result) in enumerate(fits.items()):
-        places = np.array([place for place, name in enumerate(names) if name in result.names])
-        chosen = [result.names.index(names[place]) for place in places]
-        margin = result._critical_value(alpha) * result.se[chosen]
-        offset = 0.7 * ((i + 0.5) / len(fits) - 0.5)
-        ax.errorbar(
-            result.params[chosen], places + offset, xerr=margin, fmt="o", label=_plain(label)
-        )
+        positions = {name: j for j, name in enumerate(result.names)}
+        drawn = [
+            (place + 0.7 * ((i + 0.5) / len(fits) - 0.5), positions[names[j]], len(run) > 1)
+            for place, (_, run) in enumerate(runs)
+            for j in run
+            if names[j] in positions
+        ]
+        places, which, in_run = (np.array([row[c] for row in drawn]) for c in range(3))
+        which, in_run = which.astype(np.intp), in_run.astype(bool)
+        margin = result._critical_value(alpha) * result.se[which[~in_run]]
+        estimates, style = result.params[which], {"color": f"C{i}", "label": _plain(label)}
+        ax.errorbar(estimates[~in_run], places[~in_run], xerr=margin, fmt="o", **style)
+        if in_run.any():
+            ax.plot(estimates[in_run], places[in_run], "|", color=f"C{i}", alpha=0.5)
     ax.axvline(0, color="black", linewidth=0.8)
-    ax.set_yticks(range(len(names)), [_plain(name) for name in names])
-    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"estimate and {100 * (1 - alpha):g}% interval")
+    labels = [
+        _plain(stem) + (f" ({len(run)} estimates)" if len(run) > 1 else "") for stem, run in runs
+    ]
+    step = int(np.ceil(0.17 * len(runs) / (_TALLEST - 1)))  # 0.17 inches is a line of text
+    ax.set_yticks(range(0, len(runs), step), labels[::step])
+    ax.set(ylim=(len(runs) - 0.5, -0.5), xlabel=f"estimate and {100 * (1 - alpha):g}% interval")
     if len(fits) > 1:
         ax.legend()
     return ax

@@ -31,7 +31,7 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         The positions or names of the features that the scale depends on. All by default.
     fit_intercept
         Whether the mean and the scale get an intercept.
-    scale, cov, efficient, tol, max_iter, threads
+    scale, cov, efficient, shrink, tol, max_iter, threads
         As for `mvr.fit`. Collinear features, as from one-hot encoding, get a coefficient of zero.
 
     Attributes
@@ -42,6 +42,8 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         The `mvr.Fit`, with the scale's coefficients, standard errors and tests.
     """
 
+    shrink = False  # for one that was pickled by version 0.1.0
+
     def __init__(
         self,
         scale: ScaleLike = "linear",
@@ -50,6 +52,7 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         fit_intercept: bool = True,
         cov: Literal["HC0", "HC1", "HC3"] | None = "HC0",
         efficient: bool = False,
+        shrink: bool = False,
         tol: float = 1e-7,
         max_iter: int = 200,
         threads: int | None = None,
@@ -59,6 +62,7 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.fit_intercept = fit_intercept
         self.cov = cov
         self.efficient = efficient
+        self.shrink = shrink
         self.tol = tol
         self.max_iter = max_iter
         self.threads = threads
@@ -100,6 +104,7 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             weights=sample_weight,
             cov=self.cov,
             efficient=self.efficient,
+            shrink=self.shrink,
             collinear="drop",
             tol=self.tol,
             max_iter=self.max_iter,
@@ -112,15 +117,35 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.n_iter_ = self.result_.n_iter
         return self
 
-    def predict(self, X: ArrayLike, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
-        """The mean, and with `return_std` also the standard deviation of y around it."""
+    def _read(self, X: ArrayLike) -> tuple[mvr.Fit, Floats, Any]:
+        """The fit to predict with, and the rows of the mean and of the scale."""
         check_is_fitted(self)
         rows = validate_data(self, X, dtype=[np.float64, np.float32], reset=False)
-        result = self._extrapolating(rows)
-        mean = result.predict(rows)
-        if not return_std:
-            return mean
-        return mean, result.predict_std(self._named(rows, self._scale_columns))
+        return self._extrapolating(rows), rows, self._named(rows, self._scale_columns)
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
+        """The mean, and with `return_std` also the standard deviation of y around it."""
+        result, x, z = self._read(X)
+        return (result.predict(x), result.predict_std(z)) if return_std else result.predict(x)
+
+    def predict_interval(
+        self,
+        X: ArrayLike,
+        *,
+        alpha: float = 0.05,
+        kind: Literal["observation", "mean"] = "observation",
+        residuals: ArrayLike | None = None,
+    ) -> Floats:
+        """Lower and upper limits for each row, as from `Fit.predict_interval`."""
+        result, x, z = self._read(X)
+        return result.predict_interval(x, Z=z, alpha=alpha, kind=kind, residuals=residuals)
+
+    def predict_quantile(
+        self, X: ArrayLike, q: ArrayLike, *, residuals: ArrayLike | None = None
+    ) -> Floats:
+        """Quantiles of each row's observation, as from `Fit.predict_quantile`."""
+        result, x, z = self._read(X)
+        return result.predict_quantile(x, q, Z=z, residuals=residuals)
 
     def _extrapolating(self, rows: Floats) -> mvr.Fit:
         """The fit, giving numbers where it would give NaN, as scikit-learn's scorers need."""

@@ -31,6 +31,7 @@ def fit(
     cov: CovarianceLike = "HC0",
     assume: Literal["mean", "mean-variance"] | None = None,
     efficient: bool = False,
+    shrink: bool = False,
     missing: Literal["raise", "drop"] = "raise",
     collinear: Literal["raise", "drop"] = "raise",
     absorb: Any = None,
@@ -65,6 +66,9 @@ def fit(
     efficient
         Fit again with each row's loss divided by its fitted scale. If the variance model is right,
         beta is then as efficient as GLS.
+    shrink
+        Add each row's leverage times the variance of OLS to its squared residual. No scale then
+        collapses, and predicted ones are held to the range of the fit's. Use it for prediction.
     missing, collinear
         "drop" leaves out rows with a missing value, and columns that the earlier ones span.
     absorb
@@ -94,6 +98,7 @@ def fit(
         max_iter,
         threads,
         compare,
+        shrink,
     )
     if (
         options.takes_rows_as_they_are

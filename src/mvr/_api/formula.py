@@ -30,6 +30,7 @@ def fit_formula(
     cov: CovarianceLike = "HC0",
     assume: Literal["mean", "mean-variance"] | None = None,
     efficient: bool = False,
+    shrink: bool = False,
     missing: Literal["raise", "drop"] = "raise",
     collinear: Literal["raise", "drop"] = "raise",
     compare: bool | None = None,
@@ -56,7 +57,18 @@ def fit_formula(
         raise TypeError(f"fit_formula takes no {name}{advice}")
     compare = cov is not None if compare is None else compare
     options = read_options(
-        cov, scale, False, assume, efficient, missing, collinear, tol, max_iter, threads, compare
+        cov,
+        scale,
+        False,
+        assume,
+        efficient,
+        missing,
+        collinear,
+        tol,
+        max_iter,
+        threads,
+        compare,
+        shrink,
     )
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as 'y ~ x', not {type(formula).__name__}")

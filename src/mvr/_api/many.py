@@ -66,6 +66,7 @@ def fit_many(
     cov: CovarianceLike = "HC0",
     assume: Literal["mean", "mean-variance"] | None = None,
     efficient: bool = False,
+    shrink: bool = False,
     missing: Literal["raise", "drop"] = "raise",
     collinear: Literal["raise", "drop"] = "raise",
     start: ArrayLike | Fit | Fits | None = None,
@@ -87,7 +88,18 @@ def fit_many(
         if value is not _ONLY_IN_FIT[name]:
             raise ValueError(f"fit_many does not offer {name}; call mvr.fit on each data set")
     options = read_options(
-        cov, scale, intercept, assume, efficient, missing, collinear, tol, max_iter, threads
+        cov,
+        scale,
+        intercept,
+        assume,
+        efficient,
+        missing,
+        collinear,
+        tol,
+        max_iter,
+        threads,
+        False,
+        shrink,
     )
     given: dict[str, Any] = {"X": X, "Y": Y, "Z": Z, "weights": weights, "counts": counts}
     given = collect_together(given | options.cov._label_arguments())

@@ -29,8 +29,9 @@ def _refuse_options(options: Options) -> None:
             f"the {options.cov._name} covariance is not offered with absorbed effects; use "
             "cov='HC1' or mvr.Cluster, and Fit.wild_test in small samples"
         )
-    if options.efficient:
-        raise ValueError("efficient=True is not offered with absorbed effects; leave it out")
+    for name, chosen in ("efficient", options.efficient), ("shrink", options.shrink):
+        if chosen:
+            raise ValueError(f"{name}=True is not offered with absorbed effects; leave it out")
 
 
 def _has_two_values(y: Floats) -> bool:

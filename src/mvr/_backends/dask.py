@@ -149,8 +149,9 @@ class OnDask:
                 f"the {options.cov._name} covariance is not available on Dask input; use "
                 "cov='HC0', 'HC1' or mvr.Cluster, or compute the data first"
             )
-        if "absorb" in self.given:
-            raise ValueError("absorb is not available on Dask input; compute the data first")
+        for name, chosen in ("absorb", "absorb" in self.given), ("shrink", options.shrink):
+            if chosen:
+                raise ValueError(f"{name} is not available on Dask input; compute the data first")
         if isinstance(options.scale, Scale):
             raise ValueError(
                 "a custom mvr.Scale is not available on Dask input; use a built-in scale, "

@@ -22,7 +22,7 @@ cdef class Plan:
         self, scale, *, intercept=(NO_INTERCEPT, NO_INTERCEPT), bint drop_collinear=False,
         bint efficient=False, int covariance=NO_COVARIANCE, int assume=0, double tolerance=0,
         int max_iterations=0, int threads=0, int disabled=0, bint compare=False,
-        absorbed=None,
+        absorbed=None, bint shrink=False,
     ):
         self.options.scale = plain_scale(<types.ScaleKind><int>scale._kind)
         self.options.scale.bounded, self.options.scale.exponent = scale._bounded, scale._exponent
@@ -31,6 +31,7 @@ cdef class Plan:
         self.options.drop_collinear, self.options.efficient = drop_collinear, efficient
         self.options.covariance = <types.CovarianceKind>covariance
         self.options.compare, self.absorbed = compare, absorbed
+        self.options.shrink = shrink
         self.options.assume = <types.Assumption>assume
         self.options.tolerance, self.options.max_iterations = tolerance, max_iterations
         self.options.threads, self.options.disabled = threads, disabled
@@ -124,13 +125,18 @@ cdef class Call:
 
 
 cdef Call open_call(Plan plan, tuple arrays):
-    """`arrays` is x, y, z, weights and counts. Any may have a leading axis, for a batch."""
+    """`arrays` is x, y, z, weights, counts, and perhaps a term to add to each squared residual.
+
+    Any of the first five may have a leading axis, for a batch.
+    """
     cdef Call call = Call.__new__(Call)
     call.read(&call.data.x, arrays[0], True)
     call.read(&call.data.y, arrays[1], False)
     call.read(&call.data.z, arrays[2], True)
     call.read(&call.data.weights, arrays[3], False)
     call.read(&call.data.counts, arrays[4], False)
+    if len(arrays) > 5:
+        call.read(&call.data.added, arrays[5], False)
     call.options, call.derivatives = plan.options, plan.derivatives
     call.options.scale.callback, call.options.scale.context = evaluate_custom_scale, <void*>call
     if plan.absorbed is not None:

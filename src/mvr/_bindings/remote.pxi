@@ -9,22 +9,24 @@ from mvr._engine.kernels.comparison cimport projections_size
 
 
 cdef enum:
-    SCALARS = 9
-    COUNTS = 5  # the scalars that every request sets
+    SCALARS = 11
+    COUNTS = 7  # the scalars that every request sets
     PARTS = 4
     WITH_GRADIENT = types.GRADIENT | types.COMPARE
 
 # A flat reply starts with this many values that combine by their maximum. The others add up.
-MAXIMA = 2
+MAXIMA = 4
 
 
 cdef void list_parts(
     Sums* sums, const Request* request, double** scalars, double*** arrays, int64_t* sizes
 ) noexcept:
-    """The fields of the sums in a reply's order. It holds -lowest, so as to take the maximum."""
-    scalars[0], scalars[1], scalars[2] = &sums.lowest, &sums.reach, &sums.vanished
-    scalars[3], scalars[4], scalars[5] = &sums.observations, &sums.groups, &sums.barrier
-    scalars[6], scalars[7], scalars[8] = &sums.weight, &sums.loss, &sums.inverse_scale
+    """The fields of the sums in a reply's order. It holds each least value negated."""
+    scalars[0], scalars[1] = &sums.lowest, &sums.reach
+    scalars[2], scalars[3] = &sums.least_scale, &sums.greatest_scale
+    scalars[4], scalars[5], scalars[6] = &sums.vanished, &sums.observations, &sums.groups
+    scalars[7], scalars[8] = &sums.barrier, &sums.weight
+    scalars[9], scalars[10] = &sums.loss, &sums.inverse_scale
     arrays[0], arrays[1] = &sums.gradient, &sums.barrier_gradient
     arrays[2], arrays[3] = &sums.hessian, &sums.meat
     sizes[0] = working_count(request.design) if request.want & WITH_GRADIENT else 0
@@ -89,6 +91,7 @@ cdef int read_reply(Sums* sums, const Request* request, const double[::1] reply)
     cdef double** arrays[PARTS]
     cdef int64_t sizes[PARTS]
     cdef int64_t position = SCALARS
+    cdef double least_scale = sums.least_scale, greatest_scale = sums.greatest_scale
     cdef int i
     list_parts(sums, request, scalars, arrays, sizes)
     if len(reply) != SCALARS + sizes[0] + sizes[1] + sizes[2] + sizes[3]:
@@ -96,6 +99,10 @@ cdef int read_reply(Sums* sums, const Request* request, const double[::1] reply)
     for i in range(SCALARS if request.want & types.GRADIENT else COUNTS):
         scalars[i][0] = reply[i]
     sums.lowest = -sums.lowest
+    if request.want & types.GRADIENT:
+        sums.least_scale = -sums.least_scale
+    else:
+        sums.least_scale, sums.greatest_scale = least_scale, greatest_scale
     for i in range(PARTS):
         if sizes[i] > 0:
             memcpy(arrays[i][0], &reply[position], sizes[i] * sizeof(double))
@@ -169,7 +176,7 @@ def sweep(Plan plan, tuple arrays, tuple message, grouping):
     with nogil:
         engine.sweep(call.memory, &call.data, &call.options, &request, &sums)
     call.close()
-    sums.lowest = -sums.lowest
+    sums.lowest, sums.least_scale = -sums.lowest, -sums.least_scale
     reply[:SCALARS] = [scalars[i][0] for i in range(SCALARS)]
     return reply, marked.boundary, None if totals is None else totals[:-1]
 
@@ -181,7 +188,7 @@ def grouped_reply(tuple message, total, products, int64_t groups):
     read_message(&request, &design, message)
     cdef int lone = lone_scores(&request)
     head = np.zeros(SCALARS + (working_count(&design) if request.want & types.COMPARE else 0))
-    head[4] = groups
+    head[COUNTS - 1] = groups
     if request.want & types.COMPARE:
         head[SCALARS:][:design.z.width] = total[lone:]
     rest = products[lone:, lone:]

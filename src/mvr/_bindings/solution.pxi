@@ -20,6 +20,7 @@ cdef struct Record:
     int64_t bread
     int64_t first_params
     int64_t correction
+    int64_t shrinkage
     int64_t comparison
     int64_t relations
     int64_t size
@@ -27,6 +28,7 @@ cdef struct Record:
     bint covariance
     bint drops_columns
     bint compares
+    bint shrinks
 
 
 cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
@@ -50,7 +52,9 @@ cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
     record.bread = record.working_cov + square
     record.first_params = record.bread + square
     record.correction = record.first_params + options.efficient * most
-    record.comparison = record.correction + options.efficient * square
+    record.shrinks = options.shrink
+    record.shrinkage = record.correction + options.efficient * square
+    record.comparison = record.shrinkage + options.shrink * square
     record.size = record.relations = record.comparison + options.compare * 3 * most
     for side in range(record.drops_columns * (2 - record.shared)):
         record.size += record.inputs[side] * (record.inputs[side] + 1)
@@ -68,7 +72,7 @@ cdef Result point_into(double* numbers, const Record* record, Report* report) no
     if record.covariance:
         result.se, result.cov = numbers + record.se, numbers + record.cov
         result.basis, result.working_cov = numbers + record.basis, numbers + record.working_cov
-        result.bread = numbers + record.bread
+        result.bread, result.shrinkage = numbers + record.bread, numbers + record.shrinkage
     result.comparison = numbers + record.comparison
     if record.drops_columns:
         result.relations = numbers + record.relations
@@ -186,6 +190,15 @@ cdef class Solution:
     @property
     def effects_unsolved(self):
         return self.report.effects_unsolved
+
+    @property
+    def scale_range(self):
+        return np.array([self.report.scale_range[0], self.report.scale_range[1]])
+
+    @property
+    def shrinkage(self):
+        cdef int q = self.working_size()
+        return self.with_covariance(self.record.shrinkage, q, q) if self.record.shrinks else None
 
     @property
     def two_valued(self):

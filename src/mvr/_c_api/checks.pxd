@@ -96,6 +96,7 @@ cdef inline int read_data(Data* data, const c.mvr_data* given) noexcept nogil:
         return c.MVR_NULL_POINTER
     if not 0 <= known.rows < ADDRESSABLE / 8:
         return c.MVR_BAD_SIZE
+    memset(data, 0, sizeof(Data))
     data.rows = known.rows
     status = (
         read_array(&data.x, &known.x, known.rows, False)
@@ -119,7 +120,7 @@ cdef inline bint makes_sense(const c.mvr_options* o) noexcept nogil:
         and 0 <= o.intercept <= c.MVR_INTERCEPT_AUTO
         and 0 <= o.covariance <= c.MVR_HAC
         and 0 <= o.assume <= c.MVR_ASSUME_MEAN_VARIANCE
-        and o.threads >= 0 and o.max_iterations >= 1 and 0 < o.tolerance < 1
+        and 0 <= o.shrink <= 1 and o.threads >= 0 and o.max_iterations >= 1 and 0 < o.tolerance < 1
         and (o.scale != c.MVR_POWER or 0 < o.exponent < INFINITY)
         and (o.assume == 0 or o.covariance == c.MVR_HC0 or o.covariance == c.MVR_HC1)
         and not (o.efficient and o.covariance == c.MVR_HC3)
@@ -182,7 +183,7 @@ cdef inline int read_options(
     options.scale.exponent = o.exponent
     options.scale.callback, options.scale.context = o.callback, o.context
     options.intercept[0] = options.intercept[1] = <types.Intercept>o.intercept
-    options.efficient = o.efficient != 0
+    options.efficient, options.shrink = o.efficient != 0, o.shrink != 0
     options.covariance = <types.CovarianceKind>o.covariance
     options.assume = <types.Assumption>o.assume
     options.tolerance, options.max_iterations = o.tolerance, o.max_iterations

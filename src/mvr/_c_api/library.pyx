@@ -220,6 +220,8 @@ cdef public int criterion "mvr_criterion"(
     status = read_data(&checked, data) or read_options(&settings, options, &checked)
     if status != c.MVR_OK:
         return status
+    if settings.shrink:
+        return c.MVR_BAD_OPTION
     if not all_finite(params, column_count(&checked)):
         return c.MVR_NOT_FINITE
     return reserve(work, &checked, &settings) or public_status(

@@ -8,11 +8,14 @@ from mvr._data.arrays import Floats
 from mvr._data.scalars import read_fraction
 
 
-def critical_value(alpha: float, df: int | None) -> float:
+def quantile(shares: Floats | float, df: int | None) -> Floats:
     from scipy import special
 
-    tail = read_fraction(alpha, "alpha") / 2
-    return -float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
+    return np.asarray(special.ndtri(shares) if df is None else special.stdtrit(df, shares))
+
+
+def critical_value(alpha: float, df: int | None) -> float:
+    return -float(quantile(read_fraction(alpha, "alpha") / 2, df))
 
 
 def two_sided(zvalues: Floats, df: int | None) -> Floats:

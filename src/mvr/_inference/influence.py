@@ -8,8 +8,8 @@ import numpy as np
 
 from mvr import _core
 from mvr._data.arrays import Floats, Mask
-from mvr._data.errors import ModelWarning, warn
-from mvr._inference.prediction import residuals, std
+from mvr._data.errors import ModelWarning, listing, warn
+from mvr._inference.prediction import raw_std, residuals
 from mvr._inference.rows import Rows
 from mvr._model.estimates import AnyEstimates
 from mvr._model.scales import resolve_scale
@@ -20,11 +20,16 @@ _NEAR_ZERO, _ZERO = 1e-6, 1e-8
 
 
 def _working_scores(
-    spec: Specification, estimates: AnyEstimates, rows: Rows, params: Floats, weights: Floats
+    spec: Specification,
+    estimates: AnyEstimates,
+    rows: Rows,
+    params: Floats,
+    weights: Floats,
+    added: Floats | None,
 ) -> Floats:
     scores = _core.scores(
         _core.Plan(resolve_scale(spec.scale)[1]),
-        (rows.x.values, rows.y.values, rows.z.values, weights, None),
+        (rows.x.values, rows.y.values, rows.z.values, weights, None, added),
         (spec.x.added_constant, spec.z.added_constant),
         params,
     )
@@ -37,6 +42,18 @@ def _working_columns(
     k, basis = spec.x.size, estimates.basis / estimates.ols_loss
     x, z = (replace(side, values=side.values[chosen]) for side in (rows.x, rows.z))
     return spec.x.combine(x, basis[:k, :k]), spec.z.combine(z, basis[k:, k:])
+
+
+def _added_variance(
+    spec: Specification, estimates: AnyEstimates, rows: Rows, weights: Floats
+) -> Floats | None:
+    """What a shrunk fit adds to each squared residual."""
+    if estimates.shrinkage is None:
+        return None
+    k, root = spec.x.size, estimates.shrinkage
+    x, z = _working_columns(spec, estimates, rows, np.ones(len(weights), dtype=bool))
+    forms = [np.sum(a**2, axis=1) for a in (x @ root[:k, :k].T, z @ root[k:, k:].T)]
+    return np.asarray(np.maximum(*forms) * weights * estimates.ols_loss**2)
 
 
 def _boundary_scores(estimates: AnyEstimates, x: Floats, z: Floats) -> Floats:
@@ -77,7 +94,10 @@ def influence(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Float
             ModelWarning,
         )
     k, weights = spec.x.size, rows.weights("weights")
-    s = std(spec, estimates, rows.z) / estimates.ols_loss
+    s = raw_std(spec, rows.z, estimates.params[k:]) / estimates.ols_loss
+    if outside := np.flatnonzero(np.isnan(s) & ~np.isnan(rows.z.values.sum(axis=1))).tolist():
+        warn(f"z'gamma is negative at rows {listing(outside)}, so they give NaN", RuntimeWarning)
+    added = _added_variance(spec, estimates, rows, weights)
     raw = residuals(spec, estimates, rows) / estimates.ols_loss
     undefined = np.isnan(s + raw + weights)
     is_linear = resolve_scale(spec.scale)[1]._kind == _core.LINEAR
@@ -93,15 +113,17 @@ def influence(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Float
         vanished[near] |= owner
     ordinary = np.where(undefined | vanished | at_edge, 0, weights)
     if estimates.first_params is None or estimates.correction is None:
-        scores = _working_scores(spec, estimates, rows, estimates.params, ordinary)
+        scores = _working_scores(spec, estimates, rows, estimates.params, ordinary, added)
         first = np.ones(len(s))
     else:
-        first = std(spec, estimates, rows.z, estimates.first_params[k:]) / estimates.ols_loss
+        first = raw_std(spec, rows.z, estimates.first_params[k:]) / estimates.ols_loss
         undefined |= ~(first > 0)
         ordinary, first = np.where(undefined, 0, ordinary), np.where(undefined, 1, first)
-        scores = _working_scores(spec, estimates, rows, estimates.params, ordinary / first)
+        scores = _working_scores(spec, estimates, rows, estimates.params, ordinary / first, added)
         earlier = np.where(undefined, 0, np.where(at_edge, weights, ordinary))
-        earlier_scores = _working_scores(spec, estimates, rows, estimates.first_params, earlier)
+        earlier_scores = _working_scores(
+            spec, estimates, rows, estimates.first_params, earlier, added
+        )
         scores -= earlier_scores @ estimates.correction.T
     if at_edge.any():
         edge = _boundary_scores(estimates, *_working_columns(spec, estimates, rows, at_edge))

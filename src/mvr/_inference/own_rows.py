@@ -44,6 +44,7 @@ def refit_plan(spec: Specification, own: OwnRows, threads: int = 0) -> _core.Pla
     return _core.Plan(
         resolve_scale(spec.scale)[1],
         efficient=spec.efficient,
+        shrink=spec.shrink,
         covariance=_core.CLUSTER if own.groupings else _core.HC0,
         tolerance=1e-7,
         max_iterations=200,

@@ -11,13 +11,17 @@ from typing import Any, cast
 import numpy as np
 
 from mvr import _core
-from mvr._data.arrays import Argument, Floats, read_parameters
-from mvr._data.errors import BoundaryWarning, listing, warn
+from mvr._data.arrays import Argument, Floats, Mask, read, read_parameters
+from mvr._data.errors import BoundaryWarning, brief, listing, warn
+from mvr._inference.distributions import quantile
 from mvr._inference.rows import Rows
 from mvr._inference.within import is_connected
 from mvr._model.estimates import AnyEstimates
 from mvr._model.scales import resolve_scale
 from mvr._model.specification import Specification
+
+_VANISHED = 1e-6  # as a share of the OLS loss
+_FAR_OUTSIDE = 10  # times the range of the fit's own scales
 
 
 def _sum_over_factors(spec: Specification, rows: Rows, part: str) -> Floats:
@@ -33,10 +37,8 @@ def _absorbed_effects(spec: Specification, rows: Rows) -> Floats:
         apart = ~is_connected(_sum_over_factors(spec, rows, "null")) & ~np.isnan(effects)
         causes["joins levels that no rows of the fit connect"] = apart
     for cause, unknown in causes.items():
-        if unknown.any():
-            effects[unknown] = np.nan
-            which = listing(np.flatnonzero(unknown).tolist())
-            warn(f"each of rows {which} {cause}, so it gives NaN", RuntimeWarning)
+        effects[unknown] = np.nan
+        _warn_at(unknown, f"each of rows {{rows}} {cause}, so it gives NaN", RuntimeWarning)
     return effects
 
 
@@ -45,37 +47,61 @@ def mean(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
     return linear + _absorbed_effects(spec, rows) if rows.absorb else linear
 
 
-def std(
-    spec: Specification, estimates: AnyEstimates, z: Argument, gamma: Floats | None = None
-) -> Floats:
-    gamma = estimates.params[spec.x.size :] if gamma is None else gamma
-    function = resolve_scale(spec.scale)[1]
-    t = spec.z.combine(z, gamma)
+def raw_std(spec: Specification, z: Argument, gamma: Floats) -> Floats:
+    """s(z'gamma), or NaN outside the scale's domain."""
+    function, t = resolve_scale(spec.scale)[1], spec.z.combine(z, gamma)
     if function._bounded and np.any(t <= 0):
         # A boundary row's t is zero, give or take rounding.
         outside = t < -1e-14 * spec.z.combine(replace(z, values=abs(z.values)), abs(gamma))
         t = np.where(outside, np.nan, np.maximum(t, 0))
-        if outside.any():
-            warn(
-                f"z'gamma is negative at rows {listing(np.flatnonzero(outside).tolist())} of "
-                f"{z.name}, outside the scale's domain, so their standard deviation is NaN; "
-                "scale='exp' extrapolates without this limit",
-                RuntimeWarning,
-            )
-    return function._value(t)
+    with np.errstate(over="ignore"):
+        return function._value(t)
+
+
+def _warn_at(rows: Mask, message: str, category: type[Warning]) -> None:
+    if rows.any():
+        warn(message.format(rows=listing(np.flatnonzero(rows).tolist())), category)
+
+
+def std(spec: Specification, estimates: AnyEstimates, z: Argument, vanishing: str = "") -> Floats:
+    """Held to the fit's range if it is shrunk, and otherwise with a word where it is unsafe.
+
+    `vanishing` says what follows from a scale of zero, if not a standard deviation of zero.
+    """
+    gamma, unit = estimates.params[spec.x.size :], estimates.ols_loss
+    s, seen = raw_std(spec, z, gamma), estimates.scale_range
+    # Format 1 has no range, so only the gross cases can be told.
+    least, greatest = (0, _FAR_OUTSIDE**2 * unit) if seen is None else seen
+    if len(s) and max(least, _VANISHED * unit) <= s.min() and s.max() <= greatest:
+        return s
+    outside = np.isnan(s) & ~np.isnan(spec.z.combine(z, gamma))
+    if spec.shrink:
+        ceiling = greatest if resolve_scale(spec.scale)[1]._explodes else np.inf
+        return np.clip(np.where(outside, least, s), least, ceiling)
+    advice = "; a fit with shrink=True keeps every scale within the range that it saw"
+    vanished = s < _VANISHED * unit * (len(estimates.boundary) > 0)
+    _warn_at(
+        outside,
+        f"z'gamma is negative at rows {{rows}} of {z.name}, outside the scale's domain, so their "
+        f"standard deviation is NaN{advice}",
+        RuntimeWarning,
+    )
+    consequence = vanishing or "their intervals have no width, as for a category of one row"
+    _warn_at(
+        vanished, f"the scale is zero at rows {{rows}}, so {consequence}{advice}", BoundaryWarning
+    )
+    _warn_at(
+        ~vanished & ((s < least / _FAR_OUTSIDE) | (s > greatest * _FAR_OUTSIDE)),
+        f"the scale at rows {{rows}} of {z.name} is far outside that of the fit's rows, "
+        f"{least:.3g} to {greatest:.3g}{advice}",
+        RuntimeWarning,
+    )
+    return np.where(vanished, np.nan, s) if vanishing else s
 
 
 def nonzero_std(spec: Specification, estimates: AnyEstimates, z: Argument) -> Floats:
     """For dividing by. On a boundary row s is only where the solver stopped, so it is NaN."""
-    s = std(spec, estimates, z)
-    vanished = s < 1e-6 * estimates.ols_loss * (len(estimates.boundary) > 0)
-    if vanished.any():
-        warn(
-            f"the scale is zero at rows {listing(np.flatnonzero(vanished).tolist())}, so their "
-            "standardised residuals and the likelihood are NaN; leave them out to get the rest's",
-            BoundaryWarning,
-        )
-    return np.where(vanished, np.nan, s)
+    return std(spec, estimates, z, "their standardised residuals and the likelihood are NaN")
 
 
 def residuals(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
@@ -119,6 +145,28 @@ def observation_std(spec: Specification, estimates: AnyEstimates, rows: Rows) ->
     """Of a new observation about the fitted mean."""
     factor = spec.absorbed.scale_factor(estimates.nobs) if spec.absorbed else 1
     return np.hypot(factor * std(spec, estimates, rows.z), mean_std(spec, estimates, rows))
+
+
+def quantiles(
+    spec: Specification, estimates: AnyEstimates, rows: Rows, q: object, residuals: object
+) -> Floats:
+    shares = read(q, "q").values.astype(np.float64)
+    if shares.ndim > 1 or not shares.size or not np.all((shares > 0) & (shares < 1)):
+        raise ValueError(f"q must be a number between 0 and 1, or a list of them, not {brief(q)}")
+    if residuals is not None:
+        sample, tail = read_parameters(residuals, "residuals"), np.minimum(shares, 1 - shares).min()
+        if (len(sample) + 1) * tail < 1 - 1e-9:
+            raise ValueError(
+                f"residuals has {len(sample)} values and a tail of {tail:g} needs at least "
+                f"{int(np.ceil(1 / tail - 1 - 1e-9))}; hold out more rows"
+            )
+        # A new residual falls below the i-th of n with probability i / (n + 1).
+        points, unit = np.quantile(sample, shares, method="weibull"), std(spec, estimates, rows.z)
+    elif spec.cov.name is None:
+        points, unit = quantile(shares, None), std(spec, estimates, rows.z)
+    else:
+        points, unit = quantile(shares, spec.cov.df), observation_std(spec, estimates, rows)
+    return np.asarray((mean(spec, estimates, rows) + np.multiply.outer(points, unit)).T)
 
 
 def conformal_limits(residuals: object, alpha: float) -> tuple[float, float]:

@@ -45,7 +45,7 @@ def resampled(
     fits = [(options.refit_plan(), sample.arrays, solution)]
     if options.compare:
         # OLS on the same resamples is the fit with a constant scale.
-        plan = replace(options, scale="linear", efficient=False).refit_plan()
+        plan = replace(options, scale="linear", efficient=False, shrink=False).refit_plan()
         arrays = (*sample.arrays[:2], np.ones((rows, 1)), *sample.arrays[3:])
         fits.append((plan, arrays, _core.fit(plan, arrays, None, None, None, None)))
     step, found = max(_core.default_threads(), _BATCH_CELLS // rows), []

@@ -38,6 +38,8 @@ class Estimates(NamedTuple):
     working_cov: Floats
     bread: Floats
     correction: Floats | None
+    shrinkage: Floats | None  # its product with working columns has the added term as its norm
+    scale_range: Floats | None  # over the fit's rows. Format 1 lacks it
     two_valued: bool  # y is
     # These are None without compare=True.
     comparison: Floats | None  # three rows: OLS, its errors, and the errors of the difference

@@ -32,6 +32,7 @@ class Options:
     max_iterations: int
     threads: int  # 0 for the default
     compare: bool
+    shrink: bool
 
     @property
     def needs_refits(self) -> bool:
@@ -53,6 +54,7 @@ class Options:
             intercept=self.intercept,
             drop_collinear=self.drop_collinear,
             efficient=self.efficient,
+            shrink=self.shrink,
             tolerance=self.tolerance,
             max_iterations=self.max_iterations,
             threads=self.threads,
@@ -78,6 +80,7 @@ def _check(
     max_iter: object,
     threads: object,
     compare: object = False,
+    shrink: object = False,
 ) -> Options:
     reported, covariance = resolve_scale(scale)[0], read_covariance(cov)
     assumption = read_choice(assume, "assume", _ASSUMPTIONS, "None, 'mean' or 'mean-variance'")
@@ -102,6 +105,7 @@ def _check(
         max_iterations=read_count(max_iter, "max_iter", 1),
         threads=0 if threads is None else read_count(threads, "threads", 1),
         compare=compares,
+        shrink=read_flag(shrink, "shrink"),
     )
 
 

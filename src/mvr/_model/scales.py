@@ -21,6 +21,11 @@ class ScaleFunction(ABC):
     _bounded = False  # the domain is t > 0
     _exponent = 1.0
 
+    @property
+    def _explodes(self) -> bool:
+        """Whether it may grow faster than in proportion to t."""
+        return self._kind in (_core.EXPONENTIAL, _core.CUSTOM) or self._exponent > 1
+
     @abstractmethod
     def _value(self, t: Floats) -> Floats: ...
 

@@ -30,6 +30,7 @@ class Specification(NamedTuple):
     formula: str | None = None
     named_arguments: tuple[tuple[str, tuple[str, ...]], ...] = ()  # given as columns of the data
     absorbed: Absorbed | None = None
+    shrink: bool = False
     assumed_bread: bool = False  # the bread is simplified by `assume`, as in format 1
 
     @property
@@ -68,6 +69,7 @@ def specify(options: Options, sample: Sample, constants: tuple[bool, ...]) -> Sp
         options.efficient,
         sample.weights is not None,
         options.drop_missing,
+        shrink=options.shrink,
         formula=formula.text if formula else None,
         named_arguments=formula.arguments if formula else (),
     )

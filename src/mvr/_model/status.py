@@ -92,7 +92,7 @@ def raise_for_status(solution: _core.Solution, sample: Sample) -> None:
             _core.BAD_SCALE: "scale does not reach the standard deviation of y's residuals within "
             "the range of a double; it must increase from 0 to infinity, or y needs rescaling",
             _core.FIRST_STEP_ON_BOUNDARY: "efficient=True divides by the fitted scale, which is "
-            f"zero at rows {listing(solution.boundary)}; use efficient=False or another scale",
+            f"zero at rows {listing(solution.boundary)}; use efficient=False, or shrink=True",
         }[status]
     )
 
@@ -112,11 +112,11 @@ def _boundary_message(solution: _core.Solution) -> str:
         return (
             f"the fitted scale is zero at {rows}. The mean fits these rows exactly, as in a group "
             f"with constant y, so {pinned}. Use a narrower scale, without the columns that "
-            f"single them out.{advice}"
+            f"single them out, or shrink=True.{advice}"
         )
     return (
         f"the fitted scale is zero at {rows}. The estimate is valid, but the theory behind its "
-        f"standard errors does not cover boundary rows.{advice}"
+        f"standard errors does not cover boundary rows; shrink=True avoids them.{advice}"
     )
 
 

@@ -197,6 +197,23 @@ class Fit(Tabulated):
             limits = prediction.conformal_limits(residuals, read_fraction(alpha, "alpha"))
         return prediction.mean(*self._parts, rows)[:, None] + np.outer(unit, limits)
 
+    def predict_quantile(
+        self,
+        X: ArrayLike,
+        q: ArrayLike,
+        *,
+        Z: ArrayLike | None = None,
+        absorb: Any = None,
+        residuals: ArrayLike | None = None,
+    ) -> Floats:
+        """The value that each row's new observation falls below with probability q.
+
+        For several q there is a column for each. It is Gaussian, like `predict_interval`; or, given
+        the standardised `residuals` of held-out rows, it follows their shape.
+        """
+        rows = Rows(self._spec, X=X, Z=Z, absorb=absorb)
+        return prediction.quantiles(*self._parts, rows, q, residuals)
+
     def residuals(
         self,
         X: ArrayLike,

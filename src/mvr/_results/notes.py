@@ -39,6 +39,8 @@ def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
         )
     if spec.efficient:
         notes.append("Efficient two-step fit: each row's loss is divided by its first-step scale.")
+    if spec.shrink:
+        notes.append("Shrunk scale: each squared residual has its leverage's share put back.")
     if spec.weighted:
         notes.append("The rows have sampling weights.")
     if spec.assume:
@@ -61,7 +63,7 @@ def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
             notes.append(f"Rows dropped as alone in a level: {len(alone):,} (at {listing(alone)}).")
     for part, side in ("mean", spec.x), ("scale", spec.z):
         if side.dropped:
-            names = ", ".join(side.input_names[j] for j in side.dropped)
+            names = listing([side.input_names[j] for j in side.dropped], 20)
             notes.append(f"Collinear columns dropped from the {part}: {names}.")
     return notes
 
@@ -103,7 +105,8 @@ def _cautions(spec: Specification, estimates: AnyEstimates) -> list[str]:
     dummies = Counter(
         name.partition("[")[0] for name in spec.z.names if "[T." in name and ":" not in name
     )
-    for term, count in dummies.most_common(1) if spec.formula and "|" not in spec.formula else ():
+    by_default = spec.formula and "|" not in spec.formula and not spec.shrink
+    for term, count in dummies.most_common(1) if by_default else ():
         if count + 1 >= _LEVELS:
             column = term.removeprefix("C(").removesuffix(")") if term.startswith("C(") else term
             notes.append(

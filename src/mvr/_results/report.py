@@ -8,8 +8,21 @@ from mvr._inference.wald import het_test
 from mvr._model.estimates import AnyEstimates
 from mvr._model.specification import Specification
 from mvr._results.base import Result
+from mvr._results.dummies import runs_of
 from mvr._results.notes import notes
 from mvr._results.summary import Row, Summary, format_number
+
+_SHOWN_OF_A_RUN = 5
+
+
+def _shortened(rows: list[Row]) -> list[Row]:
+    shown = []
+    for _, run in runs_of([row[0] for row in rows]):
+        shown += [rows[j] for j in run[:_SHOWN_OF_A_RUN]]
+        if len(run) > 1:
+            more = f"... {len(run) - _SHOWN_OF_A_RUN} more in to_frame()"
+            shown.append((more, *[""] * (len(rows[0]) - 1)))
+    return shown
 
 
 def _coefficient_tables(fit: Result, alpha: float) -> tuple[tuple[Row, ...], ...]:
@@ -25,7 +38,7 @@ def _coefficient_tables(fit: Result, alpha: float) -> tuple[tuple[Row, ...], ...
     names = fit._spec.x.names + fit._spec.z.names
     rows = list(zip([" ".join(name.splitlines()) for name in names], *columns, strict=True))
     k = len(fit.beta)
-    return (("Mean", *header), *rows[:k]), (("Scale", *header), *rows[k:])
+    return (("Mean", *header), *_shortened(rows[:k])), (("Scale", *header), *_shortened(rows[k:]))
 
 
 def _heteroskedasticity(spec: Specification, estimates: AnyEstimates) -> list[tuple[str, str]]:

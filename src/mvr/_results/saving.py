@@ -47,6 +47,7 @@ _SPECIFICATION: Fields = {
     "drop_missing": ("drop_missing", bool),
     "dropped_rows": ("dropped_rows", [int]),
     "formula": ("formula", str, None),
+    "shrink": ("shrink", bool),
     "assumed_bread": ("assumed_bread", bool),
 }
 _COVARIANCE: Fields = {
@@ -70,7 +71,7 @@ _COUNTS: Fields = {
     "two_valued": ("two_valued", bool),
 }
 # Each array's attribute and its number of axes, in the checksum's order. An axis is as long as
-# the parameters, but for those of `comparison` and the first of `unidentified`.
+# the parameters, unless _load_estimates says otherwise.
 _ARRAYS = {
     "loss": ("loss", 0),
     "ols_loss": ("ols_loss", 0),
@@ -86,6 +87,8 @@ _ARRAYS = {
     "correction": ("correction", 2),
     "comparison": ("comparison", 2),
     "score_statistic": ("score_statistic", 0),
+    "shrinkage": ("shrinkage", 2),
+    "scale_range": ("scale_range", 1),
 }
 # The values that a count may have, from and to.
 _RANGES = {
@@ -280,9 +283,9 @@ def _upgraded(state: State) -> State:
         return state
     model = state["model"] | {"ways": [], "periods": None, "repaired": False, "named_arguments": {}}
     model |= {side: model[side] | {"relations": None} for side in ("mean", "spread")}
-    model["absorbed"] = None
+    model |= {"absorbed": None, "shrink": False}
     model["assumed_bread"] = model["assume"] is not None
-    return state | {"model": model, "two_valued": False, "comparison": None}
+    return state | {"model": model, "two_valued": False, "comparison": None, "scale_range": None}
 
 
 def check_version(state: object) -> None:
@@ -304,7 +307,9 @@ def _load_estimates(state: State, spec: Specification) -> Estimates:
     absent = set() if spec.cov.name else absent
     absent |= set() if spec.efficient else {"first_params", "correction"}
     absent |= {"comparison", "score_statistic"} if state["comparison"] is None else set()
-    shapes = {"unidentified": (-1, size), "comparison": (3, spec.x.size)}
+    absent |= set() if spec.shrink and spec.cov.name else {"shrinkage"}
+    absent |= {"scale_range"} if state["scale_range"] is None and not spec.shrink else set()
+    shapes = {"unidentified": (-1, size), "comparison": (3, spec.x.size), "scale_range": (2,)}
     for key, (attribute, axes) in _ARRAYS.items():
         shape = shapes.get(key, (size,) * axes)
         arrays[attribute] = None if key in absent else _load_array(state[key]).reshape(shape)

@@ -72,7 +72,7 @@ class Summary:
                 row[0].ljust(widths[0]) + "".join(map(str.rjust, row[1:], widths[1:]))
                 for row in table
             )
-            lines += ["=" * width, header, "-" * width, *body]
+            lines += ["=" * width, header, "-" * width, *map(str.rstrip, body)]
         lines.append("=" * width)
         lines += [textwrap.fill(note, width) for note in self._notes]
         return "\n".join(lines)

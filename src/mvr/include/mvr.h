@@ -94,6 +94,9 @@ typedef struct mvr_options {
     const int64_t *groups;
     int64_t group_count;
     int64_t lags; /* for MVR_HAC */
+    /* 0; 1 adds each row's leverage times the variance of OLS to its squared residual, so that no
+     * scale collapses. Since 0.2.0. mvr_criterion does not take it. */
+    int64_t shrink;
 } mvr_options;
 
 typedef struct mvr_result {

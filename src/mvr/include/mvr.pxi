@@ -38,7 +38,7 @@ cdef extern from "mvr.h" nogil:
         const double* start
         int64_t start_size
         const int64_t* groups
-        int64_t group_count, lags
+        int64_t group_count, lags, shrink
 
     ctypedef struct mvr_result:
         size_t size

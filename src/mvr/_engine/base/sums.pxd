@@ -25,6 +25,7 @@ cdef struct Shape:
     int x
     int z
     bint shared
+    bint shrunk
     int scores  # columns of whole scores that a sweep may form
 
 
@@ -91,11 +92,13 @@ cdef inline void allocate_sums(Sums* sums, Arena* arena, Shape shape) noexcept n
 cdef inline void clear_sums(Sums* sums, const Request* request) noexcept nogil:
     """Zero what the request asks for. The rest keeps its values from an earlier sweep."""
     sums.reach = sums.vanished = sums.observations = sums.groups = 0
-    sums.movement = sums.mobility = 0
+    sums.movement = sums.mobility = sums.leverage[0] = sums.leverage[1] = 0
     sums.lowest = INFINITY
     if request.want & (GRADIENT | COMPARE):
         sums.weight = sums.loss = sums.inverse_scale = 0
         clear(sums.gradient, parameter_count(request.design))
+    if request.want & GRADIENT:
+        sums.least_scale, sums.greatest_scale = INFINITY, 0
     if request.want & GRADIENT or request.barrier > 0:
         sums.barrier = 0
         clear(sums.barrier_gradient, request.design.z.width)
@@ -108,6 +111,8 @@ cdef inline void add_sums(Sums* sums, const Sums* part, const Request* request) 
     sums.vanished += part.vanished
     sums.observations += part.observations
     sums.movement += part.movement
+    sums.leverage[0] += part.leverage[0]
+    sums.leverage[1] += part.leverage[1]
     sums.mobility = max(sums.mobility, part.mobility)
     sums.lowest = min(sums.lowest, part.lowest)
     if request.want & COMPARE:
@@ -115,6 +120,8 @@ cdef inline void add_sums(Sums* sums, const Sums* part, const Request* request) 
     if request.want & GRADIENT:
         sums.weight += part.weight
         sums.loss += part.loss
+        sums.least_scale = min(sums.least_scale, part.least_scale)
+        sums.greatest_scale = max(sums.greatest_scale, part.greatest_scale)
         sums.inverse_scale += part.inverse_scale
         sums.barrier += part.barrier
         add_multiple(sums.gradient, 1, part.gradient, parameter_count(request.design))

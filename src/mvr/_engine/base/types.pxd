@@ -49,6 +49,7 @@ cdef struct Data:
     Array z  # absent means x
     Array weights
     Array counts
+    Array added  # to each squared residual, over Design.ols_variance
 
 
 cdef struct Absorbed:
@@ -169,6 +170,9 @@ cdef struct Design:
     bint sampling_weights  # and not only by the efficient step
     double weight_factor  # brings the sampling weights near 1
     const double* first  # in the efficient step, the theta whose scales divide the weights
+    bint shrunk  # a panel has Data.added as its last column
+    double ols_variance
+    double loss_at_ols  # the mean, with a constant scale: 1 unless shrunk
     int version  # changes whenever converted rows go stale
 
 
@@ -184,6 +188,7 @@ cdef enum:  # flags for Request.want
     DRIFT = 64  # with HESSIAN: in its place, the gradient's derivative in Design.first
     LEAVE_OUT = 128  # with MEAT: that of one-step leave-one-out scores
     COMPARE = 256  # as SCORES, for those of the comparison with OLS
+    LEVERAGE = 512  # of each row, into Request.leverages
 
 
 cdef enum Selection:
@@ -227,6 +232,10 @@ cdef struct Request:
     const Absorbed* absorbed
     const double* mean_effects
     const double* scale_effects
+    # With LEVERAGE:
+    const double* roots
+    int leverage_sides
+    double* leverages
     # With COMPARE:
     const double* projections
     OlsErrors ols_errors
@@ -238,6 +247,9 @@ cdef struct Sums:
     double weight
     double loss
     double inverse_scale
+    double least_scale
+    double greatest_scale
+    double leverage[2]  # in X, and the larger of that and Z's
     double barrier  # of -log t
     double vanished  # rows whose scale counts as zero
     double lowest  # the smallest t, where the scale is bounded or DECAY
@@ -279,6 +291,7 @@ cdef struct Options:
     Intercept intercept[2]  # for X and for Z
     bint drop_collinear
     bint efficient
+    bint shrink
     CovarianceKind covariance
     Assumption assume
     Grouping groupings[MAX_GROUPINGS]
@@ -305,6 +318,7 @@ cdef struct Report:
     double hessians  # those of them that took a Hessian
     double loss
     double ols_loss
+    double scale_range[2]  # over the rows
     int64_t boundary_rows
     # Each pair is for the mean, then the scale.
     bint added_constant[2]
@@ -344,6 +358,7 @@ cdef struct Result:
     double* correction  # q by q: its Request.correction
     # With Options.compare, 3 rows by the mean's kept columns: OLS, its errors, the difference's.
     double* comparison
+    double* shrinkage  # q by q: see write_shrinkage
     double* effects  # for each absorbed level, its effect and its sum of weight / s
     RowSink boundary
 

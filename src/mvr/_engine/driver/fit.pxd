@@ -23,6 +23,7 @@ from mvr._engine.base.types cimport (
     Design,
     Options,
     Report,
+    Request,
     Result,
     Source,
     Status,
@@ -32,16 +33,23 @@ from mvr._engine.base.types cimport (
 from mvr._engine.covariance.bread cimport find_boundary, sandwich_parts
 from mvr._engine.design.columns cimport Columns, has_constant
 from mvr._engine.design.conditioning cimport choose_columns
+from mvr._engine.design.shrinkage cimport find_shrinkage, write_shrinkage
 from mvr._engine.design.units cimport outcome_units, to_working
 from mvr._engine.driver.covariance cimport comes_with_the_fit, estimate_covariance, forget_sums
 from mvr._engine.driver.demean cimport write_effects
-from mvr._engine.driver.results cimport result_size, side_units, write_estimates, write_params
+from mvr._engine.driver.results cimport (
+    result_size,
+    side_units,
+    write_estimates,
+    write_params,
+    write_range,
+)
 from mvr._engine.driver.workspace cimport Workspace, open_workspace, source_of
 from mvr._engine.kernels.scales cimport set_units
 from mvr._engine.solve.barrier cimport final_estimate
 from mvr._engine.solve.solver cimport solve_from
 from mvr._engine.solve.start cimport Start, find_start, given_start, place_ols_point
-from mvr._engine.solve.state cimport Solver, evaluate, open_solver, return_to_best
+from mvr._engine.solve.state cimport Solver, evaluate, open_solver, request_at, return_to_best
 from mvr._engine.sources.locate cimport has_two_values
 
 
@@ -81,7 +89,15 @@ cdef inline Status prepare(
         return status
     open_solver(&work.solver, source, design, options)
     work.solver.wants_meat = comes_with_the_fit(options)
-    return place_ols_point(&work.solver, design, work.sides[0].ols)
+    status = place_ols_point(&work.solver, design, work.sides[0].ols)
+    if status == OK and options.shrink:
+        status = find_shrinkage(
+            &work.shrinkage, design, &work.rows, work.sides, &work.solver.trial.sums,
+            work.sandwich.scratch[0],
+        )
+        if result.shrinkage != NULL:
+            write_shrinkage(result.shrinkage, &work.shrinkage, design)
+    return status
 
 
 cdef inline Status read_start(Workspace* work, const Options* options) noexcept nogil:
@@ -179,6 +195,19 @@ cdef inline Status report_plain_loss(
     return status
 
 
+cdef inline Status report_exact_range(
+    Workspace* work, Source* source, Report* report
+) noexcept nogil:
+    """The solver's last step had no sweep. Predictions are held to this, so it takes one more."""
+    cdef Solver* solver = &work.solver
+    cdef Request request = request_at(solver, solver.trial.theta, GRADIENT)
+    cdef Status status
+    final_estimate(solver.trial.theta, solver)
+    status = source.sweep(source.context, &request, &solver.trial.sums)
+    write_range(report, &solver.trial.sums)
+    return status
+
+
 cdef inline Status fit_source(
     Workspace* work, Source* source, const Options* options, Result* result
 ) noexcept nogil:
@@ -197,7 +226,9 @@ cdef inline Status fit_source(
     if not has_estimate(solved):
         return solved
     write_estimates(result, work.sides, &work.solver, &work.sandwich)
-    if options.covariance:
+    if options.shrink:
+        status = report_exact_range(work, source, result.report)
+    if options.covariance and status == OK:
         status = estimate_covariance(work, source, options, result)
     if result.effects != NULL and status == OK:
         final_estimate(work.start, &work.solver)

@@ -5,7 +5,7 @@ from libc.string cimport memcpy
 
 from mvr._engine.base.linalg cimport clear, congruence, copy, dot, largest_magnitude, rescale
 from mvr._engine.base.tuning cimport NOT_IDENTIFIED, PINNED, VARIANCE_NOISE
-from mvr._engine.base.types cimport Design, Result
+from mvr._engine.base.types cimport Design, Report, Result, Sums
 from mvr._engine.covariance.bread cimport Sandwich
 from mvr._engine.design.columns cimport Columns, added_constant, has_constant
 from mvr._engine.design.units cimport (
@@ -45,6 +45,11 @@ cdef inline void write_unidentified(Result* result, const Sandwich* sandwich, in
         copy(result.unidentified, sandwich.directions, sandwich.unidentified * q)
 
 
+cdef inline void write_range(Report* report, const Sums* sums) noexcept nogil:
+    report.scale_range[0] = sums.least_scale * report.ols_loss
+    report.scale_range[1] = sums.greatest_scale * report.ols_loss
+
+
 cdef inline void write_estimates(
     Result* result, const Columns* sides, const Solver* solver, const Sandwich* sandwich
 ) noexcept nogil:
@@ -64,6 +69,7 @@ cdef inline void write_estimates(
     write_params(result.params, sides, design, theta, sandwich.scratch[0])
     result.report.ols_loss = outcome_units(&design.x).unit
     result.report.loss = loss * result.report.ols_loss
+    write_range(result.report, &solver.here.sums)
     result.report.boundary_rows = sandwich.boundary_rows
     if result.working_params != NULL:
         copy(result.working_params, theta, solver.size)

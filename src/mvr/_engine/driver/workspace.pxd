@@ -10,6 +10,7 @@ from mvr._engine.covariance.bread cimport Sandwich, allocate_sandwich
 from mvr._engine.covariance.comparison cimport Comparison, allocate_comparison
 from mvr._engine.covariance.jackknife cimport Jackknife, allocate_jackknife
 from mvr._engine.design.columns cimport Columns, allocate_columns
+from mvr._engine.design.shrinkage cimport Shrinkage, allocate_shrinkage
 from mvr._engine.solve.bfgs cimport Bfgs, allocate_bfgs
 from mvr._engine.solve.state cimport Solver, allocate_solver
 from mvr._engine.solve.working_set cimport WorkingSet, allocate_working_set
@@ -26,6 +27,7 @@ cdef struct Workspace:
     Rows subset
     ThreadPool pool
     Absorber absorber
+    Shrinkage shrinkage
     Solver solver
     Bfgs bfgs
     WorkingSet working_set
@@ -56,7 +58,10 @@ cdef inline Shape shape_of(const Data* data, const Options* options) noexcept no
     cdef int scores = 2 * (data.x.columns + z_columns + 2) * whole
     if options.absorbed != NULL:
         scores = 3 * (data.x.columns + z_columns + 2)
-    return Shape(x=data.x.columns + 1, z=z_columns + 1, shared=shared, scores=scores)
+    return Shape(
+        x=data.x.columns + 1, z=z_columns + 1, shared=shared, scores=scores,
+        shrunk=options.shrink or data.added.data != NULL,
+    )
 
 
 cdef inline void lay_out(
@@ -83,6 +88,8 @@ cdef inline void lay_out(
         allocate_working_set(&work.working_set, arena, shape)
     if options.covariance == HC3:
         allocate_jackknife(&work.jackknife, arena, data.rows, shape)
+    if options.shrink:
+        allocate_shrinkage(&work.shrinkage, arena, data.rows, shape)
     if options.compare:
         allocate_comparison(&work.comparison, arena, shape)
     work.totals = allocate_doubles(arena, most_groups(options) * (size + options.compare * shape.x))
@@ -110,7 +117,8 @@ cdef inline void open_workspace(
     work.pool.monitor, work.pool.rows_swept, work.pool.hessian_rows = options.monitor, 0, 0
     work.design.scale, work.design.first = options.scale, NULL
     work.design.weighted = work.design.sampling_weights = data.weights.data != NULL
-    work.design.weight_factor = 1
+    work.design.weight_factor = work.design.ols_variance = work.design.loss_at_ols = 1
+    work.design.shrunk = data.added.data != NULL
     if options.absorbed != NULL:
         open_absorber(&work.absorber, &work.rows, options)
 

@@ -17,6 +17,7 @@ from mvr._engine.base.types cimport (
     GRAM,
     HESSIAN,
     LEAVE_OUT,
+    LEVERAGE,
     LINEAR,
     MEAT,
     ORDINARY_ROWS,
@@ -31,7 +32,8 @@ from mvr._engine.base.types cimport (
 from mvr._engine.kernels.comparison cimport add_comparison
 from mvr._engine.kernels.effects cimport absorb_scores, add_absorbed_hessian, load_scale_effects
 from mvr._engine.kernels.grams cimport add_gram, three_blocks
-from mvr._engine.kernels.loader cimport unit_weights, x_columns, z_columns
+from mvr._engine.kernels.leverage cimport write_leverages
+from mvr._engine.kernels.loader cimport added_column, unit_weights, x_columns, z_columns
 from mvr._engine.kernels.prefetch cimport prefetch_share
 from mvr._engine.kernels.products cimport combine, combine_each, project, project_each, smallest
 from mvr._engine.kernels.row_factors cimport (
@@ -95,7 +97,7 @@ cdef inline void add_absolute_residuals(
 cdef inline bint needs_scale_columns(const Request* request) noexcept nogil:
     """Whether factors.s must be filled. The linear and exp row loops do not need it."""
     cdef ScaleKind kind = request.design.scale.kind
-    if request.assume or request.want & (LEAVE_OUT | COMPARE):
+    if request.assume or request.design.shrunk or request.want & (LEAVE_OUT | COMPARE):
         return True
     if kind == EXPONENTIAL:
         return request.selection == ORDINARY_ROWS or request.selection == BOUNDARY_ROWS
@@ -141,20 +143,22 @@ cdef inline void set_factors(
     cdef const double* z = z_columns(panel, design)
     cdef const Scale* scale = &design.scale
     cdef bint with_scores = request.want & (MEAT | SCORES | LEAVE_OUT)
+    cdef const double* added = added_column(panel, design)
     cdef Sums unwanted
     cdef Sums* scalars = sums if request.want & GRADIENT else &unwanted
     unwanted.loss = unwanted.weight = unwanted.inverse_scale = unwanted.vanished = 0
+    unwanted.least_scale = unwanted.greatest_scale = 0
     if scale.kind == DECAY:
         clear(factors.fitted, rows)
         y = factors.fitted
     prefetch_share(&factors.scratch.prefetcher)
-    if scale.kind == LINEAR:
+    if scale.kind == LINEAR and added == NULL:
         linear_factors(factors, y, w, rows, with_scores, scalars)
     elif needs_scale_columns(request):
-        general_factors(factors, scale, y, w, rows, scalars)
+        general_factors(factors, scale, y, w, added, rows, scalars)
     elif not exponential_factors(factors, scale, y, w, rows, with_scores, scalars):
         evaluate_scale(scale, factors.t, rows, factors.s)
-        general_factors(factors, scale, y, w, rows, scalars)
+        general_factors(factors, scale, y, w, added, rows, scalars)
     if request.semidefinite and scale.kind != LINEAR:
         make_semidefinite(factors, rows)
     if request.assume:
@@ -179,6 +183,9 @@ cdef inline void add_block(
     cdef int i
     if request.want & ABSOLUTE:
         add_absolute_residuals(panel, rows, request, factors, sums)
+        return
+    if request.want & LEVERAGE:
+        write_leverages(factors, panel, rows, first_row, request, sums)
         return
     if request.theta != NULL:
         w = scale_and_select(panel, rows, request, factors, sums, marks)

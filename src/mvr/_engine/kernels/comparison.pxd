@@ -16,6 +16,7 @@ from mvr._engine.base.tuning cimport NOT_IDENTIFIED
 from mvr._engine.base.types cimport CLASSICAL, LEAVE_ONE_OUT, MEAT, PITCH, Design, Request, Sums
 from mvr._engine.kernels.effects cimport subtract_effects
 from mvr._engine.kernels.grams cimport add_gram
+from mvr._engine.kernels.leverage cimport add_leverage
 from mvr._engine.kernels.loader cimport unit_weights, x_columns, z_columns
 from mvr._engine.kernels.prefetch cimport prefetch_share
 from mvr._engine.kernels.products cimport combine, combine_each, project
@@ -41,17 +42,6 @@ cdef inline Projections split_projections(const double* flat, const Design* desi
     cdef double* root = ols + parameter_count(design)
     cdef int k = design.x.width
     return Projections(ols=ols, z_mean=ols + k, root=root, rows=root + k * k)
-
-
-cdef inline void add_leverage(
-    double* out, const double* columns, int count, const double* root, int rows, double* temporary
-) noexcept nogil:
-    """Each row's squared length after whitening, which is its leverage for a weight of 1."""
-    cdef int i, j
-    for j in range(count):
-        combine(temporary, columns, j + 1, root + j * count, rows)
-        for i from 0 <= i < rows by LANES:
-            store(out + i, load(out + i) + load(temporary + i) * load(temporary + i))
 
 
 cdef inline void set_comparison_factors(

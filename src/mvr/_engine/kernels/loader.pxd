@@ -1,8 +1,8 @@
 # Convert a block of the caller's rows, in any layout, into a panel of working columns.
 #
 # A panel is column-major: each row's weight times its count, the weight alone, the mean's columns,
-# y, then the scale's columns unless they are shared. Padding and rows of weight zero hold a copy of
-# a real row, so kernels need no masks.
+# y, then the scale's columns unless they are shared, and for a shrunk fit the added term. Padding
+# and rows of weight zero hold a copy of a real row, so kernels need no masks.
 
 from libc.stdint cimport int64_t
 
@@ -49,7 +49,7 @@ cdef struct Span:
 
 
 cdef inline int64_t panel_size(Shape shape) noexcept nogil:
-    return (3 + shape.x + (0 if shape.shared else shape.z)) * PITCH
+    return (3 + shape.shrunk + shape.x + (0 if shape.shared else shape.z)) * PITCH
 
 
 cdef inline const double* x_columns(const double* panel) noexcept nogil:
@@ -64,6 +64,12 @@ cdef inline const double* unit_weights(const double* panel, const Design* design
 
 cdef inline const double* z_columns(const double* panel, const Design* design) noexcept nogil:
     return panel + PITCH * (2 if design.shared else 2 + design.x.count)
+
+
+cdef inline const double* added_column(const double* panel, const Design* design) noexcept nogil:
+    if not design.shrunk:
+        return NULL
+    return panel + PITCH * (2 + design.x.count + (0 if design.shared else design.z.count))
 
 
 cdef inline int padded(int rows) noexcept nogil:
@@ -255,6 +261,9 @@ cdef inline bint load_panel(
     load_side(x, &design.x, &data.x, &data.y, span, prefetcher)
     if not design.shared:
         load_side(z, &design.z, &data.z, NULL, span, prefetcher)
+    if design.shrunk:
+        load_column(x + columns * PITCH, &data.added, 0, span, 0, design.ols_variance)
+        columns += 1
     for i in range(0 if gaps else span.count, rows):
         if panel[i] == 0:
             for j in range(columns):

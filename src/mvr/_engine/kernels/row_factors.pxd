@@ -4,12 +4,14 @@
 #   loss      (e^2 + 1) s / 2
 #   gradient  -x e,   z s1 (1 - e^2) / 2
 #   Hessian   xx'/s,   zx' s1 e/s,   zz' ((s1 e)^2/s + s2 (1 - e^2) / 2)
-# so each sum is a product of the block's columns under a column of row weights.
+# so each sum is a product of the block's columns under a column of row weights. A shrunk fit
+# adds to r^2, so e^2 is more than the square of e.
 
-from libc.math cimport fabs
+from libc.math cimport INFINITY, fabs
 
 from mvr._engine.base.simd cimport (
     LANES,
+    greater,
     least,
     lesser,
     load,
@@ -40,8 +42,8 @@ cdef struct RowFactors:
     double outer[3 * PITCH]  # the factors of xx', zx' and zz'
     double s[3 * PITCH]  # the scale and its two derivatives, where something reads them
     double first[3 * PITCH]  # for the efficient step: the first step's score, and its s1/s
-    double forms[3 * PITCH]  # for HC3: the bread between x and x, z and x, z and z
-    double step[3 * PITCH]  # and its step's squared length, a copy's weight, the room for leverage
+    double forms[3 * PITCH]  # quadratic forms of x and x, of z and x, and of z and z
+    double step[3 * PITCH]  # for HC3: a step's squared length, a copy's weight, room for leverage
     # For the comparison: the residual's factor in the error of OLS and of the difference, the
     # fit's weight over that of OLS, and the squared residual less 1.
     double ols[4 * PITCH]
@@ -54,14 +56,16 @@ cdef struct Totals:
     vec loss
     vec weight
     vec inverse_scale
+    vec least_scale
+    vec greatest_scale
 
 
 cdef inline unrolled set_rows(
     RowFactors* factors, Py_ssize_t i, const double* y, const double* w, vec s, vec s1,
     const vec* s2,
-    bint with_scores, Totals* totals,
+    const double* added, bint with_scores, Totals* totals,
 ) noexcept nogil:
-    """One vector of rows. No s2 means zero."""
+    """One vector of rows. No s2, or nothing added, means zero."""
     cdef vec weight = load(w + i)
     cdef vec r = load(y + i) - load(factors.fitted + i)
     cdef vec inverse = splat(1.0) / s
@@ -69,11 +73,19 @@ cdef inline unrolled set_rows(
     cdef vec excess = 0.5 - 0.5 * e * e
     cdef vec curvature = weight * inverse
     cdef vec bend = curvature * (s1 * e) * (s1 * e)
+    cdef vec extra
+    if added != NULL:
+        extra = load(added + i) * inverse
+        totals.loss = totals.loss + weight * extra
+        excess = excess - 0.5 * extra * inverse
+        bend = bend + curvature * s1 * s1 * extra * inverse
     if s2 != NULL:
         bend = bend + excess * weight * s2[0]
     totals.loss = totals.loss + weight * (r * e + s)
     totals.weight = totals.weight + weight
     totals.inverse_scale = totals.inverse_scale + curvature
+    totals.least_scale = lesser(totals.least_scale, s)
+    totals.greatest_scale = greater(totals.greatest_scale, s)
     if with_scores:
         store(factors.score + i, -e)
         store(factors.score + PITCH + i, excess * s1)
@@ -84,19 +96,29 @@ cdef inline unrolled set_rows(
     store(factors.outer + 2 * PITCH + i, bend)
 
 
+cdef inline unrolled clear_totals(Totals* totals) noexcept nogil:
+    totals.loss = totals.weight = totals.inverse_scale = totals.greatest_scale = splat(0.0)
+    totals.least_scale = splat(INFINITY)
+
+
 cdef inline void add_scalars(Sums* sums, const Totals* totals) noexcept nogil:
     sums.loss += 0.5 * total(totals.loss)
     sums.weight += total(totals.weight)
     sums.inverse_scale += total(totals.inverse_scale)
+    sums.least_scale = min(sums.least_scale, least(totals.least_scale))
+    sums.greatest_scale = max(sums.greatest_scale, -least(-totals.greatest_scale))
 
 
 cdef inline void linear_factors(
     RowFactors* factors, const double* y, const double* w, int rows, bint with_scores, Sums* sums
 ) noexcept nogil:
-    cdef Totals totals = Totals(splat(0.0), splat(0.0), splat(0.0))
+    cdef Totals totals
     cdef Py_ssize_t i
+    clear_totals(&totals)
     for i from 0 <= i < rows by LANES:
-        set_rows(factors, i, y, w, load(factors.t + i), splat(1.0), NULL, with_scores, &totals)
+        set_rows(
+            factors, i, y, w, load(factors.t + i), splat(1.0), NULL, NULL, with_scores, &totals
+        )
     add_scalars(sums, &totals)
 
 
@@ -106,31 +128,33 @@ cdef inline bint exponential_factors(
     Sums* sums,
 ) noexcept nogil:
     """False, with nothing added, if a scale has vanished. That is for general_factors."""
-    cdef Totals totals = Totals(splat(0.0), splat(0.0), splat(0.0))
+    cdef Totals totals
     cdef double shift = scale.origin - scale.log_sigma
-    cdef vec s, lowest = splat(1.0)
+    cdef vec s
     cdef Py_ssize_t i
+    clear_totals(&totals)
     for i from 0 <= i < rows by LANES:
         s = vector_exp(load(factors.t + i) + shift)
-        lowest = lesser(lowest, s)
-        set_rows(factors, i, y, w, s, s, &s, with_scores, &totals)
-    if least(lowest) < scale.zero:
+        set_rows(factors, i, y, w, s, s, &s, NULL, with_scores, &totals)
+    if least(totals.least_scale) < scale.zero:
         return False
     add_scalars(sums, &totals)
     return True
 
 
 cdef inline void general_factors(
-    RowFactors* factors, const Scale* scale, const double* y, const double* w, int rows, Sums* sums
+    RowFactors* factors, const Scale* scale, const double* y, const double* w, const double* added,
+    int rows, Sums* sums,
 ) noexcept nogil:
     """For the scale in factors.s."""
     cdef vec nothing = splat(0.0), zero = splat(scale.zero)
-    cdef Totals totals = Totals(nothing, nothing, nothing)
+    cdef Totals totals
     cdef vec s, s2, vanished = nothing, inverses = nothing
     cdef Py_ssize_t i
+    clear_totals(&totals)
     for i from 0 <= i < rows by LANES:
         s, s2 = load(factors.s + i), load(factors.s + 2 * PITCH + i)
-        set_rows(factors, i, y, w, s, load(factors.s + PITCH + i), &s2, True, &totals)
+        set_rows(factors, i, y, w, s, load(factors.s + PITCH + i), &s2, added, True, &totals)
         inverses = inverses + where_less(s, zero, nothing, load(factors.outer + i))
         vanished = vanished + where_less(s, zero, load(w + i), nothing)
     totals.inverse_scale = inverses  # a vanished scale would swamp the rest

@@ -18,7 +18,7 @@ from mvr._engine.base.tuning cimport HIGH_LEVERAGE, HIGH_TAIL_LEVERAGE
 from mvr._engine.base.types cimport PITCH, Design, Request, Sums, has_constant_scale
 from mvr._engine.kernels.effects cimport absorb_scores
 from mvr._engine.kernels.grams cimport weighted_products
-from mvr._engine.kernels.loader cimport x_columns, z_columns
+from mvr._engine.kernels.loader cimport added_column, x_columns, z_columns
 from mvr._engine.kernels.products cimport combine, multiply_columns
 from mvr._engine.kernels.row_factors cimport RowFactors
 from mvr._engine.kernels.scales cimport evaluate_scale
@@ -32,7 +32,8 @@ cdef inline void first_step_factors(
     cdef int k = design.x.width
     cdef const double* x = x_columns(panel)
     cdef double* s = factors.first
-    cdef double r, e, s1
+    cdef const double* added = added_column(panel, design)
+    cdef double r, e, s1, square
     cdef int i
     combine(factors.temporary, z_columns(panel, design), design.z.width, design.first + k, rows)
     evaluate_scale(&design.scale, factors.temporary, rows, s)
@@ -40,8 +41,9 @@ cdef inline void first_step_factors(
     for i in range(rows):
         r, s1 = x[k * PITCH + i] - factors.temporary[i], s[PITCH + i]
         e = r / s[i]
+        square = e * e if added == NULL else e * e + added[i] / (s[i] * s[i])
         factors.first[2 * PITCH + i] = s1 / s[i]
-        factors.first[PITCH + i] = 0.5 * (1 - e * e) * s1 * s[i]
+        factors.first[PITCH + i] = 0.5 * (1 - square) * s1 * s[i]
         factors.first[i] = -r
 
 

@@ -266,6 +266,7 @@ cdef inline Status approach(Solver* solver, const double* target, double ceiling
     cdef double length = 1
     cdef Status status
     cdef int attempt
+    ceiling *= solver.design.loss_at_ols
     copy(solver.step, target, solver.size)
     add_multiple(solver.step, -1, solver.ols_point, solver.size)
     for attempt in range(MAX_APPROACHES + 1):

@@ -35,6 +35,7 @@ cdef inline Data every_nth_row(const Data* data, int64_t step) noexcept nogil:
     sample.z.row_stride *= step
     sample.weights.row_stride *= step
     sample.counts.row_stride *= step
+    sample.added.row_stride *= step
     return sample
 
 

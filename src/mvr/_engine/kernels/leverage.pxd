@@ -1,0 +1,48 @@
+# The leverages of a block's rows in OLS.
+
+from libc.stdint cimport int64_t
+
+from mvr._engine.base.linalg cimport clear, dot
+from mvr._engine.base.simd cimport LANES, greater, load, store
+from mvr._engine.base.types cimport PITCH, Design, Request, Sums
+from mvr._engine.kernels.loader cimport unit_weights, x_columns, z_columns
+from mvr._engine.kernels.products cimport combine, multiply_columns
+from mvr._engine.kernels.row_factors cimport RowFactors
+
+
+cdef inline void add_leverage(
+    double* out, const double* columns, int count, const double* root, int rows, double* temporary
+) noexcept nogil:
+    """Each row's squared length after whitening, which is its leverage for a weight of 1."""
+    cdef int i, j
+    for j in range(count):
+        combine(temporary, columns, j + 1, root + j * count, rows)
+        for i from 0 <= i < rows by LANES:
+            store(out + i, load(out + i) + load(temporary + i) * load(temporary + i))
+
+
+cdef inline void write_leverages(
+    RowFactors* factors, const double* panel, int rows, int64_t first_row, const Request* request,
+    Sums* sums,
+) noexcept nogil:
+    """Those of one copy of each row. Request.leverages needs room for the last block's padding."""
+    cdef const Design* design = request.design
+    cdef int k = design.x.width, m = design.z.width
+    cdef const double* v = unit_weights(panel, design)
+    cdef double* of_x = factors.forms
+    cdef double* of_z = factors.forms + 2 * PITCH
+    cdef double* out = request.leverages + first_row
+    cdef int i
+    clear(factors.forms, 3 * PITCH)
+    add_leverage(of_x, x_columns(panel), k, request.roots, rows, factors.temporary)
+    if request.leverage_sides == 2:
+        add_leverage(
+            of_z, z_columns(panel, design), m, request.roots + k * k, rows, factors.temporary
+        )
+    if v != NULL:
+        multiply_columns(of_x, of_x, v, rows)
+        multiply_columns(of_z, of_z, v, rows)
+    for i from 0 <= i < rows by LANES:
+        store(out + i, greater(load(of_x + i), load(of_z + i)))
+    sums.leverage[0] += dot(panel, of_x, rows)
+    sums.leverage[1] += dot(panel, out, rows)
