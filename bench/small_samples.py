@@ -12,7 +12,6 @@ import mvr
 
 SCALES = ("linear", "exp")
 REPS = 99  # 5% of 100 is whole, so more would add power but not change the size
-MORE_REPS = 999  # at n = 20, where some samples have no fit, and one lost of 99 costs a point
 ERRORS = {
     "normal": lambda rng, n: rng.standard_normal(n),
     "exponential": lambda rng, n: rng.exponential(size=n) - 1,
@@ -29,10 +28,9 @@ def paper_design(rng, n, alpha, errors="normal"):
 
 def wild_rejects(fit, name, X, y, seed, **options):
     """A seed's first repetitions are the same however many follow, and often settle it."""
-    total = MORE_REPS if len(y) == 20 else REPS
-    for reps in total // 8, total // 3, total:
+    for reps in REPS // 8, REPS // 3, REPS:
         test = fit.wild_test(name, X, y, reps=reps, seed=seed, alpha=None, threads=1, **options)
-        if round(test.pvalue * (reps + 1)) > 0.05 * (total + 1):
+        if round(test.pvalue * (reps + 1)) > 0.05 * (REPS + 1):
             return False
     return test.pvalue <= 0.05
 

@@ -1,4 +1,4 @@
-"""What version 0.1.0 saved still opens, and still means the same.
+"""What was saved in each format still opens, and still means the same.
 
 Never regenerate these files: they stand for what users have on disk.
 """
@@ -61,3 +61,17 @@ def test_a_regressor_refits_with_the_covariance_that_it_holds():
 
 def test_a_batch_keeps_its_failures():
     assert opened("fits").status.tolist() == ["ok", "constant_y", "ok"]
+
+
+@pytest.mark.parametrize("suffix", ["json", "pickle"])
+@pytest.mark.parametrize("name", ["shrunk", "absorbed", "formula"])
+def test_a_fit_saved_in_format_2_opens(name, suffix):
+    folder = ROOT / "tests/data/objects_v2"
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    load = mvr.Fit.from_json if suffix == "json" else pickle.loads
+    fit = load((folder / f"{name}.{suffix}").read_bytes())
+    assert str(fit.summary()) == expected["summary"]
+    if (name, suffix) != ("formula", "json"):  # that one takes encoded columns
+        new = DATA.assign(unit=ROW // 10)[:4]
+        levels = {"absorb": new[["unit", "g"]]} if name == "absorbed" else {}
+        assert_allclose(fit.predict_interval(new, **levels), expected["interval"], rtol=1e-9)

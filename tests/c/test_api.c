@@ -2,6 +2,7 @@
 #include <math.h>
 #include <mvr.h>
 #include <pthread.h>
+#include <stddef.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -200,6 +201,19 @@ static void a_caller_with_a_newer_header(Case *c) {
     CHECK(mvr_fit(c->workspace, &c->data, &newer.known, &c->result) == MVR_BAD_OPTION);
 }
 
+/* A constant scale, shrunk, is the standard deviation of OLS with its degrees of freedom. A caller
+ * whose options end before that member gets the plain one, whatever lies beyond. */
+static void shrinking(Case *c) {
+    static const double one = 1;
+    reset(c, 100);
+    c->data.z = (mvr_array){.data = &one, .columns = 1};
+    c->options.shrink = 1;
+    CHECK(fit(c) == MVR_OK);
+    double shrunk = c->params[K + 1];
+    c->options.size = offsetof(mvr_options, shrink);
+    CHECK(fit(c) == MVR_OK && fabs(shrunk / c->params[K + 1] - sqrt(100.0 / (99 - K))) < 1e-7);
+}
+
 static void memory(Case *c) {
     mvr_workspace_free(c->workspace);
     c->workspace = mvr_workspace_new();
@@ -220,6 +234,7 @@ static void *run(void *argument) {
     boundary_input(c);
     bad_input(c);
     a_caller_with_a_newer_header(c);
+    shrinking(c);
     memory(c);
     mvr_workspace_free(c->workspace);
     return NULL;
