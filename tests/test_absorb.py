@@ -158,12 +158,13 @@ def test_nlswork_equals_pyfixest(effects):
     formula = "ln_wage ~ tenure + union + ttl_exp"
     options = {"cov": mvr.Cluster("idcode"), "missing": "drop"}
     fit = mvr.fit_formula(f"{formula} + {ours} | 1", data, **options)
-    # With its own ^, pyfixest's degrees of freedom change with Python's hash seed.
-    data = data.assign(year_race=data.groupby(["year", "race"]).ngroup())
+    # pyfixest 0.60 matches a cluster's name to the effects in an order that changes with Python's
+    # hash seed. Under another name it goes by the data.
+    data = data.assign(year_race=data.groupby(["year", "race"]).ngroup(), woman=data.idcode)
     effects = [name.replace("^", "_") for name in effects]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        theirs = pyfixest.feols(f"{formula} | {'+'.join(effects)}", data, vcov={"CRV1": "idcode"})
+        theirs = pyfixest.feols(f"{formula} | {'+'.join(effects)}", data, vcov={"CRV1": "woman"})
     assert fit.nobs == theirs._N == len(data) - len(fit.dropped_rows)
     assert_allclose([fit.beta, fit.se[:3]], [theirs.coef(), theirs.se()], rtol=1e-6)
     assert mvr.fit_formula(f"{formula} + {ours}", data, "exp", **options).converged

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.usefixtures("each_instruction_set")
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize("constant", ["mixed in", "added"])
 @pytest.mark.parametrize("optimum", ["interior", "boundary"])
+@pytest.mark.filterwarnings("ignore:the scale is zero")
 def test_mixing_with_condition_number_1e8(scale, seed, constant, optimum):
     rng = np.random.default_rng(seed)
     X, y = paper_sample(rng, 500, 1) if optimum == "interior" else boundary_sample(seed, 160)

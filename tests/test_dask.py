@@ -232,3 +232,24 @@ def test_refusals(call, message):
 def test_dask_set_to_pure_tasks(on_cluster):
     with dask.config.set(delayed_pure=True):
         assert_same_fit(mvr.fit(array(X), array(Y)), mvr.fit(X, Y))
+
+
+@pytest.mark.parametrize("scale", ["linear", "exp"])
+@pytest.mark.parametrize("optimum", ["interior", "boundary"])
+def test_hard_fits_take_few_passes(scale, optimum):
+    X, y = paper_sample(np.random.default_rng(0), 100_000, 2)
+    if optimum == "boundary":
+        X[:, 3] = np.arange(len(y)) == 1000
+    reads = []
+
+    def counted(part):
+        reads.append(len(part))
+        return part
+
+    rows = da.from_array(X, (25_000, 4)).map_blocks(counted, meta=X[:0])
+    with dask.config.set(scheduler="sync"):
+        fit = quiet_fit(rows, da.from_array(y, 25_000), scale, weights=np.arange(len(y)) % 7)
+    expected = quiet_fit(X, y, scale, weights=np.arange(len(y)) % 7)
+    assert_array_equal(fit.boundary, expected.boundary)
+    assert_allclose([fit.beta, fit.se[:5]], [expected.beta, expected.se[:5]], rtol=1e-5)
+    assert len(y) <= sum(reads) <= 12 * len(y)

@@ -97,7 +97,7 @@ REFUSALS = [
     ({"X": X.astype(str)}, "X holds text"),
     ({"y": Y + 0j}, "y holds complex numbers"),
     ({"X": np.arange(200).astype("datetime64[D]")}, "X holds dates"),
-    ({"X": sparse.csr_array(X)}, r"X is a sparse matrix; pass X.toarray\(\)"),
+    ({"y": sparse.csr_array(Y[:, None])}, r"y is a sparse matrix; pass y.toarray\(\)"),
     ({"X": None}, "X is None"),
     ({"X": {"a": 1}}, "X is a dict"),
     ({"X": [[1, 2], [3]]}, "X has rows of unequal length"),

@@ -22,6 +22,7 @@ EXEMPT = {
     "check_sample_weights_not_overwritten": EXACT,
     "check_regressors_no_decision_function": EXACT,
     "check_sample_weight_equivalence_on_dense_data": "it has more features than rows",
+    "check_sample_weight_equivalence_on_sparse_data": "it has more features than rows",
 }
 
 

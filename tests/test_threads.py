@@ -127,3 +127,37 @@ def test_import_and_an_array_fit_load_only_numpy():
         heavy = "scipy pandas narwhals formulaic matplotlib sklearn dask".split()
         print([name for name in heavy if name in sys.modules])
     """) == ["[]"]
+
+
+@pytest.mark.parametrize(
+    ("memberships", "files", "cores"),
+    [
+        ("0::/", {"cpu.max": "150000 100000"}, 2),
+        ("0::/a/b", {"a/cpu.max": "300000 100000", "a/b/cpu.max": "max 100000"}, 3),
+        (
+            "3:cpuset:/other\n2:cpu,cpuacct:/outside/the/container",
+            {"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"},
+            1,
+        ),
+        ("1:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 2**31 - 1),
+    ],
+)
+def test_a_containers_quota(tmp_path, memberships, files, cores):
+    for name, text in (files | {"memberships": memberships}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert _core.cpu_quota(tmp_path / "memberships", tmp_path) == cores
+
+
+@needs_two_threads
+def test_idle_workers_end_and_the_callers_affinity_stays():
+    code = """
+    import time
+    cores, before = os.sched_getaffinity(0), len(os.listdir("/proc/self/task"))
+    expected = large().loss
+    for _ in range(600):
+        if len(os.listdir("/proc/self/task")) > before:
+            time.sleep(0.05)
+    print(threads_started(large) > 0, large().loss == expected, os.sched_getaffinity(0) == cores)
+    """
+    assert run(THREADS_STARTED + code) == ["True"] * 3

@@ -7,7 +7,11 @@ import numpy as np
 from mvr._engine.base cimport tuning, types
 from mvr._engine.driver.dispatch cimport ENGINE_BUILDS, load_engine, usable_builds
 from mvr._engine.driver.entry cimport Engine
-from mvr._engine.base.platform cimport platform_default_threads, platform_has_threads
+from mvr._engine.base.platform cimport (
+    platform_default_threads,
+    platform_has_threads,
+    platform_quota,
+)
 
 
 cdef extern from *:
@@ -50,6 +54,7 @@ ACCELERATORS = {
 }
 
 NOT_IDENTIFIED = tuning.NOT_IDENTIFIED
+MAX_WORKING_SET = tuning.MAX_WORKING_SET
 MAX_FACTORS = types.MAX_FACTORS
 MAX_PARAMETERS = types.MAX_PARAMETERS
 HAS_THREADS = bool(platform_has_threads())
@@ -81,6 +86,10 @@ def default_threads():
     return platform_default_threads()
 
 
+def cpu_quota(memberships, root):
+    return platform_quota(os.fsencode(memberships), os.fsencode(root))
+
+
 use_instruction_set(os.environ.get("MVR_ISA") or instruction_sets()[-1])
 
 include "_bindings/call.pxi"
@@ -89,3 +98,5 @@ include "_bindings/remote.pxi"
 include "_bindings/single.pxi"
 include "_bindings/batch.pxi"
 include "_bindings/absorbed.pxi"
+include "_bindings/sparse.pxi"
+include "_bindings/input.pxi"

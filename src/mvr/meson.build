@@ -5,6 +5,7 @@ if cc.get_argument_syntax() == 'msvc'
 endif
 
 openmp = dependency('openmp', language: 'c', required: get_option('openmp'))
+threads = openmp.found() ? dependency('threads') : []
 libm = cc.find_library('m', required: false)
 
 cython_args = [
@@ -31,7 +32,9 @@ endif
 
 engine = [
   static_library(
-    'platform', '_engine/base/platform.c', dependencies: openmp, gnu_symbol_visibility: 'hidden',
+    'platform', '_engine/base/platform.c', '_engine/base/threads.c',
+    dependencies: [openmp, threads],
+    gnu_symbol_visibility: 'hidden',
   ),
 ]
 # Cython runs once, and the C that it writes is compiled for each instruction set.
@@ -93,11 +96,12 @@ py.extension_module(
 if get_option('libmvr')
   library_dir = py.get_install_dir() / 'mvr/lib'
   exports = '-Wl,--version-script=' + meson.current_source_dir() / '_c_api/exports.map'
+  stay_loaded = cc.get_supported_link_arguments('-Wl,-z,nodelete')  # for its idle workers
   shared_library(
     'mvr',
     link_whole: c_api,
     link_with: engine,
-    link_args: drop_unused + (host_machine.system() == 'darwin' ? [] : [exports]),
+    link_args: drop_unused + stay_loaded + (host_machine.system() == 'darwin' ? [] : [exports]),
     dependencies: [openmp, libm],
     install: true,
     install_dir: library_dir,

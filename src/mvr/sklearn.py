@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import mvr
-from mvr._data.arrays import Argument, Floats
+from mvr._data.arrays import Argument, Floats, read
 from mvr._data.errors import listing, warn
 from mvr._data.extras import require
 from mvr._model.scales import ScaleLike
@@ -20,6 +20,8 @@ from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["MVRegressor"]
+
+_ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
 class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -67,6 +69,11 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.max_iter = max_iter
         self.threads = threads
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     def _find_scale_features(self) -> list[int] | None:
         if self.scale_features is None:
             return None
@@ -81,17 +88,16 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def _named(self, X: Floats, columns: list[int] | None) -> Any:
         chosen = slice(None) if columns is None else columns
+        values = read(X if columns is None else X[:, columns], "X", sparse=True).values
         names = getattr(self, "feature_names_in_", None)
         labels = None if names is None else tuple(names[chosen])
-        return Argument("", X[:, chosen], labels)
+        return Argument("", values, labels)
 
     def fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> MVRegressor:
         """`sample_weight` holds sampling weights."""
-        rows, y = validate_data(
-            self, X, y, dtype=[np.float64, np.float32], y_numeric=True, ensure_min_samples=3
-        )
+        rows, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=3, **_ACCEPTED)
         self._scale_columns = self._find_scale_features()
         if sample_weight is not None and not np.any(np.asarray(sample_weight)):
             raise ValueError("sample_weight is zero for every row; some weights must be positive")
@@ -120,7 +126,7 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def _read(self, X: ArrayLike) -> tuple[mvr.Fit, Floats, Any]:
         """The fit to predict with, and the rows of the mean and of the scale."""
         check_is_fitted(self)
-        rows = validate_data(self, X, dtype=[np.float64, np.float32], reset=False)
+        rows = validate_data(self, X, reset=False, **_ACCEPTED)
         return self._extrapolating(rows), rows, self._named(rows, self._scale_columns)
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
@@ -150,7 +156,7 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def _extrapolating(self, rows: Floats) -> mvr.Fit:
         """The fit, giving numbers where it would give NaN, as scikit-learn's scorers need."""
         spec, estimates = self.result_._parts
-        outside = np.flatnonzero(spec.x.outside_span(Argument("X", rows)).any(axis=1)).tolist()
+        outside = np.flatnonzero(spec.x.outside_span(self._named(rows, None)).any(axis=1)).tolist()
         if outside:
             warn(
                 f"rows {listing(outside)} of X are outside the span of the fit's rows, as for a "

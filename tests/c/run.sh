@@ -38,7 +38,7 @@ compile_engine baseline
 translate _c_api/library.pyx library.c
 compile library.c -DMVR_VERSION_STRING='"test"'
 wait
-$CC $CFLAGS "${flags[@]}" "$root/tests/c/test_api.c" "$source/_engine/base/platform.c" ./*.o -o test_api \
+$CC $CFLAGS "${flags[@]}" "$root/tests/c/test_api.c" "$source"/_engine/base/*.c ./*.o -o test_api \
     -Wl,--gc-sections,--wrap=malloc,--wrap=calloc,--wrap=realloc -pthread -lm
 for name in "${instruction_sets[@]}"; do
     MVR_ISA=$name ${RUNNER:-} ./test_api

@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from mvr._api.pipeline import in_memory, read_start, run, run_plain
-from mvr._data.arrays import as_plain_arrays
-from mvr._data.frames import is_dask
+from mvr._api.pipeline import in_memory, read_start, run, run_named, run_plain
+from mvr._data.arrays import as_plain_arrays, read_matrix, read_vector
+from mvr._data.frames import is_dask, is_pandas
 from mvr._data.labels import MOST_COLUMNS
 from mvr._data.lazy import collect_together
 from mvr._data.sample import read_sample
@@ -104,9 +104,11 @@ def fit(
         options.takes_rows_as_they_are
         and Z is weights is counts is absorb is start is None
         and not progress
-        and (arrays := as_plain_arrays(X, y))
     ):
-        return run_plain(*arrays, options)
+        if arrays := as_plain_arrays(X, y):
+            return run_plain(*arrays, options)
+        if is_pandas(X) and is_pandas(y):
+            return run_named(read_matrix(X, "X"), read_vector(y, "y"), options)
     given = {"X": X, "y": y, "Z": Z, "weights": weights, "counts": counts, "absorb": absorb}
     given = collect_together(given | options.cov._label_arguments())
     if any(map(is_dask, [*given.values(), *_listed(given.get("groups")), *_listed(absorb)])):

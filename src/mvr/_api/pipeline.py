@@ -6,10 +6,11 @@ from typing import Protocol, TypeVar
 
 from mvr import _core
 from mvr._backends.memory import InMemory
-from mvr._data.arrays import Argument, Floats, read_parameters
+from mvr._data.arrays import Argument, Floats, Values, check_aligned, read_parameters
 from mvr._data.errors import check_size
 from mvr._data.progress import Progress
 from mvr._data.sample import Sample
+from mvr._data.sparse import LEAST_COLUMNS, for_engine
 from mvr._model.options import Options
 from mvr._model.specification import Specification, specify, specify_plain
 from mvr._model.status import raise_for_status
@@ -49,14 +50,31 @@ def run(backend: Backend[Solved, Built], options: Options, progress: bool) -> Bu
     return backend.build(spec, solution, options, display)
 
 
-def run_plain(X: Floats, y: Floats, options: Options) -> Fit:
-    """The same steps for two float64 arrays, where at small sizes reading would cost the most."""
+def _solve_plain(X: Values, y: Values, options: Options) -> _core.Solution:
     rows, columns = X.shape
     check_size(rows, columns, columns)
-    solution = _core.fit(options.plan, (X, y, None, None, None), None, None, None, None)
+    arrays = (X, y, None, None, None)
+    if columns >= LEAST_COLUMNS:
+        arrays = for_engine(arrays)
+    return _core.fit(options.plan, arrays, None, None, None, None)
+
+
+def run_plain(X: Floats, y: Floats, options: Options) -> Fit:
+    """The same steps for X and y alone, where at small sizes reading would cost the most."""
+    solution = _solve_plain(X, y, options)
     if not solution.has_estimate:
         raise_for_status(solution, Sample(Argument("X", X), Argument("y", y), None))
-    return build_result(specify_plain(options, columns, solution.constants), solution)
+    return build_result(specify_plain(options, X.shape[1], solution.constants), solution)
+
+
+def run_named(x: Argument, y: Argument, options: Options) -> Fit:
+    """Likewise, with names."""
+    check_aligned(x, y)
+    solution = _solve_plain(x.values, y.values, options)
+    if not solution.has_estimate:
+        raise_for_status(solution, Sample(x, y, None))
+    spec = specify_plain(options, x.values.shape[1], solution.constants, x.columns, y.columns)
+    return build_result(spec, solution)
 
 
 def read_start(start: object) -> Floats | None:

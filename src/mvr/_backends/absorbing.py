@@ -66,7 +66,8 @@ class Absorbing:
     def _within(self, options: Options) -> Sample:
         """The engine's rows, less their unweighted effects."""
         sample, panel = self.sample, self.panel
-        x, y, z, weights, counts = map(panel.pick, sample.arrays)
+        dense = (a if a is None else np.asarray(a) for a in sample.arrays)
+        x, y, z, weights, counts = map(panel.pick, dense)
         counts = None if counts is None or (counts == 1).all() else counts
         self.within = within = demean(panel.factors, x, y, weights, counts, *self.limits)
         if not np.isfinite(within.effects).all():

@@ -8,6 +8,8 @@ from itertools import accumulate
 from operator import add
 from typing import Any
 
+import numpy as np
+
 from mvr import _core
 from mvr._backends import tasks
 from mvr._backends.partitions import Pieces, dask, delayed, may_zip, realign, zip_frames
@@ -58,6 +60,7 @@ class PartitionSource:
         self.starts: list[int] = []  # each partition's first row, and then the total
         self.missing: list[int] = []
         self.thinned: list[Any] = []  # stays on the workers
+        self.members: Any = None  # of the working set, which is solved here
         self.groupings: list[Grouping] = []  # without codes, and with sizes once they are known
 
     def _aligned(self, work: Callable[[], Any]) -> Any:
@@ -93,8 +96,9 @@ class PartitionSource:
         return [row for start, rows in pairs for row in (start + rows).tolist()]
 
     def __call__(
-        self, message: tasks.Message, stride: int, way: int | None
+        self, message: tasks.Message, stride: int, way: int | None, splits: bool
     ) -> tuple[Floats, list[int], int]:
+        """The sums, the marked rows, and the number of all rows."""
         if way is not None:
             return self._cluster_meat(message, way), [], self.starts[-1]
         if not self.starts:
@@ -103,8 +107,24 @@ class PartitionSource:
             task = delayed(partial(tasks.sweep_sample, self.job, message), name="mvr-pilot")
             reply = _total([task(sample) for sample in self.thinned]).compute()
         else:
-            reply = _total(self._map(tasks.sweep, message)).compute()
+            reply = _total(self._map(tasks.split if splits else tasks.sweep, message)).compute()
+            self.members = reply.members or self.members
         return reply.sums, self._positions(reply.marked), self.starts[-1]
+
+    def sweep_members(self, message: tasks.Message) -> Floats:
+        return tasks.sweep_sample(self.job, message, self.members).sums
+
+    def find_tails(self, index: tuple[Any, ...], count: int, small: float) -> tuple[float, ...]:
+        """The t beyond which about `count` rows lie, on either side; and the rows below small."""
+        task = delayed(partial(tasks.tails, index, count, small), name="mvr-tails")
+        ends, below = zip(*dask().compute(*map(task, self.thinned)), strict=True)
+        t, shares = np.hstack(ends)
+        order = np.argsort(t, kind="stable")
+        low, high = (
+            t[way][min(np.searchsorted(np.cumsum(shares[way]), count), len(t) // 2)]
+            for way in (order, order[::-1])
+        )
+        return low, high, sum(below)
 
     def _first_sweep(self, message: tasks.Message) -> Any:
         pairs = self._map(tasks.first_sweep, message)

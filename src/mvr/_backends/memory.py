@@ -9,6 +9,7 @@ from mvr._data.arrays import Floats
 from mvr._data.errors import check_size
 from mvr._data.progress import Progress
 from mvr._data.sample import Sample
+from mvr._data.sparse import for_engine
 from mvr._inference.resampling import resampled
 from mvr._model.options import Options
 from mvr._model.specification import Specification
@@ -31,7 +32,7 @@ class InMemory:
     def solve(self, options: Options, progress: Progress | None) -> _core.Solution:
         sample = self.sample
         solution = _core.fit(
-            options.plan, sample.arrays, self.start, sample.groupings, progress, None
+            options.plan, for_engine(sample.arrays), self.start, sample.groupings, progress, None
         )
         raise_for_status(solution, sample)
         return solution

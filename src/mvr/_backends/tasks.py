@@ -1,4 +1,4 @@
-"""What a Dask worker does with one partition. Only sums and positions go back."""
+"""What a Dask worker does with one partition. Sums and positions go back, and a few hard rows."""
 
 from __future__ import annotations
 
@@ -37,6 +37,7 @@ class Reply(NamedTuple):
     lengths: list[int]
     marked: list[NDArray[np.intp]]
     missing: list[NDArray[np.intp]]
+    members: Sample | None = None  # the marked rows, if they were asked for and are few enough
 
 
 def _open(job: Job, number: int, pieces: tuple[Any, ...]) -> Sample:
@@ -83,6 +84,25 @@ def sweep_sample(job: Job, message: Message, sample: Sample) -> Reply:
 
 def sweep(job: Job, message: Message, number: int, *pieces: Any) -> Reply:
     return sweep_sample(job, message, _open(job, number, pieces))
+
+
+def split(job: Job, message: Message, number: int, *pieces: Any) -> Reply:
+    """A sweep of the bulk, with the rows that it leaves to the working set."""
+    sample = _open(job, number, pieces)
+    reply = sweep_sample(job, message, sample)
+    rows = reply.marked[0][: _core.MAX_WORKING_SET + 1]  # with more, the solver does without
+    members = _from_arrays(*(None if a is None else a[rows] for a in sample.arrays))
+    return reply._replace(marked=[rows], members=members)
+
+
+def tails(index: tuple[Any, ...], count: int, small: float, sample: Sample) -> tuple[Floats, float]:
+    """A thinned sample's extreme t, with the rows they stand for; and the rows below small."""
+    constant, columns, centres, slopes = index
+    with np.errstate(all="ignore"):
+        t = constant + ((sample.z or sample.x).values[:, columns] - centres) @ slopes
+    shares, order = np.minimum(sample.copies, _THINNING), np.argsort(t)
+    ends = order if len(t) <= 2 * count else np.append(order[:count], order[-count:])
+    return np.array([t[ends], shares[ends]]), float(shares[t < small].sum())
 
 
 def _thin(sample: Sample) -> Sample:
@@ -135,6 +155,7 @@ def combine(*replies: Reply) -> Reply:
         [length for reply in replies for length in reply.lengths],
         [rows for reply in replies for rows in reply.marked],
         [rows for reply in replies for rows in reply.missing],
+        replies[0].members and merge(*filter(None, (reply.members for reply in replies))),
     )
 
 

@@ -41,7 +41,7 @@ cdef class Plan:
 
 
 cdef enum:
-    MAX_VIEWS = 40
+    MAX_VIEWS = 48
 
 
 cdef class Call:
@@ -58,6 +58,7 @@ cdef class Call:
     cdef object progress
     cdef object remote
     cdef Source source
+    cdef Source members  # of its working set
 
     def __dealloc__(self):
         PyMem_RawFree(self.memory)
@@ -77,6 +78,8 @@ cdef class Call:
         cdef int axis
         if source is None:
             return 0
+        if matrix and isinstance(source, tuple):
+            return self.read_sparse(array, source)
         view = self.borrow(source)
         axis = view.ndim - 1 - matrix
         array.data, array.single = <const char*>view.buf, view.itemsize == sizeof(float)
@@ -84,6 +87,16 @@ cdef class Call:
         self.data.rows, array.row_stride = view.shape[axis], view.strides[axis]
         array.column_stride = view.strides[axis + 1] if matrix else 0
         array.columns = view.shape[axis + 1] if matrix else 1
+        return 0
+
+    cdef int read_sparse(self, Array* array, source) except -1:
+        """From a sparse.Compressed."""
+        array.data = <const char*>self.borrow(source.values).buf
+        array.starts = <const int64_t*>self.borrow(source.starts).buf
+        array.indices = <const int*>self.borrow(source.indices).buf
+        array.full = <const unsigned char*>self.borrow(source.full).buf
+        array.row_stride, array.few_entries = 1, source.few_entries
+        self.data.rows, array.columns = source.shape
         return 0
 
     cdef int group(self, groupings) except -1:

@@ -116,7 +116,8 @@ cdef Status sweep_remotely(void* context, const Request* request, Sums* sums) no
         return types.INTERRUPTED
     try:
         reply, marked, call.source.rows = call.remote(
-            write_message(request[0]), request.stride, request.way if request.by_group else None
+            write_message(request[0]), request.stride, request.way if request.by_group else None,
+            request.selection == types.BULK_ROWS and request.sink != NULL,
         )
         read_reply(sums, request, reply)
         for row in marked if request.sink != NULL else ():
@@ -127,16 +128,58 @@ cdef Status sweep_remotely(void* context, const Request* request, Sums* sums) no
     return types.OK
 
 
-cdef int attach_remote(Call call, remote) except -1:
-    """Take the sums from remote(message, stride, grouping) -> (reply, marked rows, row count).
+cdef Status sweep_members(void* context, const Request* request, Sums* sums) noexcept with gil:
+    cdef Call call = <Call>context
+    try:
+        if not call.stopped:
+            read_reply(sums, request, call.remote.sweep_members(write_message(request[0])))
+    except BaseException as error:
+        call.stop(error)
+    return types.INTERRUPTED if call.stopped else types.OK
 
-    The call's own rows then only set the columns' centres.
-    """
+
+cdef Source* fetched_members(void* context, const int64_t* rows, int count) noexcept nogil:
+    """They came back with the sweep that marked them."""
+    (<Call>context).members.rows = count
+    return &(<Call>context).members
+
+
+cdef tuple scale_index(const Request* request):
+    """t is constant + (z[:, columns] - centres) @ slopes."""
+    cdef const Side* side = &request.design.z
+    cdef int j, m = side.width
+    cdef const double* gamma = request.theta + request.design.x.width
+    weights = np.array([gamma[j] for j in range(m)])
+    if side.mixed:
+        mix = np.array(<double[:side.count, :side.count]>side.mix)
+        weights = weights @ np.tril(mix[:m, :m])
+    columns = np.array([side.source[j] for j in range(m)])
+    centres, factors = np.array([(side.centre[j], side.factor[j]) for j in range(m)]).T
+    given = columns >= 0
+    return weights[~given].sum(), columns[given], centres[given], (weights * factors)[given]
+
+
+cdef Status find_remote_tails(
+    void* context, Request* request, int count, double* below
+) noexcept with gil:
+    cdef Call call = <Call>context
+    try:
+        if not call.stopped:
+            found = call.remote.find_tails(scale_index(request), count, request.low)
+            request.low, request.high, below[0] = found
+    except BaseException as error:
+        call.stop(error)
+    return types.INTERRUPTED if call.stopped else types.OK
+
+
+cdef int attach_remote(Call call, remote) except -1:
+    """Take the sums from a dask.PartitionSource. The call's own rows only set the centres."""
     call.remote = remote
     call.source = Source(
-        context=<void*>call, rows=MAX_PARAMETERS, samples=True, sweep=sweep_remotely, locate=NULL,
-        find_tails=NULL, subset=NULL,
+        context=<void*>call, rows=MAX_PARAMETERS, samples=True, distant=True, sweep=sweep_remotely,
+        locate=NULL, find_tails=find_remote_tails, subset=fetched_members,
     )
+    call.members.context, call.members.sweep = <void*>call, sweep_members
     call.options.source = &call.source
     return 0
 

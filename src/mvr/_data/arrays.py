@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 
 from mvr._data.errors import brief
 from mvr._data.frames import is_frame, read_frame, refuse_dask
+from mvr._data.sparse import SparseRows, is_sparse, read_sparse
 from mvr._data.text import CONVERT, numbers_as_text
 
 Floats: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 Values: TypeAlias = NDArray[np.floating[Any]]
 
-_FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
+FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
 _REFUSED_KINDS = {
     "U": "text; encode it as dummies, as mvr.fit_formula does",
     "S": "text; encode it as dummies, as mvr.fit_formula does",
@@ -37,7 +38,7 @@ class Argument:
     """An array argument as float32 or float64, with NaN wherever a value is missing."""
 
     name: str
-    values: Values
+    values: Values  # or SparseRows, which answers as an array does
     columns: tuple[str, ...] | None = None
     row_labels: Any = None  # a pandas index
 
@@ -47,29 +48,35 @@ class Argument:
 
 def as_plain_arrays(X: object, y: object) -> tuple[Floats, Floats] | None:
     """X and y, if they are a float64 matrix and vector of one length, and so need no reading."""
-    if type(X) is np.ndarray and type(y) is np.ndarray and X.dtype is y.dtype is _FLOAT64:
+    if type(X) is np.ndarray and type(y) is np.ndarray and X.dtype is y.dtype is FLOAT64:
         return (X, y) if X.ndim == 2 and y.ndim == 1 and len(X) == len(y) else None
     return None
 
 
-def read(value: object, name: str) -> Argument:
-    if type(value) is np.ndarray and (value.dtype is _FLOAT64 or value.dtype is _FLOAT32):
+def read(value: object, name: str, sparse: bool = False) -> Argument:
+    if type(value) is np.ndarray and (value.dtype is FLOAT64 or value.dtype is _FLOAT32):
         return Argument(name, value)
     if value is None:
         raise TypeError(f"{name} is None; pass an array of numbers")
     if isinstance(value, Argument):
         return replace(value, name=name)
-    refuse_dask(value, name)
-    sparse = sys.modules.get("scipy.sparse")
-    if sparse is not None and sparse.issparse(value):
-        raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray()")
     if is_frame(value):
         table = read_frame(value, name)
         return Argument(name, to_floats(table.values, name), table.columns, table.index)
+    refuse_dask(value, name)
+    if is_sparse(value):
+        if sparse:
+            return Argument(name, read_sparse(value, name))
+        raise TypeError(
+            f"{name} is a sparse matrix; pass {name}.toarray(). Only X and Z can be sparse, in "
+            "mvr.fit and in a fit's methods"
+        )
     return Argument(name, to_floats(value, name))
 
 
 def to_floats(value: object, name: str) -> Values:
+    if type(value) is np.ndarray and value.dtype is FLOAT64:
+        return value
     if isinstance(value, np.ndarray) and hasattr(value, "mask"):
         hidden = np.ma.getmaskarray(value)
         return np.where(hidden, np.nan, to_floats(np.ma.filled(value, 0), name))
@@ -121,8 +128,8 @@ def _objects_to_floats(array: NDArray[Any], name: str) -> Floats:
     return np.where(missing, np.nan, array).astype(np.float64)
 
 
-def read_matrix(value: object, name: str) -> Argument:
-    return as_matrix(read(value, name))
+def read_matrix(value: object, name: str, sparse: bool = False) -> Argument:
+    return as_matrix(read(value, name, sparse))
 
 
 def as_matrix(argument: Argument) -> Argument:
@@ -183,15 +190,17 @@ def place(position: tuple[int, ...], columns: tuple[str, ...] | None) -> str:
     return f"row {position[-2]}, column {repr(columns[position[-1]]) if columns else position[-1]}"
 
 
-def _pieces(values: Values) -> Iterator[slice]:
+def pieces(values: Values) -> Iterator[slice]:
     """Slices of the first axis, so that a scan of a huge array needs little memory."""
     step = max(1, _SCAN_CELLS // max(1, values[:1].size))
     return (slice(first, first + step) for first in range(0, len(values), step))
 
 
 def rows_with_nan(matrix: Values) -> NDArray[np.bool_]:
+    if isinstance(matrix, SparseRows):
+        return np.asarray(np.isnan(abs(matrix).sum(axis=1)))
     found = np.empty(matrix.shape[:-1], dtype=bool)
-    for piece in _pieces(matrix):
+    for piece in pieces(matrix):
         found[piece] = np.isnan(matrix[piece]).any(axis=-1)
     return found
 
@@ -206,14 +215,16 @@ def check_finite(
     """Refuse the first NaN or infinity, of the rows `among` if given."""
     for argument in filter(None, arguments):
         values = argument.values
-        for piece in _pieces(values):
+        if isinstance(values, SparseRows) and np.isfinite(values.matrix.data).all():
+            continue
+        for piece in pieces(values):
             bad = np.isinf(values[piece]) if allow_nan else ~np.isfinite(values[piece])
             if among is not None:
                 bad[~among[piece]] = False
             if not bad.any():
                 continue
             row, *column = np.argwhere(bad)[0].tolist()
-            is_nan = np.isnan(values[piece][row, *column])
+            is_nan = np.isnan(np.asarray(values[piece])[row, *column])
             position = place((first_row + piece.start + row, *column), argument.columns)
             raise ValueError(
                 f"{argument.name} has {'a missing value (NaN)' if is_nan else 'an infinite value'} "

@@ -89,9 +89,26 @@ def _not_numeric(name: str, label: object, dtype: object, is_time: bool, values:
     )
 
 
+def _column_types(frame: Any) -> list[Any]:
+    """DataFrame.dtypes builds a series, which takes as long as a small fit."""
+    try:
+        return list(frame._mgr.get_dtypes())
+    except AttributeError:
+        return list(frame.dtypes)
+
+
+def _is_arrow_text(value: Any) -> bool:
+    return getattr(value.dtype, "storage", None) == "pyarrow" and value.dtype.type is str
+
+
+def _listed(index: Any) -> list[Any]:
+    found = index.array.__arrow_array__().to_pylist() if _is_arrow_text(index) else None
+    return list(index.tolist() if found is None or None in found else found)
+
+
 def _read_pandas(value: Any, name: str) -> Table:
-    dtypes = list(value.dtypes) if value.ndim == 2 else [value.dtype]
-    labels = list(value.columns) if value.ndim == 2 else [value.name]
+    dtypes = _column_types(value) if value.ndim == 2 else [value.dtype]
+    labels = _listed(value.columns) if value.ndim == 2 else [value.name]
     for j, (label, dtype) in enumerate(zip(labels, dtypes, strict=True)):
         if dtype.kind in "biufc":
             continue
@@ -103,7 +120,9 @@ def _read_pandas(value: Any, name: str) -> Table:
         ):
             raise _not_numeric(name, label, dtype, "date" in content or "time" in content, column)
     if len(set(dtypes)) == 1 and isinstance(dtypes[0], np.dtype):
-        values = value.to_numpy()
+        values = value.values
+    elif all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
+        values = value.to_numpy(np.float64)
     elif all(dtype.kind in "biuf" for dtype in dtypes):
         values = value.to_numpy(np.float64, na_value=np.nan)
     else:
@@ -136,7 +155,7 @@ def column_labels(value: Any) -> list[str] | None:
     if is_pandas(value):
         if value.ndim == 1 and (value.index.dtype.kind in "biufmM" or len(value) > 10_000):
             return None
-        return [str(label) for label in value.axes[-1]]
+        return [str(label) for label in _listed(value.axes[-1])]
     return getattr(as_narwhals(value), "columns", None) if is_frame(value) else None
 
 
@@ -163,6 +182,8 @@ def select_columns(value: Any, present: list[str], wanted: tuple[str, ...], name
             raise no_such_column(name, label, present, in_formula=False)
     if not is_pandas(value):
         return as_narwhals(value)[list(wanted)].to_native()
+    if value.ndim == 2 and tuple(present) == wanted:
+        return value
     frame = value if value.ndim == 2 else value.to_frame().T.infer_objects()
     return frame.iloc[:, [positions[label] for label in wanted]]
 
@@ -189,10 +210,15 @@ class LabelValues(NamedTuple):
     row_labels: Any = None  # a pandas index
     categories: NDArray[Any] | None = None  # if the values are positions among these
     ordered: bool = False  # their order was declared
+    first_seen: bool = False  # or is merely that of the rows
 
 
 def _pandas_labels(value: Any) -> LabelValues:
-    index, missing = getattr(value, "index", None), np.asarray(value.isna())
+    index = getattr(value, "index", None)
+    if _is_arrow_text(value):
+        codes, distinct = value.factorize()  # without making a Python string for each row
+        return LabelValues(codes, codes < 0, index, distinct.to_numpy(object), first_seen=True)
+    missing = np.asarray(value.isna()) if value.dtype != object else None
     if str(value.dtype) == "category":
         codes = value.array if hasattr(value, "array") else value
         categories = codes.categories

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mvr import _core
 from mvr._data.frames import (
     LabelValues,
     as_narwhals,
@@ -33,6 +34,7 @@ class RowLabels:
     ordered: bool = False  # their order was declared
     title: str | None = None  # the column's own name
     sources: tuple[str, ...] = ()  # the columns of a frame that it came from
+    first_seen: bool = False  # the categories are in the order of the rows, which means nothing
     is_numbered: bool = False  # by number_groups, which has then had its say
 
 
@@ -64,12 +66,19 @@ def read_labels(value: Any, name: str) -> RowLabels:
     if values.ndim != 1 and values.shape[1:] != (1,):
         raise ValueError(f"{name} has shape {values.shape}; it needs one label for each row")
     values = values.reshape(-1)
-    if values.dtype.kind == "O":
-        absent = np.fromiter(map(_is_missing, values), dtype=bool, count=len(values))
+    if values.dtype.kind in "OUT":
+        try:
+            codes, distinct = _core.number_objects(values.tolist())
+        except TypeError as error:
+            raise TypeError(f"{name} must hold hashable values: {error}") from error
+        gaps = [type(label) is not str and _is_missing(label) for label in distinct.tolist()]
+        absent = np.array(gaps)[codes] if any(gaps) else np.zeros(len(codes), dtype=bool)
+        values, found = codes, found._replace(categories=distinct, first_seen=True)
     else:
         absent = values != values
     absent = absent if missing is None else absent | missing.ravel()
-    return RowLabels(name, values, absent, found.row_labels, found.categories, found.ordered)
+    labels = RowLabels(name, values, absent, found.row_labels, found.categories, found.ordered)
+    return replace(labels, first_seen=found.first_seen)
 
 
 def column_names(value: object) -> tuple[str, ...]:
@@ -124,6 +133,8 @@ def _number(
     """Each value's position among the distinct ones, and those."""
     if values.dtype.kind in "iu" and 0 <= values.min() <= values.max() < 4 * len(values):
         used = np.bincount(values.astype(np.intp, copy=False)) > 0
+        if used.all():
+            return values.astype(np.int64), np.arange(len(used))
         return (np.cumsum(used, dtype=np.int64) - 1)[values], np.flatnonzero(used)
     if values.dtype.kind != "O":
         distinct, codes = np.unique(values, return_inverse=True)
@@ -149,10 +160,14 @@ def number_labels(
             f"{labels.name} has a missing value at row {row}; replace it, or pass missing='drop'"
         )
     codes, levels = _number(labels.values[chosen], ordered, labels.name)
+    levels = levels if labels.categories is None else labels.categories[levels]
+    if ordered and labels.first_seen:
+        ranks, levels = _number(levels, True, labels.name)
+        codes = ranks[codes]
     if present is not None:
         codes, used = np.zeros(len(present), np.int64), codes
         codes[present] = used
-    return codes, levels if labels.categories is None else labels.categories[levels]
+    return codes, levels
 
 
 def combine_labels(columns: Sequence[RowLabels]) -> RowLabels:

@@ -159,9 +159,9 @@ def read_sample(given: Mapping[str, Any]) -> Sample:
     """From the arguments of `fit`, by their names. An optional one may be None or absent."""
     z, weights, counts, absorb = map(given.get, ("Z", "weights", "counts", "absorb"))
     return Sample(
-        read_matrix(given["X"], "X"),
+        read_matrix(given["X"], "X", sparse=True),
         read_vector(given["y"], "y"),
-        None if z is None else read_matrix(z, "Z"),
+        None if z is None else read_matrix(z, "Z", sparse=True),
         None if weights is None else read_vector(weights, "weights"),
         None if counts is None else read_vector(counts, "counts"),
         labels_among(given),

@@ -9,6 +9,7 @@ import numpy as np
 from mvr import _core
 from mvr._data.arrays import Floats, Mask
 from mvr._data.errors import ModelWarning, listing, warn
+from mvr._data.sparse import for_engine
 from mvr._inference.prediction import raw_std, residuals
 from mvr._inference.rows import Rows
 from mvr._model.estimates import AnyEstimates
@@ -29,7 +30,7 @@ def _working_scores(
 ) -> Floats:
     scores = _core.scores(
         _core.Plan(resolve_scale(spec.scale)[1]),
-        (rows.x.values, rows.y.values, rows.z.values, weights, None, added),
+        for_engine((rows.x.values, rows.y.values, rows.z.values, weights, None, added)),
         (spec.x.added_constant, spec.z.added_constant),
         params,
     )

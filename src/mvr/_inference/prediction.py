@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from mvr import _core
-from mvr._data.arrays import Argument, Floats, Mask, read, read_parameters
+from mvr._data.arrays import FLOAT64, Argument, Floats, Mask, pieces, read, read_parameters
 from mvr._data.errors import BoundaryWarning, brief, listing, warn
 from mvr._inference.distributions import quantile
 from mvr._inference.rows import Rows
@@ -21,6 +21,7 @@ from mvr._model.scales import resolve_scale
 from mvr._model.specification import Specification
 
 _VANISHED = 1e-6  # as a share of the OLS loss
+_SMALL = 1 << 16  # values
 _FAR_OUTSIDE = 10  # times the range of the fit's own scales
 
 
@@ -45,6 +46,20 @@ def _absorbed_effects(spec: Specification, rows: Rows) -> Floats:
 def mean(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
     linear = spec.x.combine(rows.x, estimates.params[: spec.x.size])
     return linear + _absorbed_effects(spec, rows) if rows.absorb else linear
+
+
+def plain_mean(spec: Specification, estimates: AnyEstimates, X: object) -> Floats | None:
+    """The same for a small matrix that needs no reading, which would cost the most; else None."""
+    side = spec.x
+    if type(X) is not np.ndarray or X.dtype is not FLOAT64 or X.shape[1:] != (side.inputs,):
+        return None
+    if side.dropped or spec.absorbed or X.size > _SMALL or not _core.all_finite(X):
+        return None
+    params, first = estimates.params, side.added_constant
+    linear: Floats = X @ params[first : first + side.inputs]
+    if first:
+        linear += params[0]
+    return linear
 
 
 def raw_std(spec: Specification, z: Argument, gamma: Floats) -> Floats:
@@ -122,16 +137,17 @@ def mean_std(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats
     spec.require_covariance()
     k, x = spec.x.size, rows.x
     if spec.absorbed:
-        x = replace(x, values=x.values - spec.absorbed.centre[spec.x.kept])
+        x = replace(x, values=np.asarray(x.values) - spec.absorbed.centre[spec.x.kept])
     unit = estimates.ols_loss
-    working = spec.x.combine(x, estimates.basis[:k, :k]) / unit
-    variance = np.einsum("ij,ij->i", working @ estimates.working_cov[:k, :k], working)
+    variance, unknown = np.empty(len(x.values)), np.empty(len(x.values), dtype=bool)
+    for piece in pieces(x.values):
+        working = spec.x.combine(replace(x, values=x.values[piece]), estimates.basis[:k, :k]) / unit
+        variance[piece] = np.einsum("ij,ij->i", working @ estimates.working_cov[:k, :k], working)
+        along = working @ estimates.unidentified[:, :k].T
+        unknown[piece] = np.any(np.abs(along) > _core.NOT_IDENTIFIED, axis=1)
     if spec.absorbed:
         inflation = spec.absorbed.scale_factor(estimates.nobs) ** 2
         variance += inflation * _sum_over_factors(spec, rows, "variances")
-    unknown = np.any(
-        np.abs(working @ estimates.unidentified[:, :k].T) > _core.NOT_IDENTIFIED, axis=1
-    )
     if unknown.any():
         warn(
             f"the mean at rows {listing(np.flatnonzero(unknown).tolist())} rests on a coefficient "

@@ -11,6 +11,7 @@ from mvr import _core
 from mvr._data.arrays import Floats, Mask
 from mvr._data.progress import Progress
 from mvr._data.sample import Sample
+from mvr._data.sparse import for_engine
 from mvr._model.estimates import AnyEstimates, Estimates, frozen, with_covariance_of
 from mvr._model.options import Options
 
@@ -42,11 +43,11 @@ def resampled(
 ) -> tuple[Estimates, int]:
     """The estimates with the covariance of the refits, and how many of those failed."""
     resamples, rows = options.cov._resample(sample), len(sample.y.values)
-    fits = [(options.refit_plan(), sample.arrays, solution)]
+    fits = [(options.refit_plan(), for_engine(sample.arrays), solution)]
     if options.compare:
         # OLS on the same resamples is the fit with a constant scale.
         plan = replace(options, scale="linear", efficient=False, shrink=False).refit_plan()
-        arrays = (*sample.arrays[:2], np.ones((rows, 1)), *sample.arrays[3:])
+        arrays = for_engine((*sample.arrays[:2], np.ones((rows, 1)), *sample.arrays[3:]))
         fits.append((plan, arrays, _core.fit(plan, arrays, None, None, None, None)))
     step, found = max(_core.default_threads(), _BATCH_CELLS // rows), []
     for first in range(0, resamples.total, step):

@@ -16,6 +16,7 @@ from mvr._data.frames import column_labels, to_pandas
 from mvr._data.labels import RowLabels, column_names, read_label_columns
 from mvr._data.lazy import collect_together
 from mvr._data.sample import check_weights
+from mvr._data.sparse import SparseRows, is_sparse
 from mvr._model.regressors import Regressors
 from mvr._model.specification import Specification
 
@@ -51,6 +52,8 @@ class Rows:
             "empty cell of an interaction. The data cannot predict them, so they give NaN",
             RuntimeWarning,
         )
+        if isinstance(rows.values, SparseRows):
+            return replace(rows, values=rows.values.with_nan(outside))
         return replace(rows, values=np.where(outside[:, None], np.nan, rows.values))
 
     def _check(self, argument: Argument) -> Argument:
@@ -140,7 +143,7 @@ class Rows:
     def skip(self, rows: Any) -> None:
         """In a formula's frame, these rows may have a level that the fit never saw."""
         X = self.given["X"]
-        if self.spec.x.encoder is None or isinstance(X, np.ndarray):
+        if self.spec.x.encoder is None or isinstance(X, np.ndarray) or is_sparse(X):
             return
         skipped = np.isin(np.arange(len(as_frame(X, "X"))), rows)
         if skipped.any():

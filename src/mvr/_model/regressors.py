@@ -9,6 +9,7 @@ import numpy as np
 
 from mvr._data.arrays import Argument, Floats, Mask, as_matrix, read
 from mvr._data.frames import column_labels, is_pandas, select_columns
+from mvr._data.sparse import is_sparse
 
 if TYPE_CHECKING:
     from mvr._data.formula.encoder import Encoder
@@ -70,14 +71,15 @@ class Regressors(NamedTuple):
 
     def read(self, value: object, name: str, skipped: Mask | None = None) -> Argument:
         """New rows, with the input columns in the fitted order. Dropped ones may be absent."""
-        if self.encoder is not None and not isinstance(value, np.ndarray):
+        if self.encoder is not None and not (isinstance(value, np.ndarray) or is_sparse(value)):
             return self.encoder.encode(value, name, skipped)
         if (named := self._by_name(value, name)) is not None:
             return named
-        argument = read(value, name)
+        argument = read(value, name, sparse=True)
         if argument.values.ndim < 2 and self.inputs > 1:
             argument = Argument(name, argument.values.reshape(1, -1))  # a value for each column
-        argument = as_matrix(replace(argument, values=np.atleast_1d(argument.values)))
+        if argument.values.ndim != 2:
+            argument = as_matrix(replace(argument, values=np.atleast_1d(argument.values)))
         if argument.values.shape[1] != self.inputs:
             raise ValueError(
                 f"{name} has {argument.values.shape[1]} columns and the fit had {self.inputs}; "

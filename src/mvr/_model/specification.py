@@ -76,7 +76,14 @@ def specify(options: Options, sample: Sample, constants: tuple[bool, ...]) -> Sp
 
 
 @lru_cache(maxsize=64)
-def specify_plain(options: Options, columns: int, constants: tuple[bool, ...]) -> Specification:
-    """For X and y alone, with no names."""
+def specify_plain(
+    options: Options,
+    columns: int,
+    constants: tuple[bool, ...],
+    x_names: tuple[str, ...] | None = None,
+    y_names: tuple[str, ...] | None = None,
+) -> Specification:
+    """For X and y alone."""
     empty = np.empty((0, columns))
-    return specify(options, Sample(Argument("X", empty), Argument("y", empty), None), constants)
+    x, y = Argument("X", empty, x_names), Argument("y", empty, y_names)
+    return specify(options, Sample(x, y, None), constants)

@@ -155,6 +155,11 @@ class Fit(Tabulated):
 
         Pass the columns as they were passed to the fit.
         """
+        if (
+            absorb is None
+            and (mean := prediction.plain_mean(self._spec, self._estimates, X)) is not None
+        ):
+            return mean
         if is_dask(X) and absorb is None:
             return prediction.predict_lazily(self.predict, X, "mean")
         return prediction.mean(*self._parts, Rows(self._spec, X=X, absorb=absorb))

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import product
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ from mvr._data.formula.columns import as_frame, import_pandas, typed_columns
 from mvr._data.formula.evaluation import Categories, Evaluator, Learnt, Values, checksum
 from mvr._data.formula.parsing import Expression, import_formulaic, read_expression
 from mvr._data.frames import is_pandas, to_pandas
+from mvr._data.sparse import SparseRows, has_few_entries
+
+_WIDE = 48  # columns, from which building them sparse repays importing SciPy
 
 
 class Factor(NamedTuple):
@@ -100,6 +104,25 @@ def _factor_columns(values: Any, reduced: bool) -> list[Any]:
     return [column for key, column in values.columns.items() if key != dropped]
 
 
+def _is_one_hot(values: Any) -> bool:
+    return isinstance(values, Coded) and values.values.contrasts is None
+
+
+def _entry_count(values: Any, reduced: bool) -> int:
+    if isinstance(values, Coded):
+        return 1 if _is_one_hot(values) else len(values.levels)
+    return len(_factor_columns(values, reduced))
+
+
+def _factor_entries(values: Any, reduced: bool) -> tuple[list[tuple[Any, Any]], int]:
+    """As Encoder._entries, and the number of columns."""
+    if not _is_one_hot(values):
+        columns = _factor_columns(values, reduced)
+        return list(enumerate(columns)), len(columns)
+    ones = np.where(values.codes < 0, np.nan, values.codes >= reduced)
+    return [(np.maximum(values.codes - reduced, 0), ones)], len(values.levels) - reduced
+
+
 @dataclass(frozen=True)
 class Encoder:
     variables: dict[str, str]  # the frame's columns that it reads, with their kinds
@@ -123,9 +146,45 @@ class Encoder:
                 column = reduce(np.multiply, chosen) if chosen else 1.0
                 yield column if multiplier == 1 else multiplier * column
 
+    def _entries(self, factors: Mapping[str, Any]) -> Iterator[tuple[Any, Any]]:
+        """The column and the value of one entry in each row, for as many as a row can have."""
+        first = 0
+        for multiplier, used in self.products:
+            found: list[tuple[Any, Any]] = [(first, multiplier)]
+            stride = 1
+            for text, cut in used:
+                own, width = _factor_entries(factors[text], cut)
+                found = [(at + stride * j, so_far * v) for j, v in own for at, so_far in found]
+                stride *= width
+            yield from found if stride else ()
+            first += stride
+
+    def _build_sparse(self, factors: Mapping[str, Any], rows: Mask, others: float) -> Any:
+        from scipy import sparse
+
+        with np.errstate(all="ignore"):
+            entries = list(self._entries(factors))
+        columns, values = (np.zeros((len(rows), len(entries)), kind) for kind in (np.intc, float))
+        places = slice(None) if rows.all() else rows
+        for j, (column, value) in enumerate(entries):
+            columns[places, j], values[places, j] = column, value
+        kept = values != 0
+        starts = np.append(0, np.cumsum(kept.sum(axis=1)))
+        shape = len(rows), len(self.names)
+        matrix = SparseRows(sparse.csr_array((values[kept], columns[kept], starts), shape))
+        # NaN must outlast the dropping of any column.
+        missing = np.isnan(values).any(axis=1) | (~rows & np.isnan(others))
+        return matrix.with_nan(missing) if missing.any() else matrix
+
     def build(self, factors: Mapping[str, Any], rows: Mask, others: Any, name: str) -> Argument:
         """The columns, from the factors' values on these rows. The rest get `others`."""
         names = {label: j for j, label in enumerate(dict.fromkeys(self.names))}
+        if len(names) == len(self.names) >= _WIDE:
+            entries = sum(
+                prod(_entry_count(factors[t], cut) for t, cut in used) for _, used in self.products
+            )
+            if has_few_entries(entries, len(names)):
+                return Argument(name, self._build_sparse(factors, rows, others), self.names)
         values: Floats = np.empty((len(rows), len(names)), order="F")
         places = slice(None) if rows.all() else rows
         values[~rows] = others

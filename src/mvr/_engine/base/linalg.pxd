@@ -5,7 +5,7 @@ from libc.math cimport fabs, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
-from mvr._engine.base.simd cimport LANES, load, splat, store, total, vec
+from mvr._engine.base.simd cimport LANES, add_totals, load, splat, store, total, vec
 from mvr._engine.base.tuning cimport NEGATIVE_PIVOT, PIVOT_NOISE
 from mvr._engine.base.types cimport Monitor, interrupted
 
@@ -51,7 +51,7 @@ cdef inline double dot(const double* a, const double* b, int count) noexcept nog
     cdef vec odd = splat(0.0)
     cdef double result = 0
     cdef int i = 0
-    if count >= 4 * LANES:
+    if count >= 2 * LANES:
         while i + 2 * LANES <= count:
             even = even + load(a + i) * load(b + i)
             odd = odd + load(a + i + LANES) * load(b + i + LANES)
@@ -109,12 +109,43 @@ cdef inline void multiply_small(
         store(out + i * columns + last, right)
 
 
+cdef inline void multiply_tile(
+    double* out, const double* a, const double* b, int inner, int columns, int depth
+) noexcept nogil:
+    """Four rows of out += four rows of a @ up to four of b, with one pass over each."""
+    cdef double factors[4][4]
+    cdef const double* right[4]
+    cdef vec x[4]
+    cdef vec sums
+    cdef bint needed = False
+    cdef int whole = columns // LANES * LANES, h, k, j
+    for k in range(4):
+        right[k] = b + min(k, depth - 1) * columns
+        for h in range(4):
+            factors[h][k] = a[h * inner + k] if k < depth else 0
+            needed |= factors[h][k] != 0
+    if not needed:
+        return
+    for j from 0 <= j < whole by LANES:
+        for k in range(4):
+            x[k] = load(right[k] + j)
+        for h in range(4):
+            sums = load(out + h * columns + j)
+            for k in range(4):
+                sums = sums + factors[h][k] * x[k]
+            store(out + h * columns + j, sums)
+    for j in range(whole, columns):
+        for h in range(4):
+            for k in range(4):
+                out[h * columns + j] += factors[h][k] * right[k][j]
+
+
 cdef inline void multiply(
     double* out, const double* a, const double* b, int rows, int inner, int columns,
     const Monitor* monitor,
 ) noexcept nogil:
     """out = a @ b. Zeros of a cost nothing, which suits triangular and nearly diagonal ones."""
-    cdef int first, i, k
+    cdef int first, last, tiled, i, k
     if LANES <= columns <= 2 * LANES:
         multiply_small(out, a, b, rows, inner, columns)
         return
@@ -122,8 +153,16 @@ cdef inline void multiply(
     for first from 0 <= first < rows by BAND:
         if first > 0 and interrupted(monitor):
             return
+        last = min(first + <int>BAND, rows)
+        tiled = first + (last - first) // 4 * 4 if columns > 4 * LANES else first
+        for k from 0 <= k < inner by 4:
+            for i from first <= i < tiled by 4:
+                multiply_tile(
+                    out + i * columns, a + i * inner + k, b + k * columns, inner, columns,
+                    min(inner - k, 4),
+                )
         for k in range(inner):
-            for i in range(first, min(first + <int>BAND, rows)):
+            for i in range(tiled, last):
                 if a[i * inner + k] != 0:
                     add_multiple(out + i * columns, a[i * inner + k], b + k * columns, columns)
 
@@ -143,6 +182,24 @@ cdef inline void congruence(
 cdef struct Pivots:
     int negative  # the row at which the factorisation stopped, or -1
     int floored  # pivots that were lost in rounding
+
+
+cdef inline void eliminate_four(double* rows, int n, const double* above, int j) noexcept nogil:
+    """Entry j of four rows of a Cholesky factor. One at a time, each sum would wait for itself."""
+    cdef vec sums[4]
+    cdef double found[4]
+    cdef int whole = j // LANES * LANES, i, h
+    for h in range(4):
+        sums[h], found[h] = splat(0.0), 0
+    for i from 0 <= i < whole by LANES:
+        for h in range(4):
+            sums[h] = sums[h] + load(rows + h * n + i) * load(above + i)
+    add_totals(found, 4, sums)
+    for i in range(whole, j):
+        for h in range(4):
+            found[h] += rows[h * n + i] * above[i]
+    for h in range(4):
+        rows[h * n + j] = (rows[h * n + j] - found[h]) * above[j]
 
 
 cdef inline Pivots cholesky(
@@ -173,15 +230,24 @@ cdef inline Pivots cholesky(
                     pivots.floored += 1
                     pivot = max(fabs(pivot), noise)
                 row[j] = 1 / sqrt(pivot)
-            for i in range(max(first, j + 1), last):
+            i = max(first, j + 1)
+            while i + 4 <= last:
+                eliminate_four(a + i * n, n, row, j)
+                i += 4
+            for i in range(i, last):
                 a[i * n + j] = (a[i * n + j] - dot(a + i * n, row, j)) * row[j]
     return pivots
 
 
-cdef inline void solve_lower(const double* factor, int n, double* x) noexcept nogil:
+cdef inline void solve_leading(const double* factor, int n, int size, double* x) noexcept nogil:
+    """Solve with the factor's leading `size` rows."""
     cdef int i
-    for i in range(n):
+    for i in range(size):
         x[i] = (x[i] - dot(factor + i * n, x, i)) * factor[i * n + i]
+
+
+cdef inline void solve_lower(const double* factor, int n, double* x) noexcept nogil:
+    solve_leading(factor, n, n, x)
 
 
 cdef inline void solve_upper(const double* factor, int n, int size, double* x) noexcept nogil:

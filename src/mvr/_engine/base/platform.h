@@ -12,6 +12,9 @@ void platform_parallel_for(int64_t count, int threads, platform_task task, void 
 /* The threads to use when the caller names no number: 1 in a build without OpenMP. */
 int platform_default_threads(void);
 
+/* The cores that a container's quota allows, from a process's list of cgroups and their folder. */
+int platform_quota(const char *memberships, const char *root);
+
 int platform_has_threads(void);
 
 /* 1 with AVX2 and FMA, 2 with AVX-512 as well, else 0. */

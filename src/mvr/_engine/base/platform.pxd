@@ -6,5 +6,6 @@ cdef extern from "platform.h" nogil:
 
     void platform_parallel_for(int64_t count, int threads, platform_task task, void* context)
     int platform_default_threads()
+    int platform_quota(const char* memberships, const char* root)
     int platform_has_threads()
     int platform_vector_level()

@@ -26,6 +26,7 @@ cdef struct Shape:
     int z
     bint shared
     bint shrunk
+    bint few_entries
     int scores  # columns of whole scores that a sweep may form
 
 

@@ -20,6 +20,8 @@ cdef extern from *:
     # Variance inflation up to which columns, and y, keep twelve digits without whitening.
     const double WELL_CONDITIONED "1e4"
     const double WELL_CONDITIONED_Y "1e5"
+    # Sparse columns keep nine digits in the covariance, and their zeros. The estimate loses none.
+    const double WELL_CONDITIONED_SPARSE "1e7"
     # A unit vector with more than this along a direction that the data leave open is not
     # identified. It is about the root of the rounding in the Gram matrix that gives the direction.
     const double NOT_IDENTIFIED "1e-7"
@@ -143,6 +145,12 @@ cdef extern from *:
 
     const double MODEL_CEILING "10.0"  # as GIVEN_CEILING, for the minimum of its model
     const double UNBOUNDED_STEP "100.0"  # a longer step shows a model with no minimum
+    const double SLOW "0.5"  # a round that leaves this share of the error may be held back
+    const double SMALL_SCALE "0.02"  # by rows whose scale is under this
+    const double CROWDED_T "3e-3"  # about where a pilot's barrier leaves a boundary row
+    const double ROUGH_ERROR "0.03"  # further off, a round stops at the pilot's barrier
+    const double BULK_RISE "1.5"  # a larger rise of the bulk's mean loss shows a bad step
+    const double SETBACK "0.3"  # the share of it, or of the bulk's t, that is then kept
     const double STALLED "0.9"  # a round must cut the error to this share
     const double MEAT_MARGIN "0.7"  # on the predicted error at which a round takes the meat along
 
@@ -197,7 +205,7 @@ cdef extern from *:
     # ---- Cost
 
     # Parameters, for each lane of a vector, at which a Hessian doubles a sweep's time. Empirical.
-    const double HESSIAN_PARAMETERS "5.0"
+    const double HESSIAN_PARAMETERS "2.5"
     # Sweeps that a change of method is charged, for BFGS and for an old Hessian. Empirical.
     const double BFGS_OVERHEAD "2.0"
     const double REUSE_OVERHEAD "1.5"
@@ -216,27 +224,35 @@ cdef enum:
     MAX_ROUNDS = 40  # of the working set
     MAX_INNER_ITERATIONS = 80
     MAX_LIMITED_STEPS = 4
+    MAX_SETBACKS = 3
     EFFECT_ITERATIONS = 50  # of conjugate gradients, for each of the solver's own
 
     # ---- Cost. All are empirical.
-    MANY_ROWS = 16384  # from here on a pilot fit and the working set pay
+    MANY_ROWS = 8192  # from here on a pilot fit and the working set pay
     SOME_ROWS = 768  # and from here on the working set does, once the constraint is in the way
     BFGS_PARAMETERS = 32  # from here on BFGS can pay
-    REUSE_PARAMETERS = 20  # and from here on an old Hessian can
-    PILOT_STRIDE = 17  # blocks; prime, to miss periods in the rows
+    REUSE_PARAMETERS = 12  # and from here on an old Hessian can
+    PILOT_STRIDE = 17  # rows, or blocks of them; prime, to miss periods in the rows
     PILOT_ROWS_PER_PARAMETER = 40
+    LINEAR_PILOT_ROWS = 2500  # of the data, for each parameter
     # Each tail holds one row in TAIL_SHARE and at most TAIL_VALUES values, within these limits:
     # enough for the hard rows, and few enough that solving for them costs little.
     TAIL_SHARE = 256
     TAIL_VALUES = 5120
     LEAST_TAIL = 32
     GREATEST_TAIL = 512
-    MAX_WORKING_SET = 4096  # rows
+    MAX_WORKING_SET = 16384  # rows
+    WORKING_SET_SHARE = 6  # it takes in all the small scales up to one row in so many
+    CROWDED_SHARE = 32  # and under a barrier gives up beyond one in so many
     TAIL_RANK = 8  # the order statistic of the sample that estimates a tail's limit
-    CACHE_DOUBLES = 1 << 17  # data this small is converted once and kept
+    CACHE_DOUBLES = 1 << 21  # data this small is converted once and kept
+    SAMPLE_DOUBLES = 3 << 17  # and so are a pilot's rows, which can then be single ones
     RANGE_DOUBLES = 1 << 20  # room for the chunks that are summed between two additions
     RANGE_WORK = 1 << 29  # a thread's multiply-adds between two looks at the monitor
-    THREAD_WORK = 1 << 22  # multiply-adds in a sweep that repay waking one more thread
+    FEWEST_CHUNKS = 24
+    LEAST_CHUNK = 1024  # rows
+    SPARSE_ROW_WORK = 2048  # the dense multiply-adds that a sparse row's products are worth
+    THREAD_WORK = 1 << 19  # multiply-adds in a sweep that repay waking one more thread
     MAX_DIRECT_LEVELS = 1024
     SEGMENT_ROWS = 16384  # at least
     SURVEY_WORK = 1 << 15  # values in a sample of the tails that repay the use of threads

@@ -40,6 +40,11 @@ cdef struct Array:
     int64_t batch_stride  # to the same argument of the next fit in a batch
     int columns
     bint single  # float32, not float64
+    # Compressed sparse rows of float64, with sorted indices. row_stride then counts rows.
+    const int64_t* starts  # NULL for a dense array
+    const int* indices
+    const unsigned char* full  # for each column, whether every row has an entry
+    bint few_entries  # so that products of entries cost less than those of columns; X and Z agree
 
 
 cdef struct Data:
@@ -165,6 +170,7 @@ cdef struct Design:
     Side x
     Side z  # a copy of x, less y, where shared
     bint shared
+    bint sparse  # whitening would cost many times the fit
     Scale scale
     bint weighted  # by more than counts
     bint sampling_weights  # and not only by the efficient step
@@ -189,6 +195,7 @@ cdef enum:  # flags for Request.want
     LEAVE_OUT = 128  # with MEAT: that of one-step leave-one-out scores
     COMPARE = 256  # as SCORES, for those of the comparison with OLS
     LEVERAGE = 512  # of each row, into Request.leverages
+    COMBINATION = 1024  # with GRADIENT: those of half the squares of x'beta and z'gamma
 
 
 cdef enum Selection:
@@ -269,11 +276,12 @@ cdef struct Source:
     void* context
     int64_t rows
     bint samples  # it takes a stride above 1
+    bint distant  # a sweep costs the same whatever it sums
     Status (*sweep)(void* context, const Request* request, Sums* sums) noexcept nogil
     # Set a centre and a factor for every column of the design.
     Status (*locate)(void* context, Design* design) noexcept nogil
-    # Set request.low and .high so that about `count` rows lie beyond each.
-    Status (*find_tails)(void* context, Request* request, int count) noexcept nogil
+    # Estimate the rows below request.low. Then set it, and .high, so that about `count` lie beyond.
+    Status (*find_tails)(void* context, Request* request, int count, double* below) noexcept nogil
     # A source of just the given rows, valid until the next call. NULL where there can be none.
     Source* (*subset)(void* context, const int64_t* rows, int count) noexcept nogil
 

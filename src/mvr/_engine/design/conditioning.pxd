@@ -7,8 +7,16 @@
 from libc.math cimport fabs, isfinite, sqrt
 from libc.string cimport memset
 
-from mvr._engine.base.linalg cimport add_multiple, clear, copy, dot, rescale
-from mvr._engine.base.sums cimport triangle, unpack_triangle
+from mvr._engine.base.linalg cimport (
+    add_multiple,
+    clear,
+    copy,
+    dot,
+    rescale,
+    solve_leading,
+    solve_upper,
+)
+from mvr._engine.base.sums cimport parameter_count, triangle, unpack_triangle
 from mvr._engine.base.tuning cimport (
     ABSORBED_DEPENDENT,
     DEPENDENT,
@@ -16,12 +24,15 @@ from mvr._engine.base.tuning cimport (
     GRAM_RESOLUTION,
     MAX_GRAMS,
     WELL_CONDITIONED,
+    WELL_CONDITIONED_SPARSE,
     WELL_CONDITIONED_Y,
 )
 from mvr._engine.base.types cimport (
     COLLINEAR,
+    COMBINATION,
     CONSTANT_Y,
     EXACT_FIT,
+    GRADIENT,
     GRAM,
     INTERRUPTED,
     NO_INTERCEPT,
@@ -66,9 +77,18 @@ cdef inline Status keep_first_gram(Columns* columns, const double* gram) noexcep
     return OK
 
 
+cdef inline double rounding_of(const Columns* columns, const double* weights, int j) noexcept nogil:
+    """The norm that the data's own rounding gives to this combination of columns 0 to j."""
+    cdef double terms = 0
+    cdef int i
+    for i in range(j + 1):
+        terms += fabs(weights[i]) * columns.magnitude[i]
+    return columns.noise * terms
+
+
 cdef inline bint orthogonalise(
     Columns* columns, const double* gram, double* factor, double* step, double* mix,
-    const Monitor* monitor,
+    bint sparse, const Monitor* monitor,
 ) noexcept nogil:
     """One round of Gram-Schmidt. True if the columns that went in were well conditioned.
 
@@ -78,7 +98,7 @@ cdef inline bint orthogonalise(
     cdef Side* side = columns.side
     cdef int n = side.count
     cdef bint conditioned = True
-    cdef double pivot, inflated, noise
+    cdef double pivot, inflated, limit
     cdef double* row
     cdef int i, j
     unpack_triangle(factor, n, gram, n)
@@ -93,18 +113,16 @@ cdef inline bint orthogonalise(
             row[i] = (row[i] - dot(row, factor + i * n, i)) * factor[i * n + i]
             add_multiple(step + j * n, -row[i] * factor[i * n + i], step + i * n, i + 1)
         pivot = max(row[j] - dot(row, row, j), 0.0)
-        inflated = noise = 0
+        inflated = 0
         for i in range(j + 1):
             inflated += step[j * n + i] * step[j * n + i] * diagonal(gram, i)
             if side.mixed:
                 add_multiple(mix + j * n, step[j * n + i], side.mix + i * n, i + 1)
             else:
                 mix[j * n + i] = step[j * n + i]
-        for i in range(j + 1):
-            noise += columns.noise * fabs(mix[j * n + i]) * columns.magnitude[i]
         columns.residual_norm[j] = sqrt(pivot)
         row[j] = 0  # later columns lean on independent ones only
-        if sqrt(pivot + GRAM_NOISE * inflated) <= noise:
+        if sqrt(pivot + GRAM_NOISE * inflated) <= rounding_of(columns, mix + j * n, j):
             columns.verdict[j] = DEPENDENT_COLUMN
         elif pivot < GRAM_RESOLUTION * inflated:
             columns.verdict[j] = UNRESOLVED
@@ -113,9 +131,48 @@ cdef inline bint orthogonalise(
         else:
             columns.verdict[j] = INDEPENDENT
             row[j] = 1 / columns.residual_norm[j]
-            if inflated > pivot * (WELL_CONDITIONED if j < side.width else WELL_CONDITIONED_Y):
+            limit = WELL_CONDITIONED if j < side.width else WELL_CONDITIONED_Y
+            if inflated > pivot * (WELL_CONDITIONED_SPARSE if sparse else limit):
                 conditioned = False
     return conditioned
+
+
+cdef inline Status confirm_dependent(
+    Columns* columns, Design* design, Source* source, Sums* sums, double** scratch
+) noexcept nogil:
+    """Sum each unresolved column's residual itself, which spares sparse ones their whitening.
+
+    The first sum corrects the combination for the rounding in the Gram matrix.
+    """
+    cdef int n = columns.side.count, first = 0 if columns.has_outcome else design.x.width
+    cdef double* theta = scratch[3]
+    cdef double observations = sums.observations
+    cdef double* weights
+    cdef Request request
+    cdef Status status
+    cdef int j, _sum
+    share_columns(design)
+    memset(&request, 0, sizeof(Request))
+    request.want, request.design, request.stride = GRADIENT | COMBINATION, design, 1
+    request.theta = theta
+    for j in range(columns.side.width):
+        if columns.verdict[j] != UNRESOLVED:
+            continue
+        weights = scratch[2] + j * n
+        for _sum in range(2):
+            clear(theta, parameter_count(design))
+            copy(theta + first, weights, j + 1)
+            status = source.sweep(source.context, &request, sums)
+            sums.observations = observations
+            if status != OK:
+                return status
+            solve_leading(scratch[0], n, j, sums.gradient + first)
+            solve_upper(scratch[0], n, j, sums.gradient + first)
+            add_multiple(weights, -1, sums.gradient + first, j)
+        if sqrt(2 * sums.loss) > rounding_of(columns, weights, j):
+            break
+        columns.verdict[j] = DEPENDENT_COLUMN
+    return OK
 
 
 cdef inline bint any_regressor_is(const Columns* columns, Verdict verdict) noexcept nogil:
@@ -151,7 +208,8 @@ cdef inline void normalise(Columns* columns, const double* step) noexcept nogil:
 
 
 cdef inline Status refine(
-    Columns* columns, const double* gram, const Options* options, double** scratch
+    Columns* columns, const double* gram, Design* design, Source* source, Sums* sums,
+    const Options* options, double** scratch,
 ) noexcept nogil:
     """Settle the side's columns, or set them up for another Gram matrix."""
     cdef Side* side = columns.side
@@ -159,10 +217,14 @@ cdef inline Status refine(
     cdef Status status
     while True:
         conditioned = orthogonalise(
-            columns, gram, scratch[0], scratch[1], scratch[2], &options.monitor
+            columns, gram, scratch[0], scratch[1], scratch[2], design.sparse, &options.monitor
         )
         if interrupted(&options.monitor):
             return INTERRUPTED
+        if design.sparse and not side.mixed:
+            status = confirm_dependent(columns, design, source, sums, scratch)
+            if status != OK:
+                return status
         if any_regressor_is(columns, UNRESOLVED):
             break
         if any_regressor_is(columns, DEPENDENT_COLUMN):
@@ -189,7 +251,7 @@ cdef inline Status choose_columns(
     Columns* sides, Design* design, Source* source, Source* sample, const Options* options,
     Sums* sums, double** scratch, int* failed_side,
 ) noexcept nogil:
-    """Fill in the design, with centres from `sample`. `scratch` holds three square matrices."""
+    """Fill in the design, with centres from `sample`. `scratch` holds four square matrices."""
     cdef int count = 1 if design.shared else 2
     cdef Request request
     cdef const double* grams[2]
@@ -218,7 +280,7 @@ cdef inline Status choose_columns(
         for i in range(count):
             if status == OK and not sides[i].settled:
                 failed_side[0] = i
-                status = refine(sides + i, grams[i], options, scratch)
+                status = refine(sides + i, grams[i], design, source, sums, options, scratch)
     # Only a dependency at the very edge of rounding stays unresolved for so long.
     clear(sides[failed_side[0]].relation, sides[failed_side[0]].inputs + 1)
     return COLLINEAR

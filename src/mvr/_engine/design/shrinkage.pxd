@@ -58,7 +58,7 @@ cdef inline Status find_shrinkage(
     status = sweep_rows(rows, &request, sums)
     rows.data.added = Array(
         data=<const char*>self.added, row_stride=sizeof(double), column_stride=0, batch_stride=0,
-        columns=1, single=False,
+        columns=1, single=False, starts=NULL, indices=NULL, full=NULL, few_entries=False,
     )
     # With equal weights this is n / (n - k).
     design.ols_variance = 1 / (1 - sums.leverage[0] / sides.weight)

@@ -30,6 +30,7 @@ cdef inline void open_as_given(
 ) noexcept nogil:
     cdef int side
     open_workspace(work, memory, data, options)
+    work.rows.cache = NULL  # no use to a single sweep
     for side in range(1 if work.design.shared else 2):
         list_columns(&work.sides[side], constants != NULL and constants[side])
     share_columns(&work.design)

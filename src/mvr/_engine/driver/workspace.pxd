@@ -25,6 +25,7 @@ cdef struct Workspace:
     Columns sides[2]
     Rows rows
     Rows subset
+    Rows sample
     ThreadPool pool
     Absorber absorber
     Shrinkage shrinkage
@@ -60,7 +61,7 @@ cdef inline Shape shape_of(const Data* data, const Options* options) noexcept no
         scores = 3 * (data.x.columns + z_columns + 2)
     return Shape(
         x=data.x.columns + 1, z=z_columns + 1, shared=shared, scores=scores,
-        shrunk=options.shrink or data.added.data != NULL,
+        shrunk=options.shrink or data.added.data != NULL, few_entries=data.x.few_entries,
     )
 
 
@@ -75,15 +76,15 @@ cdef inline void lay_out(
     if not shape.shared:
         allocate_columns(&work.sides[1], &work.design.z, arena, data.z.columns, False)
     allocate_rows(
-        &work.rows, &work.subset if many else NULL, &work.pool, arena, data.rows, shape,
-        options.threads,
+        &work.rows, &work.subset if many else NULL, &work.sample, &work.pool, arena, data.rows,
+        shape, options.threads,
     )
     if options.absorbed != NULL:
         allocate_absorber(&work.absorber, arena, options.absorbed, &work.pool, shape)
     allocate_solver(&work.solver, arena, shape)
     allocate_sandwich(&work.sandwich, arena, shape)
     work.start = allocate_doubles(arena, size)
-    if many:
+    if many or options.source != NULL:
         allocate_bfgs(&work.bfgs, arena, shape)
         allocate_working_set(&work.working_set, arena, shape)
     if options.covariance == HC3:
@@ -119,6 +120,7 @@ cdef inline void open_workspace(
     work.design.weighted = work.design.sampling_weights = data.weights.data != NULL
     work.design.weight_factor = work.design.ols_variance = work.design.loss_at_ols = 1
     work.design.shrunk = data.added.data != NULL
+    work.design.sparse = data.x.few_entries
     if options.absorbed != NULL:
         open_absorber(&work.absorber, &work.rows, options)
 
@@ -135,4 +137,5 @@ cdef inline Status sweep_data(
     """Answer a request from a solver that runs elsewhere."""
     cdef Workspace work
     open_workspace(&work, memory, data, options)
+    work.rows.cache = NULL  # no use to a single sweep
     return work.rows.source.sweep(&work.rows, request, sums)

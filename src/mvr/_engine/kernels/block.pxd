@@ -2,13 +2,14 @@
 
 from libc.stdint cimport int64_t, uint32_t
 
-from mvr._engine.base.linalg cimport clear, copy
+from mvr._engine.base.linalg cimport clear, copy, dot
 from mvr._engine.base.simd cimport LANES, greater, load, store, vec
 from mvr._engine.base.sums cimport triangle
 from mvr._engine.base.types cimport (
     ABSOLUTE,
     BOUNDARY_ROWS,
     BULK_ROWS,
+    COMBINATION,
     COMPARE,
     DECAY,
     DRIFT,
@@ -31,11 +32,21 @@ from mvr._engine.base.types cimport (
 )
 from mvr._engine.kernels.comparison cimport add_comparison
 from mvr._engine.kernels.effects cimport absorb_scores, add_absorbed_hessian, load_scale_effects
-from mvr._engine.kernels.grams cimport add_gram, three_blocks
 from mvr._engine.kernels.leverage cimport write_leverages
-from mvr._engine.kernels.loader cimport added_column, unit_weights, x_columns, z_columns
+from mvr._engine.kernels.loader cimport added_column, unit_weights, x_columns
 from mvr._engine.kernels.prefetch cimport prefetch_share
-from mvr._engine.kernels.products cimport combine, combine_each, project, project_each, smallest
+from mvr._engine.kernels.products cimport multiply_columns, smallest
+from mvr._engine.kernels.regressors cimport (
+    Regressors,
+    add_gradient,
+    add_outer_products,
+    add_projection,
+    add_side_gram,
+    both_indices,
+    index_of,
+    mean_regressors,
+    scale_regressors,
+)
 from mvr._engine.kernels.row_factors cimport (
     RowFactors,
     add_barrier,
@@ -62,15 +73,14 @@ cdef inline void add_grams(
     const double* panel, const Design* design, const double* w, int rows, RowFactors* factors,
     Sums* sums,
 ) noexcept nogil:
-    cdef const double* x = x_columns(panel)
-    cdef const double* z = z_columns(panel, design)
-    cdef int k = design.x.count, m = design.z.count
+    cdef Regressors x = mean_regressors(panel, design, factors.entries)
+    cdef Regressors z = scale_regressors(panel, design, factors.entries)
     cdef const double* v = unit_weights(panel, design)
     cdef int i
     cdef double before = sums.hessian[0]
-    add_gram(sums.hessian, x, k, w, rows, &factors.scratch)
+    add_side_gram(sums.hessian, x, True, w, rows, &factors.scratch)
     if not design.shared:
-        add_gram(sums.hessian + triangle(k), z, m, w, rows, &factors.scratch)
+        add_side_gram(sums.hessian + triangle(x.width + 1), z, False, w, rows, &factors.scratch)
     if v == NULL:
         sums.observations += sums.hessian[0] - before
     for i in range(0 if v == NULL else rows):
@@ -81,17 +91,30 @@ cdef inline void add_grams(
 cdef inline void add_absolute_residuals(
     const double* panel, int rows, const Request* request, RowFactors* factors, Sums* sums
 ) noexcept nogil:
-    cdef const Design* design = request.design
-    cdef int k = design.x.width
-    cdef const double* x = x_columns(panel)
-    cdef const double* z = z_columns(panel, design)
+    cdef Regressors x = mean_regressors(panel, request.design, factors.entries)
+    cdef Regressors z = scale_regressors(panel, request.design, factors.entries)
     cdef vec r
     cdef int i
-    combine(factors.fitted, x, k, request.theta, rows)
+    index_of(factors.fitted, x, request.theta, rows)
     for i from 0 <= i < rows by LANES:
-        r = load(x + k * PITCH + i) - load(factors.fitted + i)
+        r = load(x.columns + x.width * PITCH + i) - load(factors.fitted + i)
         store(factors.temporary + i, load(panel + i) * greater(r, -r))
-    project(sums.gradient, z, design.z.width, factors.temporary, rows, &factors.scratch.prefetcher)
+    add_projection(sums.gradient, z, factors.temporary, rows, &factors.scratch)
+
+
+cdef inline void add_combination(
+    const double* panel, int rows, const Request* request, RowFactors* factors, Sums* sums
+) noexcept nogil:
+    cdef Regressors sides[2]
+    cdef int side, first = 0
+    sides[0] = mean_regressors(panel, request.design, factors.entries)
+    sides[1] = scale_regressors(panel, request.design, factors.entries)
+    for side in range(2):
+        index_of(factors.fitted, sides[side], request.theta + first, rows)
+        multiply_columns(factors.slope, panel, factors.fitted, rows)
+        sums.loss += 0.5 * dot(factors.slope, factors.fitted, rows)
+        add_projection(sums.gradient + first, sides[side], factors.slope, rows, &factors.scratch)
+        first += sides[side].width
 
 
 cdef inline bint needs_scale_columns(const Request* request) noexcept nogil:
@@ -110,14 +133,10 @@ cdef inline const double* scale_and_select(
 ) noexcept nogil:
     """Set the means, t and s. Return the weights of the rows to sum, or NULL if there are none."""
     cdef const Design* design = request.design
-    cdef int k = design.x.width, m = design.z.width
-    cdef const double* z = z_columns(panel, design)
+    cdef Regressors x = mean_regressors(panel, design, factors.entries)
+    cdef Regressors z = scale_regressors(panel, design, factors.entries)
     cdef const double* w = panel
-    if design.shared and m > 0:
-        combine_each(factors.fitted, z, m, request.theta, 2, rows, &factors.scratch.prefetcher)
-    else:
-        combine(factors.fitted, x_columns(panel), k, request.theta, rows)
-        combine(factors.t, z, m, request.theta + k, rows)
+    both_indices(factors.fitted, x, z, request.theta, rows, &factors.scratch)
     if request.origin != NULL:
         sums.reach = max(sums.reach, overreach(factors, z, request, rows))
     if request.selection == BULK_ROWS:
@@ -138,9 +157,8 @@ cdef inline void set_factors(
     Sums* sums,
 ) noexcept nogil:
     cdef const Design* design = request.design
-    cdef int k = design.x.width, m = design.z.width
-    cdef const double* y = x_columns(panel) + k * PITCH
-    cdef const double* z = z_columns(panel, design)
+    cdef const double* y = x_columns(panel) + design.x.width * PITCH
+    cdef Regressors z = scale_regressors(panel, design, factors.entries)
     cdef const Scale* scale = &design.scale
     cdef bint with_scores = request.want & (MEAT | SCORES | LEAVE_OUT)
     cdef const double* added = added_column(panel, design)
@@ -164,9 +182,9 @@ cdef inline void set_factors(
     if request.assume:
         simplify_hessian(factors, request.assume, rows)
     if request.barrier > 0:
-        add_barrier(factors, z, m, w, rows, request.barrier, sums)
+        add_barrier(factors, z, w, rows, request.barrier, sums)
     if request.owned != NULL:
-        release_owners(factors, z, m, request.owned, rows)
+        release_owners(factors, z, request.owned, rows)
 
 
 cdef inline void add_block(
@@ -175,14 +193,16 @@ cdef inline void add_block(
 ) noexcept nogil:
     """Add the panel's rows to the sums, and set a bit in marks for each that the sink is to get."""
     cdef const Design* design = request.design
-    cdef int k = design.x.width, m = design.z.width
-    cdef const double* x = x_columns(panel)
-    cdef const double* z = z_columns(panel, design)
+    cdef Regressors x = mean_regressors(panel, design, factors.entries)
+    cdef Regressors z = scale_regressors(panel, design, factors.entries)
     cdef const double* v = unit_weights(panel, design)
     cdef const double* w = panel
     cdef int i
     if request.want & ABSOLUTE:
         add_absolute_residuals(panel, rows, request, factors, sums)
+        return
+    if request.want & COMBINATION:
+        add_combination(panel, rows, request, factors, sums)
         return
     if request.want & LEVERAGE:
         write_leverages(factors, panel, rows, first_row, request, sums)
@@ -199,11 +219,8 @@ cdef inline void add_block(
         return
 
     set_factors(panel, w, rows, request, factors, sums)
-    if request.want & GRADIENT and design.shared:
-        project_each(sums.gradient, x, k, factors.slope, 2, rows, &factors.scratch.prefetcher)
-    elif request.want & GRADIENT:
-        project(sums.gradient, x, k, factors.slope, rows, &factors.scratch.prefetcher)
-        project(sums.gradient + k, z, m, factors.slope + PITCH, rows, &factors.scratch.prefetcher)
+    if request.want & GRADIENT:
+        add_gradient(sums.gradient, x, z, factors.slope, rows, &factors.scratch)
     if request.want & DRIFT:
         first_step_factors(factors, panel, design, rows)
         drift_factors(factors, rows)
@@ -212,7 +229,7 @@ cdef inline void add_block(
     if request.want & HESSIAN and request.scale_effects != NULL:
         add_absorbed_hessian(factors, panel, rows, request, sums)
     elif request.want & HESSIAN:
-        three_blocks(sums.hessian, x, k, z, m, factors.outer, rows, &factors.scratch)
+        add_outer_products(sums.hessian, x, z, factors.outer, rows, &factors.scratch)
     if request.want & LEAVE_OUT:
         leave_out_factors(factors, panel, rows, request, v, sums, marks)
 
@@ -228,10 +245,10 @@ cdef inline void add_block(
         absorb_scores(factors, design, rows)
         for i in range(3):
             copy(factors.outer + i * PITCH, w, rows)
-        x, z = factors.scores, factors.scores + k * PITCH
-        three_blocks(sums.meat, x, k, z, m, factors.outer, rows, &factors.scratch)
+        x.columns, z.columns = factors.scores, factors.scores + x.width * PITCH
+        add_outer_products(sums.meat, x, z, factors.outer, rows, &factors.scratch)
     elif request.want & MEAT:
         outer_of_score(factors, w, rows)
         if request.assume:
             simplify_meat(factors, request.assume, w, rows)
-        three_blocks(sums.meat, x, k, z, m, factors.outer, rows, &factors.scratch)
+        add_outer_products(sums.meat, x, z, factors.outer, rows, &factors.scratch)

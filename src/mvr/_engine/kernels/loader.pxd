@@ -81,6 +81,15 @@ cdef inline double element(const Array* array, int64_t row, int column) noexcept
     return read_float(address) if array.single else read_double(address)
 
 
+cdef inline double entry(const Array* array, int64_t row, int column) noexcept nogil:
+    """As element, for a sparse array."""
+    cdef int64_t a
+    for a in range(array.starts[row], array.starts[row + 1]):
+        if array.indices[a] == column:
+            return (<const double*>array.data)[a]
+    return 0
+
+
 cdef inline int64_t row_of(Span span, int i) noexcept nogil:
     return span.index[span.first + i] if span.index != NULL else span.first + i
 
@@ -173,11 +182,33 @@ cdef inline int adjacent_columns(const Side* side, int first) noexcept nogil:
     return count
 
 
+cdef inline void expand_sparse(
+    double* out, const Side* side, const Array* x, Span span
+) noexcept nogil:
+    cdef bint constant = side.width > 0 and side.source[0] == CONSTANT_COLUMN
+    cdef const double* values = <const double*>x.data
+    cdef int64_t row, a
+    cdef int i, j
+    for j in range(side.width):
+        fill(out + j * PITCH, 1 if j < constant else 0, span.count)  # only full ones are centred
+    for i in range(span.count if side.width > constant else 0):
+        row = row_of(span, i) * x.row_stride
+        for a in range(x.starts[row], x.starts[row + 1]):
+            j = min(x.indices[a] + constant, side.width - 1)
+            while j > 0 and side.source[j] > x.indices[a]:
+                j -= 1  # for each dropped column
+            if side.source[j] == x.indices[a]:
+                out[j * PITCH + i] = (values[a] - side.centre[j]) * side.factor[j]
+
+
 cdef inline void load_side(
     double* out, const Side* side, const Array* x, const Array* y, Span span, Prefetcher* prefetcher
 ) noexcept nogil:
     cdef bint row_major = not x.single and x.column_stride == sizeof(double)
     cdef int j = 0, source, width
+    if x.starts != NULL:
+        expand_sparse(out, side, x, span)
+        j = side.width
     while j < side.count:
         source = side.source[j]
         width = adjacent_columns(side, j) if row_major and source >= 0 else 1
@@ -226,17 +257,21 @@ cdef inline void load_weights(
         fill(v, 1, span.count + padding)
 
 
-cdef inline void divide_by_first_scale(
-    double* panel, const Design* design, int rows
+cdef inline int first_with_weight(const double* panel, int rows) noexcept nogil:
+    cdef int i
+    for i in range(rows):
+        if panel[i] != 0:
+            return i
+    return -1
+
+
+cdef inline void divide_by_scale(
+    double* panel, const Design* design, const double* t, int rows
 ) noexcept nogil:
-    cdef double t[PITCH]
+    """The efficient step's weights, from the first step's t."""
     cdef double s[3 * PITCH]
     cdef int i
     assume(rows > 0)
-    combine(
-        t, z_columns(panel, design), design.z.width, design.first + design.x.width,
-        rows,
-    )
     evaluate_scale(&design.scale, t, rows, s)
     for i in range(rows):
         panel[i] /= s[i]
@@ -252,12 +287,12 @@ cdef inline bint load_panel(
     cdef double* z = <double*>z_columns(panel, design)
     cdef bint gaps = data.weights.data != NULL or data.counts.data != NULL or span.omitted >= 0
     cdef int rows = padded(span.count)
-    cdef int real = 0, i, j
+    cdef double t[PITCH]
+    cdef int real, i, j
     load_weights(panel, data, design, span)
-    while panel[real] == 0:
-        real += 1
-        if real == span.count:
-            return False
+    real = first_with_weight(panel, span.count)
+    if real < 0:
+        return False
     load_side(x, &design.x, &data.x, &data.y, span, prefetcher)
     if not design.shared:
         load_side(z, &design.z, &data.z, NULL, span, prefetcher)
@@ -272,7 +307,8 @@ cdef inline bint load_panel(
     if not design.shared:
         whiten(z, &design.z, rows)
     if design.first != NULL:
-        divide_by_first_scale(panel, design, rows)
+        combine(t, z, design.z.width, design.first + design.x.width, rows)
+        divide_by_scale(panel, design, t, rows)
     return True
 
 

@@ -31,6 +31,8 @@ cdef inline Stream stream_of(const Array* array, int64_t first, int rows) noexce
     """No runs, unless the rows are dense enough to be worth fetching whole."""
     cdef Stream stream = Stream(run=NULL, step=array.column_stride, length=0, runs=0)
     cdef bint row_major = 0 < array.column_stride < array.row_stride
+    if array.starts != NULL:
+        return stream
     if array.data != NULL and 0 < array.row_stride <= CACHE_LINE + row_major * 16 * array.columns:
         stream.run = array.data + first * array.row_stride
         stream.length = rows * array.row_stride // CACHE_LINE + 1

@@ -26,8 +26,9 @@ from mvr._engine.base.simd cimport (
 )
 from mvr._engine.base.tuning cimport TAIL_RANK
 from mvr._engine.base.types cimport PITCH, RIGHT_MEAN, Assumption, Scale, Sums
+from mvr._engine.kernels.entries cimport Entries
 from mvr._engine.kernels.grams cimport Scratch
-from mvr._engine.kernels.products cimport project
+from mvr._engine.kernels.regressors cimport Regressors, add_projection
 
 
 cdef struct RowFactors:
@@ -48,8 +49,11 @@ cdef struct RowFactors:
     # fit's weight over that of OLS, and the squared residual less 1.
     double ols[4 * PITCH]
     double extremes[2 * TAIL_RANK]  # the least values of t and of -t in a survey, in order
+    int below  # and its rows under a limit
     Scratch scratch
     double* scores  # Shape.scores columns
+    Entries sides[2]
+    const Entries* entries  # those, while they stand for the panel's regressors; else NULL
 
 
 cdef struct Totals:
@@ -163,7 +167,7 @@ cdef inline void general_factors(
 
 
 cdef inline void add_barrier(
-    RowFactors* factors, const double* z, int m, const double* w, int rows, double mu, Sums* sums
+    RowFactors* factors, Regressors z, const double* w, int rows, double mu, Sums* sums
 ) noexcept nogil:
     cdef double* curvature = factors.outer + 2 * PITCH
     cdef vec logs = splat(0.0)
@@ -177,7 +181,7 @@ cdef inline void add_barrier(
         store(factors.temporary + i, -push)
         store(curvature + i, load(curvature + i) + mu * push * inverse)
     sums.barrier -= total(logs)
-    project(sums.barrier_gradient, z, m, factors.temporary, rows, &factors.scratch.prefetcher)
+    add_projection(sums.barrier_gradient, z, factors.temporary, rows, &factors.scratch)
 
 
 cdef inline void outer_of_score(RowFactors* factors, const double* w, int rows) noexcept nogil:

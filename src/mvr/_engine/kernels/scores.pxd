@@ -17,6 +17,7 @@ from mvr._engine.base.simd cimport (
 from mvr._engine.base.tuning cimport HIGH_LEVERAGE, HIGH_TAIL_LEVERAGE
 from mvr._engine.base.types cimport PITCH, Design, Request, Sums, has_constant_scale
 from mvr._engine.kernels.effects cimport absorb_scores
+from mvr._engine.kernels.entries cimport add_entries_to_groups
 from mvr._engine.kernels.grams cimport weighted_products
 from mvr._engine.kernels.loader cimport added_column, x_columns, z_columns
 from mvr._engine.kernels.products cimport combine, multiply_columns
@@ -95,6 +96,14 @@ cdef inline void add_scores(
     cdef int p = design.x.width + design.z.width
     cdef double* scores = factors.scores
     cdef int i, j
+    if factors.entries != NULL:
+        for j in range(2):
+            add_entries_to_groups(
+                request.totals + j * design.x.width, p, request.groups, first_row,
+                factors.entries + (0 if design.shared else j), factors.slope + j * PITCH, panel,
+                rows,
+            )
+        return
     expand_score(scores, panel, design, factors.score, rows)
     if request.scale_effects != NULL:
         absorb_scores(factors, design, rows)

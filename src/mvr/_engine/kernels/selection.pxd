@@ -7,7 +7,8 @@ from mvr._engine.base.linalg cimport copy, fill
 from mvr._engine.base.simd cimport LANES, least, lesser, load, splat, store, vec
 from mvr._engine.base.tuning cimport BOUNDARY_KEEP, NOT_IDENTIFIED
 from mvr._engine.base.types cimport BOUNDARY_ROWS, LINEAR, PITCH, Design, Request
-from mvr._engine.kernels.products cimport combine, smallest
+from mvr._engine.kernels.products cimport smallest
+from mvr._engine.kernels.regressors cimport Regressors, index_of
 from mvr._engine.kernels.row_factors cimport RowFactors
 
 
@@ -16,7 +17,7 @@ cdef inline void mark(uint32_t* marks, int row) noexcept nogil:
 
 
 cdef inline double overreach(
-    RowFactors* factors, const double* z, const Request* request, int rows
+    RowFactors* factors, Regressors z, const Request* request, int rows
 ) noexcept nogil:
     """0 if every t keeps its share of that at the origin; else the largest share that one lost."""
     cdef const double* gamma = request.origin + request.design.x.width
@@ -24,7 +25,7 @@ cdef inline double overreach(
     cdef vec margin = splat(INFINITY), kept = margin
     cdef double reach
     cdef int i
-    combine(before, z, request.design.z.width, gamma, rows)
+    index_of(before, z, gamma, rows)
     for i from 0 <= i < rows by LANES:
         margin = lesser(margin, load(factors.t + i) - request.keep * load(before + i))
     if least(margin) > 0:
@@ -53,7 +54,7 @@ cdef inline const double* select_bulk(
 
 
 cdef inline const double* select_boundary(
-    RowFactors* factors, const Request* request, const double* z, const double* w, int rows,
+    RowFactors* factors, const Request* request, Regressors z, const double* w, int rows,
     uint32_t* marks,
 ) noexcept nogil:
     """The weights of the ordinary rows, or of the boundary rows; NULL if there are none."""
@@ -62,7 +63,7 @@ cdef inline const double* select_boundary(
     cdef double* margin = factors.temporary  # negative on the boundary
     cdef int i
     if request.limit != NULL:
-        combine(margin, z, design.z.width, request.limit + design.x.width, rows)
+        index_of(margin, z, request.limit + design.x.width, rows)
         # Along the barrier path a boundary row's t is proportional to mu, and the others' settle.
         for i from 0 <= i < rows by LANES:
             store(margin + i, load(margin + i) - BOUNDARY_KEEP * load(factors.t + i))
@@ -83,11 +84,11 @@ cdef inline const double* select_boundary(
 
 
 cdef inline void release_owners(
-    RowFactors* factors, const double* z, int m, const double* owned, int rows
+    RowFactors* factors, Regressors z, const double* owned, int rows
 ) noexcept nogil:
     """A row that owns a scale parameter pins its own mean and tells nothing else."""
     cdef int i
-    combine(factors.temporary, z, m, owned, rows)
+    index_of(factors.temporary, z, owned, rows)
     for i in range(rows):
         if fabs(factors.temporary[i]) > NOT_IDENTIFIED:
             factors.outer[PITCH + i] = factors.outer[2 * PITCH + i] = 0

@@ -60,7 +60,7 @@ cdef inline double remaining_cut(const Solver* solver) noexcept nogil:
     holds back many, its t is far below mu, and the two limits have to meet.
     """
     cdef double mu = solver.here.barrier, t = solver.here.sums.lowest
-    if solver.stride > 1:
+    if solver.rough:
         return PILOT_BARRIER / mu
     if solver.design.scale.kind != LINEAR and ROOT_CURVATURE * t * t < mu < PILOT_BARRIER:
         return 1
@@ -151,20 +151,25 @@ cdef inline Status resume_path(Solver* solver, double barrier) noexcept nogil:
     cdef int allowed = solver.max_iterations
     cdef Status status
     solver.on_path = False
-    solver.max_iterations = min(allowed, solver.iterations + MAX_RESUMED_ITERATIONS)
+    if barrier < 0.5 * PILOT_BARRIER:  # else most of the path is still to go
+        solver.max_iterations = min(allowed, solver.iterations + MAX_RESUMED_ITERATIONS)
     status = follow_path(solver, &barrier)
     solver.max_iterations = allowed
     return FALL_BACK if status == INTERIOR or status == NOT_CONVERGED else status
 
 
-cdef inline Status minimise(Solver* solver) noexcept nogil:
-    """Plain Newton from solver.here, and the barrier only if that runs into the constraint."""
+cdef inline Status minimise(Solver* solver, double expected) noexcept nogil:
+    """Plain Newton from solver.here, and the barrier only if that runs into the constraint.
+
+    `expected` is the barrier's weight if the point is known to lie near its path, and else 0.
+    """
     cdef int k = solver.design.x.width
-    cdef double barrier = FIRST_BARRIER
-    cdef Status status
+    cdef double barrier = expected if expected > 0 else FIRST_BARRIER
+    cdef Status status = BLOCKED
     cdef int j
     solver.on_path = False
-    status = newton(solver, 1)
+    if expected == 0:
+        status = newton(solver, 1)
     if status == BLOCKED and solver.here.sums.lowest < TINY_T:
         for j in range(k, solver.size):
             solver.here.theta[j] += RETREAT * (solver.ols_point[j] - solver.here.theta[j])

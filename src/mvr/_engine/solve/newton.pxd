@@ -63,6 +63,10 @@ cdef inline Move line_search(Solver* solver, int want, double barrier, double ke
         if solver.trial.sums.reach > 0:
             move.length *= (1 - 2 * keep) / solver.trial.sums.reach
             move.blocked = True
+            if solver.hands_over:
+                add_multiple(solver.here.theta, move.length, solver.step, solver.size)
+                move.status = BLOCKED
+                return move
             continue
         start, end = slope(solver, &solver.here, mu), slope(solver, &solver.trial, mu)
         change = merit(&solver.trial, mu) - merit(&solver.here, mu)
@@ -122,7 +126,10 @@ cdef inline void turn_off_saddle(Solver* solver) noexcept nogil:
 
 
 cdef inline Status newton(Solver* solver, int patience) noexcept nogil:
-    """Minimise the loss from solver.here, bearing `patience` blocked steps before giving up."""
+    """Minimise the loss from solver.here, bearing `patience` blocked steps before giving up.
+
+    Where it hands over, BLOCKED leaves solver.here with a theta to go on from, and no sums.
+    """
     cdef double decrement, kinks, error, expected, previous = 0
     cdef int blocked_steps = 0, want
     cdef bint definite, was_steep = False
@@ -153,6 +160,8 @@ cdef inline Status newton(Solver* solver, int patience) noexcept nogil:
         previous = error
         move = line_search(solver, want, 0, STEP_KEEP)
         if move.status == OK and move.steep and was_steep:
+            if solver.hands_over:
+                return BLOCKED
             move.status = extend(solver)
         was_steep = move.steep
         blocked_steps += move.blocked

@@ -21,6 +21,7 @@
 from libc.math cimport INFINITY
 
 from mvr._engine.base.linalg cimport copy
+from mvr._engine.base.tuning cimport SOME_ROWS
 from mvr._engine.base.types cimport BLOCKED, FALL_BACK, OK, WORKING_SET, Status
 from mvr._engine.design.columns cimport has_constant
 from mvr._engine.solve.barrier cimport minimise
@@ -32,23 +33,29 @@ from mvr._engine.solve.working_set cimport WorkingSet, minimise_with_working_set
 
 cdef inline Status solve_from(Solver* solver, WorkingSet* working_set, Start start) noexcept nogil:
     """Minimise the loss. This may overwrite start.theta."""
-    cdef bint can_split = solver.source.subset != NULL and uses(solver, WORKING_SET)
+    cdef bint offered = solver.source.subset != NULL and uses(solver, WORKING_SET)
+    cdef bint can_split = offered and solver.source.rows >= SOME_ROWS
     cdef bint split = can_split and has_many_rows(solver)
     cdef Status status
     if not has_constant(&solver.design.z):
         start.ceiling = INFINITY  # OLS is then no special case of the model
-    if can_split and not split and solver.design.scale.bounded:
+    if can_split and not split:
         status = approach(solver, start.theta, start.ceiling)
         if status == OK:
+            solver.hands_over = True
             status = newton(solver, 0)
+            solver.hands_over = False
         if status != BLOCKED:
             return status
         copy(start.theta, solver.here.theta, solver.size)
         split = True
     if split:
         copy(solver.here.theta, start.theta, solver.size)
-        status = minimise_with_working_set(working_set, solver, start.error)
+        status = minimise_with_working_set(working_set, solver, start.error, start.ceiling)
         if status != FALL_BACK:
             return status
+        if working_set.rounds > 0:
+            copy(start.theta, working_set.anchor, solver.size)
+            start.barrier = 0
     status = approach(solver, start.theta, start.ceiling)
-    return minimise(solver) if status == OK else status
+    return minimise(solver, start.barrier) if status == OK else status

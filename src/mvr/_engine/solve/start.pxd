@@ -18,6 +18,7 @@ from mvr._engine.base.tuning cimport (
     GIVEN_CEILING,
     GLEJSER_ROWS,
     GLEJSER_SHRINKAGE,
+    LINEAR_PILOT_ROWS,
     MANY_ROWS,
     MAX_FEASIBILITY_ITERATIONS,
     MAX_PILOT_ITERATIONS,
@@ -57,16 +58,24 @@ cdef struct Start:
     double* theta
     double ceiling  # with a higher mean loss it is no use; that of OLS is 1
     double error  # its distance from the optimum where that is known, else 1
+    double barrier  # its weight, where a pilot fit ended under one; else 0
 
 
 cdef inline Start given_start(double* theta) noexcept nogil:
-    return Start(theta=theta, ceiling=GIVEN_CEILING, error=1)
+    return Start(theta=theta, ceiling=GIVEN_CEILING, error=1, barrier=0)
 
 
 cdef inline bint has_many_rows(const Solver* solver) noexcept nogil:
     # With a constant scale OLS is the answer, however many there are.
     cdef bint many = solver.source.rows >= MANY_ROWS and solver.source.samples
     return many and not has_constant_scale(solver.design)
+
+
+cdef inline bint suits_pilot(const Solver* solver) noexcept nogil:
+    """With fewer rows a linear pilot fit ends on the boundary, and Glejser's start is better."""
+    if solver.source.distant or solver.design.scale.kind != LINEAR:
+        return has_many_rows(solver)
+    return has_many_rows(solver) and solver.source.rows >= LINEAR_PILOT_ROWS * solver.size
 
 
 cdef inline Status level_without_constant(Solver* solver, Design* design) noexcept nogil:
@@ -141,25 +150,25 @@ cdef inline Status regress_absolute_residuals(
     return OK
 
 
-cdef inline Status run_pilot(Solver* solver, double* start) noexcept nogil:
-    """Set start to a rough fit on a share of the rows, or to OLS if that goes wrong."""
+cdef inline Status run_pilot(Solver* solver, Start* start) noexcept nogil:
+    """Move the start to a rough fit on a share of the rows, unless that goes wrong."""
     cdef Solver saved = solver[0]
     cdef Status status
-    copy(start, solver.ols_point, solver.size)
     if not uses(solver, PILOT):
         return OK
     if solver.source.rows < PILOT_STRIDE * PILOT_ROWS_PER_PARAMETER * solver.size:
         return OK
-    solver.stride, solver.max_iterations = PILOT_STRIDE, MAX_PILOT_ITERATIONS
+    solver.stride, solver.max_iterations, solver.rough = PILOT_STRIDE, MAX_PILOT_ITERATIONS, True
     solver.wants_meat = solver.announces = False
     solver.tolerance = PILOT_TOLERANCE * sqrt(
         sqrt(<double>solver.size * PILOT_STRIDE / solver.source.rows)
     )
-    status = approach(solver, start, INFINITY)
+    status = approach(solver, start.theta, INFINITY)
     if status == OK and solver.here.sums.weight > 0:
-        status = minimise(solver)
+        status = minimise(solver, 0)
         if status != INTERRUPTED and solver.here.sums.vanished == 0:
-            copy(start, solver.here.theta, solver.size)
+            copy(start.theta, solver.here.theta, solver.size)
+            start.barrier = solver.here.barrier
     solver[0] = saved
     return OK if status == NOT_CONVERGED else status
 
@@ -175,7 +184,7 @@ cdef inline bint suits_absolute_residuals(const Solver* solver, double observati
 
 cdef inline bint suits_bfgs(const Solver* solver) noexcept nogil:
     # It trades Hessians for more sweeps, which is a loss where the rows are far away.
-    if solver.source.subset == NULL or not uses(solver, BFGS):
+    if solver.source.distant or not uses(solver, BFGS):
         return False
     return solver.size >= BFGS_PARAMETERS and has_constant(&solver.design.z)
 
@@ -186,16 +195,16 @@ cdef inline Status find_start(
     cdef Status status
     copy(start.theta, solver.ols_point, solver.size)
     start.ceiling, start.error = OLS_CEILING, 1
-    if not has_many_rows(solver):
-        if not suits_absolute_residuals(solver, observations):
-            return OK
-        if solver.design.scale.kind == LINEAR:
-            start.ceiling = CONVEX_CEILING
-        return regress_absolute_residuals(solver, sides + 1, observations, start.theta)
-    if suits_bfgs(solver):
+    if has_many_rows(solver) and suits_bfgs(solver):
         status = run_bfgs(bfgs, solver, sides, PILOT_STRIDE)
         if status != OK or bfgs.count > 0 and bfgs.error < BFGS_USEFUL_ERROR:
             copy(start.theta, solver.here.theta, solver.size)
             start.error = bfgs.error
             return status
-    return run_pilot(solver, start.theta)
+    if not suits_pilot(solver):
+        if not suits_absolute_residuals(solver, observations):
+            return OK
+        if solver.design.scale.kind == LINEAR:
+            start.ceiling = CONVEX_CEILING
+        return regress_absolute_residuals(solver, sides + 1, observations, start.theta)
+    return run_pilot(solver, start)

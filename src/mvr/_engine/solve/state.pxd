@@ -62,6 +62,8 @@ cdef struct Solver:
     int max_iterations
     int disabled  # accelerators
     bint announces  # its iterations are the fit's own, not those of a pilot or a refit
+    bint rough  # the answer is only a start, so the barrier's path may end early
+    bint hands_over  # to the working set, as soon as a few rows hold the steps back
     bint wants_meat  # take it along with what looks like the last sweep
     Point here
     Point trial
@@ -102,6 +104,7 @@ cdef inline void open_solver(
     solver.slack, solver.disabled = 0, options.disabled
     solver.announces = options.monitor.iteration != NULL
     solver.iterations, solver.on_path, solver.wants_meat = 0, False, False
+    solver.hands_over = solver.rough = False
 
 
 cdef inline bint uses(const Solver* solver, int accelerator) noexcept nogil:

@@ -4,7 +4,13 @@ from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles
 from mvr._engine.base.sums cimport Shape
-from mvr._engine.base.tuning cimport CACHE_DOUBLES, MAX_WORKING_SET
+from mvr._engine.base.tuning cimport (
+    CACHE_DOUBLES,
+    MANY_ROWS,
+    MAX_WORKING_SET,
+    PILOT_STRIDE,
+    SAMPLE_DOUBLES,
+)
 from mvr._engine.base.types cimport BLOCK, OK, Data, Design, Source, Status
 from mvr._engine.kernels.loader cimport panel_size
 from mvr._engine.sources.extremes cimport find_tails_of_rows
@@ -20,6 +26,7 @@ cdef inline Status locate_rows(void* context, Design* design) noexcept nogil:
 
 cdef inline Source* subset_of_rows(void* context, const int64_t* index, int count) noexcept nogil:
     cdef Rows* rows = <Rows*>context
+    rows.subset.cache = rows.subset_cache if count <= rows.subset_room else NULL
     open_rows(rows.subset, &rows.data, count)
     rows.subset.index, rows.subset.omitted = index, rows.omitted
     return &rows.subset.source
@@ -33,11 +40,13 @@ cdef inline void open_rows(Rows* rows, const Data* data, int64_t count) noexcept
     for block in range(ceiling(count, BLOCK) if rows.cache != NULL else 0):
         rows.cached[block].version = -1
     rows.source = Source(
-        context=rows, rows=count, samples=True, sweep=sweep_rows, locate=locate_rows,
-        find_tails=find_tails_of_rows, subset=NULL,
+        context=rows, rows=count, samples=True, distant=False, sweep=sweep_rows,
+        locate=locate_rows, find_tails=find_tails_of_rows, subset=NULL,
     )
     if rows.subset != NULL:
         rows.source.subset = subset_of_rows
+    if rows.sample != NULL:
+        open_rows(rows.sample, data, ceiling(count, PILOT_STRIDE))
 
 
 cdef inline void allocate_cache(
@@ -48,14 +57,26 @@ cdef inline void allocate_cache(
 
 
 cdef inline void allocate_rows(
-    Rows* rows, Rows* subset, ThreadPool* pool, Arena* arena, int64_t count, Shape shape,
+    Rows* rows, Rows* subset, Rows* sample, ThreadPool* pool, Arena* arena, int64_t count,
+    Shape shape,
     int threads,
 ) noexcept nogil:
-    """Lay out a source of `count` rows. Without a subset it will offer none."""
+    """Lay out a source of `count` rows. Without a subset it will offer none, and no sample."""
     allocate_thread_pool(pool, arena, count, shape, threads)
-    rows.pool, rows.subset, rows.cache = pool, subset, NULL
-    if ceiling(count, BLOCK) * panel_size(shape) <= CACHE_DOUBLES:
+    rows.pool, rows.subset, rows.sample, rows.cache = pool, subset, NULL, NULL
+    if ceiling(count, BLOCK) * panel_size(shape) <= CACHE_DOUBLES and not shape.few_entries:
         allocate_cache(rows, arena, count, shape)
     if subset != NULL:
-        subset.pool, subset.subset = pool, NULL
-        allocate_cache(subset, arena, min(count, <int64_t>MAX_WORKING_SET), shape)
+        subset.pool, subset.subset, subset.sample = pool, NULL, NULL
+        rows.subset_room = BLOCK * max(SAMPLE_DOUBLES // panel_size(shape), <int64_t>4)
+        rows.subset_room = min(rows.subset_room, count, <int64_t>MAX_WORKING_SET)
+        allocate_cache(subset, arena, rows.subset_room, shape)
+        rows.subset_cache = subset.cache
+    if subset == NULL or count < MANY_ROWS:
+        return
+    count = ceiling(count, PILOT_STRIDE)
+    if shape.few_entries or ceiling(count, BLOCK) * panel_size(shape) <= SAMPLE_DOUBLES:
+        rows.sample = sample
+        sample.pool, sample.subset, sample.sample, sample.cache = pool, NULL, NULL, NULL
+        if not shape.few_entries:
+            allocate_cache(sample, arena, count, shape)

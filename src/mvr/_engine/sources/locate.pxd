@@ -4,7 +4,7 @@ from libc.math cimport fabs, frexp, isfinite, ldexp
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.types cimport CONSTANT_COLUMN, OUTCOME_COLUMN, Array, Data, Design, Side
-from mvr._engine.kernels.loader cimport element, weight_of
+from mvr._engine.kernels.loader cimport element, entry, weight_of
 
 
 cdef enum:
@@ -43,7 +43,7 @@ cdef inline void locate_side(
     """Centre each column on a sample median and scale it by a power of two.
 
     A median is one of the column's own values, so constants and dummies stay exact, and an outlier
-    does not drown the other rows in rounding.
+    does not drown the other rows in rounding. A sparse column keeps its zeros.
     """
     cdef double values[SAMPLE]
     cdef double value, size
@@ -55,12 +55,15 @@ cdef inline void locate_side(
         for i in range(count):
             if side.source[j] == OUTCOME_COLUMN:
                 value = element(y, rows[i], 0)
+            elif x.starts != NULL:
+                value = entry(x, rows[i], side.source[j])
             else:
                 value = element(x, rows[i], side.source[j])
             for slot in range(i):
                 values[slot], value = min(values[slot], value), max(values[slot], value)
             values[i] = value
-        side.centre[j] = values[count // 2]
+        if x.starts == NULL or side.source[j] == OUTCOME_COLUMN or x.full[side.source[j]]:
+            side.centre[j] = values[count // 2]
         size = max(fabs(values[0]), fabs(values[count - 1]))
         # Ordinary units need no factor, and a sample of near-zeros would suggest a bad one.
         if isfinite(size) and (size > 1e50 or 0 < size < 1e-120):

@@ -8,6 +8,7 @@ from libc.string cimport memset
 
 from mvr._engine.base.platform cimport platform_parallel_for
 from mvr._engine.base.sums cimport add_sums, clear_sums
+from mvr._engine.base.tuning cimport PILOT_STRIDE
 from mvr._engine.base.types cimport (
     BLOCK,
     COMPARE,
@@ -27,6 +28,7 @@ from mvr._engine.kernels.effects cimport subtract_effects
 from mvr._engine.kernels.loader cimport Span, load_panel, padded, x_columns
 from mvr._engine.kernels.prefetch cimport Prefetcher, plan_prefetch, stop_prefetch
 from mvr._engine.kernels.row_factors cimport RowFactors
+from mvr._engine.kernels.sparse_loader cimport find_places, load_entries, suits_entries
 from mvr._engine.sources.thread_pool cimport Chunk, ThreadPool, block_rows, ceiling, factors_of
 
 
@@ -44,12 +46,27 @@ cdef struct Rows:
     double* cache  # every panel, or NULL
     Cached* cached  # what each of them holds
     Rows* subset
+    double* subset_cache
+    int64_t subset_room  # the rows that it holds
+    Rows* sample  # every PILOT_STRIDE-th row, or NULL where blocks of rows stand in
 
 
 cdef struct ChunkRange:
     Rows* rows
     const Request* request
     int64_t first_chunk
+
+
+cdef inline Data every_nth_row(const Data* data, int64_t step) noexcept nogil:
+    cdef Data sample = data[0]
+    sample.rows = ceiling(data.rows, step)
+    sample.x.row_stride *= step
+    sample.y.row_stride *= step
+    sample.z.row_stride *= step
+    sample.weights.row_stride *= step
+    sample.counts.row_stride *= step
+    sample.added.row_stride *= step
+    return sample
 
 
 cdef inline Span span_from(const Rows* rows, int64_t first, int64_t count) noexcept nogil:
@@ -81,6 +98,15 @@ cdef inline void omit_row(Rows* rows, int64_t row) noexcept nogil:
         rows.cached[row // BLOCK].version = -1
 
 
+cdef inline void choose_layout(
+    RowFactors* factors, const Data* data, const Request* request
+) noexcept nogil:
+    factors.entries = NULL
+    if suits_entries(data, request):
+        find_places(factors.sides, data, request.design)
+        factors.entries = factors.sides
+
+
 cdef inline void sum_chunk(
     Rows* rows, const Request* request, int64_t chunk, int thread, Sums* sums, uint32_t* marks
 ) noexcept nogil:
@@ -95,13 +121,17 @@ cdef inline void sum_chunk(
     cdef int offset
     clear_sums(sums, request)
     stop_prefetch(prefetcher)
+    choose_layout(factors, &rows.data, request)
     if request.sink != NULL:
         memset(marks, 0, pool.chunk_rows // 8)
     for offset from 0 <= offset < pool.chunk_rows by height:
         span = span_from(rows, (chunk * pool.chunk_rows + offset) * request.stride, height)
         if span.first >= rows.source.rows:
             return
-        if cached:
+        if factors.entries != NULL:
+            if not load_entries(panel, factors.sides, &rows.data, request.design, span):
+                continue
+        elif cached:
             panel = cached_panel(rows, request.design, span.first)
             if panel == NULL:
                 continue
@@ -151,6 +181,11 @@ cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums)
     cdef ChunkRange chunk_range = ChunkRange(rows=rows, request=request, first_chunk=0)
     cdef int threads = pool.threads if request.totals == NULL else 1  # totals are shared
     cdef int64_t count, i
+    cdef Request unstrided
+    if request.stride > 1 and rows.sample != NULL:
+        unstrided, rows.sample.data = request[0], every_nth_row(&rows.data, PILOT_STRIDE)
+        unstrided.stride = 1
+        return sweep_rows(rows.sample, &unstrided, sums)
     pool.rows_swept += <double>rows.source.rows / request.stride
     if request.want & HESSIAN:
         pool.hessian_rows += <double>rows.source.rows / request.stride

@@ -5,8 +5,16 @@ from libc.stdint cimport int64_t, uint32_t
 from mvr._engine.base.arena cimport CACHE_LINE, Arena, allocate, allocate_doubles
 from mvr._engine.base.platform cimport platform_default_threads
 from mvr._engine.base.sums cimport Shape, allocate_sums, packed_capacity
-from mvr._engine.base.tuning cimport RANGE_DOUBLES, RANGE_WORK, THREAD_WORK
+from mvr._engine.base.tuning cimport (
+    FEWEST_CHUNKS,
+    LEAST_CHUNK,
+    RANGE_DOUBLES,
+    RANGE_WORK,
+    SPARSE_ROW_WORK,
+    THREAD_WORK,
+)
 from mvr._engine.base.types cimport BLOCK, GRAM, HESSIAN, MEAT, PITCH, Monitor, Request, Sums
+from mvr._engine.kernels.entries cimport allocate_entries
 from mvr._engine.kernels.loader cimport panel_size
 from mvr._engine.kernels.row_factors cimport RowFactors
 
@@ -61,16 +69,22 @@ cdef inline void allocate_thread_pool(
     cdef int64_t row_work = packed_capacity(shape) + 64
     cdef int64_t chunks, each, i
     cdef Chunk measured
-    cdef double* scores
-    pool.chunk_rows = BLOCK * max(<int64_t>1, (RANGE_WORK // 8) // (BLOCK * row_work))
-    pool.chunk_rows = min(pool.chunk_rows, <int>CHUNK_ROWS)
+    cdef RowFactors unplaced
+    cdef RowFactors* factors
+    cdef int64_t size = row_work  # of a chunk's sums
+    if shape.few_entries:
+        row_work = min(row_work, <int64_t>SPARSE_ROW_WORK)
+    # Enough chunks for the threads to finish together, each worth the adding of its sums.
+    each = max(count // FEWEST_CHUNKS, LEAST_CHUNK * size // row_work)
+    each = min(each if count > 2 * LEAST_CHUNK else CHUNK_ROWS, (RANGE_WORK // 8) // row_work)
+    pool.chunk_rows = BLOCK * max(<int64_t>1, min(each, <int64_t>CHUNK_ROWS) // BLOCK)
     chunks = max(ceiling(count, pool.chunk_rows), <int64_t>1)
     pool.threads = <int>max(1.0, min(<double>chunks, <double>count * row_work / THREAD_WORK, 1e3))
     if pool.threads > 1:
         pool.threads = min(pool.threads, threads if threads > 0 else platform_default_threads())
     each = min(
         RANGE_WORK // (pool.chunk_rows * row_work),
-        RANGE_DOUBLES // (2 * row_work * pool.threads),
+        RANGE_DOUBLES // (2 * size * pool.threads),
         <int64_t>128,
     )
     pool.chunk_slots = 1 if pool.threads == 1 else min(chunks, max(each, <int64_t>1) * pool.threads)
@@ -78,9 +92,12 @@ cdef inline void allocate_thread_pool(
     pool.factors = <char*>allocate(arena, pool.threads * factors_size())
     pool.panels = allocate_doubles(arena, pool.threads * pool.panel_size)
     for i in range(pool.threads):
-        scores = allocate_doubles(arena, shape.scores * PITCH)
-        if pool.factors != NULL:
-            factors_of(pool, i).scores, factors_of(pool, i).scratch.prefetcher.calls = scores, 0
+        factors = factors_of(pool, i) if pool.factors != NULL else &unplaced
+        factors.scores = allocate_doubles(arena, shape.scores * PITCH)
+        factors.scratch.prefetcher.calls, factors.entries = 0, NULL
+        if shape.few_entries:
+            allocate_entries(&factors.sides[0], arena, shape.x)
+            allocate_entries(&factors.sides[1], arena, 0 if shape.shared else shape.z)
     pool.chunks = <Chunk*>allocate(arena, pool.chunk_slots * sizeof(Chunk))
     for i in range(pool.chunk_slots if chunks > 1 else 0):
         allocate_sums(&(pool.chunks + i if pool.chunks != NULL else &measured).sums, arena, shape)

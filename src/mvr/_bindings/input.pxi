@@ -1,0 +1,30 @@
+# Loops over the caller's input that NumPy has no quick way to do.
+
+from cpython.dict cimport PyDict_SetDefault
+from libc.math cimport isfinite
+
+
+def all_finite(matrix):
+    cdef Call call = Call.__new__(Call)
+    cdef int64_t row
+    cdef int j
+    call.read(&call.data.x, matrix, True)
+    for row in range(call.data.rows):
+        for j in range(call.data.x.columns):
+            if not isfinite(element(&call.data.x, row, j)):
+                return False
+    return True
+
+
+def number_objects(list labels):
+    """Each one's position among the distinct ones, and those, in their first order."""
+    cdef int64_t[::1] codes = empty(len(labels), np.int64)
+    cdef dict numbers = {}
+    cdef object unused = 0, number
+    cdef Py_ssize_t i
+    for i in range(len(labels)):
+        number = <object>PyDict_SetDefault(numbers, labels[i], unused)
+        codes[i] = number
+        if number is unused:
+            unused = len(numbers)
+    return np.asarray(codes), np.fromiter(numbers, object, len(numbers))

@@ -1,0 +1,116 @@
+# A block's products with its regressors, whether it holds them as columns or as entries.
+
+from mvr._engine.base.linalg cimport dot
+from mvr._engine.base.simd cimport unrolled
+from mvr._engine.base.sums cimport triangle
+from mvr._engine.base.types cimport PITCH, Design
+from mvr._engine.kernels.entries cimport (
+    Entries,
+    combine_entries,
+    combine_entries_twice,
+    gram_of_entries,
+    project_entries,
+    project_entries_twice,
+    three_blocks_of_entries,
+)
+from mvr._engine.kernels.grams cimport Scratch, add_gram, three_blocks
+from mvr._engine.kernels.loader cimport x_columns, z_columns
+from mvr._engine.kernels.products cimport (
+    combine,
+    combine_each,
+    multiply_columns,
+    project,
+    project_each,
+)
+
+
+cdef struct Regressors:
+    const double* columns
+    const Entries* entries  # in their place, or NULL
+    int width
+
+
+cdef inline Regressors mean_regressors(
+    const double* panel, const Design* design, const Entries* entries
+) noexcept nogil:
+    return Regressors(columns=x_columns(panel), entries=entries, width=design.x.width)
+
+
+cdef inline Regressors scale_regressors(
+    const double* panel, const Design* design, const Entries* entries
+) noexcept nogil:
+    """`entries` are the mean's and then the scale's, or NULL."""
+    if entries != NULL and not design.shared:
+        entries += 1
+    return Regressors(columns=z_columns(panel, design), entries=entries, width=design.z.width)
+
+
+cdef inline void index_of(
+    double* out, Regressors regressors, const double* coefficients, int rows
+) noexcept nogil:
+    if regressors.entries != NULL:
+        combine_entries(out, regressors.entries, coefficients, rows)
+    else:
+        combine(out, regressors.columns, regressors.width, coefficients, rows)
+
+
+cdef inline void add_projection(
+    double* out, Regressors regressors, const double* u, int rows, Scratch* scratch
+) noexcept nogil:
+    if regressors.entries != NULL:
+        project_entries(out, regressors.entries, u, rows)
+    else:
+        project(out, regressors.columns, regressors.width, u, rows, &scratch.prefetcher)
+
+
+cdef inline bint are_same(Regressors x, Regressors z) noexcept nogil:
+    return x.columns == z.columns and x.width > 0
+
+
+cdef inline unrolled both_indices(
+    double* out, Regressors x, Regressors z, const double* theta, int rows, Scratch* scratch
+) noexcept nogil:
+    """x'beta and z'gamma, as adjacent columns."""
+    if not are_same(x, z):
+        index_of(out, x, theta, rows)
+        index_of(out + PITCH, z, theta + x.width, rows)
+    elif x.entries != NULL:
+        combine_entries_twice(out, x.entries, x.width, theta, rows)
+    else:
+        combine_each(out, x.columns, x.width, theta, 2, rows, &scratch.prefetcher)
+
+
+cdef inline unrolled add_gradient(
+    double* out, Regressors x, Regressors z, const double* u, int rows, Scratch* scratch
+) noexcept nogil:
+    if not are_same(x, z):
+        add_projection(out, x, u, rows, scratch)
+        add_projection(out + x.width, z, u + PITCH, rows, scratch)
+    elif x.entries != NULL:
+        project_entries_twice(out, x.entries, x.width, u, rows)
+    else:
+        project_each(out, x.columns, x.width, u, 2, rows, &scratch.prefetcher)
+
+
+cdef inline void add_outer_products(
+    double* out, Regressors x, Regressors z, const double* weights, int rows, Scratch* scratch
+) noexcept nogil:
+    if x.entries != NULL:
+        three_blocks_of_entries(out, x.entries, x.width, z.entries, z.width, weights, rows)
+    else:
+        three_blocks(out, x.columns, x.width, z.columns, z.width, weights, rows, scratch)
+
+
+cdef inline void add_side_gram(
+    double* out, Regressors regressors, bint with_y, const double* w, int rows, Scratch* scratch
+) noexcept nogil:
+    cdef int k = regressors.width
+    cdef const double* y = regressors.columns + k * PITCH
+    if regressors.entries == NULL:
+        add_gram(out, regressors.columns, k + with_y, w, rows, scratch)
+        return
+    gram_of_entries(out, regressors.entries, w, rows)
+    if with_y:
+        multiply_columns(scratch.weighted, w, y, rows)
+        project_entries(out + triangle(k), regressors.entries, scratch.weighted, rows)
+        out[triangle(k) + k] += dot(scratch.weighted, y, rows)

@@ -1,0 +1,119 @@
+# Convert a block of sparse rows into entries. Of the panel it fills all but the regressors.
+
+from libc.stdint cimport int64_t
+
+from mvr._engine.base.types cimport (
+    COMPARE,
+    CONSTANT_COLUMN,
+    DRIFT,
+    LEAVE_OUT,
+    LEVERAGE,
+    PITCH,
+    SCORES,
+    Array,
+    Data,
+    Design,
+    Request,
+    Side,
+)
+from mvr._engine.kernels.entries cimport Entries, combine_entries
+from mvr._engine.kernels.loader cimport (
+    Span,
+    added_column,
+    divide_by_scale,
+    first_with_weight,
+    load_column,
+    load_weights,
+    padded,
+    row_of,
+    x_columns,
+)
+
+
+cdef inline bint suits_entries(const Data* data, const Request* request) noexcept nogil:
+    """Whitening fills in the zeros, and some sums need every column. Those take a dense panel."""
+    cdef const Design* design = request.design
+    if not data.x.few_entries or design.x.mixed or design.z.mixed:
+        return False
+    if request.want & SCORES and (request.totals == NULL or request.correction != NULL):
+        return False
+    return not request.want & (DRIFT | LEAVE_OUT | COMPARE | LEVERAGE)
+
+
+cdef inline void find_places(
+    Entries* entries, const Data* data, const Design* design
+) noexcept nogil:
+    cdef const Side* side
+    cdef int i, j
+    for i in range(1 if design.shared else 2):
+        side = &design.z if i else &design.x
+        for j in range(data.z.columns if i else data.x.columns):
+            entries[i].places[j] = -1
+        for j in range(side.width):
+            if side.source[j] != CONSTANT_COLUMN:
+                entries[i].places[side.source[j]] = j
+
+
+cdef inline void load_side_entries(
+    Entries* entries, const Side* side, const Array* array, Span span, const double* w, int real
+) noexcept nogil:
+    cdef const double* given = <const double*>array.data
+    cdef const int* indices = array.indices
+    cdef const int* places = entries.places
+    cdef int* columns = entries.columns
+    cdef double* values = entries.values
+    cdef bint constant = side.width > 0 and side.source[0] == CONSTANT_COLUMN
+    cdef Py_ssize_t count = 0, i, j
+    cdef int64_t row, a
+    for i in range(padded(span.count)):
+        entries.starts[i] = count
+        row = row_of(span, i if w[i] != 0 else real) * array.row_stride
+        if constant:
+            columns[count], values[count] = 0, 1
+            count += 1
+        for a in range(array.starts[row], array.starts[row + 1]):
+            j = places[indices[a]]
+            if j >= 0:
+                columns[count], values[count] = j, (given[a] - side.centre[j]) * side.factor[j]
+                count += 1
+    entries.starts[padded(span.count)] = count
+
+
+cdef inline void load_vector(
+    double* out, const Array* array, Span span, double centre, double factor, const double* w,
+    int real,
+) noexcept nogil:
+    cdef int i
+    load_column(out, array, 0, span, centre, factor)
+    for i in range(padded(span.count)):
+        if w[i] == 0:
+            out[i] = out[real]
+
+
+cdef inline bint load_entries(
+    double* panel, Entries* entries, const Data* data, const Design* design, Span span
+) noexcept nogil:
+    """As load_panel, after find_places."""
+    cdef int k = design.x.width, real
+    cdef double t[PITCH]
+    load_weights(panel, data, design, span)
+    real = first_with_weight(panel, span.count)
+    if real < 0:
+        return False
+    load_side_entries(entries, &design.x, &data.x, span, panel, real)
+    if not design.shared:
+        entries += 1
+        load_side_entries(entries, &design.z, &data.z, span, panel, real)
+    load_vector(
+        <double*>x_columns(panel) + k * PITCH, &data.y, span, design.x.centre[k],
+        design.x.factor[k], panel, real,
+    )
+    if design.shrunk:
+        load_vector(
+            <double*>added_column(panel, design), &data.added, span, 0, design.ols_variance, panel,
+            real,
+        )
+    if design.first != NULL:
+        combine_entries(t, entries, design.first + k, padded(span.count))
+        divide_by_scale(panel, design, t, padded(span.count))
+    return True
