@@ -50,31 +50,25 @@ def run(backend: Backend[Solved, Built], options: Options, progress: bool) -> Bu
     return backend.build(spec, solution, options, display)
 
 
-def _solve_plain(X: Values, y: Values, options: Options) -> _core.Solution:
+def run_plain(X: Values, y: Values, options: Options, named: Sample | None = None) -> Fit:
+    """The same steps for X and y alone, where at small sizes reading would cost the most."""
     rows, columns = X.shape
     check_size(rows, columns, columns)
     arrays = (X, y, None, None, None)
     if columns >= LEAST_COLUMNS:
         arrays = for_engine(arrays)
-    return _core.fit(options.plan, arrays, None, None, None, None)
-
-
-def run_plain(X: Floats, y: Floats, options: Options) -> Fit:
-    """The same steps for X and y alone, where at small sizes reading would cost the most."""
-    solution = _solve_plain(X, y, options)
+    solution = _core.fit(options.plan, arrays, None, None, None, None)
     if not solution.has_estimate:
-        raise_for_status(solution, Sample(Argument("X", X), Argument("y", y), None))
-    return build_result(specify_plain(options, X.shape[1], solution.constants), solution)
+        raise_for_status(solution, named or Sample(Argument("X", X), Argument("y", y), None))
+    if named is None:
+        return build_result(specify_plain(options, columns, solution.constants), solution)
+    spec = specify_plain(options, columns, solution.constants, named.x.columns, named.y.columns)
+    return build_result(spec, solution)
 
 
 def run_named(x: Argument, y: Argument, options: Options) -> Fit:
-    """Likewise, with names."""
     check_aligned(x, y)
-    solution = _solve_plain(x.values, y.values, options)
-    if not solution.has_estimate:
-        raise_for_status(solution, Sample(x, y, None))
-    spec = specify_plain(options, x.values.shape[1], solution.constants, x.columns, y.columns)
-    return build_result(spec, solution)
+    return run_plain(x.values, y.values, options, Sample(x, y, None))
 
 
 def read_start(start: object) -> Floats | None:

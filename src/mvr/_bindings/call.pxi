@@ -2,7 +2,7 @@
 
 from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
-from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
+from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc, PyMem_RawRealloc
 from libc.math cimport NAN
 from libc.stdint cimport int32_t, int64_t
 from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
@@ -44,10 +44,17 @@ cdef enum:
     MAX_VIEWS = 48
 
 
+cdef struct RowList:
+    int64_t* rows
+    int64_t count
+    int64_t room
+
+
 cdef class Call:
     cdef Py_buffer views[MAX_VIEWS]
     cdef int held
     cdef char* memory
+    cdef RowList listed  # the rows that a sweep marked
     cdef Data data
     cdef Options options
     cdef Absorbed absorbed
@@ -62,6 +69,7 @@ cdef class Call:
 
     def __dealloc__(self):
         PyMem_RawFree(self.memory)
+        PyMem_RawFree(self.listed.rows)
         for i in range(self.held):
             PyBuffer_Release(&self.views[i])
 

@@ -3,6 +3,8 @@
 from cpython.dict cimport PyDict_SetDefault
 from libc.math cimport isfinite
 
+from mvr._engine.base.simd cimport prefetch
+
 
 def all_finite(matrix):
     cdef Call call = Call.__new__(Call)
@@ -16,14 +18,18 @@ def all_finite(matrix):
     return True
 
 
-def number_objects(list labels):
+def number_objects(labels):
     """Each one's position among the distinct ones, and those, in their first order."""
     cdef int64_t[::1] codes = empty(len(labels), np.int64)
+    cdef Call call = Call.__new__(Call)
+    cdef void** objects = <void**>call.borrow(np.ascontiguousarray(labels, object)).buf
     cdef dict numbers = {}
-    cdef object unused = 0, number
-    cdef Py_ssize_t i
-    for i in range(len(labels)):
-        number = <object>PyDict_SetDefault(numbers, labels[i], unused)
+    cdef object unused = 0, label, number
+    cdef Py_ssize_t count = len(labels), i
+    for i in range(count):
+        prefetch(<const char*>objects[min(i + 16, count - 1)])
+        label = <object>objects[i]
+        number = <object>PyDict_SetDefault(numbers, label, unused)
         codes[i] = number
         if number is unused:
             unused = len(numbers)

@@ -187,9 +187,7 @@ cdef int attach_remote(Call call, remote) except -1:
 def sweep(Plan plan, tuple arrays, tuple message, grouping):
     """Answer a message on these rows: the reply, the marked rows, and the groups' score totals."""
     cdef Call call = open_call(plan, arrays)
-    cdef Solution marked = Solution.__new__(Solution)
-    cdef tuple context = (call, marked)
-    cdef RowSink sink = RowSink(accept=note_boundary_row, context=<void*>context)
+    cdef RowSink sink = RowSink(accept=list_row, context=<void*>call)
     cdef Request request
     cdef Design design
     cdef Sums sums
@@ -199,7 +197,7 @@ def sweep(Plan plan, tuple arrays, tuple message, grouping):
     cdef double* flat
     cdef int i
     read_message(&request, &design, message)
-    request.stride, marked.boundary = 1, ()
+    request.stride = 1
     request.sink = &sink if request.sink != NULL else NULL
 
     totals = None
@@ -221,7 +219,7 @@ def sweep(Plan plan, tuple arrays, tuple message, grouping):
     call.close()
     sums.lowest, sums.least_scale = -sums.lowest, -sums.least_scale
     reply[:SCALARS] = [scalars[i][0] for i in range(SCALARS)]
-    return reply, marked.boundary, None if totals is None else totals[:-1]
+    return reply, listed_rows(call), None if totals is None else totals[:-1]
 
 
 def grouped_reply(tuple message, total, products, int64_t groups):

@@ -3,14 +3,25 @@
 from array import array
 
 
-cdef void note_boundary_row(void* context, int64_t row) noexcept with gil:
-    call, solution = <tuple>context
-    try:
-        if not solution.boundary:
-            (<Solution>solution).boundary = array("q")
-        solution.boundary.append(row)
-    except BaseException as error:
-        (<Call>call).stop(error)
+cdef void list_row(void* context, int64_t row) noexcept nogil:
+    """Without the GIL, since there can be thousands."""
+    cdef RowList* listed = &(<Call>context).listed
+    cdef void* larger
+    if listed.count == listed.room:
+        larger = PyMem_RawRealloc(listed.rows, 2 * (listed.room + 8) * sizeof(int64_t))
+        if larger == NULL:
+            with gil:
+                (<Call>context).stop(MemoryError("no room to list the rows"))
+            return
+        listed.rows, listed.room = <int64_t*>larger, 2 * (listed.room + 8)
+    listed.rows[listed.count] = row
+    listed.count += 1
+
+
+cdef object listed_rows(Call call):
+    if call.listed.count == 0:
+        return ()
+    return array("q", (<char*>call.listed.rows)[:call.listed.count * sizeof(int64_t)])
 
 
 cdef void show_iteration(void* context, double loss, double step) noexcept with gil:
@@ -23,7 +34,6 @@ cdef void show_iteration(void* context, double loss, double step) noexcept with 
 def fit(Plan plan, tuple arrays, start, groupings, progress, remote):
     cdef Call call = open_call(plan, arrays)
     cdef Solution solution = Solution.__new__(Solution)
-    cdef tuple context = (call, solution)
     cdef Result result
     if groupings:
         call.group(groupings)
@@ -35,15 +45,16 @@ def fit(Plan plan, tuple arrays, start, groupings, progress, remote):
         call.options.start, call.options.start_size = call.doubles(start), len(start)
     call.allocate(engine.workspace_size(&call.data, &call.options))
     solution.record = lay_out_record(&call.data, &call.options)
-    solution.numbers, solution.boundary = empty(solution.record.size), ()
+    solution.numbers = empty(solution.record.size)
     result = point_into(call.doubles(solution.numbers), &solution.record, &solution.report)
     if plan.absorbed is not None:
         solution.effects = empty((call.absorbed.offsets[call.absorbed.count], 2))
         result.effects = call.doubles(solution.effects)
-    result.boundary = RowSink(accept=note_boundary_row, context=<void*>context)
+    result.boundary = RowSink(accept=list_row, context=<void*>call)
     with nogil:
         engine.fit(call.memory, &call.data, &call.options, &result)
     call.close()
+    solution.boundary = listed_rows(call)
     solution.numbers.setflags(False)
     return solution
 

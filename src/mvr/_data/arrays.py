@@ -56,13 +56,13 @@ def as_plain_arrays(X: object, y: object) -> tuple[Floats, Floats] | None:
 def read(value: object, name: str, sparse: bool = False) -> Argument:
     if type(value) is np.ndarray and (value.dtype is FLOAT64 or value.dtype is _FLOAT32):
         return Argument(name, value)
+    if is_frame(value):
+        table = read_frame(value, name)
+        return Argument(name, to_floats(table.values, name), table.columns, table.index)
     if value is None:
         raise TypeError(f"{name} is None; pass an array of numbers")
     if isinstance(value, Argument):
         return replace(value, name=name)
-    if is_frame(value):
-        table = read_frame(value, name)
-        return Argument(name, to_floats(table.values, name), table.columns, table.index)
     refuse_dask(value, name)
     if is_sparse(value):
         if sparse:

@@ -23,7 +23,7 @@ class Table(NamedTuple):
 
 def is_pandas(value: object) -> bool:
     pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
+    return pandas is not None and isinstance(value, (pandas.DataFrame, pandas.Series))
 
 
 def _library(value: object) -> str | None:
@@ -98,7 +98,8 @@ def _column_types(frame: Any) -> list[Any]:
 
 
 def _is_arrow_text(value: Any) -> bool:
-    return getattr(value.dtype, "storage", None) == "pyarrow" and value.dtype.type is str
+    dtype = value.dtype
+    return getattr(dtype, "storage", None) == "pyarrow" and dtype.type is str
 
 
 def _listed(index: Any) -> list[Any]:
@@ -107,9 +108,13 @@ def _listed(index: Any) -> list[Any]:
 
 
 def _read_pandas(value: Any, name: str) -> Table:
+    if value.ndim == 1 and type(dtype := value.dtype) is np.dtypes.Float64DType:
+        return Table(
+            value.to_numpy(), None if value.name is None else (str(value.name),), value.index
+        )
     dtypes = _column_types(value) if value.ndim == 2 else [value.dtype]
     labels = _listed(value.columns) if value.ndim == 2 else [value.name]
-    for j, (label, dtype) in enumerate(zip(labels, dtypes, strict=True)):
+    for j, dtype in enumerate(dtypes):
         if dtype.kind in "biufc":
             continue
         # Python objects may still be numbers, such as decimals, or booleans beside None.
@@ -118,9 +123,10 @@ def _read_pandas(value: Any, name: str) -> Table:
         if len(column) and not content.startswith(
             ("decimal", "boolean", "integer", "floating", "mixed-integer-f")
         ):
-            raise _not_numeric(name, label, dtype, "date" in content or "time" in content, column)
+            is_time = "date" in content or "time" in content
+            raise _not_numeric(name, labels[j], dtype, is_time, column)
     if len(set(dtypes)) == 1 and isinstance(dtypes[0], np.dtype):
-        values = value.values
+        values = value.values if value.ndim == 2 else value.to_numpy()
     elif all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
         values = value.to_numpy(np.float64)
     elif all(dtype.kind in "biuf" for dtype in dtypes):

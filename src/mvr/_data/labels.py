@@ -68,7 +68,7 @@ def read_labels(value: Any, name: str) -> RowLabels:
     values = values.reshape(-1)
     if values.dtype.kind in "OUT":
         try:
-            codes, distinct = _core.number_objects(values.tolist())
+            codes, distinct = _core.number_objects(values)
         except TypeError as error:
             raise TypeError(f"{name} must hold hashable values: {error}") from error
         gaps = [type(label) is not str and _is_missing(label) for label in distinct.tolist()]

@@ -231,7 +231,7 @@ cdef inline Pivots cholesky(
                     pivot = max(fabs(pivot), noise)
                 row[j] = 1 / sqrt(pivot)
             i = max(first, j + 1)
-            while i + 4 <= last:
+            while i + 4 <= last and j >= LANES:
                 eliminate_four(a + i * n, n, row, j)
                 i += 4
             for i in range(i, last):

@@ -89,6 +89,9 @@ cdef extern from *:
     const double PILOT_BARRIER "1e-3"
     # Under a root, t falls faster than mu. Past this mu / t**2 its curvature swamps the rest.
     const double ROOT_CURVATURE "1e10"
+    # A step that would take this many times its value from a t has met no curvature but the
+    # barrier's. Empirical.
+    const double FLAT_REACH "80.0"
     # The Newton decrement, over mu, at which mu is cut, and at which the path may end. Empirical.
     const double NEAR_PATH "0.3"
     const double ON_PATH "1e-4"
@@ -205,7 +208,8 @@ cdef extern from *:
     # ---- Cost
 
     # Parameters, for each lane of a vector, at which a Hessian doubles a sweep's time. Empirical.
-    const double HESSIAN_PARAMETERS "2.5"
+    const double HESSIAN_PARAMETERS "5.0"
+    const double CACHED_HESSIAN_PARAMETERS "2.5"  # where the rows are already converted
     # Sweeps that a change of method is charged, for BFGS and for an old Hessian. Empirical.
     const double BFGS_OVERHEAD "2.0"
     const double REUSE_OVERHEAD "1.5"

@@ -49,8 +49,8 @@ cdef struct RowFactors:
     # fit's weight over that of OLS, and the squared residual less 1.
     double ols[4 * PITCH]
     double extremes[2 * TAIL_RANK]  # the least values of t and of -t in a survey, in order
-    int below  # and its rows under a limit
-    Scratch scratch
+    Scratch scratch  # all before it fill whole cache lines, so that its columns are aligned
+    int below  # a survey's rows under a limit
     double* scores  # Shape.scores columns
     Entries sides[2]
     const Entries* entries  # those, while they stand for the panel's regressors; else NULL

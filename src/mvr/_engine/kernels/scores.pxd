@@ -9,6 +9,7 @@ from mvr._engine.base.simd cimport (
     least,
     lesser,
     load,
+    prefetch,
     splat,
     store,
     vec,
@@ -78,6 +79,11 @@ cdef inline void add_to_groups(
 ) noexcept nogil:
     cdef double* group
     cdef int i, j
+    for i in range(rows if request.groups != NULL else 0):  # many clusters lie outside the cache
+        if w[i] != 0:
+            for j in range(0, count + 7, 8):
+                group = request.totals + count * request.groups[first_row + i]
+                prefetch(<const char*>(group + min(j, count - 1)))
     for i in range(rows):
         if w[i] != 0:
             group = request.totals + count * (

@@ -91,9 +91,12 @@ cdef inline Status try_without_barrier(Solver* solver) noexcept nogil:
     return INTERIOR
 
 
-cdef inline Status follow_path(Solver* solver, double* barrier) noexcept nogil:
-    """Start at barrier[0], and leave there the last weight that was used."""
-    cdef double cut = FIRST_CUT, lowest_before = 0
+cdef inline Status follow_path(Solver* solver, double* barrier, bint known) noexcept nogil:
+    """Start at barrier[0], and leave there the last weight that was used.
+
+    If a like problem's path is `known` to have led to the boundary, the first cut can be bold.
+    """
+    cdef double cut = FIRST_CUT * (FIRST_CUT if known else 1), lowest_before = 0
     cdef double mu, decrement, error, off_path, remaining
     cdef int steps_since_cut = 0
     cdef bint definite
@@ -124,7 +127,7 @@ cdef inline Status follow_path(Solver* solver, double* barrier) noexcept nogil:
             continue
 
         find_limit(solver)
-        if solver.here.sums.lowest > SETTLING * lowest_before:
+        if solver.here.sums.lowest > SETTLING * lowest_before and (lowest_before > 0 or not known):
             status = try_without_barrier(solver)
             if status != OK:
                 return status
@@ -149,32 +152,29 @@ cdef inline Status follow_path(Solver* solver, double* barrier) noexcept nogil:
 cdef inline Status resume_path(Solver* solver, double barrier) noexcept nogil:
     """From the end of a like problem's path. Quick if the same rows are on the boundary."""
     cdef int allowed = solver.max_iterations
+    cdef bint from_afar = barrier >= 0.5 * PILOT_BARRIER  # most of the path is still to go
     cdef Status status
     solver.on_path = False
-    if barrier < 0.5 * PILOT_BARRIER:  # else most of the path is still to go
+    if not from_afar:
         solver.max_iterations = min(allowed, solver.iterations + MAX_RESUMED_ITERATIONS)
-    status = follow_path(solver, &barrier)
+    status = follow_path(solver, &barrier, from_afar)
     solver.max_iterations = allowed
     return FALL_BACK if status == INTERIOR or status == NOT_CONVERGED else status
 
 
-cdef inline Status minimise(Solver* solver, double expected) noexcept nogil:
-    """Plain Newton from solver.here, and the barrier only if that runs into the constraint.
-
-    `expected` is the barrier's weight if the point is known to lie near its path, and else 0.
-    """
+cdef inline Status minimise(Solver* solver) noexcept nogil:
+    """Plain Newton from solver.here, and the barrier only if that runs into the constraint."""
     cdef int k = solver.design.x.width
-    cdef double barrier = expected if expected > 0 else FIRST_BARRIER
-    cdef Status status = BLOCKED
+    cdef double barrier = FIRST_BARRIER
+    cdef Status status
     cdef int j
     solver.on_path = False
-    if expected == 0:
-        status = newton(solver, 1)
+    status = newton(solver, 1)
     if status == BLOCKED and solver.here.sums.lowest < TINY_T:
         for j in range(k, solver.size):
             solver.here.theta[j] += RETREAT * (solver.ols_point[j] - solver.here.theta[j])
     while status == BLOCKED:
-        status = follow_path(solver, &barrier)
+        status = follow_path(solver, &barrier, False)
         if status == INTERIOR:
             status = newton(solver, 1)
             barrier *= FIRST_CUT

@@ -4,6 +4,7 @@ from libc.math cimport fabs, isfinite
 
 from mvr._engine.base.linalg cimport add_multiple, copy, largest_magnitude, rescale
 from mvr._engine.base.tuning cimport (
+    FLAT_REACH,
     KINK_SIZE,
     LONGEST_BACKTRACK,
     LONGEST_EXTENSION,
@@ -12,6 +13,7 @@ from mvr._engine.base.tuning cimport (
     SADDLE_DISTANCE,
     SADDLE_STEP,
     SHORTEST_BACKTRACK,
+    START_KEEP,
     STEEP_SLOPE,
     STEP_KEEP,
     SUFFICIENT_DECREASE,
@@ -61,6 +63,9 @@ cdef inline Move line_search(Solver* solver, int want, double barrier, double ke
             return move
         want &= ~MEAT
         if solver.trial.sums.reach > 0:
+            if mu > 0 and solver.trial.sums.reach > FLAT_REACH:
+                # Rows with no residual overshoot by t / 2 mu, and belong at t = 2 mu.
+                keep = min(keep, max(1 / solver.trial.sums.reach, START_KEEP))
             move.length *= (1 - 2 * keep) / solver.trial.sums.reach
             move.blocked = True
             if solver.hands_over:

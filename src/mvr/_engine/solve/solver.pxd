@@ -24,10 +24,10 @@ from mvr._engine.base.linalg cimport copy
 from mvr._engine.base.tuning cimport SOME_ROWS
 from mvr._engine.base.types cimport BLOCKED, FALL_BACK, OK, WORKING_SET, Status
 from mvr._engine.design.columns cimport has_constant
-from mvr._engine.solve.barrier cimport minimise
+from mvr._engine.solve.barrier cimport minimise, resume_path
 from mvr._engine.solve.newton cimport newton
-from mvr._engine.solve.start cimport Start, has_many_rows
-from mvr._engine.solve.state cimport Solver, approach, uses
+from mvr._engine.solve.start cimport Start
+from mvr._engine.solve.state cimport Solver, approach, has_many_rows, uses
 from mvr._engine.solve.working_set cimport WorkingSet, minimise_with_working_set
 
 
@@ -56,6 +56,10 @@ cdef inline Status solve_from(Solver* solver, WorkingSet* working_set, Start sta
             return status
         if working_set.rounds > 0:
             copy(start.theta, working_set.anchor, solver.size)
-            start.barrier = 0
+        elif start.barrier > 0:
+            copy(solver.here.theta, start.theta, solver.size)
+            status = resume_path(solver, start.barrier)
+            if status != FALL_BACK:
+                return status
     status = approach(solver, start.theta, start.ceiling)
-    return minimise(solver, start.barrier) if status == OK else status
+    return minimise(solver) if status == OK else status

@@ -19,7 +19,6 @@ from mvr._engine.base.tuning cimport (
     GLEJSER_ROWS,
     GLEJSER_SHRINKAGE,
     LINEAR_PILOT_ROWS,
-    MANY_ROWS,
     MAX_FEASIBILITY_ITERATIONS,
     MAX_PILOT_ITERATIONS,
     OLS_CEILING,
@@ -51,7 +50,7 @@ from mvr._engine.kernels.scales cimport plain_scale
 from mvr._engine.solve.barrier cimport minimise
 from mvr._engine.solve.bfgs cimport Bfgs, run_bfgs
 from mvr._engine.solve.newton cimport newton
-from mvr._engine.solve.state cimport Solver, approach, evaluate, find_step, uses
+from mvr._engine.solve.state cimport Solver, approach, evaluate, find_step, has_many_rows, uses
 
 
 cdef struct Start:
@@ -63,12 +62,6 @@ cdef struct Start:
 
 cdef inline Start given_start(double* theta) noexcept nogil:
     return Start(theta=theta, ceiling=GIVEN_CEILING, error=1, barrier=0)
-
-
-cdef inline bint has_many_rows(const Solver* solver) noexcept nogil:
-    # With a constant scale OLS is the answer, however many there are.
-    cdef bint many = solver.source.rows >= MANY_ROWS and solver.source.samples
-    return many and not has_constant_scale(solver.design)
 
 
 cdef inline bint suits_pilot(const Solver* solver) noexcept nogil:
@@ -165,7 +158,7 @@ cdef inline Status run_pilot(Solver* solver, Start* start) noexcept nogil:
     )
     status = approach(solver, start.theta, INFINITY)
     if status == OK and solver.here.sums.weight > 0:
-        status = minimise(solver, 0)
+        status = minimise(solver)
         if status != INTERRUPTED and solver.here.sums.vanished == 0:
             copy(start.theta, solver.here.theta, solver.size)
             start.barrier = solver.here.barrier

@@ -15,9 +15,12 @@ from mvr._engine.base.sums cimport (
     unpack_lower,
 )
 from mvr._engine.base.tuning cimport (
+    CACHE_DOUBLES,
+    CACHED_HESSIAN_PARAMETERS,
     FIRST_RIDGE,
     HESSIAN_PARAMETERS,
     LOSS_NOISE,
+    MANY_ROWS,
     MAX_APPROACHES,
     PIVOT_FLOOR,
     STAND_IN_COUPLING,
@@ -40,6 +43,7 @@ from mvr._engine.base.types cimport (
     Source,
     Status,
     Sums,
+    has_constant_scale,
 )
 
 
@@ -109,6 +113,12 @@ cdef inline void open_solver(
 
 cdef inline bint uses(const Solver* solver, int accelerator) noexcept nogil:
     return not solver.disabled & accelerator
+
+
+cdef inline bint has_many_rows(const Solver* solver) noexcept nogil:
+    # With a constant scale OLS is the answer, however many there are.
+    cdef bint many = solver.source.rows >= MANY_ROWS and solver.source.samples
+    return many and not has_constant_scale(solver.design)
 
 
 cdef inline Request request_at(const Solver* solver, const double* theta, int want) noexcept nogil:
@@ -248,8 +258,9 @@ cdef inline double distance(
 
 
 cdef inline double hessian_cost(const Solver* solver) noexcept nogil:
-    """Of a sweep with the Hessian, in sweeps for the gradient alone, which memory limits."""
-    return 1 + solver.size / (HESSIAN_PARAMETERS * LANES)
+    """Of a sweep with the Hessian, in sweeps for the gradient alone, which memory may limit."""
+    cdef bint near = solver.source.rows * solver.size <= 2 * CACHE_DOUBLES
+    return 1 + solver.size / ((CACHED_HESSIAN_PARAMETERS if near else HESSIAN_PARAMETERS) * LANES)
 
 
 cdef inline double steps_left(const Solver* solver, double error, double rate) noexcept nogil:

@@ -218,7 +218,7 @@ cdef inline Status minimise_model(WorkingSet* self, Solver* solver) noexcept nog
     if status == FALL_BACK:
         status = approach(solver, self.bulk.theta, MODEL_CEILING)
         if status == OK:
-            status = minimise(solver, 0)
+            status = minimise(solver)
     solver.source, solver.wants_meat = outer.source, outer.wants_meat
     solver.announces = outer.announces
     solver.iterations, solver.max_iterations = outer.iterations, outer.max_iterations
