@@ -34,6 +34,7 @@ typedef struct Worker {
     const Loop *loop; /* that it is in */
     int avoided;      /* the core that it keeps off, or -1 */
     int is_guest;     /* on a caller's core */
+    int is_crowded;   /* with more threads than cores, so that spinning would be in their way */
     double used;      /* its processor time, when last looked at */
     struct Worker *link;
 } Worker;
@@ -91,7 +92,7 @@ static void *work(void *unused) {
             pthread_mutex_lock(&lock);
             self.loop = NULL;
             if (--loop->helpers == 0) pthread_cond_broadcast(&left);
-        } else if (!await_loop(self.is_guest ? 0 : SPIN_SECONDS)) {
+        } else if (!await_loop(self.is_guest || self.is_crowded ? 0 : SPIN_SECONDS)) {
             break;
         }
     }
@@ -138,6 +139,7 @@ static void keep_workers_off_this_core(void) {
         int avoided = loops ? -1 : core; /* several callers share all the cores */
         if (worker->avoided == avoided && !worker->is_guest) continue;
         if (worker->loop || sched_getaffinity(0, sizeof others, &others) != 0) continue;
+        worker->is_crowded = loops || workers >= CPU_COUNT(&others);
         if (!loops && CPU_COUNT(&others) > 1) CPU_CLR(core, &others);
         pthread_setaffinity_np(worker->thread, sizeof others, &others);
         worker->avoided = avoided, worker->is_guest = 0;
