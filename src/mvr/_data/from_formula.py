@@ -244,10 +244,15 @@ def read_formula(formula: str, given: Mapping[str, Any], drop_missing: bool) -> 
     x = replace(x, products=x.products[1:], names=x.names[1:]) if absorb else x
     # y alone marks the incomplete rows. A complete row of no weight is not missing.
     outcome = y.build(factors, rows, np.where(complete[~rows], 0, np.nan)[:, None], "y")
+    scale = None if z is x else z.build(factors, rows, 0, "Z")
+    if scale and absorb and parts.scale is None and scale.columns == z.names:
+        mean = Argument("X", scale.values[:, 1:], x.names)  # which spares a copy
+    else:
+        mean = x.build(factors, rows, 0, "X")
     return Sample(
-        x.build(factors, rows, 0, "X"),
+        mean,
         replace(outcome, values=outcome.values[:, 0]),
-        None if z is x else z.build(factors, rows, 0, "Z"),
+        scale,
         vectors.get("weights"),
         vectors.get("counts"),
         labels,

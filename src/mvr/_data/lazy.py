@@ -10,7 +10,7 @@ from mvr._data.frames import is_frame
 from mvr._data.labels import column_names
 
 # The steps of a query plan after which the order of the rows is not fixed.
-_UNORDERED = re.compile(
+_UNORDERED = (
     r"\b(AGGREGATE|UNIQUE)\b(?!\[maintain_order: true)|\bUNION\[maintain_order: false|\bJOIN\b"
     r"|\.(unique|shuffle|sample\w*|value_counts|mode)\("
 )
@@ -30,7 +30,7 @@ def collect_together(given: dict[str, Any]) -> dict[str, Any]:
         return given
     sources = {id(v) for v in native.values() if v is not None and not column_names(v)}
     for name, frame in lazy.items() if len(sources) > 1 else ():
-        if _UNORDERED.search(re.sub(r'"[^"]*"', "", frame.explain(optimized=False))):
+        if re.search(_UNORDERED, re.sub(r'"[^"]*"', "", frame.explain(optimized=False))):
             raise ValueError(
                 f"{name} is a LazyFrame whose rows can come in any order, as after unique, "
                 "group_by or join, so they cannot be matched with the other arguments'; collect() "

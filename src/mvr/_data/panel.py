@@ -35,7 +35,7 @@ def numbered(labels: RowLabels, present: Mask | None) -> RowLabels:
     if labels.is_numbered:
         return labels
     codes, levels = number_groups(labels, present, ordered=False)
-    return replace(labels, values=codes, categories=levels, is_numbered=True)
+    return replace(labels, values=codes.astype(np.int32), categories=levels, is_numbered=True)
 
 
 def without_singletons(columns: Sequence[RowLabels], used: Mask, counts: Any) -> Mask:
@@ -76,8 +76,12 @@ class Panel:
         if (first[1:] < first[:-1]).any():
             by_level = _core.sort_by_level(np.ascontiguousarray(first), count)
             self.rows = by_level if isinstance(self.rows, slice) else self.rows[by_level]
+        codes = [
+            column.values if len(kept) == column.values.max() + 1 else own.astype(np.int32)
+            for column, (own, kept) in zip(self.columns, found, strict=True)
+        ]
         self.factors = Factors(
-            tuple(found[f][0].astype(np.int32)[self.rows] for f in self.order),
+            tuple(codes[f][self.rows] for f in self.order),
             tuple(len(self.kept_levels[f]) for f in self.order),
         )
 

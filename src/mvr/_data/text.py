@@ -11,10 +11,9 @@ from typing import Any
 from mvr._data.errors import ModelWarning, brief, warn
 
 # As a spreadsheet shows one: with a sign, a currency, separators, an exponent or a percent sign.
-_NUMBER = re.compile(
-    r"[\s(+\-\u2212$€£¥'\"=]*[.,]?\d[\d.,'\u2019\s]*([eE][+\-]?\d+)?[\s)%$€£¥\"\-]*"
-)
-_INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff\xad]")
+# Patterns are compiled on first use, which keeps the import quick.
+_NUMBER = r"[\s(+\-\u2212$€£¥'\"=]*[.,]?\d[\d.,'\u2019\s]*([eE][+\-]?\d+)?[\s)%$€£¥\"\-]*"
+_INVISIBLE = "[\u200b\u200e\u200f\u2060\ufeff\xad]"
 _FEW_CODES = 12  # so many numbers beside a label such as "3 or more" are still a scale's steps
 _MANY_CODES = 50  # of digits alone
 
@@ -34,11 +33,11 @@ def numbers_as_text(values: Any, certain: bool = False) -> str | None:
     numbers are wanted.
     """
     distinct = values.unique() if hasattr(values, "unique") else values
-    if not any(_NUMBER.fullmatch(str(value)) for value in distinct):
+    if not any(re.fullmatch(_NUMBER, str(value)) for value in distinct):
         return None
     texts = [str(v) if isinstance(v, str | int | float) and v == v else None for v in values]
     counts = Counter(text for text in texts if text is not None)
-    numbers = {text for text in counts if _NUMBER.fullmatch(text)}
+    numbers = {text for text in counts if re.fullmatch(_NUMBER, text)}
     others = counts.keys() - numbers
     if 2 * sum(map(counts.__getitem__, numbers)) <= sum(counts.values()) and (
         len(numbers) <= max(_FEW_CODES, len(others))
@@ -65,7 +64,7 @@ def check_levels(levels: Collection[Any], owner: str) -> None:
         return
     # One long string is far quicker to fold than many short ones.
     folded = unicodedata.normalize("NFKC", "\0".join(texts)).casefold()
-    folded = folded if folded.isascii() else _INVISIBLE.sub("", folded)
+    folded = folded if folded.isascii() else re.sub(_INVISIBLE, "", folded)
     keys = list(map(str.strip, folded.split("\0") if folded.count("\0") < len(texts) else texts))
     distinct = set(keys)
     if "" in distinct:

@@ -10,6 +10,7 @@ from mvr import _core
 from mvr._data.arrays import Floats, Mask
 from mvr._data.errors import ModelWarning, listing, warn
 from mvr._data.sparse import for_engine
+from mvr._inference.own_rows import read_own_rows, refit_own_rows, refit_plan
 from mvr._inference.prediction import raw_std, residuals
 from mvr._inference.rows import Rows
 from mvr._model.estimates import AnyEstimates
@@ -71,8 +72,6 @@ def _boundary_scores(estimates: AnyEstimates, x: Floats, z: Floats) -> Floats:
 
 def _absorbed_influence(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
     """A row moves its levels' effects too, so its influence depends on all the fit's rows."""
-    from mvr._inference.own_rows import read_own_rows, refit_own_rows, refit_plan
-
     rows.recalls_names = True
     own = read_own_rows(spec, rows, clustered=False)
     refit = refit_own_rows(spec, estimates, own)

@@ -15,7 +15,6 @@ from mvr._data.arrays import FLOAT64, Argument, Floats, Mask, pieces, read, read
 from mvr._data.errors import BoundaryWarning, brief, listing, warn
 from mvr._inference.distributions import quantile
 from mvr._inference.rows import Rows
-from mvr._inference.within import is_connected
 from mvr._model.estimates import AnyEstimates
 from mvr._model.scales import resolve_scale
 from mvr._model.specification import Specification
@@ -35,6 +34,8 @@ def _absorbed_effects(spec: Specification, rows: Rows) -> Floats:
     effects, present = _sum_over_factors(spec, rows, "estimates"), rows.levels[1]
     causes = {"has a level whose rows were all dropped as alone in it": np.isnan(effects) & present}
     if spec.factors[0].null is not None:
+        from mvr._inference.within import is_connected
+
         apart = ~is_connected(_sum_over_factors(spec, rows, "null")) & ~np.isnan(effects)
         causes["joins levels that no rows of the fit connect"] = apart
     for cause, unknown in causes.items():

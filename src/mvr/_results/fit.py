@@ -13,7 +13,6 @@ from mvr._data.frames import is_dask
 from mvr._data.scalars import read_choice, read_fraction
 from mvr._inference import prediction, wald
 from mvr._inference.comparison import Comparison, compare, score_test
-from mvr._inference.influence import influence
 from mvr._inference.rows import Rows
 from mvr._model.estimates import AnyEstimates
 from mvr._model.scales import Scale
@@ -264,6 +263,8 @@ class Fit(Tabulated):
         """
         if self._spec.weighted and weights is None and not self._spec.absorbed:
             raise ValueError("this fit has weights, on which influence depends; pass weights")
+        from mvr._inference.influence import influence
+
         return influence(
             *self._parts,
             Rows(self._spec, X=X, y=y, Z=Z, absorb=absorb, weights=weights, counts=counts),
