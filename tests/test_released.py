@@ -75,3 +75,17 @@ def test_a_fit_saved_in_format_2_opens(name, suffix):
         new = DATA.assign(unit=ROW // 10)[:4]
         levels = {"absorb": new[["unit", "g"]]} if name == "absorbed" else {}
         assert_allclose(fit.predict_interval(new, **levels), expected["interval"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["U", "object", "str"])
+def test_a_seeded_bootstrap_numbers_text_groups_as_it_always_has(kind):
+    """NumPy's text in sorted order, and other labels as they first occur among the rows used."""
+    number, weights = (7 - ROW) % 9, (ROW > 0) * 1.0
+    text = np.array([f"g{i}" for i in number])
+    labels = text if kind == "U" else DATA.assign(t=text).t.astype(kind)
+    codes = number if kind == "U" else (ROW - 1) % 9
+    fits = [
+        mvr.fit(X, DATA.foodexp, weights=weights, cov=mvr.Bootstrap(9, 0, groups))
+        for groups in (labels, codes)
+    ]
+    assert_allclose(fits[0].se, fits[1].se, rtol=1e-9)

@@ -73,7 +73,11 @@ def read_labels(value: Any, name: str) -> RowLabels:
             raise TypeError(f"{name} must hold hashable values: {error}") from error
         gaps = [type(label) is not str and _is_missing(label) for label in distinct.tolist()]
         absent = np.array(gaps)[codes] if any(gaps) else np.zeros(len(codes), dtype=bool)
-        values, found = codes, found._replace(categories=distinct, first_seen=True)
+        is_text = values.dtype.kind != "O" and not any(gaps)
+        if is_text:  # NumPy's own text is numbered in sorted order
+            ranks, distinct = _number(distinct.astype(values.dtype), True, name)
+            codes = ranks[codes]
+        values, found = codes, found._replace(categories=distinct, first_seen=not is_text)
     else:
         absent = values != values
     absent = absent if missing is None else absent | missing.ravel()
@@ -164,6 +168,12 @@ def number_labels(
     if ordered and labels.first_seen:
         ranks, levels = _number(levels, True, labels.name)
         codes = ranks[codes]
+    elif labels.first_seen and present is not None:
+        # The order of the rows that are left, on which a seeded bootstrap's draws depend.
+        first = np.full(len(levels), len(codes))
+        np.minimum.at(first, codes, np.arange(len(codes)))
+        order = np.argsort(first)
+        codes, levels = np.argsort(order)[codes], levels[order]
     if present is not None:
         codes, used = np.zeros(len(present), np.int64), codes
         codes[present] = used

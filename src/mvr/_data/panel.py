@@ -35,7 +35,8 @@ def numbered(labels: RowLabels, present: Mask | None) -> RowLabels:
     if labels.is_numbered:
         return labels
     codes, levels = number_groups(labels, present, ordered=False)
-    return replace(labels, values=codes.astype(np.int32), categories=levels, is_numbered=True)
+    numbers = codes.astype(np.int32)
+    return replace(labels, values=numbers, categories=levels, first_seen=False, is_numbered=True)
 
 
 def without_singletons(columns: Sequence[RowLabels], used: Mask, counts: Any) -> Mask:
