@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import real_data
-from cases import DESIGNS, SCALES, draw, label
+from cases import SCALES, draw, label
 from report import table
 from timing import race
 
@@ -14,10 +14,9 @@ from mvr._model.scales import resolve_scale
 
 
 def samples():
-    for size in (1280, 5), (20_000, 5), (1_000_000, 5), (1_000_000, 20), (200_000, 100):
-        for design in DESIGNS:
-            yield f"{label(*size)}, {design}", *draw(np.random.default_rng(0), *size, design)
-    yield from real_data.listed()
+    for size in (1280, 5), (20_000, 5), (1_000_000, 5), (50_000, 100):
+        yield f"simulated {label(*size)}", *draw(np.random.default_rng(0), *size)
+    yield from (found for found in real_data.listed() if found[1].size < 1e7)
 
 
 def solve(X, y, scale, disabled):
@@ -29,7 +28,7 @@ def solve(X, y, scale, disabled):
 def gains(name, X, y, scale):
     flags = {"all": 0} | _core.ACCELERATORS
     tasks = {f"mvr {key}": partial(solve, X, y, scale, flag) for key, flag in flags.items()}
-    times = race(tasks, 5, threaded=False)
+    times = race(tasks, 3, threaded=False)
     return {"case": f"{name}, {scale}"} | {
         key: times[f"mvr {key}"] / times["mvr all"] for key in _core.ACCELERATORS
     }
