@@ -60,10 +60,8 @@ def run_plain(X: Values, y: Values, options: Options, named: Sample | None = Non
     solution = _core.fit(options.plan, arrays, None, None, None, None)
     if not solution.has_estimate:
         raise_for_status(solution, named or Sample(Argument("X", X), Argument("y", y), None))
-    if named is None:
-        return build_result(specify_plain(options, columns, solution.constants), solution)
-    spec = specify_plain(options, columns, solution.constants, named.x.columns, named.y.columns)
-    return build_result(spec, solution)
+    names = () if named is None else (named.x.columns, named.y.columns)
+    return build_result(specify_plain(options, columns, solution.constants, *names), solution)
 
 
 def run_named(x: Argument, y: Argument, options: Options) -> Fit:

@@ -75,7 +75,7 @@ def read_labels(value: Any, name: str) -> RowLabels:
         absent = np.array(gaps)[codes] if any(gaps) else np.zeros(len(codes), dtype=bool)
         is_text = values.dtype.kind != "O" and not any(gaps)
         if is_text:  # NumPy's own text is numbered in sorted order
-            ranks, distinct = _number(distinct.astype(values.dtype), True, name)
+            ranks, distinct = _number(distinct.astype(values.dtype))
             codes = ranks[codes]
         values, found = codes, found._replace(categories=distinct, first_seen=not is_text)
     else:
@@ -126,31 +126,20 @@ def intersect(codes: Sequence[NDArray[np.int64]]) -> tuple[NDArray[np.int64], in
     """A number for each combination of these numbers that occurs, and how many there are."""
     combined, count = codes[0], int(codes[0].max(initial=0)) + 1
     for other in codes[1:]:
-        combined, distinct = _number(combined * (int(other.max()) + 1) + other, False, "")
+        combined, distinct = _number(combined * (int(other.max()) + 1) + other)
         count = len(distinct)
     return combined, count
 
 
-def _number(
-    values: NDArray[Any], ordered: bool, name: str
-) -> tuple[NDArray[np.int64], NDArray[Any]]:
+def _number(values: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[Any]]:
     """Each value's position among the distinct ones, and those."""
     if values.dtype.kind in "iu" and 0 <= values.min() <= values.max() < 4 * len(values):
         used = np.bincount(values.astype(np.intp, copy=False)) > 0
         if used.all():
             return values.astype(np.int64), np.arange(len(used))
         return (np.cumsum(used, dtype=np.int64) - 1)[values], np.flatnonzero(used)
-    if values.dtype.kind != "O":
-        distinct, codes = np.unique(values, return_inverse=True)
-        return codes.astype(np.int64, copy=False), distinct
-    try:
-        seen = dict.fromkeys(values)
-        numbers = {label: i for i, label in enumerate(sorted(seen) if ordered else seen)}
-    except TypeError as error:
-        need = "comparable" if ordered else "hashable"
-        raise TypeError(f"{name} must hold {need} values: {error}") from error
-    codes = np.fromiter(map(numbers.__getitem__, values), np.int64, len(values))
-    return codes, np.fromiter(numbers, object, len(numbers))
+    distinct, codes = np.unique(values, return_inverse=True)
+    return codes.astype(np.int64, copy=False), distinct
 
 
 def number_labels(
@@ -163,10 +152,13 @@ def number_labels(
         raise ValueError(
             f"{labels.name} has a missing value at row {row}; replace it, or pass missing='drop'"
         )
-    codes, levels = _number(labels.values[chosen], ordered, labels.name)
+    codes, levels = _number(labels.values[chosen])
     levels = levels if labels.categories is None else labels.categories[levels]
     if ordered and labels.first_seen:
-        ranks, levels = _number(levels, True, labels.name)
+        try:
+            ranks, levels = _number(levels)
+        except TypeError as error:
+            raise TypeError(f"{labels.name} must hold comparable values: {error}") from error
         codes = ranks[codes]
     elif labels.first_seen and present is not None:
         # The order of the rows that are left, on which a seeded bootstrap's draws depend.
