@@ -11,6 +11,7 @@ from mvr._engine.base.platform cimport (
     platform_default_threads,
     platform_has_threads,
     platform_quota,
+    platform_seconds,
 )
 
 

@@ -8,7 +8,7 @@ root=$(cd "$(dirname "$0")/../.." && pwd)
 source=$root/src/mvr
 CC=${CC:-gcc}
 # Instrumented globals would keep Cython's unused module tables, and so Python, in the link.
-CFLAGS=${CFLAGS:--O1 -g -fopenmp -fsanitize=address,undefined -fno-sanitize-recover=all --param asan-globals=0}
+CFLAGS=${CFLAGS:--O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all --param asan-globals=0}
 python_headers=$(python -c 'import sysconfig; print(sysconfig.get_path("include"))')
 flags=(-ffunction-sections -fdata-sections -I"$source/_engine/base" -I"$source/include" -I"$python_headers")
 
@@ -23,7 +23,7 @@ compile() {
     $CC $CFLAGS "${flags[@]}" -DCYTHON_NO_PYINIT_EXPORT -c "$@"
 }
 compile_engine() {
-    compile build.c -o "$1.o" -DENGINE_BUILD="engine_$1" -DPyInit_build="PyInit_$1" \
+    compile build.c -o "$1.o" -DENGINE_BUILD="engine_$1" \
         -D__pyx_module_is_main_mvr___engine__driver__build="is_main_$1" "${@:2}"
 }
 

@@ -24,7 +24,8 @@ def get_include() -> str:
 
 def get_library() -> str:
     """The path of libmvr. Its pkg-config file is in the folder `pkgconfig` beside it."""
-    path = _installed("lib", "libmvr.dylib" if sys.platform == "darwin" else "libmvr.so")
+    suffix = {"win32": "dll", "darwin": "dylib"}.get(sys.platform, "so")
+    path = _installed("lib", f"libmvr.{suffix}")
     if path is None:
         raise FileNotFoundError("this mvr has no libmvr; reinstall it without -Dlibmvr=false")
     return path

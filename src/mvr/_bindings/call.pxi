@@ -1,11 +1,12 @@
 # What one call into the engine needs: its options, its borrowed arrays, and a way to be stopped.
+# The bindings use no typed memoryview, whose support code would double their time to compile.
 
 from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
-from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc, PyMem_RawRealloc
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.math cimport NAN
 from libc.stdint cimport int32_t, int64_t
-from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
+from libc.stdlib cimport free, realloc
 
 from mvr._engine.kernels.scales cimport plain_scale
 from mvr._engine.base.types cimport Absorbed, Array, Data, Grouping, Monitor, Options, Source
@@ -68,8 +69,8 @@ cdef class Call:
     cdef Source members  # of its working set
 
     def __dealloc__(self):
-        PyMem_RawFree(self.memory)
-        PyMem_RawFree(self.listed.rows)
+        PyMem_Free(self.memory)
+        free(self.listed.rows)
         for i in range(self.held):
             PyBuffer_Release(&self.views[i])
 
@@ -130,7 +131,7 @@ cdef class Call:
         return 0
 
     cdef int allocate(self, int64_t size) except -1:
-        self.memory = <char*>PyMem_RawMalloc(size)
+        self.memory = <char*>PyMem_Malloc(size)
         if self.memory == NULL:
             raise MemoryError(f"no room for a workspace of {size} bytes")
         return 0
@@ -172,16 +173,18 @@ cdef void evaluate_custom_scale(
     void* context, int count, const double* t, double* s, double* s1, double* s2
 ) noexcept with gil:
     cdef Call call = <Call>context
-    cdef double[:, ::1] values
+    cdef const double* values
     cdef int i
     for i in range(count):
         s[i] = s1[i] = s2[i] = NAN
     if call.stopped:
         return
     try:
-        values = call.derivatives(np.frombuffer((<char*>t)[:count * sizeof(double)]).copy())
+        points = np.frombuffer((<char*>t)[:count * sizeof(double)]).copy()
+        found = call.derivatives(points).tobytes()
+        values = <const double*><const char*>found
         for i in range(count):
-            s[i], s1[i], s2[i] = values[0, i], values[1, i], values[2, i]
+            s[i], s1[i], s2[i] = values[i], values[count + i], values[2 * count + i]
     except BaseException as error:
         call.stop(error)
 
@@ -199,10 +202,7 @@ cdef bint is_stopped(void* context) noexcept nogil:
 
 cdef bint look_for_signals(void* context) noexcept nogil:
     # Taking the GIL can mean a wait of milliseconds, so a short fit never does.
-    cdef timespec clock
-    cdef double now
-    clock_gettime(CLOCK_MONOTONIC, &clock)
-    now = clock.tv_sec + 1e-9 * clock.tv_nsec
+    cdef double now = platform_seconds()
     if (<Call>context).last_look == 0:
         (<Call>context).last_look = now
     elif now - (<Call>context).last_look > 0.1 and not is_stopped(context):

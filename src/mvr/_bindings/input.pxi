@@ -1,6 +1,5 @@
 # Loops over the caller's input that NumPy has no quick way to do.
 
-from cpython.dict cimport PyDict_SetDefault
 from libc.math cimport isfinite
 
 from mvr._engine.base.simd cimport prefetch
@@ -20,17 +19,17 @@ def all_finite(matrix):
 
 def number_objects(labels):
     """Each one's position among the distinct ones, and those, in their first order."""
-    cdef int64_t[::1] codes = empty(len(labels), np.int64)
     cdef Call call = Call.__new__(Call)
+    positions = empty(len(labels), np.int64)
+    cdef int64_t* codes = <int64_t*>call.borrow(positions).buf
     cdef void** objects = <void**>call.borrow(np.ascontiguousarray(labels, object)).buf
     cdef dict numbers = {}
-    cdef object unused = 0, label, number
     cdef Py_ssize_t count = len(labels), i
     for i in range(count):
         prefetch(<const char*>objects[min(i + 16, count - 1)])
         label = <object>objects[i]
-        number = <object>PyDict_SetDefault(numbers, label, unused)
+        number = numbers.get(label)
+        if number is None:
+            number = numbers[label] = len(numbers)
         codes[i] = number
-        if number is unused:
-            unused = len(numbers)
-    return np.asarray(codes), np.fromiter(numbers, object, len(numbers))
+    return positions, np.fromiter(numbers, object, len(numbers))

@@ -86,7 +86,9 @@ cdef int read_message(Request* request, Design* design, tuple message) except -1
     return 0
 
 
-cdef int read_reply(Sums* sums, const Request* request, const double[::1] reply) except -1:
+cdef int read_reply(Sums* sums, const Request* request, numbers) except -1:
+    cdef bytes packed = np.asarray(numbers, np.float64).tobytes()
+    cdef const double* reply = <const double*><const char*>packed
     cdef double* scalars[SCALARS]
     cdef double** arrays[PARTS]
     cdef int64_t sizes[PARTS]
@@ -94,7 +96,7 @@ cdef int read_reply(Sums* sums, const Request* request, const double[::1] reply)
     cdef double least_scale = sums.least_scale, greatest_scale = sums.greatest_scale
     cdef int i
     list_parts(sums, request, scalars, arrays, sizes)
-    if len(reply) != SCALARS + sizes[0] + sizes[1] + sizes[2] + sizes[3]:
+    if len(numbers) != SCALARS + sizes[0] + sizes[1] + sizes[2] + sizes[3]:
         raise RuntimeError("a worker's reply has the wrong size; install the same mvr everywhere")
     for i in range(SCALARS if request.want & types.GRADIENT else COUNTS):
         scalars[i][0] = reply[i]

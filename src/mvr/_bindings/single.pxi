@@ -8,7 +8,7 @@ cdef void list_row(void* context, int64_t row) noexcept nogil:
     cdef RowList* listed = &(<Call>context).listed
     cdef void* larger
     if listed.count == listed.room:
-        larger = PyMem_RawRealloc(listed.rows, 2 * (listed.room + 8) * sizeof(int64_t))
+        larger = realloc(listed.rows, 2 * (listed.room + 8) * sizeof(int64_t))
         if larger == NULL:
             with gil:
                 (<Call>context).stop(MemoryError("no room to list the rows"))

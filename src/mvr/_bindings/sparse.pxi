@@ -36,9 +36,13 @@ def compress(matrix, int64_t room):
     return None if count < 0 else (values[:count], indices[:count], starts)
 
 
-def full_columns(const int[::1] indices, const int64_t[::1] starts, int columns):
-    cdef int64_t[::1] counts = np.zeros(columns, np.int64)
-    cdef int64_t a
-    for a in range(starts[len(starts) - 1]):
-        counts[indices[a]] += 1
-    return np.asarray(counts) == len(starts) - 1
+def full_columns(indices, starts, int columns):
+    """From contiguous indices of C's int."""
+    cdef Call call = Call.__new__(Call)
+    counts = np.zeros(columns, np.int64)
+    cdef const int* column = <const int*>call.borrow(indices).buf
+    cdef int64_t* count = <int64_t*>call.borrow(counts).buf
+    cdef int64_t entries = starts[-1], a
+    for a in range(entries):
+        count[column[a]] += 1
+    return counts == len(starts) - 1

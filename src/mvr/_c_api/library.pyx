@@ -26,6 +26,9 @@ from mvr._c_api.checks cimport (
 
 cdef extern from *:
     """
+    /* As in build.pyx: Cython's module set-up goes unused, and Python's symbols go with it. */
+    static __attribute__((unused)) PyObject *PyInit_library(void);
+
     static const char *const MVR_MESSAGES[] = {
         "the estimate is not unique, so its covariance is NaN",
         "the solver did not converge; raise max_iterations",

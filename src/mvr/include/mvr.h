@@ -17,7 +17,9 @@
 extern "C" {
 #endif
 
-#if defined(__GNUC__)
+#if defined(_WIN32) && defined(MVR_EXPORTS) /* only while the library itself is built */
+#define MVR_API __declspec(dllexport)
+#elif defined(__GNUC__) && !defined(_WIN32)
 #define MVR_API __attribute__((visibility("default")))
 #else
 #define MVR_API
@@ -80,7 +82,7 @@ typedef struct mvr_options {
     int32_t covariance;     /* MVR_HC0 */
     int32_t assume;         /* MVR_ASSUME_NOTHING; the others need MVR_HC0 or MVR_HC1 */
     int32_t efficient;      /* 0; 1 adds the reweighted second step, which excludes MVR_HC3 */
-    int32_t threads;        /* 1; 0 uses as many as OpenMP offers */
+    int32_t threads;        /* 1; 0 uses every core, up to OMP_NUM_THREADS */
     int32_t max_iterations; /* 200 */
     int32_t positive_domain; /* for MVR_CUSTOM: 1 if s needs t > 0 */
     double tolerance;        /* 1e-7 */
@@ -121,7 +123,7 @@ typedef struct mvr_result {
 
 typedef struct mvr_workspace mvr_workspace;
 
-/* The release, as in "0.1.0". */
+/* The release, as in "0.2.0". */
 MVR_API const char *mvr_version(void);
 
 MVR_API const char *mvr_status_message(int status);

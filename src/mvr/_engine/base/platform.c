@@ -1,13 +1,23 @@
-/* What the machine offers: how many threads, and which vectors. */
+/* What the machine offers: how many threads, which vectors, and the time. */
+#define _GNU_SOURCE
 #include "platform.h"
 
 #include <limits.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
-#ifdef _OPENMP
-#include <omp.h>
-#include <stdatomic.h>
+#include "system.h"
+
+#ifndef _WIN32
+#include <sched.h>
+#include <unistd.h>
+#endif
+#ifdef __x86_64__
+#include <cpuid.h>
+#endif
+#ifdef __APPLE__
+#include <sys/sysctl.h>
 #endif
 
 enum { PATH_SIZE = 1024 };
@@ -53,32 +63,93 @@ int platform_quota(const char *memberships, const char *root) {
     return (int)cores + ((int)cores < cores);
 }
 
-int platform_default_threads(void) {
-#ifdef _OPENMP
-    static atomic_int quota;
+static int usable_cores(void) {
+#if defined(_WIN32)
+    DWORD_PTR own, all; /* own is 0 for a process that spans groups of processors */
+    int cores = 0;
+    if (GetProcessAffinityMask(GetCurrentProcess(), &own, &all))
+        for (; own; own &= own - 1) cores++;
+    return cores ? cores : (int)GetActiveProcessorCount(ALL_PROCESSOR_GROUPS);
+#elif defined(__linux__)
+    static _Atomic int quota;
+    cpu_set_t own;
     if (!quota) quota = platform_quota("/proc/self/cgroup", "/sys/fs/cgroup");
-    /* The first follows OMP_NUM_THREADS and threadpoolctl, the second the current affinity. */
-    int wanted = omp_get_max_threads(), allowed = omp_get_num_procs();
-    if (quota < allowed) allowed = quota;
-    return omp_in_parallel() ? 1 : wanted < allowed ? wanted : allowed;
+    long cores = sched_getaffinity(0, sizeof own, &own) ? sysconf(_SC_NPROCESSORS_ONLN) : CPU_COUNT(&own);
+    return cores < quota ? (int)cores : quota;
 #else
-    return 1;
+    return (int)sysconf(_SC_NPROCESSORS_ONLN);
 #endif
+}
+
+/* The threads are our own, but OpenMP's limit is the one that people set, as with threadpoolctl.
+ * Weak symbols find the runtime of a program that has one, and load none for one that has not. */
+#if defined(_OPENMP)
+#include <omp.h>
+#define HAS_OPENMP 1
+#elif defined(__ELF__)
+__attribute__((weak, visibility("default"))) int omp_get_max_threads(void), omp_in_parallel(void);
+#define HAS_OPENMP (omp_get_max_threads && omp_in_parallel)
+#endif
+
+static int thread_limit(void) {
+    static _Atomic int limit; /* read once, as OpenMP does */
+#ifdef HAS_OPENMP
+    if (HAS_OPENMP) return omp_in_parallel() ? 1 : omp_get_max_threads();
+#endif
+    if (!limit) {
+        const char *text = getenv("OMP_NUM_THREADS");
+        limit = text && atoi(text) > 0 ? atoi(text) : INT_MAX;
+    }
+    return limit;
+}
+
+int platform_default_threads(void) {
+    if (!platform_has_threads()) return 1;
+    int limit = thread_limit(), cores = usable_cores();
+    return cores < 1 ? 1 : cores < limit ? cores : limit;
 }
 
 int platform_has_threads(void) {
-#ifdef _OPENMP
-    return 1;
-#else
+#ifdef MVR_NO_THREADS
     return 0;
+#else
+    return 1;
 #endif
 }
 
+double platform_seconds(void) { return monotonic_seconds(); }
+
+#ifdef __x86_64__
+static int has_all(unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; }
+
+/* Whether the system saves AVX-512's registers. macOS does so only once a thread has used them. */
+static int saves_wide_registers(unsigned saved) {
+#ifdef __APPLE__
+    int offered = 0;
+    size_t size = sizeof offered;
+    return sysctlbyname("hw.optional.avx512f", &offered, &size, NULL, 0) == 0 && offered;
+#else
+    return has_all(saved, 0xe0);
+#endif
+}
+
+/* Not by __builtin_cpu_supports, which needs a runtime that some toolchains lack or never start. */
+static int find_vector_level(void) {
+    unsigned eax, ebx, ecx, edx, saved;
+    if (!__get_cpuid(1, &eax, &ebx, &ecx, &edx) || !has_all(ecx, bit_OSXSAVE | bit_AVX | bit_FMA))
+        return 0;
+    __asm__ volatile("xgetbv" : "=a"(saved), "=d"(edx) : "c"(0));
+    if (!has_all(saved, 0x6) || !__get_cpuid_count(7, 0, &eax, &ebx, &ecx, &edx) || !(ebx & bit_AVX2))
+        return 0;
+    return 1 + (has_all(ebx, bit_AVX512F | bit_AVX512DQ | bit_AVX512VL) && saves_wide_registers(saved));
+}
+#endif
+
 int platform_vector_level(void) {
 #ifdef __x86_64__
-    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
-    return 1 + (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-                __builtin_cpu_supports("avx512vl"));
+    static _Atomic int level = -1; /* in a virtual machine each cpuid takes microseconds */
+    if (level < 0) level = find_vector_level();
+    return level;
 #else
     return 0;
 #endif

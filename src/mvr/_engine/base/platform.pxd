@@ -8,4 +8,5 @@ cdef extern from "platform.h" nogil:
     int platform_default_threads()
     int platform_quota(const char* memberships, const char* root)
     int platform_has_threads()
+    double platform_seconds()
     int platform_vector_level()

@@ -6,12 +6,12 @@
 #define _GNU_SOURCE
 #include "platform.h"
 
-#ifdef _OPENMP
-#include <pthread.h>
+#ifndef MVR_NO_THREADS
+#include "system.h"
+
+#ifdef __linux__
 #include <sched.h>
-#include <signal.h>
-#include <stdatomic.h>
-#include <time.h>
+#endif
 
 /* Waking a thread costs tens of microseconds, which is more than most gaps between two sweeps. */
 static const double SPIN_SECONDS = 1e-3;
@@ -25,12 +25,14 @@ typedef struct Loop {
     int64_t count;
     int threads, joined;
     _Atomic int64_t next;
-    atomic_int helpers; /* workers that are in it now */
+    _Atomic int helpers; /* workers that are in it now */
     struct Loop *link;
 } Loop;
 
 typedef struct Worker {
+#ifdef __linux__
     pthread_t thread;
+#endif
     const Loop *loop; /* that it is in */
     int avoided;      /* the core that it keeps off, or -1 */
     int is_guest;     /* on a caller's core */
@@ -39,25 +41,19 @@ typedef struct Worker {
     struct Worker *link;
 } Worker;
 
-static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-static pthread_cond_t opened = PTHREAD_COND_INITIALIZER, left = PTHREAD_COND_INITIALIZER;
+static Mutex lock = MUTEX_INITIALIZER;
+static Condition opened = CONDITION_INITIALIZER, left = CONDITION_INITIALIZER;
 static Loop *loops; /* one for each calling thread */
 static Worker *running;
 static int workers; /* those and any that are about to run */
-static atomic_uint openings;
-
-static double seconds(clockid_t clock) {
-    struct timespec now = {0};
-    clock_gettime(clock, &now);
-    return now.tv_sec + 1e-9 * now.tv_nsec;
-}
+static _Atomic unsigned openings;
 
 /* Without yielding, which would give a whole time slice to another library's spinning worker. */
 static int keep_spinning(double since, double limit) {
 #ifdef __x86_64__
     __builtin_ia32_pause();
 #endif
-    return seconds(CLOCK_MONOTONIC) - since < limit;
+    return monotonic_seconds() - since < limit;
 }
 
 static void take_items(Loop *loop, int thread) {
@@ -67,18 +63,20 @@ static void take_items(Loop *loop, int thread) {
 /* With the lock held. False if none opens for a long time. */
 static int await_loop(double spin) {
     unsigned seen = openings;
-    struct timespec limit = {.tv_sec = time(NULL) + IDLE_SECONDS};
-    pthread_mutex_unlock(&lock);
-    for (double since = seconds(CLOCK_MONOTONIC); openings == seen && keep_spinning(since, spin);)
+    release(&lock);
+    for (double since = monotonic_seconds(); openings == seen && keep_spinning(since, spin);)
         continue;
-    pthread_mutex_lock(&lock);
-    while (openings == seen && pthread_cond_timedwait(&opened, &lock, &limit) == 0) continue;
+    acquire(&lock);
+    while (openings == seen && wait_for(&opened, &lock, IDLE_SECONDS)) continue;
     return openings != seen;
 }
 
-static void *work(void *unused) {
-    Worker self = {.thread = pthread_self(), .avoided = -1}, **place = &running;
-    pthread_mutex_lock(&lock);
+static void work(void) {
+    Worker self = {.avoided = -1}, **place = &running;
+#ifdef __linux__
+    self.thread = pthread_self();
+#endif
+    acquire(&lock);
     self.link = running, running = &self;
     for (;;) {
         Loop *loop = loops;
@@ -87,34 +85,18 @@ static void *work(void *unused) {
             int thread = loop->joined++;
             loop->helpers++;
             self.loop = loop;
-            pthread_mutex_unlock(&lock);
+            release(&lock);
             take_items(loop, thread);
-            pthread_mutex_lock(&lock);
+            acquire(&lock);
             self.loop = NULL;
-            if (--loop->helpers == 0) pthread_cond_broadcast(&left);
+            if (--loop->helpers == 0) wake_all(&left);
         } else if (!await_loop(self.is_guest || self.is_crowded ? 0 : SPIN_SECONDS)) {
             break;
         }
     }
     while (*place != &self) place = &(*place)->link;
     *place = self.link, workers--;
-    pthread_mutex_unlock(&lock);
-    return unused;
-}
-
-/* A worker that cannot be started is done without. */
-static void start_workers(int wanted) {
-    pthread_t worker;
-#ifndef _WIN32
-    sigset_t all, before; /* signals are for the program's own threads */
-    sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &before);
-#endif
-    for (; workers < wanted && pthread_create(&worker, NULL, work, NULL) == 0; workers++)
-        pthread_detach(worker);
-#ifndef _WIN32
-    pthread_sigmask(SIG_SETMASK, &before, NULL);
-#endif
+    release(&lock);
 }
 
 #ifndef _WIN32
@@ -156,7 +138,7 @@ static int lend_this_core(const Loop *loop) {
         clockid_t clock;
         cpu_set_t own;
         if (worker->loop != loop || core < 0 || pthread_getcpuclockid(worker->thread, &clock)) continue;
-        double used = seconds(clock);
+        double used = clock_seconds(clock);
         if (used == worker->used && !worker->is_guest) {
             CPU_ZERO(&own);
             CPU_SET(core, &own);
@@ -170,35 +152,35 @@ static int lend_this_core(const Loop *loop) {
 }
 
 static void share(Loop *loop) {
-    pthread_mutex_lock(&lock);
-    if (workers < loop->threads - 1) start_workers(loop->threads - 1);
+    acquire(&lock);
+    while (workers < loop->threads - 1 && start_thread(work)) workers++; /* or do with fewer */
     keep_workers_off_this_core();
     loop->link = loops, loops = loop;
     openings++;
-    pthread_mutex_unlock(&lock);
-    for (int i = 1; i < loop->threads; i++) pthread_cond_signal(&opened);
+    release(&lock);
+    for (int i = 1; i < loop->threads; i++) wake_one(&opened);
 
     take_items(loop, 0);
 
     for (int look = 0;; look++) {
-        double since = seconds(CLOCK_MONOTONIC);
+        double since = monotonic_seconds();
         while (loop->helpers > 0 && keep_spinning(since, WATCH_SECONDS)) continue;
-        pthread_mutex_lock(&lock);
+        acquire(&lock);
         if (loop->helpers == 0 || lend_this_core(loop) || look == MOST_LOOKS) break;
-        pthread_mutex_unlock(&lock);
+        release(&lock);
     }
     Loop **place = &loops;
     while (*place != loop) place = &(*place)->link;
     *place = loop->link;
-    while (loop->helpers > 0) pthread_cond_wait(&left, &lock);
+    while (loop->helpers > 0) wait_for(&left, &lock, IDLE_SECONDS);
     keep_workers_off_this_core();
-    pthread_mutex_unlock(&lock);
+    release(&lock);
 }
 #endif
 
 void platform_parallel_for(int64_t count, int threads, platform_task task, void *context) {
     if (count < threads) threads = (int)count;
-#ifdef _OPENMP
+#ifndef MVR_NO_THREADS
     if (threads > 1) {
         share(&(Loop){.task = task, .context = context, .count = count, .threads = threads, .joined = 1});
         return;

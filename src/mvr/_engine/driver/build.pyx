@@ -7,6 +7,11 @@ from mvr._engine.driver.fit cimport fit
 from mvr._engine.driver.workspace cimport sweep_data, workspace_size
 
 
+# This is a library, not a module. Cython's set-up goes unused, and Python's symbols go with it.
+cdef extern from *:
+    "static __attribute__((unused)) PyObject *PyInit_build(void);"
+
+
 cdef public void fill_table "ENGINE_BUILD"(void* table) noexcept nogil:
     cdef Engine* engine = <Engine*>table
     engine.workspace_size = workspace_size
