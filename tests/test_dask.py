@@ -186,7 +186,7 @@ def test_a_worker_killed_inside_a_sweep_changes_nothing(tmp_path, sweep):
             count = len(list(tmp_path.iterdir())) + 1
             (tmp_path / str(count)).write_text(str(os.getpid()))
             if count == sweep:
-                os.kill(os.getpid(), signal.SIGKILL)
+                os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
         return part
 
     with two_workers() as own, dask.config.set(scheduler=own):

@@ -26,12 +26,16 @@ pytestmark = pytest.mark.skipif(
     Path(mvr.__file__).is_relative_to(ROOT / "src"), reason="needs a wheel, not an editable install"
 )
 needs_library = pytest.mark.skipif(not _core.HAS_LIBRARY, reason="built with -Dlibmvr=false")
+CC, CXX = (next(filter(shutil.which, names), None) for names in [("cc", "gcc"), ("c++", "g++")])
+needs_compiler = pytest.mark.skipif(not CC, reason="needs a C compiler that runs on this system")
 
 
 def run(*command, cwd=None, **environment):
     path = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
+    if sys.platform == "win32" and _core.HAS_LIBRARY:  # which has no run-time path
+        path += os.pathsep + str(Path(mvr.get_library()).parent)
     done = subprocess.run(
-        command,
+        [shutil.which(command[0], path=path) or command[0], *command[1:]],
         cwd=cwd,
         env={**os.environ, "PATH": path, **environment},
         capture_output=True,
@@ -51,19 +55,20 @@ def assert_prints(program, fit, rtol):
 
 
 @needs_library
+@needs_compiler
 def test_c_program(tmp_path):
     flags = run("pkg-config", "--cflags", "--libs", "mvr", **pkg_config_path()).split()
     strict = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
-    run("cc", *strict, shutil.copy(EXAMPLES / "c/fit.c", tmp_path), *flags, "-o", tmp_path / "fit")
+    run(CC, *strict, shutil.copy(EXAMPLES / "c/fit.c", tmp_path), *flags, "-o", tmp_path / "fit")
     assert_prints(tmp_path / "fit", mvr.fit(engel().income, engel().foodexp), 1e-12)
     if sys.platform == "linux":
         needed = [line.split()[0] for line in run("ldd", tmp_path / "fit").splitlines()]
         assert "libmvr.so" in needed
-        assert not [name for name in needed if "python" in name]
+        assert not [name for name in needed if "python" in name or "omp" in name]
 
 
 @needs_library
-@pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
+@pytest.mark.skipif(not CXX, reason="needs a C++ compiler that runs on this system")
 def test_cpp_program_with_cmake(tmp_path):
     source = shutil.copytree(EXAMPLES / "cpp", tmp_path / "source")
     run("cmake", "-G", "Ninja", "-S", source, "-B", tmp_path / "build", **pkg_config_path())
@@ -90,7 +95,8 @@ def test_version():
     version = ctypes.CDLL(mvr.get_library()).mvr_version
     version.restype = ctypes.c_char_p
     assert version().decode() == mvr.__version__
-    assert run("pkg-config", "--modversion", "mvr", **pkg_config_path()).strip() == mvr.__version__
+    description = Path(mvr.get_library()).parent / "pkgconfig/mvr.pc"
+    assert f"Version: {mvr.__version__}" in description.read_text().splitlines()
 
 
 @needs_library
@@ -102,6 +108,7 @@ def test_numba_loop(tmp_path):
     assert_array_equal([params, se], [[fit.params for fit in fits], [fit.se for fit in fits]])
 
 
+@needs_compiler
 def test_cython_package(tmp_path, monkeypatch):
     source = shutil.copytree(EXAMPLES / "cython", tmp_path / "source")
     install = [

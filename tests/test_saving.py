@@ -89,12 +89,8 @@ def test_a_pickle_holds_no_rows_and_predicts_in_a_fresh_process(tmp_path):
         )
         for copies in (2, 200)
     )
-    # How many bytes the checksum takes depends on its value.
-    sizes = [
-        len(pickle.dumps(fit)) - len(pickle.dumps(fit.__getstate__()["checksum"]))
-        for fit in (small, large)
-    ]
-    assert sizes[0] == sizes[1]
+    # A number's length depends on its value. One bit for each added row would be 4,950 bytes.
+    assert abs(len(pickle.dumps(large)) - len(pickle.dumps(small))) < 50
     (tmp_path / "fit").write_bytes(pickle.dumps(small))
     code = (
         "import pickle; print(pickle.load(open('fit', 'rb')).predict({'x': [0.3], 'g': ['b']})[0])"

@@ -7,6 +7,7 @@ import textwrap
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import psutil
 import pytest
 from samples import SCALES, paper_sample, quiet_fit
 
@@ -49,6 +50,7 @@ def test_fits_from_several_python_threads():
     assert together == [bits(mvr.fit(*sample)) for sample in samples]
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="Windows cannot fork")
 def test_a_forked_child_fits_after_its_parent():
     assert run("""
         X = np.random.default_rng(0).uniform(size=(200_000, 5))
@@ -63,12 +65,11 @@ def test_a_forked_child_fits_after_its_parent():
 
 def test_an_interrupt_stops_a_fit_that_would_take_hours():
     code = """
-        import signal
+        import signal, threading
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        signal.signal(signal.SIGALRM, lambda *_: os.kill(os.getpid(), signal.SIGINT))
         cells = np.random.default_rng(0).uniform(size=10_000_000)
         X = np.lib.stride_tricks.sliding_window_view(cells, 1500)
-        signal.setitimer(signal.ITIMER_REAL, 0.5)
+        threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
         try:
             mvr.fit(X[:, 1:], X[:, 0])
         except KeyboardInterrupt:
@@ -83,17 +84,24 @@ def test_environment_chooses_the_instruction_set():
 
 
 THREADS_STARTED = """
+    import psutil
+    process = psutil.Process()
+
     def threads_started(fit):
-        before = len(os.listdir("/proc/self/task"))
+        before = process.num_threads()
         fit()
-        return len(os.listdir("/proc/self/task")) - before
+        return process.num_threads() - before
 
     X = np.random.default_rng(0).uniform(size=(200_000, 5))
     small, large = (lambda n=n: mvr.fit(X[:n, 1:], X[:n, 0]) for n in (5000, None))
 """
+CORES = len(psutil.Process().cpu_affinity()) if sys.platform != "darwin" else os.cpu_count()
 needs_two_threads = pytest.mark.skipif(
-    sys.platform != "linux" or not _core.HAS_THREADS or len(os.sched_getaffinity(0)) < 2,
-    reason="counts threads on Linux",
+    not _core.HAS_THREADS or CORES < 2, reason="needs two cores, and a build with threads"
+)
+needs_affinity = pytest.mark.skipif(sys.platform == "darwin", reason="macOS has no CPU affinity")
+needs_openmp = pytest.mark.skipif(
+    not _core.HAS_OPENMP, reason="threadpoolctl reaches only a build with OpenMP, as on Linux"
 )
 
 
@@ -111,8 +119,10 @@ def test_only_large_fits_start_threads():
     ("limit", "environment"),
     [
         ("pass", {"OMP_NUM_THREADS": "1"}),
-        ("import threadpoolctl; threadpoolctl.threadpool_limits(1)", {}),
-        ("os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])", {}),
+        pytest.param(
+            "import threadpoolctl; threadpoolctl.threadpool_limits(1)", {}, marks=needs_openmp
+        ),
+        pytest.param("process.cpu_affinity(process.cpu_affinity()[:1])", {}, marks=needs_affinity),
     ],
 )
 def test_default_threads_honour_limits(limit, environment):
@@ -150,14 +160,15 @@ def test_a_containers_quota(tmp_path, memberships, files, cores):
 
 
 @needs_two_threads
+@needs_affinity
 def test_idle_workers_end_and_the_callers_affinity_stays():
     code = """
     import time
-    cores, before = os.sched_getaffinity(0), len(os.listdir("/proc/self/task"))
+    cores, before = process.cpu_affinity(), process.num_threads()
     expected = large().loss
     for _ in range(600):
-        if len(os.listdir("/proc/self/task")) > before:
+        if process.num_threads() > before:
             time.sleep(0.05)
-    print(threads_started(large) > 0, large().loss == expected, os.sched_getaffinity(0) == cores)
+    print(threads_started(large) > 0, large().loss == expected, process.cpu_affinity() == cores)
     """
     assert run(THREADS_STARTED + code) == ["True"] * 3

@@ -46,6 +46,7 @@ MAX_FACTORS: int
 MAX_PARAMETERS: int
 MAXIMA: int
 HAS_THREADS: bool
+HAS_OPENMP: bool
 HAS_LIBRARY: bool
 
 def instruction_sets() -> tuple[str, ...]: ...

@@ -16,7 +16,7 @@ from mvr._engine.base.platform cimport (
 
 
 cdef extern from *:
-    const bint BUILDS_LIBRARY
+    const bint BUILDS_LIBRARY, LINKS_OPENMP
 
 OK = types.OK
 NOT_CONVERGED = types.NOT_CONVERGED
@@ -59,6 +59,7 @@ MAX_WORKING_SET = tuning.MAX_WORKING_SET
 MAX_FACTORS = types.MAX_FACTORS
 MAX_PARAMETERS = types.MAX_PARAMETERS
 HAS_THREADS = bool(platform_has_threads())
+HAS_OPENMP = bool(LINKS_OPENMP)
 HAS_LIBRARY = bool(BUILDS_LIBRARY)
 
 cdef Engine engine

@@ -104,7 +104,10 @@ endforeach
 py.extension_module(
   '_core', '_core.pyx',
   cython_args: cython_args,
-  c_args: common_args + binding_args + ['-DBUILDS_LIBRARY=@0@'.format(get_option('libmvr').to_int())],
+  c_args: common_args + binding_args + [
+    '-DBUILDS_LIBRARY=@0@'.format(get_option('libmvr').to_int()),
+    '-DLINKS_OPENMP=@0@'.format(openmp.found().to_int()),
+  ],
   include_directories: engine_include,
   link_with: [engine, platform['python']],
   link_args: link_args,
