@@ -1,7 +1,11 @@
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
 
 from mvr import _core
+
+os.environ["MPLBACKEND"] = "Agg"  # no windows on a desktop, here or in a subprocess
 
 settings.register_profile(
     "seeded",

@@ -1,6 +1,5 @@
 """The code in the README and the docs runs, and the API page lists every public name."""
 
-import os
 import re
 import shutil
 import subprocess
@@ -22,10 +21,7 @@ def blocks(page, language):
 
 
 def run(*arguments, cwd):
-    environment = {**os.environ, "MPLBACKEND": "Agg"}
-    done = subprocess.run(
-        [sys.executable, *arguments], cwd=cwd, env=environment, capture_output=True, text=True
-    )
+    done = subprocess.run([sys.executable, *arguments], cwd=cwd, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "Warning" not in done.stderr
     return done.stdout

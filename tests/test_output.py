@@ -4,7 +4,6 @@ from itertools import combinations
 from xml.etree import ElementTree
 
 import maketables
-import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -15,7 +14,6 @@ from samples import engel, mild_sample
 
 import mvr
 
-matplotlib.use("Agg")
 X, Y = mild_sample(0)
 DATA = engel()
 FIT = mvr.fit_formula("foodexp ~ income", DATA)

@@ -130,6 +130,23 @@ def test_default_threads_honour_limits(limit, environment):
     assert run(code, **environment) == ["0"]
 
 
+@needs_two_threads
+@needs_openmp
+@pytest.mark.skipif(sys.platform != "linux", reason="reads each thread's affinity on Linux")
+def test_workers_get_other_cores_where_openmp_binds_the_caller():
+    code = """
+    before = {thread.id for thread in process.threads()}
+    for _ in range(20):
+        large()
+    (worker,) = {thread.id for thread in process.threads()} - before
+    for _ in range(20):  # a worker is on the caller's core for a while if the machine is busy
+        large()
+        if os.sched_getaffinity(worker) - os.sched_getaffinity(0):
+            print("elsewhere")
+    """
+    assert "elsewhere" in run(THREADS_STARTED + code, OMP_PROC_BIND="true")
+
+
 def test_import_and_an_array_fit_load_only_numpy():
     assert run("""
         import sys

@@ -9,13 +9,14 @@ work=${WORK:-$(mktemp -d)}
 mkdir -p "$work" && cd "$work" && work=$PWD
 mingw=x86_64-w64-mingw32
 site=$work/cp311/Lib/site-packages
+unset PYTHONDONTWRITEBYTECODE
 export WINEPREFIX=$work/wine WINEDEBUG=-all WINEDLLOVERRIDES='ucrtbase=n,b' PIP_DISABLE_PIP_VERSION_CHECK=1
 trap 'wineserver --kill || true; [[ -n ${WORK:-} ]] || rm -rf "$work"' EXIT
 
 step() { echo "== $*"; }
 
 # Through pipes, since Windows' Python cannot start on every kind of file that Wine hands it.
-windows() { /usr/lib/wine/wine64 "$@" < <(:) 2>&1 | tr -d '\r'; }
+windows() { /usr/lib/wine/wine64 "$@" < <(:) 2>&1 | stdbuf -o0 tr -d '\r'; }
 
 for_windows() {
     pip "$1" --quiet --platform win_amd64 --python-version 3.11 --only-binary :all: "${@:2}"
@@ -107,6 +108,18 @@ np.testing.assert_allclose(np.loadtxt('printed.txt').T, [fit.params, fit.se], rt
     [[ $found == "$expected" ]]
 }
 
+# Where Wine 8 differs from Windows in ways that other packages depend on.
+imitate_windows() {
+    # Rust's standard library, and so Polars, Clarabel and pyfixest, need this function.
+    $mingw-gcc -shared -x c - -o cp311/bcryptprimitives.dll <<'SOURCE'
+#include <windows.h>
+#include <ntsecapi.h>
+__declspec(dllexport) BOOL ProcessPrng(void *bytes, SIZE_T count) { return RtlGenRandom(bytes, count); }
+SOURCE
+    # Dask waits for the clock to give one reading five times, as Windows' coarse one does.
+    echo 'import time; time.time = lambda now=time.time_ns: now() // 15_625_000 / 64' > "$site/coarse_clock.pth"
+}
+
 # pip reads markers for this machine, so the two that Windows adds are named.
 install_test_extra() {
     for_windows install --target extra --no-compile "$(echo dist/*.whl)[test]" pytest-xdist colorama tzdata
@@ -127,6 +140,7 @@ step the C API
 test_c_api
 step the test extra
 [[ -d $site/pytest ]] || install_test_extra
+imitate_windows
 step the tests
 cd "$root"
 OPENBLAS_NUM_THREADS=1 windows "$work/cp311/python.exe" -m pytest -n 2 --dist loadfile -p no:cacheprovider "$@"

@@ -63,6 +63,34 @@ int platform_quota(const char *memberships, const char *root) {
     return (int)cores + ((int)cores < cores);
 }
 
+/* The threads are our own, but OpenMP's limit is the one that people set, as with threadpoolctl.
+ * Weak symbols find the runtime of a program that has one, and load none for one that has not. */
+#if defined(_OPENMP)
+#include <omp.h>
+#define HAS_OPENMP 1
+#elif defined(__ELF__)
+#define WEAK __attribute__((weak, visibility("default")))
+WEAK int omp_get_max_threads(void), omp_in_parallel(void);
+WEAK int omp_get_num_places(void), omp_get_place_num_procs(int place);
+WEAK void omp_get_place_proc_ids(int place, int *cores);
+#define HAS_OPENMP (omp_get_max_threads && omp_get_num_places)
+#endif
+
+#ifdef __linux__
+/* Under OMP_PROC_BIND the runtime has bound the caller to one of its places. */
+int platform_allowed_cores(void *set) {
+    int cores[CPU_SETSIZE];
+    if (sched_getaffinity(0, sizeof(cpu_set_t), set) != 0) return 0;
+    for (int place = HAS_OPENMP ? omp_get_num_places() : 0; place-- > 0;) {
+        int count = omp_get_place_num_procs(place);
+        if (count > CPU_SETSIZE) continue;
+        omp_get_place_proc_ids(place, cores);
+        while (count-- > 0) CPU_SET(cores[count], (cpu_set_t *)set);
+    }
+    return CPU_COUNT((cpu_set_t *)set);
+}
+#endif
+
 static int usable_cores(void) {
 #if defined(_WIN32)
     DWORD_PTR own, all; /* own is 0 for a process that spans groups of processors */
@@ -74,22 +102,13 @@ static int usable_cores(void) {
     static _Atomic int quota;
     cpu_set_t own;
     if (!quota) quota = platform_quota("/proc/self/cgroup", "/sys/fs/cgroup");
-    long cores = sched_getaffinity(0, sizeof own, &own) ? sysconf(_SC_NPROCESSORS_ONLN) : CPU_COUNT(&own);
-    return cores < quota ? (int)cores : quota;
+    int cores = platform_allowed_cores(&own);
+    if (!cores) cores = (int)sysconf(_SC_NPROCESSORS_ONLN);
+    return cores < quota ? cores : quota;
 #else
     return (int)sysconf(_SC_NPROCESSORS_ONLN);
 #endif
 }
-
-/* The threads are our own, but OpenMP's limit is the one that people set, as with threadpoolctl.
- * Weak symbols find the runtime of a program that has one, and load none for one that has not. */
-#if defined(_OPENMP)
-#include <omp.h>
-#define HAS_OPENMP 1
-#elif defined(__ELF__)
-__attribute__((weak, visibility("default"))) int omp_get_max_threads(void), omp_in_parallel(void);
-#define HAS_OPENMP (omp_get_max_threads && omp_in_parallel)
-#endif
 
 static int thread_limit(void) {
     static _Atomic int limit; /* read once, as OpenMP does */

@@ -12,6 +12,9 @@ void platform_parallel_for(int64_t count, int threads, platform_task task, void 
 /* The threads to use when the caller names no number: 1 in a build without threads. */
 int platform_default_threads(void);
 
+/* On Linux, fill a cpu_set_t with the cores that workers may use. Returns how many, or 0. */
+int platform_allowed_cores(void *set);
+
 /* The cores that a container's quota allows, from a process's list of cgroups and their folder. */
 int platform_quota(const char *memberships, const char *root);
 

@@ -120,7 +120,7 @@ static void keep_workers_off_this_core(void) {
     for (Worker *worker = running; worker && core >= 0; worker = worker->link) {
         int avoided = loops ? -1 : core; /* several callers share all the cores */
         if (worker->avoided == avoided && !worker->is_guest) continue;
-        if (worker->loop || sched_getaffinity(0, sizeof others, &others) != 0) continue;
+        if (worker->loop || !platform_allowed_cores(&others)) continue;
         worker->is_crowded = loops || workers >= CPU_COUNT(&others);
         if (!loops && CPU_COUNT(&others) > 1) CPU_CLR(core, &others);
         pthread_setaffinity_np(worker->thread, sizeof others, &others);
