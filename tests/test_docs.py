@@ -1,5 +1,6 @@
 """The code in the README and the docs runs, and the API page lists every public name."""
 
+import inspect
 import re
 import shutil
 import subprocess
@@ -10,6 +11,7 @@ import pytest
 from samples import ROOT
 
 import mvr
+from mvr.sklearn import MVRegressor
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -43,16 +45,28 @@ def test_quickstart_runs_from_any_folder(tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for file, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if heading:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+            assert heading in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
 
 
-def test_every_public_name_is_documented():
-    text = "".join(
-        (ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "covariance.md")
-    )
+def test_the_api_page_has_every_public_name_and_argument():
+    text = (ROOT / "docs/api.md").read_text("utf-8")
     public = {name for owner in (mvr, mvr.Fit, mvr.Fits) for name in dir(owner) if name[0] != "_"}
     assert [name for name in public if not re.search(rf"[`.]{name}\b", text)] == []
+
+    functions = [mvr.fit, mvr.criterion, mvr.Scale, mvr.Cluster, mvr.HAC, mvr.Bootstrap]
+    functions += [MVRegressor, mvr.plot.fit, mvr.plot.diagnostics, mvr.plot.coefficients]
+    functions += [
+        f for name in dir(mvr.Fit) if name[0] != "_" and callable(f := getattr(mvr.Fit, name))
+    ]
+    for function in functions:
+        arguments = [name for name in inspect.signature(function).parameters if name != "self"]
+        shown = re.findall(rf"[`.]{function.__name__}\(([^)]*)\)", text)
+        assert arguments in [re.findall(r"(?:^|,)\s*(\w+)", each) for each in shown], function
 
 
 def test_version_matches_the_distribution():

@@ -1,0 +1,59 @@
+#!/usr/bin/env bash
+# Check what a Linux user gets from the last commit: the repaired wheel, and an install from git.
+# Then run the released commit's docs and C example on that wheel, and check the wheels' workflow.
+set -euo pipefail
+root=$(cd "$(dirname "$0")/.." && pwd)
+released=e8dee6a
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+cd "$work"
+
+step() { echo "== $*"; }
+
+# With nothing but NumPy and SciPy beside it.
+install_and_try() {
+    python3 -m venv "$1"
+    "$1/bin/pip" install --quiet "$2"
+    "$1/bin/python" "$root/examples/quickstart.py" | grep -F 'MVR  0.5456  (standard error 0.0247)'
+}
+
+python3 -m venv tools
+tools/bin/pip install --quiet build auditwheel patchelf abi3audit 'cibuildwheel==4.4.*' check-jsonschema
+export PATH=$work/tools/bin:$PATH
+
+step the wheel from the sdist, repaired
+pyproject-build --outdir dist -Csetup-args=-Dpython.allow_limited_api=true "$root" > build.log 2>&1 ||
+    { cat build.log; exit 1; }
+auditwheel repair --wheel-dir repaired dist/*.whl
+abi3audit --strict repaired/*.whl
+install_and_try wheel repaired/*.whl
+
+step an install from git
+install_and_try git "git+file://$root"
+
+step the C example, of today and as released, with a copy of libmvr alone
+mkdir alone old
+cp "$(wheel/bin/python -c 'import mvr; print(mvr.get_library())')" alone/
+git -C "$root" archive $released | tar -x -C old
+for tree in "$root" old; do
+    cc "$tree/examples/embedding/c/fit.c" -I"$tree/src/mvr/include" -Lalone -lmvr -o alone/fit
+    LD_LIBRARY_PATH=alone alone/fit "$tree/examples/engel.csv" | grep '^0\.5456381.* 0\.0246961'
+done
+
+step the released docs
+wheel/bin/pip install --quiet "$(echo repaired/*.whl)[dask,formula,plot,sklearn]" numba
+cd old
+for page in README.md docs/*.md; do
+    # shellcheck disable=SC2016
+    sed -n '/^```python/,/^```$/{/^```/!p}' "$page" | MPLBACKEND=Agg ../wheel/bin/python -W error - > /dev/null
+done
+../wheel/bin/python examples/quickstart.py > /dev/null
+../wheel/bin/python examples/embedding/numba/expanding.py > /dev/null
+
+step the workflow
+cd "$root"
+check-jsonschema --builtin-schema vendor.github-workflows .github/workflows/wheels.yml
+cibuildwheel --print-build-identifiers --platform linux --archs x86_64,aarch64
+cibuildwheel --print-build-identifiers --platform macos --archs x86_64,arm64
+cibuildwheel --print-build-identifiers --platform windows --archs AMD64
+echo "all passed"
