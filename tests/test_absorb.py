@@ -220,7 +220,7 @@ def test_effects_alone_in_the_mean():
         lambda codes: pd.Series(pd.Categorical(codes, range(99, -1, -1))),
         lambda codes: np.datetime64("2020-01-01", "ns") + codes * np.timedelta64(1, "D"),
         lambda codes: [datetime.date(2020, 1, 1 + code) for code in codes.tolist()],
-        lambda codes: pd.PeriodIndex.from_ordinals(codes, freq="Q"),
+        lambda codes: pd.period_range("1970", periods=codes.max() + 1, freq="Q")[codes],
     ],
 )
 def test_labels_of_any_kind_survive_saving(relabel):

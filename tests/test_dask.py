@@ -3,7 +3,7 @@
 import os
 import signal
 import tracemalloc
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import pairwise
 
 import dask
@@ -36,8 +36,13 @@ def two_workers():
         "dashboard_address": None,
         "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},  # any free port for its HTTP
     }
-    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
-        yield client
+    cluster = LocalCluster(**options)
+    try:
+        with Client(cluster, set_as_default=False) as client:
+            yield client
+    finally:
+        with suppress(TimeoutError):  # some versions never finish closing once a worker has died
+            cluster.close(timeout=15)
 
 
 @pytest.fixture(scope="module")
@@ -149,18 +154,19 @@ def test_labels_that_change_type_between_partitions():
 
 
 def test_rows_never_reach_the_client(on_cluster):
-    n = 2_000_000
-    rng = da.random.default_rng(0)
-    X = rng.uniform(size=(n, 3), chunks=(n // 8, 3))
-    y = X[:, 0] + (1 + X[:, 1]) * rng.standard_normal(n, chunks=n // 8)
-    cov = mvr.Cluster(da.arange(n, chunks=n // 8) // 4)
-    tracemalloc.start()
-    try:
-        fit = mvr.fit(X, y, cov=cov)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < X.nbytes / 8
+    peaks = []
+    for n in 80_000, 2_000_000:  # the first measures what Dask's scheduler takes in this process
+        rng = da.random.default_rng(0)
+        X = rng.uniform(size=(n, 3), chunks=(n // 8, 3))
+        y = X[:, 0] + (1 + X[:, 1]) * rng.standard_normal(n, chunks=n // 8)
+        cov = mvr.Cluster(da.arange(n, chunks=n // 8) // 4)
+        tracemalloc.start()
+        try:
+            fit = mvr.fit(X, y, cov=cov)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+        finally:
+            tracemalloc.stop()
+    assert peaks[1] - peaks[0] < X.nbytes / 8
     assert fit.df == n // 4 - 1
     assert np.abs((fit.params - [0, 1, 0, 0, 1, 0, 1, 0]) / fit.se).max() < 4
 

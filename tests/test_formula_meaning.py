@@ -303,7 +303,7 @@ def test_levels_that_look_alike(levels, message):
             mvr.fit_formula(formula, data, cov=cov)
 
 
-CSV = DATA[["y", "x", "g"]].round(4).to_csv(index=False)
+CSV = DATA[["y", "x", "g"]].round(4).to_csv(index=False, lineterminator="\n")
 
 
 @pytest.mark.parametrize("read", [pd.read_csv, pl.read_csv])

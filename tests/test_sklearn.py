@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
 from samples import mild_sample
 from sklearn.compose import make_column_transformer
@@ -24,6 +25,7 @@ EXEMPT = {
     "check_sample_weight_equivalence_on_dense_data": "it has more features than rows",
     "check_sample_weight_equivalence_on_sparse_data": "it has more features than rows",
 }
+TEN_ROWS = {"check_n_features_in_after_fitting": "it has ten rows for ten parameters"}
 
 
 @pytest.mark.filterwarnings(
@@ -31,9 +33,10 @@ EXEMPT = {
 )
 @pytest.mark.parametrize("scale", ["linear", "exp"])
 def test_check_estimator(scale):
-    results = check_estimator(MVRegressor(scale), expected_failed_checks=EXEMPT, on_fail=None)
+    exempt = EXEMPT | (TEN_ROWS if sklearn.__version__.startswith("1.6.") else {})
+    results = check_estimator(MVRegressor(scale), expected_failed_checks=exempt, on_fail=None)
     assert {r["check_name"]: repr(r["exception"]) for r in results if r["status"] == "failed"} == {}
-    assert {r["check_name"] for r in results if r["status"] == "xfail"} == set(EXEMPT)
+    assert {r["check_name"] for r in results if r["status"] == "xfail"} == set(exempt)
 
 
 @pytest.mark.parametrize("features", [["c", "a"], [2, 0]])

@@ -143,4 +143,5 @@ step the test extra
 imitate_windows
 step the tests
 cd "$root"
-OPENBLAS_NUM_THREADS=1 windows "$work/cp311/python.exe" -m pytest -n 2 --dist loadfile -p no:cacheprovider "$@"
+OPENBLAS_NUM_THREADS=1 windows "$work/cp311/python.exe" -m pytest -n 2 --dist loadfile -p no:cacheprovider \
+    -o faulthandler_timeout=300 -o faulthandler_exit_on_timeout=true "$@"
