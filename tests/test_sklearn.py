@@ -1,5 +1,8 @@
 """MVRegressor."""
 
+import ctypes
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,6 +67,10 @@ def test_what_the_exempt_checks_would_test():
         model.fit(X, Y, sample_weight=weights[1:])
 
 
+@pytest.mark.skipif(
+    sys.platform == "win32" and hasattr(ctypes.windll.ntdll, "wine_get_version"),
+    reason="joblib's processes hang under Wine, with scikit-learn's own estimators too",
+)
 def test_in_a_pipeline_under_a_parallel_grid_search():
     frame = FRAME.assign(g=np.arange(400) % 3)
     encode = make_column_transformer((OneHotEncoder(), ["g"]), remainder=StandardScaler())
