@@ -1,7 +1,8 @@
 cc = meson.get_compiler('c')
 system = host_machine.system()
 if not cc.compiles('typedef double vec __attribute__((vector_size(16)));', name: 'vector types')
-  error('''mvr needs the vector types of GCC or Clang, which this compiler (@0@) lacks. On Windows, either
+  error('''mvr needs the vector types of GCC or Clang, which this compiler (@0@) lacks.
+On Windows, either
   - add "C++ Clang tools for Windows" in the Visual Studio Installer, and in its
     "x64 Native Tools Command Prompt" run: set CC=clang-cl
   - or install mingw-w64's GCC, as from MSYS2, put it on the PATH, and run: set CC=gcc
@@ -14,7 +15,10 @@ py = import('python').find_installation(pure: false)
 openmp = dependency(
   'openmp', language: 'c', required: get_option('openmp').disable_auto_if(system != 'linux'),
 )
-system_libraries = system == 'windows' ? [] : [dependency('threads'), cc.find_library('m', required: false)]
+system_libraries = []
+if system != 'windows'
+  system_libraries += [dependency('threads'), cc.find_library('m', required: false)]
+endif
 
 cython_args = [
   '-I', meson.project_source_root() / 'src',
@@ -34,7 +38,9 @@ if cc.get_id() == 'gcc' and get_option('optimization') == '3'
   binding_args += '-O1'
 endif
 
-engine_args = common_args + ['-DCYTHON_NO_PYINIT_EXPORT', prefix + '-fno-math-errno', prefix + '-ffp-contract=fast']
+engine_args = common_args + [
+  '-DCYTHON_NO_PYINIT_EXPORT', prefix + '-fno-math-errno', prefix + '-ffp-contract=fast',
+]
 if cc.get_id() == 'gcc'
   engine_args += cc.get_supported_arguments(
     '-fpeel-loops', '-ftree-vectorize', '-fvect-cost-model=cheap',
@@ -58,7 +64,9 @@ instruction_sets = {'baseline': []}
 if host_machine.cpu_family() == 'x86_64'
   instruction_sets += {
     'avx2': ['-mavx2', '-mfma'],
-    'avx512': ['-mavx512f', '-mavx512dq', '-mavx512vl', '-mfma', prefix + '-mprefer-vector-width=256'],
+    'avx512': [
+      '-mavx512f', '-mavx512dq', '-mavx512vl', '-mfma', prefix + '-mprefer-vector-width=256',
+    ],
   }
   if system == 'windows' and cc.get_id() == 'gcc'
     # There GCC does not align the stack for wide vectors (its bug 54412).
@@ -120,7 +128,9 @@ py.extension_module(
 c_api = static_library(
   'c_api', '_c_api/library.pyx',
   cython_args: cython_args,
-  c_args: engine_args + ['-DMVR_EXPORTS', '-DMVR_VERSION_STRING="@0@"'.format(meson.project_version())],
+  c_args: engine_args + [
+    '-DMVR_EXPORTS', '-DMVR_VERSION_STRING="@0@"'.format(meson.project_version()),
+  ],
   include_directories: engine_include,
   dependencies: python_headers,
   gnu_symbol_visibility: 'hidden',
