@@ -167,6 +167,8 @@ def test_rows_never_reach_the_client(on_cluster):
         finally:
             tracemalloc.stop()
     assert peaks[1] - peaks[0] < X.nbytes / 8
+    if not dask.__version__.startswith("2025.1."):  # where even the small fit's peak is megabytes
+        assert peaks[1] < X.nbytes / 8
     assert fit.df == n // 4 - 1
     assert np.abs((fit.params - [0, 1, 0, 0, 1, 0, 1, 0]) / fit.se).max() < 4
 

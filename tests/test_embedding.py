@@ -57,6 +57,7 @@ def assert_prints(program, fit, rtol):
 @needs_library
 @needs_compiler
 def test_c_program(tmp_path):
+    assert run("pkg-config", "--modversion", "mvr", **pkg_config_path()).strip() == mvr.__version__
     flags = run("pkg-config", "--cflags", "--libs", "mvr", **pkg_config_path()).split()
     strict = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
     run(CC, *strict, shutil.copy(EXAMPLES / "c/fit.c", tmp_path), *flags, "-o", tmp_path / "fit")
