@@ -53,7 +53,7 @@ def test_estimate_and_sandwich_match_reference(scale, seed, n, k, own_z):
 @pytest.mark.parametrize("scale", SCALES)
 @pytest.mark.parametrize(
     ("n", "k", "alpha"),
-    [(16383, 4, 1), (16384, 4, 1), (60000, 4, 0), (60000, 4, 2), (40000, 24, 2), (20000, 40, 1)],
+    [(8191, 4, 1), (8192, 4, 1), (60000, 4, 0), (60000, 4, 2), (40000, 24, 2), (20000, 40, 1)],
 )
 @pytest.mark.parametrize("order", ["random", "sorted"])
 def test_many_rows_match_reference(scale, n, k, alpha, order):

@@ -92,6 +92,8 @@ def cpu_quota(memberships, root):
     return platform_quota(os.fsencode(memberships), os.fsencode(root))
 
 
+if not usable_builds():
+    raise ImportError("this processor cannot run this mvr; build it without -Dinstruction_set")
 use_instruction_set(os.environ.get("MVR_ISA") or instruction_sets()[-1])
 
 include "_bindings/call.pxi"

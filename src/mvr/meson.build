@@ -77,6 +77,15 @@ if host_machine.cpu_family() == 'x86_64'
   endif
 endif
 
+only = get_option('instruction_set')
+if only not in instruction_sets and only != 'all'
+  error('-Dinstruction_set=@0@ needs x86-64; use baseline'.format(only))
+elif only != 'all'
+  level = {'baseline': 0, 'avx2': 1, 'avx512': 2}[only]
+  instruction_sets = {only: instruction_sets[only]}
+  add_project_arguments('-DONLY_LEVEL=@0@'.format(level), language: 'c')
+endif
+
 platform = {}
 # libmvr links no OpenMP, so that it can be copied alone.
 foreach user, dependencies : {'python': [openmp], 'library': []}

@@ -1,4 +1,4 @@
-# Choose among the builds of the engine at run time. They are numbered from 0, the slowest.
+# Choose among the builds of the engine at run time. They are listed from the slowest.
 
 from libc.string cimport strcmp
 
@@ -8,27 +8,45 @@ from mvr._engine.driver.entry cimport Engine
 
 cdef extern from *:
     """
+    #ifdef ONLY_LEVEL
+    #define IS_BUILT(level) (level == ONLY_LEVEL)
+    #elif defined(__x86_64__)
+    #define IS_BUILT(level) 1
+    #else
+    #define IS_BUILT(level) (level == 0)
+    #endif
     void engine_baseline(void *engine), engine_avx2(void *engine), engine_avx512(void *engine);
     static const struct EngineBuild {
         const char *name;
+        int level;
         void (*fill)(void *engine);
     } ENGINE_BUILDS[] = {
-        {"baseline", engine_baseline},
-    #ifdef __x86_64__
-        {"avx2", engine_avx2},
-        {"avx512", engine_avx512},
+    #if IS_BUILT(0)
+        {"baseline", 0, engine_baseline},
+    #endif
+    #if IS_BUILT(1)
+        {"avx2", 1, engine_avx2},
+    #endif
+    #if IS_BUILT(2)
+        {"avx512", 2, engine_avx512},
     #endif
     };
+    #define BUILD_COUNT ((int)(sizeof ENGINE_BUILDS / sizeof ENGINE_BUILDS[0]))
     """
     cdef struct EngineBuild:
         const char* name
+        int level  # the least platform_vector_level that runs it
         void (*fill)(void* engine) noexcept nogil
 
     const EngineBuild* ENGINE_BUILDS
+    const int BUILD_COUNT
 
 
 cdef inline int usable_builds() noexcept nogil:
-    return platform_vector_level() + 1
+    cdef int count = 0, level = platform_vector_level()
+    while count < BUILD_COUNT and ENGINE_BUILDS[count].level <= level:
+        count += 1
+    return count
 
 
 cdef inline void load_engine(Engine* engine, const char* name) noexcept nogil:
