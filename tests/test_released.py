@@ -8,6 +8,7 @@ import pickle
 
 import numpy as np
 import pytest
+import saved
 from numpy.testing import assert_allclose
 from samples import ROOT, engel
 
@@ -75,6 +76,27 @@ def test_a_fit_saved_in_format_2_opens(name, suffix):
         new = DATA.assign(unit=ROW // 10)[:4]
         levels = {"absorb": new[["unit", "g"]]} if name == "absorbed" else {}
         assert_allclose(fit.predict_interval(new, **levels), expected["interval"], rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::mvr.BoundaryWarning")
+@pytest.mark.parametrize("version", [2])
+@pytest.mark.parametrize(
+    "file",
+    [f"{name}.pickle" for name in saved.FITS | saved.OTHERS]
+    + [f"{name}.json" for name in saved.FITS],
+)
+def test_every_kind_of_object_keeps_its_numbers(version, file):
+    path = ROOT / f"tests/data/every_kind_v{version}" / file
+    expected = json.loads(path.with_name("expected.json").read_text())[path.stem]
+    if path.suffix == ".json":
+        found = mvr.Fit.from_json(path.read_text(), scale=saved.EXP if "custom" in file else None)
+    else:
+        found = pickle.loads(path.read_bytes())
+    on_rows = not (file.startswith("formula") and path.suffix == ".json")
+    for each in found, pickle.loads(pickle.dumps(found)):
+        for name, values in saved.numbers(each, on_rows).items():
+            # Influence comes from a refit where there are effects.
+            assert_allclose(values, expected[name], 1e-5 if name == "influence" else 1e-9, 1e-12)
 
 
 @pytest.mark.parametrize("kind", ["U", "object", "str"])
