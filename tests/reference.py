@@ -227,3 +227,15 @@ def fit(X, y, Z, scale, w=1, added=0, on_step=lambda: None):
     for mu in sigma * np.logspace(-2, -10, 5) if scale in BOUNDED else [0]:
         theta = _newton(X, y, Z, theta, scale, w, added, mu, on_step)
     return theta
+
+
+def absorbed_mean_variance(X, labels, s, w, counts, cov, new, new_labels):
+    """Of the fitted mean at new rows, with one absorbed factor; and the within factor, squared."""
+    levels, n = np.unique(labels), counts[w > 0].sum()
+    own, wanted = (each[:, None] == levels for each in (labels, new_labels))
+    precision = (counts * w / s) @ own
+    means = (own.T * (counts * w / s)) @ X / precision[:, None]
+    inflation = n / (n - len(levels))
+    centred = new - wanted @ means
+    effects = inflation * wanted @ ((counts * w**2) @ own / precision**2)
+    return np.einsum("ij,jk,ik->i", centred, cov, centred) + effects, inflation

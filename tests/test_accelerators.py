@@ -12,7 +12,7 @@ from mvr._model.options import read_options
 
 def solve(X, y, scale, without=None):
     options = read_options(None, scale, "auto", None, False, "raise", "raise", 1e-7, 200, None)
-    plan = options.refit_plan(covariance=_core.HC0, disabled=_core.ACCELERATORS.get(without, 0))
+    plan = options.plan_with(covariance=_core.HC0, disabled=_core.ACCELERATORS.get(without, 0))
     return _core.fit(plan, (X, y, None, None, None), None, None, None, None)
 
 

@@ -30,6 +30,14 @@ def test_there_is_no_circle():
     assert set(TopologicalSorter(CIMPORTS).static_order()) == set(CIMPORTS)
 
 
+def test_only_the_backends_run_the_engine():
+    calls = re.compile(r"_core\.(fit|fit_many|scores|criterion|demean|sweep)\(")
+    callers = [
+        path for path in ENGINE.parent.rglob("*.py") if calls.search(path.read_text("utf-8"))
+    ]
+    assert {path.parent.name for path in callers} == {"_backends"}
+
+
 def test_the_map_is_the_folder_tree():
     text = (ROOT / "docs/contributing.md").read_text("utf-8")
     mapped = dict(re.findall(r"^ *(\w+)/ +([\w. ]+)$", text.replace("\n" + " " * 16, " "), re.M))

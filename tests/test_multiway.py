@@ -82,6 +82,21 @@ def test_an_indefinite_matrix_is_repaired_block_by_block():
     assert 0 < kept < 12
 
 
+@pytest.mark.filterwarnings("ignore:clustering in 2 ways")
+def test_the_repair_depends_on_neither_the_rows_order_nor_the_columns_coding():
+    columns, x = np.column_stack([LABELS.a % 4, LABELS.c % 4]), with_constant(X)
+    fit = mvr.fit(X, Y, cov=mvr.Cluster(columns))
+    raw = reference.multiway_covariance(fit.influence(X, Y), list(columns.T), 3)
+    root = np.linalg.cholesky(x.T @ x)
+    values, vectors = np.linalg.eigh(root.T @ raw[:3, :3] @ root)
+    assert values[0] < 0
+    back = np.linalg.solve(root.T, vectors)
+    assert_same_covariance(fit.cov[:3, :3], back * np.maximum(values, 0) @ back.T, 1e-5)
+    recoded = X[::-1] @ [[1, 1], [0, 1e-3]] + 50
+    other = mvr.fit(recoded, Y[::-1], cov=mvr.Cluster(columns[::-1]))
+    assert_allclose(other.predict_interval(recoded)[::-1], fit.predict_interval(X), atol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

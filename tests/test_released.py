@@ -5,6 +5,7 @@ Never regenerate these files: they stand for what users have on disk.
 
 import json
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -75,7 +76,8 @@ def test_a_fit_saved_in_format_2_opens(name, suffix):
     if (name, suffix) != ("formula", "json"):  # that one takes encoded columns
         new = DATA.assign(unit=ROW // 10)[:4]
         levels = {"absorb": new[["unit", "g"]]} if name == "absorbed" else {}
-        assert_allclose(fit.predict_interval(new, **levels), expected["interval"], rtol=1e-9)
+        with nullcontext() if name == "shrunk" else pytest.warns(mvr.ModelWarning, match="0.2.0"):
+            assert_allclose(fit.predict_interval(new, **levels), expected["interval"], rtol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::mvr.BoundaryWarning")
@@ -93,8 +95,11 @@ def test_every_kind_of_object_keeps_its_numbers(version, file):
     else:
         found = pickle.loads(path.read_bytes())
     on_rows = not (file.startswith("formula") and path.suffix == ".json")
+    lacks_means = version == 2 and file.startswith("absorbed") and "bare" not in file
     for each in found, pickle.loads(pickle.dumps(found)):
-        for name, values in saved.numbers(each, on_rows).items():
+        with pytest.warns(mvr.ModelWarning, match="0.2.0") if lacks_means else nullcontext():
+            numbers = saved.numbers(each, on_rows)
+        for name, values in numbers.items():
             # Influence comes from a refit where there are effects.
             assert_allclose(values, expected[name], 1e-5 if name == "influence" else 1e-9, 1e-12)
 

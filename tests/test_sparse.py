@@ -3,6 +3,7 @@
 import tracemalloc
 from unittest import mock
 
+import dask.array as da
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -106,11 +107,48 @@ def test_repeated_and_unsorted_entries_add_up_and_stay_as_they_are():
     assert_array_equal(messy.indices, S.indices[order])
 
 
-def test_an_index_outside_the_matrix_is_refused():
-    damaged = S.copy()
-    damaged.indices[5] = 99
-    with pytest.raises(ValueError, match="X is a damaged sparse matrix"):
-        mvr.fit(damaged, Y)
+def damaged(kind, field, change):
+    matrix = (S if kind != "dia" else S[:50]).asformat(kind, copy=True)
+    change(getattr(matrix, field))
+    return matrix
+
+
+def add_one(indices):
+    indices += 1
+
+
+DAMAGED = {
+    "csr index": lambda: damaged("csr", "indices", lambda a: a.put(5, 99)),
+    "csr negative": lambda: damaged("csr", "indices", lambda a: a.put(5, -1)),
+    "csr ends at 0": lambda: damaged("csr", "indptr", lambda a: a.put(-1, 0)),
+    "csc from 1": lambda: damaged("csc", "indices", add_one),
+    "csc starts": lambda: damaged("csc", "indptr", lambda a: a.put(3, 10**8)),
+    "bsr from 1": lambda: damaged("bsr", "indices", add_one),
+    "coo from 1": lambda: damaged("coo", "row", add_one),
+    "lil lengths": lambda: damaged("lil", "data", lambda a: a[0].extend([1.0] * 10**5)),
+    "lil index": lambda: damaged("lil", "rows", lambda a: a[0].__setitem__(0, 10**6)),
+    "dia offsets": lambda: damaged("dia", "offsets", lambda a: a.fill(0)),
+}
+
+
+@pytest.mark.parametrize("name", DAMAGED)
+def test_a_damaged_matrix_is_refused(name):
+    rows, fit, model = DAMAGED[name](), mvr.fit(S, Y), MVRegressor().fit(S, Y)
+    for call in fit.predict, model.predict, lambda X: mvr.fit(X, Y), lambda X: model.fit(X, Y):
+        with pytest.raises(ValueError, match="X is a damaged sparse matrix"):
+            call(rows)
+
+
+@pytest.mark.parametrize("dtype", [bool, np.int8, np.float32])
+def test_duplicates_add_up_as_in_the_dense_copy(dtype):
+    parts = np.full(2 * S.nnz, 100).astype(dtype), np.repeat(S.indices, 2), 2 * S.indptr
+    rows, fit = sparse.csr_array(parts, S.shape), mvr.fit(S, Y)
+    assert_allclose(fit.predict(rows), fit.predict(rows.toarray()))
+
+
+def test_dask_refuses_sparse_rows():
+    with pytest.raises(ValueError, match="sparse matrix is not available on Dask"):
+        mvr.fit(S, da.from_array(Y))
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -186,6 +224,8 @@ def test_nothing_makes_the_rows_dense():
     dense = 8 * n * 150
     assert peak_bytes(lambda: MVRegressor().fit(rows, frame.y).predict_interval(rows)) < dense / 4
     assert peak_bytes(lambda: mvr.fit_formula("y ~ C(g)", frame).predict(frame)) < dense / 4
+    fit = mvr.fit(rows, frame.y, "exp")
+    assert peak_bytes(lambda: fit.wild_test("x1", rows, frame.y, reps=2, alpha=None)) < dense / 4
 
 
 def test_a_pipeline_with_sparse_one_hot_features():

@@ -2,13 +2,14 @@
 
 import pickle
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from reference import with_constant
-from samples import SCALES, mild_sample, quiet_fit
+from samples import SCALES, mild_sample, paper_sample, quiet_fit
 
 import mvr
 from mvr._inference.wild import draw_multipliers
@@ -107,6 +108,71 @@ def test_a_formula_finds_its_own_columns_and_leaves_out_what_it_did():
     expected = clean.wild_test("x", data[2:], reps=99, seed=0, weights="w", groups=data.g[2:])
     assert_allclose([*test[:2], *test.conf_int], [*expected[:2], *expected.conf_int], rtol=1e-3)
     assert_allclose(test.statistic, fit.zvalues[1], rtol=1e-6)
+
+
+def test_the_coarsest_clustering_gets_the_signs():
+    fine, coarse, Z = ROW % 20, ROW // 8, np.ones(120)
+    x = with_constant(X)
+    rows = np.linalg.pinv(x)
+
+    def z(y):
+        shares = rows[1] * (y - x @ (rows @ y))
+        ways = (fine, 1), (coarse, 1), (fine * 15 + coarse, -1)
+        return (rows[1] @ y - 0.5) / np.sqrt(
+            sum(s * np.sum(np.bincount(g, shares) ** 2) for g, s in ways)
+        )
+
+    others, shifted = with_constant(X[:, 1]), Y - 0.5 * X[:, 0]
+    residuals = shifted - others @ np.linalg.lstsq(others, shifted, rcond=None)[0]
+    signs = draw_multipliers(np.random.default_rng(7), 299, 15, False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a two-way variance can be negative
+        stars = np.array([z(Y - residuals + row[coarse] * residuals) for row in signs])
+        fit = mvr.fit(X, Y, Z=Z, cov=mvr.Cluster([fine, coarse]))
+        options = {"Z": Z, "value": 0.5, "reps": 299, "seed": 7, "alpha": None}
+        tests = [
+            fit.wild_test("x1", X, Y, groups=g, **options) for g in ([fine, coarse], [coarse, fine])
+        ]
+    stars = stars[np.isfinite(stars)]
+    assert {test.pvalue for test in tests} == {
+        (1 + np.sum(abs(stars) >= abs(z(Y)))) / (1 + len(stars))
+    }
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_balanced_panels_dummies_have_no_error_to_compare(seed):
+    unit, period = ROW // 6, ROW % 6
+    data = pd.DataFrame({"u": unit, "p": period, "D": 1.0 * ((unit < 8) & (period > 2))})
+    data["y"] = mild_sample(seed, 120)[1] + data.D
+    tests = [
+        mvr.fit_formula(f"y ~ D + {effects} | 1", data, cov=mvr.Cluster("u")).wild_test(
+            "D", data, reps=99, seed=0, alpha=None
+        )
+        for effects in ("C(u) + C(p)", "fe(u) + fe(p)")
+    ]
+    assert tests[0].pvalue == tests[1].pvalue
+
+
+@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("groups", [None, ROW % 15])
+def test_a_loose_fit_has_the_test_of_the_exact_one(scale, groups):
+    options = {"groups": groups, "reps": 19, "seed": 0, "alpha": None}
+    cov = "HC0" if groups is None else mvr.Cluster(groups)
+    for seed in range(25):
+        x, y = paper_sample(np.random.default_rng(seed), 120, 1, 2)
+        loose, exact = (quiet_fit(x, y, scale, cov=cov, tol=tol) for tol in (0.1, 1e-7))
+        found = mvr.Fit.from_json(loose.to_json()).wild_test("x1", x, y, **options)
+        assert_allclose(found[:2], exact.wild_test("x1", x, y, **options)[:2], rtol=1e-5)
+    with pytest.raises(ValueError, match="not the rows of the fit"):
+        loose.wild_test("x1", x, y + 10 * x[:, 0], **options)
+
+
+def test_a_row_without_weight_may_hold_anything():
+    x, weights = np.where(ROW[:, None] == 4, np.nan, X), 1.0 * (ROW != 4)
+    options = {"reps": 19, "seed": 0, "alpha": None}
+    found = mvr.fit(x, Y, weights=weights).wild_test("x1", x, Y, weights=weights, **options)
+    x, y = X[ROW != 4], Y[ROW != 4]
+    assert_allclose(found[:2], mvr.fit(x, y).wild_test("x1", x, y, **options)[:2], rtol=1e-6)
 
 
 CLUSTERED = mvr.fit(X, Y, cov=mvr.Cluster(ROW % 15))

@@ -17,6 +17,7 @@ from mvr._data.frames import column_labels, to_pandas
 from mvr._data.lazy import collect_together
 from mvr._inference import prediction
 from mvr._inference.rows import Rows
+from mvr._model.effects import Absorbed
 from mvr._results.dummies import runs_of
 from mvr._results.fit import Fit
 
@@ -54,12 +55,12 @@ def _held_in_frame(result: Fit, X: Any, name: str) -> Rows:
         X, tuple({c: None for e in encoders for c in e.variables} | {name: None}), "X"
     )
     others = {c: _typical(frame[c]) for c in frame.columns if c != name}
-    return Rows(result._spec, X=frame.assign(**others), Z=None)
+    return Rows(result._spec._replace(absorbed=Absorbed()), X=frame.assign(**others), Z=None)
 
 
 def _held_in_matrix(rows: Argument, along: Floats) -> Argument:
     """Dummies take their commonest pattern together, so that they stay those of one level."""
-    values = np.array(rows.values, dtype=np.float64)
+    values = np.array(rows.dense().values, dtype=np.float64)
     complete = values[~np.isnan(values).any(axis=1)]
     held, binary = np.median(complete, axis=0), np.isin(complete, (0, 1)).all(axis=0)
     if binary.any():
@@ -83,6 +84,7 @@ def _along(
                 held = _held_in_frame(result, X, name)
                 return name, read_vector(values, name).values.astype(np.float64), (held.x, held.z)
     names = list(side.names[side.added_constant :])
+    x = x.dense()
     if column is None:
         varying = np.flatnonzero(np.nanmax(x.values, axis=0) > np.nanmin(x.values, axis=0))
         if len(varying) != 1:
@@ -125,7 +127,7 @@ def fit(
     label, along, held = _along(result, rows, column)
     moved = False
     if held is not None:
-        effects = np.nanmedian(mean - spec.x.combine(rows.x, result.beta)) if spec.absorbed else 0
+        effects = np.nanmedian(rows.levels.effects)
         fixed = (
             spec.x.combine(held[0], result.beta) + effects,
             prediction.std(*result._parts, held[1]),

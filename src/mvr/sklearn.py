@@ -12,6 +12,7 @@ import mvr
 from mvr._data.arrays import Argument, Floats, read
 from mvr._data.errors import listing, warn
 from mvr._data.extras import require
+from mvr._data.sparse import is_sparse, read_sparse
 from mvr._model.scales import ScaleLike
 
 require("sklearn", "sklearn", "mvr.sklearn")
@@ -22,6 +23,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = ["MVRegressor"]
 
 _ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+
+
+def _checked(X: Any) -> Any:
+    """scikit-learn would convert a sparse matrix unchecked, and could sort it in place."""
+    return read_sparse(X, "X").matrix if is_sparse(X) and X.ndim == 2 else X
 
 
 class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -50,7 +56,7 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self,
         scale: ScaleLike = "linear",
         *,
-        scale_features: Sequence[int] | Sequence[str] | None = None,
+        scale_features: Sequence[int] | Sequence[str] | int | str | None = None,
         fit_intercept: bool = True,
         cov: Literal["HC0", "HC1", "HC3"] | None = "HC0",
         efficient: bool = False,
@@ -79,12 +85,14 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             return None
         known: dict[Any, int] = {j: j for j in range(self.n_features_in_)}
         known |= {name: j for j, name in enumerate(getattr(self, "feature_names_in_", ()))}
-        for feature in self.scale_features:
+        given: Any = self.scale_features
+        features = [given] if np.isscalar(given) else list(given)
+        for feature in features:
             if isinstance(feature, bool | np.bool_) or feature not in known:
                 raise ValueError(
                     f"scale_features has {feature!r}, which is no feature's position or name"
                 )
-        return [known[feature] for feature in self.scale_features]
+        return [known[feature] for feature in features]
 
     def _named(self, X: Floats, columns: list[int] | None) -> Any:
         chosen = slice(None) if columns is None else columns
@@ -97,7 +105,10 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> MVRegressor:
         """`sample_weight` holds sampling weights."""
+        X = _checked(X)
         rows, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=3, **_ACCEPTED)
+        if sample_weight is not None and np.isscalar(sample_weight):
+            sample_weight = np.full(rows.shape[0], sample_weight)
         self._scale_columns = self._find_scale_features()
         if sample_weight is not None and not np.any(np.asarray(sample_weight)):
             raise ValueError("sample_weight is zero for every row; some weights must be positive")
@@ -126,7 +137,7 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def _read(self, X: ArrayLike) -> tuple[mvr.Fit, Floats, Any]:
         """The fit to predict with, and the rows of the mean and of the scale."""
         check_is_fitted(self)
-        rows = validate_data(self, X, reset=False, **_ACCEPTED)
+        rows = validate_data(self, _checked(X), reset=False, **_ACCEPTED)
         return self._extrapolating(rows), rows, self._named(rows, self._scale_columns)
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Floats | tuple[Floats, Floats]:

@@ -8,17 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mvr import _core
-from mvr._data.arrays import (
-    Floats,
-    check_aligned,
-    check_finite,
-    read_matrix,
-    read_parameters,
-    read_vector,
-)
+from mvr._backends.problem import Problem
+from mvr._data.arrays import Floats, check_finite, read_matrix, read_parameters, read_vector
 from mvr._data.errors import check_size
 from mvr._data.lazy import collect_together
 from mvr._data.sample import Sample
+from mvr._model.covariances import read_covariance
+from mvr._model.options import Options
 from mvr._model.scales import ScaleLike, resolve_scale
 
 
@@ -43,11 +39,12 @@ def criterion(
     X, y, Z = collect_together({"X": X, "y": y, "Z": Z}).values()
     x, outcome = read_matrix(X, "X"), read_vector(y, "y")
     z = None if Z is None else read_matrix(Z, "Z")
-    check_aligned(x, outcome, z)
-    function = resolve_scale(scale)[1]
+    sample = Sample(x, outcome, z)
+    sample.check(drop_missing=False)
+    options = Options(read_covariance(None), resolve_scale(scale)[0])
     theta = read_parameters(params, "params")
     scale_side = z or x
-    k, m = x.values.shape[1], scale_side.values.shape[1]
+    k, m = sample.inputs
     if len(x.values) == 0 or m == 0:
         raise ValueError(f"{scale_side.name} is empty; it needs at least one row and one column")
     if len(theta) != k + m:
@@ -56,9 +53,7 @@ def criterion(
             f"one for each column of {scale_side.name}; criterion adds no intercept"
         )
     check_size(k + m + 1, k, m)
-    status, loss, gradient, hessian, meat = _core.criterion(
-        _core.Plan(function), Sample(x, outcome, z).arrays, theta
-    )
+    status, loss, gradient, hessian, meat = Problem(sample, options).criterion(theta)
     if status != _core.OK or not np.isfinite(loss + hessian.sum() + meat.sum()):
         check_finite(x, outcome, z)
         if status == _core.NO_POSITIVE_SCALE:

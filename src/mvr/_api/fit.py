@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from mvr._api.pipeline import in_memory, read_start, run, run_named, run_plain
-from mvr._data.arrays import as_plain_arrays, read_matrix, read_vector
+from mvr._api.pipeline import run, run_plain
+from mvr._backends.prepare import prepare
+from mvr._data.arrays import as_plain_arrays, check_aligned, read_matrix, read_vector
 from mvr._data.frames import is_dask, is_pandas
 from mvr._data.labels import MOST_COLUMNS
 from mvr._data.lazy import collect_together
-from mvr._data.sample import read_sample
+from mvr._data.sample import Sample, read_sample
 from mvr._model.covariances import CovarianceLike
 from mvr._model.options import read_options
 from mvr._model.scales import ScaleLike
@@ -86,20 +86,8 @@ def fit(
     progress
         Print each iteration to standard error.
     """
-    options = read_options(
-        cov,
-        scale,
-        intercept,
-        assume,
-        efficient,
-        missing,
-        collinear,
-        tol,
-        max_iter,
-        threads,
-        compare,
-        shrink,
-    )
+    model = scale, intercept, assume, efficient, missing, collinear
+    options = read_options(cov, *model, tol, max_iter, threads, compare, shrink)
     if (
         options.takes_rows_as_they_are
         and Z is weights is counts is absorb is start is None
@@ -108,15 +96,14 @@ def fit(
         if arrays := as_plain_arrays(X, y):
             return run_plain(*arrays, options)
         if is_pandas(X) and is_pandas(y):
-            return run_named(read_matrix(X, "X"), read_vector(y, "y"), options)
+            named = Sample(read_matrix(X, "X"), read_vector(y, "y"), None)
+            check_aligned(named.x, named.y)
+            return run_plain(named.x.values, named.y.values, options, named)
     given = {"X": X, "y": y, "Z": Z, "weights": weights, "counts": counts, "absorb": absorb}
     given = collect_together(given | options.cov._label_arguments())
-    if any(map(is_dask, [*given.values(), *_listed(given.get("groups")), *_listed(absorb)])):
-        from mvr._backends.dask import OnDask
+    lists = [labels for labels in (given.get("groups"), absorb) if isinstance(labels, list | tuple)]
+    if any(map(is_dask, [*given.values(), *(c for each in lists for c in each[:MOST_COLUMNS])])):
+        from mvr._backends.dask import prepare_dask
 
-        return run(OnDask(given, read_start(start)), options, progress)
-    return run(in_memory(read_sample(given), read_start(start)), options, progress)
-
-
-def _listed(columns: object) -> Sequence[object]:
-    return columns[:MOST_COLUMNS] if isinstance(columns, list | tuple) else ()
+        return run(prepare_dask(given, options), start, progress)
+    return run(prepare(read_sample(given), options), start, progress)

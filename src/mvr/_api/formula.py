@@ -6,7 +6,8 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from mvr._api.pipeline import in_memory, read_start, run
+from mvr._api.pipeline import run
+from mvr._backends.prepare import prepare
 from mvr._data.lazy import collect_together
 from mvr._model.covariances import CovarianceLike
 from mvr._model.options import read_options
@@ -56,23 +57,11 @@ def fit_formula(
         advice = f"; in the formula, use {_IN_THE_FORMULA[name]}" if name in _IN_THE_FORMULA else ""
         raise TypeError(f"fit_formula takes no {name}{advice}")
     compare = cov is not None if compare is None else compare
-    options = read_options(
-        cov,
-        scale,
-        False,
-        assume,
-        efficient,
-        missing,
-        collinear,
-        tol,
-        max_iter,
-        threads,
-        compare,
-        shrink,
-    )
+    model = scale, False, assume, efficient, missing, collinear
+    options = read_options(cov, *model, tol, max_iter, threads, compare, shrink)
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as 'y ~ x', not {type(formula).__name__}")
     given = {"data": data, "weights": weights, "counts": counts}
     given = collect_together(given | options.cov._label_arguments())
     sample = read_formula(formula, given, options.drop_missing)
-    return run(in_memory(sample, read_start(start)), options, progress)
+    return run(prepare(sample, options), start, progress)

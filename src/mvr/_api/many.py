@@ -8,39 +8,33 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mvr._api.pipeline import run
-from mvr._backends.batch import InBatch
+from mvr._backends.batch import solve_batch
 from mvr._data.arrays import Argument, Floats, as_matrix, read
 from mvr._data.frames import is_pandas
 from mvr._data.lazy import collect_together
+from mvr._data.progress import Progress
 from mvr._data.sample import Sample, labels_among
 from mvr._model.covariances import CovarianceLike
 from mvr._model.options import read_options
 from mvr._model.scales import ScaleLike
 from mvr._results.base import Result
+from mvr._results.build import build_results
 from mvr._results.fit import Fit
 from mvr._results.fits import Fits
 
 _ONLY_IN_FIT = {"absorb": None, "compare": False}  # with their defaults
 
 
-def _read_regressors(value: object, name: str, count: int, rows: int) -> Argument:
-    argument = read(value, name)
-    if argument.values.ndim == 1:
+def _read_rows(value: object, name: str, count: int, rows: int) -> Argument:
+    """An argument that the fits share, or that has a leading axis like Y."""
+    argument, is_matrix = read(value, name), name in ("X", "Z")
+    if is_matrix and argument.values.ndim == 1:
         argument = as_matrix(argument)
-    if argument.values.shape[:-1] not in ((rows,), (count, rows)):
+    shape, last = argument.values.shape, ", k" * is_matrix
+    if shape[: len(shape) - is_matrix] not in ((rows,), (count, rows)):
         raise ValueError(
-            f"{name} has shape {argument.values.shape}; beside Y, which has a row for each fit, "
-            f"it needs ({rows}, k) or ({count}, {rows}, k)"
-        )
-    return argument
-
-
-def _read_weights(value: object, name: str, count: int, rows: int) -> Argument:
-    argument = read(value, name)
-    if argument.values.shape not in ((rows,), (count, rows)):
-        raise ValueError(
-            f"{name} has shape {argument.values.shape}; it needs ({rows},) or ({count}, {rows})"
+            f"{name} has shape {shape}; beside Y, which has a row for each fit, "
+            f"it needs ({rows}{last or ','}) or ({count}, {rows}{last})"
         )
     return argument
 
@@ -87,38 +81,20 @@ def fit_many(
             raise TypeError(f"fit_many takes no {name}")
         if value is not _ONLY_IN_FIT[name]:
             raise ValueError(f"fit_many does not offer {name}; call mvr.fit on each data set")
-    options = read_options(
-        cov,
-        scale,
-        intercept,
-        assume,
-        efficient,
-        missing,
-        collinear,
-        tol,
-        max_iter,
-        threads,
-        False,
-        shrink,
-    )
+    model = scale, intercept, assume, efficient, missing, collinear
+    options = read_options(cov, *model, tol, max_iter, threads, False, shrink)
     given: dict[str, Any] = {"X": X, "Y": Y, "Z": Z, "weights": weights, "counts": counts}
     given = collect_together(given | options.cov._label_arguments())
-    X, Y, Z, weights, counts = map(given.__getitem__, list(given)[:5])
-    y = replace(
-        read(Y, "Y"), columns=None, row_labels=getattr(Y, "columns", None) if is_pandas(Y) else None
-    )
+    labels = given["Y"].columns if is_pandas(Y) and np.ndim(Y) == 2 else None
+    y = replace(read(given["Y"], "Y"), columns=None, row_labels=labels)
     if y.values.ndim != 2 or len(y.values) == 0:
         raise ValueError(f"Y has shape {y.values.shape}; it needs a row for each fit")
-    count, rows = y.values.shape
-    x = _read_regressors(X, "X", count, rows)
-    z = None if Z is None else _read_regressors(Z, "Z", count, rows)
-    sample = Sample(
-        x,
-        y,
-        z,
-        None if weights is None else _read_weights(weights, "weights", count, rows),
-        None if counts is None else _read_weights(counts, "counts", count, rows),
-        labels_among(given),
-    )
-    starts = None if start is None else _read_starts(start, count)
-    return run(InBatch(sample, starts), options, progress)
+    x = _read_rows(given["X"], "X", *y.values.shape)
+    optional = [
+        None if given[name] is None else _read_rows(given[name], name, *y.values.shape)
+        for name in ("Z", "weights", "counts")
+    ]
+    sample = Sample(x, y, optional[0], optional[1], optional[2], labels_among(given))
+    starts = None if start is None else _read_starts(start, len(y.values))
+    spec, batch = solve_batch(sample, options, starts, Progress() if progress else None)
+    return build_results(spec, batch, sample.missing)

@@ -1,1 +1,1 @@
-"""Where the rows are: in memory, in a batch, or on Dask."""
+"""The prepared problem, which alone calls the engine: in memory, in a batch, or on Dask."""

@@ -1,26 +1,59 @@
-"""One data set in memory, with fixed effects in its mean."""
+"""A problem with fixed effects in its mean. Its x and y are less their unweighted effects."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mvr import _core
-from mvr._data.arrays import Argument, Floats, check_finite
-from mvr._data.errors import ConvergenceWarning, check_size, listing, warn
-from mvr._data.panel import Panel
+from mvr._backends.problem import Problem
+from mvr._data.arrays import Argument, Floats, Values, check_finite
+from mvr._data.errors import listing
+from mvr._data.panel import Factors, Panel
 from mvr._data.progress import Progress
 from mvr._data.sample import Sample
-from mvr._inference.within import demean, null_direction
-from mvr._model.effects import Absorbed, Effects, plain_labels
-from mvr._model.estimates import copy_estimates, frozen
+from mvr._model.effects import CONNECTED, Absorbed, Effects, plain_labels
+from mvr._model.estimates import frozen
 from mvr._model.options import Options
 from mvr._model.regressors import input_names
 from mvr._model.specification import Specification
-from mvr._model.status import raise_for_status
-from mvr._results.build import build_result
-from mvr._results.fit import Fit
+
+_SPANNED = 1e-9  # a column with this share of its norm left is in the span of the effects
+_RELATION_SLACK = 100  # relations carry the error of solving for the effects, not only rounding
+
+
+class Within(NamedTuple):
+    """The least squares of x's columns, and of y after them, on the factors."""
+
+    columns: Floats  # the residuals
+    effects: Floats  # a row for each level
+    norms: Floats  # of the columns as they were, about a centre
+    converged: bool
+    redundant: int  # levels that the others span, or -1 if that is not known
+    two_valued: bool  # y was
+
+
+def _demean(factors: Factors, options: Options, *arrays: Values | None) -> Within:
+    plan = replace(options, scale="linear").plan_with(absorbed=factors, compare=False)
+    return Within(*_core.demean(plan, arrays))
+
+
+def _clear_spanned(within: Within, weights: Floats | None) -> list[int]:
+    """Find the columns of which only rounding is left, and set them to zero."""
+    spanned = []
+    for j, column in enumerate(within.columns.T):
+        # The largest value settles it at once for all but a column that is nearly nothing.
+        least = np.abs(column[:1000] * (1 if weights is None else np.sqrt(weights[:1000]))).max()
+        if least <= _SPANNED * within.norms[j]:
+            shares = column / (within.norms[j] or 1)
+            if np.sum(shares**2 * (1 if weights is None else weights)) <= _SPANNED**2:
+                column[:] = 0
+                spanned.append(j)
+    return spanned
 
 
 def _refuse_options(options: Options) -> None:
@@ -34,149 +67,144 @@ def _refuse_options(options: Options) -> None:
             raise ValueError(f"{name}=True is not offered with absorbed effects; leave it out")
 
 
-def _has_two_values(y: Floats) -> bool:
-    return len(np.unique(y[:64])) <= 2 and len(np.unique(y)) == 2
-
-
-class Absorbing:
-    def __init__(self, sample: Sample, start: Floats | None) -> None:
-        self.sample, self.start = sample, start
-
-    def prepare(self, options: Options) -> Sample:
-        _refuse_options(options)
-        self.limits = options.threads, options.max_iterations
-        sample = self.sample
-        sample.check(options.drop_missing)
-        check_size(sample.observations, *sample.inputs)
-        counts = None if sample.counts is None else sample.counts.values
-        self.panel = panel = Panel(sample.absorb, sample.present, counts)
-        # The covariance's groups are those of the rows that are left.
-        left = (
-            np.where(panel.used, 1 if counts is None else counts, 0)
-            if len(panel.singletons)
-            else None
+def absorb(sample: Sample, options: Options) -> AbsorbedProblem:
+    _refuse_options(options)
+    counts = None if sample.counts is None else sample.counts.values
+    panel = Panel(sample.absorb, sample.present, counts)
+    left = sample  # the covariance's groups are those of the rows that are not alone in a level
+    if len(panel.singletons):
+        counts = np.where(panel.used, 1 if counts is None else counts, 0)
+        left = replace(sample, counts=Argument("counts", counts))
+    rows = replace(sample, groupings=options.cov._group(left)).take(panel.rows)
+    if rows.counts is not None and (rows.counts.values == 1).all():
+        rows.counts = None
+    x = rows.x.dense()  # as demeaning would make it
+    within = _demean(panel.factors, options, x.values, rows.y.values, None, *rows.arrays[3:])
+    if not np.isfinite(within.effects).all():
+        check_finite(sample.x, sample.y, among=panel.used, droppable=True)
+        raise ValueError("X or y has values whose squares overflow; rescale them")
+    k, spanned = rows.inputs[0], _clear_spanned(within, rows.row_weights)
+    if k in spanned:
+        raise ValueError("the absorbed effects fit y exactly, so there is no scale to fit")
+    if spanned and not options.drop_collinear:
+        names = input_names("X", k, x.columns)
+        raise ValueError(
+            f"the absorbed effects span {listing([repr(names[j]) for j in spanned])}, as they do a "
+            "constant and anything that does not vary within a level; remove it, or pass "
+            "collinear='drop'"
         )
-        grouped = sample if left is None else replace(sample, counts=Argument("counts", left))
-        sample.groupings = tuple(
-            grouping._replace(codes=panel.pick(grouping.codes_or_order()))
-            for grouping in options.cov._group(grouped)
+    degrees = panel.degrees(options.cov._clusterings(rows.groupings))
+    effects = max(panel.rank, degrees if options.cov._counts_coefficients else 0)
+    if rows.observations <= effects + k - len(spanned):
+        raise ValueError(
+            f"X has too few rows: {rows.observations} for {effects} absorbed effects and {k} "
+            "coefficients; absorb fewer factors, or use fewer columns"
         )
-        return sample
+    rows.z = x if rows.z is None else rows.z.dense()
+    rows.x = replace(x, values=within.columns[:, :-1])
+    rows.y = replace(rows.y, values=within.columns[:, -1])
+    leverage = panel.leverage(rows.row_weights) if options.compare else None
+    factors = panel.factors._replace(degrees=degrees, leverage=leverage)
+    # The effects are the mean's constant. The scale gets one unless it was told not to.
+    options = replace(options, intercept=(_core.NO_INTERCEPT, options.intercept[1]))
+    return AbsorbedProblem(rows, options, factors, panel, within, sample)
 
-    def _within(self, options: Options) -> Sample:
-        """The engine's rows, less their unweighted effects."""
-        sample, panel = self.sample, self.panel
-        dense = (a if a is None else np.asarray(a) for a in sample.arrays)
-        x, y, z, weights, counts = map(panel.pick, dense)
-        counts = None if counts is None or (counts == 1).all() else counts
-        self.within = within = demean(panel.factors, x, y, weights, counts, *self.limits)
-        if not np.isfinite(within.effects).all():
-            check_finite(sample.x, sample.y, among=panel.used, droppable=True)
-            raise ValueError("X or y has values whose squares overflow; rescale them")
-        if x.shape[1] in within.spanned:
-            raise ValueError("the absorbed effects fit y exactly, so there is no scale to fit")
-        if within.spanned and not options.drop_collinear:
-            names = input_names("X", x.shape[1], sample.x.columns)
-            raise ValueError(
-                f"the absorbed effects span {listing([repr(names[j]) for j in within.spanned])}, "
-                "as they do a constant and anything that does not vary within a level; remove it, "
-                "or pass collinear='drop'"
-            )
-        self.centre = np.array([column.mean(dtype=np.float64) for column in x.T])
-        self.two_valued = _has_two_values(y)
-        return Sample(
-            replace(sample.x, values=within.x),
-            replace(sample.y, values=within.y),
-            replace(sample.z or sample.x, values=x if z is None else z),
-            None if weights is None else Argument("weights", weights),
-            None if counts is None else Argument("counts", counts),
-        )
 
-    def solve(self, options: Options, progress: Progress | None) -> _core.Solution:
-        panel, groupings = self.panel, self.sample.groupings
-        self.rows = rows = self._within(options)
-        k, effects = rows.inputs[0], panel.degrees([])
-        if rows.observations <= effects + k - len(self.within.spanned):
-            raise ValueError(
-                f"X has too few rows: {rows.observations} for {effects} absorbed effects and {k} "
-                "coefficients; absorb fewer factors, or use fewer columns"
-            )
-        factors = panel.factors._replace(
-            degrees=panel.degrees(options.cov._clusterings(groupings)),
-            leverage=panel.leverage(rows.row_weights) if options.compare else None,
-        )
-        # The effects are the mean's constant. The scale gets one unless it was told not to.
-        options = replace(options, intercept=(_core.NO_INTERCEPT, options.intercept[1]))
-        plan = options.fit_plan(absorbed=factors)
-        solution = _core.fit(plan, rows.arrays, self.start, groupings, progress, None)
+@dataclass(eq=False)
+class AbsorbedProblem(Problem):
+    factors: Factors
+    panel: Panel
+    within: Within
+    given: Sample  # in the input's order, for messages
+
+    @cached_property
+    def arrays(self) -> tuple[Any, ...]:
+        return self.rows.arrays
+
+    @property
+    def plan(self) -> _core.Plan:
+        return self.options.plan_with(absorbed=self.factors)
+
+    @property
+    def positions(self) -> NDArray[np.int64]:
+        return np.arange(len(self.panel.used))[self.panel.rows]
+
+    def take(self, chosen: NDArray[np.int64]) -> Self:
+        factors = self.factors._replace(codes=tuple(codes[chosen] for codes in self.factors.codes))
+        return replace(super().take(chosen), factors=factors)
+
+    def solve(
+        self, start: Floats | None = None, progress: Progress | None = None
+    ) -> _core.Solution:
+        solution = super().solve(start, progress)
         if solution.status == _core.NOT_FINITE:
-            check_finite(self.sample.z, among=panel.used, droppable=True)
-        raise_for_status(solution, rows)
+            check_finite(self.given.z, among=self.panel.used, droppable=True)
+        solution.effects_unsolved |= not self.within.converged
+        solution.two_valued = self.within.two_valued
         return solution
 
-    def _effects(self, solution: _core.Solution) -> tuple[Effects, ...]:
+    def residuals(self, solution: _core.Solution) -> Floats:
+        return super().residuals(solution) - self.factors.gather(solution.effects[:, 0])
+
+    def _estimates(self, solution: _core.Solution) -> list[Floats]:
         """The first factor carries the constant: each other's first level has an effect of 0."""
-        panel, within, rows = self.panel, self.within, self.rows
-        beta = solution.params[: rows.inputs[0]]
-        ols = within.effects[:, -1] - np.einsum("ij,j->i", within.effects[:, :-1], beta)
-        estimates = panel.by_factor(ols + solution.effects[:, 0])
+        ols, beta = self.within.effects, solution.params[: self.rows.inputs[0]]
+        table = ols[:, -1] - np.einsum("ij,j->i", ols[:, :-1], beta) + solution.effects[:, 0]
+        estimates = self.panel.by_factor(table)
         for other in estimates[1:]:
             estimates[0] += other[0]
             other -= other[0]
-        # An effect is a mean under weights w/s of errors of size s.
-        squares = rows.row_weights
-        unit = 1 if rows.weights is None else rows.weights.values.max()
-        if squares is not None and rows.weights is not None:
-            squares = squares / unit * (rows.weights.values / unit)
-        totals = np.concatenate([np.bincount(codes, squares) for codes in panel.factors.codes])
+        return estimates
+
+    def _variances(self, solution: _core.Solution) -> list[Floats]:
+        """An effect is a mean, under weights w/s, of errors of size s."""
+        squares, weights = self.rows.row_weights, self.rows.weights
+        unit = 1 if weights is None else weights.values.max()
+        if squares is not None and weights is not None:
+            squares = squares / unit * (weights.values / unit)
         precision = solution.effects[:, 1] * (solution.ols_loss / unit)
-        variances = panel.by_factor(totals / precision**2)
-        null = null_direction(panel.factors, within, *self.limits)
-        nulls = [None] * len(estimates) if null is None else panel.by_factor(null)
+        variances = self.factors.totals(squares) / precision**2
+        return self.panel.by_factor(variances * self.panel.own_shares(precision))
 
-        def spread(values: Floats, f: int) -> Floats:
-            levels = panel.columns[f].categories
-            every = np.full(0 if levels is None else len(levels), np.nan)
-            every[panel.kept_levels[f]] = values
-            return frozen(every)
+    def _null_direction(self) -> list[Floats | None]:
+        """A generic change to the effects that changes no fitted value, unless all are shifts."""
+        factors, count = self.factors, len(self.factors.sizes)
+        if not self.within.converged or count == 1 or self.within.redundant == count - 1:
+            return [None] * count
+        drawn = np.random.default_rng(0).standard_normal(sum(factors.sizes))
+        y = factors.gather(drawn)
+        fitted = _demean(factors, self.options, np.empty((len(y), 0)), y, None, None, None)
+        parts = self.panel.by_factor(drawn - fitted.effects[:, 0])
+        return list(parts) if max(map(np.ptp, parts)) > CONNECTED else [None] * count
 
-        return tuple(
-            Effects(
-                column.title or f"absorb{f + 1}",
-                column.sources,
-                plain_labels(np.asarray(column.categories)),
-                spread(estimates[f], f),
-                spread(variances[f], f),
-                None if (part := nulls[f]) is None else spread(part, f),
-            )
-            for f, column in enumerate(panel.columns)
-        )
+    def _relations(self, spec: Specification) -> Floats:
+        """Those of the dropped columns, which hold for x less its levels' means."""
+        if spec.x.relations is None:
+            return np.empty((0, spec.x.inputs))
+        weights, total = spec.x.relations[:, 1:].copy(), self.rows.row_weights
+        root_weight = np.sqrt(len(self.rows.y.values) if total is None else total.sum())
+        for relation, j in zip(weights, spec.x.dropped, strict=True):
+            if not self.within.columns[:, j].any():  # the engine saw zeros, which have no units
+                size = self.within.norms[j] / root_weight or abs(self.within.effects[0, j])
+                relation[j] = 1 / (size or 1)
+        return weights / _RELATION_SLACK
 
-    def build(
-        self,
-        spec: Specification,
-        solution: _core.Solution,
-        options: Options,
-        progress: Progress | None,
-    ) -> Fit:
-        panel, missing = self.panel, self.sample.missing
-        absorbed = Absorbed(self._effects(solution), tuple(panel.singletons.tolist()), self.centre)
-        spec = spec._replace(
-            absorbed=absorbed,
-            dropped_rows=() if missing is None else tuple(np.flatnonzero(missing).tolist()),
-        )
-        solved = self.within.converged and not solution.effects_unsolved
-        if not solved:
-            warn(
-                "the absorbed effects did not converge, as when few rows connect the factors' "
-                "levels, so the estimates are approximate; raise max_iter, or absorb fewer "
-                "factors",
-                ConvergenceWarning,
-            )
-        solution.boundary = panel.positions(solution.boundary).tolist()
-        result = build_result(spec, solution)
-        estimates = copy_estimates(result._estimates)._replace(
-            converged=solution.converged and solved, two_valued=self.two_valued
-        )
-        # A relation among demeaned columns says nothing of a row as it is given.
-        return Fit(result._spec._replace(x=result._spec.x._replace(relations=None)), estimates)
+    def specify(self, solution: _core.Solution) -> Specification:
+        spec, panel = super().specify(solution), self.panel
+        solution.boundary = np.sort(self.positions[list(solution.boundary)]).tolist()
+        # From the levels' means of x under the weights w to those under w/s.
+        relations, dropped = self._relations(spec), list(spec.x.dropped)
+        shifts = solution.effects[:, 2:]
+        shifts[:, dropped] = -(shifts @ relations.T) / np.diag(relations[:, dropped])
+        means = panel.by_factor(self.within.effects[:, :-1] + shifts)
+        tables = self._estimates(solution), self._variances(solution), self._null_direction(), means
+        titles, factors = [column.title for column in panel.columns], []
+        for f, column in enumerate(panel.columns):
+            is_named = titles.count(column.title) == 1
+            arrays: Any = [t[f] if t[f] is None else frozen(panel.spread(t[f], f)) for t in tables]
+            name = (is_named and column.title) or f"absorb{f + 1}"
+            levels = plain_labels(np.asarray(column.categories))
+            factors.append(Effects(name, column.sources if is_named else (), levels, *arrays))
+        singletons = tuple(panel.singletons.tolist())
+        absorbed = Absorbed(tuple(factors), singletons, panel.rank, relations if dropped else None)
+        return spec._replace(x=spec.x._replace(relations=None), absorbed=absorbed)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import accumulate
-from operator import add
+from operator import add, itemgetter
 from typing import Any
 
 import numpy as np
@@ -13,21 +14,21 @@ import numpy as np
 from mvr import _core
 from mvr._backends import tasks
 from mvr._backends.partitions import Pieces, dask, delayed, may_zip, realign, zip_frames
+from mvr._backends.problem import Problem
 from mvr._data.arrays import Floats
 from mvr._data.errors import check_size
 from mvr._data.labels import split_columns
 from mvr._data.progress import Progress
-from mvr._data.sample import Grouping, Sample
+from mvr._data.sample import Grouping
+from mvr._data.sparse import is_sparse
 from mvr._model.covariances import check_clusters, ways_of
 from mvr._model.options import Options
 from mvr._model.scales import Scale
 from mvr._model.specification import Specification
-from mvr._model.status import raise_for_status
-from mvr._results.build import build_result
-from mvr._results.fit import Fit
 
 _FAN_IN = 16
 _ENOUGH_TO_OUTLINE = 64
+_OTHER_COVARIANCE = "use cov='HC0', 'HC1' or mvr.Cluster, or "
 
 
 def _in_groups(function: Callable[..., Any], items: list[Any]) -> list[Any]:
@@ -63,7 +64,7 @@ class PartitionSource:
         self.members: Any = None  # of the working set, which is solved here
         self.groupings: list[Grouping] = []  # without codes, and with sizes once they are known
 
-    def _aligned(self, work: Callable[[], Any]) -> Any:
+    def aligned(self, work: Callable[[], Any]) -> Any:
         """Pieces of unknown length may turn out unequal, and must then be cut again."""
         try:
             return work()
@@ -77,11 +78,7 @@ class PartitionSource:
         lazy = delayed(partial(task, self.job, *shared), name=f"mvr-{task.__name__}")
         return [lazy(i, *self.partitions[i]) for i in numbers or range(len(self.partitions))]
 
-    def outline(self) -> Sample:
-        sample: Sample = self._aligned(self._outline)
-        return sample
-
-    def _outline(self) -> Any:
+    def outline(self) -> Any:
         """From the first partition of some size, looking at as few as it can."""
         best, first, total = None, 0, len(self.partitions)
         while best is None or (best[0] < _ENOUGH_TO_OUTLINE and first < total):
@@ -102,7 +99,7 @@ class PartitionSource:
         if way is not None:
             return self._cluster_meat(message, way), [], self.starts[-1]
         if not self.starts:
-            reply = self._aligned(partial(self._first_sweep, message))
+            reply = self.aligned(partial(self._first_sweep, message))
         elif stride > 1:
             task = delayed(partial(tasks.sweep_sample, self.job, message), name="mvr-pilot")
             reply = _total([task(sample) for sample in self.thinned]).compute()
@@ -153,56 +150,45 @@ class PartitionSource:
             raise ValueError(message)
 
 
-class OnDask:
-    def __init__(self, given: dict[str, Any], start: Floats | None) -> None:
-        self.given = {name: value for name, value in given.items() if value is not None}
-        columns = split_columns(self.given.get("groups"))
-        if len(columns) > 1:
-            del self.given["groups"]
-            self.given |= {f"groups[{j}]": column for j, column in enumerate(columns)}
-        self.start = start
+@dataclass(eq=False)
+class DaskProblem(Problem):
+    """Its rows are only an outline. Each partition is checked when it is read."""
 
-    def prepare(self, options: Options) -> Sample:
-        """An outline of the sample. Each partition is checked when it is read."""
-        if not options.cov._runs_on_dask:
-            raise ValueError(
-                f"the {options.cov._name} covariance is not available on Dask input; use "
-                "cov='HC0', 'HC1' or mvr.Cluster, or compute the data first"
-            )
-        for name, chosen in ("absorb", "absorb" in self.given), ("shrink", options.shrink):
-            if chosen:
-                raise ValueError(f"{name} is not available on Dask input; compute the data first")
-        if isinstance(options.scale, Scale):
-            raise ValueError(
-                "a custom mvr.Scale is not available on Dask input; use a built-in scale, "
-                "or compute the data first"
-            )
-        # The scheduler already gives each core a task.
-        job = tasks.Job(tuple(self.given), options.drop_missing, options.threads or 1)
-        self.source = PartitionSource(job, self.given)
-        self.outline = self.source.outline()
-        options.cov._check_ways(len(self.outline.labels))
-        inputs = self.outline.inputs
-        check_size(sum(inputs) + 1 if len(self.outline.y.values) else 0, *inputs)
-        return self.outline
+    source: PartitionSource
 
-    def solve(self, options: Options, progress: Progress | None) -> _core.Solution:
-        outline, source = self.outline, self.source
+    def solve(
+        self, start: Floats | None = None, progress: Progress | None = None
+    ) -> _core.Solution:
+        outline, source = self.rows, self.source
         source.groupings = [Grouping(None, 0, 0, sign) for _, sign in ways_of(len(outline.labels))]
-        solution = _core.fit(
-            options.plan, outline.arrays, self.start, source.groupings, progress, source
-        )
+        solution = _core.fit(self.plan, outline.arrays, start, source.groupings, progress, source)
         if solution.status == _core.NOT_FINITE:
             source.refuse_not_finite()
-        raise_for_status(solution, outline)
         outline.groupings = tuple(source.groupings)
         return solution
 
-    def build(
-        self,
-        spec: Specification,
-        solution: _core.Solution,
-        options: Options,
-        progress: Progress | None,
-    ) -> Fit:
-        return build_result(spec._replace(dropped_rows=tuple(self.source.missing)), solution)
+    def specify(self, solution: _core.Solution) -> Specification:
+        return super().specify(solution)._replace(dropped_rows=tuple(self.source.missing))
+
+
+def prepare_dask(given: dict[str, Any], options: Options) -> DaskProblem:
+    given = {name: value for name, value in given.items() if value is not None}
+    if len(columns := split_columns(given.get("groups"))) > 1:
+        del given["groups"]
+        given |= {f"groups[{j}]": column for j, column in enumerate(columns)}
+    refused = [
+        (not options.cov._runs_on_dask, f"the {options.cov._name} covariance", _OTHER_COVARIANCE),
+        ("absorb" in given, "absorb", ""),
+        (options.shrink, "shrink", ""),
+        (isinstance(options.scale, Scale), "a custom mvr.Scale", "use a built-in scale, or "),
+        (any(is_sparse(getattr(v, "_meta", v)) for v in given.values()), "a sparse matrix", ""),
+    ]
+    for _, name, advice in filter(itemgetter(0), refused):
+        raise ValueError(f"{name} is not available on Dask input; {advice}compute the data first")
+    # The scheduler already gives each core a task.
+    job = tasks.Job(tuple(given), options.drop_missing, options.threads or 1)
+    source = PartitionSource(job, given)
+    outline = source.aligned(source.outline)
+    options.cov._check_ways(len(outline.labels))
+    check_size(sum(outline.inputs) + 1 if len(outline.y.values) else 0, *outline.inputs)
+    return DaskProblem(outline, options, source)

@@ -91,8 +91,7 @@ def split(job: Job, message: Message, number: int, *pieces: Any) -> Reply:
     sample = _open(job, number, pieces)
     reply = sweep_sample(job, message, sample)
     rows = reply.marked[0][: _core.MAX_WORKING_SET + 1]  # with more, the solver does without
-    members = _from_arrays(*(None if a is None else a[rows] for a in sample.arrays))
-    return reply._replace(marked=[rows], members=members)
+    return reply._replace(marked=[rows], members=_from_arrays(*sample.take(rows).arrays))
 
 
 def tails(index: tuple[Any, ...], count: int, small: float, sample: Sample) -> tuple[Floats, float]:
@@ -122,7 +121,7 @@ def _thin(sample: Sample) -> Sample:
         if beyond.sum() <= len(even):
             share[beyond if present is None else beyond & present] = 1
     kept = np.flatnonzero(share)
-    x, y, z, weights, counts = (None if a is None else a[kept] for a in sample.arrays)
+    x, y, z, weights, counts = sample.take(kept).arrays
     counts = share[kept] * (1 if counts is None else counts)
     return _from_arrays(x, y, z, weights, counts)
 

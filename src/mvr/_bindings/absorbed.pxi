@@ -4,11 +4,7 @@ from mvr._engine.base.types cimport Demeaned
 
 
 def demean(Plan plan, tuple arrays):
-    """The weighted least squares of x's columns, and of y, on the absorbed factors.
-
-    Returns the residuals, the effects, the columns' norms about a centre, whether the solve
-    converged, and how many levels the others span: -1 if that is not known.
-    """
+    """The least squares of x's columns, and of y, on the factors: the fields of a Within."""
     cdef Call call = open_call(plan, arrays)
     cdef int columns = call.data.x.columns + 1
     cdef Demeaned out
@@ -23,7 +19,7 @@ def demean(Plan plan, tuple arrays):
     with nogil:
         status = engine.demean(call.memory, &call.data, &call.options, &out)
     call.close()
-    return residuals, effects, norms, status == types.OK, out.redundant
+    return residuals, effects, norms, status == types.OK, out.redundant, out.two_valued
 
 
 def sort_by_level(codes, int64_t count):
@@ -43,3 +39,36 @@ def sort_by_level(codes, int64_t count):
             out[position[level[row]]] = row
             position[level[row]] += 1
     return order
+
+
+cdef inline int32_t find_root(int32_t* parents, int32_t level) noexcept nogil:
+    while parents[level] != level:
+        parents[level] = parents[parents[level]]
+        level = parents[level]
+    return level
+
+
+def connect_levels(codes, int32_t count, others, int64_t other_count):
+    """Join the levels of a factor that share a level of another. The codes are contiguous int32.
+
+    Returns how many parts are left, and for each level one that stands for its part.
+    """
+    cdef Call call = Call.__new__(Call)
+    roots, seen = np.arange(count, dtype=np.int32), np.full(other_count, -1, np.int32)
+    cdef const int32_t* level = <const int32_t*>call.borrow(codes).buf
+    cdef const int32_t* other = <const int32_t*>call.borrow(others).buf
+    cdef int32_t* parents = <int32_t*>call.borrow(roots).buf
+    cdef int32_t* first = <int32_t*>call.borrow(seen).buf  # the first level met with each other
+    cdef int32_t parts = count, a, b
+    cdef int64_t rows = len(codes), row = 0
+    with nogil:
+        while row < rows and parts > 1:
+            if first[other[row]] < 0:
+                first[other[row]] = level[row]
+            a, b = find_root(parents, level[row]), find_root(parents, first[other[row]])
+            parents[a] = b
+            parts -= a != b
+            row += 1
+        for a in range(count):
+            parents[a] = find_root(parents, a)
+    return parts, roots

@@ -48,7 +48,9 @@ def fit(Plan plan, tuple arrays, start, groupings, progress, remote):
     solution.numbers = empty(solution.record.size)
     result = point_into(call.doubles(solution.numbers), &solution.record, &solution.report)
     if plan.absorbed is not None:
-        solution.effects = empty((call.absorbed.offsets[call.absorbed.count], 2))
+        solution.effects = empty(
+            (call.absorbed.offsets[call.absorbed.count], 2 + call.data.x.columns)
+        )
         result.effects = call.doubles(solution.effects)
     result.boundary = RowSink(accept=list_row, context=<void*>call)
     with nogil:
@@ -84,7 +86,7 @@ def scores(Plan plan, tuple arrays, constants, params):
     cdef Call call = open_call(plan, arrays)
     cdef bint added[2]
     added[0], added[1] = constants
-    call.options.grouping_count = 1
+    call.options.grouping_count, call.options.shrink = 1, False  # any added term is given
     call.allocate(engine.workspace_size(&call.data, &call.options))
     out = np.zeros((call.data.rows, len(params)))
     cdef const double* theta = call.doubles(params)

@@ -22,6 +22,7 @@ cdef struct Record:
     int64_t correction
     int64_t shrinkage
     int64_t comparison
+    int64_t gram_factors
     int64_t relations
     int64_t size
     bint efficient
@@ -29,6 +30,7 @@ cdef struct Record:
     bint drops_columns
     bint compares
     bint shrinks
+    bint multiway
 
 
 cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
@@ -55,7 +57,9 @@ cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
     record.shrinks = options.shrink
     record.shrinkage = record.correction + options.efficient * square
     record.comparison = record.shrinkage + options.shrink * square
-    record.size = record.relations = record.comparison + options.compare * 3 * most
+    record.multiway = options.grouping_count > 1
+    record.gram_factors = record.comparison + options.compare * 3 * most
+    record.size = record.relations = record.gram_factors + record.multiway * square
     for side in range(record.drops_columns * (2 - record.shared)):
         record.size += record.inputs[side] * (record.inputs[side] + 1)
     return record
@@ -74,6 +78,8 @@ cdef Result point_into(double* numbers, const Record* record, Report* report) no
         result.basis, result.working_cov = numbers + record.basis, numbers + record.working_cov
         result.bread, result.shrinkage = numbers + record.bread, numbers + record.shrinkage
     result.comparison = numbers + record.comparison
+    if record.multiway:
+        result.gram_factors = numbers + record.gram_factors
     if record.drops_columns:
         result.relations = numbers + record.relations
     if record.efficient:
@@ -93,7 +99,7 @@ cdef class Solution:
     cdef Record record
     cdef object numbers
     cdef public object boundary
-    cdef readonly object effects  # for each absorbed level, its effect and its sum of weight / s
+    cdef readonly object effects  # as Result.effects
 
     cdef vector(self, int64_t offset, int count):
         return self.numbers[offset:offset + count]
@@ -117,7 +123,7 @@ cdef class Solution:
 
     @property
     def converged(self):
-        return self.report.status == types.OK
+        return self.report.status == types.OK and not self.report.effects_unsolved
 
     @property
     def unremarkable(self):
@@ -126,6 +132,7 @@ cdef class Solution:
             self.report.status == types.OK and self.report.boundary_rows == 0
             and not self.report.singular and self.size() == self.working_size()
             and self.report.leverage_rows == self.report.failed_refits == 0
+            and not self.report.effects_unsolved
         )
 
     @property
@@ -191,6 +198,19 @@ cdef class Solution:
     def effects_unsolved(self):
         return self.report.effects_unsolved
 
+    @effects_unsolved.setter
+    def effects_unsolved(self, bint value):
+        self.report.effects_unsolved = value
+
+    @property
+    def gram_factors(self):
+        """With clusters in several ways: a Cholesky factor for each side's working columns."""
+        cdef int k = self.report.width[0], m = self.report.width[1]
+        cdef int64_t first = self.record.gram_factors
+        sides = self.matrix(first, k, k), self.matrix(first + k * k, m, m)
+        # The engine keeps the reciprocals of a factor's diagonal.
+        return tuple([np.tril(side, -1) + np.diag(1 / np.diag(side)) for side in sides])
+
     @property
     def scale_range(self):
         return np.array([self.report.scale_range[0], self.report.scale_range[1]])
@@ -203,6 +223,10 @@ cdef class Solution:
     @property
     def two_valued(self):
         return self.report.two_valued
+
+    @two_valued.setter
+    def two_valued(self, bint value):
+        self.report.two_valued = value
 
     @property
     def comparison(self):

@@ -38,12 +38,33 @@ class Argument:
     """An array argument as float32 or float64, with NaN wherever a value is missing."""
 
     name: str
-    values: Values  # or SparseRows, which answers as an array does
+    values: Values  # or SparseRows
     columns: tuple[str, ...] | None = None
     row_labels: Any = None  # a pandas index
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         return np.array(self.values, dtype)
+
+    def dense(self) -> Argument:
+        """The only way from sparse rows to an array."""
+        values: Any = self.values
+        return replace(self, values=values.matrix.toarray()) if type(values) is SparseRows else self
+
+    def take(self, rows: Any) -> Argument:
+        """These rows, by a slice, a mask or positions."""
+        values = self.values
+        if isinstance(values, SparseRows) or isinstance(rows, slice) or rows.dtype == bool:
+            values = values[rows]
+        elif values.ndim == 2 and values.flags.f_contiguous:
+            values = values.T.take(rows, axis=1).T  # several times as fast as indexing
+        else:
+            values = values.take(rows, axis=0)
+        return Argument(self.name, values, self.columns)
+
+    def with_nan(self, rows: Mask) -> Argument:
+        if isinstance(self.values, SparseRows):
+            return replace(self, values=self.values.with_nan(rows))
+        return replace(self, values=np.where(rows[:, None], np.nan, self.values))
 
 
 def as_plain_arrays(X: object, y: object) -> tuple[Floats, Floats] | None:
@@ -198,7 +219,7 @@ def pieces(values: Values) -> Iterator[slice]:
 
 def rows_with_nan(matrix: Values) -> NDArray[np.bool_]:
     if isinstance(matrix, SparseRows):
-        return np.asarray(np.isnan(abs(matrix).sum(axis=1)))
+        return np.asarray(np.isnan(abs(matrix) @ np.ones(matrix.shape[1])))
     found = np.empty(matrix.shape[:-1], dtype=bool)
     for piece in pieces(matrix):
         found[piece] = np.isnan(matrix[piece]).any(axis=-1)
@@ -218,13 +239,14 @@ def check_finite(
         if isinstance(values, SparseRows) and np.isfinite(values.matrix.data).all():
             continue
         for piece in pieces(values):
-            bad = np.isinf(values[piece]) if allow_nan else ~np.isfinite(values[piece])
+            cells = argument.take(piece).dense().values
+            bad = np.isinf(cells) if allow_nan else ~np.isfinite(cells)
             if among is not None:
                 bad[~among[piece]] = False
             if not bad.any():
                 continue
             row, *column = np.argwhere(bad)[0].tolist()
-            is_nan = np.isnan(np.asarray(values[piece])[row, *column])
+            is_nan = np.isnan(cells[row, *column])
             position = place((first_row + piece.start + row, *column), argument.columns)
             raise ValueError(
                 f"{argument.name} has {'a missing value (NaN)' if is_nan else 'an infinite value'} "

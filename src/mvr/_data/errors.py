@@ -6,6 +6,9 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 from mvr import _core
 
@@ -34,6 +37,12 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_at(rows: Any, message: str, category: type[Warning]) -> None:
+    """If the mask `rows` has any, warn with their positions in place of {rows}."""
+    if np.any(rows):
+        warn(message.replace("{rows}", listing(np.flatnonzero(rows).tolist())), category)
 
 
 def brief(value: object, most: int = 40) -> str:

@@ -13,6 +13,7 @@ from mvr._data.extras import require
 from mvr._data.text import CONVERT, near_match, numbers_as_text
 
 _OTHER_LIBRARIES = ("polars", "pyarrow", "narwhals")
+EXACT_INTEGERS = 2**53  # a float holds every integer up to this
 
 
 class Table(NamedTuple):
@@ -97,13 +98,13 @@ def _column_types(frame: Any) -> list[Any]:
         return list(frame.dtypes)
 
 
-def _is_arrow_text(value: Any) -> bool:
+def is_arrow_text(value: Any) -> bool:
     dtype = value.dtype
     return getattr(dtype, "storage", None) == "pyarrow" and dtype.type is str
 
 
 def _listed(index: Any) -> list[Any]:
-    found = index.array.__arrow_array__().to_pylist() if _is_arrow_text(index) else None
+    found = index.array.__arrow_array__().to_pylist() if is_arrow_text(index) else None
     return list(index.tolist() if found is None or None in found else found)
 
 
@@ -194,6 +195,18 @@ def select_columns(value: Any, present: list[str], wanted: tuple[str, ...], name
     return frame.iloc[:, [positions[label] for label in wanted]]
 
 
+def column_values(column: Any) -> NDArray[Any]:
+    """Of a narwhals series. Beside nulls NumPy makes integers floats, so large ones are objects."""
+    dtype = column.dtype
+    rounds = dtype.is_integer() and ("128" in str(dtype) or column.null_count() > 0)
+    if rounds and max(column.max() or 0, -(column.min() or 0)) > EXACT_INTEGERS:
+        return np.fromiter(column.to_list(), object)
+    if not (dtype.is_numeric() or dtype.is_temporal()):
+        return np.fromiter(column.to_list(), object)
+    narrowed = column.cast(sys.modules["narwhals"].Int64) if "Int128" in str(dtype) else column
+    return np.asarray(narrowed.to_numpy())
+
+
 def to_pandas(value: Any, wanted: tuple[str, ...], name: str) -> Any:
     """These columns of any frame, or of one pandas row, as a pandas frame."""
     chosen: Any = select_columns(value, column_labels(value) or [], wanted, name)
@@ -201,67 +214,17 @@ def to_pandas(value: Any, wanted: tuple[str, ...], name: str) -> Any:
         return chosen.set_axis(list(wanted), axis=1)
     pandas, columns = require("pandas", "formula", "This"), {}
     for column in as_narwhals(chosen).iter_columns():
-        if (order := _declared_order(column)) is not None:
+        if (order := declared_order(column)) is not None:
             columns[column.name] = pandas.Categorical(column.to_list(), order, ordered=True)
-        elif column.dtype.is_numeric() or column.dtype.is_temporal():
-            columns[column.name] = column.to_numpy()
         else:
-            columns[column.name] = np.fromiter(column.to_list(), object)
+            columns[column.name] = column_values(column)
     return pandas.DataFrame(columns, index=range(len(as_narwhals(value))))
 
 
-class LabelValues(NamedTuple):
-    values: NDArray[Any]
-    missing: NDArray[np.bool_] | None  # as far as the library knows
-    row_labels: Any = None  # a pandas index
-    categories: NDArray[Any] | None = None  # if the values are positions among these
-    ordered: bool = False  # their order was declared
-    first_seen: bool = False  # or is merely that of the rows
-
-
-def _pandas_labels(value: Any) -> LabelValues:
-    index = getattr(value, "index", None)
-    if _is_arrow_text(value):
-        codes, distinct = value.factorize()  # without making a Python string for each row
-        return LabelValues(codes, codes < 0, index, distinct.to_numpy(object), first_seen=True)
-    missing = np.asarray(value.isna()) if value.dtype != object else None
-    if str(value.dtype) == "category":
-        codes = value.array if hasattr(value, "array") else value
-        categories = codes.categories
-        ordered = codes.ordered or not categories.is_monotonic_increasing
-        return LabelValues(codes.codes, missing, index, categories.to_numpy(object), ordered)
-    return LabelValues(
-        value.to_numpy(None if isinstance(value.dtype, np.dtype) else object), missing, index
-    )
-
-
-def _declared_order(column: Any) -> list[Any] | None:
+def declared_order(column: Any) -> list[Any] | None:
     if isinstance(column.dtype, sys.modules["narwhals"].Enum):
         return list(column.dtype.categories)
     native = column.to_native()
     if getattr(getattr(native, "type", None), "ordered", False):  # an Arrow dictionary
         return list(native.combine_chunks().dictionary.to_pylist())
     return None
-
-
-def label_values(value: Any) -> LabelValues:
-    """Of anything that NumPy can read. A frame of one column is that column."""
-    pandas = sys.modules.get("pandas")
-    if is_pandas(value) and value.shape[1:] == (1,):
-        value = value.iloc[:, 0]
-    if pandas and isinstance(value, pandas.Series | pandas.Categorical | pandas.CategoricalIndex):
-        return _pandas_labels(value)
-    column = as_narwhals(value) if _library(value) else None
-    if len(getattr(column, "columns", ())) == 1:
-        column = next(column.iter_columns())  # type: ignore[union-attr]
-    if column is None or not hasattr(column, "is_null"):
-        mask = np.ma.getmaskarray(value) if np.ma.isMaskedArray(value) else None
-        return LabelValues(np.asarray(value), mask)
-    missing = column.is_null().to_numpy()
-    if (order := _declared_order(column)) is not None:
-        positions = {label: j for j, label in enumerate(order)} | {None: -1}
-        codes = np.fromiter(map(positions.__getitem__, column.to_list()), np.int64)
-        return LabelValues(codes, missing, None, np.fromiter(order, object), True)
-    # Beside nulls, integers would become floats and could merge.
-    values = np.fromiter(column.to_list(), object) if missing.any() else column.to_numpy()
-    return LabelValues(values, missing)

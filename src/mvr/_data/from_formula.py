@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,17 +39,11 @@ from mvr._data.sample import Formula, Sample, labels_among
 from mvr._data.text import CONVERT, check_levels, numbers_as_text
 
 
-class _Quantities:
-    """The frame's columns that hold numbers of more than two values. It reads only those asked."""
-
-    def __init__(self, data: Any, available: list[str]) -> None:
-        self.data, self.available = data, available
-
-    def __contains__(self, label: Any) -> bool:
-        if label not in self.available:
-            return False
-        column = to_pandas(self.data, (label,), "data")[label]
-        return bool(column.dtype.kind in "iuf" and column.nunique() > 2)
+def _is_quantity(data: Any, label: str) -> bool:
+    """Whether the frame has such a column, with numbers of more than two values."""
+    present = label in (column_labels(data) or ())
+    column = to_pandas(data, (label,), "data")[label] if present else None
+    return column is not None and column.dtype.kind in "iuf" and column.nunique() > 2
 
 
 def _read_expressions(parts: Parts, available: list[str]) -> dict[str, Expression]:
@@ -186,7 +181,7 @@ def read_formula(formula: str, given: Mapping[str, Any], drop_missing: bool) -> 
     import_formulaic()
     data = as_frame(given["data"], "data")
     available = column_labels(data) or []
-    parts = parse(formula, available, _Quantities(data, available))
+    parts = parse(formula, available, partial(_is_quantity, data))
     parts, effects = split_effects(parts, available)
     expressions = _read_expressions(parts, available)
     variables = tuple(dict.fromkeys(c for found in expressions.values() for c in found.columns))

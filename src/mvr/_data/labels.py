@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 
 from mvr import _core
 from mvr._data.frames import (
-    LabelValues,
     as_narwhals,
+    declared_order,
+    is_arrow_text,
     is_frame,
     is_pandas,
-    label_values,
     refuse_dask,
 )
-from mvr._data.text import check_levels, check_time_order
+from mvr._data.text import check_levels, check_not_rounded, check_time_order
 
 MOST_COLUMNS = 8  # of labels in a list; a longer one is the labels themselves
 
@@ -29,7 +29,7 @@ class RowLabels:
     name: str
     values: NDArray[Any]
     missing: NDArray[np.bool_]
-    row_labels: Any  # a pandas index
+    row_labels: Any = None  # a pandas index
     categories: NDArray[Any] | None = None  # if the values are positions among these
     ordered: bool = False  # their order was declared
     title: str | None = None  # the column's own name
@@ -39,8 +39,56 @@ class RowLabels:
 
 
 def _is_missing(label: object) -> bool:
+    if isinstance(label, tuple):
+        return any(map(_is_missing, label))
     pandas = sys.modules.get("pandas")
     return label is None or (pandas is not None and label is pandas.NA) or bool(label != label)
+
+
+def _from_pandas(value: Any, name: str) -> RowLabels:
+    index = value.index if is_pandas(value) else None
+    # Objects are looked at later, each distinct one once.
+    missing = np.zeros(len(value), bool) if value.dtype == object else np.asarray(value.isna())
+    if is_arrow_text(value):
+        codes, distinct = value.factorize()  # without making a Python string for each row
+        return RowLabels(name, codes, missing, index, distinct.to_numpy(object), first_seen=True)
+    if str(value.dtype) == "category":
+        coded = getattr(value, "array", value)
+        levels = coded.categories
+        ordered = coded.ordered or not levels.is_monotonic_increasing
+        return RowLabels(name, coded.codes, missing, index, levels.to_numpy(object), ordered)
+    values = value.to_numpy(None if isinstance(value.dtype, np.dtype) else object)
+    return RowLabels(name, values, missing, index)
+
+
+def _from_narwhals(column: Any, name: str) -> RowLabels:
+    missing = column.is_null().to_numpy()
+    if (order := declared_order(column)) is not None:
+        positions = {label: j for j, label in enumerate(order)} | {None: -1}
+        codes = np.fromiter(map(positions.__getitem__, column.to_list()), np.int64)
+        return RowLabels(name, codes, missing, None, np.fromiter(order, object), True)
+    # Beside nulls, integers would become floats. Python's dates would lose their nanoseconds.
+    as_objects = missing.any() and getattr(column.dtype, "time_unit", None) != "ns"
+    if as_objects or "Int128" in str(column.dtype):
+        return RowLabels(name, np.fromiter(column.to_list(), object), missing)
+    return RowLabels(name, column.to_numpy(), missing)
+
+
+def _from_anything(value: Any, name: str) -> RowLabels:
+    """Of one column. `missing` is as far as its library knows."""
+    if pandas := sys.modules.get("pandas"):
+        if isinstance(value, pandas.Series | pandas.Categorical | pandas.CategoricalIndex):
+            return _from_pandas(value, name)
+        is_array = isinstance(value, pandas.Index | pandas.api.extensions.ExtensionArray)
+        if is_array and value.dtype.kind in "iu" and value.isna().any():
+            return _from_pandas(value, name)
+    if is_frame(value):
+        return _from_narwhals(as_narwhals(value), name)
+    if not hasattr(value, "__iter__") and not hasattr(value, "__array__"):
+        raise TypeError(f"{name} must have a label for each row, not be {value!r}")
+    # As objects, tuples stay whole and 1 differs from "1".
+    values = np.asarray(value) if hasattr(value, "__array__") else np.fromiter(value, object)
+    return RowLabels(name, values, np.ravel(getattr(value, "mask", False)))
 
 
 def read_labels(value: Any, name: str) -> RowLabels:
@@ -55,14 +103,8 @@ def read_labels(value: Any, name: str) -> RowLabels:
         raise TypeError(
             f"{name} is a {type(value).__name__}, which has no label for each row{advice}"
         )
-    if hasattr(value, "__array__") or is_frame(value):
-        found = label_values(value)
-    elif hasattr(value, "__iter__"):
-        # As objects, tuples stay whole and 1 differs from "1".
-        found = LabelValues(np.fromiter(value, dtype=object), None)
-    else:
-        raise TypeError(f"{name} must have a label for each row, not be {value!r}")
-    values, missing = found.values, found.missing
+    found = _from_anything(value, name)
+    values = found.values
     if values.ndim != 1 and values.shape[1:] != (1,):
         raise ValueError(f"{name} has shape {values.shape}; it needs one label for each row")
     values = values.reshape(-1)
@@ -77,12 +119,10 @@ def read_labels(value: Any, name: str) -> RowLabels:
         if is_text:  # NumPy's own text is numbered in sorted order
             ranks, distinct = _number(distinct.astype(values.dtype))
             codes = ranks[codes]
-        values, found = codes, found._replace(categories=distinct, first_seen=not is_text)
+        values, found = codes, replace(found, categories=distinct, first_seen=not is_text)
     else:
         absent = values != values
-    absent = absent if missing is None else absent | missing.ravel()
-    labels = RowLabels(name, values, absent, found.row_labels, found.categories, found.ordered)
-    return replace(labels, first_seen=found.first_seen)
+    return replace(found, values=values, missing=absent | found.missing)
 
 
 def column_names(value: object) -> tuple[str, ...]:
@@ -99,7 +139,8 @@ def split_columns(value: Any) -> list[Any]:
         is_column = [
             hasattr(c, "__len__") and not isinstance(c, str | bytes | tuple) for c in value
         ]
-        return list(value) if all(is_column) else [value]
+        parts = (part for c in value for part in (split_columns(c) if is_frame(c) else [c]))
+        return list(parts) if all(is_column) else [value]
     if is_pandas(value):
         return [value.iloc[:, j] for j in range(value.shape[1])] if value.ndim == 2 else [value]
     if is_frame(value) and hasattr(frame := as_narwhals(value), "iter_columns"):
@@ -189,8 +230,10 @@ def combine_labels(columns: Sequence[RowLabels]) -> RowLabels:
 def number_groups(
     labels: RowLabels, present: NDArray[np.bool_] | None, ordered: bool
 ) -> tuple[NDArray[np.int64], NDArray[Any]]:
-    """The same, with a warning for text that may not mean what it says."""
+    """The same, with a warning for labels that may not mean what they say."""
     codes, levels = number_labels(labels, present, ordered)
+    if not ordered and not labels.is_numbered:  # times are seldom whole numbers
+        check_not_rounded(levels, labels.name)
     if levels.dtype.kind in "OUST" and not labels.is_numbered:
         texts = levels.tolist()
         check_levels(texts, labels.name)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from mvr import _core
 from mvr._data.arrays import Floats, Mask
 from mvr._data.labels import RowLabels, number_groups, number_labels
+from mvr._data.sample import Grouping
 
 Codes = NDArray[np.int64]
 
@@ -24,10 +25,18 @@ class Factors(NamedTuple):
     degrees: int = 0  # of freedom that they take from HC1 and from clusters
     leverage: Floats | None = None  # each row's in the effects, for a weight of 1
 
+    def split(self, table: Floats) -> list[Floats]:
+        """From a table of all the levels to one for each factor."""
+        return np.split(table, np.cumsum(self.sizes)[:-1])
+
     def gather(self, table: Floats) -> Floats:
         """For each row, the sum of its levels' entries."""
-        parts = np.split(table, np.cumsum(self.sizes)[:-1])
-        return np.asarray(sum(part[codes] for part, codes in zip(parts, self.codes, strict=True)))
+        pairs = zip(self.split(table), self.codes, strict=True)
+        return np.asarray(sum(part[codes] for part, codes in pairs))
+
+    def totals(self, weights: Floats | None) -> Floats:
+        """For each level, the sum of its rows' weights."""
+        return np.concatenate([np.bincount(codes, weights) for codes in self.codes], dtype=float)
 
 
 def numbered(labels: RowLabels, present: Mask | None) -> RowLabels:
@@ -85,45 +94,47 @@ class Panel:
             tuple(codes[f][self.rows] for f in self.order),
             tuple(len(self.kept_levels[f]) for f in self.order),
         )
+        # For each factor but the first, the parts into which an earlier one joins its levels. The
+        # earlier one already fits each part's mean, and spans the factor if no levels are joined.
+        pairs = list(zip(self.factors.codes, self.factors.sizes, strict=True))
+        self.parts = [
+            max((_core.connect_levels(*pair, *e) for e in pairs[:f]), key=lambda found: found[0])
+            for f, pair in enumerate(pairs[1:], 1)
+        ]
 
-    def pick(self, values: Any) -> Any:
-        """The rows of the fit, in the engine's order."""
-        if values is None or isinstance(self.rows, slice):
-            return values
-        if values.ndim == 2 and values.flags.f_contiguous:
-            return values.T.take(self.rows, axis=1).T
-        return values.take(self.rows, axis=0)
-
-    def positions(self, rows: Any) -> Codes:
-        """In the input, of these rows of the engine's."""
-        rows = np.asarray(rows, dtype=np.int64)
-        return np.sort(rows if isinstance(self.rows, slice) else self.rows[rows])
+    @property
+    def rank(self) -> int:
+        """The effects that are really fitted: exact for two factors, and else an upper limit."""
+        return sum(self.factors.sizes) - sum(count for count, _ in self.parts)
 
     def by_factor(self, table: Floats) -> list[Floats]:
         """From the engine's table of all the levels to one for each factor, in the user's order."""
-        parts = np.split(table, np.cumsum(self.factors.sizes)[:-1])
+        parts = self.factors.split(table)
         return [parts[self.order.index(f)] for f in range(len(parts))]
 
-    def degrees(self, clusters: Sequence[Codes]) -> int:
-        """As fixest counts them: a factor that is nested in any clustering takes none."""
-        counted = 1
-        for codes, size in zip(self.factors.codes, self.factors.sizes, strict=True):
-            if not any(_is_nested(codes, size, cluster) for cluster in clusters):
-                counted += size - 1
+    def spread(self, table: Any, f: int) -> Floats:
+        """With a NaN entry for each level of this factor whose rows were all dropped."""
+        every = np.full((len(np.asarray(self.columns[f].categories)), *table.shape[1:]), np.nan)
+        every[self.kept_levels[f]] = table
+        return every
+
+    def degrees(self, clusters: Sequence[Grouping]) -> int:
+        """As in fixest, a factor that is nested in clusters takes none. Nor does a spanned one."""
+        ways = [(way.codes_or_order().astype(np.int32), way.size) for way in clusters]
+        counted, parts = 1, [0, *(count for count, _ in self.parts)]
+        for codes, size, count in zip(self.factors.codes, self.factors.sizes, parts, strict=True):
+            nested = any(_core.connect_levels(*way, codes, size)[0] == way[1] for way in ways)
+            counted += 0 if nested or count == size else size - 1
         return counted
+
+    def own_shares(self, totals: Floats) -> Floats:
+        """For each level, the share of its mean's variance that no earlier factor accounts for."""
+        first, *others = self.factors.split(totals)
+        pairs = zip(others, self.parts, strict=True)
+        shares = [1 - own / np.bincount(roots, own)[roots] for own, (_, roots) in pairs]
+        return np.concatenate([np.ones(len(first)), *shares])
 
     def leverage(self, weights: Floats | None) -> Floats:
         """Exact for one factor and for a balanced panel, and close otherwise."""
-        totals = [np.bincount(codes, weights) for codes in self.factors.codes]
-        overall = (len(totals) - 1) / totals[0].sum()
-        return self.factors.gather(1 / np.concatenate(totals)) - float(overall)
-
-
-def _is_nested(codes: NDArray[np.int32], size: int, clusters: Codes) -> bool:
-    any_cluster = np.empty(size, np.int64)
-    head = slice(4096)  # which settles most of those that are not
-    for rows in head, slice(None):
-        any_cluster[codes[rows]] = clusters[rows]
-        if (any_cluster[codes[rows]] != clusters[rows]).any():
-            return False
-    return True
+        totals = self.factors.totals(weights)
+        return self.factors.gather(self.own_shares(totals) / totals)

@@ -108,6 +108,13 @@ class Sample:
             self.counts.values.sum(dtype=np.float64, where=True if present is None else present)
         )
 
+    def take(self, rows: Any) -> Sample:
+        """These rows, with their groups. Labels are not kept."""
+        names = "x", "y", "z", "weights", "counts"
+        taken = {name: own.take(rows) for name in names if (own := getattr(self, name))}
+        groupings = tuple(g._replace(codes=g.codes_or_order()[rows]) for g in self.groupings)
+        return replace(self, **taken, labels=(), absorb=(), groupings=groupings)
+
     def check(self, drop_missing: bool) -> None:
         """Refuse rows that do not match and weights that are none, after any dropping."""
         check_aligned(*self._one_per_row())

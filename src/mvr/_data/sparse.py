@@ -21,21 +21,25 @@ def is_sparse(value: object) -> bool:
 
 
 class SparseRows:
-    """A sparse matrix that answers as an array does. NumPy's functions get a dense copy."""
+    """Compressed rows of float64 that index and multiply as an array does.
+
+    They may share the caller's arrays. SciPy sorts those in place unless they are in its canonical
+    form, so any other matrix is copied first.
+    """
 
     ndim, dtype = 2, np.dtype(np.float64)
 
     def __init__(self, matrix: Any) -> None:
-        self.matrix, self.shape = matrix, matrix.shape
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()  # in the matrix's own type, as toarray() does
+        self.matrix, self.shape = matrix.astype(np.float64, copy=False), matrix.shape
         self.size = self.shape[0] * self.shape[1]
 
     def __len__(self) -> int:
         return int(self.shape[0])
 
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, tuple) and any(map(np.isscalar, key)):
-            found = self.matrix[tuple([k] if np.isscalar(k) else k for k in key)]
-            return found.toarray().ravel() if is_sparse(found) else found[0]
         return SparseRows(self.matrix[key])
 
     def __matmul__(self, other: Any) -> Any:
@@ -45,10 +49,7 @@ class SparseRows:
         return SparseRows(abs(self.matrix))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
-        return np.asarray(self.matrix.toarray(), dtype)
-
-    def sum(self, axis: int) -> Any:
-        return self.matrix.sum(axis=axis)
+        raise TypeError("sparse rows become dense only through Argument.dense")
 
     def with_nan(self, rows: NDArray[np.bool_]) -> SparseRows:
         """These rows are NaN in every column."""
@@ -58,19 +59,36 @@ class SparseRows:
         return SparseRows(self.matrix + blanks)
 
 
+def _check_structure(matrix: Any) -> None:
+    """SciPy's compiled loops trust the indices. Its constructors check only those of a COO."""
+    if hasattr(matrix, "indptr"):
+        if (np.diff(matrix.indptr) < 0).any():
+            raise ValueError("indptr must not decrease")
+        matrix.check_format(full_check=True)
+    elif matrix.format == "lil":
+        lengths = list(map(len, matrix.rows))
+        if lengths != list(map(len, matrix.data)) or len(lengths) != matrix.shape[0]:
+            raise ValueError("its rows and its data differ in length")
+
+
 def read_sparse(value: Any, name: str) -> Any:
-    """As compressed rows of float64. A matrix that already is one is not copied."""
+    """As SparseRows. A canonical CSR matrix of float64 is not copied."""
     from scipy import sparse
 
     if value.dtype.kind not in "biuf":
         raise TypeError(f"{name} holds {value.dtype} values; pass real numbers")
-    if value.ndim != 2:
-        return value.toarray().astype(np.float64)
-    matrix = sparse.csr_array(value, dtype=np.float64)
     try:
-        matrix.check_format()
-    except ValueError as error:
-        raise ValueError(f"{name} is a damaged sparse matrix: {error}") from error
+        # A new object on the same arrays, since checking a matrix can replace its attributes.
+        matrix = getattr(sparse, f"{value.format}_array")(value)
+        _check_structure(matrix)
+        if matrix.ndim != 2:
+            return matrix.toarray().astype(np.float64)
+        if matrix.format != "csr":
+            _check_structure(matrix := matrix.tocsr())
+    except (ValueError, IndexError) as error:
+        raise ValueError(
+            f"{name} is a damaged sparse matrix: {error}; build it again, with indices from 0"
+        ) from error
     return SparseRows(matrix)
 
 
@@ -101,11 +119,7 @@ def _compress(matrix: Any, few_entries: bool) -> Compressed | None:
     """None for dense rows that have far more entries than a sample of them had."""
     rows, columns = matrix.shape
     if isinstance(matrix, SparseRows):
-        matrix = matrix.matrix
-        if not matrix.has_canonical_format:
-            matrix = matrix.copy()
-            matrix.sum_duplicates()
-        parts = matrix.data, matrix.indices, matrix.indptr
+        parts = matrix.matrix.data, matrix.matrix.indices, matrix.matrix.indptr
     elif not (
         parts := _core.compress(matrix, int(rows * (1.3 * _entries_per_row(matrix) + 1)) + columns)
     ):

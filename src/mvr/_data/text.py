@@ -8,6 +8,9 @@ from collections import Counter
 from collections.abc import Collection, Iterable
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from mvr._data.errors import ModelWarning, brief, warn
 
 # As a spreadsheet shows one: with a sign, a currency, separators, an exponent or a percent sign.
@@ -86,6 +89,18 @@ def check_levels(levels: Collection[Any], owner: str) -> None:
             )
             return
         seen[key] = level
+
+
+def check_not_rounded(labels: NDArray[Any], owner: str) -> None:
+    """Warn of labels that are floats too large to tell neighbouring integers apart."""
+    sizes = np.abs(labels[np.isfinite(labels)]) if labels.dtype.kind == "f" else None
+    if sizes is not None and np.spacing(sizes.max(initial=0)) > 1:
+        warn(
+            f"{owner} has labels as large as {sizes.max():.3g} in {labels.dtype}, which rounds "
+            "them, so different ones may have merged; read them as text or as integers (in pandas, "
+            "Int64 allows missing values)",
+            ModelWarning,
+        )
 
 
 def _sorts_as_time(texts: Collection[str]) -> bool:

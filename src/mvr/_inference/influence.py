@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from mvr import _core
-from mvr._data.arrays import Floats, Mask
-from mvr._data.errors import ModelWarning, listing, warn
-from mvr._data.sparse import for_engine
-from mvr._inference.own_rows import read_own_rows, refit_own_rows, refit_plan
+from mvr._backends.problem import Problem
+from mvr._data.arrays import Argument, Floats, Mask, rows_with_nan
+from mvr._data.errors import ModelWarning, warn, warn_at
+from mvr._data.sample import Sample
 from mvr._inference.prediction import raw_std, residuals
+from mvr._inference.refit import refit
 from mvr._inference.rows import Rows
 from mvr._model.estimates import AnyEstimates
 from mvr._model.scales import resolve_scale
@@ -21,28 +20,11 @@ from mvr._model.specification import Specification
 _NEAR_ZERO, _ZERO = 1e-6, 1e-8
 
 
-def _working_scores(
-    spec: Specification,
-    estimates: AnyEstimates,
-    rows: Rows,
-    params: Floats,
-    weights: Floats,
-    added: Floats | None,
-) -> Floats:
-    scores = _core.scores(
-        _core.Plan(resolve_scale(spec.scale)[1]),
-        for_engine((rows.x.values, rows.y.values, rows.z.values, weights, None, added)),
-        (spec.x.added_constant, spec.z.added_constant),
-        params,
-    )
-    return scores @ (estimates.basis / estimates.ols_loss)
-
-
 def _working_columns(
     spec: Specification, estimates: AnyEstimates, rows: Rows, chosen: Mask
 ) -> tuple[Floats, Floats]:
     k, basis = spec.x.size, estimates.basis / estimates.ols_loss
-    x, z = (replace(side, values=side.values[chosen]) for side in (rows.x, rows.z))
+    x, z = rows.x.take(chosen), rows.z.take(chosen)
     return spec.x.combine(x, basis[:k, :k]), spec.z.combine(z, basis[k:, k:])
 
 
@@ -72,21 +54,21 @@ def _boundary_scores(estimates: AnyEstimates, x: Floats, z: Floats) -> Floats:
 
 def _absorbed_influence(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
     """A row moves its levels' effects too, so its influence depends on all the fit's rows."""
-    rows.recalls_names = True
-    own = read_own_rows(spec, rows, clustered=False)
-    refit = refit_own_rows(spec, estimates, own)
-    scores = _core.scores(refit_plan(spec, own), own.arrays, (False, False), np.array(refit.params))
-    scores = scores if own.counts is None else scores / own.counts[:, None]
-    result = np.full((len(rows.x.values), len(refit.params)), np.nan)
-    result[own.positions] = -scores @ (refit.basis / refit.ols_loss) @ refit.bread @ refit.basis.T
+    problem, own = refit(spec, estimates, rows, clustered=False)
+    scores = problem.scores(np.array(own.params)) / problem.rows.copies[:, None]
+    result = np.full((len(rows.x.values), len(own.params)), np.nan)
+    result[problem.positions] = -scores @ (own.basis / own.ols_loss) @ own.bread @ own.basis.T
+    result[rows.weights("weights") == 0] = 0
     result[:, np.isnan(estimates.se)] = np.nan
     return result
 
 
 def influence(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
     spec.require_covariance()
-    if spec.absorbed:
+    if spec.absorbed.factors:
         return _absorbed_influence(spec, estimates, rows)
+    if spec.weighted and rows.column("weights") is None:
+        raise ValueError("this fit has weights, on which influence depends; pass weights")
     if spec.assumed_bread:
         warn(
             "this fit was saved by mvr 0.1.0, which under assume kept only the simplified Hessian, "
@@ -95,9 +77,15 @@ def influence(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Float
         )
     k, weights = spec.x.size, rows.weights("weights")
     s = raw_std(spec, rows.z, estimates.params[k:]) / estimates.ols_loss
-    if outside := np.flatnonzero(np.isnan(s) & ~np.isnan(rows.z.values.sum(axis=1))).tolist():
-        warn(f"z'gamma is negative at rows {listing(outside)}, so they give NaN", RuntimeWarning)
+    outside = np.isnan(s) & ~rows_with_nan(rows.z.values)
+    warn_at(outside, "z'gamma is negative at rows {rows}, so they give NaN", RuntimeWarning)
     added = _added_variance(spec, estimates, rows, weights)
+
+    def working_scores(params: Floats, weights: Floats) -> Floats:
+        sample = Sample(rows.x, rows.y, rows.z, Argument("weights", weights))
+        scores = Problem(sample, spec.refit_options()).scores(params, added)
+        return scores @ (estimates.basis / estimates.ols_loss)
+
     raw = residuals(spec, estimates, rows) / estimates.ols_loss
     undefined = np.isnan(s + raw + weights)
     is_linear = resolve_scale(spec.scale)[1]._kind == _core.LINEAR
@@ -113,18 +101,15 @@ def influence(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Float
         vanished[near] |= owner
     ordinary = np.where(undefined | vanished | at_edge, 0, weights)
     if estimates.first_params is None or estimates.correction is None:
-        scores = _working_scores(spec, estimates, rows, estimates.params, ordinary, added)
+        scores = working_scores(estimates.params, ordinary)
         first = np.ones(len(s))
     else:
         first = raw_std(spec, rows.z, estimates.first_params[k:]) / estimates.ols_loss
         undefined |= ~(first > 0)
         ordinary, first = np.where(undefined, 0, ordinary), np.where(undefined, 1, first)
-        scores = _working_scores(spec, estimates, rows, estimates.params, ordinary / first, added)
+        scores = working_scores(estimates.params, ordinary / first)
         earlier = np.where(undefined, 0, np.where(at_edge, weights, ordinary))
-        earlier_scores = _working_scores(
-            spec, estimates, rows, estimates.first_params, earlier, added
-        )
-        scores -= earlier_scores @ estimates.correction.T
+        scores -= working_scores(estimates.first_params, earlier) @ estimates.correction.T
     if at_edge.any():
         edge = _boundary_scores(estimates, *_working_columns(spec, estimates, rows, at_edge))
         scores[at_edge] += edge * (weights / first)[at_edge, None]

@@ -11,8 +11,8 @@ from typing import Any, cast
 import numpy as np
 
 from mvr import _core
-from mvr._data.arrays import FLOAT64, Argument, Floats, Mask, pieces, read, read_parameters
-from mvr._data.errors import BoundaryWarning, brief, listing, warn
+from mvr._data.arrays import FLOAT64, Argument, Floats, pieces, read, read_parameters, rows_with_nan
+from mvr._data.errors import BoundaryWarning, ModelWarning, brief, warn, warn_at
 from mvr._inference.distributions import quantile
 from mvr._inference.rows import Rows
 from mvr._model.estimates import AnyEstimates
@@ -24,29 +24,10 @@ _SMALL = 1 << 16  # values
 _FAR_OUTSIDE = 10  # times the range of the fit's own scales
 
 
-def _sum_over_factors(spec: Specification, rows: Rows, part: str) -> Floats:
-    positions, present = rows.levels
-    pairs = zip(spec.factors, positions, strict=True)
-    return np.where(present, sum(getattr(factor, part)[at] for factor, at in pairs), np.nan)
-
-
-def _absorbed_effects(spec: Specification, rows: Rows) -> Floats:
-    effects, present = _sum_over_factors(spec, rows, "estimates"), rows.levels[1]
-    causes = {"has a level whose rows were all dropped as alone in it": np.isnan(effects) & present}
-    if spec.factors[0].null is not None:
-        from mvr._inference.within import is_connected
-
-        apart = ~is_connected(_sum_over_factors(spec, rows, "null")) & ~np.isnan(effects)
-        causes["joins levels that no rows of the fit connect"] = apart
-    for cause, unknown in causes.items():
-        effects[unknown] = np.nan
-        _warn_at(unknown, f"each of rows {{rows}} {cause}, so it gives NaN", RuntimeWarning)
-    return effects
-
-
 def mean(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
     linear = spec.x.combine(rows.x, estimates.params[: spec.x.size])
-    return linear + _absorbed_effects(spec, rows) if rows.absorb else linear
+    linear += rows.levels.effects
+    return linear
 
 
 def plain_mean(spec: Specification, estimates: AnyEstimates, X: object) -> Floats | None:
@@ -54,7 +35,7 @@ def plain_mean(spec: Specification, estimates: AnyEstimates, X: object) -> Float
     side = spec.x
     if type(X) is not np.ndarray or X.dtype is not FLOAT64 or X.shape[1:] != (side.inputs,):
         return None
-    if side.dropped or spec.absorbed or X.size > _SMALL or not _core.all_finite(X):
+    if side.dropped or spec.absorbed.factors or X.size > _SMALL or not _core.all_finite(X):
         return None
     params, first = estimates.params, side.added_constant
     linear: Floats = X @ params[first : first + side.inputs]
@@ -74,11 +55,6 @@ def raw_std(spec: Specification, z: Argument, gamma: Floats) -> Floats:
         return function._value(t)
 
 
-def _warn_at(rows: Mask, message: str, category: type[Warning]) -> None:
-    if rows.any():
-        warn(message.format(rows=listing(np.flatnonzero(rows).tolist())), category)
-
-
 def std(spec: Specification, estimates: AnyEstimates, z: Argument, vanishing: str = "") -> Floats:
     """Held to the fit's range if it is shrunk, and otherwise with a word where it is unsafe.
 
@@ -96,17 +72,17 @@ def std(spec: Specification, estimates: AnyEstimates, z: Argument, vanishing: st
         return np.clip(np.where(outside, least, s), least, ceiling)
     advice = "; a fit with shrink=True keeps every scale within the range that it saw"
     vanished = s < _VANISHED * unit * (len(estimates.boundary) > 0)
-    _warn_at(
+    warn_at(
         outside,
         f"z'gamma is negative at rows {{rows}} of {z.name}, outside the scale's domain, so their "
         f"standard deviation is NaN{advice}",
         RuntimeWarning,
     )
     consequence = vanishing or "their intervals have no width, as for a category of one row"
-    _warn_at(
+    warn_at(
         vanished, f"the scale is zero at rows {{rows}}, so {consequence}{advice}", BoundaryWarning
     )
-    _warn_at(
+    warn_at(
         ~vanished & ((s < least / _FAR_OUTSIDE) | (s > greatest * _FAR_OUTSIDE)),
         f"the scale at rows {{rows}} of {z.name} is far outside that of the fit's rows, "
         f"{least:.3g} to {greatest:.3g}{advice}",
@@ -128,40 +104,64 @@ def residuals(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Float
 def loglik(spec: Specification, estimates: AnyEstimates, rows: Rows) -> float:
     copies = rows.weights("counts")
     raw, s = residuals(spec, estimates, rows), nonzero_std(spec, estimates, rows.z)
-    used = (copies > 0) & (rows.outside | ~np.isnan(raw + rows.z.values.sum(axis=1)))
+    used = (copies > 0) & (rows.outside | ~(np.isnan(raw) | rows_with_nan(rows.z.values)))
     density = -np.log(s[used] * np.sqrt(2 * np.pi)) - (raw[used] / s[used]) ** 2 / 2
     return float(copies[used] @ density)
 
 
+def _effects_variance(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Any:
+    """In units of the squared OLS loss."""
+    return spec.absorbed.scale_factor(estimates.nobs) ** 2 * rows.levels.total("variances")
+
+
 def mean_std(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
     """The standard error of each row's fitted mean."""
-    spec.require_covariance()
-    k, x = spec.x.size, rows.x
-    if spec.absorbed:
-        x = replace(x, values=np.asarray(x.values) - spec.absorbed.centre[spec.x.kept])
-    unit = estimates.ols_loss
+    k, x, centre = spec.x.size, rows.x, spec.absorbed.centre
+    if centre is not None:
+        warn(
+            "this fit was saved by mvr 0.2.0, without its levels' means of X, so its intervals are "
+            "too wide or too narrow where those differ from the overall mean; fit it again",
+            ModelWarning,
+        )
+    unit, basis = estimates.ols_loss, estimates.basis[:k, :k]
     variance, unknown = np.empty(len(x.values)), np.empty(len(x.values), dtype=bool)
     for piece in pieces(x.values):
-        working = spec.x.combine(replace(x, values=x.values[piece]), estimates.basis[:k, :k]) / unit
+        working = spec.x.combine(x.take(piece), basis)
+        if spec.absorbed.factors:  # the effects fix the mean at the levels' means of x
+            means = rows.levels.total("means", piece) if centre is None else centre
+            working -= means[..., spec.x.kept] @ basis
+        working /= unit
         variance[piece] = np.einsum("ij,ij->i", working @ estimates.working_cov[:k, :k], working)
         along = working @ estimates.unidentified[:, :k].T
         unknown[piece] = np.any(np.abs(along) > _core.NOT_IDENTIFIED, axis=1)
-    if spec.absorbed:
-        inflation = spec.absorbed.scale_factor(estimates.nobs) ** 2
-        variance += inflation * _sum_over_factors(spec, rows, "variances")
-    if unknown.any():
-        warn(
-            f"the mean at rows {listing(np.flatnonzero(unknown).tolist())} rests on a coefficient "
-            "that has no standard error, so their interval is NaN",
-            RuntimeWarning,
-        )
+    variance += _effects_variance(spec, estimates, rows)
+    warn_at(
+        unknown,
+        "the mean at rows {rows} rests on a coefficient that has no standard error, so their "
+        "interval is NaN",
+        RuntimeWarning,
+    )
     return np.where(unknown, np.nan, unit * np.sqrt(np.maximum(variance, 0)))
 
 
 def observation_std(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
-    """Of a new observation about the fitted mean."""
-    factor = spec.absorbed.scale_factor(estimates.nobs) if spec.absorbed else 1
-    return np.hypot(factor * std(spec, estimates, rows.z), mean_std(spec, estimates, rows))
+    """Of a new observation about the fitted mean. Without a covariance, beta is taken as known."""
+    errors = spec.absorbed.scale_factor(estimates.nobs) * std(spec, estimates, rows.z)
+    if spec.cov.name is not None:
+        return np.hypot(errors, mean_std(spec, estimates, rows))
+    effects: Floats = estimates.ols_loss * np.sqrt(_effects_variance(spec, estimates, rows))
+    return np.hypot(errors, effects)
+
+
+def _held_out(residuals: object, tail: float, asked: str) -> Floats:
+    """In order. A new one falls below the i-th of n with probability i / (n + 1)."""
+    ordered = np.sort(read_parameters(residuals, "residuals"))
+    if (len(ordered) + 1) * tail < 1 - 1e-9:
+        raise ValueError(
+            f"residuals has {len(ordered)} values and {asked} needs at least "
+            f"{int(np.ceil(1 / tail - 1 - 1e-9))}; hold out more rows"
+        )
+    return ordered
 
 
 def quantiles(
@@ -170,31 +170,19 @@ def quantiles(
     shares = read(q, "q").values.astype(np.float64)
     if shares.ndim > 1 or not shares.size or not np.all((shares > 0) & (shares < 1)):
         raise ValueError(f"q must be a number between 0 and 1, or a list of them, not {brief(q)}")
-    if residuals is not None:
-        sample, tail = read_parameters(residuals, "residuals"), np.minimum(shares, 1 - shares).min()
-        if (len(sample) + 1) * tail < 1 - 1e-9:
-            raise ValueError(
-                f"residuals has {len(sample)} values and a tail of {tail:g} needs at least "
-                f"{int(np.ceil(1 / tail - 1 - 1e-9))}; hold out more rows"
-            )
-        # A new residual falls below the i-th of n with probability i / (n + 1).
-        points, unit = np.quantile(sample, shares, method="weibull"), std(spec, estimates, rows.z)
-    elif spec.cov.name is None:
-        points, unit = quantile(shares, None), std(spec, estimates, rows.z)
-    else:
+    if residuals is None:
         points, unit = quantile(shares, spec.cov.df), observation_std(spec, estimates, rows)
+    else:
+        tail = np.minimum(shares, 1 - shares).min()
+        sample = _held_out(residuals, tail, f"a tail of {tail:g}")
+        points, unit = np.quantile(sample, shares, method="weibull"), std(spec, estimates, rows.z)
     return np.asarray((mean(spec, estimates, rows) + np.multiply.outer(points, unit)).T)
 
 
 def conformal_limits(residuals: object, alpha: float) -> tuple[float, float]:
     """Order statistics beyond each of which a new residual falls at most alpha/2 of the time."""
-    ordered = np.sort(read_parameters(residuals, "residuals"))
-    rank = int((len(ordered) + 1) * alpha / 2 + 1e-9)
-    if rank < 1:
-        raise ValueError(
-            f"residuals has {len(ordered)} values and alpha={alpha:g} needs at least "
-            f"{int(np.ceil(2 / alpha - 1 - 1e-9))}; hold out more rows"
-        )
+    ordered = _held_out(residuals, alpha / 2, f"alpha={alpha:g}")
+    rank = max(int((len(ordered) + 1) * alpha / 2 + 1e-9), 1)
     return ordered[rank - 1], ordered[-rank]
 
 

@@ -7,16 +7,19 @@ fit's residuals at random, and refit the whole model on each such sample.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mvr import _core
+from mvr._backends.problem import Problem
 from mvr._data.arrays import Floats
 from mvr._data.errors import ConvergenceWarning, warn
 from mvr._data.progress import Progress
 from mvr._data.scalars import read_count, read_fraction
-from mvr._inference.own_rows import OwnRows, read_own_rows, refit_own_rows, refit_plan
+from mvr._inference.refit import refit
 from mvr._inference.restrictions import columns_of_term
 from mvr._inference.rows import Rows
 from mvr._inference.wald import WildTest
@@ -41,68 +44,72 @@ def draw_multipliers(rng: np.random.Generator, reps: int, units: int, webb: bool
     return _SIGNS.take(words.view(np.uint8), axis=0).reshape(reps, -1)[:, :units]
 
 
-def _with_copies(own: OwnRows) -> OwnRows:
-    """Each copy of a row gets its own sign, unless its cluster gives it one."""
-    if own.counts is None or own.groupings:
-        return own
-    if own.counts.sum() > _MOST_COPIES:
-        raise ValueError(
-            f"wild_test repeats each row by its count, so it takes at most {_MOST_COPIES:,} "
-            "observations; with this many, the fit's own p-values will do"
-        )
-    rows = np.repeat(np.arange(len(own.y)), own.counts.astype(np.intp))
-    z, weights = (None if values is None else values[rows] for values in (own.z, own.weights))
-    factors = own.factors and own.factors._replace(codes=tuple(c[rows] for c in own.factors.codes))
-    return OwnRows(own.x[rows], own.y[rows], z, weights, None, (), own.positions[rows], factors)
+def _with_signs(problem: Problem) -> tuple[Problem, int, NDArray[np.int64] | None]:
+    """The problem to resample, how many signs it takes, and each row's, unless they go in order."""
+    if groupings := problem.rows.groupings:
+        # With several clusterings, the coarsest gets the signs (MacKinnon, Nielsen and Webb, 2021).
+        coarsest = min(groupings, key=lambda grouping: grouping.size)
+        return problem, coarsest.size, coarsest.codes
+    copies, positions = problem.rows.copies, problem.positions
+    if (copies != 1).any():  # each copy of a row gets its own sign
+        if copies.sum() > max(_MOST_COPIES, len(copies)):
+            raise ValueError(
+                f"wild_test repeats each row by its count, so it takes at most {_MOST_COPIES:,} "
+                "observations; with this many, the fit's own p-values will do"
+            )
+        chosen = np.repeat(np.arange(len(copies)), copies.astype(np.intp))
+        problem, positions = problem.take(chosen), positions[chosen]
+        problem.rows.counts = None
+    # A row's sign goes by its place in the input, whatever the problem's order.
+    in_order = (np.diff(positions) >= 0).all()
+    places = None if in_order else np.argsort(np.argsort(positions, kind="stable"))
+    return problem, len(positions), places
 
 
 class _Bootstrap:
     def __init__(
-        self, plan: _core.Plan, own: OwnRows, j: int, reps: int, seed: int, progress: bool
+        self, problem: Problem, spec: Specification, j: int, reps: int, seed: int, progress: bool
     ) -> None:
-        self.plan, self.own, self.j, self.reps, self.seed = plan, own, j, reps, seed
-        self.others = np.delete(own.x, j, axis=1)
-        self.z = own.x if own.z is None else own.z
-        # With several clusterings, the coarsest gets the signs (MacKinnon, Nielsen and Webb, 2021).
-        self.clusters = min(own.groupings, key=lambda grouping: grouping.size, default=None)
-        # A row's sign goes by its place in the input, though absorbing sorts the rows.
-        self.places = own.factors and np.argsort(np.argsort(own.positions, kind="stable"))
+        self.problem, self.signs, self.places = _with_signs(problem)
+        self.size, self.j, self.reps, self.seed = len(spec.names), j, reps, seed
         self.progress = Progress() if progress else None
         self.failed = 0
+        rows, options = self.problem.rows, self.problem.options
+        tested = np.arange(rows.inputs[0]) == j - spec.x.added_constant
+        if tested.any():
+            self.column = rows.x.values @ tested.astype(np.float64)
+        else:  # it is the added constant
+            self.column = np.ones(len(rows.y.values))
+            options = replace(options, intercept=(_core.NO_INTERCEPT, options.intercept[1]))
+        others = replace(rows.x, values=rows.x.values[:, np.flatnonzero(~tested)])
+        rows = replace(rows, x=others, z=rows.z or rows.x)
+        self.null = replace(self.problem, rows=rows, options=options)
 
     def _null_residuals(self, value: float) -> Floats:
-        own = self.own
-        y = own.y - value * own.x[:, self.j]
-        arrays = (self.others, y, self.z, own.weights, own.counts)
-        null = _core.fit(self.plan, arrays, None, own.groupings, None, None)
-        if not null.has_estimate:
+        rows = self.null.rows
+        y = replace(rows.y, values=rows.y.values - value * self.column)
+        null = replace(self.null, rows=replace(rows, y=y))
+        if not (solution := null.solve()).has_estimate:
             raise ValueError(
                 f"the model has no fit with this coefficient held at {value:g}, so there is no "
                 "test; with efficient=True, try the fit without it"
             )
-        residuals = y - self.others @ null.params[: self.others.shape[1]]
-        if own.factors is not None:
-            residuals -= own.factors.gather(null.effects[:, 0])
-        return np.asarray(residuals)
+        return null.residuals(solution)
 
     def statistics(self, value: float) -> Floats:
         """|z| in each sample that has one. The null's fitted mean is left out, by equivariance."""
-        own, clusters, j = self.own, self.clusters, self.j
-        residuals, rng = self._null_residuals(value), np.random.default_rng(self.seed)
-        size = own.x.shape[1] + self.z.shape[1]
+        j, size = self.j, self.size
+        webb = bool(self.problem.rows.groupings) and self.signs < _FEW_CLUSTERS
+        with np.errstate(invalid="ignore"):  # a row without weight may hold anything
+            residuals, rng = self._null_residuals(value), np.random.default_rng(self.seed)
         step = max(_core.default_threads(), _BATCH_CELLS // (len(residuals) + 5 * size**2))
         found = []
         for first in range(0, self.reps, step):
             count = min(step, self.reps - first)
-            if clusters is None:
-                outcomes = draw_multipliers(rng, count, len(residuals), False)
-                outcomes = outcomes if self.places is None else outcomes.take(self.places, axis=1)
-            else:
-                drawn = draw_multipliers(rng, count, clusters.size, clusters.size < _FEW_CLUSTERS)
-                outcomes = drawn.take(clusters.codes_or_order(), axis=1)
+            outcomes = draw_multipliers(rng, count, self.signs, webb)
+            outcomes = outcomes if self.places is None else outcomes.take(self.places, axis=1)
             outcomes *= residuals
-            arrays = (own.x, outcomes, own.z, own.weights, own.counts)
-            batch = _core.fit_many(self.plan, arrays, count, None, own.groupings, None)
+            batch = self.problem.solve_many(outcomes)
             beta, se = (batch.stacked(name, size)[:, j] for name in ("params", "se"))
             usable = (batch.reports["status"] == _core.OK) & (se > 0)
             found.append(np.abs(beta[usable] / se[usable]))
@@ -184,13 +191,11 @@ def wild_test(
     read_count(seed, "seed", 0)
     limit = 0 if threads is None else read_count(threads, "threads", 1)
 
-    rows.recalls_names = True
-    own = read_own_rows(spec, rows, spec.cov.clusters is not None)
-    beta, se = float(estimates.params[j]), float(refit_own_rows(spec, estimates, own).se[j])
+    problem, solution = refit(spec, estimates, rows, spec.cov.clusters is not None, limit)
+    beta, se = float(solution.params[j]), float(solution.se[j])
     if not se > 0:
         raise ValueError(f"{name!r} has no standard error, so it has no test")
-    own = _with_copies(own)
-    bootstrap = _Bootstrap(refit_plan(spec, own, limit), own, j, reps, seed, progress)
+    bootstrap = _Bootstrap(problem, spec, j, reps, seed, progress)
     statistic, statistics = (beta - float(value)) / se, bootstrap.statistics(float(value))
     pvalue = (1 + np.sum(statistics * (1 + _TIE) >= abs(statistic))) / (1 + len(statistics))
     interval = None if alpha is None else _interval(bootstrap, beta, se, alpha)

@@ -8,12 +8,11 @@ from itertools import combinations
 from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mvr import _core
 from mvr._data.arrays import Floats, Mask
 from mvr._data.errors import ConvergenceWarning, warn
-from mvr._data.labels import RowLabels, intersect, number_groups
+from mvr._data.labels import intersect, number_groups
 from mvr._data.sample import Grouping, Sample
 from mvr._data.scalars import read_choice, read_count
 
@@ -63,6 +62,7 @@ class Covariance:
     _labels_field: ClassVar[str | None] = None
     _allows_assume: ClassVar[bool] = False
     _allows_absorb: ClassVar[bool] = True
+    _counts_coefficients: ClassVar[bool] = False  # in a factor for small samples
     _runs_on_dask: ClassVar[bool] = True
 
     @classmethod
@@ -83,8 +83,8 @@ class Covariance:
     def _check_ways(self, count: int) -> None:
         """Refuse more columns of labels than this covariance takes."""
 
-    def _keep_labels(self) -> None:
-        """An iterator, such as a zip, could be read only once."""
+    def __post_init__(self) -> None:
+        """Keep the labels in a list if they are an iterator, such as a zip."""
         for name, labels in self._label_arguments().items():
             if isinstance(labels, Iterator):
                 object.__setattr__(self, name, list(labels))
@@ -92,9 +92,9 @@ class Covariance:
     def _group(self, sample: Sample) -> tuple[Grouping, ...]:
         return ()
 
-    def _clusterings(self, groupings: tuple[Grouping, ...]) -> list[NDArray[np.int64]]:
+    def _clusterings(self, groupings: tuple[Grouping, ...]) -> tuple[Grouping, ...]:
         """The clusters, in which absorbed effects may be nested."""
-        return []
+        return ()
 
     def _resample(self, sample: Sample) -> Resamples:
         raise NotImplementedError
@@ -125,6 +125,7 @@ class _HC0(Covariance):
 
 class _HC1(Covariance):
     _name, _kind, _allows_assume = "HC1", _core.HC1, True
+    _counts_coefficients = True
 
 
 class _HC3(Covariance):
@@ -168,21 +169,6 @@ def ways_of(columns: int) -> list[tuple[tuple[int, ...], int]]:
     ]
 
 
-def single_ways(groupings: tuple[Grouping, ...]) -> tuple[Grouping, ...]:
-    """Without the intersections."""
-    return groupings[: len(groupings).bit_length()]
-
-
-def cluster_rows(labels: tuple[RowLabels, ...], present: Mask | None) -> tuple[Grouping, ...]:
-    numbered = [number_groups(column, present, ordered=False) for column in labels]
-    for _, levels in numbered:
-        check_clusters(len(levels))
-    return tuple(
-        Grouping(*intersect([numbered[j][0] for j in way]), 0, sign)
-        for way, sign in ways_of(len(labels))
-    )
-
-
 class _Clustered(Covariance):
     _labels_field = "groups"
     _most_ways: ClassVar[int] = 1
@@ -196,13 +182,20 @@ class _Clustered(Covariance):
 
     def _group(self, sample: Sample) -> tuple[Grouping, ...]:
         self._check_ways(len(sample.labels))
-        return cluster_rows(sample.labels, self._shared_rows(sample)) if sample.labels else ()
+        present = self._shared_rows(sample) if sample.labels else None
+        numbered = [number_groups(column, present, ordered=False) for column in sample.labels]
+        for _, levels in numbered:
+            check_clusters(len(levels))
+        return tuple(
+            Grouping(*intersect([numbered[j][0] for j in way]), 0, sign)
+            for way, sign in ways_of(len(numbered))
+        )
 
-    def _clusterings(self, groupings: tuple[Grouping, ...]) -> list[NDArray[np.int64]]:
-        return [grouping.codes_or_order() for grouping in single_ways(groupings)]
+    def _clusterings(self, groupings: tuple[Grouping, ...]) -> tuple[Grouping, ...]:
+        return groupings[: len(groupings).bit_length()]  # without their intersections
 
     def _fitted(self, groupings: tuple[Grouping, ...]) -> FittedCovariance:
-        sizes = tuple(grouping.size for grouping in single_ways(groupings))
+        sizes = tuple(grouping.size for grouping in self._clusterings(groupings))
         ways = sizes if len(sizes) > 1 else ()
         return FittedCovariance(self._name, min(sizes, default=None), ways=ways)
 
@@ -221,10 +214,7 @@ class Cluster(_Clustered):
     groups: Iterable[Any] = field(repr=False)
 
     _name, _kind = "cluster", _core.CLUSTER
-    _most_ways = 3
-
-    def __post_init__(self) -> None:
-        self._keep_labels()
+    _most_ways, _counts_coefficients = 3, True
 
     def _label_arguments(self) -> dict[str, Any]:
         return {"groups": self.groups}  # even None, which is then refused
@@ -244,7 +234,7 @@ class HAC(Covariance):
     _name, _kind, _labels_field, _runs_on_dask = "HAC", _core.HAC, "time", False
 
     def __post_init__(self) -> None:
-        self._keep_labels()
+        super().__post_init__()
         if self.lags is not None:
             read_count(self.lags, "lags", 0)
 
@@ -292,7 +282,7 @@ class Bootstrap(_Clustered):
     _allows_absorb = False
 
     def __post_init__(self) -> None:
-        self._keep_labels()
+        super().__post_init__()
         read_count(self.reps, "reps", 2)
         if self.seed is not None and not isinstance(self.seed, np.random.Generator):
             read_count(self.seed, "seed", 0)
@@ -325,21 +315,18 @@ class Bootstrap(_Clustered):
                     "no bootstrap resample that leaves out a cluster has a fit, as when the "
                     "clusters have their own dummies; use mvr.Cluster, or remove those columns"
                 )
-            return self._deviations(changes, usable)
+            changes = changes[usable]
+            cause = (
+                f"{self.reps - len(changes)} of {self.reps} bootstrap resamples failed, as when a "
+                "resample misses the few rows of a rare dummy"
+            )
+            if len(changes) < 2:
+                raise ValueError(f"{cause}; use another cov, or remove such columns")
+            if not usable.all():
+                warn(f"{cause}; the covariance comes from the rest", ConvergenceWarning)
+            return np.asarray((changes - changes.mean(axis=0)) / np.sqrt(len(changes) - 1))
 
         return Resamples(int(self.reps), draw, deviations)
-
-    def _deviations(self, changes: Floats, usable: Mask) -> Floats:
-        changes = changes[usable]
-        cause = (
-            f"{self.reps - len(changes)} of {self.reps} bootstrap resamples failed, as when a "
-            "resample misses the few rows of a rare dummy"
-        )
-        if len(changes) < 2:
-            raise ValueError(f"{cause}; use another cov, or remove such columns")
-        if not usable.all():
-            warn(f"{cause}; the covariance comes from the rest", ConvergenceWarning)
-        return np.asarray((changes - changes.mean(axis=0)) / np.sqrt(len(changes) - 1))
 
     def _fitted(self, groupings: tuple[Grouping, ...]) -> FittedCovariance:
         return super()._fitted(groupings)._replace(resamples=int(self.reps))

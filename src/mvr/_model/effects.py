@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +12,19 @@ from numpy.typing import NDArray
 from mvr._data.arrays import Floats
 from mvr._data.errors import brief, listing
 from mvr._data.labels import RowLabels, number_labels
+from mvr._data.text import check_not_rounded
+
+CONNECTED = 1e-4  # a null direction's entries, of size 1, are equal within a part to this
 
 
 def _plain_label(label: Any) -> Any:
     if isinstance(label, tuple):
         return tuple(map(_plain_label, label))
+    if getattr(label, "nanosecond", 0):
+        label = label.to_datetime64()
     if isinstance(label, np.datetime64):
-        return label.astype("datetime64[us]").item()
+        microseconds = label.astype("datetime64[us]")  # which is all that Python's dates hold
+        return microseconds.item() if microseconds == label else label
     if type(label) is datetime.date:
         return datetime.datetime.combine(label, datetime.time())
     return label.item() if isinstance(label, np.generic) else label
@@ -32,6 +39,32 @@ def plain_labels(levels: NDArray[Any]) -> list[Any]:
     return list(map(_plain_label, levels))
 
 
+def save_label(label: Any, zones: bool = True) -> Any:
+    """For JSON, which lacks tuples, dates and most other types."""
+    if isinstance(label, tuple):
+        return [save_label(part, zones) for part in label]
+    if isinstance(label, datetime.datetime):
+        if label.tzinfo and not zones:
+            label = label.astimezone(datetime.UTC).replace(tzinfo=None)
+        return {"time": datetime.datetime.isoformat(label)}
+    if isinstance(label, str | int) or (isinstance(label, float) and math.isfinite(label)):
+        return label
+    return {"text": str(label)}
+
+
+def load_label(saved: Any) -> Any:
+    if isinstance(saved, dict) and "time" in saved:
+        return datetime.datetime.fromisoformat(saved["time"])
+    if isinstance(saved, list):
+        return tuple(map(load_label, saved))
+    return Text(saved["text"]) if isinstance(saved, dict) else saved
+
+
+def _loose_label(label: Any) -> Any:
+    """What is left of a label after JSON, and after NumPy, which has no time zones."""
+    return load_label(save_label(label, zones=False))
+
+
 class Effects(NamedTuple):
     """Of one factor. Each array has a value for each level: NaN where all its rows were dropped."""
 
@@ -43,6 +76,8 @@ class Effects(NamedTuple):
     # A change to the effects that changes no fitted value. A row whose levels' entries do not sum
     # to zero joins parts of the panel that no row of the fit does. None where there is one part.
     null: Floats | None
+    # The fit of X's columns on the effects, under the weights 1/s. Format 2 lacks it.
+    means: Floats | None
 
     @property
     def size(self) -> int:
@@ -53,10 +88,15 @@ class Effects(NamedTuple):
         if not present.any():
             return np.zeros(len(present), np.intp)
         codes, distinct = number_labels(labels, present, ordered=False)
+        check_not_rounded(distinct, labels.name)
+        if self.means is None and distinct.dtype.kind == "M":
+            distinct = distinct.astype("datetime64[us]")  # as format 2 kept them
         positions = {label: i for i, label in enumerate(self.levels)}
         wanted = plain_labels(distinct)
-        # JSON keeps only the text of a label whose type it lacks.
-        found = [positions.get(label, positions.get(Text(label), -1)) for label in wanted]
+        found = [positions.get(label, -1) for label in wanted]
+        if -1 in found:
+            loose = {_loose_label(label): i for label, i in positions.items()}
+            found = [positions.get(own, loose.get(_loose_label(own), -1)) for own in wanted]
         if unseen := [brief(label) for label, i in zip(wanted, found, strict=True) if i < 0]:
             raise ValueError(
                 f"{labels.name} has a level that the fit never saw, so it has no effect: "
@@ -82,11 +122,15 @@ class Text:
 
 
 class Absorbed(NamedTuple):
-    factors: tuple[Effects, ...]
-    singletons: tuple[int, ...]  # rows that were dropped for being alone in a level
-    centre: Floats  # the mean of each of X's columns, about which the effects' errors are taken
+    """A fit without absorbed effects has the defaults."""
+
+    factors: tuple[Effects, ...] = ()
+    singletons: tuple[int, ...] = ()  # rows that were dropped for being alone in a level
+    rank: int = 0  # the effects that were fitted
+    # For each dropped column of X, weights whose product with x less its levels' means is zero.
+    relations: Floats | None = None
+    centre: Floats | None = None  # X's overall means, which format 2 has in place of the levels'
 
     def scale_factor(self, nobs: int) -> float:
         """From the scale of the residuals within levels to that of the errors."""
-        fitted = sum(factor.size - 1 for factor in self.factors) + 1
-        return float(np.sqrt(nobs / max(nobs - fitted, 1)))
+        return float(np.sqrt(nobs / max(nobs - self.rank, 1)))

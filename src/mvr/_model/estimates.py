@@ -58,28 +58,34 @@ def copy_estimates(source: AnyEstimates) -> Estimates:
     return Estimates(*(getattr(source, name) for name in Estimates._fields))
 
 
-def keep_parameters(source: AnyEstimates, kept: NDArray[np.bool_]) -> Estimates:
-    estimates = copy_estimates(source)
+def without_dropped(solution: _core.Solution) -> AnyEstimates:
+    """The engine keeps a place for each dropped column."""
+    kept = ~solution.dropped
+    if kept.all():
+        return solution
     changes: dict[str, Any] = {}
     for name in "params", "first_params", "se", "cov", "basis":
-        if (array := getattr(estimates, name)) is not None:
+        if (array := getattr(solution, name)) is not None:
             changes[name] = frozen(array[np.ix_(kept, kept) if name == "cov" else kept])
-    return Estimates(**(estimates._asdict() | changes))
+    return copy_estimates(solution)._replace(**changes)
+
+
+def _with_working_cov(source: AnyEstimates, working: Floats, known: Any) -> Estimates:
+    """`known` is 1 for each parameter, or the NaN or 0 that its standard error must keep."""
+    units = np.abs(source.basis).max(axis=1)  # which come last, since a variance can overflow
+    scaled = (source.basis / units[:, None]) @ working @ (source.basis / units[:, None]).T
+    units *= known
+    with np.errstate(over="ignore", under="ignore"):
+        cov = (scaled + scaled.T) / 2 * units * units[:, None]
+    se = frozen(np.sqrt(np.maximum(np.diag(scaled), 0)) * units)
+    return copy_estimates(source)._replace(se=se, cov=frozen(cov), working_cov=frozen(working))
 
 
 def with_covariance_of(source: AnyEstimates, deviations: Floats) -> Estimates:
-    """Take deviations.T @ deviations as the covariance. NaN standard errors stay NaN."""
+    """Take deviations.T @ deviations as the covariance."""
     units = np.abs(source.basis).max(axis=1)
-    scaled = deviations / units
-    working = np.linalg.solve(source.basis / units[:, None], scaled.T)
-    units = np.where(np.isnan(source.se), np.nan, units)
-    with np.errstate(over="ignore", under="ignore"):
-        cov = scaled.T @ scaled * units * units[:, None]
-    return copy_estimates(source)._replace(
-        se=frozen(np.linalg.norm(scaled, axis=0) * units),
-        cov=frozen(cov),
-        working_cov=frozen(working @ working.T),
-    )
+    working = np.linalg.solve(source.basis / units[:, None], (deviations / units).T)
+    return _with_working_cov(source, working @ working.T, np.where(np.isnan(source.se), np.nan, 1))
 
 
 def _nearest_semidefinite(block: Floats) -> tuple[Floats, Floats]:
@@ -89,13 +95,16 @@ def _nearest_semidefinite(block: Floats) -> tuple[Floats, Floats]:
     return vectors[:, kept] * np.sqrt(values[kept]), (vectors[:, kept] / np.sqrt(values[kept])).T
 
 
-def made_semidefinite(source: AnyEstimates, k: int) -> Estimates | None:
-    """None if the covariance already is. `k` counts the mean's coefficients.
+def made_semidefinite(source: AnyEstimates, factors: tuple[Floats, Floats]) -> Estimates | None:
+    """None if the covariance already is. `factors` are Solution.gram_factors.
 
     The mean's block and the scale's each lose their own negative eigenvalues, and then their
-    correlations are held within 1. So trouble in the scale changes no error of the mean.
+    correlations are held within 1. So trouble in the scale changes no error of the mean. The
+    eigenvalues are those for orthonormal columns, which no coding of the regressors changes.
     """
-    working = source.working_cov
+    k, m = map(len, factors)
+    root = np.block([[factors[0], np.zeros((k, m))], [np.zeros((m, k)), factors[1]]])
+    working = root.T @ source.working_cov @ root
     values = np.linalg.eigvalsh(working) if np.isfinite(working).all() else np.zeros(1)
     if values[0] >= -_EIGENVALUE_NOISE * values[-1]:
         return None
@@ -105,13 +114,6 @@ def made_semidefinite(source: AnyEstimates, k: int) -> Estimates | None:
     left, correlations, right = np.linalg.svd(unmean @ working[:k, k:] @ unscale.T, False)
     cross = mean @ (left * np.minimum(correlations, 1)) @ right @ scale.T
     working = np.block([[mean @ mean.T, cross], [cross.T, scale @ scale.T]])
-    units = np.abs(source.basis).max(axis=1)
-    basis = source.basis / units[:, None]
-    scaled = basis @ working @ basis.T
-    units[np.isnan(np.diag(source.cov))] = np.nan
-    with np.errstate(over="ignore", under="ignore"):
-        cov = (scaled + scaled.T) / 2 * units * units[:, None]
-    se = np.sqrt(np.maximum(np.diag(scaled), 0)) * units
-    return copy_estimates(source)._replace(
-        se=frozen(se), cov=frozen(cov), working_cov=frozen(working)
-    )
+    working = np.linalg.solve(root.T, np.linalg.solve(root.T, working).T)
+    known = np.where(np.isnan(np.diag(source.cov)), np.nan, source.se != 0)
+    return _with_working_cov(source, working, known)

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mvr import _core
 from mvr._data.scalars import read_choice, read_count, read_flag, read_fraction
 from mvr._model.covariances import Covariance, read_covariance
 from mvr._model.scales import ScaleLike, resolve_scale
-
-if TYPE_CHECKING:
-    from mvr._data.panel import Factors
 
 _INTERCEPTS = {"auto": _core.AUTO_INTERCEPT, True: _core.ADD_INTERCEPT, False: _core.NO_INTERCEPT}
 _ASSUMPTIONS = {None: 0, "mean": 1, "mean-variance": 2}
@@ -23,16 +20,16 @@ _DROP = {"raise": False, "drop": True}
 class Options:
     cov: Covariance
     scale: ScaleLike
-    intercept: tuple[int, int]  # for X and for Z
-    assume: str | None
-    efficient: bool
-    drop_missing: bool
-    drop_collinear: bool
-    tolerance: float
-    max_iterations: int
-    threads: int  # 0 for the default
-    compare: bool
-    shrink: bool
+    intercept: tuple[int, int] = (_core.NO_INTERCEPT, _core.NO_INTERCEPT)  # for X and for Z
+    assume: str | None = None
+    efficient: bool = False
+    drop_missing: bool = False
+    drop_collinear: bool = False
+    tolerance: float = 1e-7
+    max_iterations: int = 200
+    threads: int = 0  # for the default
+    compare: bool = False
+    shrink: bool = False
 
     @property
     def needs_refits(self) -> bool:
@@ -40,26 +37,14 @@ class Options:
 
     @cached_property
     def plan(self) -> _core.Plan:
-        return self.fit_plan()
+        return self.plan_with()
 
-    def fit_plan(self, absorbed: Factors | None = None) -> _core.Plan:
-        kind, assume = self.cov._engine_kind(self.efficient), _ASSUMPTIONS[self.assume]
-        return self.refit_plan(
-            covariance=kind, assume=assume, compare=self.compare, absorbed=absorbed
-        )
-
-    def refit_plan(self, **covariance: Any) -> _core.Plan:
-        return _core.Plan(
-            resolve_scale(self.scale)[1],
-            intercept=self.intercept,
-            drop_collinear=self.drop_collinear,
-            efficient=self.efficient,
-            shrink=self.shrink,
-            tolerance=self.tolerance,
-            max_iterations=self.max_iterations,
-            threads=self.threads,
-            **covariance,
-        )
+    def plan_with(self, **changes: Any) -> _core.Plan:
+        same = "intercept drop_collinear efficient shrink tolerance max_iterations threads compare"
+        given = {name: getattr(self, name) for name in same.split()}
+        given["covariance"] = self.cov._engine_kind(self.efficient)
+        given["assume"] = _ASSUMPTIONS[self.assume]
+        return _core.Plan(resolve_scale(self.scale)[1], **given | changes)
 
     @cached_property
     def takes_rows_as_they_are(self) -> bool:

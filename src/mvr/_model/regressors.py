@@ -69,7 +69,7 @@ class Regressors(NamedTuple):
         wanted = self.labels if whole else self.names[self.added_constant :]
         return as_matrix(read(select_columns(value, present, wanted, name), name))
 
-    def read(self, value: object, name: str, skipped: Mask | None = None) -> Argument:
+    def read(self, value: object, name: str, skipped: Any = ()) -> Argument:
         """New rows, with the input columns in the fitted order. Dropped ones may be absent."""
         if self.encoder is not None and not (isinstance(value, np.ndarray) or is_sparse(value)):
             return self.encoder.encode(value, name, skipped)
@@ -91,10 +91,13 @@ class Regressors(NamedTuple):
         """For each row and dropped column, whether the row breaks that column's relation."""
         if self.relations is None or rows.values.shape[1] != self.inputs:
             return np.zeros((len(rows.values), 0), dtype=bool)
-        constants, weights = self.relations[:, 0], self.relations[:, 1:].T
+        return self.breaks(rows, self.relations[:, 1:], self.relations[:, 0])
+
+    @staticmethod
+    def breaks(rows: Argument, weights: Floats, constants: Floats) -> Mask:
         rounding = _SPAN_ROUNDING[rows.values.dtype.itemsize]
-        gaps = np.abs(rows.values @ weights + constants)
-        return np.asarray(gaps > rounding * (1 + abs(rows.values) @ np.abs(weights)))
+        gaps = np.abs(rows.values @ weights.T + constants)
+        return np.asarray(gaps > rounding * (1 + abs(rows.values) @ np.abs(weights.T)))
 
     def without_dropped(self, rows: Argument) -> Argument:
         if not self.dropped or rows.values.shape[1] != self.inputs:

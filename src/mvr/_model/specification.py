@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvr import _core
 from mvr._data.arrays import Argument, Mask
 from mvr._data.sample import Sample
-from mvr._model.covariances import FittedCovariance
-from mvr._model.effects import Absorbed, Effects
+from mvr._model.covariances import Cluster, FittedCovariance, read_covariance
+from mvr._model.effects import Absorbed
 from mvr._model.options import Options
 from mvr._model.regressors import Regressors
 from mvr._model.scales import ScaleLike
@@ -29,17 +30,37 @@ class Specification(NamedTuple):
     dropped_rows: tuple[int, ...] = ()
     formula: str | None = None
     named_arguments: tuple[tuple[str, tuple[str, ...]], ...] = ()  # given as columns of the data
-    absorbed: Absorbed | None = None
+    absorbed: Absorbed = Absorbed()
     shrink: bool = False
     assumed_bread: bool = False  # the bread is simplified by `assume`, as in format 1
+    tolerance: float = Options.tolerance
+    max_iterations: int = Options.max_iterations
 
     @property
     def names(self) -> tuple[str, ...]:
         return (*self.x.names, *(f"scale:{name}" for name in self.z.names))
 
     @property
-    def factors(self) -> tuple[Effects, ...]:
-        return self.absorbed.factors if self.absorbed else ()
+    def left_out(self) -> tuple[int, ...]:
+        return self.dropped_rows + self.absorbed.singletons
+
+    def refit_options(self, clustered: bool = False, threads: int = 0) -> Options:
+        """For the columns that were kept, and with the solver's limits at least the defaults."""
+        x, z = (
+            _core.ADD_INTERCEPT if side.added_constant else _core.NO_INTERCEPT
+            for side in (self.x, self.z)
+        )
+        return Options(
+            Cluster(()) if clustered else read_covariance("HC0"),  # the sample has the labels
+            self.scale,
+            (x, z),
+            efficient=self.efficient,
+            shrink=self.shrink,
+            drop_missing=True,
+            tolerance=min(self.tolerance, Options.tolerance),
+            max_iterations=max(self.max_iterations, Options.max_iterations),
+            threads=threads,
+        )
 
     def require_covariance(self) -> None:
         if self.cov.name is None:
@@ -53,6 +74,20 @@ class Specification(NamedTuple):
             for side, flags in sides
         )
         return self._replace(x=x, z=z)
+
+    def fitted(self, solution: _core.Solution, missing: Mask | None = None) -> Specification:
+        """With the rows and the columns that this solution left out."""
+        spec = self
+        if missing is not None:
+            spec = spec._replace(dropped_rows=tuple(np.flatnonzero(missing).tolist()))
+        if solution.unremarkable or not solution.dropped.any():
+            return spec
+        spec = spec.without(solution.dropped)
+        x, z = (
+            own._replace(relations=solution.relations(i)[list(own.dropped)]) if own.dropped else own
+            for i, own in enumerate((spec.x, spec.z))
+        )
+        return spec._replace(x=x, z=z)
 
 
 def specify(options: Options, sample: Sample, constants: tuple[bool, ...]) -> Specification:
@@ -70,6 +105,8 @@ def specify(options: Options, sample: Sample, constants: tuple[bool, ...]) -> Sp
         sample.weights is not None,
         options.drop_missing,
         shrink=options.shrink,
+        tolerance=options.tolerance,
+        max_iterations=options.max_iterations,
         formula=formula.text if formula else None,
         named_arguments=formula.arguments if formula else (),
     )

@@ -121,7 +121,13 @@ def _boundary_message(solution: _core.Solution) -> str:
 
 
 def warn_about(solution: _core.Solution) -> None:
-    if not solution.converged:
+    if solution.effects_unsolved:
+        warn(
+            "the absorbed effects did not converge, as when few rows connect the factors' levels, "
+            "so the estimates are approximate; raise max_iter, or absorb fewer factors",
+            ConvergenceWarning,
+        )
+    if solution.status == _core.NOT_CONVERGED:
         warn(
             f"the fit did not converge in {solution.iterations} iterations; "
             "raise max_iter, or try another scale or fewer columns in Z",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 
@@ -12,24 +12,18 @@ from mvr._model.scales import ScaleLike
 from mvr._model.specification import Specification
 
 
-class _Coefficients(Protocol):
-    @property
-    def params(self) -> Floats: ...
-    @property
-    def se(self) -> Floats: ...
-    @property
-    def cov(self) -> Floats: ...
-
-
 class Result:
     __slots__ = ("_estimates", "_spec")
     _spec: Specification
-    _estimates: _Coefficients
+    _estimates: Any  # with params, se and cov
+
+    def __init__(self, spec: Specification, estimates: Any) -> None:
+        self._spec, self._estimates = spec, estimates
 
     @property
     def params(self) -> Floats:
         """beta, then gamma."""
-        return self._estimates.params
+        return np.asarray(self._estimates.params)
 
     @property
     def beta(self) -> Floats:
@@ -69,13 +63,13 @@ class Result:
     def cov(self) -> Floats:
         """The covariance matrix of `params`."""
         self._spec.require_covariance()
-        return self._estimates.cov
+        return np.asarray(self._estimates.cov)
 
     @property
     def se(self) -> Floats:
         """The standard errors of `params`."""
         self._spec.require_covariance()
-        return self._estimates.se
+        return np.asarray(self._estimates.se)
 
     @property
     def zvalues(self) -> Floats:

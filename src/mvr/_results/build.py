@@ -2,44 +2,33 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from mvr import _core
 from mvr._data.arrays import Mask
 from mvr._data.errors import BoundaryWarning, ConvergenceWarning, listing, warn
-from mvr._model.estimates import frozen, keep_parameters, made_semidefinite
+from mvr._model.estimates import frozen, made_semidefinite, without_dropped
 from mvr._model.specification import Specification
 from mvr._model.status import STATUS_NAMES, have_estimates, warn_about
 from mvr._results.fit import Fit
 from mvr._results.fits import Fits, Stack
 
 
-def _without_dropped_columns(spec: Specification, solution: _core.Solution) -> Fit:
-    """The engine keeps a place for each."""
-    dropped = solution.dropped
-    if not dropped.any():
-        return Fit(spec, solution)
-    spec = spec.without(dropped)
-    x, z = (
-        side._replace(relations=solution.relations(i)[list(side.dropped)]) if side.dropped else side
-        for i, side in enumerate((spec.x, spec.z))
-    )
-    return Fit(spec._replace(x=x, z=z), keep_parameters(solution, ~dropped))
-
-
 def build_result(spec: Specification, solution: _core.Solution) -> Fit:
     if solution.unremarkable and not spec.assume and not spec.cov.ways:
         return Fit(spec, solution)
     warn_about(solution)
-    result = _without_dropped_columns(spec, solution)
+    result = Fit(spec, without_dropped(solution))
     if spec.assume and np.any(np.diag(result.cov) < 0):
         warn(
             f"under assume={spec.assume!r} some variances come out negative in this sample, "
             "so their standard errors are NaN; use assume=None",
             RuntimeWarning,
         )
-    if spec.cov.ways and (repaired := made_semidefinite(result._estimates, len(result.beta))):
+    if spec.cov.ways and (repaired := made_semidefinite(result._estimates, solution.gram_factors)):
         moved = np.flatnonzero(~np.isclose(repaired.se, result.se, 1e-6, 0, equal_nan=True))
         warn(
             f"clustering in {len(spec.cov.ways)} ways gave a covariance that is not positive "
@@ -48,7 +37,7 @@ def build_result(spec: Specification, solution: _core.Solution) -> Fit:
             "consider clustering in one way",
             RuntimeWarning,
         )
-        return Fit(result._spec._replace(cov=spec.cov._replace(repaired=True)), repaired)
+        return Fit(spec._replace(cov=spec.cov._replace(repaired=True)), repaired)
     return result
 
 
@@ -59,32 +48,25 @@ def build_results(spec: Specification, batch: _core.Batch, missing: Mask | None)
     batch.reports["loss"][failed] = batch.reports["ols_loss"][failed] = np.nan
     absent = batch.stacked("dropped", size) | failed[:, None]
     gone = np.asarray(absent.all(axis=0) & ~failed.all())
-    arrays = [np.empty(0)] * 3
-    for i, name in enumerate(["params", "se", "cov"] if spec.cov.name else ["params"]):
+    arrays: dict[str, Any] = dict.fromkeys(("se", "cov"), np.empty(0))
+    for name in ["params", "se", "cov"] if spec.cov.name else ["params"]:
         array = batch.stacked(name, size)
         array[absent] = np.nan
         if gone.any():
             array = array[:, ~gone][:, :, ~gone] if name == "cov" else array[:, ~gone]
-        arrays[i] = frozen(array)
+        arrays[name] = array
     bits = None if missing is None else np.packbits(missing, axis=1)
 
     def one_fit(i: int) -> Fit:
-        rows = () if bits is None else tuple(np.flatnonzero(np.unpackbits(bits[i])).tolist())
-        return _without_dropped_columns(spec._replace(dropped_rows=rows), batch.solution(i))
+        solution, rows = batch.solution(i), None if bits is None else np.unpackbits(bits[i]) > 0
+        return Fit(spec.fitted(solution, rows), without_dropped(solution))
 
     names = [STATUS_NAMES.get(code, "") for code in range(max(STATUS_NAMES) + 1)]
-    stack = Stack(
-        arrays[0],
-        arrays[1],
-        arrays[2],
-        status=frozen(np.take(names, batch.reports["status"])),
-        nobs=frozen(batch.reports["observations"].astype(np.int64)),
-        n_iter=frozen(batch.reports["iterations"].astype(np.int64)),
-        loss=frozen(batch.reports["loss"].copy()),
-        ols_loss=frozen(batch.reports["ols_loss"].copy()),
-        fit=one_fit,
-    )
-    fits = Fits(spec.without(gone), stack)
+    arrays["status"] = np.take(names, batch.reports["status"])
+    arrays["nobs"] = batch.reports["observations"].astype(np.int64)
+    arrays["n_iter"] = batch.reports["iterations"].astype(np.int64)
+    arrays |= {name: batch.reports[name].copy() for name in ("loss", "ols_loss")}
+    fits = Fits(spec.without(gone), Stack(**{k: frozen(a) for k, a in arrays.items()}, fit=one_fit))
     _warn_once(fits, batch.reports)
     return fits
 

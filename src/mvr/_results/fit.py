@@ -27,10 +27,6 @@ class Fit(Tabulated):
     __slots__ = ()
     _estimates: AnyEstimates
 
-    def __init__(self, spec: Specification, estimates: AnyEstimates) -> None:
-        self._spec = spec
-        self._estimates = estimates
-
     def __repr__(self) -> str:
         return (
             f"<mvr.Fit: scale={self.scale!r}, nobs={self.nobs}, {len(self.params)} parameters, "
@@ -73,8 +69,7 @@ class Fit(Tabulated):
     @property
     def dropped_rows(self) -> NDArray[np.intp]:
         """The positions in the input of the rows that were missing, or alone in a level."""
-        alone = self._spec.absorbed.singletons if self._spec.absorbed else ()
-        return np.sort(np.array(self._spec.dropped_rows + alone, dtype=np.intp))
+        return np.sort(np.array(self._spec.left_out, dtype=np.intp))
 
     @property
     def effects(self) -> dict[str, dict[Any, float]]:
@@ -85,7 +80,7 @@ class Fit(Tabulated):
                 for level, effect in zip(factor.levels, factor.estimates.tolist(), strict=True)
                 if effect == effect
             }
-            for factor in self._spec.factors
+            for factor in self._spec.absorbed.factors
         }
 
     @property
@@ -144,9 +139,8 @@ class Fit(Tabulated):
         """
         from mvr._inference.wild import wild_test
 
-        rows = Rows(
-            self._spec, X=X, y=y, Z=Z, absorb=absorb, weights=weights, counts=counts, groups=groups
-        )
+        given = {"absorb": absorb, "weights": weights, "counts": counts, "groups": groups}
+        rows = Rows(self._spec, True, X=X, y=y, Z=Z, **given)
         return wild_test(*self._parts, name, rows, value, reps, seed, alpha, threads, progress)
 
     def predict(self, X: ArrayLike, *, absorb: Any = None) -> Floats:
@@ -187,17 +181,15 @@ class Fit(Tabulated):
         if kind not in ("observation", "mean"):
             raise ValueError(f"kind must be 'observation' or 'mean', not {kind!r}")
         rows = Rows(self._spec, X=X, Z=Z, absorb=absorb)
-        if kind == "mean":
-            if residuals is not None:
-                raise ValueError("residuals calibrate an observation's interval, not kind='mean'")
-            unit = prediction.mean_std(*self._parts, rows)
-        elif residuals is None:
-            unit = prediction.observation_std(*self._parts, rows)
+        if residuals is None:
+            self._spec.require_covariance()
+            spread = prediction.mean_std if kind == "mean" else prediction.observation_std
+            unit = spread(*self._parts, rows)
+            limits = -(limit := self._critical_value(alpha)), limit
+        elif kind == "mean":
+            raise ValueError("residuals calibrate an observation's interval, not kind='mean'")
         else:
             unit = prediction.std(*self._parts, rows.z)
-        if residuals is None:
-            limits = -self._critical_value(alpha), self._critical_value(alpha)
-        else:
             limits = prediction.conformal_limits(residuals, read_fraction(alpha, "alpha"))
         return prediction.mean(*self._parts, rows)[:, None] + np.outer(unit, limits)
 
@@ -261,14 +253,10 @@ class Fit(Tabulated):
         Leaving a row out changes `params` by about minus its influence over `nobs`. With
         absorbed effects the rows must be the fit's own, with their `counts`.
         """
-        if self._spec.weighted and weights is None and not self._spec.absorbed:
-            raise ValueError("this fit has weights, on which influence depends; pass weights")
         from mvr._inference.influence import influence
 
-        return influence(
-            *self._parts,
-            Rows(self._spec, X=X, y=y, Z=Z, absorb=absorb, weights=weights, counts=counts),
-        )
+        rows = Rows(self._spec, True, X=X, y=y, Z=Z, absorb=absorb, weights=weights, counts=counts)
+        return influence(*self._parts, rows)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A table of the estimates, with intervals at level 1 - alpha. Print it."""

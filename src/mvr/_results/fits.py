@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mvr._data.arrays import Floats
-from mvr._model.specification import Specification
 from mvr._results.base import Result
 from mvr._results.fit import Fit
 
@@ -33,10 +32,6 @@ class Fits(Result):
 
     __slots__ = ()
     _estimates: Stack
-
-    def __init__(self, spec: Specification, estimates: Stack) -> None:
-        self._spec = spec
-        self._estimates = estimates
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{n} {name}" for name, n in Counter(self.status.tolist()).items())

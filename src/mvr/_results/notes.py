@@ -53,8 +53,8 @@ def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
             f"Rows dropped for missing values: {len(spec.dropped_rows):,} "
             f"(at {listing(spec.dropped_rows)})."
         )
-    if spec.absorbed:
-        sizes = [f"{factor.name} ({factor.size:,} levels)" for factor in spec.factors]
+    if factors := spec.absorbed.factors:
+        sizes = [f"{factor.name} ({factor.size:,} levels)" for factor in factors]
         notes.append(
             f"Effects absorbed in the mean: {', '.join(sizes)}. The scale is that of the residuals "
             "within their levels."

@@ -16,16 +16,15 @@ from mvr import _core
 from mvr._data.arrays import Floats
 from mvr._data.errors import brief
 from mvr._model.covariances import FittedCovariance
-from mvr._model.effects import Absorbed, Effects
+from mvr._model.effects import Absorbed, Effects, load_label, save_label
 from mvr._model.estimates import AnyEstimates, Estimates, frozen
 from mvr._model.regressors import Regressors
 from mvr._model.scales import AbsentScale, Power, Scale, ScaleLike, resolve_scale
 from mvr._model.specification import Specification
-from mvr._results.saved_effects import load_label, save_label
 from mvr._results.saved_encoders import load_encoder, save_encoder, upgrade_encoders
 
 FORMAT = "mvr.Fit"
-VERSION = 2
+VERSION = 3
 
 State = dict[str, Any]
 # For each key, its attribute and the types that it may have. A list stands for a list of its type.
@@ -49,6 +48,8 @@ _SPECIFICATION: Fields = {
     "formula": ("formula", str, None),
     "shrink": ("shrink", bool),
     "assumed_bread": ("assumed_bread", bool),
+    "tol": ("tolerance", float),
+    "max_iter": ("max_iterations", int),
 }
 _COVARIANCE: Fields = {
     "cov": ("name", str, None),
@@ -60,9 +61,9 @@ _COVARIANCE: Fields = {
     "periods": ("periods", int, None),
     "repaired": ("repaired", bool),
 }
-_ABSORBED: Fields = {"singletons": ("singletons", [int])}
+_ABSORBED: Fields = {"singletons": ("singletons", [int]), "rank": ("rank", int)}
 _EFFECTS: Fields = {"name": ("name", str), "columns": ("columns", [str])}
-_EFFECT_ARRAYS = {"estimates": "estimates", "variances": "variances", "null": "null"}
+_EFFECT_ARRAYS = "estimates", "variances", "null", "means"
 _COUNTS: Fields = {
     "converged": ("converged", bool),
     "nobs": ("nobs", int),
@@ -95,6 +96,8 @@ _RANGES = {
     "inputs": (0, _core.MAX_PARAMETERS),
     **dict.fromkeys(("clusters", "ways", "resamples"), (2, math.inf)),
     "nobs": (3, math.inf),
+    "tol": (0, 1),
+    **dict.fromkeys(("max_iter", "rank"), (1, 2**31 - 1)),
     **dict.fromkeys(("lags", "periods", "failed_resamples", "iterations"), (0, math.inf)),
     **dict.fromkeys(("dropped", "dropped_rows", "singletons", "boundary"), (0, 2**63 - 1)),
 }
@@ -103,16 +106,7 @@ _CHOICES = {
     "assume": (None, "mean", "mean-variance"),
     "cov": (None, "HC0", "HC1", "HC3", "cluster", "HAC", "bootstrap"),
 }
-_BATCH = {
-    "params": "params",
-    "se": "se",
-    "cov": "cov",
-    "status": "status",
-    "nobs": "nobs",
-    "n_iter": "n_iter",
-    "loss": "loss",
-    "ols_loss": "ols_loss",
-}
+_BATCH = "params", "se", "cov", "status", "nobs", "n_iter", "loss", "ols_loss"
 
 
 def _save_fields(source: object, fields: Fields) -> State:
@@ -203,24 +197,34 @@ def _save_absorbed(absorbed: Absorbed) -> State:
     factors = [
         _save_fields(factor, _EFFECTS)
         | {"levels": list(map(save_label, factor.levels))}
-        | {key: _save_array(getattr(factor, name)) for key, name in _EFFECT_ARRAYS.items()}
+        | {key: _save_array(getattr(factor, key)) for key in _EFFECT_ARRAYS}
         for factor in absorbed.factors
     ]
-    centre = _save_array(absorbed.centre)
-    return _save_fields(absorbed, _ABSORBED) | {"factors": factors, "centre": centre}
+    arrays = {"centre": _save_array(absorbed.centre), "relations": _save_array(absorbed.relations)}
+    return _save_fields(absorbed, _ABSORBED) | arrays | {"factors": factors}
 
 
-def _load_absorbed(state: State) -> Absorbed:
+def _load_absorbed(state: State | None, x: Regressors) -> Absorbed:
+    if state is None:
+        return Absorbed()
+
+    def load(saved: Any, *shape: int) -> Any:
+        return None if saved is None else _load_array(saved).reshape(shape)
+
     factors = []
     for saved in state["factors"]:
         levels = list(map(load_label, saved["levels"]))
-        arrays: State = {
-            name: saved[key] and _load_array(saved[key]).reshape(len(levels))
-            for key, name in _EFFECT_ARRAYS.items()
-        }
+        shapes = dict.fromkeys(_EFFECT_ARRAYS, ()) | {"means": (x.inputs,)}
+        arrays = {key: load(saved[key], len(levels), *shapes[key]) for key in shapes}
+        if (arrays["means"] is None) == (state["centre"] is None):
+            raise ValueError("the effects need either their means or a centre")
         factors.append(Effects(levels=levels, **arrays, **_load_fields(saved, _EFFECTS)))
-    centre = _load_array(state["centre"])
-    return Absorbed(tuple(factors), centre=centre, **_load_fields(state, _ABSORBED))
+    return Absorbed(
+        tuple(factors),
+        relations=load(state["relations"], len(x.dropped), x.inputs),
+        centre=load(state["centre"], x.inputs),
+        **_load_fields(state, _ABSORBED),
+    )
 
 
 def _save_specification(spec: Specification) -> State:
@@ -230,7 +234,7 @@ def _save_specification(spec: Specification) -> State:
         "scale": _save_scale(spec.scale),
         "mean": _save_regressors(spec.x),
         "spread": _save_regressors(spec.z),
-        "absorbed": spec.absorbed and _save_absorbed(spec.absorbed),
+        "absorbed": _save_absorbed(spec.absorbed) if spec.absorbed.factors else None,
         "named_arguments": {name: list(columns) for name, columns in spec.named_arguments},
     }
 
@@ -241,10 +245,10 @@ def _load_specification(state: State, custom: Scale | None) -> Specification:
         raise ValueError(f"clusters cannot be {cov.clusters} with the covariance {cov.name}")
     return Specification(
         scale=_load_scale(state["scale"], custom),
-        x=_load_regressors(state["mean"]),
+        x=(x := _load_regressors(state["mean"])),
         z=_load_regressors(state["spread"]),
         cov=cov,
-        absorbed=state["absorbed"] and _load_absorbed(state["absorbed"]),
+        absorbed=_load_absorbed(state["absorbed"], x),
         named_arguments=tuple((k, tuple(map(str, v))) for k, v in state["named_arguments"].items()),
         **_load_fields(state, _SPECIFICATION),
     )
@@ -254,15 +258,11 @@ def _fit_checksum(spec: Specification, estimates: AnyEstimates, version: int) ->
     """Format 1's covered the arrays alone."""
     arrays = [getattr(estimates, attribute) for attribute, _ in _ARRAYS.values()]
     if version > 1:
-        counts = [
-            estimates.nobs,
-            spec.cov.clusters,
-            spec.cov.lags,
-            spec.x.size,
-            *estimates.boundary,
-        ]
+        counts = estimates.nobs, spec.cov.clusters, spec.cov.lags, spec.x.size, *estimates.boundary
         arrays += [[count or 0 for count in counts], spec.x.relations, spec.z.relations]
-        arrays += [getattr(f, name) for f in spec.factors for name in _EFFECT_ARRAYS.values()]
+        arrays += [getattr(each, key) for each in spec.absorbed.factors for key in _EFFECT_ARRAYS]
+    if version > 2:
+        arrays += [spec.absorbed.rank, spec.absorbed.relations, spec.absorbed.centre]
     return _checksum(arrays)
 
 
@@ -277,15 +277,29 @@ def save(spec: Specification, estimates: AnyEstimates) -> State:
     }
 
 
-def _upgraded(state: State) -> State:
-    """With every key of the current format. `version` stays, since it decides the checksum."""
-    if state["version"] == VERSION:
-        return state
+def _from_format_1(state: State) -> State:
     model = state["model"] | {"ways": [], "periods": None, "repaired": False, "named_arguments": {}}
     model |= {side: model[side] | {"relations": None} for side in ("mean", "spread")}
     model |= {"absorbed": None, "shrink": False}
     model["assumed_bread"] = model["assume"] is not None
     return state | {"model": model, "two_valued": False, "comparison": None, "scale_range": None}
+
+
+def _from_format_2(state: State) -> State:
+    model = state["model"] | {"tol": 1e-7, "max_iter": 200}
+    if absorbed := model["absorbed"]:
+        factors = [factor | {"means": None} for factor in absorbed["factors"]]
+        sizes = [int(np.isfinite(_load_array(factor["estimates"])).sum()) for factor in factors]
+        rank = sum(sizes) - len(sizes) + 1
+        model["absorbed"] = absorbed | {"factors": factors, "rank": rank, "relations": None}
+    return state | {"model": model}
+
+
+def _upgraded(state: State) -> State:
+    """With every key of the current format. `version` stays, since it decides the checksum."""
+    for migrate in (_from_format_1, _from_format_2)[state["version"] - 1 :]:
+        state = migrate(state)
+    return state
 
 
 def check_version(state: object) -> None:
@@ -351,7 +365,7 @@ def from_json(text: str | bytes, scale: Scale | None) -> tuple[Specification, Es
 def pickled(spec: Specification, estimates: AnyEstimates) -> State:
     """The saved form, and the code that JSON leaves out."""
     encoders = [side.encoder and save_encoder(side.encoder) for side in (spec.x, spec.z)]
-    levels = [factor.levels for factor in spec.factors]
+    levels = [factor.levels for factor in spec.absorbed.factors]
     code = {"custom_scale": _custom_scale(spec), "encoders": encoders, "levels": levels}
     return save(spec, estimates) | code
 
@@ -363,8 +377,8 @@ def _custom_scale(spec: Specification) -> Scale | None:
 
 def unpickled(state: State) -> tuple[Specification, Estimates]:
     spec, estimates = load(state, state.get("custom_scale"))
-    if spec.absorbed:
-        pairs = zip(spec.factors, state["levels"], strict=True)
+    if spec.absorbed.factors:
+        pairs = zip(spec.absorbed.factors, state["levels"], strict=True)
         factors = tuple(factor._replace(levels=levels) for factor, levels in pairs)
         spec = spec._replace(absorbed=spec.absorbed._replace(factors=factors))
     if state["encoders"][0] is not None:
@@ -380,7 +394,7 @@ def pickled_batch(spec: Specification, stack: object, fits: list[Any]) -> State:
         "version": VERSION,
         "model": _save_specification(spec),
         "custom_scale": _custom_scale(spec),
-        "arrays": {key: getattr(stack, name) for key, name in _BATCH.items()},
+        "arrays": {key: getattr(stack, key) for key in _BATCH},
         "fits": fits,
     }
 
@@ -388,9 +402,5 @@ def pickled_batch(spec: Specification, stack: object, fits: list[Any]) -> State:
 def unpickled_batch(state: State) -> tuple[Specification, State, list[Any]]:
     """The specification, the stacked arrays, and each fit."""
     check_version(state)
-    arrays = {name: frozen(state["arrays"][key]) for key, name in _BATCH.items()}
-    return (
-        _load_specification(_upgraded(state)["model"], state["custom_scale"]),
-        arrays,
-        state["fits"],
-    )
+    spec = _load_specification(_upgraded(state)["model"], state["custom_scale"])
+    return spec, {key: frozen(state["arrays"][key]) for key in _BATCH}, state["fits"]

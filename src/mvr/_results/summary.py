@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import textwrap
 from itertools import zip_longest
-from typing import Any
 
 _TITLE = "Mean-Variance Regression Results"
 _WIDTH = 78
@@ -32,16 +31,10 @@ class Summary:
         tables: tuple[tuple[Row, ...], ...],  # each starts with its header
         notes: tuple[str, ...],
     ) -> None:
-        self._facts, self._tables, self._notes = facts, tables, notes
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_facts": self._facts, "_tables": self._tables, "_notes": self._notes}
-
-    def __setstate__(self, saved: dict[str, Any]) -> None:
-        self._facts, self._tables, self._notes = saved["_facts"], saved["_tables"], saved["_notes"]
+        self._facts, self._tables, self._notes = facts, tables, notes  # pickles hold these names
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Summary) and self.__getstate__() == other.__getstate__()
+        return isinstance(other, Summary) and vars(self) == vars(other)
 
     def __hash__(self) -> int:
         return hash(self._tables)

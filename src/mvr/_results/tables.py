@@ -53,14 +53,14 @@ class Tabulated(Result):
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(factor.name for factor in self._spec.factors) or None
+        return "+".join(factor.name for factor in self._spec.absorbed.factors) or None
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str] | None:
-        return ["N", *self._level_counts()] if self._spec.absorbed else None
+        return ["N", *self._level_counts()] if self._level_counts() else None
 
     def _level_counts(self) -> dict[str, int]:
-        return {f"Levels of {factor.name}": factor.size for factor in self._spec.factors}
+        return {f"Levels of {factor.name}": factor.size for factor in self._spec.absorbed.factors}
 
     def __maketables_stat__(self, key: str) -> Any:
         cov, estimates = self._spec.cov, self._estimates

@@ -9,18 +9,37 @@ import numpy as np
 
 from mvr._data.arrays import Mask, read
 from mvr._data.extras import require
-from mvr._data.frames import column_labels, is_frame, refuse_dask
+from mvr._data.frames import (
+    EXACT_INTEGERS,
+    as_narwhals,
+    column_labels,
+    column_values,
+    is_frame,
+    is_pandas,
+    refuse_dask,
+)
 
 
 def import_pandas() -> Any:
     return require("pandas", "formula", "mvr.fit_formula")
 
 
+def _unrounded(values: Any) -> Any:
+    """A dict's column. Beside a missing value, pandas would make large integers floats."""
+    if is_frame(values) and not is_pandas(values):
+        return column_values(as_narwhals(values))
+    listed = values if isinstance(values, list | tuple) else ()
+    if any(isinstance(v, int | np.integer) and abs(int(v)) > EXACT_INTEGERS for v in listed):
+        return np.fromiter(values, object)
+    return values
+
+
 def as_frame(data: Any, name: str) -> Any:
     refuse_dask(data, name)
     if isinstance(data, dict):
         one_row = all(np.ndim(value) == 0 for value in data.values())
-        return import_pandas().DataFrame([data] if one_row else data)
+        columns = {label: _unrounded(values) for label, values in data.items()}
+        return import_pandas().DataFrame([data] if one_row else columns)
     if not is_frame(data) or column_labels(data) is None:
         raise TypeError(
             f"{name} must be a data frame or a dict of columns, not {type(data).__name__}"
@@ -31,7 +50,8 @@ def as_frame(data: Any, name: str) -> Any:
 def column_kind(column: Any, declared_category: bool) -> str:
     """How a column enters the formula, here and at every prediction."""
     content = import_pandas().api.types.infer_dtype(column)
-    if content == "integer" and declared_category and abs(column).max() > 2**53:
+    is_whole = content in ("integer", "decimal")
+    if is_whole and declared_category and abs(column).max() > EXACT_INTEGERS:
         return "category"  # as floats, such identifiers would merge
     if content in ("integer", "floating", "mixed-integer-float", "decimal"):
         return "number"

@@ -193,11 +193,11 @@ class Encoder:
                 values[:, names[label]][places] = column
         return Argument(name, values, tuple(names))
 
-    def encode(self, data: Any, name: str, skipped: Mask | None = None) -> Argument:
-        """New rows. One that is incomplete, or `skipped`, is NaN."""
+    def encode(self, data: Any, name: str, skipped: Any = ()) -> Argument:
+        """New rows. One that is incomplete, or at a `skipped` position, is NaN."""
         data = as_frame(data, name)
         frame = to_pandas(data, tuple(self.variables), name)
-        rows = frame.notna().all(axis=1).to_numpy() & (True if skipped is None else ~skipped)
+        rows = frame.notna().all(axis=1).to_numpy() & ~np.isin(np.arange(len(frame)), skipped)
         if rows.any():
             check_no_lag(self.expressions, rows)
             columns = typed_columns(frame, rows, self.variables, name)

@@ -19,7 +19,7 @@ from mvr._data.arrays import Floats, read
 from mvr._data.errors import ModelWarning, warn
 from mvr._data.formula.columns import import_pandas
 from mvr._data.formula.parsing import COLUMN, Expression, import_formulaic
-from mvr._data.text import CONVERT, numbers_as_text
+from mvr._data.text import CONVERT, check_not_rounded, numbers_as_text
 
 _SUMMARY, _STATE = "__summary__", "__state__"
 
@@ -52,6 +52,7 @@ def _categorical(
     if values.dtype == np.float64:
         numbers = values.to_numpy()
         missing = np.isnan(numbers)
+        check_not_rounded(numbers, f"the formula's C({values.name or '...'})")
         if np.all(missing | ((numbers == np.trunc(numbers)) & (abs(numbers) < 2**63))):
             values = values.astype("Int64" if missing.any() else np.int64)
     return Categories(values, contrasts, None if levels is None else list(levels), spans_intercept)

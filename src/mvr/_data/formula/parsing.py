@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import keyword
 import re
-from collections.abc import Collection, Container, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 from mvr._data.errors import ModelWarning, warn
@@ -13,6 +13,8 @@ from mvr._data.extras import require
 
 _QUOTED = re.compile(r"""('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|`([^`]*)`""")
 _MODULES = ("np", "contr")
+# formulaic takes a column named 1 for its constant, so that column is this piece of code instead.
+COLUMN_ONE = "`1`"
 COLUMN = "__column__"  # the function that an expression calls for a column's values
 
 
@@ -150,6 +152,21 @@ def _protect_quotes(formula: str) -> str:
     return formula
 
 
+def _protect_column_one(node: Any, others: list[str]) -> Any:
+    """The syntax tree, with COLUMN_ONE wherever it names that column. `others` are what "." is."""
+    types = import_formulaic().parser.types
+    if isinstance(node, types.Token):
+        is_one = node.token == "1" and node.kind is types.Token.Kind.NAME
+        return types.Token(COLUMN_ONE, kind="python") if is_one else node
+    if node.operator.symbol == "." and "1" in others:
+        tokens = [types.Token(name, kind="name") for name in others]
+        terms = types.OrderedSet(
+            types.Term([_protect_column_one(token, []).to_factor()]) for token in tokens
+        )
+        return types.ASTNode(types.Operator(".", arity=0, precedence=0, to_terms=lambda: terms), [])
+    return types.ASTNode(node.operator, [_protect_column_one(each, others) for each in node.args])
+
+
 def _operations(node: Any, context: dict[str, Any]) -> Iterator[tuple[str, list[Any]]]:
     """Each operator of the formula, with the terms on either side of it."""
     for argument in getattr(node, "args", ()):
@@ -158,7 +175,7 @@ def _operations(node: Any, context: dict[str, Any]) -> Iterator[tuple[str, list[
         yield node.operator.symbol, [list(side.to_terms(context=context)) for side in node.args]
 
 
-def _warn_of_arithmetic(tree: Any, context: dict[str, Any], is_number: Container[str]) -> None:
+def _warn_of_arithmetic(tree: Any, context: Any, is_number: Callable[[str], bool]) -> None:
     for symbol, (left, right) in _operations(tree, context):
         a, b = (str(side[0]) if len(side) == 1 else None for side in (left, right))
         if symbol == "-" and b not in (None, "1") and right[0] not in left:
@@ -167,7 +184,7 @@ def _warn_of_arithmetic(tree: Any, context: dict[str, Any], is_number: Container
             effect, symbol = f"is just {a}", "**"
         elif symbol in "*:" and a is not None and a == b:
             effect = f"is just {a}"
-        elif symbol == "/" and a in is_number and b in is_number:
+        elif symbol == "/" and a and b and is_number(a) and is_number(b):
             effect = f"is {a} + {a}:{b}"
         else:
             continue
@@ -177,8 +194,8 @@ def _warn_of_arithmetic(tree: Any, context: dict[str, Any], is_number: Container
         )
 
 
-def parse(formula: str, available: list[str], is_number: Container[str]) -> Parts:
-    """`is_number` names the columns that could be meant to be divided."""
+def parse(formula: str, available: list[str], is_number: Callable[[str], bool]) -> Parts:
+    """`is_number` says whether a name is that of a column that could be meant to be divided."""
     formulaic = import_formulaic()
     parser, context = formulaic.parser.DefaultFormulaParser(), dict[str, Any]()
     try:
@@ -187,12 +204,15 @@ def parse(formula: str, available: list[str], is_number: Container[str]) -> Part
         if getattr(getattr(tree, "operator", None), "symbol", "") != "~" or len(tree.args) != 2:
             raise ValueError(f"formula is {formula!r}; it must be 'y ~ mean' or 'y ~ mean | scale'")
         # "." stands for every column that the outcome does not use.
-        outcome = factors_of(t for t in tree.args[0].to_terms() if hasattr(t, "factors"))
+        left = _protect_column_one(tree.args[0], []) if "1" in available else tree.args[0]
+        outcome = factors_of(t for t in left.to_terms() if hasattr(t, "factors"))
         used = {
             c for f, code in outcome.items() for c in read_expression(f, code, available).columns
         }
         context["__formulaic_variables_used_lhs__"] = list(used)
         context["__formulaic_variables_available__"] = available
+        if "1" in available or COLUMN_ONE in text:
+            tree = _protect_column_one(tree, [name for name in available if name not in used])
         terms = parser.get_terms_from_ast(tree, context=context)
         _warn_of_arithmetic(tree, context, is_number)
     except SyntaxError as error:

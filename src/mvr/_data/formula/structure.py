@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from mvr._data.formula.columns import import_pandas
 from mvr._data.formula.encoder import Coded, Product, products_of
-from mvr._data.formula.parsing import factors_of, import_formulaic
+from mvr._data.formula.parsing import COLUMN_ONE, factors_of, import_formulaic
 
 
 def least_width(term: Any, factors: Mapping[str, Any], levels: Mapping[str, list[Any]]) -> int:
@@ -53,6 +54,7 @@ def find_structure(
         import_pandas().DataFrame(index=[0]), context=context, na_action="ignore", output="numpy"
     )
     products, names = products_of(matrix.model_spec.structure)
+    names = tuple(re.sub(rf"(?<![^:]){COLUMN_ONE}(?![^:\[])", "1", name) for name in names)
     return products, _distinct(names, factors)
 
 

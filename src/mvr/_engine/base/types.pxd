@@ -73,6 +73,7 @@ cdef struct Demeaned:
     double* effects  # a row for each level
     double* norms
     int redundant
+    bint two_valued  # y is
 
 
 # mvr.h fixes the values that this and the next three enumerations share with it.
@@ -367,7 +368,9 @@ cdef struct Result:
     # With Options.compare, 3 rows by the mean's kept columns: OLS, its errors, the difference's.
     double* comparison
     double* shrinkage  # q by q: see write_shrinkage
-    double* effects  # for each absorbed level, its effect and its sum of weight / s
+    # For each absorbed level: its effect, its sum of weight / s, and its effect in each x.
+    double* effects
+    double* gram_factors  # those of factor_gram, for the mean and then for the scale
     RowSink boundary
 
 

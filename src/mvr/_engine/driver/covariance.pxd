@@ -28,6 +28,7 @@ from mvr._engine.covariance.comparison cimport (
 )
 from mvr._engine.covariance.jackknife cimport leave_each_out
 from mvr._engine.covariance.meat cimport find_correction, meat_from_scores
+from mvr._engine.design.columns cimport factor_gram
 from mvr._engine.driver.results cimport write_covariance
 from mvr._engine.driver.workspace cimport Workspace
 from mvr._engine.solve.state cimport Solver
@@ -122,8 +123,11 @@ cdef inline Status estimate_covariance(
     cdef Solver* solver = &work.solver
     cdef double* meat = sandwich.meat
     cdef bint plain = has_plain_meat(options)
-    cdef int q = solver.size
+    cdef int k = work.design.x.width, q = solver.size
     cdef Status status = OK
+    if result.gram_factors != NULL:
+        factor_gram(result.gram_factors, work.sides, solver.monitor)
+        factor_gram(result.gram_factors + k * k, work.sides + 1, solver.monitor)
     if not comes_with_the_fit(options) and not has_fresh_hessian(work, whole, options):
         forget_sums(solver, whole)
     if options.assume and result.bread != NULL:

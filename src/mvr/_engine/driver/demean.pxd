@@ -3,7 +3,7 @@
 from libc.math cimport sqrt
 from libc.stdint cimport int64_t
 
-from mvr._engine.base.linalg cimport copy, dot, rescale
+from mvr._engine.base.linalg cimport clear, copy, dot, rescale
 from mvr._engine.base.tuning cimport TIGHTEST_EFFECTS
 from mvr._engine.base.types cimport (
     BLOCK,
@@ -27,7 +27,7 @@ from mvr._engine.kernels.loader cimport Span, load_panel, x_columns
 from mvr._engine.solve.state cimport request_at
 from mvr._engine.sources.absorbed cimport Absorber, clear_guesses, fit_effects, fit_mean_effects
 from mvr._engine.sources.levels cimport Levels, over_segments
-from mvr._engine.sources.locate cimport locate_data
+from mvr._engine.sources.locate cimport has_two_values, locate_data
 
 
 cdef inline Status demean(
@@ -55,7 +55,7 @@ cdef inline Status demean(
                 absorber.mean_table[level * pitch + j] / side.factor[j]
                 + side.centre[j] * (level < absorber.levels.sorted_count)
             )
-    out.redundant = absorber.levels.redundant_count
+    out.redundant, out.two_valued = absorber.levels.redundant_count, has_two_values(data)
     if interrupted(&options.monitor):
         return INTERRUPTED
     return NOT_CONVERGED if absorber.levels.unsolved else OK
@@ -84,19 +84,32 @@ cdef inline void write_residuals(void* context, int64_t segment, int thread) noe
         span.first += span.count
 
 
+cdef inline void write_inputs(
+    double* out, const double* working, const Side* side, double* unmixed
+) noexcept nogil:
+    """From a row of working columns, with no constant, to the input columns that were kept."""
+    cdef const double* mix
+    cdef int j
+    for j in range(side.width):
+        mix = side.mix + j * side.count
+        unmixed[j] = (working[j] - dot(mix, unmixed, j)) / mix[j] if side.mixed else working[j]
+        out[side.source[j]] = unmixed[j] / side.factor[j]
+
+
 cdef inline void write_effects(Workspace* work, const double* theta, Result* result) noexcept nogil:
-    """Those of the residuals at theta, and each level's sum of weight / s."""
+    """Result.effects, at theta."""
     cdef Absorber* absorber = &work.absorber
     cdef Request request = request_at(&work.solver, theta, 0)
-    cdef int k = work.design.x.width, pitch = table_pitch(k + 1)
+    cdef int k = work.design.x.width, pitch = table_pitch(k + 1), inputs = work.sides[0].inputs
     cdef double unit = result.report.ols_loss
     cdef const double* row
+    cdef double* out
     cdef int64_t level
     fit_mean_effects(absorber, &request)
     result.report.effects_unsolved = absorber.levels.unsolved or not absorber.has_mean
     for level in range(absorber.levels.sorted_count + absorber.levels.other_count):
-        row = absorber.mean_table + level * pitch
-        result.effects[2 * level] = (row[k] - dot(row, theta, k)) * unit
-        result.effects[2 * level + 1] = absorber.levels.weights[level] / (
-            work.design.weight_factor * unit
-        )
+        row, out = absorber.mean_table + level * pitch, result.effects + level * (2 + inputs)
+        out[0] = (row[k] - dot(row, theta, k)) * unit
+        out[1] = absorber.levels.weights[level] / (work.design.weight_factor * unit)
+        clear(out + 2, inputs)
+        write_inputs(out + 2, row, &work.design.x, work.sandwich.scratch[0])

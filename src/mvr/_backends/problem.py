@@ -1,0 +1,92 @@
+"""The prepared problem. A fit, a bootstrap, the wild test and influence all solve through it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mvr import _core
+from mvr._data.arrays import Floats, Values
+from mvr._data.errors import check_size
+from mvr._data.progress import Progress
+from mvr._data.sample import Sample
+from mvr._data.sparse import LEAST_COLUMNS, for_engine
+from mvr._model.options import Options
+from mvr._model.specification import Specification, specify
+
+
+@dataclass(eq=False)
+class Problem:
+    """Checked rows with their groups, and the options. `replace` gives a related problem."""
+
+    rows: Sample
+    options: Options
+
+    @cached_property
+    def arrays(self) -> tuple[Any, ...]:
+        """As the engine reads them. Those of a batch may have a leading axis, and stay dense."""
+        return self.rows.arrays if self.rows.y.values.ndim > 1 else for_engine(self.rows.arrays)
+
+    @property
+    def plan(self) -> _core.Plan:
+        return self.options.plan
+
+    @property
+    def positions(self) -> NDArray[np.int64]:
+        """Of each row, in the input."""
+        return np.arange(len(self.rows.y.values))
+
+    def take(self, chosen: NDArray[np.int64]) -> Self:
+        return replace(self, rows=self.rows.take(chosen))
+
+    def solve(
+        self, start: Floats | None = None, progress: Progress | None = None
+    ) -> _core.Solution:
+        """Its status says whether it has an estimate."""
+        return _core.fit(self.plan, self.arrays, start, self.rows.groupings, progress, None)
+
+    def solve_many(
+        self,
+        y: Values | None = None,
+        counts: Floats | None = None,
+        starts: Floats | None = None,
+        progress: Progress | None = None,
+    ) -> _core.Batch:
+        """A fit for each row of `y`, or of `counts`, which take the place of the problem's own."""
+        x, own_y, z, weights, own_counts = self.arrays
+        y = own_y if y is None else y
+        arrays = x, y, z, weights, own_counts if counts is None else counts
+        fits = len(y if counts is None else counts)
+        return _core.fit_many(self.plan, arrays, fits, starts, self.rows.groupings, progress)
+
+    def residuals(self, solution: _core.Solution) -> Floats:
+        x, added = self.rows.x.values, solution.constants[0]
+        fitted = x @ solution.params[added : added + x.shape[1]] + added * solution.params[0]
+        return np.asarray(self.rows.y.values - fitted)
+
+    def scores(self, params: Floats, added_variance: Floats | None = None) -> Floats:
+        """Each row's gradient, times its weight and its count."""
+        constants = [choice == _core.ADD_INTERCEPT for choice in self.options.intercept]
+        return _core.scores(self.plan, (*self.arrays, added_variance), constants, params)
+
+    def criterion(self, params: Floats) -> tuple[int, float, Floats, Floats, Floats]:
+        """The status, then the mean loss, gradient, Hessian and meat."""
+        return _core.criterion(self.plan, self.rows.arrays, params)
+
+    def specify(self, solution: _core.Solution) -> Specification:
+        spec = specify(self.options, self.rows, solution.constants)
+        return spec.fitted(solution, self.rows.missing)
+
+
+def solve_plain(X: Values, y: Values, options: Options) -> _core.Solution:
+    """For X and y alone. At small sizes, preparing a Problem would take as long as the fit."""
+    rows, columns = X.shape
+    check_size(rows, columns, columns)
+    arrays = (X, y, None, None, None)
+    if columns >= LEAST_COLUMNS:
+        arrays = for_engine(arrays)
+    return _core.fit(options.plan, arrays, None, None, None, None)

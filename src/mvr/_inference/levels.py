@@ -1,0 +1,79 @@
+"""What a fit's absorbed effects add to the rows of a prediction."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mvr._data.arrays import Floats, Mask
+from mvr._data.errors import listing, warn_at
+from mvr._data.formula.columns import as_frame
+from mvr._data.frames import column_labels, select_columns
+from mvr._data.labels import RowLabels, combine_labels, read_label_columns
+from mvr._model.effects import CONNECTED, Absorbed
+
+
+def read_absorbed(absorbed: Absorbed, given: Any, X: Any) -> tuple[RowLabels, ...]:
+    """Each factor's labels: by name where a column has the factor's, and the rest by position."""
+    factors, name = absorbed.factors, "X" if given is None else "absorb"
+    if not factors:
+        if given is not None:
+            raise ValueError("this fit absorbs no effects, so leave out absorb")
+        return ()
+    source = X if given is None else given
+    source = as_frame(source, name) if isinstance(source, dict) else source
+    present = column_labels(source) or []
+    wanted = tuple(dict.fromkeys(column for factor in factors for column in factor.columns))
+    if all(factor.columns for factor in factors) and set(wanted) <= set(present):
+        given = select_columns(source, present, wanted, name)
+    elif given is not None:
+        given = source
+    labels = () if given is None else read_label_columns(given, name)
+    titles = [column.title for column in labels]
+    named = {column.title: column for column in labels if titles.count(column.title) == 1}
+    sources = [f.columns if set(f.columns) <= set(named) else () for f in factors]
+    rest = [column for column in labels if not any(column.title in each for each in sources)]
+    if len(rest) != sources.count(()) > 0:
+        raise ValueError(
+            f"this fit absorbs {listing([factor.name for factor in factors])}; pass a column "
+            "of labels for each as absorb" + (", or in X" if factors[0].columns else "")
+        )
+    return tuple(combine_labels([named[c] for c in own]) if own else rest.pop(0) for own in sources)
+
+
+class Levels:
+    """The rows' places among the levels. Without absorbed effects, every sum is zero."""
+
+    def __init__(self, absorbed: Absorbed, labels: tuple[RowLabels, ...], present: Mask) -> None:
+        self.present = present  # the rows that have a label in every factor
+        self.found = [
+            (factor, factor.find(column, present))
+            for factor, column in zip(absorbed.factors, labels, strict=True)
+        ]
+
+    def total(self, table: str, rows: slice = slice(None)) -> Any:
+        """For each row, the sum over the factors of its level's entry in that table of Effects."""
+        return sum(getattr(factor, table)[at[rows]] for factor, at in self.found)
+
+    @cached_property
+    def unconnected(self) -> Mask | bool:
+        if not self.found or self.found[0][0].null is None:
+            return False
+        return np.asarray(self.present & (np.abs(self.total("null")) > CONNECTED))
+
+    @cached_property
+    def effects(self) -> Floats | float:
+        if not self.found:
+            return 0.0
+        effects = self.total("estimates")
+        causes = {
+            "each of rows {rows} has a level whose rows were all dropped as alone in it": (
+                self.present & np.isnan(effects)
+            ),
+            "each of rows {rows} joins levels that no rows of the fit connect": self.unconnected,
+        }
+        for cause, rows in causes.items():
+            warn_at(rows, f"{cause}, so it gives NaN", RuntimeWarning)
+        return np.where(self.present, np.where(self.unconnected, np.nan, effects), np.nan)

@@ -1,0 +1,51 @@
+"""Solve a fit's problem again. A fit holds no rows, so the rows that are given are checked."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mvr import _core
+from mvr._backends.prepare import prepare
+from mvr._backends.problem import Problem
+from mvr._inference.rows import Rows
+from mvr._model.estimates import AnyEstimates
+from mvr._model.specification import Specification
+
+_SAME_ESTIMATE = 1e-3  # standard errors; a boundary optimum is located no better
+_TOLERANCES = 10  # a fit may lie this many times its tolerance from the optimum
+
+
+def _not_own(cause: str) -> ValueError:
+    return ValueError(
+        f"these are not the rows of the fit: {cause}; pass the data, weights, counts and groups "
+        "just as they were passed to it"
+    )
+
+
+def refit(
+    spec: Specification, estimates: AnyEstimates, rows: Rows, clustered: bool, threads: int = 0
+) -> tuple[Problem, _core.Solution]:
+    """With HC0 or clustered errors. Refuse rows that do not give the fit again."""
+    if not estimates.converged:
+        raise ValueError("this fit did not converge; fit it again with a higher max_iter")
+    problem = prepare(rows.own_sample(clustered), spec.refit_options(clustered, threads))
+    if (nobs := problem.rows.observations) != estimates.nobs:
+        raise _not_own(f"they are {nobs} observations, and it had {estimates.nobs}")
+    start = estimates.params if estimates.first_params is None else estimates.first_params
+    solution = problem.solve(np.array(start))
+    if not solution.has_estimate or not np.isclose(solution.ols_loss, estimates.ols_loss, 1e-8, 0):
+        raise _not_own("they give other residuals")
+    k, slack = spec.x.size, _TOLERANCES * spec.tolerance
+    # An error can be zero. The change in a coefficient that moves the means by the OLS loss cannot.
+    se, unit = solution.se[:k], np.abs(solution.basis[:k]).max(axis=1)
+    gaps = np.abs(solution.params - estimates.params)[:k] > _SAME_ESTIMATE * se + slack * unit
+    if (gaps & (se > 0)).any() or not np.isclose(solution.loss, estimates.loss, 1e-5 + slack, 0):
+        raise _not_own("they give other estimates")
+    found = problem.options.cov._fitted(problem.rows.groupings)
+    if clustered and (found.df, sorted(found.ways)) != (spec.cov.df, sorted(spec.cov.ways)):
+        raise _not_own("they have other clusters")
+    if clustered and spec.cov.name == "cluster" and not spec.cov.repaired:
+        least = slack * unit / np.sqrt(nobs)
+        if (np.abs(se - estimates.se[:k]) > (_SAME_ESTIMATE + slack) * se + least).any():
+            raise _not_own("their groups give other standard errors")
+    return problem, solution

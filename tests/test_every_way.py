@@ -1,0 +1,236 @@
+"""The same data give the same answer, whichever way they come."""
+
+import warnings
+from dataclasses import replace
+
+import dask.array as da
+import numpy as np
+import pytest
+import reference
+from hypothesis import assume, example, given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+from ways import FORMATS, WAYS, Case, contents, dense
+
+import mvr
+
+# What the API page says is refused, by a word of the way's name.
+REFUSED = {
+    "absorb": {"HC3", "bootstrap", "efficient", "shrink"},
+    "batch": {"compare", "two-way", "bootstrap", "HC3 and efficient"},
+    "Dask": {"shrink", "HC3", "HAC", "bootstrap"},
+}
+COVARIANCE = {"cov", "se", "zvalues", "pvalues", "conf_int", "wald_test", "het_test", "to_frame"}
+INTERVALS = {"predict_interval", "mean interval", "predict_quantile"}
+
+
+def exceptions(way, case, expected):
+    """Every answer that need not equal the dense fit's, and why."""
+    found = set()
+    if "absorb" in way:
+        # The effects have no covariance with beta, and the scale gets the within factor. These
+        # are compared with the method's formula instead.
+        found |= INTERVALS
+        if case.cov == "two-way":
+            # A repair of the whole matrix, with the dummies' rows, is not that of a part of it.
+            found |= COVARIANCE
+    if way == "repeated rows" and case.counts and case.cov == "bootstrap":
+        # Counts are drawn from a multinomial and rows one by one, so a seed gives other resamples.
+        found |= COVARIANCE | INTERVALS | {"comparison"}
+    if "MVRegressor" in way and case.collinear:
+        # scikit-learn's scorers need a number for a row outside the span, where a fit gives NaN.
+        found |= {"the last new row"}
+    if len(expected.boundary):
+        # There r/s is rounding over rounding, and is located only to the barrier's last weight.
+        found |= {"influence", "wild_test"}
+    return found
+
+
+def is_refused(way, case):
+    chosen = {case.cov, *(name for name, value in case.options.items() if value)}
+    chosen |= {"HC3 and efficient"} if chosen >= {"HC3", "efficient"} else set()
+    return any(word in way and chosen & options for word, options in REFUSED.items())
+
+
+def suited(way, case):
+    """Without what the way has no argument for."""
+    if "absorb" in way:
+        return replace(case, own_z=True)  # the effects are not in the scale
+    if "MVRegressor" in way:
+        options = {name: case.options.get(name, False) for name in ("efficient", "shrink")}
+        cov = case.cov if case.cov in (None, "HC1", "HC3") else "HC0"
+        return replace(case, cov=cov, options=options, counts=False, missing=False)
+    return replace(case)
+
+
+def answers(given, kept):
+    """Each public attribute and method of a fit, as a function that gives its numbers."""
+    fit, own, new, model = given.fit, given.own, given.new, given.model or given.fit
+    mean = kept[kept < len(fit.beta)]
+    rows = new if given.model is None else {"X": new["X"]}  # a regressor finds its own Z
+    name = fit.names[kept[int(len(kept) == len(fit.params) and given.kept is None)]]
+    counts = {key: value for key, value in given.vectors.items() if key == "counts"}
+    shape = np.linspace(-2, 3, 50)
+    found = {key: lambda key=key: getattr(fit, key) for key in ("nobs", "loss", "ols_loss")}
+    found |= {key: lambda key=key: getattr(fit, key) or 0 for key in ("converged", "df")}
+    for key in "params", "se", "zvalues", "pvalues":
+        found[key] = lambda key=key: getattr(fit, key)[kept]
+    return found | {
+        "beta": lambda: fit.beta[mean],
+        "gamma": lambda: fit.gamma,
+        "cov": lambda: fit.cov[np.ix_(kept, kept)] / np.outer(fit.se[kept], fit.se[kept]),
+        "conf_int": lambda: fit.conf_int(0.1)[kept],
+        "to_frame": lambda: fit.to_frame().to_numpy()[kept, 1:].astype(float),
+        "dropped_columns": lambda: len(fit.dropped_columns),
+        "failed_resamples": lambda: fit.failed_resamples,
+        "comparison": lambda: np.array(fit.comparison or np.zeros((1, len(fit.beta))))[:, mean],
+        "wald_test": lambda: fit.wald_test({name: 1.0}).statistic,
+        "het_test": lambda: fit.het_test().statistic,
+        "score test": lambda: fit.het_test("score").statistic,
+        "summary": lambda: f"{fit.loss:.6g}" in fit.summary().as_text(),
+        "predict": lambda: model.predict(**{k: v for k, v in rows.items() if k != "Z"}),
+        "predict_std": lambda: fit.predict_std(given.new_z),
+        "predict_interval": lambda: model.predict_interval(**rows),
+        "mean interval": lambda: model.predict_interval(**rows, kind="mean"),
+        "predict_quantile": lambda: model.predict_quantile(**rows, q=[0.025, 0.975]),
+        "conformal": lambda: model.predict_interval(**rows, residuals=shape),
+        "held-out quantile": lambda: model.predict_quantile(**rows, q=0.3, residuals=shape),
+        "residuals": lambda: fit.residuals(**own, standardized=True),
+        "loglik": lambda: fit.loglik(**own, **counts),
+        "influence": lambda: fit.influence(**own, **given.vectors)[:, kept],
+        "wild_test": lambda: fit.wild_test(
+            name, **own, **given.vectors, **given.groups, value=1, reps=19, seed=0, alpha=None
+        )[:2],
+    }
+
+
+def outcome(function):
+    """Its numbers, or None if it is refused; and the kinds of warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            value = np.array(function(), dtype=float)
+        except ValueError:
+            value = None
+    return value, {warning.category for warning in caught}
+
+
+def check_absorbed_intervals(case, expected, found):
+    """From the dense fit's numbers, by the formula of docs/method.md."""
+    fit, ones = expected.fit, np.ones(len(case.y))
+    w, counts = (case.vectors.get(name, ones) for name in ("weights", "counts"))
+    cov = found.fit.cov[:2, :2] if case.cov else np.zeros((2, 2))
+    variance, inflation = reference.absorbed_mean_variance(
+        case.X[:, :2],
+        case.unit,
+        fit.predict_std(case.X[:, :2]),
+        w * ~np.isnan(case.y),
+        counts,
+        cov,
+        case.new[:, :2],
+        case.new_unit,
+    )
+    whole = variance + inflation * fit.predict_std(expected.new_z) ** 2
+    limits = (stats.norm if fit.df is None else stats.t(fit.df)).ppf([0.025, 0.975])
+    centre = fit.predict(expected.new["X"])[:, None]
+    functions = answers(found, np.arange(5))
+    for name in INTERVALS if case.cov else ["predict_quantile"]:
+        spread = np.sqrt(variance if name == "mean interval" else whole)
+        assert_allclose(functions[name](), centre + np.outer(spread, limits), 1e-5, 1e-5)
+
+
+@st.composite
+def cases(draw):
+    flag, rare = st.booleans(), st.sampled_from([False, False, False, True])
+    covariances = ["HC0", "HC1", "HC3", None, "cluster", "two-way", "HAC", "bootstrap"]
+    cov = draw(st.sampled_from(covariances))
+    options = {"efficient": draw(rare), "shrink": draw(rare), "compare": draw(flag) and bool(cov)}
+    options["assume"] = draw(st.sampled_from([None, "mean"])) if cov in ("HC0", "HC1") else None
+    types = [np.float64, np.float32, np.int64, np.int8, np.uint16]
+    return Case(
+        draw(st.integers(0, 10**6)),
+        draw(st.sampled_from([4, 24])),
+        draw(st.sampled_from(["linear", "exp", "softplus", mvr.Power(2)])),
+        cov,
+        options,
+        *[draw(flag) for _ in range(6)],
+        tuple(draw(st.sampled_from(each)) for each in (FORMATS, types, ["array", "matrix"])),
+    )
+
+
+def hard_case(cov):
+    """Missing rows, a dropped column, and a sparse matrix that shares its unsorted indices."""
+    flags = dict.fromkeys(["weights", "counts", "missing", "collinear", "own_z"], True)
+    return Case(
+        0, 24, "linear", cov, {}, **flags, read_only=False, sparse_as=("csr", "f4", "array")
+    )
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::mvr.BoundaryWarning")
+@pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
+@pytest.mark.parametrize("way", WAYS)
+@settings(max_examples=25)
+@given(case=cases())
+@example(case=hard_case(None))
+@example(case=hard_case("two-way"))
+def test_every_way_agrees_with_the_dense_fit(way, case):
+    case = suited(way, case)
+    if is_refused(way, case):
+        with pytest.raises(ValueError, match=r"not (offer|available)|call mvr.fit on each"):
+            WAYS[way](case)
+        return
+    assume(case.levels < 24 or not (case.cov == "HC3" and case.options["efficient"]))  # slow
+    try:
+        expected = dense(case)
+    except ValueError as error:
+        with pytest.raises(ValueError, match=r"efficient|no result"):
+            WAYS[way](case)
+        assert "efficient" in str(error)  # noqa: PT017
+        return
+    found, exempt = WAYS[way](case), exceptions(way, case, expected.fit)
+
+    every = np.arange(len(found.fit.params))
+    ours = answers(found, every)
+    theirs = answers(expected, every if found.kept is None else found.kept)
+    for name in [name for name in theirs if name not in exempt]:
+        (value, warned), (wanted, wanted_warnings) = outcome(ours[name]), outcome(theirs[name])
+        assert (value is None) == (wanted is None), name
+        if value is None:
+            continue
+        assert warned == wanted_warnings, name
+        if found.rows is not None and name in ("residuals", "influence"):
+            wanted = wanted[found.rows]
+        if "the last new row" in exempt and value.shape[:1] == (len(case.new),):
+            value, wanted = value[:-1], wanted[:-1]
+        size = np.abs(wanted[np.isfinite(wanted)]).max(initial=0)
+        assert_allclose(value, wanted, 1e-5, 1e-6 * size, err_msg=name)
+    for name in "boundary", "dropped_rows":
+        rows = getattr(found.fit, name)
+        assert {*(rows if found.rows is None else found.rows[rows])} == {
+            *getattr(expected.fit, name)
+        }
+    if "absorb" in way:
+        check_absorbed_intervals(case, expected, found)
+        effects = [value for _, value in sorted(next(iter(found.fit.effects.values())).items())]
+        dummies = expected.fit.beta[3:]
+        assert_allclose(effects, expected.fit.beta[0] + np.append(0, dummies), atol=1e-5)
+    if way == "Dask":
+        lazy = da.from_array(case.new, 5)
+        assert_allclose(found.fit.predict(lazy).compute(), theirs["predict"](), 1e-6)
+        with pytest.raises(TypeError, match="is a Dask collection"):
+            found.fit.residuals(lazy, case.y[:12])
+    for value, before in case.held:
+        assert contents(value) == before
+
+
+def test_every_public_name_of_a_fit_is_compared():
+    compared = {
+        *answers(dense(hard_case(None)), np.arange(3)),
+        "boundary",
+        "dropped_rows",
+        "effects",
+    }
+    # Ways name their columns differently, and may take other steps. Saving is itself a way.
+    apart = {"names", "scale", "n_iter", "to_json", "from_json"}
+    assert {name for name in dir(mvr.Fit) if name[0] != "_"} - compared == apart
