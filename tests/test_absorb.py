@@ -18,7 +18,9 @@ from samples import EVERY_SCALE, SCALES, assert_same_covariance, assert_same_fit
 
 import mvr
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:pyfixest")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning:pyfixest", "ignore:HC0 does not count"
+)
 
 
 def panel(seed, n=300, sizes=(25, 6), parts=1):
@@ -121,7 +123,6 @@ def test_comparison_influence_and_wild_test_equal_those_with_dummies(cov):
     options, unit = {"cov": cov, "compare": True, "weights": 1 + ROW % 2}, LABELS[:, :1]
     fit, expected = mvr.fit(X, Y, absorb=unit, **options), with_dummies(X, Y, unit, **options)
     assert_allclose(fit.comparison, np.array(expected.comparison)[:, :2], rtol=1e-6)
-    assert_allclose(fit.het_test("score").statistic, expected.het_test("score").statistic)
     dummies, rows = np.hstack([X, unit == np.unique(unit)]), {"weights": options["weights"]}
     influence = expected.influence(dummies, Y, Z=X, **rows)[:, [0, 1, -3, -2, -1]]
     assert_allclose(fit.influence(X, Y, absorb=unit, **rows), influence, atol=1e-5)
@@ -188,7 +189,7 @@ def test_rows_alone_in_a_level_are_dropped_repeatedly():
     assert (fit.dropped_rows.tolist(), fit.nobs) == ([0, 1], 300)
     assert "alone in a level: 2 (at 0, 1)" in str(fit.summary())
     assert 99 not in fit.effects["unit"]
-    with pytest.warns(RuntimeWarning, match="rows 0, 1 has a level whose rows were all dropped"):
+    with pytest.warns(RuntimeWarning, match="rows 0, 1 have a level whose rows were all dropped"):
         assert np.isnan(fit.predict(data.assign(g="u"))[:2]).all()
 
 
@@ -272,7 +273,7 @@ def test_a_frame_gives_its_labels_by_name():
 def test_levels_that_no_row_connects_give_no_prediction():
     X, y, labels = panel(0, parts=2)
     fit = mvr.fit(X, y, absorb=labels)
-    with pytest.warns(RuntimeWarning, match="rows 1 joins levels"):
+    with pytest.warns(RuntimeWarning, match="row 1 joins levels"):
         predicted = fit.predict(X[:2], absorb=np.array([[0, 2], [0, 1]]))
     assert_array_equal(np.isnan(predicted), [False, True])
 

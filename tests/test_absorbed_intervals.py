@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import mvr
 
+pytestmark = pytest.mark.filterwarnings("ignore:HC0 does not count")
+
 
 def widths(limits):
     return np.diff(limits).ravel()

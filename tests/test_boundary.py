@@ -20,7 +20,7 @@ import mvr
 pytestmark = [
     pytest.mark.usefixtures("each_instruction_set"),
     # These tests look at the scales of boundary rows on purpose.
-    pytest.mark.filterwarnings("ignore:the scale is zero at rows"),
+    pytest.mark.filterwarnings("ignore:the scale is zero at row"),
 ]
 
 

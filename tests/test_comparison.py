@@ -72,7 +72,15 @@ def test_comparison_matches_the_reference(scale, name, variant):
     else:
         expected = het_breuschpagan(ols.residuals(x, Y), with_constant(X), robust=True)[0]
     test = fit.het_test("score")
-    assert_allclose([test.statistic, test.pvalue], [expected, stats.chi2.sf(expected, 3)], 1e-6)
+    law = stats.chi2(3)
+    if "cluster" in name or name == "HAC":
+        windows = 303 / 4 if name == "HAC" else 30
+        groups = np.ceil(windows)
+        law, expected = (
+            stats.f(3, groups - 3),
+            (1 - 3 / groups) / 3 * expected / (1 - expected / windows),
+        )
+    assert_allclose([test.statistic, test.pvalue], [expected, law.sf(expected)], 1e-6)
 
 
 def test_it_changes_nothing_else_and_is_off_by_default():
@@ -95,7 +103,7 @@ def test_counts_are_repeated_rows_and_dropped_columns_are_left_out():
         assert_allclose(again.het_test("score").statistic, expected.het_test("score").statistic)
 
 
-@pytest.mark.filterwarnings("ignore:the scale is zero at rows")
+@pytest.mark.filterwarnings("ignore:the scale is zero at row")
 @pytest.mark.parametrize("n", [60, 20_000])
 def test_on_the_boundary(n):
     x, y = boundary_sample(0, n) if n < 100 else mild_sample(0, n)

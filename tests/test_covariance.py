@@ -234,5 +234,5 @@ def test_refusals(options, message):
 
 def test_the_efficient_step_after_a_boundary_fit_is_refused():
     X, y = boundary_sample(0, 160)
-    with pytest.raises(ValueError, match=f"zero at rows {quiet_fit(X, y).boundary[0]}"):
+    with pytest.raises(ValueError, match=f"zero at row {quiet_fit(X, y).boundary[0]}"):
         mvr.fit(X, y, efficient=True)

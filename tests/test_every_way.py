@@ -32,6 +32,8 @@ def exceptions(way, case, expected):
         # The effects have no covariance with beta, and the scale gets the within factor. These
         # are compared with the method's formula instead.
         found |= INTERVALS
+        # Only absorbed effects are known to be effects, whose leverage the score test allows for.
+        found |= {"score test"}
         if case.cov == "two-way":
             # A repair of the whole matrix, with the dummies' rows, is not that of a part of it.
             found |= COVARIANCE

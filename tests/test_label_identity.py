@@ -2,6 +2,7 @@
 
 import pickle
 from decimal import Decimal
+from itertools import permutations, product
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,8 @@ from samples import assert_same_fit, mild_sample
 
 import mvr
 from mvr.sklearn import MVRegressor
+
+pytestmark = pytest.mark.filterwarnings("ignore:HC0 does not count")
 
 X, Y = mild_sample(0, 240, 2)
 ROW = np.arange(240)
@@ -72,6 +75,38 @@ def test_labels_that_arrive_rounded_get_a_warning():
             mvr.fit_formula(formula, data)
     with pytest.warns(mvr.ModelWarning, match="in float32"):
         mvr.fit(X, Y, cov=mvr.Cluster(np.float32(10**8 + UNIT)))
+
+
+def test_the_hour_that_comes_twice_in_autumn_is_two_labels():
+    hours = pd.date_range("2020-11-01 04:00", periods=4, freq="h", tz="UTC")
+    times = pd.Series(hours.tz_convert("America/New_York")[ROW // 60]).mask(~KEPT)
+    expected = mvr.fit(X[KEPT], Y[KEPT], absorb=ROW[KEPT] // 60).predict(X, absorb=ROW // 60)
+    columns = times, pl.Series(times), pa.array(times), pl.Series(times).to_list()
+    for fitted, given in product(columns, columns):
+        fit = mvr.fit(X, Y, absorb=fitted, missing="drop")
+        assert_allclose(fit.predict(X, absorb=given), np.where(KEPT, expected, np.nan))
+    data = pd.DataFrame({"y": Y, "t": times})[KEPT]
+    for fitted, given in permutations([data, pl.from_pandas(data)]):
+        fit = mvr.fit_formula("y ~ C(t)", fitted)
+        assert_allclose(fit.predict(given), fit.predict(fitted))
+
+
+def test_times_of_day_that_python_would_merge_are_refused():
+    with pytest.raises(TypeError, match="differ by nanoseconds"):
+        mvr.fit(X, Y, absorb=pl.Series(10**12 + UNIT).cast(pl.Time))
+
+
+@pytest.mark.parametrize("name", [".", "\N{MICRO SIGN}"])
+def test_other_names_that_formulaic_would_misread(name):
+    data = pd.DataFrame({"y": Y, name: X[:, 0], "other": X[:, 1]})
+    for formula in f"y ~ `{name}`", f"y ~ I(1 * `{name}`)":
+        assert_same_fit(mvr.fit_formula(formula, data), mvr.fit(X[:, 0], Y))
+
+
+def test_a_regressor_refuses_masked_values():
+    for x, y in (np.ma.masked_greater(X, 0.99), Y), (X, np.ma.masked_greater(Y, 5)):
+        with pytest.raises(ValueError, match="NaN"):
+            MVRegressor().fit(x, y)
 
 
 def test_named_columns_of_labels_are_matched_by_name():

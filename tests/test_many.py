@@ -75,7 +75,8 @@ def test_starts_for_all_or_for_each():
     ("arguments", "message"),
     [
         ({"Y": Y[0]}, "Y has shape"),
-        ({"X": X[0], "Y": Y.T}, r"X has shape \(200, 3\); beside Y"),
+        ({"X": X[0], "Y": Y.T}, r"Y has shape \(200, 40\) .* pass Y.T"),
+        ({"X": X[0, :9]}, r"X has shape \(9, 3\); beside Y"),
         ({"Z": X[:3]}, "Z has shape"),
         ({"start": np.ones((3, 8))}, "start has shape"),
         ({"start": np.ones(7)}, "start has the wrong length"),

@@ -77,8 +77,8 @@ def test_conformal_intervals_cover_skewed_errors_in_each_third(scale):
 
 def test_conformal_limits_are_order_statistics():
     fit = mvr.fit(X, Y)
-    limits = fit.predict_interval(X[0], alpha=0.1, residuals=np.arange(59.0, 0, -1))
-    assert_allclose((limits - fit.predict(X[0])) / fit.predict_std(X[0]), [[3, 57]])
+    limits = fit.predict_interval(X[0], alpha=0.1, residuals=np.arange(59.0, 0, -1) / 32)
+    assert_allclose((limits - fit.predict(X[0])) / fit.predict_std(X[0]) * 32, [[3, 57]])
     with pytest.raises(ValueError, match="needs at least 39"):
         fit.predict_interval(X, residuals=np.arange(38))
 
@@ -95,7 +95,7 @@ def test_wald_test_by_name():
 def test_nothing_is_divided_by_a_vanished_scale(scale):
     wide = np.column_stack([X, np.arange(200) == 5])
     fit = quiet_fit(wide, Y, scale)
-    with pytest.warns(mvr.BoundaryWarning, match="zero at rows 5"):
+    with pytest.warns(mvr.BoundaryWarning, match="zero at row 5"):
         standardized, loglik = fit.residuals(wide, Y, standardized=True), fit.loglik(wide, Y)
     assert np.flatnonzero(np.isnan(standardized)).tolist() == [5]
     assert np.isnan(loglik)
@@ -124,5 +124,5 @@ def test_a_row_outside_the_span_of_the_fit(intercept, dtype):
     fit = mvr.Fit.from_json(mvr.fit(X, y, "exp", intercept=intercept, collinear="drop").to_json())
     new = X[:3].copy()
     new[1, -1] += 0.01
-    with pytest.warns(RuntimeWarning, match="rows 1 of X are outside the span.* x6 "):
+    with pytest.warns(RuntimeWarning, match="row 1 of X is outside the span.* x6 "):
         assert_array_equal(np.isnan(fit.predict(new.astype(dtype))), [False, True, False])

@@ -164,7 +164,7 @@ def test_any_other_fit_warns_and_points_to_shrink():
         assert f"{fit.predict_std(X).min():.3g} to {fit.predict_std(X).max():.3g}" in str(
             w[0].message
         )
-    with pytest.warns(RuntimeWarning, match="negative at rows 0 .*shrink=True"):
+    with pytest.warns(RuntimeWarning, match="negative at row 0 .*shrink=True"):
         mvr.fit(X, Y).predict_interval(FAR[:1])
     x = np.column_stack([X, ROW == 0])
     with pytest.warns(mvr.BoundaryWarning, match="shrink=True"):

@@ -166,7 +166,7 @@ def test_collinear_columns_are_found_and_named(weighted):
     fit = quiet_fit(sparse.csr_array(wide), Y, collinear="drop", **options)
     assert_same_fit(fit, dense_fit(wide, Y, collinear="drop", **options))
     wide[1, -1] = 1
-    with pytest.warns(RuntimeWarning, match="rows 1 of X are outside the span"):
+    with pytest.warns(RuntimeWarning, match="row 1 of X is outside the span"):
         assert np.isnan(fit.predict(sparse.csr_array(wide[:3]))).tolist() == [False, True, False]
 
 

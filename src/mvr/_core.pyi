@@ -76,6 +76,7 @@ class Plan:
         compare: bool = ...,
         shrink: bool = ...,
         absorbed: Factors | None = ...,
+        rounding: tuple[Floats | None, Floats | None] | None = ...,
     ) -> None: ...
 
 class Solution:
@@ -108,6 +109,8 @@ class Solution:
     leverage_rows: tuple[int, int]
     failed_refits: int
     pinned: int
+    nearly_collinear: bool
+    influential: Sequence[int]
     two_valued: bool
     scale_range: Floats | None
     shrinkage: Floats | None

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,11 @@ require("matplotlib", "plot", "mvr.plot")
 __all__ = ["coefficients", "diagnostics", "fit"]
 
 _TALLEST = 12  # inches
+_GRID = 400  # points at which a curve is checked
+_VISIBLE = 2e-3  # of the plot's height
+
+# From values along the axis to the rows of X and Z there, with all else held fixed.
+_Held = Callable[[Floats], tuple[Argument, Argument]]
 
 
 def _new_axes(*grid: int, **options: Any) -> Any:
@@ -49,16 +55,19 @@ def _typical(column: Any) -> Any:
     return known.sort_values().iloc[len(known) // 2] if is_number else known.mode().iloc[0]
 
 
-def _held_in_frame(result: Fit, X: Any, name: str) -> Rows:
+def _held_in_frame(result: Fit, X: Any, name: str, along: Floats) -> tuple[Argument, Argument]:
     encoders = [side.encoder for side in (result._spec.x, result._spec.z) if side.encoder]
     frame = to_pandas(
         X, tuple({c: None for e in encoders for c in e.variables} | {name: None}), "X"
     )
     others = {c: _typical(frame[c]) for c in frame.columns if c != name}
-    return Rows(result._spec._replace(absorbed=Absorbed()), X=frame.assign(**others), Z=None)
+    if len(along) != len(frame):
+        frame = frame.iloc[np.zeros(len(along), np.intp)].assign(**{name: along})
+    rows = Rows(result._spec._replace(absorbed=Absorbed()), X=frame.assign(**others), Z=None)
+    return rows.x, rows.z
 
 
-def _held_in_matrix(rows: Argument, along: Floats) -> Argument:
+def _held_in_matrix(rows: Argument, column: Floats, along: Floats) -> Argument:
     """Dummies take their commonest pattern together, so that they stay those of one level."""
     values = np.array(rows.dense().values, dtype=np.float64)
     complete = values[~np.isnan(values).any(axis=1)]
@@ -66,14 +75,28 @@ def _held_in_matrix(rows: Argument, along: Floats) -> Argument:
     if binary.any():
         patterns, counts = np.unique(complete[:, binary], axis=0, return_counts=True)
         held[binary] = patterns[counts.argmax()]
-    moving = [np.array_equal(column, along, equal_nan=True) for column in values.T]
-    return replace(rows, values=np.where(moving, values, held))
+    moving = [np.array_equal(each, column, equal_nan=True) for each in values.T]
+    return Argument(rows.name, np.where(moving, along[:, None], held))
+
+
+def _has_values_between(result: Fit, name: str) -> bool:
+    """Whether a formula can be evaluated at any value of this column, one row at a time."""
+    return not any(
+        factor.levels is not None or factor.checksum is not None or expression.takes_a_lag
+        for side in (result._spec.x, result._spec.z)
+        if side.encoder
+        for text, factor in side.encoder.factors.items()
+        if name in (expression := side.encoder.expressions[text]).columns
+    )
 
 
 def _along(
     result: Fit, rows: Rows, column: str | int | None
-) -> tuple[str, Floats, tuple[Argument, Argument] | None]:
-    """The horizontal axis, and the rows of X and Z with all else held fixed, if it is a column."""
+) -> tuple[str, Floats, _Held | None, bool]:
+    """The horizontal axis: its label and values, and if it is a column, how to move along it.
+
+    The last says whether it can take values between the data's.
+    """
     X, x, side = rows.given["X"], rows.x, result._spec.x
     if side.encoder is not None:
         X, variables = X if isinstance(X, np.ndarray) else as_frame(X, "X"), side.encoder.variables
@@ -81,20 +104,40 @@ def _along(
         if isinstance(name, str) and name in (column_labels(X) or ()):
             values = to_pandas(X, (name,), "X")[name]
             if values.dtype.kind in "biuf":
-                held = _held_in_frame(result, X, name)
-                return name, read_vector(values, name).values.astype(np.float64), (held.x, held.z)
-    names = list(side.names[side.added_constant :])
-    x = x.dense()
+                along = read_vector(values, name).values.astype(np.float64)
+                held = partial(_held_in_frame, result, X, name)
+                return name, along, held, _has_values_between(result, name)
+    names, x = list(side.names[side.added_constant :]), x.dense()
     if column is None:
         varying = np.flatnonzero(np.nanmax(x.values, axis=0) > np.nanmin(x.values, axis=0))
         if len(varying) != 1:
-            return "fitted mean", prediction.mean(*result._parts, rows), None
+            return "fitted mean", prediction.mean(*result._parts, rows), None, False
         column = int(varying[0])
     if column not in names and column not in range(len(names)):
         raise ValueError(f"column is {column!r}; use a position or one of {listing(names)}")
     j = names.index(column) if isinstance(column, str) else column
     along = x.values[:, j].astype(np.float64)
-    return names[j], along, (_held_in_matrix(x, along), _held_in_matrix(rows.z, along))
+
+    def held_at(values: Floats) -> tuple[Argument, Argument]:
+        return _held_in_matrix(x, along, values), _held_in_matrix(rows.z, along, values)
+
+    return names[j], along, held_at, True
+
+
+def _with_bends(line: Floats, curve: Callable[[Floats], Floats], data: int) -> Floats:
+    """Add points to a line (axis, mean, std) wherever its straight segments miss the curve."""
+    if len(np.unique(line[0])) < 3:  # a dummy has nothing between its values
+        return line
+    grid = np.linspace(line[0, 0], line[0, -1], _GRID + (data == _GRID))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of rows that the caller did not give
+        exact = curve(grid)
+    missed = np.abs(exact - [np.interp(grid, line[0], values) for values in line[1:]]).sum(axis=0)
+    height = np.ptp(line[1]) + 4 * np.nanmax(line[2])
+    segments = np.searchsorted(line[0], grid)
+    added = np.isin(segments, segments[missed > _VISIBLE * height]) & np.isfinite(exact[0])
+    line = np.hstack([line, np.vstack([grid, exact])[:, added]])
+    return line[:, np.argsort(line[0], kind="stable")]
 
 
 def _is_curve(along: Floats, values: Floats) -> bool:
@@ -124,32 +167,34 @@ def fit(
     rows = Rows(result._spec, X=X, y=y, Z=Z, absorb=absorb)
     spec, outcome = result._spec, rows.y.values
     mean, std = prediction.mean(*result._parts, rows), prediction.std(*result._parts, rows.z)
-    label, along, held = _along(result, rows, column)
-    moved = False
-    if held is not None:
-        effects = np.nanmedian(rows.levels.effects)
-        fixed = (
-            spec.x.combine(held[0], result.beta) + effects,
-            prediction.std(*result._parts, held[1]),
-        )
-        moved = not np.allclose(fixed, (mean, std), 1e-9, 0, equal_nan=True)
-        if moved:
-            outcome = fixed[0] + fixed[1] * (outcome - mean) / np.where(std > 0, std, np.nan)
-            mean, std = fixed
-    columns = np.array([along, outcome, mean, std])
-    columns = columns[:, ~np.isnan(columns[[0, 2]]).any(axis=0)]
-    along, outcome, mean, std = columns[:, np.argsort(columns[0])]
+    label, along, held_at, is_continuous = _along(result, rows, column)
+
+    def curve(values: Floats) -> Floats:
+        assert held_at is not None
+        x, z = held_at(values)
+        held = spec.x.combine(x, result.beta) + np.nanmedian(rows.levels.effects)
+        return np.array([held, prediction.std(*result._parts, z)])
+
+    fixed = curve(along) if held_at else np.array([mean, std])
+    if moved := not np.allclose(fixed, (mean, std), 1e-9, 0, equal_nan=True):
+        outcome = fixed[0] + fixed[1] * (outcome - mean) / np.where(std > 0, std, np.nan)
+    columns = np.vstack([outcome, along, fixed])
+    columns = columns[:, ~np.isnan(columns[1:3]).any(axis=0)]
+    columns = columns[:, np.argsort(columns[1])]
+    line = _with_bends(columns[1:], curve, len(along)) if is_continuous else columns[1:]
+    along, mean, std = line
     margin = result._critical_value(alpha) * std
 
     ax = _new_axes() if ax is None else ax
-    band = {"color": "C1", "label": f"{100 * (1 - alpha):g}% band", "zorder": 1}
+    share = f"{100 * (1 - alpha):g}%"
+    band = {"color": "C1", "label": f"{share} band for observations, if Gaussian", "zorder": 1}
     smooth = _is_curve(along, mean)
     if smooth and _is_curve(along, np.nan_to_num(std)):
         ax.fill_between(along, mean - margin, mean + margin, alpha=0.2, linewidth=0, **band)
     else:
         band["color"] = "#ffe5cf"  # opaque, since overlapping lines would add up
         ax.vlines(along, mean - margin, mean + margin, rasterized=len(mean) > 5000, **band)
-    _dots(ax, along, outcome, "data, with the rest held fixed" if moved else "data")
+    _dots(ax, columns[1], columns[0], "data, with the rest held fixed" if moved else "data")
     ax.plot(
         along,
         mean,

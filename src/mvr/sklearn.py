@@ -9,9 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import mvr
-from mvr._data.arrays import Argument, Floats, read
-from mvr._data.errors import listing, warn
+from mvr._data.arrays import Argument, Floats, check_finite, read, read_vector
+from mvr._data.errors import warn_at
 from mvr._data.extras import require
+from mvr._data.frames import column_types
+from mvr._data.rounding import precision_of, rounding_of
+from mvr._data.sample import check_weights
 from mvr._data.sparse import is_sparse, read_sparse
 from mvr._model.scales import ScaleLike
 
@@ -25,9 +28,11 @@ __all__ = ["MVRegressor"]
 _ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
-def _checked(X: Any) -> Any:
-    """scikit-learn would convert a sparse matrix unchecked, and could sort it in place."""
-    return read_sparse(X, "X").matrix if is_sparse(X) and X.ndim == 2 else X
+def _checked(value: Any) -> Any:
+    """scikit-learn ignores a mask, converts a sparse matrix unchecked, and can sort it in place."""
+    if isinstance(value, np.ndarray) and hasattr(value, "mask"):
+        return read(value, "a masked array").values
+    return read_sparse(value, "X").matrix if is_sparse(value) and value.ndim == 2 else value
 
 
 class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -86,37 +91,45 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         known: dict[Any, int] = {j: j for j in range(self.n_features_in_)}
         known |= {name: j for j, name in enumerate(getattr(self, "feature_names_in_", ()))}
         given: Any = self.scale_features
-        features = [given] if np.isscalar(given) else list(given)
+        features = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
         for feature in features:
-            if isinstance(feature, bool | np.bool_) or feature not in known:
+            if isinstance(feature, bool | np.bool_ | slice | list) or feature not in known:
                 raise ValueError(
                     f"scale_features has {feature!r}, which is no feature's position or name"
                 )
         return [known[feature] for feature in features]
 
-    def _named(self, X: Floats, columns: list[int] | None) -> Any:
-        chosen = slice(None) if columns is None else columns
-        values = read(X if columns is None else X[:, columns], "X", sparse=True).values
-        names = getattr(self, "feature_names_in_", None)
-        labels = None if names is None else tuple(names[chosen])
-        return Argument("", values, labels)
+    def _named(self, X: Any, rows: Floats) -> tuple[Any, Any]:
+        """The mean's and the scale's columns of `rows`, which scikit-learn made from X."""
+        values, names = (
+            read(rows, "X", sparse=True).values,
+            getattr(self, "feature_names_in_", None),
+        )
+        x = Argument("", values, None if names is None else tuple(names))
+        x.rounding = rounding_of(rows, precision_of(column_types(X, values.shape[1])))
+        return x, x if self._scale_columns is None else x.select(self._scale_columns)
 
     def fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> MVRegressor:
         """`sample_weight` holds sampling weights."""
-        X = _checked(X)
-        rows, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=3, **_ACCEPTED)
-        if sample_weight is not None and np.isscalar(sample_weight):
-            sample_weight = np.full(rows.shape[0], sample_weight)
+        options = {"y_numeric": True, "ensure_min_samples": 3, **_ACCEPTED}
+        rows, y = validate_data(self, _checked(X), _checked(y), **options)
+        if sample_weight is not None:
+            is_one = np.isscalar(sample_weight)
+            every = np.full(rows.shape[0], sample_weight) if is_one else sample_weight
+            check_finite(weights := read_vector(every, "sample_weight"))
+            check_weights(weights)
+            if not weights.values.any():
+                raise ValueError("sample_weight is zero for every row; some must be positive")
+            sample_weight = weights.values
         self._scale_columns = self._find_scale_features()
-        if sample_weight is not None and not np.any(np.asarray(sample_weight)):
-            raise ValueError("sample_weight is zero for every row; some weights must be positive")
+        x, z = self._named(X, rows)
         self.result_ = mvr.fit(
-            self._named(rows, None),
+            x,
             y,
             self.scale,
-            Z=None if self._scale_columns is None else self._named(rows, self._scale_columns),
+            Z=None if z is x else z,
             intercept=self.fit_intercept,
             weights=sample_weight,
             cov=self.cov,
@@ -138,7 +151,8 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """The fit to predict with, and the rows of the mean and of the scale."""
         check_is_fitted(self)
         rows = validate_data(self, _checked(X), reset=False, **_ACCEPTED)
-        return self._extrapolating(rows), rows, self._named(rows, self._scale_columns)
+        x, z = self._named(X, rows)
+        return self._extrapolating(x), rows, z
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
         """The mean, and with `return_std` also the standard deviation of y around it."""
@@ -164,16 +178,15 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         result, x, z = self._read(X)
         return result.predict_quantile(x, q, Z=z, residuals=residuals)
 
-    def _extrapolating(self, rows: Floats) -> mvr.Fit:
+    def _extrapolating(self, rows: Argument) -> mvr.Fit:
         """The fit, giving numbers where it would give NaN, as scikit-learn's scorers need."""
         spec, estimates = self.result_._parts
-        outside = np.flatnonzero(spec.x.outside_span(self._named(rows, None)).any(axis=1)).tolist()
-        if outside:
-            warn(
-                f"rows {listing(outside)} of X are outside the span of the fit's rows, as for a "
-                "category that it never saw. Their predictions take the collinear features' "
-                "coefficients as zero, which the data do not show",
-                RuntimeWarning,
-            )
+        warn_at(
+            spec.x.outside_span(rows).any(axis=1),
+            "{rows} of X {is|are} outside the span of the fit's rows, as for a category that it "
+            "never saw. {Its prediction takes|Their predictions take} the collinear features' "
+            "coefficients as zero, which the data do not show",
+            RuntimeWarning,
+        )
         x, z = (side._replace(relations=None) for side in (spec.x, spec.z))
         return mvr.Fit(spec._replace(x=x, z=z), estimates)

@@ -98,7 +98,8 @@ def fit(
         if is_pandas(X) and is_pandas(y):
             named = Sample(read_matrix(X, "X"), read_vector(y, "y"), None)
             check_aligned(named.x, named.y)
-            return run_plain(named.x.values, named.y.values, options, named)
+            if named.x.rounding is None:
+                return run_plain(named.x.values, named.y.values, options, named)
     given = {"X": X, "y": y, "Z": Z, "weights": weights, "counts": counts, "absorb": absorb}
     given = collect_together(given | options.cov._label_arguments())
     lists = [labels for labels in (given.get("groups"), absorb) if isinstance(labels, list | tuple)]

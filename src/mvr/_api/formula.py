@@ -63,5 +63,7 @@ def fit_formula(
         raise TypeError(f"formula must be a string such as 'y ~ x', not {type(formula).__name__}")
     given = {"data": data, "weights": weights, "counts": counts}
     given = collect_together(given | options.cov._label_arguments())
-    sample = read_formula(formula, given, options.drop_missing)
+    sample = read_formula(
+        formula, given, options.drop_missing, options.cov._allows_absorb and not options.efficient
+    )
     return run(prepare(sample, options), start, progress)

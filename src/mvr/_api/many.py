@@ -89,7 +89,14 @@ def fit_many(
     y = replace(read(given["Y"], "Y"), columns=None, row_labels=labels)
     if y.values.ndim != 2 or len(y.values) == 0:
         raise ValueError(f"Y has shape {y.values.shape}; it needs a row for each fit")
-    x = _read_rows(given["X"], "X", *y.values.shape)
+    x = read(given["X"], "X")
+    rows = x.values.shape[-2:][:1]  # a vector's length, or a matrix's rows
+    if rows == y.values.shape[:1] != y.values.shape[1:]:
+        raise ValueError(
+            f"Y has shape {y.values.shape} and X has {rows[0]} rows; Y needs a row for each fit "
+            "and a column for each observation, so pass Y.T"
+        )
+    x = _read_rows(x, "X", *y.values.shape)
     optional = [
         None if given[name] is None else _read_rows(given[name], name, *y.values.shape)
         for name in ("Z", "weights", "counts")

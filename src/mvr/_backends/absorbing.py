@@ -93,18 +93,19 @@ def absorb(sample: Sample, options: Options) -> AbsorbedProblem:
             "constant and anything that does not vary within a level; remove it, or pass "
             "collinear='drop'"
         )
-    degrees = panel.degrees(options.cov._clusterings(rows.groupings))
-    effects = max(panel.rank, degrees if options.cov._counts_coefficients else 0)
-    if rows.observations <= effects + k - len(spanned):
+    room = rows.observations - k + len(spanned)
+    if room <= panel.rank:
         raise ValueError(
-            f"X has too few rows: {rows.observations} for {effects} absorbed effects and {k} "
+            f"X has too few rows: {rows.observations} for {panel.rank} absorbed effects and {k} "
             "coefficients; absorb fewer factors, or use fewer columns"
         )
     rows.z = x if rows.z is None else rows.z.dense()
     rows.x = replace(x, values=within.columns[:, :-1])
     rows.y = replace(rows.y, values=within.columns[:, -1])
-    leverage = panel.leverage(rows.row_weights) if options.compare else None
-    factors = panel.factors._replace(degrees=degrees, leverage=leverage)
+    factors = panel.for_comparison(rows) if options.compare else panel.factors
+    # fixest counts the effects that factors share twice, which can leave no degree of freedom.
+    degrees = panel.degrees(options.cov._clusterings(rows.groupings))
+    factors = factors._replace(degrees=degrees if degrees < room else panel.rank)
     # The effects are the mean's constant. The scale gets one unless it was told not to.
     options = replace(options, intercept=(_core.NO_INTERCEPT, options.intercept[1]))
     return AbsorbedProblem(rows, options, factors, panel, within, sample)
@@ -123,7 +124,7 @@ class AbsorbedProblem(Problem):
 
     @property
     def plan(self) -> _core.Plan:
-        return self.options.plan_with(absorbed=self.factors)
+        return self.options.plan_with(absorbed=self.factors, rounding=self.rows.rounding)
 
     @property
     def positions(self) -> NDArray[np.int64]:
@@ -191,7 +192,10 @@ class AbsorbedProblem(Problem):
 
     def specify(self, solution: _core.Solution) -> Specification:
         spec, panel = super().specify(solution), self.panel
-        solution.boundary = np.sort(self.positions[list(solution.boundary)]).tolist()
+        for name in "boundary", "influential":
+            setattr(solution, name, np.sort(self.positions[list(getattr(solution, name))]).tolist())
+        if clusters := self.factors.score_clusters:
+            spec = spec._replace(cov=spec.cov._replace(score_groups=(clusters.size,)))
         # From the levels' means of x under the weights w to those under w/s.
         relations, dropped = self._relations(spec), list(spec.x.dropped)
         shifts = solution.effects[:, 2:]

@@ -55,4 +55,5 @@ def solve_batch(
         batch = problem.solve_many(starts=starts, progress=progress)
     if np.any(batch.reports["status"] == _core.BAD_START):
         raise ValueError(WRONG_START)
-    return specify(options, sample, _agree_on_constants(batch.reports, options)), batch
+    spec = specify(options, sample, _agree_on_constants(batch.reports, options))
+    return spec._replace(source="batch"), batch

@@ -17,7 +17,7 @@ from mvr._backends.partitions import Pieces, dask, delayed, may_zip, realign, zi
 from mvr._backends.problem import Problem
 from mvr._data.arrays import Floats
 from mvr._data.errors import check_size
-from mvr._data.labels import split_columns
+from mvr._data.labels import column_names, split_columns
 from mvr._data.progress import Progress
 from mvr._data.sample import Grouping
 from mvr._data.sparse import is_sparse
@@ -97,7 +97,7 @@ class PartitionSource:
     ) -> tuple[Floats, list[int], int]:
         """The sums, the marked rows, and the number of all rows."""
         if way is not None:
-            return self._cluster_meat(message, way), [], self.starts[-1]
+            return *self._cluster_meat(message, way), self.starts[-1]
         if not self.starts:
             reply = self.aligned(partial(self._first_sweep, message))
         elif stride > 1:
@@ -134,15 +134,16 @@ class PartitionSource:
         self.missing = self._positions(reply.missing)
         return reply
 
-    def _cluster_meat(self, message: tasks.Message, way: int) -> Floats:
+    def _cluster_meat(self, message: tasks.Message, way: int) -> tuple[Floats, list[int]]:
         buckets = min(len(self.partitions), _FAN_IN)
         totals = self._map(tasks.group_totals, message, way, buckets)
         meat = delayed(tasks.bucket_meat)
-        found = dask().compute(*(meat(*(part[i] for part in totals)) for i in range(buckets)))
+        meats = [meat(*(part[i] for part in totals)) for i in range(buckets)]
+        found, marked = dask().compute(meats, [part[buckets] for part in totals])
         total, products, clusters = (reduce(add, parts) for parts in zip(*found, strict=True))
         check_clusters(clusters)
         self.groupings[way] = self.groupings[way]._replace(size=clusters)
-        return _core.grouped_reply(message, total, products, clusters)
+        return _core.grouped_reply(message, total, products, clusters), self._positions(marked)
 
     def refuse_not_finite(self) -> None:
         searches = self._map(tasks.find_not_finite, self.starts)
@@ -168,11 +169,14 @@ class DaskProblem(Problem):
         return solution
 
     def specify(self, solution: _core.Solution) -> Specification:
-        return super().specify(solution)._replace(dropped_rows=tuple(self.source.missing))
+        spec = super().specify(solution)
+        return spec._replace(dropped_rows=tuple(self.source.missing), source="dask")
 
 
 def prepare_dask(given: dict[str, Any], options: Options) -> DaskProblem:
     given = {name: value for name, value in given.items() if value is not None}
+    if names := column_names(given.get("groups")):
+        raise TypeError(f"groups names a column; on Dask input pass it, as data[{names[0]!r}]")
     if len(columns := split_columns(given.get("groups"))) > 1:
         del given["groups"]
         given |= {f"groups[{j}]": column for j, column in enumerate(columns)}

@@ -33,7 +33,8 @@ class Problem:
 
     @property
     def plan(self) -> _core.Plan:
-        return self.options.plan
+        rounding = self.rows.rounding
+        return self.options.plan if rounding is None else self.options.plan_with(rounding=rounding)
 
     @property
     def positions(self) -> NDArray[np.int64]:

@@ -13,9 +13,13 @@ from mvr import _core
 from mvr._data.arrays import Argument, Floats, check_finite
 from mvr._data.labels import combine_labels, number_labels, read_labels
 from mvr._data.sample import Grouping, Sample, read_sample
+from mvr._data.text import ENCODE
 from mvr._model.covariances import ways_of
 from mvr._model.scales import resolve_scale
 
+_ENCODE = (
+    "encode it as dummies, as dask.dataframe.get_dummies(X.categorize(), drop_first=True) does"
+)
 _THINNING = 61  # prime, to miss periods in the rows
 
 Message = tuple[bytes | None, ...]
@@ -51,7 +55,8 @@ def _open(job: Job, number: int, pieces: tuple[Any, ...]) -> Sample:
         sample = read_sample(given)
         sample.check(job.drop_missing)
     except (ValueError, TypeError) as error:
-        raise type(error)(f"in partition {number}: {error}") from error
+        cause, encode, _ = str(error).partition(ENCODE)
+        raise type(error)(f"in partition {number}: {cause}{encode and _ENCODE}") from error
     return sample
 
 
@@ -210,13 +215,16 @@ def _clusters(sample: Sample, way: int, number: int) -> tuple[NDArray[np.int64],
 
 def group_totals(
     job: Job, message: Message, way: int, buckets: int, number: int, *pieces: Any
-) -> list[tuple[NDArray[Any], Floats]]:
-    """The partition's clusters and the totals of their scores, split into buckets by label."""
+) -> list[Any]:
+    """The clusters and the totals of their scores, in buckets by label; then the marked rows."""
     sample = _open(job, number, pieces)
     codes, distinct = _clusters(sample, way, number)
-    totals = _core.sweep(_plan(job), sample.arrays, message, Grouping(codes, len(distinct)))[2]
+    _, marked, totals = _core.sweep(
+        _plan(job), sample.arrays, message, Grouping(codes, len(distinct))
+    )
     bucket = _bucket_keys(distinct) % buckets
-    return [(distinct[bucket == i], totals[bucket == i]) for i in range(buckets)]
+    parts = [(distinct[bucket == i], totals[bucket == i]) for i in range(buckets)]
+    return [*parts, np.array(marked, dtype=np.intp)]
 
 
 def bucket_meat(*parts: tuple[NDArray[Any], Floats]) -> tuple[Floats, Floats, int]:

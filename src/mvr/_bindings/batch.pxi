@@ -75,6 +75,7 @@ cdef class Batch:
         cdef bytes report = self.reports[i].tobytes()
         solution.report, solution.record = (<Report*><char*>report)[0], self.record
         solution.numbers, solution.boundary = self.numbers[i].copy(), ()
+        solution.influential = ()
         if solution.report.boundary_rows:
             solution.boundary = np.flatnonzero(np.unpackbits(self.boundary[i], bitorder="little"))
         solution.numbers.setflags(False)
@@ -104,6 +105,8 @@ cdef object find_report_dtype():
         "unidentified": ("i4", <char*>&r.unidentified - base),
         "leverage_rows": ("i8", <char*>&r.leverage_rows - base),
         "failed_refits": ("i8", <char*>&r.failed_refits - base),
+        "nearly_collinear": ("i4", <char*>&r.nearly_collinear - base),
+        "zero_errors": (("i4", 2), <char*>&r.zero_errors - base),
         "singular": ("i4", <char*>&r.singular - base),
     }
     formats, offsets = zip(*fields.values())

@@ -18,12 +18,13 @@ cdef class Plan:
     cdef Options options
     cdef object derivatives  # of a custom scale: t -> (s, s1, s2)
     cdef object absorbed
+    cdef object rounding
 
     def __init__(
         self, scale, *, intercept=(NO_INTERCEPT, NO_INTERCEPT), bint drop_collinear=False,
         bint efficient=False, int covariance=NO_COVARIANCE, int assume=0, double tolerance=0,
         int max_iterations=0, int threads=0, int disabled=0, bint compare=False,
-        absorbed=None, bint shrink=False,
+        absorbed=None, bint shrink=False, rounding=None,
     ):
         self.options.scale = plain_scale(<types.ScaleKind><int>scale._kind)
         self.options.scale.bounded, self.options.scale.exponent = scale._bounded, scale._exponent
@@ -32,7 +33,7 @@ cdef class Plan:
         self.options.drop_collinear, self.options.efficient = drop_collinear, efficient
         self.options.covariance = <types.CovarianceKind>covariance
         self.options.compare, self.absorbed = compare, absorbed
-        self.options.shrink = shrink
+        self.options.shrink, self.rounding = shrink, rounding
         self.options.assume = <types.Assumption>assume
         self.options.tolerance, self.options.max_iterations = tolerance, max_iterations
         self.options.threads, self.options.disabled = threads, disabled
@@ -42,7 +43,7 @@ cdef class Plan:
 
 
 cdef enum:
-    MAX_VIEWS = 48
+    MAX_VIEWS = 56
 
 
 cdef struct RowList:
@@ -128,6 +129,12 @@ cdef class Call:
             self.absorbed.count += 1
         if factors.leverage is not None:
             self.absorbed.leverage = self.doubles(factors.leverage)
+            self.absorbed.expected_squares = self.doubles(factors.expected_squares)
+        if factors.score_clusters is not None:
+            self.absorbed.score_clusters = Grouping(
+                codes=<const int64_t*>self.borrow(factors.score_clusters.codes).buf,
+                count=factors.score_clusters.size, sign=1,
+            )
         return 0
 
     cdef int allocate(self, int64_t size) except -1:
@@ -163,6 +170,9 @@ cdef Call open_call(Plan plan, tuple arrays):
     call.options.scale.callback, call.options.scale.context = evaluate_custom_scale, <void*>call
     if plan.absorbed is not None:
         call.absorb(plan.absorbed)
+    for side in range(0 if plan.rounding is None else 2):
+        if plan.rounding[side] is not None:
+            call.options.rounding[side] = call.doubles(plan.rounding[side])
     call.options.monitor = Monitor(
         interrupted=look_for_signals, iteration=NULL, context=<void*>call
     )

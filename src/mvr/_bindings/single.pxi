@@ -56,7 +56,9 @@ def fit(Plan plan, tuple arrays, start, groupings, progress, remote):
     with nogil:
         engine.fit(call.memory, &call.data, &call.options, &result)
     call.close()
-    solution.boundary = listed_rows(call)
+    solution.boundary, solution.influential = listed_rows(call), ()
+    for i in range(solution.report.influential_rows):
+        solution.influential += (<int64_t>result.influential[i],)
     solution.numbers.setflags(False)
     return solution
 

@@ -22,6 +22,7 @@ cdef struct Record:
     int64_t correction
     int64_t shrinkage
     int64_t comparison
+    int64_t influential
     int64_t gram_factors
     int64_t relations
     int64_t size
@@ -58,7 +59,8 @@ cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
     record.shrinkage = record.correction + options.efficient * square
     record.comparison = record.shrinkage + options.shrink * square
     record.multiway = options.grouping_count > 1
-    record.gram_factors = record.comparison + options.compare * 3 * most
+    record.influential = record.comparison + options.compare * 3 * most
+    record.gram_factors = record.influential + options.compare * 2 * most
     record.size = record.relations = record.gram_factors + record.multiway * square
     for side in range(record.drops_columns * (2 - record.shared)):
         record.size += record.inputs[side] * (record.inputs[side] + 1)
@@ -78,6 +80,7 @@ cdef Result point_into(double* numbers, const Record* record, Report* report) no
         result.basis, result.working_cov = numbers + record.basis, numbers + record.working_cov
         result.bread, result.shrinkage = numbers + record.bread, numbers + record.shrinkage
     result.comparison = numbers + record.comparison
+    result.influential = numbers + record.influential
     if record.multiway:
         result.gram_factors = numbers + record.gram_factors
     if record.drops_columns:
@@ -99,6 +102,7 @@ cdef class Solution:
     cdef Record record
     cdef object numbers
     cdef public object boundary
+    cdef public object influential  # rows of high weighted leverage
     cdef readonly object effects  # as Result.effects
 
     cdef vector(self, int64_t offset, int count):
@@ -132,7 +136,8 @@ cdef class Solution:
             self.report.status == types.OK and self.report.boundary_rows == 0
             and not self.report.singular and self.size() == self.working_size()
             and self.report.leverage_rows == self.report.failed_refits == 0
-            and not self.report.effects_unsolved
+            and not self.report.effects_unsolved and not self.report.nearly_collinear
+            and self.report.zero_errors[0] == self.report.zero_errors[1] == 0
         )
 
     @property
@@ -241,7 +246,12 @@ cdef class Solution:
 
     @property
     def pinned(self):
-        return self.report.pinned
+        """The mean's coefficients whose variance is zero."""
+        return self.report.zero_errors[0]
+
+    @property
+    def nearly_collinear(self):
+        return self.report.nearly_collinear
 
     @property
     def dropped(self):

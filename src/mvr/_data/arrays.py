@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from mvr._data.errors import brief
 from mvr._data.frames import is_frame, read_frame, refuse_dask
+from mvr._data.rounding import precision_of, rounding_of
 from mvr._data.sparse import SparseRows, is_sparse, read_sparse
-from mvr._data.text import CONVERT, numbers_as_text
+from mvr._data.text import CONVERT, ENCODE, numbers_as_text
 
 Floats: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
@@ -22,9 +23,7 @@ Values: TypeAlias = NDArray[np.floating[Any]]
 
 FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
 _REFUSED_KINDS = {
-    "U": "text; encode it as dummies, as mvr.fit_formula does",
-    "S": "text; encode it as dummies, as mvr.fit_formula does",
-    "T": "text; encode it as dummies, as mvr.fit_formula does",
+    **dict.fromkeys("UST", f"text; {ENCODE}"),
     "c": "complex numbers; pass their real part",
     "M": "dates; convert them to numbers, such as days since the first",
     "m": "durations; convert them to numbers, such as seconds",
@@ -41,6 +40,7 @@ class Argument:
     values: Values  # or SparseRows
     columns: tuple[str, ...] | None = None
     row_labels: Any = None  # a pandas index
+    rounding: Floats | None = None  # of each column, if some arrived in a narrow type
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         return np.array(self.values, dtype)
@@ -59,7 +59,12 @@ class Argument:
             values = values.T.take(rows, axis=1).T  # several times as fast as indexing
         else:
             values = values.take(rows, axis=0)
-        return Argument(self.name, values, self.columns)
+        return Argument(self.name, values, self.columns, None, self.rounding)
+
+    def select(self, columns: list[int]) -> Argument:
+        names = None if self.columns is None else tuple(self.columns[j] for j in columns)
+        rounding = None if self.rounding is None else self.rounding[columns]
+        return Argument(self.name, self.values[:, columns], names, self.row_labels, rounding)
 
     def with_nan(self, rows: Mask) -> Argument:
         if isinstance(self.values, SparseRows):
@@ -74,12 +79,13 @@ def as_plain_arrays(X: object, y: object) -> tuple[Floats, Floats] | None:
     return None
 
 
-def read(value: object, name: str, sparse: bool = False) -> Argument:
-    if type(value) is np.ndarray and (value.dtype is FLOAT64 or value.dtype is _FLOAT32):
+def read(value: Any, name: str, sparse: bool = False) -> Argument:
+    if type(value) is np.ndarray and value.dtype is FLOAT64:
         return Argument(name, value)
     if is_frame(value):
         table = read_frame(value, name)
-        return Argument(name, to_floats(table.values, name), table.columns, table.index)
+        found = Argument(name, to_floats(table.values, name), table.columns, table.index)
+        return _with_rounding(found, table.dtypes)
     if value is None:
         raise TypeError(f"{name} is None; pass an array of numbers")
     if isinstance(value, Argument):
@@ -87,12 +93,22 @@ def read(value: object, name: str, sparse: bool = False) -> Argument:
     refuse_dask(value, name)
     if is_sparse(value):
         if sparse:
-            return Argument(name, read_sparse(value, name))
+            return _with_rounding(Argument(name, read_sparse(value, name)), [value.dtype])
         raise TypeError(
             f"{name} is a sparse matrix; pass {name}.toarray(). Only X and Z can be sparse, in "
             "mvr.fit and in a fit's methods"
         )
-    return Argument(name, to_floats(value, name))
+    return _with_rounding(
+        Argument(name, to_floats(value, name)), [getattr(value, "dtype", FLOAT64)]
+    )
+
+
+def _with_rounding(argument: Argument, dtypes: list[Any]) -> Argument:
+    """`dtypes` are those in which the regressors arrived: one for each column, or one for all."""
+    if argument.name in ("X", "Z"):
+        values = getattr(argument.values, "matrix", argument.values)
+        argument.rounding = rounding_of(values, precision_of(dtypes))
+    return argument
 
 
 def to_floats(value: object, name: str) -> Values:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -39,10 +40,16 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def of_rows(text: str, rows: Sequence[int]) -> str:
+    """Put "row 3" or "rows 3, 4" in place of {rows}, and each {one|several} in its number."""
+    text = re.sub(r"\{([\w' ]*)\|([\w' ]*)\}", r"\1" if len(rows) == 1 else r"\2", text)
+    return text.replace("{rows}", f"{'row' if len(rows) == 1 else 'rows'} {listing(rows)}")
+
+
 def warn_at(rows: Any, message: str, category: type[Warning]) -> None:
-    """If the mask `rows` has any, warn with their positions in place of {rows}."""
+    """If the mask `rows` has any, warn of them, as worded by `of_rows`."""
     if np.any(rows):
-        warn(message.replace("{rows}", listing(np.flatnonzero(rows).tolist())), category)
+        warn(of_rows(message, np.flatnonzero(rows).tolist()), category)
 
 
 def brief(value: object, most: int = 40) -> str:
@@ -61,11 +68,11 @@ def check_size(rows: int, mean: int, scale: int) -> None:
     if mean + scale > _core.MAX_PARAMETERS:
         raise ValueError(
             f"X and Z give {mean + scale} parameters and the limit is {_core.MAX_PARAMETERS}; "
-            "use fewer columns, or a narrower Z for the scale"
+            "use fewer columns in the mean or in the scale"
         )
     if rows <= mean + scale:
         raise ValueError(
             f"X has too few rows: {rows} for at least {mean + scale} parameters of the mean and "
             "the scale; it needs more rows than parameters, so add rows or use fewer columns "
-            "in X or Z"
+            "in either"
         )

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mvr._data.errors import brief, listing
 from mvr._data.extras import require
-from mvr._data.text import CONVERT, near_match, numbers_as_text
+from mvr._data.text import CONVERT, ENCODE, near_match, numbers_as_text
 
 _OTHER_LIBRARIES = ("polars", "pyarrow", "narwhals")
 EXACT_INTEGERS = 2**53  # a float holds every integer up to this
@@ -20,6 +20,7 @@ class Table(NamedTuple):
     values: NDArray[Any]  # floats, or objects that are still to be checked
     columns: tuple[str, ...] | None
     index: Any
+    dtypes: list[Any]
 
 
 def is_pandas(value: object) -> bool:
@@ -84,18 +85,20 @@ def _not_numeric(name: str, label: object, dtype: object, is_time: bool, values:
     declared = str(dtype).lower().startswith(("categor", "enum"))
     if not declared and (cause := numbers_as_text(values.to_list())):
         return TypeError(f"{where} {cause}; {CONVERT}")
-    return TypeError(
-        f"{where} is text or categorical ({str(dtype).partition('(')[0]}), not real numbers; "
-        f"mvr.fit_formula encodes such a column as dummies, as in 'y ~ x + C({label or 'g'})'"
-    )
+    advice = f"{ENCODE}, as in 'y ~ x + C({label or 'g'})'" if name in ("X", "Z") else CONVERT
+    kind = str(dtype).partition("(")[0]
+    return TypeError(f"{where} is text or categorical ({kind}), not real numbers; {advice}")
 
 
-def _column_types(frame: Any) -> list[Any]:
-    """DataFrame.dtypes builds a series, which takes as long as a small fit."""
-    try:
-        return list(frame._mgr.get_dtypes())
-    except AttributeError:
-        return list(frame.dtypes)
+def column_types(value: Any, count: int) -> list[Any]:
+    """The type of each column of a frame, or of an array that has `count` of them."""
+    if is_pandas(value) and value.ndim == 2:
+        try:
+            return list(value._mgr.get_dtypes())  # .dtypes takes as long as a small fit
+        except AttributeError:
+            return list(value.dtypes)
+    schema = getattr(as_narwhals(value), "schema", None) if _library(value) else None
+    return list(schema.values()) if schema else [getattr(value, "dtype", None)] * count
 
 
 def is_arrow_text(value: Any) -> bool:
@@ -110,10 +113,9 @@ def _listed(index: Any) -> list[Any]:
 
 def _read_pandas(value: Any, name: str) -> Table:
     if value.ndim == 1 and type(dtype := value.dtype) is np.dtypes.Float64DType:
-        return Table(
-            value.to_numpy(), None if value.name is None else (str(value.name),), value.index
-        )
-    dtypes = _column_types(value) if value.ndim == 2 else [value.dtype]
+        names = None if value.name is None else (str(value.name),)
+        return Table(value.to_numpy(), names, value.index, [])
+    dtypes = column_types(value, 1)
     labels = _listed(value.columns) if value.ndim == 2 else [value.name]
     for j, dtype in enumerate(dtypes):
         if dtype.kind in "biufc":
@@ -134,7 +136,7 @@ def _read_pandas(value: Any, name: str) -> Table:
         values = value.to_numpy(np.float64, na_value=np.nan)
     else:
         values = value.to_numpy(object)
-    return Table(values, None if labels == [None] else _names(labels, name), value.index)
+    return Table(values, None if labels == [None] else _names(labels, name), value.index, dtypes)
 
 
 def _read_other(value: Any, name: str) -> Table:
@@ -150,7 +152,8 @@ def _read_other(value: Any, name: str) -> Table:
         values[:, j] = (column if exact else column.cast(narwhals.Float64)).to_numpy()
     labels = [column.name for column in columns]
     names = None if labels == [""] else _names(labels, name)
-    return Table(values if isinstance(value, narwhals.DataFrame) else values[:, 0], names, None)
+    values = values if isinstance(value, narwhals.DataFrame) else values[:, 0]
+    return Table(values, names, None, [column.dtype for column in columns])
 
 
 def read_frame(value: Any, name: str) -> Table:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -22,6 +23,8 @@ from mvr._data.formula.evaluation import (
     checksum,
     depends_on_other_rows,
 )
+from mvr._data.formula.limits import declared_width
+from mvr._data.formula.neighbours import warn_of_neighbours
 from mvr._data.formula.parsing import (
     Expression,
     Parts,
@@ -31,12 +34,14 @@ from mvr._data.formula.parsing import (
     read_expression,
     with_constant,
 )
-from mvr._data.formula.structure import find_structure, least_width
+from mvr._data.formula.structure import find_structure
 from mvr._data.frames import column_labels, is_pandas, no_such_column, to_pandas
 from mvr._data.labels import RowLabels, column_names
 from mvr._data.panel import numbered, without_singletons
 from mvr._data.sample import Formula, Sample, labels_among
 from mvr._data.text import CONVERT, check_levels, numbers_as_text
+
+_NARROW = 20  # columns of a transform, up to which evaluating it costs little
 
 
 def _is_quantity(data: Any, label: str) -> bool:
@@ -128,26 +133,24 @@ def _find_levels(values: Categories, complete: Mask) -> list[Any]:
 
 def _check_size(
     parts: Parts,
-    factors: Mapping[str, Any],
-    levels: Mapping[str, list[Any]],
-    causes: Mapping[str, str],
+    widths: Mapping[str, int],
+    advice: Callable[[Any], str],
     observations: float,
 ) -> None:
-    """Before any column is built."""
+    """Before any column is built. `widths` is a lower limit on each factor's columns."""
     terms = [*parts.mean, *(parts.mean if parts.scale is None else parts.scale)]
-    widths = [least_width(term, factors, levels) for term in terms]
-    total, widest = sum(widths), int(np.argmax(widths or [0]))
-    if total <= _core.MAX_PARAMETERS and (total < observations or max(widths, default=0) <= 1):
+    sizes = [math.prod(widths[text] for text in factors_of([term])) for term in terms]
+    total, widest = sum(sizes), max(sizes, default=0)
+    if total <= _core.MAX_PARAMETERS and (total < observations or widest <= 1):
         return
     problem = f"the limit is {_core.MAX_PARAMETERS}"
     if total <= _core.MAX_PARAMETERS:
         problem = f"data has too few rows, {observations:.0f}"
-    cause = next((causes[text] for text in factors_of([terms[widest]]) if text in causes), None)
-    advice = f"{cause}; {CONVERT}" if cause else "absorb it with fe(...), or merge its levels"
-    raise ValueError(
-        f"the formula gives at least {total} parameters and {problem}: the term "
-        f"{terms[widest]} has {widths[widest]} columns; {advice}"
+    term = terms[sizes.index(widest)]
+    cause = (
+        f"the term {term} has {widest} columns; {advice(term)}" if widest > 1 else "use fewer terms"
     )
+    raise ValueError(f"the formula gives at least {total} parameters and {problem}: {cause}")
 
 
 def _evaluate(
@@ -176,7 +179,9 @@ def _warn_of_levels(levels: Mapping[str, list[Any]], causes: Mapping[str, str]) 
             check_levels(found, f"the formula's {text}")
 
 
-def read_formula(formula: str, given: Mapping[str, Any], drop_missing: bool) -> Sample:
+def read_formula(
+    formula: str, given: Mapping[str, Any], drop_missing: bool, may_absorb: bool
+) -> Sample:
     """`given` has the data, the weights, the counts and the covariance's labels."""
     import_formulaic()
     data = as_frame(given["data"], "data")
@@ -202,21 +207,36 @@ def read_formula(formula: str, given: Mapping[str, Any], drop_missing: bool) -> 
         rows = without_singletons(absorb, rows, counts)
         parts = parts._replace(mean=with_constant(parts.mean))
     else:
-        warn_of_fixest(formula, parts, frame, named.get("groups", ()))
+        warn_of_fixest(formula, parts, frame, named.get("groups", ()), may_absorb)
     check_no_lag(expressions, rows)
 
     declared = {expression.declared_category for expression in expressions.values()}
     kinds = {c: column_kind(pick_rows(frame[c], rows), c in declared) for c in variables}
     columns, learnt = typed_columns(frame, rows, kinds, "data"), Learnt({}, {})
     evaluator = Evaluator(columns, int(rows.sum()), learnt, True, "data")
+    copies = vectors["counts"].values[rows].sum() if "counts" in vectors else evaluator.rows
+    widths = {text: declared_width(found.tree) for text, found in expressions.items()}
+    if max(widths.values(), default=1) > _NARROW:
+        _check_size(parts, widths, lambda _: "ask for fewer", copies)
     factors = _evaluate(expressions, evaluator, parts.outcome, frame)
 
     # A transform can make a row missing, and its level is then no level.
     defined = ~missing_rows(factors, evaluator.rows) | (not drop_missing)
     levels = {t: _find_levels(v, defined) for t, v in factors.items() if isinstance(v, Categories)}
     causes = _text_causes(expressions, factors, frame)
-    copies = vectors["counts"].values[rows].sum() if "counts" in vectors else evaluator.rows
-    _check_size(parts, factors, levels, causes, copies)
+
+    def advice(term: Any) -> str:
+        texts = list(factors_of([term]))
+        if cause := next((causes[text] for text in texts if text in causes), None):
+            return f"{cause}; {CONVERT}"
+        if not any(text in levels for text in texts):
+            return "ask for fewer"
+        absorbs = may_absorb and term in parts.mean and all(text in levels for text in texts)
+        return "absorb it with fe(...), or merge its levels" if absorbs else "merge its levels"
+
+    widths = {t: len(levels[t]) - 1 if t in levels else len(v.columns) for t, v in factors.items()}
+    _check_size(parts, widths, advice, copies)
+    warn_of_neighbours(expressions, factors, levels, (*absorb, *labels), evaluator)
     _warn_of_levels(levels, causes)
     checksums = {
         text: checksum(values)
@@ -245,9 +265,9 @@ def read_formula(formula: str, given: Mapping[str, Any], drop_missing: bool) -> 
     else:
         mean = x.build(factors, rows, 0, "X")
     return Sample(
-        mean,
+        x.with_rounding(mean, factors, frame),
         replace(outcome, values=outcome.values[:, 0]),
-        scale,
+        scale and z.with_rounding(scale, factors, frame),
         vectors.get("weights"),
         vectors.get("counts"),
         labels,

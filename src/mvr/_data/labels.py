@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import sys
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, replace
@@ -45,6 +46,10 @@ def _is_missing(label: object) -> bool:
     return label is None or (pandas is not None and label is pandas.NA) or bool(label != label)
 
 
+def _is_local_time(label: object) -> bool:
+    return type(label) is datetime.datetime and label.tzinfo is not None
+
+
 def _from_pandas(value: Any, name: str) -> RowLabels:
     index = value.index if is_pandas(value) else None
     # Objects are looked at later, each distinct one once.
@@ -67,10 +72,13 @@ def _from_narwhals(column: Any, name: str) -> RowLabels:
         positions = {label: j for j, label in enumerate(order)} | {None: -1}
         codes = np.fromiter(map(positions.__getitem__, column.to_list()), np.int64)
         return RowLabels(name, codes, missing, None, np.fromiter(order, object), True)
-    # Beside nulls, integers would become floats. Python's dates would lose their nanoseconds.
-    as_objects = missing.any() and getattr(column.dtype, "time_unit", None) != "ns"
-    if as_objects or "Int128" in str(column.dtype):
-        return RowLabels(name, np.fromiter(column.to_list(), object), missing)
+    # Beside nulls, integers would become floats. Python's times would lose their nanoseconds.
+    is_instant = getattr(column.dtype, "time_unit", None) == "ns"
+    if (missing.any() and not is_instant) or str(column.dtype).endswith(("128", "Time")):
+        values = np.fromiter(column.to_list(), object)
+        if str(column.dtype) == "Time" and len(set(values)) < column.n_unique():
+            raise TypeError(f"{name} has times of day that differ by nanoseconds; use integers")
+        return RowLabels(name, values, missing)
     return RowLabels(name, column.to_numpy(), missing)
 
 
@@ -113,6 +121,9 @@ def read_labels(value: Any, name: str) -> RowLabels:
             codes, distinct = _core.number_objects(values)
         except TypeError as error:
             raise TypeError(f"{name} must hold hashable values: {error}") from error
+        if any(map(_is_local_time, distinct[:8])):  # Python equates the two 1:30 of an autumn night
+            utc = (t.astimezone(datetime.UTC) if _is_local_time(t) else t for t in values)
+            codes, distinct = _core.number_objects(np.fromiter(utc, object))
         gaps = [type(label) is not str and _is_missing(label) for label in distinct.tolist()]
         absent = np.array(gaps)[codes] if any(gaps) else np.zeros(len(codes), dtype=bool)
         is_text = values.dtype.kind != "O" and not any(gaps)

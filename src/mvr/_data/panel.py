@@ -12,9 +12,12 @@ from numpy.typing import NDArray
 from mvr import _core
 from mvr._data.arrays import Floats, Mask
 from mvr._data.labels import RowLabels, number_groups, number_labels
-from mvr._data.sample import Grouping
+from mvr._data.sample import Grouping, Sample
 
 Codes = NDArray[np.int64]
+
+_LEAST_LEFT = 0.05  # of a squared residual, since with several factors the share is approximate
+_ENOUGH = 20  # levels to cluster on; and rows in each, from which their dependence is under 5%
 
 
 class Factors(NamedTuple):
@@ -23,7 +26,10 @@ class Factors(NamedTuple):
     codes: tuple[NDArray[np.int32], ...]
     sizes: tuple[int, ...]
     degrees: int = 0  # of freedom that they take from HC1 and from clusters
-    leverage: Floats | None = None  # each row's in the effects, for a weight of 1
+    # For the comparison with OLS; the engine's Absorbed explains them.
+    leverage: Floats | None = None
+    expected_squares: Floats | None = None
+    score_clusters: Grouping | None = None
 
     def split(self, table: Floats) -> list[Floats]:
         """From a table of all the levels to one for each factor."""
@@ -134,7 +140,25 @@ class Panel:
         shares = [1 - own / np.bincount(roots, own)[roots] for own, (_, roots) in pairs]
         return np.concatenate([np.ones(len(first)), *shares])
 
-    def leverage(self, weights: Floats | None) -> Floats:
-        """Exact for one factor and for a balanced panel, and close otherwise."""
-        totals = self.factors.totals(weights)
-        return self.factors.gather(self.own_shares(totals) / totals)
+    def for_comparison(self, rows: Sample) -> Factors:
+        """The leverages are exact for one factor and for a balanced panel, and close otherwise."""
+        factors, weights = self.factors, rows.row_weights
+        totals = factors.totals(weights)
+        shares = self.own_shares(totals) / totals
+        leverage = factors.gather(shares)
+        # A residual is the row's error less its levels' weighted means of errors.
+        own = 1 if rows.weights is None else rows.weights.values / rows.weights.values.max()
+        unit = 1 if rows.weights is None else rows.weights.values.max()
+        squares = totals if weights is None else factors.totals(weights * own)
+        left = 1 - unit * (2 * own * leverage - factors.gather(shares * squares / totals))
+        left = np.maximum(left, _LEAST_LEFT)
+        # The squared residuals of a short level are far from independent: two are equal.
+        levels = factors.sizes[0]
+        clustered = not rows.groupings and _ENOUGH <= levels > rows.observations / _ENOUGH
+        return factors._replace(
+            leverage=leverage,
+            expected_squares=left / np.average(left, weights=weights),
+            score_clusters=Grouping(factors.codes[0].astype(np.int64), levels)
+            if clustered
+            else None,
+        )

@@ -78,6 +78,11 @@ class Sample:
         )
 
     @property
+    def rounding(self) -> tuple[Floats | None, Floats | None] | None:
+        found = self.x.rounding, (self.z or self.x).rounding
+        return None if found[0] is None and found[1] is None else found
+
+    @property
     def present(self) -> Mask | None:
         """The rows that have weight, or None for all."""
         present = None

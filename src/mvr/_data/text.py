@@ -57,6 +57,7 @@ def numbers_as_text(values: Any, certain: bool = False) -> str | None:
     return f"holds numbers as text, such as {brief(next(iter(counts)))}"
 
 
+ENCODE = "encode it as dummies, as pandas.get_dummies does or mvr.fit_formula"
 CONVERT = "clean it and convert it, as with pandas.to_numeric"
 
 

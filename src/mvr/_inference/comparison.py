@@ -9,11 +9,14 @@ import numpy as np
 from mvr._data.arrays import Floats
 from mvr._inference.distributions import two_sided
 from mvr._inference.wald import WaldTest, check_scale_can_be_constant
+from mvr._model.advice import narrower_scale
+from mvr._model.covariances import FittedCovariance, ways_of
 from mvr._model.estimates import AnyEstimates
 from mvr._model.specification import Specification
 
 # A gap is pointed out if it is this unlikely among all the coefficients, and over one OLS error.
 _FAMILY_LEVEL = 0.01
+_LEAST_ROOM = 1e-9  # below the ceiling, which clusters in several ways can pass
 
 
 class Comparison(NamedTuple):
@@ -41,16 +44,49 @@ def clear_differences(comparison: Comparison, beta: Floats) -> list[int]:
     return list(map(int, found))
 
 
+def _score_groups(cov: FittedCovariance) -> tuple[float, float]:
+    """How many independent groups the score test has, and the most that its statistic can be."""
+    if not cov.score_groups:
+        return np.inf, np.inf
+    if cov.lags is not None:
+        # Bartlett's weights sum the scores over windows of lags + 1 periods.
+        windows = (cov.score_groups[0] + cov.lags) / (cov.lags + 1)
+        return np.ceil(windows), windows
+    signs = [sign for _, sign in ways_of(len(cov.score_groups).bit_length())]
+    return min(cov.score_groups), 1 / float(np.sum(np.divide(signs, cov.score_groups)))
+
+
+def too_few_groups(spec: Specification) -> str:
+    cov = spec.cov
+    if cov.lags is None:
+        return f"{min(cov.score_groups or [cov.clusters or 0])} clusters are too few"
+    return f"{cov.periods} periods with {cov.lags} lags are too few"
+
+
 def score_test(spec: Specification, estimates: AnyEstimates) -> WaldTest:
     from scipy import special
 
     statistic, df = estimates.score_statistic, spec.z.size - 1
     if statistic is None:
-        raise ValueError("kind='score' needs the residuals of OLS; fit with compare=True")
-    check_scale_can_be_constant(spec, df)
-    if not np.isfinite(statistic):
         raise ValueError(
-            f"the scores of the scale's {df} slopes have a singular covariance, as with fewer "
-            "clusters or periods than that; use fewer columns in the scale"
+            "kind='score' needs the residuals of OLS; call mvr.fit or mvr.fit_formula with "
+            "compare=True and a covariance"
         )
-    return WaldTest(statistic, df, float(special.chdtrc(df, statistic)))
+    check_scale_can_be_constant(spec, df)
+    groups, ceiling = _score_groups(spec.cov)
+    if groups <= df or not np.isfinite(statistic):
+        cause = f"the scores of its {df} slopes have a singular covariance"
+        if groups <= df:
+            cause = f"{too_few_groups(spec)} for its {df} slopes, whose covariance is then singular"
+        raise ValueError(
+            f"there is no test of a constant scale: {cause}; use {narrower_scale(spec)}"
+        )
+    if groups == np.inf:
+        return WaldTest(statistic, df, float(special.chdtrc(df, statistic)))
+    # The variance is of uncentred scores, so the statistic stays under a ceiling. Centred, it is
+    # Hotelling's T squared.
+    centred = statistic / max(1 - statistic / ceiling, _LEAST_ROOM)
+    statistic = (groups - df) / (groups * df) * centred
+    return WaldTest(
+        statistic, df, float(special.fdtrc(df, groups - df, statistic)), int(groups - df)
+    )

@@ -78,7 +78,7 @@ def influence(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Float
     k, weights = spec.x.size, rows.weights("weights")
     s = raw_std(spec, rows.z, estimates.params[k:]) / estimates.ols_loss
     outside = np.isnan(s) & ~rows_with_nan(rows.z.values)
-    warn_at(outside, "z'gamma is negative at rows {rows}, so they give NaN", RuntimeWarning)
+    warn_at(outside, "z'gamma is negative at {rows}, so {it gives|they give} NaN", RuntimeWarning)
     added = _added_variance(spec, estimates, rows, weights)
 
     def working_scores(params: Floats, weights: Floats) -> Floats:

@@ -69,11 +69,11 @@ class Levels:
             return 0.0
         effects = self.total("estimates")
         causes = {
-            "each of rows {rows} has a level whose rows were all dropped as alone in it": (
+            "{has|have} a level whose rows were all dropped as alone in it": (
                 self.present & np.isnan(effects)
             ),
-            "each of rows {rows} joins levels that no rows of the fit connect": self.unconnected,
+            "{joins|join} levels that no rows of the fit connect": self.unconnected,
         }
         for cause, rows in causes.items():
-            warn_at(rows, f"{cause}, so it gives NaN", RuntimeWarning)
+            warn_at(rows, "{rows} " + cause + ", so {it gives|they give} NaN", RuntimeWarning)
         return np.where(self.present, np.where(self.unconnected, np.nan, effects), np.nan)

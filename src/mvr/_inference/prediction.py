@@ -20,6 +20,7 @@ from mvr._model.scales import resolve_scale
 from mvr._model.specification import Specification
 
 _VANISHED = 1e-6  # as a share of the OLS loss
+_NO_RATIO = "{its|their} standardised {residual|residuals} and the likelihood are NaN"
 _SMALL = 1 << 16  # values
 _FAR_OUTSIDE = 10  # times the range of the fit's own scales
 
@@ -74,17 +75,18 @@ def std(spec: Specification, estimates: AnyEstimates, z: Argument, vanishing: st
     vanished = s < _VANISHED * unit * (len(estimates.boundary) > 0)
     warn_at(
         outside,
-        f"z'gamma is negative at rows {{rows}} of {z.name}, outside the scale's domain, so their "
+        f"z'gamma is negative at {{rows}} of {z.name}, outside the scale's domain, so the "
         f"standard deviation is NaN{advice}",
         RuntimeWarning,
     )
-    consequence = vanishing or "their intervals have no width, as for a category of one row"
-    warn_at(
-        vanished, f"the scale is zero at rows {{rows}}, so {consequence}{advice}", BoundaryWarning
+    consequence = (
+        vanishing
+        or "{its interval has|their intervals have} no width, as for a category of one row"
     )
+    warn_at(vanished, f"the scale is zero at {{rows}}, so {consequence}{advice}", BoundaryWarning)
     warn_at(
         ~vanished & ((s < least / _FAR_OUTSIDE) | (s > greatest * _FAR_OUTSIDE)),
-        f"the scale at rows {{rows}} of {z.name} is far outside that of the fit's rows, "
+        f"the scale at {{rows}} of {z.name} is far outside that of the fit's rows, "
         f"{least:.3g} to {greatest:.3g}{advice}",
         RuntimeWarning,
     )
@@ -93,7 +95,7 @@ def std(spec: Specification, estimates: AnyEstimates, z: Argument, vanishing: st
 
 def nonzero_std(spec: Specification, estimates: AnyEstimates, z: Argument) -> Floats:
     """For dividing by. On a boundary row s is only where the solver stopped, so it is NaN."""
-    return std(spec, estimates, z, "their standardised residuals and the likelihood are NaN")
+    return std(spec, estimates, z, _NO_RATIO)
 
 
 def residuals(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
@@ -137,7 +139,7 @@ def mean_std(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats
     variance += _effects_variance(spec, estimates, rows)
     warn_at(
         unknown,
-        "the mean at rows {rows} rests on a coefficient that has no standard error, so their "
+        "the mean at {rows} rests on a coefficient that has no standard error, so {its|their} "
         "interval is NaN",
         RuntimeWarning,
     )
@@ -153,7 +155,25 @@ def observation_std(spec: Specification, estimates: AnyEstimates, rows: Rows) ->
     return np.hypot(errors, effects)
 
 
-def _held_out(residuals: object, tail: float, asked: str) -> Floats:
+def _check_standardised(spec: Specification, estimates: AnyEstimates, residuals: Floats) -> None:
+    """Standardised residuals have a root mean square near 1, and raw ones near the OLS loss."""
+    factor = spec.absorbed.scale_factor(estimates.nobs)
+    sizes = np.abs(residuals) / factor
+    typical, size = float(np.median(sizes)), float(np.linalg.norm(sizes) / np.sqrt(len(sizes)))
+    # A few scales that have collapsed inflate the mean square, and leave the median alone.
+    too_large = typical > 4 or (typical > 1.25 and estimates.ols_loss > 2)
+    if too_large or size < 0.1 or (size < 0.5 and estimates.ols_loss < 0.55):
+        warn(
+            f"residuals has a root mean square of {size * factor:.3g}, where standardised ones "
+            f"have about 1, so the limits are too {'wide' if too_large else 'narrow'}; pass "
+            "Fit.residuals(..., standardized=True)",
+            ModelWarning,
+        )
+
+
+def _held_out(
+    spec: Specification, estimates: AnyEstimates, residuals: object, tail: float, asked: str
+) -> Floats:
     """In order. A new one falls below the i-th of n with probability i / (n + 1)."""
     ordered = np.sort(read_parameters(residuals, "residuals"))
     if (len(ordered) + 1) * tail < 1 - 1e-9:
@@ -161,6 +181,7 @@ def _held_out(residuals: object, tail: float, asked: str) -> Floats:
             f"residuals has {len(ordered)} values and {asked} needs at least "
             f"{int(np.ceil(1 / tail - 1 - 1e-9))}; hold out more rows"
         )
+    _check_standardised(spec, estimates, ordered)
     return ordered
 
 
@@ -174,14 +195,16 @@ def quantiles(
         points, unit = quantile(shares, spec.cov.df), observation_std(spec, estimates, rows)
     else:
         tail = np.minimum(shares, 1 - shares).min()
-        sample = _held_out(residuals, tail, f"a tail of {tail:g}")
+        sample = _held_out(spec, estimates, residuals, tail, f"a tail of {tail:g}")
         points, unit = np.quantile(sample, shares, method="weibull"), std(spec, estimates, rows.z)
     return np.asarray((mean(spec, estimates, rows) + np.multiply.outer(points, unit)).T)
 
 
-def conformal_limits(residuals: object, alpha: float) -> tuple[float, float]:
+def conformal_limits(
+    spec: Specification, estimates: AnyEstimates, residuals: object, alpha: float
+) -> tuple[float, float]:
     """Order statistics beyond each of which a new residual falls at most alpha/2 of the time."""
-    ordered = _held_out(residuals, alpha / 2, f"alpha={alpha:g}")
+    ordered = _held_out(spec, estimates, residuals, alpha / 2, f"alpha={alpha:g}")
     rank = max(int((len(ordered) + 1) * alpha / 2 + 1e-9), 1)
     return ordered[rank - 1], ordered[-rank]
 

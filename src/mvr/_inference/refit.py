@@ -33,7 +33,9 @@ def refit(
         raise _not_own(f"they are {nobs} observations, and it had {estimates.nobs}")
     start = estimates.params if estimates.first_params is None else estimates.first_params
     solution = problem.solve(np.array(start))
-    if not solution.has_estimate or not np.isclose(solution.ols_loss, estimates.ols_loss, 1e-8, 0):
+    # Columns that sum to a constant but for rounding span a little more than the fit took them to.
+    noise = 1e-8 if problem.rows.rounding is None else 1e-6
+    if not solution.has_estimate or not np.isclose(solution.ols_loss, estimates.ols_loss, noise, 0):
         raise _not_own("they give other residuals")
     k, slack = spec.x.size, _TOLERANCES * spec.tolerance
     # An error can be zero. The change in a coefficient that moves the means by the OLS loss cannot.

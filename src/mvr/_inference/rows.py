@@ -58,9 +58,9 @@ class Rows:
         names = [side.input_names[side.dropped[j]] for j in np.flatnonzero(broken.any(axis=0))]
         warn_at(
             outside,
-            f"rows {{rows}} of {rows.name} are outside the span of the fit's rows, in which "
+            f"{{rows}} of {rows.name} {{is|are}} outside the span of the fit's rows, in which "
             f"{listing(names)} had to be dropped as collinear, as for an empty cell of an "
-            "interaction. The data cannot predict them, so they give NaN",
+            "interaction. The data cannot predict {it|them}, so {it gives|they give} NaN",
             RuntimeWarning,
         )
         return rows.with_nan(outside)

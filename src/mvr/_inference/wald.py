@@ -70,10 +70,11 @@ def _test(spec: Specification, estimates: AnyEstimates, rows: Floats, gap: Float
     if not np.isfinite(middle).all():
         raise ValueError("the covariance is not finite, so there is no test")
     values, vectors = np.linalg.eigh(middle)
-    if values[0] <= 1e-13 * max(values[-1], np.abs(working).max()):
+    if values[0] <= 1e-13 * max(values[-1], np.abs(working).max(), 1 / estimates.nobs):
         raise ValueError(
             "the covariance of these restrictions is not positive definite, as when boundary rows "
-            "fix a combination of the coefficients; test fewer restrictions"
+            "or the clusters' own effects fix a combination of the coefficients; test fewer "
+            "restrictions"
         )
     statistic = float(np.sum((vectors.T @ gap) ** 2 / values))
     if df is None:
@@ -87,6 +88,14 @@ def wald_test(spec: Specification, estimates: AnyEstimates, R: object, r: object
 
     spec.require_covariance()
     matrix, target = read_restrictions(R, r, spec.names)
+    if (
+        errorless := (matrix != 0).any(axis=1) & ~(matrix[:, estimates.se != 0] != 0).any(axis=1)
+    ).any():
+        names = [spec.names[j] for j in np.flatnonzero(matrix[errorless].any(axis=0))]
+        raise ValueError(
+            f"{listing(names)} has a standard error of zero, so its covariance is not positive "
+            "definite and it has no test; the summary says why"
+        )
     rows, gap = _independent_restrictions(estimates, matrix, target)
     if np.any(np.abs(rows @ estimates.unidentified.T) > _core.NOT_IDENTIFIED):
         raise ValueError(
@@ -98,9 +107,9 @@ def wald_test(spec: Specification, estimates: AnyEstimates, R: object, r: object
 
 def check_scale_can_be_constant(spec: Specification, slopes: int) -> None:
     if not spec.z.has_constant:
-        raise ValueError("the scale has no intercept, so it cannot be constant; add one to Z")
+        raise ValueError("the scale has no intercept, so it cannot be constant; give it one")
     if slopes == 0:
-        raise ValueError("the scale has no slope to test; add a column to Z")
+        raise ValueError("the scale has no slope to test; give it a column")
 
 
 def het_test(spec: Specification, estimates: AnyEstimates) -> WaldTest:

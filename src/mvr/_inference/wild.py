@@ -81,7 +81,7 @@ class _Bootstrap:
         else:  # it is the added constant
             self.column = np.ones(len(rows.y.values))
             options = replace(options, intercept=(_core.NO_INTERCEPT, options.intercept[1]))
-        others = replace(rows.x, values=rows.x.values[:, np.flatnonzero(~tested)])
+        others = rows.x.select(np.flatnonzero(~tested).tolist())
         rows = replace(rows, x=others, z=rows.z or rows.x)
         self.null = replace(self.problem, rows=rows, options=options)
 

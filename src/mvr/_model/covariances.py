@@ -16,7 +16,7 @@ from mvr._data.labels import intersect, number_groups
 from mvr._data.sample import Grouping, Sample
 from mvr._data.scalars import read_choice, read_count
 
-_MOST_JACKKNIFE_ROWS = 10_000
+MOST_JACKKNIFE_ROWS = 10_000
 
 
 class FittedCovariance(NamedTuple):
@@ -30,6 +30,8 @@ class FittedCovariance(NamedTuple):
     ways: tuple[int, ...] = ()  # the clusters in each, where there are several
     periods: int | None = None
     repaired: bool = False  # made positive semidefinite
+    # The groups over which the score test's variance is summed: each way's, then intersections'.
+    score_groups: tuple[int, ...] = ()
 
     @property
     def df(self) -> int | None:
@@ -62,7 +64,6 @@ class Covariance:
     _labels_field: ClassVar[str | None] = None
     _allows_assume: ClassVar[bool] = False
     _allows_absorb: ClassVar[bool] = True
-    _counts_coefficients: ClassVar[bool] = False  # in a factor for small samples
     _runs_on_dask: ClassVar[bool] = True
 
     @classmethod
@@ -125,7 +126,6 @@ class _HC0(Covariance):
 
 class _HC1(Covariance):
     _name, _kind, _allows_assume = "HC1", _core.HC1, True
-    _counts_coefficients = True
 
 
 class _HC3(Covariance):
@@ -139,10 +139,10 @@ class _HC3(Covariance):
     def _resample(self, sample: Sample) -> Resamples:
         copies = sample.copies
         rows, positions = np.flatnonzero(copies), np.arange(len(copies))
-        if len(rows) > _MOST_JACKKNIFE_ROWS:
+        if len(rows) > MOST_JACKKNIFE_ROWS:
             raise ValueError(
                 f"cov='HC3' with efficient=True refits for every row, so it takes at most "
-                f"{_MOST_JACKKNIFE_ROWS:,}; with this many, cov='HC1' is all but the same"
+                f"{MOST_JACKKNIFE_ROWS:,}; with this many, cov='HC1' is all but the same"
             )
 
         def deviations(changes: Floats, usable: Mask) -> Floats:
@@ -197,7 +197,8 @@ class _Clustered(Covariance):
     def _fitted(self, groupings: tuple[Grouping, ...]) -> FittedCovariance:
         sizes = tuple(grouping.size for grouping in self._clusterings(groupings))
         ways = sizes if len(sizes) > 1 else ()
-        return FittedCovariance(self._name, min(sizes, default=None), ways=ways)
+        every = tuple(grouping.size for grouping in groupings)
+        return FittedCovariance(self._name, min(sizes, default=None), ways=ways, score_groups=every)
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,7 +215,7 @@ class Cluster(_Clustered):
     groups: Iterable[Any] = field(repr=False)
 
     _name, _kind = "cluster", _core.CLUSTER
-    _most_ways, _counts_coefficients = 3, True
+    _most_ways = 3
 
     def _label_arguments(self) -> dict[str, Any]:
         return {"groups": self.groups}  # even None, which is then refused
@@ -264,7 +265,8 @@ class HAC(Covariance):
         return (Grouping(codes, periods, lags),)
 
     def _fitted(self, groupings: tuple[Grouping, ...]) -> FittedCovariance:
-        return FittedCovariance(self._name, lags=groupings[0].lags, periods=groupings[0].size)
+        _, periods, lags, _ = groupings[0]
+        return FittedCovariance(self._name, lags=lags, periods=periods, score_groups=(periods,))
 
 
 @dataclass(frozen=True, eq=False)

@@ -87,6 +87,8 @@ class Effects(NamedTuple):
         """Each row's position among the levels; any, for a row that is not present."""
         if not present.any():
             return np.zeros(len(present), np.intp)
+        for row in np.flatnonzero(labels.missing & present)[:1]:
+            raise ValueError(f"{labels.name} has a missing value at row {row}; remove that row")
         codes, distinct = number_labels(labels, present, ordered=False)
         check_not_rounded(distinct, labels.name)
         if self.means is None and distinct.dtype.kind == "M":

@@ -43,6 +43,7 @@ class Estimates(NamedTuple):
     two_valued: bool  # y is
     # These are None without compare=True.
     comparison: Floats | None  # three rows: OLS, its errors, and the errors of the difference
+    influential: Sequence[int]  # rows of weighted leverage over a half; empty without compare
     score_statistic: float | None  # for a constant scale; NaN if there is none
 
 
@@ -85,7 +86,9 @@ def with_covariance_of(source: AnyEstimates, deviations: Floats) -> Estimates:
     """Take deviations.T @ deviations as the covariance."""
     units = np.abs(source.basis).max(axis=1)
     working = np.linalg.solve(source.basis / units[:, None], (deviations / units).T)
-    return _with_working_cov(source, working @ working.T, np.where(np.isnan(source.se), np.nan, 1))
+    # Boundary rows pin a coefficient in this sample only. Any other zero holds in every resample.
+    known = np.where(np.isnan(source.se), np.nan, (source.se != 0) | (len(source.boundary) > 0))
+    return _with_working_cov(source, working @ working.T, known)
 
 
 def _nearest_semidefinite(block: Floats) -> tuple[Floats, Floats]:

@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from mvr._data.formula.encoder import Encoder
 
 CONSTANT = "const"
-# By the bytes of a float: how far a relation may be off. That of a double allows for the fit's.
-_SPAN_ROUNDING = {4: 1e-5, 8: 1e-9}
+# How far a relation may be off, for each unit of its terms. The first allows for the fit's error.
+_ROUNDING, _SINGLE_ROUNDING = 1e-9, 1e-5
 
 
 class Regressors(NamedTuple):
@@ -95,15 +95,16 @@ class Regressors(NamedTuple):
 
     @staticmethod
     def breaks(rows: Argument, weights: Floats, constants: Floats) -> Mask:
-        rounding = _SPAN_ROUNDING[rows.values.dtype.itemsize]
+        is_single = rows.values.dtype.itemsize == 4
+        narrow = False if rows.rounding is None else rows.rounding > 0
+        sizes = np.abs(weights) * np.where(narrow | is_single, _SINGLE_ROUNDING, _ROUNDING)
         gaps = np.abs(rows.values @ weights.T + constants)
-        return np.asarray(gaps > rounding * (1 + abs(rows.values) @ np.abs(weights.T)))
+        return np.asarray(gaps > _ROUNDING + abs(rows.values) @ sizes.T)
 
     def without_dropped(self, rows: Argument) -> Argument:
         if not self.dropped or rows.values.shape[1] != self.inputs:
             return rows
-        columns = self.names[self.added_constant :]
-        return replace(rows, values=rows.values[:, self.kept], columns=columns)
+        return replace(rows.select(self.kept), columns=self.names[self.added_constant :])
 
     def combine(self, rows: Argument, coefficients: Floats) -> Floats:
         """Each row's product with a vector of coefficients, or with each column of a matrix."""

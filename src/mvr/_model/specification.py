@@ -35,6 +35,7 @@ class Specification(NamedTuple):
     assumed_bread: bool = False  # the bread is simplified by `assume`, as in format 1
     tolerance: float = Options.tolerance
     max_iterations: int = Options.max_iterations
+    source: str = "memory"  # or "batch" or "dask", which refuse some remedies
 
     @property
     def names(self) -> tuple[str, ...]:

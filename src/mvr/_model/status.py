@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
 from mvr import _core
 from mvr._data.arrays import Argument, Floats, Mask, check_finite
-from mvr._data.errors import (
-    BoundaryWarning,
-    ConvergenceWarning,
-    LeverageWarning,
-    check_size,
-    listing,
-    warn,
-)
+from mvr._data.errors import check_size, listing, of_rows
 from mvr._data.sample import Sample
 from mvr._model.regressors import input_names
 
@@ -42,16 +37,21 @@ def have_estimates(reports: NDArray[np.void]) -> Mask:
     return np.asarray((reports["status"] == _core.OK) | (reports["status"] == _core.NOT_CONVERGED))
 
 
+def related_columns(names: Sequence[str], shares: Floats, least: float) -> tuple[bool, list[str]]:
+    """Whether the constant has a share in a relation, and the columns that have."""
+    sizes = np.abs(shares[: len(names) + 1])
+    involved = sizes > least * sizes.max()
+    return bool(involved[0]), [names[j] for j in np.flatnonzero(involved[1:]).tolist()]
+
+
 def _collinear_message(argument: Argument, shares: Floats) -> str:
-    inputs = argument.values.shape[1]
-    sizes = np.abs(shares[: inputs + 1])
-    involved = sizes > 1e-6 * sizes.max()
-    names = input_names(argument.name, inputs, argument.columns)
-    columns = [
-        repr(names[j]) if argument.columns else f"{names[j]} ({argument.name}[:, {j}])"
-        for j in np.flatnonzero(involved[1:])
-    ]
-    if involved[0]:
+    names = input_names(argument.name, argument.values.shape[1], argument.columns)
+    names = tuple(
+        repr(name) if argument.columns else f"{name} ({argument.name}[:, {j}])"
+        for j, name in enumerate(names)
+    )
+    with_constant, columns = related_columns(names, shares, 1e-6)
+    if with_constant:
         what = "is constant" if len(columns) == 1 else "combine to a constant"
         return (
             f"{argument.name} is collinear with the added intercept: {listing(columns, 20)} "
@@ -92,66 +92,6 @@ def raise_for_status(solution: _core.Solution, sample: Sample) -> None:
             _core.BAD_SCALE: "scale does not reach the standard deviation of y's residuals within "
             "the range of a double; it must increase from 0 to infinity, or y needs rescaling",
             _core.FIRST_STEP_ON_BOUNDARY: "efficient=True divides by the fitted scale, which is "
-            f"zero at rows {listing(solution.boundary)}; use efficient=False, or shrink=True",
+            + of_rows("zero at {rows}; use efficient=False, or shrink=True", solution.boundary),
         }[status]
     )
-
-
-def _boundary_message(solution: _core.Solution) -> str:
-    count, owned = len(solution.boundary), len(solution.unidentified)
-    rows = f"{'row' if count == 1 else 'rows'} {listing(solution.boundary)} (Fit.boundary)"
-    advice = " The standard errors of scale coefficients that only they identify are NaN."
-    advice = advice if owned else ""
-    if solution.pinned or 0 < owned < count or count > solution.width[0]:
-        pinned = "they can pin coefficients of the mean, whatever the other rows say"
-        if solution.pinned:
-            pinned = (
-                f"they alone pin {solution.pinned} of the mean's coefficients, whatever the other "
-                "rows say, and those have no z-value"
-            )
-        return (
-            f"the fitted scale is zero at {rows}. The mean fits these rows exactly, as in a group "
-            f"with constant y, so {pinned}. Use a narrower scale, without the columns that "
-            f"single them out, or shrink=True.{advice}"
-        )
-    return (
-        f"the fitted scale is zero at {rows}. The estimate is valid, but the theory behind its "
-        f"standard errors does not cover boundary rows; shrink=True avoids them.{advice}"
-    )
-
-
-def warn_about(solution: _core.Solution) -> None:
-    if solution.effects_unsolved:
-        warn(
-            "the absorbed effects did not converge, as when few rows connect the factors' levels, "
-            "so the estimates are approximate; raise max_iter, or absorb fewer factors",
-            ConvergenceWarning,
-        )
-    if solution.status == _core.NOT_CONVERGED:
-        warn(
-            f"the fit did not converge in {solution.iterations} iterations; "
-            "raise max_iter, or try another scale or fewer columns in Z",
-            ConvergenceWarning,
-        )
-    if len(solution.boundary):
-        warn(_boundary_message(solution), BoundaryWarning)
-    count, row = solution.leverage_rows
-    if count:
-        warn(
-            f"row {row}{f' and {count - 1} more have' if count > 1 else ' has'} leverage 1: the "
-            "coefficients that such a row alone identifies cannot be refitted without it, so "
-            "their HC3 standard errors are NaN",
-            LeverageWarning,
-        )
-    if solution.failed_refits:
-        warn(
-            f"{solution.failed_refits} of HC3's leave-one-out refits did not converge, so its "
-            "standard errors are approximate",
-            ConvergenceWarning,
-        )
-    if solution.singular:
-        warn(
-            "the Hessian is singular at the estimate, so the minimum is not unique and the "
-            "standard errors are NaN; use fewer columns in Z",
-            RuntimeWarning,
-        )

@@ -107,8 +107,8 @@ class Fit(Tabulated):
     def het_test(self, kind: Literal["wald", "score"] = "wald") -> wald.WaldTest:
         """Test that the scale is constant.
 
-        "score" is Koenker's test at OLS. It needs compare=True, and holds its size far better in
-        small samples.
+        "score" is Koenker's test at OLS, or with clusters or periods Hotelling's F. It needs
+        compare=True, and holds its size far better in small samples.
         """
         tests = {"wald": wald.het_test, "score": score_test}
         return read_choice(kind, "kind", tests, "'wald' or 'score'")(*self._parts)
@@ -190,7 +190,9 @@ class Fit(Tabulated):
             raise ValueError("residuals calibrate an observation's interval, not kind='mean'")
         else:
             unit = prediction.std(*self._parts, rows.z)
-            limits = prediction.conformal_limits(residuals, read_fraction(alpha, "alpha"))
+            limits = prediction.conformal_limits(
+                *self._parts, residuals, read_fraction(alpha, "alpha")
+            )
         return prediction.mean(*self._parts, rows)[:, None] + np.outer(unit, limits)
 
     def predict_quantile(

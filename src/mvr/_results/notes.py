@@ -2,36 +2,46 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 
 import numpy as np
 
-from mvr._data.errors import listing
-from mvr._inference.comparison import clear_differences, compare
+from mvr._data.errors import listing, of_rows
+from mvr._inference.comparison import clear_differences, compare, score_test
+from mvr._model import advice
 from mvr._model.estimates import AnyEstimates
 from mvr._model.specification import Specification
 from mvr._results.summary import format_number
 
 # Below these, a 5% test rejected about twice as often as it should, or more.
 _ROWS_PER_PARAMETER, _CLUSTERS, _PERIODS = 20, 20, 20
+_CLUSTERS_PER_SLOPE = 10
 _LEVELS = 20  # of a factor that is more likely meant as fixed effects
+
+
+def _sentence(message: str) -> str:
+    return f"{message[0].upper()}{message[1:]}."
 
 
 def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
     notes = [f"Formula: {spec.formula}"] if spec.formula else []
     if not estimates.converged:
         notes.append("The solver did not converge: these are not the estimates.")
+    errorless = np.flatnonzero(estimates.se == 0) if spec.cov.name else np.empty(0, np.intp)
     if len(estimates.boundary):
         notes.append(
             f"Boundary rows, where the scale is zero: {listing(estimates.boundary)}. "
             "The theory behind the standard errors does not cover them."
         )
-    if spec.cov.name and (pinned := np.flatnonzero(estimates.se[: spec.x.size] == 0)).size:
-        notes.append(
-            f"The mean fits those rows exactly, so they alone pin "
-            f"{listing([spec.names[j] for j in pinned])}, whatever the other rows say. Use a "
-            "narrower scale, without the columns that single them out."
-        )
+        if pinned := [spec.names[j] for j in errorless if j < spec.x.size]:
+            notes.append(
+                f"The mean fits those rows exactly, so they alone pin {listing(pinned)}, whatever "
+                "the other rows say. Use a narrower scale, without the columns that single them "
+                "out."
+            )
+    elif len(errorless):
+        notes.append(_sentence(advice.errorless(spec, errorless.tolist())))
     if len(estimates.unidentified):
         notes.append(
             "A coefficient has no standard error if only boundary rows identify it or, under HC3, "
@@ -82,20 +92,74 @@ def _differences(spec: Specification, estimates: AnyEstimates) -> list[str]:
         "mean is probably not linear in these columns, and the two aim at different lines: OLS "
         "weighs all rows alike, and this fit leans to those of small scale. Add the missing curves "
         "or interactions; or, for an average effect, use OLS, which is the fit with a constant "
-        "scale ('| 1')."
+        f"scale ({advice.constant_scale(spec)})."
     ]
 
 
+def _influential(spec: Specification, estimates: AnyEstimates) -> list[str]:
+    rows = list(estimates.influential)
+    # A boundary row always has a leverage near 1, and has its own note. It is named again only
+    # where an error is suspiciously small.
+    if rows and estimates.comparison is not None:
+        se, ols_se = estimates.se[: spec.x.size], estimates.comparison[1]
+        if not np.any((se > 0) & (se < ols_se / 2)):
+            rows = sorted(set(rows) - set(estimates.boundary))
+    if not rows:
+        return []
+    remedy = "Check {that row|those rows}, and whether the estimates hold without {it|them}."
+    text = "High leverage: {rows} {has|have} over half the weight in {its|their} own fitted mean, "
+    if spec.cov.name in ("HC3", "bootstrap"):
+        return [of_rows(f"{text}so some estimate rests on {{it|them}}. {remedy}", rows)]
+    text += "so some estimate rests on {it|them}, and its standard error can be far too small. "
+    if hc3 := advice.hc3(spec, estimates.nobs):
+        remedy += f" For errors that allow for leverage, use {hc3}."
+    return [of_rows(text + remedy, rows)]
+
+
+def _few_rows(spec: Specification, estimates: AnyEstimates) -> list[str]:
+    effects, size = spec.absorbed.rank, len(estimates.params)
+    share = estimates.nobs / (size + effects)
+    if spec.cov.name not in ("HC0", "HC1") or share >= _ROWS_PER_PARAMETER:
+        return []
+    start = f"Few rows for each parameter ({share:.1f}{', with the effects' * bool(effects)}): "
+    if estimates.nobs - effects >= _ROWS_PER_PARAMETER * size:
+        cause = "does not allow" if spec.cov.name == "HC0" else "allows only on average"
+        cluster = "mvr.Cluster on the levels" + " without assume" * bool(spec.assume)
+        return [f"{start}{spec.cov.name} {cause} for what the effects fit. Use {cluster}."]
+    remedies = filter(None, [advice.wild_test(spec), advice.hc3(spec, estimates.nobs)])
+    return [f"{start}these tests reject too often. Use {', or '.join(remedies)}."]
+
+
+def _scale_test(spec: Specification, estimates: AnyEstimates) -> list[str]:
+    """Where the head of the summary has no test of a constant scale, or a poor one."""
+    slopes, clusters = spec.z.size - 1, spec.cov.clusters or spec.cov.periods
+    if not spec.z.has_constant or slopes == 0:
+        return []
+    if estimates.score_statistic is not None:
+        try:
+            score_test(spec, estimates)
+        except ValueError as error:
+            return [_sentence(str(error))]
+    elif spec.cov.clusters is not None and spec.cov.clusters <= slopes:
+        return [
+            f"There is no test of a constant scale: {spec.cov.clusters} clusters are too few for "
+            f"its {slopes} slopes; use {advice.narrower_scale(spec)}."
+        ]
+    elif clusters is not None and slopes > 1 and clusters < _CLUSTERS_PER_SLOPE * slopes:
+        return [
+            f"With {clusters} groups for {slopes} slopes, the test of a constant scale rejects far "
+            "too often. For one that holds, call mvr.fit or fit_formula with compare=True."
+        ]
+    return []
+
+
 def _cautions(spec: Specification, estimates: AnyEstimates) -> list[str]:
-    cov, size, notes = spec.cov, len(estimates.params), []
-    if cov.name in ("HC0", "HC1") and estimates.nobs < _ROWS_PER_PARAMETER * size:
-        notes.append(
-            f"Few rows for each parameter ({estimates.nobs / size:.1f}): these tests reject too "
-            "often. Use Fit.wild_test, or cov='HC3'."
-        )
+    cov, shortfall = spec.cov, advice.shortfall_of_hc0(spec, estimates.nobs)
+    notes = [f"{shortfall}."] if shortfall else []
     if cov.clusters is not None and cov.clusters < _CLUSTERS:
         notes.append(
-            f"Few clusters ({cov.clusters}): these tests reject too often. Use Fit.wild_test."
+            f"Few clusters ({cov.clusters}): these tests reject too often. "
+            f"Use {advice.wild_test(spec)}."
         )
     if cov.periods is not None and cov.periods < min(_PERIODS, estimates.nobs):
         notes.append(
@@ -109,9 +173,13 @@ def _cautions(spec: Specification, estimates: AnyEstimates) -> list[str]:
     for term, count in dummies.most_common(1) if by_default else ():
         if count + 1 >= _LEVELS:
             column = term.removeprefix("C(").removesuffix(")") if term.startswith("C(") else term
+            remedy = (
+                f"For fixed effects write fe({column}): it is faster, and keeps them to the mean"
+            )
+            if not advice.allows_effects(spec) or not re.fullmatch(r"[\w.]+|`[^`]*`", column):
+                remedy = "To keep them to the mean, list the scale's own terms after '|'"
             notes.append(
-                f"{term} has {count} dummies, which by default are in the scale too. For fixed "
-                f"effects write fe({column}): it is faster, and keeps them to the mean."
+                f"{term} has {count} dummies, which by default are in the scale too. {remedy}."
             )
     if cov.repaired:
         notes.append("The covariance was not positive semidefinite, and was made so.")
@@ -119,10 +187,11 @@ def _cautions(spec: Specification, estimates: AnyEstimates) -> list[str]:
         notes.append(
             "The outcome has only two values, so its scale follows from its mean, and this fit "
             "leans to the rows where one value is rare. For average effects use a constant scale "
-            "('| 1'), which is OLS; or use a logit."
+            f"({advice.constant_scale(spec)}), which is OLS; or use a logit."
         )
     return notes
 
 
 def notes(spec: Specification, estimates: AnyEstimates) -> tuple[str, ...]:
-    return (*_facts(spec, estimates), *_differences(spec, estimates), *_cautions(spec, estimates))
+    parts = _facts, _differences, _influential, _few_rows, _cautions, _scale_test
+    return tuple(note for part in parts for note in part(spec, estimates))

@@ -15,7 +15,7 @@ import numpy as np
 from mvr import _core
 from mvr._data.arrays import Floats
 from mvr._data.errors import brief
-from mvr._model.covariances import FittedCovariance
+from mvr._model.covariances import FittedCovariance, ways_of
 from mvr._model.effects import Absorbed, Effects, load_label, save_label
 from mvr._model.estimates import AnyEstimates, Estimates, frozen
 from mvr._model.regressors import Regressors
@@ -50,6 +50,7 @@ _SPECIFICATION: Fields = {
     "assumed_bread": ("assumed_bread", bool),
     "tol": ("tolerance", float),
     "max_iter": ("max_iterations", int),
+    "source": ("source", str),
 }
 _COVARIANCE: Fields = {
     "cov": ("name", str, None),
@@ -60,6 +61,7 @@ _COVARIANCE: Fields = {
     "ways": ("ways", [int]),
     "periods": ("periods", int, None),
     "repaired": ("repaired", bool),
+    "score_groups": ("score_groups", [int]),
 }
 _ABSORBED: Fields = {"singletons": ("singletons", [int]), "rank": ("rank", int)}
 _EFFECTS: Fields = {"name": ("name", str), "columns": ("columns", [str])}
@@ -70,6 +72,7 @@ _COUNTS: Fields = {
     "iterations": ("iterations", int),
     "boundary": ("boundary", [int]),
     "two_valued": ("two_valued", bool),
+    "influential": ("influential", [int]),
 }
 # Each array's attribute and its number of axes, in the checksum's order. An axis is as long as
 # the parameters, unless _load_estimates says otherwise.
@@ -100,9 +103,11 @@ _RANGES = {
     **dict.fromkeys(("max_iter", "rank"), (1, 2**31 - 1)),
     **dict.fromkeys(("lags", "periods", "failed_resamples", "iterations"), (0, math.inf)),
     **dict.fromkeys(("dropped", "dropped_rows", "singletons", "boundary"), (0, 2**63 - 1)),
+    **dict.fromkeys(("influential", "score_groups"), (0, 2**63 - 1)),
 }
 _CHOICES = {
     "argument": ("X", "Z"),
+    "source": ("memory", "batch", "dask"),
     "assume": (None, "mean", "mean-variance"),
     "cov": (None, "HC0", "HC1", "HC3", "cluster", "HAC", "bootstrap"),
 }
@@ -286,13 +291,16 @@ def _from_format_1(state: State) -> State:
 
 
 def _from_format_2(state: State) -> State:
-    model = state["model"] | {"tol": 1e-7, "max_iter": 200}
+    model = state["model"] | {"tol": 1e-7, "max_iter": 200, "source": "memory"}
+    ways = model["ways"] or [count for count in (model["clusters"], model["periods"]) if count]
+    # Their intersections were not kept, so take every combination to occur.
+    model["score_groups"] = [math.prod(ways[j] for j in way) for way, _ in ways_of(len(ways))]
     if absorbed := model["absorbed"]:
         factors = [factor | {"means": None} for factor in absorbed["factors"]]
         sizes = [int(np.isfinite(_load_array(factor["estimates"])).sum()) for factor in factors]
         rank = sum(sizes) - len(sizes) + 1
         model["absorbed"] = absorbed | {"factors": factors, "rank": rank, "relations": None}
-    return state | {"model": model}
+    return state | {"model": model, "influential": []}
 
 
 def _upgraded(state: State) -> State:

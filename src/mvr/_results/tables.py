@@ -40,7 +40,9 @@ class Tabulated(Result):
         theirs = {"coef": "b", "se": "se", "z": "t", "p": "p", "lower": "ci95l", "upper": "ci95u"}
         table = self.to_frame().reindex(columns=list(theirs)).rename(columns=theirs)
         # It would read "scale:x" as an interaction.
-        scale = [f"Scale of {name}" for name in _row_names(self._spec.z)]
+        # Each function's gamma has its own units, and so its own rows.
+        function = "" if self.scale == "linear" else f" ({self.scale})"
+        scale = [f"Scale of {name}{function}" for name in _row_names(self._spec.z)]
         return table.set_axis([*_row_names(self._spec.x), *scale])
 
     @property
@@ -56,8 +58,8 @@ class Tabulated(Result):
         return "+".join(factor.name for factor in self._spec.absorbed.factors) or None
 
     @property
-    def __maketables_default_stat_keys__(self) -> list[str] | None:
-        return ["N", *self._level_counts()] if self._level_counts() else None
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", "Scale function", *self._level_counts()]
 
     def _level_counts(self) -> dict[str, int]:
         return {f"Levels of {factor.name}": factor.size for factor in self._spec.absorbed.factors}
@@ -66,4 +68,5 @@ class Tabulated(Result):
         cov, estimates = self._spec.cov, self._estimates
         known: dict[str, Any] = {"N": estimates.nobs, "loss": estimates.loss}
         known |= {"se_type": cov.name, "n_clusters": cov.clusters}
+        known["Scale function"] = str(self.scale)
         return (known | self._level_counts()).get(key)

@@ -77,14 +77,18 @@ def _identifiers(frame: Any, names: list[str], clusters: Sequence[str]) -> list[
     return list(codes) if found else []
 
 
-def warn_of_fixest(formula: str, parts: Parts, frame: Any, clusters: Sequence[str]) -> None:
+def warn_of_fixest(
+    formula: str, parts: Parts, frame: Any, clusters: Sequence[str], may_absorb: bool
+) -> None:
     """In fixest, the part after '|' holds fixed effects."""
     in_mean = factors_of(parts.mean)
     terms = [term for term in parts.scale or () if len(term.factors) == 1]
     bare = [text for text, code in factors_of(terms).items() if not code and text not in in_mean]
     if names := _identifiers(frame, bare, clusters):
         quoted = [name if name.isidentifier() else f"`{name}`" for name in names]
-        spelling = " + ".join([formula.rpartition("|")[0].strip(), *(f"fe({q})" for q in quoted)])
+        mean, call = formula.rpartition("|")[0].strip(), "fe" if may_absorb else "C"
+        spelling = " + ".join([mean, *(f"{call}({q})" for q in quoted)])
+        spelling += "" if may_absorb else f" | {mean.partition('~')[2].strip()}"
         warn(
             f"the part after '|' models the scale, and does not absorb fixed effects as in fixest. "
             f"For those write {spelling!r}. If the scale is meant, say so with C({quoted[0]}) or "

@@ -17,7 +17,8 @@ from mvr._data.errors import ModelWarning, brief, listing, warn
 from mvr._data.formula.columns import as_frame, import_pandas, typed_columns
 from mvr._data.formula.evaluation import Categories, Evaluator, Learnt, Values, checksum
 from mvr._data.formula.parsing import Expression, import_formulaic, read_expression
-from mvr._data.frames import is_pandas, to_pandas
+from mvr._data.frames import column_types, is_pandas, to_pandas
+from mvr._data.rounding import precision_of, rounding_of
 from mvr._data.sparse import SparseRows, has_few_entries
 
 _WIDE = 48  # columns, from which building them sparse repays importing SciPy
@@ -56,7 +57,10 @@ def code_levels(text: str, values: Categories, levels: list[Any], name: str, amo
     """Refuse a value that is no level, if it is `among` the rows that count."""
     pandas = import_pandas()
     codes, distinct = pandas.factorize(values.values)
-    known = pandas.Index(levels, tupleize_cols=False).get_indexer(np.asarray(distinct, object))
+    own, wanted = pandas.Index(levels, tupleize_cols=False), np.asarray(distinct, object)
+    if own.dtype.kind == distinct.dtype.kind == "M":  # other libraries' zoned times arrive in UTC
+        own, wanted = (pandas.to_datetime(times, utc=True) for times in (own, distinct))
+    known = own.get_indexer(wanted)
     positions = np.append(known, -1)[codes]
     unseen = (positions < 0) & (codes >= 0) & among
     if unseen.any():
@@ -193,6 +197,24 @@ class Encoder:
                 values[:, names[label]][places] = column
         return Argument(name, values, tuple(names))
 
+    def with_rounding(self, built: Argument, factors: Mapping[str, Any], frame: Any) -> Argument:
+        """A column is as precise as the least precise of the frame's that it is made from."""
+        precision = precision_of(column_types(frame, 1))
+        if precision is None or len(self.names) != built.values.shape[1]:
+            return built
+        narrow = {
+            label: own
+            for label, own in zip(frame.columns, precision, strict=True)
+            if own and rounding_of(frame[label].to_numpy(float, na_value=0), own) is not None
+        }
+        found: list[float] = []
+        for _, used in self.products:
+            labels = [label for text, _ in used for label in self.expressions[text].columns]
+            width = prod(_factor_entries(factors[text], cut)[1] for text, cut in used)
+            found += [max((narrow.get(label, 0.0) for label in labels), default=0.0)] * width
+        values = getattr(built.values, "matrix", built.values)
+        return replace(built, rounding=rounding_of(values, np.array(found)))
+
     def encode(self, data: Any, name: str, skipped: Any = ()) -> Argument:
         """New rows. One that is incomplete, or at a `skipped` position, is NaN."""
         data = as_frame(data, name)
@@ -202,7 +224,8 @@ class Encoder:
             check_no_lag(self.expressions, rows)
             columns = typed_columns(frame, rows, self.variables, name)
             evaluator = Evaluator(columns, int(rows.sum()), self.learnt, False, name)
-            encoded = self.build(self._evaluate(evaluator), rows, np.nan, name)
+            factors = self._evaluate(evaluator)
+            encoded = self.with_rounding(self.build(factors, rows, np.nan, name), factors, frame)
         else:
             names = tuple(dict.fromkeys(self.names))
             encoded = Argument(name, np.full((len(rows), len(names)), np.nan), names)

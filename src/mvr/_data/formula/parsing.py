@@ -5,11 +5,13 @@ from __future__ import annotations
 import ast
 import keyword
 import re
-from collections.abc import Callable, Collection, Iterator
+import unicodedata
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 from mvr._data.errors import ModelWarning, warn
 from mvr._data.extras import require
+from mvr._data.formula.limits import operations
 
 _QUOTED = re.compile(r"""('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|`([^`]*)`""")
 _MODULES = ("np", "contr")
@@ -141,12 +143,18 @@ def with_constant(terms: list[Any]) -> list[Any]:
 
 
 def _protect_quotes(formula: str) -> str:
-    """Inside code, formulaic garbles a quoted name that is a keyword or part of another word."""
+    """Inside code, formulaic garbles a quoted name that is a keyword, part of another word, or not
+    in Python's Unicode form. Outside, it takes a quoted dot for all the columns.
+    """
+    formula = _QUOTED.sub(lambda found: "Q('.')" if found[2] == "." else found[0], formula)
     for token in import_formulaic().parser.algos.tokenize(formula):
         code = token.token
         names = [found[2] for found in _QUOTED.finditer(code) if found[2]]
         if token.kind.value == "python" and any(
-            keyword.iskeyword(name) or code.count(name) > names.count(name) for name in names
+            keyword.iskeyword(name)
+            or code.count(name) > names.count(name)
+            or not unicodedata.is_normalized("NFKC", name)
+            for name in names
         ):
             formula = formula.replace(code, _quote_by_function(code))
     return formula
@@ -167,16 +175,8 @@ def _protect_column_one(node: Any, others: list[str]) -> Any:
     return types.ASTNode(node.operator, [_protect_column_one(each, others) for each in node.args])
 
 
-def _operations(node: Any, context: dict[str, Any]) -> Iterator[tuple[str, list[Any]]]:
-    """Each operator of the formula, with the terms on either side of it."""
-    for argument in getattr(node, "args", ()):
-        yield from _operations(argument, context)
-    if len(getattr(node, "args", ())) == 2 and not node.operator.structural:
-        yield node.operator.symbol, [list(side.to_terms(context=context)) for side in node.args]
-
-
 def _warn_of_arithmetic(tree: Any, context: Any, is_number: Callable[[str], bool]) -> None:
-    for symbol, (left, right) in _operations(tree, context):
+    for symbol, left, right in operations(tree, context):
         a, b = (str(side[0]) if len(side) == 1 else None for side in (left, right))
         if symbol == "-" and b not in (None, "1") and right[0] not in left:
             effect, a = f"removes the term {b}, which is not there", str(left[-1]) if left else "1"
@@ -213,8 +213,8 @@ def parse(formula: str, available: list[str], is_number: Callable[[str], bool]) 
         context["__formulaic_variables_available__"] = available
         if "1" in available or COLUMN_ONE in text:
             tree = _protect_column_one(tree, [name for name in available if name not in used])
+        _warn_of_arithmetic(tree, context, is_number)  # which also checks the size
         terms = parser.get_terms_from_ast(tree, context=context)
-        _warn_of_arithmetic(tree, context, is_number)
     except SyntaxError as error:
         raise ValueError(
             f"formula is not valid: {error.msg} in {(error.text or '').strip()!r}; put a name that "

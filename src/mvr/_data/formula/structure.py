@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -12,14 +11,6 @@ import numpy as np
 from mvr._data.formula.columns import import_pandas
 from mvr._data.formula.encoder import Coded, Product, products_of
 from mvr._data.formula.parsing import COLUMN_ONE, factors_of, import_formulaic
-
-
-def least_width(term: Any, factors: Mapping[str, Any], levels: Mapping[str, list[Any]]) -> int:
-    """A lower limit on a term's columns, which is quick to find however many they are."""
-    return math.prod(
-        len(levels[text]) - 1 if text in levels else len(factors[text].columns)
-        for text in factors_of([term])
-    )
 
 
 def _one_row(values: Any) -> Any:

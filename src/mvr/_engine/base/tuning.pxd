@@ -11,6 +11,9 @@ cdef extern from *:
     const double DEPENDENT "2e-14"
     # A relation sums to a constant, not to zero, from this many times that rounding. Empirical.
     const double CONSTANT_MARGIN "50.0"
+    # A new row may miss a dropped column's relation by this many times Options.rounding, if it is
+    # allowed 1e-9 of the relation's size.
+    const double ROUNDED_RELATION "3e10"
     # A column with a smaller share of a relation is in it by rounding alone.
     const double RELATION_NOISE "1e-13"
     # A pivot of a Gram matrix is known to this share of its terms: a hundred roundings.
@@ -182,12 +185,21 @@ cdef extern from *:
     const double NULL_HESSIAN "1e-13"
     # A variance under this share of an ordinary one is that of a coefficient that they pin.
     const double PINNED "1e-12"
-    # Such a variance of zero may round to this far below.
+    # A variance is known to this share of the terms that it is the sum of,
     const double VARIANCE_NOISE "1e-14"
+    # and to this many times the square of the solver's tolerance, in units of the rows' scale.
+    const double SOLVER_NOISE "10.0"
+    const double USUAL_TOLERANCE "1e-7"
+    # Under a looser tolerance than that, it still counts above this share of an ordinary variance.
+    const double LOOSE_VARIANCE "1e-6"
 
     # A difference from OLS with this share of OLS's variance is the solver's tolerance at work:
     # the two estimators are the same, as for group means.
     const double SAME_ESTIMATOR "1e-10"
+    # OLS has no solver, so its variance counts down to this share of an ordinary one.
+    const double OLS_NOISE "1e-20"
+    # The weighted leverage above which a row carries an estimate: a half, and more than rounding.
+    const double INFLUENTIAL "0.500001"
 
     # ---- HC3. Chosen so that the errors stay within 1% of refitting every row.
 

@@ -57,6 +57,12 @@ cdef struct Data:
     Array added  # to each squared residual, over Design.ols_variance
 
 
+cdef struct Grouping:
+    const int64_t* codes  # each row's cluster or period, from 0. NULL puts each in its own
+    int64_t count
+    double sign  # of its meat in the sum: negative for the intersection of two clusterings
+
+
 cdef struct Absorbed:
     # Factors whose effects enter the mean. The rows are sorted by the first, every level has a row,
     # and every row has weight.
@@ -64,7 +70,10 @@ cdef struct Absorbed:
     int64_t rows
     const int32_t* codes[MAX_FACTORS]
     int64_t offsets[MAX_FACTORS + 1]  # of each one's levels among all, and then their number
-    const double* leverage  # each row's in the effects for a weight of 1, with Options.compare
+    # These are for Options.compare. Each row's leverage in the effects, for a weight of 1;
+    const double* leverage
+    const double* expected_squares  # its squared residual under a constant scale, over their mean;
+    Grouping score_clusters  # and those of the score test, unless it takes the covariance's.
     double degrees  # of freedom that they take from HC1 and from clusters
 
 
@@ -289,16 +298,12 @@ cdef struct Source:
 
 # ---- A whole fit
 
-cdef struct Grouping:
-    const int64_t* codes  # each row's cluster or period, from 0. NULL puts each in its own
-    int64_t count
-    double sign  # of its meat in the sum: negative for the intersection of two clusterings
-
-
 cdef struct Options:
     Scale scale
     Intercept intercept[2]  # for X and for Z
     bint drop_collinear
+    # For X and for Z: each column's rounding as a root mean square, or NULL for that of doubles.
+    const double* rounding[2]
     bint efficient
     bint shrink
     CovarianceKind covariance
@@ -339,10 +344,12 @@ cdef struct Report:
     int64_t failed_refits
     bint singular  # the Hessian has no inverse, so the covariance is NaN
     int collinear_side
+    bint nearly_collinear  # that side is, but for Options.rounding
+    int influential_rows
     bint effects_unsolved
     bint two_valued  # y is
     double score_statistic  # for a constant scale, with Options.compare; NaN if there is none
-    int pinned  # coefficients of the mean that boundary rows fix, so that their variance is zero
+    int zero_errors[2]  # coefficients whose variance is zero, as where boundary rows fix them
 
 
 cdef struct Result:
@@ -350,7 +357,7 @@ cdef struct Result:
     # scale. Matrices are row-major and dense. Any pointer but report and params may be NULL.
     Report* report
     double* params
-    double* relation  # after COLLINEAR, each column's share in it, a constant's first
+    double* relation  # among collinear columns: each one's share in it, a constant's first
     # For X, then any Z of its own, a row for each input column. That of a dropped one is the
     # relation that the data keep to, of size 1: a constant, and then a weight for each column.
     double* relations
@@ -367,6 +374,7 @@ cdef struct Result:
     double* correction  # q by q: its Request.correction
     # With Options.compare, 3 rows by the mean's kept columns: OLS, its errors, the difference's.
     double* comparison
+    double* influential  # the rows of high weighted leverage, of which there are under 2 p
     double* shrinkage  # q by q: see write_shrinkage
     # For each absorbed level: its effect, its sum of weight / s, and its effect in each x.
     double* effects

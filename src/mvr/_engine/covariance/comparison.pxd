@@ -4,6 +4,7 @@
 # Hausman (1978), and that of the scale is Koenker's (1981).
 
 from libc.math cimport NAN, sqrt
+from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport (
@@ -21,7 +22,7 @@ from mvr._engine.base.linalg cimport (
     transpose,
 )
 from mvr._engine.base.sums cimport Shape, meat_size, triangle, unpack_triangle
-from mvr._engine.base.tuning cimport GRAM_RESOLUTION, SAME_ESTIMATOR
+from mvr._engine.base.tuning cimport GRAM_RESOLUTION, OLS_NOISE, SAME_ESTIMATOR
 from mvr._engine.base.types cimport (
     CLASSICAL,
     COMPARE,
@@ -33,6 +34,7 @@ from mvr._engine.base.types cimport (
     Monitor,
     Options,
     Request,
+    RowSink,
     Status,
     Sums,
 )
@@ -50,6 +52,10 @@ cdef struct Comparison:
     double* meat
     double* one_way  # the largest variances under any one grouping
     double* score
+    bint robust_score  # its variance is not Koenker's, which is for independent rows of one weight
+    double* influential  # as Result.influential
+    int influential_rows
+    int room  # for those
 
 
 cdef inline void allocate_comparison(Comparison* self, Arena* arena, Shape shape) noexcept nogil:
@@ -93,7 +99,7 @@ cdef inline void set_projections(
 
     unpack_triangle(scratch[1], k, sandwich.weighted_gram, k)
     cholesky(scratch[1], k, 0, True, solver.monitor)
-    invert_gram(scratch[1], parts.root, scratch[1], k, scratch[2], solver.monitor)
+    invert_gram(scratch[1], parts.weighted_root, scratch[1], k, scratch[2], solver.monitor)
     multiply(scratch[3], basis, scratch[1], k, k, k, solver.monitor)
     factor_gram(scratch[1], sides, solver.monitor)
     invert_gram(scratch[1], parts.root, scratch[1], k, scratch[2], solver.monitor)
@@ -105,6 +111,29 @@ cdef inline void set_projections(
         copy(parts.rows + (2 * i + 1) * k, scratch[3] + i * k, k)
 
 
+cdef inline void list_influential(void* context, int64_t row) noexcept nogil:
+    cdef Comparison* self = <Comparison*>context
+    if self.influential_rows < self.room:
+        self.influential[self.influential_rows] = row
+        self.influential_rows += 1
+
+
+cdef inline Status cluster_score(
+    Comparison* self, Solver* solver, Request request, const Options* options, double* totals,
+    double* scratch,
+) noexcept nogil:
+    """Take the score test's variance anew, over Absorbed.score_clusters."""
+    cdef Options clustered = options[0]
+    cdef int lone = 2 * solver.design.x.width
+    cdef Status status
+    clustered.groupings[0] = options.absorbed.score_clusters
+    clustered.grouping_count, clustered.lags = 1, 0
+    self.robust_score = True
+    status = sum_score_products(solver, request, &clustered, 0, totals, scratch)
+    copy(self.meat + lone, solver.trial.sums.meat + lone, meat_size(&request) - lone)
+    return status
+
+
 cdef inline Status sum_comparison(
     Comparison* self, Solver* solver, const Options* options, double* totals, double* scratch
 ) noexcept nogil:
@@ -113,7 +142,11 @@ cdef inline Status sum_comparison(
     cdef int k = solver.design.x.width, size = meat_size(&request)
     cdef Status status = OK
     cdef int way, j
-    request.projections, request.robust_score = self.projections, has_robust_score(options, solver)
+    cdef RowSink sink = RowSink(accept=list_influential, context=self)
+    self.robust_score = options.grouping_count > 0 or solver.design.sampling_weights
+    self.influential_rows, self.room = 0, 2 * k
+    request.projections, request.robust_score = self.projections, self.robust_score
+    request.sink = &sink
     if options.covariance == HC3:
         request.ols_errors = LEAVE_ONE_OUT
     elif options.assume == RIGHT_MEAN_AND_VARIANCE:
@@ -123,21 +156,18 @@ cdef inline Status sum_comparison(
     for way in range(max(options.grouping_count, 1)):
         if status == OK:
             status = sum_score_products(solver, request, options, way, totals, scratch)
+        request.sink = NULL
         add_multiple(self.meat, grouping_sign(options, way), sums.meat, size)
         for j in range(2 * k):
             self.one_way[j] = max(self.one_way[j], sums.meat[j])
     copy(self.score, sums.gradient, solver.design.z.width)
+    if status == OK and options.absorbed != NULL and options.absorbed.score_clusters.count > 0:
+        return cluster_score(self, solver, request, options, totals, scratch)
     return status
 
 
-cdef inline bint has_robust_score(const Options* options, const Solver* solver) noexcept nogil:
-    """Koenker's variance is for independent rows of equal weight."""
-    return options.grouping_count > 0 or solver.design.sampling_weights
-
-
 cdef inline double score_statistic(
-    Comparison* self, const Solver* solver, const Columns* z, const Options* options,
-    double* scratch,
+    Comparison* self, const Solver* solver, const Columns* z, double* scratch
 ) noexcept nogil:
     cdef int m = solver.design.z.width
     cdef const double* products = self.meat + 2 * solver.design.x.width
@@ -146,7 +176,7 @@ cdef inline double score_statistic(
     cdef int j
     if m < 2 or not has_constant(&solver.design.z):
         return NAN
-    if has_robust_score(options, solver):
+    if self.robust_score:
         unpack_triangle(scratch, m, products, m)
         for j in range(m):
             scratch[j * m] = j == 0
@@ -164,7 +194,7 @@ cdef inline double score_statistic(
 
 cdef inline void write_comparison(
     double* out, const Comparison* self, const Solver* solver, const Columns* sides,
-    double small_sample, double* scratch,
+    double observations, double small_sample, double* scratch,
 ) noexcept nogil:
     """For each of the k coefficients: OLS, then its error, then that of the difference."""
     cdef int k = solver.design.x.width
@@ -180,5 +210,7 @@ cdef inline void write_comparison(
         # Clustering in several ways can give a negative variance.
         ols = self.meat[2 * j] if self.meat[2 * j] > 0 else self.one_way[2 * j]
         difference = self.meat[2 * j + 1] if self.meat[2 * j + 1] > 0 else self.one_way[2 * j + 1]
+        if ols * observations < OLS_NOISE:
+            ols = difference = 0
         out[k + j] = sqrt(ols * small_sample) * self.sizes[j]
         out[2 * k + j] = sqrt(difference) * self.sizes[j] * (difference > SAME_ESTIMATOR * ols)

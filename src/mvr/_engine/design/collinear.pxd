@@ -8,7 +8,7 @@ from libc.math cimport fabs, sqrt
 
 from mvr._engine.base.linalg cimport add_multiple, clear, copy, rescale
 from mvr._engine.base.sums cimport triangle
-from mvr._engine.base.tuning cimport CONSTANT_MARGIN, RELATION_NOISE
+from mvr._engine.base.tuning cimport CONSTANT_MARGIN, RELATION_NOISE, ROUNDED_RELATION
 from mvr._engine.base.types cimport (
     ADD_INTERCEPT,
     COLLINEAR,
@@ -24,6 +24,7 @@ from mvr._engine.design.columns cimport (
     Columns,
     added_constant,
     diagonal,
+    input_rounding,
 )
 
 
@@ -32,6 +33,7 @@ cdef inline double read_relation(Columns* columns, const double* row, int j) noe
     cdef Side* side = columns.side
     cdef double* weights = columns.relation + 1
     cdef double largest = 0, terms = 0, level = 0, noise
+    cdef double rounding = input_rounding(columns, row, j)
     cdef int i
     clear(weights, columns.inputs)
     for i in range(j + 1):
@@ -45,8 +47,8 @@ cdef inline double read_relation(Columns* columns, const double* row, int j) noe
             weights[side.source[i]] = row[i] * side.factor[i]
             level += row[i] * side.factor[i] * side.centre[i]
             terms += fabs(row[i]) * columns.magnitude[i]
-    columns.relation_size = terms / sqrt(columns.weight)
-    noise = CONSTANT_MARGIN * columns.noise * terms
+    columns.relation_size = max(terms, ROUNDED_RELATION * rounding) / sqrt(columns.weight)
+    noise = CONSTANT_MARGIN * (columns.noise * terms + rounding)
     return level if fabs(level) * sqrt(columns.weight) > noise else 0
 
 

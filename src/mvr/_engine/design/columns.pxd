@@ -1,6 +1,6 @@
 # What is known of the input columns of X, or of Z, and of the working columns made from them.
 
-from libc.math cimport sqrt
+from libc.math cimport fabs, sqrt
 from libc.string cimport memset
 
 from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles
@@ -28,6 +28,9 @@ cdef struct Columns:
     bint has_outcome
     Intercept intercept
     double noise  # a residual this small beside the terms that it is the sum of is none
+    const double* rounding  # as Options.rounding
+    bint judges_by_rounding  # or else it only notes a column that is collinear but for it
+    bint nearly_collinear
     bint settled
     int replaced  # the input column that gave way to the constant, or -1
     double* unity  # then the combination of input columns that equals 1
@@ -73,7 +76,7 @@ cdef inline void list_columns(Columns* columns, bint constant) noexcept nogil:
         side.source[j], side.centre[j], side.factor[j] = j - constant, 0, 1
     if columns.has_outcome:
         side.source[side.width] = OUTCOME_COLUMN
-    columns.settled, columns.replaced = False, -1
+    columns.settled, columns.nearly_collinear, columns.replaced = False, False, -1
     memset(columns.dropped, 0, columns.inputs)
 
 
@@ -87,6 +90,19 @@ cdef inline bint added_constant(const Columns* columns) noexcept nogil:
 
 cdef inline double diagonal(const double* packed, int j) noexcept nogil:
     return packed[triangle(j + 1) - 1]
+
+
+cdef inline double input_rounding(
+    const Columns* columns, const double* weights, int j
+) noexcept nogil:
+    """The norm that Options.rounding gives to this combination of the columns 0 to j."""
+    cdef const Side* side = columns.side
+    cdef double total = 0
+    cdef int i
+    for i in range(j + 1 if columns.rounding != NULL and j < side.width else 0):
+        if side.source[i] != CONSTANT_COLUMN:
+            total += fabs(weights[i]) * side.factor[i] * columns.rounding[side.source[i]]
+    return total * sqrt(columns.weight)
 
 
 cdef inline void factor_gram(

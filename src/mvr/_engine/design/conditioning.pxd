@@ -49,7 +49,12 @@ from mvr._engine.base.types cimport (
     Sums,
     interrupted,
 )
-from mvr._engine.design.collinear cimport remove_constant, resolve_dependent
+from mvr._engine.design.collinear cimport (
+    describe_relation,
+    read_relation,
+    remove_constant,
+    resolve_dependent,
+)
 from mvr._engine.design.columns cimport (
     DEPENDENT_COLUMN,
     INDEPENDENT,
@@ -58,6 +63,7 @@ from mvr._engine.design.columns cimport (
     Verdict,
     added_constant,
     diagonal,
+    input_rounding,
     list_columns,
     share_columns,
 )
@@ -83,7 +89,7 @@ cdef inline double rounding_of(const Columns* columns, const double* weights, in
     cdef int i
     for i in range(j + 1):
         terms += fabs(weights[i]) * columns.magnitude[i]
-    return columns.noise * terms
+    return columns.noise * terms + columns.judges_by_rounding * input_rounding(columns, weights, j)
 
 
 cdef inline bint orthogonalise(
@@ -183,6 +189,18 @@ cdef inline bint any_regressor_is(const Columns* columns, Verdict verdict) noexc
     return False
 
 
+cdef inline void note_near_dependence(Columns* columns, const double* mix) noexcept nogil:
+    """Describe the first column that the ones before it span but for the input's rounding."""
+    cdef const double* row
+    cdef int j
+    for j in range(columns.side.width if columns.rounding != NULL else 0):
+        row = mix + j * columns.side.count
+        if columns.residual_norm[j] <= input_rounding(columns, row, j):
+            describe_relation(columns, read_relation(columns, row, j))
+            columns.nearly_collinear = True
+            return
+
+
 cdef inline void adopt_mix(Columns* columns, double* mix) noexcept nogil:
     cdef Side* side = columns.side
     cdef int j
@@ -238,6 +256,7 @@ cdef inline Status refine(
             if exact:
                 return EXACT_FIT
             columns.settled = conditioned
+            note_near_dependence(columns, scratch[2])
             break
         gram = columns.first_gram
     if columns.settled and not side.mixed:
@@ -261,7 +280,8 @@ cdef inline Status choose_columns(
     request.want, request.design, request.stride = GRAM, design, 1
     for i in range(count):
         list_columns(sides + i, True)
-        sides[i].intercept = options.intercept[i]
+        sides[i].intercept, sides[i].rounding = options.intercept[i], options.rounding[i]
+        sides[i].judges_by_rounding = options.drop_collinear
         sides[i].noise = ABSORBED_DEPENDENT if i == 0 and options.absorbed != NULL else DEPENDENT
     status = sample.locate(sample.context, design)
     for attempt in range(MAX_GRAMS):

@@ -107,12 +107,17 @@ cdef inline Status compare_with_ols(
     cdef double* scratch = work.sandwich.scratch[0]
     cdef double factor = small_sample_factor(options, result.report, work.sandwich.fewest_groups)
     cdef Status status
+    work.comparison.influential = result.influential
     set_projections(&work.comparison, &work.sandwich, solver, work.sides)
     status = sum_comparison(&work.comparison, solver, options, work.totals, scratch)
     result.report.score_statistic = score_statistic(
-        &work.comparison, solver, work.sides + 1, options, scratch
+        &work.comparison, solver, work.sides + 1, scratch
     )
-    write_comparison(result.comparison, &work.comparison, solver, work.sides, factor, scratch)
+    result.report.influential_rows = work.comparison.influential_rows
+    write_comparison(
+        result.comparison, &work.comparison, solver, work.sides, result.report.observations, factor,
+        scratch,
+    )
     return status
 
 
@@ -167,5 +172,5 @@ cdef inline Status estimate_covariance(
     else:
         congruence(meat, sandwich.bread, meat, q, q, sandwich.scratch[0], solver.monitor)
         rescale(meat, small_sample_factor(options, result.report, sandwich.fewest_groups), q * q)
-    write_covariance(result, work.sides, solver, sandwich, meat)
+    write_covariance(result, work.sides, solver, sandwich, meat, options.tolerance)
     return status

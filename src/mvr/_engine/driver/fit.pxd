@@ -58,6 +58,7 @@ cdef inline Status prepare(
 ) noexcept nogil:
     cdef Design* design = &work.design
     cdef Columns* failed
+    cdef int side
     cdef Status status
     if source.rows < 3:
         return TOO_FEW_ROWS
@@ -68,7 +69,10 @@ cdef inline Status prepare(
         work.sides, design, source, &work.rows.source, options, &work.solver.here.sums,
         work.sandwich.scratch, &result.report.collinear_side,
     )
-    if status == COLLINEAR and result.relation != NULL:
+    for side in range(0 if design.shared else 1, -1, -1):
+        if status == OK and work.sides[side].nearly_collinear:
+            result.report.nearly_collinear, result.report.collinear_side = True, side
+    if (status == COLLINEAR or result.report.nearly_collinear) and result.relation != NULL:
         failed = &work.sides[result.report.collinear_side]
         copy(result.relation, failed.relation, failed.inputs + 1)
     if status != OK:

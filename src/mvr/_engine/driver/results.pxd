@@ -4,7 +4,14 @@ from libc.math cimport NAN, fabs, sqrt
 from libc.string cimport memcpy
 
 from mvr._engine.base.linalg cimport clear, congruence, copy, dot, largest_magnitude, rescale
-from mvr._engine.base.tuning cimport NOT_IDENTIFIED, PINNED, VARIANCE_NOISE
+from mvr._engine.base.tuning cimport (
+    LOOSE_VARIANCE,
+    NOT_IDENTIFIED,
+    PINNED,
+    SOLVER_NOISE,
+    USUAL_TOLERANCE,
+    VARIANCE_NOISE,
+)
 from mvr._engine.base.types cimport Design, Report, Result, Sums
 from mvr._engine.covariance.bread cimport Sandwich
 from mvr._engine.design.columns cimport Columns, added_constant, has_constant
@@ -94,14 +101,36 @@ cdef inline bint is_identified(const double* row, const Sandwich* sandwich, int 
     return True
 
 
+cdef inline void find_variance_noise(
+    double* noise, const double* basis, const double* working, const Columns* sides,
+    const Sandwich* sandwich, double observations, double tolerance,
+) noexcept nogil:
+    """For each row of the basis, the variance below which rounding or the solver decides it."""
+    cdef int q = sides[0].side.width + sides[1].side.width
+    cdef double share = min(tolerance * tolerance, LOOSE_VARIANCE / observations)
+    cdef const double* row
+    cdef double terms, spread
+    cdef int i, j
+    share = SOLVER_NOISE * max(share, USUAL_TOLERANCE * USUAL_TOLERANCE) * sides.weight
+    for i in range(result_size(sides)):
+        row, terms, spread = basis + i * q, 0, 0
+        for j in range(q):
+            if row[j] != 0:
+                terms += row[j] * row[j] * fabs(working[j * q + j])
+                spread += row[j] * dot(row, sandwich.bread + j * q, q)
+        noise[i] = VARIANCE_NOISE * terms + share * spread
+        noise[i] += PINNED * (sandwich.boundary_rows > 0) / observations
+
+
 cdef inline void write_covariance(
-    Result* result, const Columns* sides, Solver* solver, Sandwich* sandwich, double* working
+    Result* result, const Columns* sides, Solver* solver, Sandwich* sandwich, double* working,
+    double tolerance,
 ) noexcept nogil:
     """`working` is the covariance in working coordinates, and is overwritten."""
     cdef int p = result_size(sides), q = solver.size
     cdef double* basis = sandwich.scratch[0]
     cdef double* sizes = sandwich.scratch[2]
-    cdef double pinned = PINNED * (sandwich.boundary_rows > 0) / result.report.observations
+    cdef double* noise = sandwich.scratch[3]
     cdef int i, j
     write_unidentified(result, sandwich, q)
     write_full_basis(basis, sides, solver, sandwich.scratch[1])
@@ -116,11 +145,16 @@ cdef inline void write_covariance(
             rescale(basis + i * q, 1 / sizes[i], q)
         if sizes[i] == 0 or not is_identified(basis + i * q, sandwich, q):
             sizes[i] = NAN
+    find_variance_noise(
+        noise, basis, working, sides, sandwich, result.report.observations, tolerance
+    )
     congruence(working, basis, working, p, q, sandwich.scratch[1], solver.monitor)
     for i in range(p):
-        if -VARIANCE_NOISE < working[i * p + i] < pinned:
-            working[i * p + i] = 0
-            result.report.pinned += i < coefficient_count(sides) and sizes[i] > 0
+        if -max(noise[i], VARIANCE_NOISE) < working[i * p + i] < noise[i]:
+            clear(working + i * p, p)
+            for j in range(i + 1, p):
+                working[j * p + i] = 0
+            result.report.zero_errors[i >= coefficient_count(sides)] += sizes[i] > 0
         if result.se != NULL:
             result.se[i] = sqrt(working[i * p + i]) * sizes[i]
         for j in range(i + 1 if result.cov != NULL else 0):

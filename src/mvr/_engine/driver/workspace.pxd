@@ -45,7 +45,7 @@ cdef struct Workspace:
 
 
 cdef inline int64_t most_groups(const Options* options) noexcept nogil:
-    cdef int64_t most = 0
+    cdef int64_t most = 0 if options.absorbed == NULL else options.absorbed.score_clusters.count
     cdef int way
     for way in range(options.grouping_count):
         most = max(most, options.groupings[way].count)

@@ -215,7 +215,7 @@ cdef inline void add_block(
         add_grams(panel, design, w, rows, factors, sums)
         return
     if request.want & COMPARE:
-        add_comparison(factors, panel, rows, first_row, request, sums)
+        add_comparison(factors, panel, rows, first_row, request, sums, marks)
         return
 
     set_factors(panel, w, rows, request, factors, sums)

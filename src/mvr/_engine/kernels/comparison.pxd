@@ -4,15 +4,16 @@
 #   k  for the error of OLS             (X'X)^-1 x u
 #   k  for that of the difference       [(X'WX)^-1 x / s - (X'X)^-1 x] u / sqrt(1 - h)
 #   m  for a constant scale             (z - mean z) (u^2 - 1), and in the constant's place u^2 - 1
+# Absorbed effects take more from some rows' residuals, so there u^2 is over its expected size.
 # The difference is formed row by row, since on the boundary its two terms' Gram matrices would
 # cancel. Only the squares of the first 2 k are summed.
 
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint32_t
 
 from mvr._engine.base.linalg cimport add_multiple, clear, copy
 from mvr._engine.base.simd cimport LANES, load, splat, square_root, store, total, vec, where_less
 from mvr._engine.base.sums cimport parameter_count
-from mvr._engine.base.tuning cimport NOT_IDENTIFIED
+from mvr._engine.base.tuning cimport INFLUENTIAL, NOT_IDENTIFIED
 from mvr._engine.base.types cimport CLASSICAL, LEAVE_ONE_OUT, MEAT, PITCH, Design, Request, Sums
 from mvr._engine.kernels.effects cimport subtract_effects
 from mvr._engine.kernels.grams cimport add_gram
@@ -23,6 +24,7 @@ from mvr._engine.kernels.products cimport combine, combine_each, project
 from mvr._engine.kernels.row_factors cimport RowFactors
 from mvr._engine.kernels.scales cimport evaluate_scale
 from mvr._engine.kernels.scores cimport add_to_groups
+from mvr._engine.kernels.selection cimport mark
 
 
 cdef struct Projections:
@@ -30,18 +32,21 @@ cdef struct Projections:
     double* ols  # its working coefficients
     double* z_mean
     double* root  # the inverse of the Cholesky factor of X'X
+    double* weighted_root  # and of X'WX
     double* rows  # for each of the caller's coefficients, its row of (X'X)^-1, then of (X'WX)^-1
 
 
 cdef inline int64_t projections_size(int k, int m) noexcept nogil:
-    return k + m + 3 * k * k
+    return k + m + 4 * k * k
 
 
 cdef inline Projections split_projections(const double* flat, const Design* design) noexcept nogil:
     cdef double* ols = <double*>flat
     cdef double* root = ols + parameter_count(design)
     cdef int k = design.x.width
-    return Projections(ols=ols, z_mean=ols + k, root=root, rows=root + k * k)
+    return Projections(
+        ols=ols, z_mean=ols + k, root=root, weighted_root=root + k * k, rows=root + 2 * k * k
+    )
 
 
 cdef inline void set_comparison_factors(
@@ -80,17 +85,38 @@ cdef inline void set_comparison_factors(
         store(factors.squared + i, load(factors.kept + i) * unit)
         store(factors.ols + PITCH + i, u * square_root(room))
         store(factors.ols + 2 * PITCH + i, one / (load(factors.s + i) * first))
-        store(factors.ols + 3 * PITCH + i, u * u - 1.0)
+        store(factors.ols + 3 * PITCH + i, u * u)
         if request.ols_errors == LEAVE_ONE_OUT:
             u = u * room
         elif request.ols_errors == CLASSICAL:
             u = one
         store(factors.ols + i, u)
+    if request.absorbed != NULL:
+        for i in range(min(<int64_t>rows, request.absorbed.rows - first_row)):
+            factors.ols[3 * PITCH + i] /= request.absorbed.expected_squares[first_row + i]
+
+
+cdef inline void mark_influential(
+    RowFactors* factors, const double* panel, const double* x, int rows, const Request* request,
+    uint32_t* marks,
+) noexcept nogil:
+    """The rows of high weighted leverage. One with no residual in OLS only fits its own dummy."""
+    cdef const Design* design = request.design
+    cdef const double* root = split_projections(request.projections, design).weighted_root
+    cdef const double* v = unit_weights(panel, design)
+    cdef double* leverage = factors.forms
+    cdef int i
+    clear(leverage, rows)
+    add_leverage(leverage, x, design.x.width, root, rows, factors.temporary)
+    for i in range(rows):
+        if leverage[i] * (1 if v == NULL else v[i]) > INFLUENTIAL * factors.s[i] and panel[i] != 0:
+            if factors.ols[3 * PITCH + i] > NOT_IDENTIFIED * NOT_IDENTIFIED:
+                mark(marks, i)
 
 
 cdef inline void add_comparison(
     RowFactors* factors, const double* panel, int rows, int64_t first_row, const Request* request,
-    Sums* sums,
+    Sums* sums, uint32_t* marks,
 ) noexcept nogil:
     """The sums of the last m scores go to the gradient, and their products as in add_scores."""
     cdef const Design* design = request.design
@@ -107,6 +133,11 @@ cdef inline void add_comparison(
         # The panel is less the effects of OLS, and the fit's own columns are less those under 1/s.
         copy(within, x_columns(panel), (k + 1) * PITCH)
         subtract_effects(within, k + 1, request.mean_effects, request.absorbed, first_row, rows)
+    if request.sink != NULL:
+        mark_influential(
+            factors, panel, x_columns(panel) if request.absorbed == NULL else within, rows, request,
+            marks,
+        )
     for j in range(k):
         pair = factors.scores + 2 * j * PITCH * (request.totals != NULL)
         prefetch_share(&factors.scratch.prefetcher)
@@ -129,7 +160,7 @@ cdef inline void add_comparison(
     for j in range(m):
         for i from 0 <= i < rows by LANES:
             difference = load(z + j * PITCH + i) - parts.z_mean[j]
-            store(excess + j * PITCH + i, difference * load(factors.ols + 3 * PITCH + i))
+            store(excess + j * PITCH + i, difference * (load(factors.ols + 3 * PITCH + i) - 1.0))
     project(sums.gradient, excess, m, factors.kept, rows, &factors.scratch.prefetcher)
     if request.totals != NULL:
         add_to_groups(factors.scores, 2 * k + m, factors.kept, rows, first_row, request)

@@ -46,7 +46,7 @@ cdef struct RowFactors:
     double forms[3 * PITCH]  # quadratic forms of x and x, of z and x, and of z and z
     double step[3 * PITCH]  # for HC3: a step's squared length, a copy's weight, room for leverage
     # For the comparison: the residual's factor in the error of OLS and of the difference, the
-    # fit's weight over that of OLS, and the squared residual less 1.
+    # fit's weight over that of OLS, and the squared residual.
     double ols[4 * PITCH]
     double extremes[2 * TAIL_RANK]  # the least values of t and of -t in a survey, in order
     Scratch scratch  # all before it fill whole cache lines, so that its columns are aligned

@@ -1,0 +1,38 @@
+"""How far the columns that arrived in less than double precision may have been rounded."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+# A few roundings, relative to the value, of each narrow type as NumPy, Polars or Arrow names it.
+_PRECISION = {"float32": 3e-7, "float16": 2.5e-3, "halffloat": 2.5e-3, "float[pyarrow]": 3e-7}
+_SAMPLE_ROWS = 1024
+
+
+def precision_of(dtypes: Iterable[Any]) -> NDArray[np.float64] | None:
+    """For each type, or None if none is narrow."""
+    dtypes = list(dtypes)
+    known = {
+        dtype: next((p for name, p in _PRECISION.items() if name in str(dtype).lower()), 0.0)
+        for dtype in set(dtypes)
+        if getattr(dtype, "itemsize", 0) != 8  # which is quicker to ask than its name
+    }
+    return np.array([known.get(dtype, 0.0) for dtype in dtypes]) if any(known.values()) else None
+
+
+def rounding_of(values: Any, precision: NDArray[np.float64] | None) -> NDArray[np.float64] | None:
+    """The root mean square of each column's rounding. Small whole numbers have none."""
+    if precision is None or values.ndim == 0 or 0 in values.shape:
+        return None
+    while values.ndim > 2:
+        values = values[0]  # the first fit of a batch stands for all
+    sample = values[:: values.shape[0] // _SAMPLE_ROWS | 1]
+    sample = np.array(sample.toarray() if hasattr(sample, "toarray") else sample, np.float64)
+    sample = np.where(np.isfinite(sample), sample, 0).reshape(len(sample), -1)
+    is_exact = (sample == np.trunc(sample)) & (np.abs(sample) * precision < 5)
+    found = precision * np.sqrt(np.mean(sample**2, axis=0)) * ~is_exact.all(axis=0)
+    return found if found.any() else None

@@ -1,0 +1,60 @@
+"""Remedies, in the words that work for the call that made a fit."""
+
+from __future__ import annotations
+
+from mvr._data.errors import listing
+from mvr._model.covariances import MOST_JACKKNIFE_ROWS
+from mvr._model.specification import Specification
+
+
+def narrower_scale(spec: Specification) -> str:
+    where = "after the formula's '|'" if spec.formula else "in Z"
+    return f"a narrower scale, with fewer columns {where}"
+
+
+def constant_scale(spec: Specification) -> str:
+    return "'| 1' in the formula" if spec.formula else "a column of ones as Z"
+
+
+def hc3(spec: Specification, nobs: int) -> str | None:
+    """None where it would be refused."""
+    refits_too_much = spec.efficient and (spec.source == "batch" or nobs > MOST_JACKKNIFE_ROWS)
+    if spec.absorbed.factors or spec.source == "dask" or refits_too_much:
+        return None
+    return "cov='HC3' without assume" if spec.assume else "cov='HC3'"
+
+
+def wild_test(spec: Specification) -> str:
+    return "Fit.wild_test" + (" on the computed rows" if spec.source == "dask" else "")
+
+
+def allows_effects(spec: Specification) -> bool:
+    return not spec.efficient and spec.cov.name not in ("HC3", "bootstrap")
+
+
+def errorless(spec: Specification, which: list[int]) -> str:
+    """Why these coefficients have a standard error of zero, where no boundary row pins them."""
+    cause = "the mean fits exactly the rows that identify them; more such rows would give them one"
+    if spec.cov.clusters or spec.cov.periods:
+        group = "cluster" if spec.cov.clusters else "period"
+        cause = (
+            f"the residuals that bear on them sum to zero within each {group}, as with a {group}'s "
+            f"own dummy or a single {group} on each side of a comparison. Only more {group}s, or "
+            "cov='HC1' if the rows are independent, can give them one"
+        )
+    return (
+        f"these coefficients have a standard error of zero but for rounding, and so no z-value: "
+        f"{listing([spec.names[j] for j in which])}. That is because {cause}"
+    )
+
+
+def shortfall_of_hc0(spec: Specification, nobs: int) -> str | None:
+    """Where the absorbed effects take a share of the residuals that HC0 should not ignore."""
+    share = spec.absorbed.rank / nobs
+    if spec.cov.name != "HC0" or share <= 0.1:
+        return None
+    return (
+        f"HC0 does not count the {spec.absorbed.rank:,} absorbed effects, which are {share:.0%} of "
+        f"the rows, so the mean's standard errors are about {1 - (1 - share) ** 0.5:.0%} too "
+        f"small; use cov='HC1', or {'without assume ' * bool(spec.assume)}mvr.Cluster on the levels"
+    )

@@ -1,0 +1,161 @@
+"""The warnings that a fit, or a batch of fits, gives as it is made."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mvr import _core
+from mvr._data.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    LeverageWarning,
+    ModelWarning,
+    listing,
+    of_rows,
+    warn,
+)
+from mvr._model import advice
+from mvr._model.estimates import AnyEstimates
+from mvr._model.specification import Specification
+from mvr._model.status import STATUS_NAMES, related_columns
+from mvr._results.fits import Fits
+
+_DUMMY = r"Intercept|[^:]*\[[^:]*\]"  # in a formula
+
+
+def _boundary_message(spec: Specification, solution: _core.Solution) -> str:
+    count, owned = len(solution.boundary), len(solution.unidentified)
+    text = "the fitted scale is zero at {rows} (Fit.boundary). "
+    if solution.pinned or 0 < owned < count or count > solution.width[0]:
+        pinned = "can pin coefficients of the mean, whatever the other rows say"
+        if solution.pinned:
+            pinned = (
+                f"alone {{pins|pin}} {solution.pinned} of the mean's coefficients, whatever the "
+                "other rows say, and those have no z-value"
+            )
+        text += (
+            "The mean fits {this row|these rows} exactly, as in a group with constant y, so "
+            f"{{it|they}} {pinned}. Use a narrower scale, without the columns that single "
+            "{it|them} out, or shrink=True."
+        )
+    else:
+        text += (
+            "The estimate is valid, but the theory behind its standard errors does not cover "
+            f"boundary rows. To avoid them, use {advice.narrower_scale(spec)}, or shrink=True."
+        )
+    if owned:
+        text += " The standard errors of scale coefficients that only {it identifies|they identify}"
+    return of_rows(text + " are NaN." * bool(owned), solution.boundary)
+
+
+def _rounding_message(spec: Specification, solution: _core.Solution) -> str:
+    which, shares = solution.collinear
+    side = spec.z if which else spec.x
+    with_constant, columns = related_columns(list(map(repr, side.input_names)), shares, 1e-4)
+    others = ["the absorbed effects"] if spec.absorbed.factors and not which else []
+    others += ["the constant"] if with_constant else []
+    return (
+        f"{side.argument} is collinear but for rounding, in a column that came as float32 or "
+        f"narrower: {listing(columns + others, 20)}. Their coefficients fit that rounding and mean "
+        "nothing; remove a column, or pass collinear='drop'"
+    )
+
+
+def _warn_of_errors(spec: Specification, solution: _core.Solution, estimates: AnyEstimates) -> None:
+    count, row = solution.leverage_rows
+    if count:
+        warn(
+            f"row {row}{f' and {count - 1} more have' if count > 1 else ' has'} leverage 1: the "
+            "coefficients that such a row alone identifies cannot be refitted without it, so "
+            "their HC3 standard errors are NaN",
+            LeverageWarning,
+        )
+    if solution.failed_refits:
+        warn(
+            f"{solution.failed_refits} of HC3's leave-one-out refits did not converge, so its "
+            "standard errors are approximate",
+            ConvergenceWarning,
+        )
+    if solution.singular:
+        warn(
+            "the Hessian is singular at the estimate, so the minimum is not unique and the "
+            f"standard errors are NaN; use {advice.narrower_scale(spec)}",
+            RuntimeWarning,
+        )
+    if spec.assume and np.any(np.diag(estimates.cov) < 0):
+        warn(
+            f"under assume={spec.assume!r} some variances come out negative in this sample, "
+            "so their standard errors are NaN; use assume=None",
+            RuntimeWarning,
+        )
+    if shortfall := advice.shortfall_of_hc0(spec, estimates.nobs):
+        warn(shortfall, ModelWarning)
+    errorless = [] if len(solution.boundary) else np.flatnonzero(estimates.se == 0).tolist()
+    # The dummies of a panel's clusters, or of single rows, often have none: the summary says so.
+    are_dummies = spec.formula and all(re.fullmatch(_DUMMY, spec.names[j]) for j in errorless)
+    if errorless and not (are_dummies and len(errorless) < spec.x.size):
+        warn(advice.errorless(spec, errorless), RuntimeWarning)
+
+
+def warn_about_fit(spec: Specification, solution: _core.Solution, estimates: AnyEstimates) -> None:
+    if solution.nearly_collinear:
+        warn(_rounding_message(spec, solution), ModelWarning)
+    if solution.effects_unsolved:
+        warn(
+            "the absorbed effects did not converge, as when few rows connect the factors' levels, "
+            "so the estimates are approximate; raise max_iter, or absorb fewer factors",
+            ConvergenceWarning,
+        )
+    if solution.status == _core.NOT_CONVERGED:
+        warn(
+            f"the fit did not converge in {solution.iterations} iterations; raise max_iter, or "
+            f"try another scale function or {advice.narrower_scale(spec)}",
+            ConvergenceWarning,
+        )
+    if len(solution.boundary):
+        warn(_boundary_message(spec, solution), BoundaryWarning)
+    if spec.cov.name:
+        _warn_of_errors(spec, solution, estimates)
+
+
+def warn_about_batch(fits: Fits, reports: NDArray[np.void]) -> None:
+    """One warning for all that is unusual."""
+    spec, status = fits._spec, fits.status
+    remedies = {
+        "not_converged": "a higher max_iter may help",
+        "collinear": "collinear='drop' drops a column",
+    }
+    if not spec.drop_missing:
+        call = (
+            "mvr.fit with " if spec.cov.score_groups else ""
+        )  # fits must share their groups' rows
+        remedies["not_finite"] = f"{call}missing='drop' leaves out rows with a missing value"
+    groups = {name: status == name for name in STATUS_NAMES.values() if name != "ok"}
+    groups["a singular Hessian and NaN standard errors"] = reports["singular"] != 0
+    groups["HC3 refits that did not converge"] = reports["failed_refits"] > 0
+    category: type[Warning] = ConvergenceWarning
+    on_boundary = (reports["boundary_rows"] > 0) & fits.converged
+    if not any(group.any() for group in groups.values()):
+        category = BoundaryWarning
+        if not on_boundary.any() and (reports["nearly_collinear"] != 0).any():
+            category = ModelWarning
+    groups["boundary rows (Fits.boundary)"] = on_boundary
+    remedies["boundary rows (Fits.boundary)"] = "a narrower scale, or shrink=True, avoids them"
+    groups["a row of leverage 1"] = reports["leverage_rows"] > 0
+    groups["a standard error of zero"] = reports["zero_errors"].any(axis=1) & ~on_boundary
+    groups["columns collinear but for rounding"] = reports["nearly_collinear"] != 0
+    remedies["columns collinear but for rounding"] = remedies["collinear"]
+    if spec.assume:
+        negative = np.diagonal(fits.cov, axis1=1, axis2=2) < 0
+        groups["a negative variance under assume"] = negative.any(axis=1)
+    parts = [
+        f"{len(which)} with {name} (fit{'s' * (len(which) > 1)} {listing(which, 3)})"
+        + (f", where {remedies[name]}" if name in remedies else "")
+        for name, group in groups.items()
+        if (which := np.flatnonzero(group).tolist())
+    ]
+    if parts:
+        warn(f"of {len(fits)} fits: {'; '.join(parts)}. mvr.fit on one of them says more", category)

@@ -1,0 +1,204 @@
+"""Provoke each message that gives advice, in each kind of fit, and follow what it says."""
+
+import re
+import warnings
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from samples import boundary_sample, mild_sample
+from scipy import sparse
+
+import mvr
+
+X, Y = mild_sample(0, 240)
+ROW = np.arange(240)
+OWN_DUMMY = np.column_stack([X, ROW == 5])
+FAR = np.where(ROW[:, None] == 9, [30, 0.5, 0.5], X)
+EDGE = boundary_sample(0, 240)
+
+
+def on_dask(X, y, **options):
+    rows = dd.from_pandas(X, 2) if isinstance(X, pd.DataFrame) else da.from_array(X, 100)
+    return mvr.fit(rows, y, **options)
+
+
+def in_batch(X, y, **options):
+    fits = mvr.fit_many(X, [y, y], **options)
+    return fits[0] if fits.status[0] in ("ok", "not_converged") else None
+
+
+KINDS = {
+    "plain": mvr.fit,
+    "absorbed": lambda X, y, **options: mvr.fit(
+        X, y, **{"absorb": np.arange(len(y)) // 6} | options
+    ),
+    "sparse": lambda X, y, **options: mvr.fit(sparse.csr_array(X), y, **options),
+    "batch": in_batch,
+    "Dask": on_dask,
+}
+
+# The arguments that cause it, and words that it must provoke in a plain fit.
+TROUBLES = {
+    "missing": ({"y": np.where(ROW == 3, np.nan, Y)}, "missing='drop'"),
+    "missing, clustered": (
+        {"y": np.where(ROW == 3, np.nan, Y), "cov": mvr.Cluster(ROW % 30)},
+        "missing='drop'",
+    ),
+    "missing label": ({"cov": mvr.Cluster(np.where(ROW == 3, np.nan, ROW % 30))}, "missing='drop'"),
+    "collinear": ({"X": X[:, [0, 0, 1]]}, "collinear='drop'"),
+    "constant": ({"X": np.column_stack([X, np.ones(240)]), "intercept": True}, "intercept='auto'"),
+    "rounded": ({"X": np.float32(X @ [[1, 0, 1], [0, 1, 1], [0, 0, 0]])}, "collinear='drop'"),
+    "no positive scale": ({"Z": X - 0.5, "intercept": False}, "scale='exp'"),
+    "not converged": ({"max_iter": 1}, "max_iter"),
+    "boundary": ({"X": EDGE[0], "y": EDGE[1]}, "narrower scale"),
+    "own dummy": ({"X": OWN_DUMMY}, "shrink=True"),
+    "efficient on the boundary": ({"X": OWN_DUMMY, "efficient": True}, "efficient=False"),
+    "few rows": ({"X": X[:60], "y": Y[:60], "scale": "exp"}, "cov='HC3'"),
+    "few rows, assume": (
+        {"X": X[:60], "y": Y[:60], "scale": "exp", "assume": "mean"},
+        "without assume",
+    ),
+    "few rows, efficient": (
+        {"X": X[:60], "y": Y[:60], "scale": "exp", "efficient": True},
+        "cov='HC3'",
+    ),
+    "few clusters": ({"cov": mvr.Cluster(ROW % 8)}, "Fit.wild_test"),
+    "too few clusters": ({"cov": mvr.Cluster(ROW % 3), "compare": True}, "narrower scale"),
+    "few periods": ({"cov": mvr.HAC(1, ROW % 6)}, "mvr.Cluster"),
+    "two ways": ({"cov": mvr.Cluster([ROW % 4, ROW % 5])}, "in one way"),
+    "leverage": ({"X": FAR, "Z": X, "compare": True}, "High leverage"),
+    "zero error": ({"X": ROW[:, None] % 2 * 1.0, "cov": mvr.Cluster(ROW % 2)}, "cov='HC1'"),
+    "two values": ({"y": 1.0 * (Y > 2.5), "scale": "exp"}, "ones as Z"),
+    "curved mean": ({"X": EDGE[0], "y": EDGE[1] + EDGE[0][:, 0] ** 2, "compare": True}, "leverage"),
+    "counts in time": ({"cov": mvr.HAC(), "counts": 1 + ROW % 2}, "HAC(time=...)"),
+    "many lags": ({"cov": mvr.HAC(300)}, "fewer lags"),
+    "failed bootstrap": (
+        {"X": ROW[:, None] % 2 * 1.0, "cov": mvr.Bootstrap(9, 0, ROW % 2)},
+        "mvr.Cluster",
+    ),
+    "no covariance": ({"cov": None}, "cov='HC0'"),
+    "HC3": ({"cov": "HC3"}, ""),
+    "custom scale": ({"scale": mvr.Scale(np.exp, np.exp, np.exp)}, ""),
+}
+
+
+def remedies(call):
+    """By the words that advise it, the change to the call."""
+    rows = np.arange(len(call["y"]))
+    literal = {"missing": "drop", "collinear": "drop", "intercept": "auto", "scale": "exp"}
+    literal |= {"shrink": True, "efficient": False, "assume": None}
+    return {f"{name}={value!r}": {name: value} for name, value in literal.items()} | {
+        "cov='HC0'": {"cov": "HC0"},
+        "cov='HC1'": {"cov": "HC1"},
+        "cov='HC3' without assume": {"cov": "HC3", "assume": None},
+        "cov='HC3'.": {"cov": "HC3"},
+        "mvr.Cluster": {"cov": mvr.Cluster(rows // 6), "assume": None},
+        "in one way": {"cov": mvr.Cluster(rows % 5)},
+        "HAC(time=...)": {"cov": mvr.HAC(time=rows)},
+        "fewer lags": {"cov": mvr.HAC(2)},
+        "max_iter": {"max_iter": 200},
+        "compare=True": {"compare": True},
+        "a built-in scale": {"scale": "exp"},
+        "narrower scale": {"Z": call["X"][:, :1]},
+        "ones as Z": {"Z": np.ones(len(rows))},
+        "compute the data": {},
+        "call mvr.fit on each": {},
+        "mvr.fit on one of them": {},
+    }
+
+
+def attempt(kind, call):
+    """The fit, or None; and all that mvr says of it and of its predictions far away."""
+    said, fit = [], None
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            fit = KINDS[kind](**call)
+            if fit is not None:
+                said += (
+                    str(fit.summary()).rpartition("=" * 20)[2].replace(".\n", ".\n\n").split("\n\n")
+                )
+                fit.predict_std(-9 * np.reshape(call.get("Z", call["X"]), (len(call["y"]), -1)))
+                fit.conf_int()
+        except ValueError as error:
+            said.append(str(error))
+    return fit, " ".join(" ".join([*said, *(str(each.message) for each in caught)]).split())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("trouble", TROUBLES)
+def test_advice_can_be_followed(trouble, kind):
+    changes, words = TROUBLES[trouble]
+    call = {"X": X, "y": Y} | changes
+    fit, said = attempt(kind, call)
+    assert words in said or kind != "plain"
+    known = remedies(call)
+    # Any argument that a message names is a remedy above, or names the cause.
+    causes = {"efficient=True", "cov=None", "cov=Bootstrap", "cov='HC3'", "time=..."}
+    assert set(re.findall(r"\w+=[\w'.]*[\w']|time=\.\.\.", said)) <= {*known, *causes}
+    advised = [words for words in known if words in said]
+    assert advised or fit is not None or re.search("leave it out|more rows", said)
+    for words in advised:
+        # Some advice is to leave the batch, or Dask.
+        leaves = (
+            not known[words] or f"mvr.fit with {words}" in said or f"formula with {words}" in said
+        )
+        again, reply = attempt(
+            "plain" if leaves and kind != "absorbed" else kind, call | known[words]
+        )
+        # With no change but that, a call may meet the plain fit's trouble, whose advice is tried.
+        assert again is not None or (not known[words] and words not in reply), (words, reply)
+    if "Fit.wild_test" in said and fit is not None and fit.converged and fit.se[0] > 0:
+        given = {name: call[name] for name in ("Z", "counts") if name in call}
+        given |= {"absorb": np.arange(len(call["y"])) // 6} if kind == "absorbed" else {}
+        given |= {"groups": call["cov"].groups} if "cov" in call and fit.df else {}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", mvr.ConvergenceWarning)
+            test = fit.wild_test(
+                fit.names[0], call["X"], call["y"], reps=19, seed=0, alpha=None, **given
+            )
+        assert 0 < test.pvalue <= 1
+
+
+def test_text_columns():
+    frame = pd.DataFrame({"x": X[:, 0], "g": np.array(list("abc"))[ROW % 3]})
+    with pytest.raises(TypeError, match=r"dask.dataframe.get_dummies\(X.categorize") as refusal:
+        on_dask(frame, Y)
+    assert "fit_formula" not in str(refusal.value)
+    encoded = dd.get_dummies(dd.from_pandas(frame, 2).categorize(), drop_first=True)
+    assert mvr.fit(encoded, Y).converged
+    for kind in "plain", "batch":
+        with pytest.raises(TypeError, match=r"pandas.get_dummies"):
+            KINDS[kind](frame, Y)
+        assert KINDS[kind](pd.get_dummies(frame), Y).converged
+    with pytest.raises(TypeError, match=r"y's column 'g' is text.*convert it"):
+        mvr.fit(X, frame.g)
+    with pytest.raises(TypeError, match=r"as data\['g'\]"):
+        on_dask(X, Y, cov=mvr.Cluster("g"))
+
+
+@pytest.mark.parametrize("options", [{"cov": "HC1"}, {"cov": "HC3"}, {"efficient": True}])
+def test_fe_is_advised_only_where_it_is_offered(options):
+    data = pd.DataFrame({"y": Y, "x": X[:, 0], "unit": ROW // 12, "t": ROW % 12})
+    offered = options.get("cov") == "HC1"
+    with pytest.warns(mvr.ModelWarning, match="as in fixest") as caught:
+        mvr.fit_formula("y ~ x | unit + t", data, "exp", **options)
+    spelling = re.search(r"write '(.*?)'", str(caught[0].message))[1]
+    assert ("fe(" in spelling) == offered
+    assert mvr.fit_formula(spelling, data, "exp", **options).converged
+    summary = str(mvr.fit_formula("y ~ x + C(unit)", data, "exp", **options).summary())
+    assert ("fe(unit)" in summary) == offered
+    with pytest.raises(ValueError, match="merge its levels") as refusal:
+        mvr.fit_formula("y ~ x + C(unit)", data.assign(unit=ROW // 2), **options)
+    assert ("fe(" in str(refusal.value)) == offered
+
+
+def test_one_row_is_singular_and_several_are_plural():
+    fit = mvr.fit(X[:, [0, 0, 1]], Y, collinear="drop")
+    with pytest.warns(RuntimeWarning, match="^row 0 of X is outside .* it gives NaN"):
+        fit.predict(X[:1])
+    with pytest.warns(RuntimeWarning, match="^rows 0, 1 of X are outside .* they give NaN"):
+        fit.predict(X[:2])
