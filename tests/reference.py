@@ -58,12 +58,44 @@ def with_constant(X):
     return np.column_stack([np.ones(len(X)), X])
 
 
-def shrinkage(X, y, Z, w=1):
+def _forms(X, Z, w, variance):
+    """The variance of each row's fitted mean, and the larger of that and the same form in Z."""
+    own, other = (
+        w * np.sum(A * np.linalg.solve((A.T * w / variance) @ A, A.T).T, axis=1) for A in (X, Z)
+    )
+    return own, np.maximum(own, other * (Z.shape[1] > 1))
+
+
+def first_shrinkage(X, y, Z, w=1):
     """The larger of a row's two leverages, times the variance of OLS."""
     w = np.broadcast_to(w, len(y))
-    h, other = (np.sum(A * np.linalg.solve((A.T * w) @ A, A.T * w).T, axis=1) for A in (X, Z))
+    own, larger = _forms(X, Z, w, 1)
     residuals = y - X @ np.linalg.solve((X.T * w) @ X, X.T @ (w * y))
-    return np.maximum(h, other * (Z.shape[1] > 1)) * (w @ residuals**2) / (w @ (1 - h))
+    return larger * (w @ residuals**2) / (w @ (1 - own))
+
+
+def restricted_likelihood(X, y, s, w):
+    gram = (X.T * w / s**2) @ X
+    residuals = y - X @ np.linalg.solve(gram, X.T @ (w * y / s**2))
+    return -w @ (np.log(s) + (residuals / s) ** 2 / 2) - np.linalg.slogdet(gram)[1] / 2
+
+
+def shrunk_fit(X, y, Z, scale, w=1):
+    """The estimate, the term that its last round adds, and its rounds."""
+    w = np.broadcast_to(w / np.mean(w), len(y))
+    added = first_shrinkage(X, y, Z, w)
+    theta, leverage = fit(X, y, Z, scale, w, added), w @ _forms(X, Z, w, 1)[1]
+    for rounds in range(4):
+        s = rows(X, y, Z, theta, scale).s
+        if rounds == 3 or w @ (added / s**2) <= 2 * leverage:
+            break
+        proposed = _forms(X, Z, w, s**2)[1]
+        again = fit(X, y, Z, scale, w, proposed)
+        after = restricted_likelihood(X, y, rows(X, y, Z, again, scale).s, w)
+        if after - restricted_likelihood(X, y, s, w) <= Z.shape[1]:
+            break
+        theta, added = again, proposed
+    return theta, added, rounds
 
 
 def rows(X, y, Z, theta, scale, added=0):

@@ -17,9 +17,9 @@ import mvr
 
 # What the API page says is refused, by a word of the way's name.
 REFUSED = {
-    "absorb": {"HC3", "bootstrap", "efficient", "shrink"},
+    "absorb": {"HC3", "bootstrap", "efficient"},
     "batch": {"compare", "two-way", "bootstrap", "HC3 and efficient"},
-    "Dask": {"shrink", "HC3", "HAC", "bootstrap"},
+    "Dask": {"HC3", "HAC", "bootstrap"},
 }
 COVARIANCE = {"cov", "se", "zvalues", "pvalues", "conf_int", "wald_test", "het_test", "to_frame"}
 INTERVALS = {"predict_interval", "mean interval", "predict_quantile"}
@@ -123,23 +123,24 @@ def check_absorbed_intervals(case, expected, found):
     fit, ones = expected.fit, np.ones(len(case.y))
     w, counts = (case.vectors.get(name, ones) for name in ("weights", "counts"))
     cov = found.fit.cov[:2, :2] if case.cov else np.zeros((2, 2))
-    variance, inflation = reference.absorbed_mean_variance(
-        case.X[:, :2],
-        case.unit,
-        fit.predict_std(case.X[:, :2]),
-        w * ~np.isnan(case.y),
-        counts,
-        cov,
-        case.new[:, :2],
-        case.new_unit,
-    )
-    whole = variance + inflation * fit.predict_std(expected.new_z) ** 2
-    limits = (stats.norm if fit.df is None else stats.t(fit.df)).ppf([0.025, 0.975])
+    own = case.X[:, :2], case.unit, fit.predict_std(case.X[:, :2]), w * ~np.isnan(case.y), counts
+    new = case.new[:, :2], case.new_unit
+    variance, inflation = reference.absorbed_mean_variance(*own, cov, *new)
+    scales, df = fit.predict_std(expected.new_z), np.full(len(case.new), fit.df or np.inf)
+    own_df = df
+    if case.options.get("shrink"):  # whose scale is already that of the errors
+        effects = reference.absorbed_mean_variance(*own, np.zeros((2, 2)), *new)[0]
+        variance, inflation = variance - effects * (1 - 1 / inflation), 1
+        z, total = reference.with_constant(own[0]), own[3] * counts
+        inverse = np.linalg.inv((z.T * total) @ z * fit.nobs / total.sum())
+        z = reference.with_constant(new[0])
+        own_df = np.clip((1 - len(fit.beta) / fit.nobs) / np.sum(z @ inverse * z, axis=1), 3, df)
     centre = fit.predict(expected.new["X"])[:, None]
     functions = answers(found, np.arange(5))
     for name in INTERVALS if case.cov else ["predict_quantile"]:
-        spread = np.sqrt(variance if name == "mean interval" else whole)
-        assert_allclose(functions[name](), centre + np.outer(spread, limits), 1e-5, 1e-5)
+        spread = np.sqrt(variance + (name != "mean interval") * inflation * scales**2)
+        limits = stats.t.ppf([[0.025], [0.975]], df if name == "mean interval" else own_df) * spread
+        assert_allclose(functions[name](), centre + limits.T, 1e-5, 1e-5)
 
 
 @st.composite

@@ -106,6 +106,14 @@ def test_every_kind_of_object_keeps_its_numbers(version, file):
             assert_allclose(values, expected[name], 1e-5 if name == "influence" else 1e-9, 1e-12)
 
 
+def test_a_shrunk_fit_from_before_the_rounds_still_knows_its_rows():
+    x = np.repeat(4.0 ** np.arange(8), 5)
+    y = x + (0.5 + 0.05 * x) * np.sin(7.0 * np.arange(40))
+    fit = mvr.Fit.from_json((ROOT / "tests/data/objects_v2/dilution.json").read_text())
+    assert fit.predict_std([1]) > 5 * mvr.fit(x, y, shrink=True).predict_std([1])
+    assert_allclose(fit.wild_test("x1", x, y, reps=19).statistic, fit.zvalues[1], rtol=1e-6)
+
+
 @pytest.mark.parametrize("kind", ["U", "object", "str"])
 def test_a_seeded_bootstrap_numbers_text_groups_as_it_always_has(kind):
     """NumPy's text in sorted order, and other labels as they first occur among the rows used."""

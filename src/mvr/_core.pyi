@@ -75,6 +75,8 @@ class Plan:
         disabled: int = ...,
         compare: bool = ...,
         shrink: bool = ...,
+        rounds: bool = ...,
+        keeps_added: bool = ...,
         absorbed: Factors | None = ...,
         rounding: tuple[Floats | None, Floats | None] | None = ...,
     ) -> None: ...
@@ -114,6 +116,9 @@ class Solution:
     two_valued: bool
     scale_range: Floats | None
     shrinkage: Floats | None
+    scale_root: Floats | None
+    rounds: int
+    added: Floats | None
     effects: Floats
     effects_unsolved: bool
     gram_factors: tuple[Floats, Floats]

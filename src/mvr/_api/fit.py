@@ -67,7 +67,7 @@ def fit(
         Fit again with each row's loss divided by its fitted scale. If the variance model is right,
         beta is then as efficient as GLS.
     shrink
-        Add each row's leverage times the variance of OLS to its squared residual. No scale then
+        Add the variance of each row's fitted mean to its squared residual. No scale then
         collapses, and predicted ones are held to the range of the fit's. Use it for prediction.
     missing, collinear
         "drop" leaves out rows with a missing value, and columns that the earlier ones span.

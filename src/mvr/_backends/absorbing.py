@@ -38,7 +38,7 @@ class Within(NamedTuple):
 
 
 def _demean(factors: Factors, options: Options, *arrays: Values | None) -> Within:
-    plan = replace(options, scale="linear").plan_with(absorbed=factors, compare=False)
+    plan = replace(options, scale="linear").plan_with(absorbed=factors, compare=False, shrink=False)
     return Within(*_core.demean(plan, arrays))
 
 
@@ -62,9 +62,8 @@ def _refuse_options(options: Options) -> None:
             f"the {options.cov._name} covariance is not offered with absorbed effects; use "
             "cov='HC1' or mvr.Cluster, and Fit.wild_test in small samples"
         )
-    for name, chosen in ("efficient", options.efficient), ("shrink", options.shrink):
-        if chosen:
-            raise ValueError(f"{name}=True is not offered with absorbed effects; leave it out")
+    if options.efficient:
+        raise ValueError("efficient=True is not offered with absorbed effects; leave it out")
 
 
 def absorb(sample: Sample, options: Options) -> AbsorbedProblem:
@@ -103,6 +102,8 @@ def absorb(sample: Sample, options: Options) -> AbsorbedProblem:
     rows.x = replace(x, values=within.columns[:, :-1])
     rows.y = replace(rows.y, values=within.columns[:, -1])
     factors = panel.for_comparison(rows) if options.compare else panel.factors
+    if options.shrink:
+        factors = factors._replace(own_shares=panel.own_shares(factors.totals(rows.row_weights)))
     # fixest counts the effects that factors share twice, which can leave no degree of freedom.
     degrees = panel.degrees(options.cov._clusterings(rows.groupings))
     factors = factors._replace(degrees=degrees if degrees < room else panel.rank)
@@ -211,4 +212,5 @@ class AbsorbedProblem(Problem):
             factors.append(Effects(name, column.sources if is_named else (), levels, *arrays))
         singletons = tuple(panel.singletons.tolist())
         absorbed = Absorbed(tuple(factors), singletons, panel.rank, relations if dropped else None)
+        absorbed = absorbed._replace(lengths=panel.lengths(self.rows.arrays[4]))
         return spec._replace(x=spec.x._replace(relations=None), absorbed=absorbed)

@@ -183,7 +183,6 @@ def prepare_dask(given: dict[str, Any], options: Options) -> DaskProblem:
     refused = [
         (not options.cov._runs_on_dask, f"the {options.cov._name} covariance", _OTHER_COVARIANCE),
         ("absorb" in given, "absorb", ""),
-        (options.shrink, "shrink", ""),
         (isinstance(options.scale, Scale), "a custom mvr.Scale", "use a built-in scale, or "),
         (any(is_sparse(getattr(v, "_meta", v)) for v in given.values()), "a sparse matrix", ""),
     ]

@@ -19,12 +19,13 @@ cdef class Plan:
     cdef object derivatives  # of a custom scale: t -> (s, s1, s2)
     cdef object absorbed
     cdef object rounding
+    cdef bint keeps_added  # a shrunk fit returns each row's added term
 
     def __init__(
         self, scale, *, intercept=(NO_INTERCEPT, NO_INTERCEPT), bint drop_collinear=False,
         bint efficient=False, int covariance=NO_COVARIANCE, int assume=0, double tolerance=0,
         int max_iterations=0, int threads=0, int disabled=0, bint compare=False,
-        absorbed=None, bint shrink=False, rounding=None,
+        absorbed=None, bint shrink=False, rounding=None, bint rounds=True, bint keeps_added=False,
     ):
         self.options.scale = plain_scale(<types.ScaleKind><int>scale._kind)
         self.options.scale.bounded, self.options.scale.exponent = scale._bounded, scale._exponent
@@ -33,7 +34,8 @@ cdef class Plan:
         self.options.drop_collinear, self.options.efficient = drop_collinear, efficient
         self.options.covariance = <types.CovarianceKind>covariance
         self.options.compare, self.absorbed = compare, absorbed
-        self.options.shrink, self.rounding = shrink, rounding
+        self.options.shrink, self.rounding, self.keeps_added = shrink, rounding, keeps_added
+        self.options.most_rounds = tuning.SHRINK_ROUNDS if rounds else 0
         self.options.assume = <types.Assumption>assume
         self.options.tolerance, self.options.max_iterations = tolerance, max_iterations
         self.options.threads, self.options.disabled = threads, disabled
@@ -127,6 +129,8 @@ cdef class Call:
             self.absorbed.codes[f] = <const int32_t*>self.borrow(codes).buf
             self.absorbed.offsets[f + 1] = self.absorbed.offsets[f] + count
             self.absorbed.count += 1
+        if factors.own_shares is not None:
+            self.absorbed.own_shares = self.doubles(factors.own_shares)
         if factors.leverage is not None:
             self.absorbed.leverage = self.doubles(factors.leverage)
             self.absorbed.expected_squares = self.doubles(factors.expected_squares)

@@ -9,8 +9,8 @@ from mvr._engine.kernels.comparison cimport projections_size
 
 
 cdef enum:
-    SCALARS = 11
-    COUNTS = 7  # the scalars that every request sets
+    SCALARS = 14
+    COUNTS = 10  # the scalars that every request sets
     PARTS = 4
     WITH_GRADIENT = types.GRADIENT | types.COMPARE
 
@@ -24,9 +24,10 @@ cdef void list_parts(
     """The fields of the sums in a reply's order. It holds each least value negated."""
     scalars[0], scalars[1] = &sums.lowest, &sums.reach
     scalars[2], scalars[3] = &sums.least_scale, &sums.greatest_scale
-    scalars[4], scalars[5], scalars[6] = &sums.vanished, &sums.observations, &sums.groups
-    scalars[7], scalars[8] = &sums.barrier, &sums.weight
-    scalars[9], scalars[10] = &sums.loss, &sums.inverse_scale
+    scalars[4], scalars[5], scalars[6] = &sums.vanished, &sums.observations, &sums.explained
+    scalars[7], scalars[8], scalars[9] = &sums.leverage[0], &sums.leverage[1], &sums.groups
+    scalars[10], scalars[11] = &sums.barrier, &sums.weight
+    scalars[12], scalars[13] = &sums.loss, &sums.inverse_scale
     arrays[0], arrays[1] = &sums.gradient, &sums.barrier_gradient
     arrays[2], arrays[3] = &sums.hessian, &sums.meat
     sizes[0] = working_count(request.design) if request.want & WITH_GRADIENT else 0
@@ -46,6 +47,8 @@ cdef void list_pointers(Request* request, Design* design, void*** fields, int64_
     sizes[4], sizes[5] = 8 * design.z.width, 8 * p * p
     fields[14] = <void**>&request.projections
     sizes[14] = 8 * projections_size(design.x.width, design.z.width)
+    fields[15] = <void**>&design.roots
+    sizes[15] = 8 * (design.x.width * design.x.width + design.z.width * design.z.width)
     for i in range(2):
         side = &design.z if i else &design.x
         fields[6 + 4 * i], fields[7 + 4 * i] = <void**>&side.centre, <void**>&side.factor
@@ -56,7 +59,7 @@ cdef void list_pointers(Request* request, Design* design, void*** fields, int64_
 
 
 cdef enum:
-    POINTERS = 15
+    POINTERS = 16
 
 
 cdef tuple write_message(Request request):
@@ -100,7 +103,7 @@ cdef int read_reply(Sums* sums, const Request* request, numbers) except -1:
         raise RuntimeError("a worker's reply has the wrong size; install the same mvr everywhere")
     for i in range(SCALARS if request.want & types.GRADIENT else COUNTS):
         scalars[i][0] = reply[i]
-    sums.lowest = -sums.lowest
+    sums.lowest, sums.log_levels = -sums.lowest, 0
     if request.want & types.GRADIENT:
         sums.least_scale = -sums.least_scale
     else:
@@ -214,6 +217,7 @@ def sweep(Plan plan, tuple arrays, tuple message, grouping):
     for i in range(PARTS):
         parts[i][0] = flat
         flat += sizes[i]
+    call.options.shrink = design.roots != NULL
     call.options.grouping_count = 1  # which makes room for whole scores
     call.allocate(engine.workspace_size(&call.data, &call.options))
     with nogil:

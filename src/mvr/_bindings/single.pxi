@@ -52,6 +52,9 @@ def fit(Plan plan, tuple arrays, start, groupings, progress, remote):
             (call.absorbed.offsets[call.absorbed.count], 2 + call.data.x.columns)
         )
         result.effects = call.doubles(solution.effects)
+    if plan.keeps_added and call.options.shrink:
+        solution.added = empty(call.data.rows)
+        result.added = call.doubles(solution.added)
     result.boundary = RowSink(accept=list_row, context=<void*>call)
     with nogil:
         engine.fit(call.memory, &call.data, &call.options, &result)

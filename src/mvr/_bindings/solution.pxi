@@ -21,6 +21,7 @@ cdef struct Record:
     int64_t first_params
     int64_t correction
     int64_t shrinkage
+    int64_t scale_root
     int64_t comparison
     int64_t influential
     int64_t gram_factors
@@ -57,7 +58,8 @@ cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
     record.correction = record.first_params + options.efficient * most
     record.shrinks = options.shrink
     record.shrinkage = record.correction + options.efficient * square
-    record.comparison = record.shrinkage + options.shrink * square
+    record.scale_root = record.shrinkage + options.shrink * square
+    record.comparison = record.scale_root + options.shrink * (z_columns + 1) * (z_columns + 1)
     record.multiway = options.grouping_count > 1
     record.influential = record.comparison + options.compare * 3 * most
     record.gram_factors = record.influential + options.compare * 2 * most
@@ -81,6 +83,8 @@ cdef Result point_into(double* numbers, const Record* record, Report* report) no
         result.bread, result.shrinkage = numbers + record.bread, numbers + record.shrinkage
     result.comparison = numbers + record.comparison
     result.influential = numbers + record.influential
+    if record.shrinks:
+        result.scale_root = numbers + record.scale_root
     if record.multiway:
         result.gram_factors = numbers + record.gram_factors
     if record.drops_columns:
@@ -104,6 +108,7 @@ cdef class Solution:
     cdef public object boundary
     cdef public object influential  # rows of high weighted leverage
     cdef readonly object effects  # as Result.effects
+    cdef readonly object added
 
     cdef vector(self, int64_t offset, int count):
         return self.numbers[offset:offset + count]
@@ -224,6 +229,17 @@ cdef class Solution:
     def shrinkage(self):
         cdef int q = self.working_size()
         return self.with_covariance(self.record.shrinkage, q, q) if self.record.shrinks else None
+
+    @property
+    def scale_root(self):
+        cdef int inputs = self.record.inputs[1] + self.report.added_constant[1]
+        if not self.record.shrinks:
+            return None
+        return self.matrix(self.record.scale_root, inputs, self.report.width[1])
+
+    @property
+    def rounds(self):
+        return self.report.rounds
 
     @property
     def two_valued(self):

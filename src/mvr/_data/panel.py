@@ -26,6 +26,7 @@ class Factors(NamedTuple):
     codes: tuple[NDArray[np.int32], ...]
     sizes: tuple[int, ...]
     degrees: int = 0  # of freedom that they take from HC1 and from clusters
+    own_shares: Floats | None = None  # Panel.own_shares, for a shrunk fit
     # For the comparison with OLS; the engine's Absorbed explains them.
     leverage: Floats | None = None
     expected_squares: Floats | None = None
@@ -132,6 +133,11 @@ class Panel:
             nested = any(_core.connect_levels(*way, codes, size)[0] == way[1] for way in ways)
             counted += 0 if nested or count == size else size - 1
         return counted
+
+    def lengths(self, counts: Any) -> tuple[int, ...]:
+        """The rows in a short and in a long level of the largest factor: its outer deciles."""
+        sizes = np.bincount(self.factors.codes[0], counts)
+        return tuple(np.quantile(sizes, [0.1, 0.9], method="nearest").astype(int).tolist())
 
     def own_shares(self, totals: Floats) -> Floats:
         """For each level, the share of its mean's variance that no earlier factor accounts for."""

@@ -8,7 +8,7 @@ from mvr._data.arrays import Floats
 from mvr._data.scalars import read_fraction
 
 
-def quantile(shares: Floats | float, df: int | None) -> Floats:
+def quantile(shares: Floats | float, df: Floats | int | None) -> Floats:
     from scipy import special
 
     return np.asarray(special.ndtri(shares) if df is None else special.stdtrit(df, shares))

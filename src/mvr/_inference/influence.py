@@ -54,8 +54,8 @@ def _boundary_scores(estimates: AnyEstimates, x: Floats, z: Floats) -> Floats:
 
 def _absorbed_influence(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
     """A row moves its levels' effects too, so its influence depends on all the fit's rows."""
-    problem, own = refit(spec, estimates, rows, clustered=False)
-    scores = problem.scores(np.array(own.params)) / problem.rows.copies[:, None]
+    problem, own = refit(spec, estimates, rows, clustered=False, keeps_added=True)
+    scores = problem.scores(np.array(own.params), own.added) / problem.rows.copies[:, None]
     result = np.full((len(rows.x.values), len(own.params)), np.nan)
     result[problem.positions] = -scores @ (own.basis / own.ols_loss) @ own.bread @ own.basis.T
     result[rows.weights("weights") == 0] = 0

@@ -21,6 +21,7 @@ from mvr._model.specification import Specification
 
 _VANISHED = 1e-6  # as a share of the OLS loss
 _NO_RATIO = "{its|their} standardised {residual|residuals} and the likelihood are NaN"
+_LEAST_DF, _NORMAL_DF = 3, 1e12  # the first is the least with a finite variance
 _SMALL = 1 << 16  # values
 _FAR_OUTSIDE = 10  # times the range of the fit's own scales
 
@@ -113,7 +114,7 @@ def loglik(spec: Specification, estimates: AnyEstimates, rows: Rows) -> float:
 
 def _effects_variance(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Any:
     """In units of the squared OLS loss."""
-    return spec.absorbed.scale_factor(estimates.nobs) ** 2 * rows.levels.total("variances")
+    return spec.within_factor(estimates.nobs) ** 2 * rows.levels.total("variances")
 
 
 def mean_std(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
@@ -148,16 +149,33 @@ def mean_std(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats
 
 def observation_std(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
     """Of a new observation about the fitted mean. Without a covariance, beta is taken as known."""
-    errors = spec.absorbed.scale_factor(estimates.nobs) * std(spec, estimates, rows.z)
+    errors = spec.within_factor(estimates.nobs) * std(spec, estimates, rows.z)
     if spec.cov.name is not None:
         return np.hypot(errors, mean_std(spec, estimates, rows))
     effects: Floats = estimates.ols_loss * np.sqrt(_effects_variance(spec, estimates, rows))
     return np.hypot(errors, effects)
 
 
+def observation_quantiles(
+    spec: Specification, estimates: AnyEstimates, rows: Rows, shares: Floats | float
+) -> Floats:
+    """Of a new observation less the fitted mean, with a last axis for the rows."""
+    df: Any = spec.cov.df
+    if estimates.scale_root is not None:
+        # Student's t allows for the error in a scale that few rows determine.
+        z, root = rows.z, estimates.scale_root
+        leverage = np.empty(len(z.values))
+        for piece in pieces(z.values):
+            leverage[piece] = np.sum(spec.z.combine(z.take(piece), root) ** 2, axis=1)
+        left = 1 - (spec.x.size + spec.absorbed.rank) / estimates.nobs
+        with np.errstate(divide="ignore"):
+            df = np.clip(left / leverage, _LEAST_DF, df or _NORMAL_DF)
+    return quantile(np.asarray(shares)[..., None], df) * observation_std(spec, estimates, rows)
+
+
 def _check_standardised(spec: Specification, estimates: AnyEstimates, residuals: Floats) -> None:
     """Standardised residuals have a root mean square near 1, and raw ones near the OLS loss."""
-    factor = spec.absorbed.scale_factor(estimates.nobs)
+    factor = spec.within_factor(estimates.nobs)
     sizes = np.abs(residuals) / factor
     typical, size = float(np.median(sizes)), float(np.linalg.norm(sizes) / np.sqrt(len(sizes)))
     # A few scales that have collapsed inflate the mean square, and leave the median alone.
@@ -192,12 +210,13 @@ def quantiles(
     if shares.ndim > 1 or not shares.size or not np.all((shares > 0) & (shares < 1)):
         raise ValueError(f"q must be a number between 0 and 1, or a list of them, not {brief(q)}")
     if residuals is None:
-        points, unit = quantile(shares, spec.cov.df), observation_std(spec, estimates, rows)
+        offsets = observation_quantiles(spec, estimates, rows, shares)
     else:
         tail = np.minimum(shares, 1 - shares).min()
         sample = _held_out(spec, estimates, residuals, tail, f"a tail of {tail:g}")
-        points, unit = np.quantile(sample, shares, method="weibull"), std(spec, estimates, rows.z)
-    return np.asarray((mean(spec, estimates, rows) + np.multiply.outer(points, unit)).T)
+        points = np.quantile(sample, shares, method="weibull")
+        offsets = np.multiply.outer(points, std(spec, estimates, rows.z))
+    return np.asarray((mean(spec, estimates, rows) + offsets).T)
 
 
 def conformal_limits(

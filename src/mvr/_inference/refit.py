@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from mvr import _core
@@ -23,12 +26,15 @@ def _not_own(cause: str) -> ValueError:
 
 
 def refit(
-    spec: Specification, estimates: AnyEstimates, rows: Rows, clustered: bool, threads: int = 0
+    spec: Specification, estimates: AnyEstimates, rows: Rows, clustered: bool, **changes: Any
 ) -> tuple[Problem, _core.Solution]:
     """With HC0 or clustered errors. Refuse rows that do not give the fit again."""
     if not estimates.converged:
         raise ValueError("this fit did not converge; fit it again with a higher max_iter")
-    problem = prepare(rows.own_sample(clustered), spec.refit_options(clustered, threads))
+    options = replace(
+        spec.refit_options(clustered), rounds=estimates.scale_root is not None, **changes
+    )
+    problem = prepare(rows.own_sample(clustered), options)
     if (nobs := problem.rows.observations) != estimates.nobs:
         raise _not_own(f"they are {nobs} observations, and it had {estimates.nobs}")
     start = estimates.params if estimates.first_params is None else estimates.first_params

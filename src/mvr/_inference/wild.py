@@ -191,7 +191,7 @@ def wild_test(
     read_count(seed, "seed", 0)
     limit = 0 if threads is None else read_count(threads, "threads", 1)
 
-    problem, solution = refit(spec, estimates, rows, spec.cov.clusters is not None, limit)
+    problem, solution = refit(spec, estimates, rows, spec.cov.clusters is not None, threads=limit)
     beta, se = float(solution.params[j]), float(solution.se[j])
     if not se > 0:
         raise ValueError(f"{name!r} has no standard error, so it has no test")

@@ -132,7 +132,4 @@ class Absorbed(NamedTuple):
     # For each dropped column of X, weights whose product with x less its levels' means is zero.
     relations: Floats | None = None
     centre: Floats | None = None  # X's overall means, which format 2 has in place of the levels'
-
-    def scale_factor(self, nobs: int) -> float:
-        """From the scale of the residuals within levels to that of the errors."""
-        return float(np.sqrt(nobs / max(nobs - self.rank, 1)))
+    lengths: tuple[int, ...] = ()  # the rows in a short and in a long level of the largest factor

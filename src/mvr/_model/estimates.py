@@ -39,6 +39,9 @@ class Estimates(NamedTuple):
     bread: Floats
     correction: Floats | None
     shrinkage: Floats | None  # its product with working columns has the added term as its norm
+    # These two are for a shrunk fit. Format 2 lacks the root, and its fits never tried a round.
+    scale_root: Floats | None  # its product with a row of Z has that row's leverage as squared norm
+    rounds: int
     scale_range: Floats | None  # over the fit's rows. Format 1 lacks it
     two_valued: bool  # y is
     # These are None without compare=True.
@@ -68,6 +71,8 @@ def without_dropped(solution: _core.Solution) -> AnyEstimates:
     for name in "params", "first_params", "se", "cov", "basis":
         if (array := getattr(solution, name)) is not None:
             changes[name] = frozen(array[np.ix_(kept, kept) if name == "cov" else kept])
+    if (root := solution.scale_root) is not None:
+        changes["scale_root"] = frozen(root[kept[-len(root) :]])
     return copy_estimates(solution)._replace(**changes)
 
 

@@ -13,6 +13,18 @@ from mvr._model.scales import ScaleLike, resolve_scale
 
 _INTERCEPTS = {"auto": _core.AUTO_INTERCEPT, True: _core.ADD_INTERCEPT, False: _core.NO_INTERCEPT}
 _ASSUMPTIONS = {None: 0, "mean": 1, "mean-variance": 2}
+_IN_A_PLAN = [
+    "intercept",
+    "drop_collinear",
+    "efficient",
+    "tolerance",
+    "max_iterations",
+    "threads",
+    "compare",
+    "shrink",
+    "rounds",
+    "keeps_added",
+]
 _DROP = {"raise": False, "drop": True}
 
 
@@ -30,6 +42,8 @@ class Options:
     threads: int = 0  # for the default
     compare: bool = False
     shrink: bool = False
+    rounds: bool = True  # a shrunk fit may take some
+    keeps_added: bool = False  # and returns what it adds to each squared residual
 
     @property
     def needs_refits(self) -> bool:
@@ -40,8 +54,7 @@ class Options:
         return self.plan_with()
 
     def plan_with(self, **changes: Any) -> _core.Plan:
-        same = "intercept drop_collinear efficient shrink tolerance max_iterations threads compare"
-        given = {name: getattr(self, name) for name in same.split()}
+        given = {name: getattr(self, name) for name in _IN_A_PLAN}
         given["covariance"] = self.cov._engine_kind(self.efficient)
         given["assume"] = _ASSUMPTIONS[self.assume]
         return _core.Plan(resolve_scale(self.scale)[1], **given | changes)

@@ -45,7 +45,7 @@ class Specification(NamedTuple):
     def left_out(self) -> tuple[int, ...]:
         return self.dropped_rows + self.absorbed.singletons
 
-    def refit_options(self, clustered: bool = False, threads: int = 0) -> Options:
+    def refit_options(self, clustered: bool = False) -> Options:
         """For the columns that were kept, and with the solver's limits at least the defaults."""
         x, z = (
             _core.ADD_INTERCEPT if side.added_constant else _core.NO_INTERCEPT
@@ -60,8 +60,11 @@ class Specification(NamedTuple):
             drop_missing=True,
             tolerance=min(self.tolerance, Options.tolerance),
             max_iterations=max(self.max_iterations, Options.max_iterations),
-            threads=threads,
         )
+
+    def within_factor(self, nobs: int) -> float:
+        """From the fitted scale to that of the errors. Absorbed effects take a share of those."""
+        return 1.0 if self.shrink else float(np.sqrt(nobs / max(nobs - self.absorbed.rank, 1)))
 
     def require_covariance(self) -> None:
         if self.cov.name is None:

@@ -175,17 +175,21 @@ class Fit(Tabulated):
     ) -> Floats:
         """Lower and upper limits for each row's new observation, or for its mean.
 
-        The interval for an observation is Gaussian. Given the standardised `residuals` of rows
-        held out from the fit, it is split-conformal instead, and holds for errors of any shape.
+        The interval for an observation takes the errors to be Gaussian, and for a shrunk fit uses
+        Student's t. Given the standardised `residuals` of rows held out from the fit, it is
+        split-conformal instead, and holds for errors of any shape.
         """
         if kind not in ("observation", "mean"):
             raise ValueError(f"kind must be 'observation' or 'mean', not {kind!r}")
         rows = Rows(self._spec, X=X, Z=Z, absorb=absorb)
         if residuals is None:
             self._spec.require_covariance()
-            spread = prediction.mean_std if kind == "mean" else prediction.observation_std
-            unit = spread(*self._parts, rows)
-            limits = -(limit := self._critical_value(alpha)), limit
+            limits = -1.0, 1.0
+            if kind == "mean":
+                unit = self._critical_value(alpha) * prediction.mean_std(*self._parts, rows)
+            else:
+                tail = read_fraction(alpha, "alpha") / 2
+                unit = -prediction.observation_quantiles(*self._parts, rows, tail)
         elif kind == "mean":
             raise ValueError("residuals calibrate an observation's interval, not kind='mean'")
         else:
@@ -206,7 +210,7 @@ class Fit(Tabulated):
     ) -> Floats:
         """The value that each row's new observation falls below with probability q.
 
-        For several q there is a column for each. It is Gaussian, like `predict_interval`; or, given
+        For several q there is a column for each. It agrees with `predict_interval`; or, given
         the standardised `residuals` of held-out rows, it follows their shape.
         """
         rows = Rows(self._spec, X=X, Z=Z, absorb=absorb)

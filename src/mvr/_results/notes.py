@@ -17,6 +17,7 @@ from mvr._results.summary import format_number
 # Below these, a 5% test rejected about twice as often as it should, or more.
 _ROWS_PER_PARAMETER, _CLUSTERS, _PERIODS = 20, 20, 20
 _CLUSTERS_PER_SLOPE = 10
+_UNEVEN = 0.05  # a bias in the scale that is worth a note
 _LEVELS = 20  # of a factor that is more likely meant as fixed effects
 
 
@@ -50,7 +51,12 @@ def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
     if spec.efficient:
         notes.append("Efficient two-step fit: each row's loss is divided by its first-step scale.")
     if spec.shrink:
-        notes.append("Shrunk scale: each squared residual has its leverage's share put back.")
+        text, rounds = (
+            "Shrunk scale: each squared residual has its leverage's share put back",
+            estimates.rounds,
+        )
+        later = f", at the fitted scales ({rounds} round{'s' * (rounds > 1)})"
+        notes.append(f"{text}{later * bool(rounds)}.")
     if spec.weighted:
         notes.append("The rows have sampling weights.")
     if spec.assume:
@@ -65,10 +71,8 @@ def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
         )
     if factors := spec.absorbed.factors:
         sizes = [f"{factor.name} ({factor.size:,} levels)" for factor in factors]
-        notes.append(
-            f"Effects absorbed in the mean: {', '.join(sizes)}. The scale is that of the residuals "
-            "within their levels."
-        )
+        within = " The scale is that of the residuals within their levels." * (not spec.shrink)
+        notes.append(f"Effects absorbed in the mean: {', '.join(sizes)}.{within}")
         if alone := spec.absorbed.singletons:
             notes.append(f"Rows dropped as alone in a level: {len(alone):,} (at {listing(alone)}).")
     for part, side in ("mean", spec.x), ("scale", spec.z):
@@ -180,6 +184,14 @@ def _cautions(spec: Specification, estimates: AnyEstimates) -> list[str]:
                 remedy = "To keep them to the mean, list the scale's own terms after '|'"
             notes.append(
                 f"{term} has {count} dummies, which by default are in the scale too. {remedy}."
+            )
+    if spec.absorbed.lengths and not spec.shrink:
+        short, long = spec.absorbed.lengths
+        if (loss := 1 - np.sqrt((1 - 1 / short) / (1 - 1 / long))) > _UNEVEN:
+            notes.append(
+                f"The levels differ in length ({short} to {long:,} rows), which makes the scale "
+                f"about {loss:.0%} smaller in the short ones even if the errors are alike. "
+                "shrink=True allows for that."
             )
     if cov.repaired:
         notes.append("The covariance was not positive semidefinite, and was made so.")

@@ -63,7 +63,11 @@ _COVARIANCE: Fields = {
     "repaired": ("repaired", bool),
     "score_groups": ("score_groups", [int]),
 }
-_ABSORBED: Fields = {"singletons": ("singletons", [int]), "rank": ("rank", int)}
+_ABSORBED: Fields = {
+    "singletons": ("singletons", [int]),
+    "rank": ("rank", int),
+    "lengths": ("lengths", [int]),
+}
 _EFFECTS: Fields = {"name": ("name", str), "columns": ("columns", [str])}
 _EFFECT_ARRAYS = "estimates", "variances", "null", "means"
 _COUNTS: Fields = {
@@ -72,6 +76,7 @@ _COUNTS: Fields = {
     "iterations": ("iterations", int),
     "boundary": ("boundary", [int]),
     "two_valued": ("two_valued", bool),
+    "rounds": ("rounds", int),
     "influential": ("influential", [int]),
 }
 # Each array's attribute and its number of axes, in the checksum's order. An axis is as long as
@@ -93,6 +98,7 @@ _ARRAYS = {
     "score_statistic": ("score_statistic", 0),
     "shrinkage": ("shrinkage", 2),
     "scale_range": ("scale_range", 1),
+    "scale_root": ("scale_root", 2),
 }
 # The values that a count may have, from and to.
 _RANGES = {
@@ -103,7 +109,7 @@ _RANGES = {
     **dict.fromkeys(("max_iter", "rank"), (1, 2**31 - 1)),
     **dict.fromkeys(("lags", "periods", "failed_resamples", "iterations"), (0, math.inf)),
     **dict.fromkeys(("dropped", "dropped_rows", "singletons", "boundary"), (0, 2**63 - 1)),
-    **dict.fromkeys(("influential", "score_groups"), (0, 2**63 - 1)),
+    **dict.fromkeys(("influential", "score_groups", "rounds", "lengths"), (0, 2**63 - 1)),
 }
 _CHOICES = {
     "argument": ("X", "Z"),
@@ -299,8 +305,13 @@ def _from_format_2(state: State) -> State:
         factors = [factor | {"means": None} for factor in absorbed["factors"]]
         sizes = [int(np.isfinite(_load_array(factor["estimates"])).sum()) for factor in factors]
         rank = sum(sizes) - len(sizes) + 1
-        model["absorbed"] = absorbed | {"factors": factors, "rank": rank, "relations": None}
-    return state | {"model": model, "influential": []}
+        model["absorbed"] = absorbed | {
+            "factors": factors,
+            "rank": rank,
+            "relations": None,
+            "lengths": [],
+        }
+    return state | {"model": model, "influential": [], "rounds": 0, "scale_root": None}
 
 
 def _upgraded(state: State) -> State:
@@ -331,7 +342,9 @@ def _load_estimates(state: State, spec: Specification) -> Estimates:
     absent |= {"comparison", "score_statistic"} if state["comparison"] is None else set()
     absent |= set() if spec.shrink and spec.cov.name else {"shrinkage"}
     absent |= {"scale_range"} if state["scale_range"] is None and not spec.shrink else set()
+    absent |= {"scale_root"} if state["scale_root"] is None else set()
     shapes = {"unidentified": (-1, size), "comparison": (3, spec.x.size), "scale_range": (2,)}
+    shapes["scale_root"] = spec.z.size, spec.z.size
     for key, (attribute, axes) in _ARRAYS.items():
         shape = shapes.get(key, (size,) * axes)
         arrays[attribute] = None if key in absent else _load_array(state[key]).reshape(shape)

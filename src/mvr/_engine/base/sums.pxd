@@ -94,6 +94,7 @@ cdef inline void clear_sums(Sums* sums, const Request* request) noexcept nogil:
     """Zero what the request asks for. The rest keeps its values from an earlier sweep."""
     sums.reach = sums.vanished = sums.observations = sums.groups = 0
     sums.movement = sums.mobility = sums.leverage[0] = sums.leverage[1] = 0
+    sums.explained = sums.log_levels = 0
     sums.lowest = INFINITY
     if request.want & (GRADIENT | COMPARE):
         sums.weight = sums.loss = sums.inverse_scale = 0
@@ -112,6 +113,7 @@ cdef inline void add_sums(Sums* sums, const Sums* part, const Request* request) 
     sums.vanished += part.vanished
     sums.observations += part.observations
     sums.movement += part.movement
+    sums.explained += part.explained
     sums.leverage[0] += part.leverage[0]
     sums.leverage[1] += part.leverage[1]
     sums.mobility = max(sums.mobility, part.mobility)

@@ -160,6 +160,15 @@ cdef extern from *:
     const double STALLED "0.9"  # a round must cut the error to this share
     const double MEAT_MARGIN "0.7"  # on the predicted error at which a round takes the meat along
 
+    # ---- The rounds of a shrunk fit
+
+    # The sum of the added term over s^2 should be that of the leverages. Up to this many times as
+    # much, no round is tried.
+    const double EXPLAINED_LIMIT "2.0"
+    # A round may take no scale below this. Each one would bring a large group with constant y
+    # much closer to a scale of zero.
+    const double ROUND_FLOOR "1e-6"
+
     # ---- Absorbed effects
 
     # The residuals of conjugate gradients, over the column's norm: for the columns' analysis, for
@@ -242,6 +251,8 @@ cdef enum:
     MAX_LIMITED_STEPS = 4
     MAX_SETBACKS = 3
     EFFECT_ITERATIONS = 50  # of conjugate gradients, for each of the solver's own
+
+    SHRINK_ROUNDS = 3  # with more, a group with constant y would collapse again
 
     # ---- Cost. All are empirical.
     MANY_ROWS = 8192  # from here on a pilot fit and the working set pay

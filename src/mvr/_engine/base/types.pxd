@@ -54,7 +54,7 @@ cdef struct Data:
     Array z  # absent means x
     Array weights
     Array counts
-    Array added  # to each squared residual, over Design.ols_variance
+    Array added  # to each squared residual, over Design.added_unit
 
 
 cdef struct Grouping:
@@ -70,6 +70,8 @@ cdef struct Absorbed:
     int64_t rows
     const int32_t* codes[MAX_FACTORS]
     int64_t offsets[MAX_FACTORS + 1]  # of each one's levels among all, and then their number
+    # For each level, the share of its leverage that no earlier factor accounts for.
+    const double* own_shares
     # These are for Options.compare. Each row's leverage in the effects, for a weight of 1;
     const double* leverage
     const double* expected_squares  # its squared residual under a constant scale, over their mean;
@@ -187,7 +189,10 @@ cdef struct Design:
     double weight_factor  # brings the sampling weights near 1
     const double* first  # in the efficient step, the theta whose scales divide the weights
     bint shrunk  # a panel has Data.added as its last column
-    double ols_variance
+    double added_unit
+    # The added term's quadratic forms, as inverse Cholesky factors: X's, then Z's if there are two.
+    const double* roots
+    int root_count
     double loss_at_ols  # the mean, with a constant scale: 1 unless shrunk
     int version  # changes whenever converted rows go stale
 
@@ -204,8 +209,9 @@ cdef enum:  # flags for Request.want
     DRIFT = 64  # with HESSIAN: in its place, the gradient's derivative in Design.first
     LEAVE_OUT = 128  # with MEAT: that of one-step leave-one-out scores
     COMPARE = 256  # as SCORES, for those of the comparison with OLS
-    LEVERAGE = 512  # of each row, into Request.leverages
+    LEVERAGE = 512  # under Design.roots, which the source then keeps as its rows' Data.added
     COMBINATION = 1024  # with GRADIENT: those of half the squares of x'beta and z'gamma
+    PRECISION = 2048  # with GRAM and GRADIENT: those of the Gaussian likelihood, in beta alone
 
 
 cdef enum Selection:
@@ -250,9 +256,8 @@ cdef struct Request:
     const double* mean_effects
     const double* scale_effects
     # With LEVERAGE:
-    const double* roots
-    int leverage_sides
-    double* leverages
+    double* leverages  # set by the source
+    const double* level_leverages  # of each absorbed level, for a weight of 1
     # With COMPARE:
     const double* projections
     OlsErrors ols_errors
@@ -266,6 +271,8 @@ cdef struct Sums:
     double inverse_scale
     double least_scale
     double greatest_scale
+    double explained  # of the added term over s^2
+    double log_levels  # with PRECISION: the absorbed effects' part of the log determinant
     double leverage[2]  # in X, and the larger of that and Z's
     double barrier  # of -log t
     double vanished  # rows whose scale counts as zero
@@ -306,6 +313,7 @@ cdef struct Options:
     const double* rounding[2]
     bint efficient
     bint shrink
+    int most_rounds  # of a shrunk fit
     CovarianceKind covariance
     Assumption assume
     Grouping groupings[MAX_GROUPINGS]
@@ -327,6 +335,7 @@ cdef struct Options:
 cdef struct Report:
     Status status
     int iterations
+    int rounds  # that a shrunk fit took
     double observations
     double sweeps  # passes over the data, a partial one counted by its share
     double hessians  # those of them that took a Hessian
@@ -376,6 +385,8 @@ cdef struct Result:
     double* comparison
     double* influential  # the rows of high weighted leverage, of which there are under 2 p
     double* shrinkage  # q by q: see write_shrinkage
+    double* scale_root  # its product with a row of Z has that row's leverage as its squared norm
+    double* added  # to each row's squared residual
     # For each absorbed level: its effect, its sum of weight / s, and its effect in each x.
     double* effects
     double* gram_factors  # those of factor_gram, for the mean and then for the scale

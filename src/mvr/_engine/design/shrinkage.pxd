@@ -1,86 +1,167 @@
-# The term that a shrunk fit adds to each squared residual: h times the variance of OLS.
+# The term that a shrunk fit adds to each squared residual: the variance of the row's fitted mean.
 #
-# Fitting the mean takes a share h of a squared residual away, where h is the row's leverage. With
-# its own Z, the scale's leverage counts if that is larger.
+# The term is a quadratic form in the row's columns, plus a share for any absorbed effects. The
+# first term takes every row to have the variance of OLS, and so is that variance times the row's
+# leverage. A later one takes the scales of a fit. With its own Z, the scale's form counts if that
+# is larger. The design holds the form, and the source turns it into each row's value.
 
-from libc.math cimport sqrt
-from libc.stdint cimport int64_t
+from libc.math cimport log, sqrt
 from libc.string cimport memset
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
-from mvr._engine.base.linalg cimport add_multiple, clear, invert_factor, rescale
-from mvr._engine.base.sums cimport Shape
+from mvr._engine.base.linalg cimport (
+    add_multiple,
+    cholesky,
+    clear,
+    copy,
+    dot,
+    invert_factor,
+    multiply,
+    rescale,
+    solve_lower,
+    transpose,
+)
+from mvr._engine.base.sums cimport Shape, triangle, unpack_triangle
 from mvr._engine.base.types cimport (
-    BLOCK,
+    FALL_BACK,
+    GRADIENT,
+    GRAM,
     LEVERAGE,
-    Array,
+    OK,
+    PRECISION,
     Design,
+    Monitor,
     Request,
+    Source,
     Status,
     Sums,
     has_constant_scale,
 )
 from mvr._engine.design.columns cimport Columns, factor_gram
-from mvr._engine.sources.sweep cimport Rows, sweep_rows
+from mvr._engine.design.units cimport coefficient_count, write_basis
+
+
+cdef struct Term:
+    double* roots  # as Design.roots
+    double* theta  # whose scales weigh the rows, unless this is the first term
+    bint is_first
 
 
 cdef struct Shrinkage:
-    double* added  # each row's leverage; Design.ols_variance is its factor
-    double* roots  # the inverse Cholesky factors of X'X, then of Z'Z
-    int sides  # 2 where Z's leverage counts
+    Term terms[3]  # the one in use, the one before it, and one that is proposed
+    double leverage  # the weighted sum of the first term's leverages
+    double* kept  # the estimate before a round
+    double* given  # the caller's parameters, with Options.stay
 
 
-cdef inline void allocate_shrinkage(
-    Shrinkage* self, Arena* arena, int64_t rows, Shape shape
-) noexcept nogil:
-    self.added = allocate_doubles(arena, rows + BLOCK)
-    self.roots = allocate_doubles(arena, shape.x * shape.x + shape.z * shape.z)
+cdef inline void allocate_shrinkage(Shrinkage* self, Arena* arena, Shape shape) noexcept nogil:
+    cdef int i
+    for i in range(3):
+        self.terms[i].roots = allocate_doubles(arena, shape.x * shape.x + shape.z * shape.z)
+        self.terms[i].theta = allocate_doubles(arena, shape.x + shape.z)
+    self.kept = allocate_doubles(arena, shape.x + shape.z)
+    self.given = allocate_doubles(arena, shape.x + shape.z)
 
 
-cdef inline Status find_shrinkage(
-    Shrinkage* self, Design* design, Rows* rows, const Columns* sides, Sums* sums, double* scratch
-) noexcept nogil:
-    """Give the rows their leverages, once the columns are final."""
-    cdef double* root = self.roots
+cdef inline Request request_for(const Design* design, const double* theta, int want) noexcept nogil:
     cdef Request request
-    cdef Status status
-    cdef int side, width
-    self.sides = 1 if design.shared or has_constant_scale(design) else 2
-    for side in range(self.sides):
-        width = design.z.width if side else design.x.width
-        factor_gram(scratch, sides + side, &rows.pool.monitor)
-        invert_factor(root, scratch, width, &rows.pool.monitor)
-        rescale(root, 1 / sqrt(sides.weight), width * width)
-        root += width * width
     memset(&request, 0, sizeof(Request))
-    request.want, request.design, request.stride = LEVERAGE, design, 1
-    request.roots, request.leverage_sides, request.leverages = self.roots, self.sides, self.added
-    status = sweep_rows(rows, &request, sums)
-    rows.data.added = Array(
-        data=<const char*>self.added, row_stride=sizeof(double), column_stride=0, batch_stride=0,
-        columns=1, single=False, starts=NULL, indices=NULL, full=NULL, few_entries=False,
-    )
-    # With equal weights this is n / (n - k).
-    design.ols_variance = 1 / (1 - sums.leverage[0] / sides.weight)
-    design.loss_at_ols = 1 + 0.5 * design.ols_variance * sums.leverage[1] / sides.weight
+    request.want, request.design, request.theta, request.stride = want, design, theta, 1
+    return request
+
+
+cdef inline Status use_term(
+    const Term* term, Design* design, Source* source, double weight, Sums* sums
+) noexcept nogil:
+    """Have the source give its rows this term. `weight` is that of all the rows."""
+    cdef Request request = request_for(design, NULL if term.is_first else term.theta, LEVERAGE)
+    cdef Status status
+    design.roots, design.shrunk = term.roots, False
+    status = source.sweep(source.context, &request, sums)
+    # With equal weights the first is n / (n - k), the variance of OLS.
+    design.added_unit = 1 / (1 - sums.leverage[0] / weight) if term.is_first else 1
+    design.loss_at_ols = 1 + 0.5 * design.added_unit * sums.leverage[1] / weight
     design.shrunk = True
     design.version += 1
     return status
 
 
-cdef inline void write_shrinkage(
-    double* out, const Shrinkage* self, const Design* design
+cdef inline Status use_first_term(
+    Shrinkage* self, Design* design, Source* source, const Columns* sides, Sums* sums,
+    double* scratch, const Monitor* monitor,
 ) noexcept nogil:
+    """Once the columns are final."""
+    cdef double* root = self.terms.roots
+    cdef Status status
+    cdef int side, width
+    design.root_count = 1 if design.shared or has_constant_scale(design) else 2
+    for side in range(design.root_count):
+        width = sides[side].side.width
+        factor_gram(scratch, sides + side, monitor)
+        invert_factor(root, scratch, width, monitor)
+        rescale(root, 1 / sqrt(sides.weight), width * width)
+        root += width * width
+    self.terms.is_first = True
+    status = use_term(self.terms, design, source, sides.weight, sums)
+    self.leverage = sums.leverage[1]
+    return status
+
+
+cdef inline Status propose_term(
+    Term* term, double* likelihood, const double* theta, const Design* design, Source* source,
+    double mean_weight, Sums* sums, double* scratch, const Monitor* monitor,
+) noexcept nogil:
+    """The term under theta's scales, and their restricted log-likelihood, less a constant.
+
+    That is -sum log s - log det(X'X / s^2) / 2 - (the least of sum (y - x'b)^2 / s^2) / 2.
+    """
+    cdef Request request = request_for(design, theta, PRECISION | GRAM | GRADIENT)
+    cdef Status status = source.sweep(source.context, &request, sums)
+    cdef int k = design.x.width, m = design.z.width
+    cdef int j
+    if status != OK:
+        return status
+    copy(term.theta, theta, k + m)
+    term.is_first = False
+    unpack_triangle(scratch, k, sums.hessian, k)
+    if cholesky(scratch, k, 0, True, monitor).floored > 0:
+        return FALL_BACK  # the scales span more than a Gram matrix resolves
+    solve_lower(scratch, k, sums.gradient)
+    likelihood[0] = (0.5 * dot(sums.gradient, sums.gradient, k) - sums.loss) / mean_weight
+    likelihood[0] -= 0.5 * sums.log_levels
+    for j in range(k):
+        likelihood[0] += log(scratch[j * k + j])  # the reciprocal of a pivot's root
+    invert_factor(term.roots, scratch, k, monitor)
+    if design.root_count == 2:
+        unpack_triangle(scratch, m, sums.hessian + triangle(k + 1), m)
+        cholesky(scratch, m, 0, True, monitor)
+        invert_factor(term.roots + k * k, scratch, m, monitor)
+    return OK
+
+
+cdef inline void write_shrinkage(double* out, const Design* design) noexcept nogil:
     """A root of the added term's quadratic form, block diagonal.
 
     It is for the caller's weights, and for the columns times Result.basis over the OLS loss.
     """
     cdef int k = design.x.width, m = design.z.width, q = k + m
-    cdef double factor = sqrt(design.ols_variance * design.weight_factor)
+    cdef double factor = sqrt(design.added_unit * design.weight_factor)
     cdef double units = design.scale.sigma / design.scale.unit
     cdef int i
     clear(out, q * q)
     for i in range(k):
-        add_multiple(out + i * q, factor, self.roots + i * k, k)
-    for i in range(m if self.sides == 2 else 0):
-        add_multiple(out + (k + i) * q + k, factor * units, self.roots + k * k + i * m, m)
+        add_multiple(out + i * q, factor, design.roots + i * k, k)
+    for i in range(m if design.root_count == 2 else 0):
+        add_multiple(out + (k + i) * q + k, factor * units, design.roots + k * k + i * m, m)
+
+
+cdef inline void write_scale_root(
+    double* out, const Columns* z, double observations, double** scratch, const Monitor* monitor
+) noexcept nogil:
+    """Result.scale_root."""
+    cdef int m = z.side.width
+    factor_gram(scratch[0], z, monitor)
+    invert_factor(scratch[1], scratch[0], m, monitor)
+    transpose(scratch[0], scratch[1], m, m)
+    write_basis(scratch[1], m, z, 1 / sqrt(observations), scratch[2])
+    multiply(out, scratch[1], scratch[0], coefficient_count(z), m, m, monitor)

@@ -4,7 +4,7 @@ from libc.math cimport round
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
-from mvr._engine.base.linalg cimport add_multiple, copy
+from mvr._engine.base.linalg cimport add_multiple, copy, rescale
 from mvr._engine.base.sums cimport parameter_count
 from mvr._engine.base.tuning cimport GIVEN_ZERO
 from mvr._engine.base.types cimport (
@@ -23,7 +23,6 @@ from mvr._engine.base.types cimport (
     Design,
     Options,
     Report,
-    Request,
     Result,
     Source,
     Status,
@@ -33,23 +32,24 @@ from mvr._engine.base.types cimport (
 from mvr._engine.covariance.bread cimport find_boundary, sandwich_parts
 from mvr._engine.design.columns cimport Columns, has_constant
 from mvr._engine.design.conditioning cimport choose_columns
-from mvr._engine.design.shrinkage cimport find_shrinkage, write_shrinkage
+from mvr._engine.design.shrinkage cimport use_first_term, write_scale_root, write_shrinkage
 from mvr._engine.design.units cimport outcome_units, to_working
 from mvr._engine.driver.covariance cimport comes_with_the_fit, estimate_covariance, forget_sums
 from mvr._engine.driver.demean cimport write_effects
 from mvr._engine.driver.results cimport (
+    note_range,
     result_size,
     side_units,
     write_estimates,
     write_params,
-    write_range,
 )
+from mvr._engine.driver.rounds cimport measure_estimate, take_rounds
 from mvr._engine.driver.workspace cimport Workspace, open_workspace, source_of
 from mvr._engine.kernels.scales cimport set_units
 from mvr._engine.solve.barrier cimport final_estimate
 from mvr._engine.solve.solver cimport solve_from
 from mvr._engine.solve.start cimport Start, find_start, given_start, place_ols_point
-from mvr._engine.solve.state cimport Solver, evaluate, open_solver, request_at, return_to_best
+from mvr._engine.solve.state cimport Solver, evaluate, open_solver, return_to_best
 from mvr._engine.sources.locate cimport has_two_values
 
 
@@ -95,12 +95,10 @@ cdef inline Status prepare(
     work.solver.wants_meat = comes_with_the_fit(options)
     status = place_ols_point(&work.solver, design, work.sides[0].ols)
     if status == OK and options.shrink:
-        status = find_shrinkage(
-            &work.shrinkage, design, &work.rows, work.sides, &work.solver.trial.sums,
-            work.sandwich.scratch[0],
+        status = use_first_term(
+            &work.shrinkage, design, source, work.sides, &work.solver.trial.sums,
+            work.sandwich.scratch[0], &options.monitor,
         )
-        if result.shrinkage != NULL:
-            write_shrinkage(result.shrinkage, &work.shrinkage, design)
     return status
 
 
@@ -118,29 +116,46 @@ cdef inline Status read_start(Workspace* work, const Options* options) noexcept 
     return OK
 
 
-cdef inline Status find_estimate(
-    Workspace* work, Source* source, bint given, Result* result
+cdef inline Status minimise_loss(
+    Workspace* work, Source* source, const Options* options, bint given, Result* result
 ) noexcept nogil:
     cdef Start start = given_start(work.start)
-    cdef Status status, solved = OK
+    cdef Status solved = OK
     if not given:
         solved = find_start(
             &start, &work.solver, &work.bfgs, work.sides, result.report.observations
         )
     if solved == OK:
         solved = solve_from(&work.solver, &work.working_set, start)
-    if solved == NOT_CONVERGED:
-        solved = return_to_best(&work.solver)
+    result.report.iterations += work.solver.iterations
+    if solved == OK and options.shrink and work.design.first == NULL:
+        solved = take_rounds(work, source, options, result.report)
+    return return_to_best(&work.solver) if solved == NOT_CONVERGED else solved
+
+
+cdef inline Status find_estimate(
+    Workspace* work, Source* source, const Options* options, bint given, Result* result
+) noexcept nogil:
+    cdef Status status, solved = minimise_loss(work, source, options, given, result)
     if not has_estimate(solved):
         return solved
-    result.report.iterations += work.solver.iterations
     status = find_boundary(&work.sandwich, &work.solver, source, &result.boundary)
     return solved if status == OK else status
 
 
-cdef inline Status stay_at_start(Workspace* work, Source* source, Result* result) noexcept nogil:
+cdef inline Status stay_at_start(
+    Workspace* work, Source* source, const Options* options, Result* result
+) noexcept nogil:
     cdef Solver* solver = &work.solver
     cdef Status status
+    if options.shrink:  # only a fit tells which term its rounds end with
+        copy(work.shrinkage.given, work.start, solver.size)
+        status = minimise_loss(work, source, options, True, result)
+        if status == INTERRUPTED:
+            return status
+        copy(work.start, work.shrinkage.given, solver.size)
+        open_solver(solver, source, &work.design, options)
+        result.report.iterations = 0
     copy(solver.here.theta, work.start, solver.size)
     status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
     if status != OK:
@@ -182,7 +197,7 @@ cdef inline Status solve_again_reweighted(
     work.design.first, work.design.weighted = work.first, True
     work.design.version += 1
     open_solver(solver, source, &work.design, options)
-    return find_estimate(work, source, True, result)
+    return find_estimate(work, source, options, True, result)
 
 
 cdef inline Status report_plain_loss(
@@ -199,17 +214,18 @@ cdef inline Status report_plain_loss(
     return status
 
 
-cdef inline Status report_exact_range(
-    Workspace* work, Source* source, Report* report
-) noexcept nogil:
-    """The solver's last step had no sweep. Predictions are held to this, so it takes one more."""
-    cdef Solver* solver = &work.solver
-    cdef Request request = request_at(solver, solver.trial.theta, GRADIENT)
-    cdef Status status
-    final_estimate(solver.trial.theta, solver)
-    status = source.sweep(source.context, &request, &solver.trial.sums)
-    write_range(report, &solver.trial.sums)
-    return status
+cdef inline void write_term(Workspace* work, Source* source, Result* result) noexcept nogil:
+    cdef double unit = work.design.added_unit * result.report.ols_loss * result.report.ols_loss
+    if result.shrinkage != NULL:
+        write_shrinkage(result.shrinkage, &work.design)
+    if result.scale_root != NULL:
+        write_scale_root(
+            result.scale_root, work.sides + 1, result.report.observations, work.sandwich.scratch,
+            work.solver.monitor,
+        )
+    if result.added != NULL:
+        copy(result.added, work.rows.leverages, source.rows)
+        rescale(result.added, unit, source.rows)
 
 
 cdef inline Status fit_source(
@@ -221,17 +237,22 @@ cdef inline Status fit_source(
     if status != OK:
         return status
     if options.stay:
-        solved = stay_at_start(work, source, result)
+        solved = stay_at_start(work, source, options, result)
     else:
-        solved = find_estimate(work, source, options.start != NULL, result)
+        solved = find_estimate(work, source, options, options.start != NULL, result)
     if options.efficient and has_estimate(solved):
         second = solve_again_reweighted(work, source, options, result)
         solved = solved if second == OK else second
     if not has_estimate(solved):
         return solved
+    # A shrunk fit's predictions are held to its range, so that must be exact. Rounds measure it.
+    if options.shrink and (options.efficient or options.stay or solved != OK):
+        status = measure_estimate(work, source, result.report)
+    elif not options.shrink:
+        note_range(result.report, &work.solver.here.sums)
     write_estimates(result, work.sides, &work.solver, &work.sandwich)
     if options.shrink:
-        status = report_exact_range(work, source, result.report)
+        write_term(work, source, result)
     if options.covariance and status == OK:
         status = estimate_covariance(work, source, options, result)
     if result.effects != NULL and status == OK:

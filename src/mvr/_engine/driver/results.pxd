@@ -52,9 +52,9 @@ cdef inline void write_unidentified(Result* result, const Sandwich* sandwich, in
         copy(result.unidentified, sandwich.directions, sandwich.unidentified * q)
 
 
-cdef inline void write_range(Report* report, const Sums* sums) noexcept nogil:
-    report.scale_range[0] = sums.least_scale * report.ols_loss
-    report.scale_range[1] = sums.greatest_scale * report.ols_loss
+cdef inline void note_range(Report* report, const Sums* sums) noexcept nogil:
+    """In working units, which write_estimates converts."""
+    report.scale_range[0], report.scale_range[1] = sums.least_scale, sums.greatest_scale
 
 
 cdef inline void write_estimates(
@@ -76,7 +76,7 @@ cdef inline void write_estimates(
     write_params(result.params, sides, design, theta, sandwich.scratch[0])
     result.report.ols_loss = outcome_units(&design.x).unit
     result.report.loss = loss * result.report.ols_loss
-    write_range(result.report, &solver.here.sums)
+    rescale(result.report.scale_range, result.report.ols_loss, 2)
     result.report.boundary_rows = sandwich.boundary_rows
     if result.working_params != NULL:
         copy(result.working_params, theta, solver.size)

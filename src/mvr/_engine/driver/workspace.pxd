@@ -5,12 +5,23 @@ from libc.stdint cimport int64_t
 from mvr._engine.base.arena cimport Arena, allocate_doubles, arena_size, open_arena
 from mvr._engine.base.sums cimport Shape
 from mvr._engine.base.tuning cimport SOME_ROWS
-from mvr._engine.base.types cimport HC3, Data, Design, Options, Request, Source, Status, Sums
+from mvr._engine.base.types cimport (
+    BLOCK,
+    HC3,
+    LEVERAGE,
+    Data,
+    Design,
+    Options,
+    Request,
+    Source,
+    Status,
+    Sums,
+)
 from mvr._engine.covariance.bread cimport Sandwich, allocate_sandwich
 from mvr._engine.covariance.comparison cimport Comparison, allocate_comparison
 from mvr._engine.covariance.jackknife cimport Jackknife, allocate_jackknife
 from mvr._engine.design.columns cimport Columns, allocate_columns
-from mvr._engine.design.shrinkage cimport Shrinkage, allocate_shrinkage
+from mvr._engine.design.shrinkage cimport Shrinkage, allocate_shrinkage, request_for
 from mvr._engine.solve.bfgs cimport Bfgs, allocate_bfgs
 from mvr._engine.solve.state cimport Solver, allocate_solver
 from mvr._engine.solve.working_set cimport WorkingSet, allocate_working_set
@@ -90,7 +101,8 @@ cdef inline void lay_out(
     if options.covariance == HC3:
         allocate_jackknife(&work.jackknife, arena, data.rows, shape)
     if options.shrink:
-        allocate_shrinkage(&work.shrinkage, arena, data.rows, shape)
+        allocate_shrinkage(&work.shrinkage, arena, shape)
+        work.rows.leverages = allocate_doubles(arena, data.rows + BLOCK)
     if options.compare:
         allocate_comparison(&work.comparison, arena, shape)
     work.totals = allocate_doubles(arena, most_groups(options) * (size + options.compare * shape.x))
@@ -116,9 +128,9 @@ cdef inline void open_workspace(
     open_rows(&work.rows, data, data.rows)
     work.working_set.valid = False
     work.pool.monitor, work.pool.rows_swept, work.pool.hessian_rows = options.monitor, 0, 0
-    work.design.scale, work.design.first = options.scale, NULL
+    work.design.scale, work.design.first, work.design.roots = options.scale, NULL, NULL
     work.design.weighted = work.design.sampling_weights = data.weights.data != NULL
-    work.design.weight_factor = work.design.ols_variance = work.design.loss_at_ols = 1
+    work.design.weight_factor = work.design.added_unit = work.design.loss_at_ols = 1
     work.design.shrunk = data.added.data != NULL
     work.design.sparse = data.x.few_entries
     if options.absorbed != NULL:
@@ -134,8 +146,13 @@ cdef inline Source* source_of(Workspace* work, const Options* options) noexcept 
 cdef inline Status sweep_data(
     void* memory, const Data* data, const Options* options, const Request* request, Sums* sums
 ) noexcept nogil:
-    """Answer a request from a solver that runs elsewhere."""
+    """Answer a request from a solver that runs elsewhere. Nothing is kept between two."""
     cdef Workspace work
+    cdef Design unshrunk = request.design[0]
+    cdef Request leverages = request_for(&unshrunk, NULL, LEVERAGE)
     open_workspace(&work, memory, data, options)
     work.rows.cache = NULL  # no use to a single sweep
+    if request.design.shrunk:
+        unshrunk.shrunk, unshrunk.first, unshrunk.weighted = False, NULL, unshrunk.sampling_weights
+        work.rows.source.sweep(&work.rows, &leverages, sums)
     return work.rows.source.sweep(&work.rows, request, sums)

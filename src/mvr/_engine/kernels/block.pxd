@@ -3,7 +3,7 @@
 from libc.stdint cimport int64_t, uint32_t
 
 from mvr._engine.base.linalg cimport clear, copy, dot
-from mvr._engine.base.simd cimport LANES, greater, load, store, vec
+from mvr._engine.base.simd cimport LANES, greater, load, splat, store, total, vec, vector_log
 from mvr._engine.base.sums cimport triangle
 from mvr._engine.base.types cimport (
     ABSOLUTE,
@@ -23,6 +23,7 @@ from mvr._engine.base.types cimport (
     MEAT,
     ORDINARY_ROWS,
     PITCH,
+    PRECISION,
     SCORES,
     Design,
     Request,
@@ -117,6 +118,24 @@ cdef inline void add_combination(
         first += sides[side].width
 
 
+cdef inline void add_likelihood(
+    const double* panel, int rows, const Request* request, RowFactors* factors, Sums* sums
+) noexcept nogil:
+    """Sum log s + e^2 / 2, x r / s^2, and the Gram matrices under the weights 1 / s^2."""
+    cdef Regressors x = mean_regressors(panel, request.design, factors.entries)
+    cdef vec s, r, precision, loss = splat(0.0)
+    cdef int i
+    for i from 0 <= i < rows by LANES:
+        s, r = load(factors.s + i), load(x.columns + x.width * PITCH + i) - load(factors.fitted + i)
+        precision = load(panel + i) / (s * s)
+        loss = loss + load(panel + i) * vector_log(s) + 0.5 * precision * r * r
+        store(factors.kept + i, precision)
+        store(factors.slope + i, precision * r)
+    sums.loss += total(loss)
+    add_projection(sums.gradient, x, factors.slope, rows, &factors.scratch)
+    add_grams(panel, request.design, factors.kept, rows, factors, sums)
+
+
 cdef inline bint needs_scale_columns(const Request* request) noexcept nogil:
     """Whether factors.s must be filled. The linear and exp row loops do not need it."""
     cdef ScaleKind kind = request.design.scale.kind
@@ -165,7 +184,7 @@ cdef inline void set_factors(
     cdef Sums unwanted
     cdef Sums* scalars = sums if request.want & GRADIENT else &unwanted
     unwanted.loss = unwanted.weight = unwanted.inverse_scale = unwanted.vanished = 0
-    unwanted.least_scale = unwanted.greatest_scale = 0
+    unwanted.least_scale = unwanted.greatest_scale = unwanted.explained = 0
     if scale.kind == DECAY:
         clear(factors.fitted, rows)
         y = factors.fitted
@@ -211,6 +230,9 @@ cdef inline void add_block(
         w = scale_and_select(panel, rows, request, factors, sums, marks)
         if w == NULL:
             return
+    if request.want & PRECISION:
+        add_likelihood(panel, rows, request, factors, sums)
+        return
     if request.want & GRAM:
         add_grams(panel, design, w, rows, factors, sums)
         return

@@ -122,7 +122,7 @@ cdef inline void add_absorbed_hessian(
     three_blocks(
         sums.hessian, x_columns(panel), k, factors.scores, m, outer, rows, &factors.scratch
     )
-    if design.scale.kind != LINEAR or request.barrier > 0:
+    if design.scale.kind != LINEAR or request.barrier > 0 or design.shrunk:
         add_gram(
             sums.hessian + gamma_offset(design), z, m, factors.temporary, rows, &factors.scratch
         )

@@ -1,4 +1,4 @@
-# The leverages of a block's rows in OLS.
+# The leverages of a block's rows under the design's quadratic forms.
 
 from libc.stdint cimport int64_t
 
@@ -32,12 +32,18 @@ cdef inline void write_leverages(
     cdef double* of_x = factors.forms
     cdef double* of_z = factors.forms + 2 * PITCH
     cdef double* out = request.leverages + first_row
-    cdef int i
+    cdef const double* levels
+    cdef int i, f
     clear(factors.forms, 3 * PITCH)
-    add_leverage(of_x, x_columns(panel), k, request.roots, rows, factors.temporary)
-    if request.leverage_sides == 2:
+    if request.absorbed != NULL:
+        for f in range(request.absorbed.count):
+            levels = request.level_leverages + request.absorbed.offsets[f]
+            for i in range(min(<int64_t>rows, request.absorbed.rows - first_row)):
+                of_x[i] += levels[request.absorbed.codes[f][first_row + i]]
+    add_leverage(of_x, x_columns(panel), k, design.roots, rows, factors.temporary)
+    if design.root_count == 2:
         add_leverage(
-            of_z, z_columns(panel, design), m, request.roots + k * k, rows, factors.temporary
+            of_z, z_columns(panel, design), m, design.roots + k * k, rows, factors.temporary
         )
     if v != NULL:
         multiply_columns(of_x, of_x, v, rows)

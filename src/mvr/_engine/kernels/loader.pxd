@@ -297,7 +297,7 @@ cdef inline bint load_panel(
     if not design.shared:
         load_side(z, &design.z, &data.z, NULL, span, prefetcher)
     if design.shrunk:
-        load_column(x + columns * PITCH, &data.added, 0, span, 0, design.ols_variance)
+        load_column(x + columns * PITCH, &data.added, 0, span, 0, design.added_unit)
         columns += 1
     for i in range(0 if gaps else span.count, rows):
         if panel[i] == 0:

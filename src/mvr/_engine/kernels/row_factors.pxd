@@ -60,6 +60,7 @@ cdef struct Totals:
     vec loss
     vec weight
     vec inverse_scale
+    vec explained
     vec least_scale
     vec greatest_scale
 
@@ -81,6 +82,7 @@ cdef inline unrolled set_rows(
     if added != NULL:
         extra = load(added + i) * inverse
         totals.loss = totals.loss + weight * extra
+        totals.explained = totals.explained + curvature * extra
         excess = excess - 0.5 * extra * inverse
         bend = bend + curvature * s1 * s1 * extra * inverse
     if s2 != NULL:
@@ -102,13 +104,14 @@ cdef inline unrolled set_rows(
 
 cdef inline unrolled clear_totals(Totals* totals) noexcept nogil:
     totals.loss = totals.weight = totals.inverse_scale = totals.greatest_scale = splat(0.0)
-    totals.least_scale = splat(INFINITY)
+    totals.least_scale, totals.explained = splat(INFINITY), splat(0.0)
 
 
 cdef inline void add_scalars(Sums* sums, const Totals* totals) noexcept nogil:
     sums.loss += 0.5 * total(totals.loss)
     sums.weight += total(totals.weight)
     sums.inverse_scale += total(totals.inverse_scale)
+    sums.explained += total(totals.explained)
     sums.least_scale = min(sums.least_scale, least(totals.least_scale))
     sums.greatest_scale = max(sums.greatest_scale, -least(-totals.greatest_scale))
 

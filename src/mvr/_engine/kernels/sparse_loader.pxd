@@ -110,7 +110,7 @@ cdef inline bint load_entries(
     )
     if design.shrunk:
         load_vector(
-            <double*>added_column(panel, design), &data.added, span, 0, design.ols_variance, panel,
+            <double*>added_column(panel, design), &data.added, span, 0, design.added_unit, panel,
             real,
         )
     if design.first != NULL:

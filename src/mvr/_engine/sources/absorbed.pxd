@@ -6,7 +6,7 @@
 #
 # The caller has already taken off the unweighted fit, which is all that OLS needs.
 
-from libc.math cimport INFINITY, NAN, isnan
+from libc.math cimport INFINITY, NAN, isnan, log
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
@@ -22,8 +22,10 @@ from mvr._engine.base.types cimport (
     DECAY,
     GRAM,
     HESSIAN,
+    LEVERAGE,
     MEAT,
     PITCH,
+    PRECISION,
     SCORES,
     Absorbed,
     Design,
@@ -71,6 +73,7 @@ cdef struct Stage:
     Absorber* absorber
     Request request
     bint for_scale
+    bint by_variance  # the weights are 1 / s^2
 
 
 cdef inline void allocate_absorber(
@@ -121,6 +124,8 @@ cdef inline const double* stage_weights(
     if design.scale.bounded and not smallest(factors.t, 1, rows) > 0:
         return NULL
     evaluate_scale(&design.scale, factors.t, rows, factors.s)
+    if stage.by_variance:
+        multiply_columns(factors.s, factors.s, factors.s, rows)
     for i from 0 <= i < rows by LANES:
         store(factors.outer + i, load(panel + i) / load(factors.s + i))
     return factors.outer
@@ -167,7 +172,10 @@ cdef inline void sum_segment(void* context, int64_t segment, int thread) noexcep
 cdef inline void fit_effects(
     Absorber* self, const Request* request, bint for_scale, double tolerance
 ) noexcept nogil:
-    cdef Stage stage = Stage(absorber=self, request=request[0], for_scale=for_scale)
+    cdef Stage stage = Stage(
+        absorber=self, request=request[0], for_scale=for_scale,
+        by_variance=request.want & (LEVERAGE | PRECISION) != 0,
+    )
     cdef Levels* levels = &self.levels
     cdef int count = request.design.z.width if for_scale else request.design.x.count
     cdef int pitch = table_pitch(count)
@@ -217,11 +225,36 @@ cdef inline void fit_mean_effects(Absorber* self, const Request* request) noexce
     copy(self.theta, request.theta, p)
 
 
+cdef inline Status sweep_by_variance(
+    Absorber* self, const Request* request, Sums* sums
+) noexcept nogil:
+    """For a shrunk fit's term. With one factor the effects' parts are exact."""
+    cdef Request within = request[0]
+    cdef Levels* levels = &self.levels
+    cdef const double* shares = levels.absorbed.own_shares
+    cdef double log_levels = 0
+    cdef Status status
+    cdef int64_t level
+    clear_guesses(self, request.design)
+    fit_effects(self, request, False, TIGHT_EFFECTS)
+    self.has_mean, self.theta[0] = False, NAN  # the tables are not those of the loss
+    for level in range(levels.sorted_count + levels.other_count):
+        log_levels += shares[level] * log(levels.weights[level])
+        levels.weights[level] = shares[level] / levels.weights[level]
+    within.absorbed, within.mean_effects = levels.absorbed, self.mean_table
+    within.level_leverages = levels.weights
+    status = sweep_rows(self.rows, &within, sums)
+    sums.log_levels = log_levels
+    return status
+
+
 cdef inline Status sweep_absorbed(void* context, const Request* request, Sums* sums) noexcept nogil:
     cdef Absorber* self = <Absorber*>context
     cdef Request within = request[0]
     # An error in the effects enters a Hessian only by its square.
     cdef double tolerance = TIGHT_EFFECTS if request.want & (MEAT | SCORES) else LOOSE_EFFECTS
+    if request.want & (LEVERAGE | PRECISION):
+        return sweep_by_variance(self, request, sums)
     if request.want & (GRAM | ABSOLUTE) or request.design.scale.kind == DECAY:
         return sweep_rows(self.rows, request, sums)
     fit_mean_effects(self, request)

@@ -14,7 +14,9 @@ from mvr._engine.base.types cimport (
     COMPARE,
     HESSIAN,
     INTERRUPTED,
+    LEVERAGE,
     OK,
+    Array,
     Data,
     Design,
     Request,
@@ -43,6 +45,7 @@ cdef struct Rows:
     const int64_t* index  # the rows of a subset
     int64_t omitted
     ThreadPool* pool
+    double* leverages  # room for Data.added, and for the last block's padding
     double* cache  # every panel, or NULL
     Cached* cached  # what each of them holds
     Rows* subset
@@ -181,7 +184,14 @@ cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums)
     cdef ChunkRange chunk_range = ChunkRange(rows=rows, request=request, first_chunk=0)
     cdef int threads = pool.threads if request.totals == NULL else 1  # totals are shared
     cdef int64_t count, i
-    cdef Request unstrided
+    cdef Request unstrided, keeping
+    if request.want & LEVERAGE and request.leverages == NULL:
+        keeping = request[0]
+        keeping.leverages, keeping.theta = rows.leverages, NULL
+        memset(&rows.data.added, 0, sizeof(Array))
+        rows.data.added.data, rows.data.added.columns = <const char*>rows.leverages, 1
+        rows.data.added.row_stride = sizeof(double)
+        return sweep_rows(rows, &keeping, sums)
     if request.stride > 1 and rows.sample != NULL:
         unstrided, rows.sample.data = request[0], every_nth_row(&rows.data, PILOT_STRIDE)
         unstrided.stride = 1

@@ -1,0 +1,90 @@
+"""How well a shrunk fit finds quiet rows, and how often its 95% intervals cover, in simulation."""
+
+import argparse
+import warnings
+
+import numpy as np
+from report import table
+from small_samples import paper_design
+
+import mvr
+
+# The standards, the rows at each, and the true standard deviation's intercept and slope.
+SERIES = {
+    "8 standards in steps of 4, 200 rows": (4.0 ** np.arange(8), 25, 0.5, 0.05),
+    "6 standards in steps of 5, 24 rows": ([4.6, 23, 116, 580, 3000, 15000], 4, 5, 0.13),
+    "8 standards from 1 to 200, 40 rows": ([1, 2, 5, 10, 20, 50, 100, 200], 5, 0.3, 0.05),
+}
+
+
+def covered(fit, X, y, **given):
+    lower, upper = fit.predict_interval(X, **given).T
+    return (lower <= y) & (y <= upper)
+
+
+def dilution(samples):
+    for name, (standards, copies, constant, slope) in SERIES.items():
+        rng, x = np.random.default_rng(0), np.repeat(standards, copies).astype(float)
+        sd = constant + slope * x
+        Y, new = x + sd * rng.standard_normal((2, samples, len(x)))
+        fits = mvr.fit_many(x, Y, shrink=True)
+        efficient = mvr.fit_many(x, Y, shrink=True, efficient=True).beta[:, 0]
+        gls = np.linalg.lstsq(np.column_stack([1 / sd, x / sd]), (Y / sd).T, rcond=None)[0][0]
+        hits = np.array([covered(fit, x, y) for fit, y in zip(fits, new, strict=True)])
+        yield {
+            "series": name,
+            "lowest sd over the truth": np.median([f.predict_std(x[:1]) for f in fits]) / sd[0],
+            "intercept's RMSE over GLS's": np.linalg.norm(fits.beta[:, 0]) / np.linalg.norm(gls),
+            "with efficient=True": np.linalg.norm(efficient) / np.linalg.norm(gls),
+            "coverage": 100 * hits.mean(),
+            "at the top": 100 * hits[:, -copies:].mean(),
+        }
+
+
+def even(rng, n):
+    x = rng.uniform(size=(n, 1))
+    return x, x[:, 0] + rng.standard_normal(n)
+
+
+def small(samples):
+    designs = [("even errors, one regressor", n, even) for n in (10, 18)]
+    designs += [
+        ("the paper's, alpha = 1", n, lambda r, n: paper_design(r, n, 1)) for n in (20, 40, 160)
+    ]
+    for name, n, draw in designs:
+        rng, hits = np.random.default_rng(n), []
+        for _ in range(samples):
+            X, y = draw(rng, n + 200)
+            fits = mvr.fit(X[:n], y[:n]), mvr.fit(X[:n], y[:n], shrink=True)
+            hits.append([covered(fit, X[n:], y[n:]).mean() for fit in fits])
+        plain, shrunk = 100 * np.mean(hits, axis=0)
+        yield {"design": name, "n": n, "plain": plain, "shrunk": shrunk}
+
+
+def panel(samples):
+    """300 units of 2 or 10 rows with even errors, and a dummy for the long ones in the scale."""
+    unit = np.repeat(np.arange(300), [2, 10] * 150)
+    is_long = unit % 2
+    for shrink in False, True:
+        rng, found = np.random.default_rng(0), []
+        for _ in range(samples // 4):
+            x = rng.normal(size=len(unit))
+            y, new = x + np.sin(unit) + rng.normal(size=(2, len(unit)))
+            given = {"Z": is_long, "absorb": unit}
+            fit = mvr.fit(x, y, "exp", cov="HC1", shrink=shrink, **given)
+            hits = 100 * covered(fit, x, new, **given)
+            found.append([fit.gamma[1], hits[is_long == 0].mean(), hits[is_long == 1].mean()])
+        names = "log scale, long less short", "coverage, short", "coverage, long"
+        yield {"shrink": str(shrink)} | dict(zip(names, np.mean(found, axis=0), strict=True))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--samples", type=int, default=4000)
+    warnings.simplefilter("ignore")
+    for study in dilution, small, panel:
+        print(f"{table(list(study(parser.parse_args().samples)))}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

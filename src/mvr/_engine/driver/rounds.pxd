@@ -1,0 +1,96 @@
+# The rounds of a shrunk fit.
+#
+# Where the scale spans orders of magnitude, the variance of OLS belongs to the loud rows, and the
+# first added term swamps the quiet ones. A round takes the term from the fitted scales instead, as
+# REML would, and fits again. It is kept only if the restricted likelihood clearly gains.
+
+from mvr._engine.base.linalg cimport copy
+from mvr._engine.base.tuning cimport EXPLAINED_LIMIT, ROUND_FLOOR
+from mvr._engine.base.types cimport (
+    GRADIENT,
+    INTERRUPTED,
+    OK,
+    Options,
+    Report,
+    Request,
+    Source,
+    Status,
+    Sums,
+)
+from mvr._engine.design.shrinkage cimport Term, propose_term, request_for, use_term
+from mvr._engine.driver.covariance cimport comes_with_the_fit
+from mvr._engine.driver.results cimport note_range
+from mvr._engine.driver.workspace cimport Workspace
+from mvr._engine.solve.barrier cimport final_estimate
+from mvr._engine.solve.solver cimport solve_from
+from mvr._engine.solve.start cimport given_start
+from mvr._engine.solve.state cimport open_solver
+
+
+cdef inline Status measure_estimate(Workspace* work, Source* source, Report* report) noexcept nogil:
+    """Leave the estimate and its sums in solver.trial. The solver's last step had no sweep."""
+    cdef Sums* sums = &work.solver.trial.sums
+    cdef Status status
+    cdef Request request = request_for(&work.design, work.solver.trial.theta, GRADIENT)
+    final_estimate(work.solver.trial.theta, &work.solver)
+    status = source.sweep(source.context, &request, sums)
+    note_range(report, sums)
+    return status
+
+
+cdef inline Status solve_with_term(
+    Workspace* work, Source* source, const Options* options, Report* report
+) noexcept nogil:
+    """With the first of shrinkage.terms, starting from shrinkage.kept."""
+    cdef Status status = use_term(
+        work.shrinkage.terms, &work.design, source, work.sides[0].weight, &work.solver.trial.sums
+    )
+    open_solver(&work.solver, source, &work.design, options)
+    work.solver.wants_meat, work.working_set.valid = comes_with_the_fit(options), False
+    copy(work.start, work.shrinkage.kept, work.solver.size)
+    if status == OK:
+        status = solve_from(&work.solver, &work.working_set, given_start(work.start))
+    return measure_estimate(work, source, report) if status == OK else status
+
+
+cdef inline Status propose(
+    Workspace* work, Source* source, double* likelihood, const Report* report
+) noexcept nogil:
+    return propose_term(
+        work.shrinkage.terms + 2, likelihood, work.solver.trial.theta, &work.design, source,
+        work.sides[0].weight / report.observations, &work.solver.trial.sums,
+        work.sandwich.scratch[0], work.solver.monitor,
+    )
+
+
+cdef inline Status take_rounds(
+    Workspace* work, Source* source, const Options* options, Report* report
+) noexcept nogil:
+    """After the fit with the first term. The solver is left at the fit that is kept."""
+    cdef Term* terms = work.shrinkage.terms
+    cdef const Sums* sums = &work.solver.trial.sums
+    cdef Status status = measure_estimate(work, source, report)
+    cdef double explained = sums.explained, before = 0, after
+    while status == OK and report.rounds < options.most_rounds:
+        if not explained > EXPLAINED_LIMIT * work.shrinkage.leverage:
+            break
+        if report.rounds == 0:
+            status = propose(work, source, &before, report)
+            if status != OK:
+                return status if status == INTERRUPTED else OK
+        copy(work.shrinkage.kept, work.solver.trial.theta, work.solver.size)
+        terms[0], terms[1], terms[2] = terms[2], terms[0], terms[1]
+        status = solve_with_term(work, source, options, report)
+        explained = sums.explained
+        after = before
+        if status == OK and sums.least_scale > max(ROUND_FLOOR, 10 * work.design.scale.zero):
+            status = propose(work, source, &after, report)
+        if status == INTERRUPTED:
+            return status
+        if status != OK or not after > before + work.design.z.width:
+            terms[0], terms[1] = terms[1], terms[0]
+            return solve_with_term(work, source, options, report)
+        before = after
+        report.rounds += 1
+        report.iterations += work.solver.iterations
+    return status
