@@ -2,8 +2,12 @@
 
 import argparse
 import warnings
+from functools import partial
+from itertools import product
+from timeit import timeit
 
 import numpy as np
+from cases import draw
 from report import table
 from small_samples import paper_design
 
@@ -51,10 +55,10 @@ def small(samples):
     designs += [
         ("the paper's, alpha = 1", n, lambda r, n: paper_design(r, n, 1)) for n in (20, 40, 160)
     ]
-    for name, n, draw in designs:
+    for name, n, sample in designs:
         rng, hits = np.random.default_rng(n), []
         for _ in range(samples):
-            X, y = draw(rng, n + 200)
+            X, y = sample(rng, n + 200)
             fits = mvr.fit(X[:n], y[:n]), mvr.fit(X[:n], y[:n], shrink=True)
             hits.append([covered(fit, X[n:], y[n:]).mean() for fit in fits])
         plain, shrunk = 100 * np.mean(hits, axis=0)
@@ -78,11 +82,27 @@ def panel(samples):
         yield {"shrink": str(shrink)} | dict(zip(names, np.mean(found, axis=0), strict=True))
 
 
+def cost(samples):
+    """A shrunk fit's time over the plain one's, at 1,000,000 x 20, by medians of five."""
+    for alpha, scale in product((1, 3, 4), ("linear", "exp")):
+        X, y = draw(np.random.default_rng(0), 1_000_000, 20, "log-normal", alpha)
+        times = [
+            [
+                timeit(partial(mvr.fit, X, y, scale, shrink=shrink), number=1)
+                for shrink in (True, False)
+            ]
+            for _ in range(5)
+        ]
+        rounds = mvr.fit(X, y, scale, shrink=True)._estimates.rounds
+        ratio = np.divide(*np.median(times, axis=0))
+        yield {"alpha": alpha, "scale": scale, "rounds kept": rounds, "time": ratio}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=4000)
     warnings.simplefilter("ignore")
-    for study in dilution, small, panel:
+    for study in dilution, small, panel, cost:
         print(f"{table(list(study(parser.parse_args().samples)))}\n", flush=True)
 
 

@@ -3,6 +3,7 @@
 import argparse
 import time
 import warnings
+from contextlib import redirect_stderr, redirect_stdout
 from functools import partial
 
 import numpy as np
@@ -41,7 +42,7 @@ def splits(sets, least_rows, count):
     """Random 70/30 splits of each data set: its name, X and y to fit, and those held out."""
     rng = np.random.default_rng(0)
     for name, X, y in real_data.drawn(sets, least_rows, 3000):
-        for _ in range(count):
+        for _ in range(count if X.shape[1] > 1 else 0):
             train = rng.random(len(y)) < 0.7
             yield name, X[train, 1:], y[train], X[~train, 1:], y[~train]
 
@@ -97,14 +98,15 @@ def held_out(sets):
 
 
 def peers(sets):
-    """A failure is an error, a NaN, or an interval score over ten times OLS's. The rest are scored."""
+    """Failures, which are not scored, are errors, NaN, and interval scores over ten times OLS's."""
     records = []
     for _, X, y, new, truth in splits(sets, 100, 1):
         base = scores(predictors.ols(X, y, new, SHARES), truth)
         for name, predict in PEERS.items():
             start = time.perf_counter()
             try:
-                quantiles = predict(X, y, new, SHARES)
+                with redirect_stdout(None), redirect_stderr(None):  # the peers print remarks
+                    quantiles = predict(X, y, new, SHARES)
             except (ValueError, np.linalg.LinAlgError):
                 quantiles = np.full((len(new), len(SHARES)), np.nan)
             seconds, own = time.perf_counter() - start, scores(quantiles, truth)
@@ -115,6 +117,28 @@ def peers(sets):
     columns |= {"CRPS": geometric_mean, "ms": "median"}
     frame = pd.DataFrame(records, columns=["method", *columns])
     return frame.groupby("method", sort=False).agg(columns).reset_index()
+
+
+def second_step(sets):
+    """Shrunk exp fits with and without efficient=True. Real means are seldom exactly linear."""
+    records = []
+    for _, X, y, new, truth in splits(sets, 60, 1):
+        for efficient in False, True:
+            options = {"shrink": True, "efficient": efficient, "collinear": "drop", "compare": True}
+            fit = mvr.fit(X, y, "exp", **options)
+            ols, ols_se = (values[1:] for values in fit.comparison[:2])
+            gaps, se = np.abs(fit.beta[1:] - ols), fit.se[1 : len(fit.beta)]
+            lower, upper = fit.predict_interval(new).T
+            covered = np.mean(~((truth < lower) | (upper < truth)))
+            with np.errstate(all="ignore"):
+                ratios = np.nanmedian([se / ols_se, gaps / ols_se], axis=1)
+            records.append(
+                (str(efficient), *ratios, 100 * np.mean(gaps < 1.96 * se), 100 * covered)
+            )
+    columns = {"error over OLS's": "median", "gap from OLS, in its errors": "median"}
+    columns |= {"% of intervals that hold OLS's slope": "mean", "coverage of new rows": "mean"}
+    frame = pd.DataFrame(records, columns=["efficient", *columns])
+    return frame.groupby("efficient").agg(columns).reset_index()
 
 
 def rare_destinations(draws):
@@ -157,6 +181,7 @@ def precision(samples):
 def main():
     studies = {"held out": partial(held_out, 250), "flights": partial(rare_destinations, 5)}
     studies |= {"precision": partial(precision, 4000), "peers": partial(peers, 80)}
+    studies["efficient"] = partial(second_step, 250)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=studies, nargs="+", default=list(studies))
     names = parser.parse_args().only

@@ -1,4 +1,4 @@
-"""Ways to predict quantiles. Each takes X, y, new rows and shares, and has a column for each share."""
+"""Ways to predict quantiles. Each takes X, y, new rows and shares, and gives a column a share."""
 
 import numpy as np
 from scipy import optimize, stats

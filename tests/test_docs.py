@@ -33,7 +33,7 @@ def run(*arguments, cwd):
 def test_python_blocks_run(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     printed = run("-c", "\n".join(blocks(page, "python")), cwd=tmp_path)
-    for shown in blocks(page, "text") if page.name == "tutorial.md" else []:
+    for shown in blocks(page, "text") if page.stem in ("tutorial", "calibration") else []:
         assert shown in printed
 
 

@@ -83,7 +83,7 @@ def test_a_fit_saved_in_format_2_opens(name, suffix):
 
 
 @pytest.mark.filterwarnings("ignore::mvr.BoundaryWarning")
-@pytest.mark.parametrize("version", [2])
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize(
     "file",
     [f"{name}.pickle" for name in saved.FITS | saved.OTHERS]

@@ -187,7 +187,7 @@ def fit(
 
     ax = _new_axes() if ax is None else ax
     share = f"{100 * (1 - alpha):g}%"
-    band = {"color": "C1", "label": f"{share} band for observations, if Gaussian", "zorder": 1}
+    band = {"color": "C1", "label": f"{share} band for observations", "zorder": 1}
     smooth = _is_curve(along, mean)
     if smooth and _is_curve(along, np.nan_to_num(std)):
         ax.fill_between(along, mean - margin, mean + margin, alpha=0.2, linewidth=0, **band)

@@ -214,6 +214,20 @@ static void shrinking(Case *c) {
     CHECK(fit(c) == MVR_OK && fabs(shrunk / c->params[K + 1] - sqrt(100.0 / (99 - K))) < 1e-7);
 }
 
+/* Where the scale is steep, rounds give the quiet rows a scale of their own size. */
+static void shrinking_rounds(Case *c) {
+    static double x[200], y[200];
+    for (int i = 0; i < 200; i++) {
+        x[i] = pow(4, i % 8);
+        y[i] = x[i] + (0.5 + 0.05 * x[i]) * sqrt(2) * sin(7.0 * i);
+    }
+    reset(c, 200);
+    c->data.x = mvr_rows(x, 1);
+    c->data.y = mvr_rows(y, 1);
+    c->options.shrink = 1;
+    CHECK(fit(c) == MVR_OK && fabs((c->params[2] + c->params[3]) / 0.55 - 1) < 0.5);
+}
+
 static void memory(Case *c) {
     mvr_workspace_free(c->workspace);
     c->workspace = mvr_workspace_new();
@@ -235,6 +249,7 @@ static void *run(void *argument) {
     bad_input(c);
     a_caller_with_a_newer_header(c);
     shrinking(c);
+    shrinking_rounds(c);
     memory(c);
     mvr_workspace_free(c->workspace);
     return NULL;

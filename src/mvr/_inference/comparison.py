@@ -10,13 +10,13 @@ from mvr._data.arrays import Floats
 from mvr._inference.distributions import two_sided
 from mvr._inference.wald import WaldTest, check_scale_can_be_constant
 from mvr._model.advice import narrower_scale
-from mvr._model.covariances import FittedCovariance, ways_of
+from mvr._model.covariances import FittedCovariance
 from mvr._model.estimates import AnyEstimates
 from mvr._model.specification import Specification
 
 # A gap is pointed out if it is this unlikely among all the coefficients, and over one OLS error.
 _FAMILY_LEVEL = 0.01
-_LEAST_ROOM = 1e-9  # below the ceiling, which clusters in several ways can pass
+_LEAST_ROOM = 1e-9  # below the ceiling, which rounding can pass
 
 
 class Comparison(NamedTuple):
@@ -52,8 +52,7 @@ def _score_groups(cov: FittedCovariance) -> tuple[float, float]:
         # Bartlett's weights sum the scores over windows of lags + 1 periods.
         windows = (cov.score_groups[0] + cov.lags) / (cov.lags + 1)
         return np.ceil(windows), windows
-    signs = [sign for _, sign in ways_of(len(cov.score_groups).bit_length())]
-    return min(cov.score_groups), 1 / float(np.sum(np.divide(signs, cov.score_groups)))
+    return min(cov.score_groups), 1 / sum(1 / groups for groups in cov.score_groups)
 
 
 def too_few_groups(spec: Specification) -> str:

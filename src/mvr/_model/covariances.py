@@ -30,7 +30,7 @@ class FittedCovariance(NamedTuple):
     ways: tuple[int, ...] = ()  # the clusters in each, where there are several
     periods: int | None = None
     repaired: bool = False  # made positive semidefinite
-    # The groups over which the score test's variance is summed: each way's, then intersections'.
+    # The groups over which the score test's variance is summed, in each way.
     score_groups: tuple[int, ...] = ()
 
     @property
@@ -197,8 +197,7 @@ class _Clustered(Covariance):
     def _fitted(self, groupings: tuple[Grouping, ...]) -> FittedCovariance:
         sizes = tuple(grouping.size for grouping in self._clusterings(groupings))
         ways = sizes if len(sizes) > 1 else ()
-        every = tuple(grouping.size for grouping in groupings)
-        return FittedCovariance(self._name, min(sizes, default=None), ways=ways, score_groups=every)
+        return FittedCovariance(self._name, min(sizes, default=None), ways=ways, score_groups=sizes)
 
 
 @dataclass(frozen=True, eq=False)

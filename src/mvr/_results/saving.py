@@ -15,7 +15,7 @@ import numpy as np
 from mvr import _core
 from mvr._data.arrays import Floats
 from mvr._data.errors import brief
-from mvr._model.covariances import FittedCovariance, ways_of
+from mvr._model.covariances import FittedCovariance
 from mvr._model.effects import Absorbed, Effects, load_label, save_label
 from mvr._model.estimates import AnyEstimates, Estimates, frozen
 from mvr._model.regressors import Regressors
@@ -298,9 +298,8 @@ def _from_format_1(state: State) -> State:
 
 def _from_format_2(state: State) -> State:
     model = state["model"] | {"tol": 1e-7, "max_iter": 200, "source": "memory"}
-    ways = model["ways"] or [count for count in (model["clusters"], model["periods"]) if count]
-    # Their intersections were not kept, so take every combination to occur.
-    model["score_groups"] = [math.prod(ways[j] for j in way) for way, _ in ways_of(len(ways))]
+    groups = [count for count in (model["clusters"], model["periods"]) if count]
+    model["score_groups"] = model["ways"] or groups
     if absorbed := model["absorbed"]:
         factors = [factor | {"means": None} for factor in absorbed["factors"]]
         sizes = [int(np.isfinite(_load_array(factor["estimates"])).sum()) for factor in factors]

@@ -141,6 +141,7 @@ cdef inline Status sum_comparison(
     cdef const Sums* sums = &solver.trial.sums
     cdef int k = solver.design.x.width, size = meat_size(&request)
     cdef Status status = OK
+    cdef int ways = 1 + (options.grouping_count > 1) + (options.grouping_count > 3)
     cdef int way, j
     cdef RowSink sink = RowSink(accept=list_influential, context=self)
     self.robust_score = options.grouping_count > 0 or solver.design.sampling_weights
@@ -157,7 +158,10 @@ cdef inline Status sum_comparison(
         if status == OK:
             status = sum_score_products(solver, request, options, way, totals, scratch)
         request.sink = NULL
-        add_multiple(self.meat, grouping_sign(options, way), sums.meat, size)
+        # The score test takes no intersection off, since the difference is too often too small.
+        add_multiple(
+            self.meat, grouping_sign(options, way), sums.meat, size if way < ways else 2 * k
+        )
         for j in range(2 * k):
             self.one_way[j] = max(self.one_way[j], sums.meat[j])
     copy(self.score, sums.gradient, solver.design.z.width)

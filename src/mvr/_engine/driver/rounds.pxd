@@ -39,7 +39,7 @@ cdef inline Status measure_estimate(Workspace* work, Source* source, Report* rep
 
 
 cdef inline Status solve_with_term(
-    Workspace* work, Source* source, const Options* options, Report* report
+    Workspace* work, Source* source, const Options* options
 ) noexcept nogil:
     """With the first of shrinkage.terms, starting from shrinkage.kept."""
     cdef Status status = use_term(
@@ -48,14 +48,15 @@ cdef inline Status solve_with_term(
     open_solver(&work.solver, source, &work.design, options)
     work.solver.wants_meat, work.working_set.valid = comes_with_the_fit(options), False
     copy(work.start, work.shrinkage.kept, work.solver.size)
-    if status == OK:
-        status = solve_from(&work.solver, &work.working_set, given_start(work.start))
-    return measure_estimate(work, source, report) if status == OK else status
+    if status != OK:
+        return status
+    return solve_from(&work.solver, &work.working_set, given_start(work.start))
 
 
 cdef inline Status propose(
     Workspace* work, Source* source, double* likelihood, const Report* report
 ) noexcept nogil:
+    final_estimate(work.solver.trial.theta, &work.solver)
     return propose_term(
         work.shrinkage.terms + 2, likelihood, work.solver.trial.theta, &work.design, source,
         work.sides[0].weight / report.observations, &work.solver.trial.sums,
@@ -71,6 +72,7 @@ cdef inline Status take_rounds(
     cdef const Sums* sums = &work.solver.trial.sums
     cdef Status status = measure_estimate(work, source, report)
     cdef double explained = sums.explained, before = 0, after
+    cdef double floor = max(ROUND_FLOOR, 10 * work.design.scale.zero)
     while status == OK and report.rounds < options.most_rounds:
         if not explained > EXPLAINED_LIMIT * work.shrinkage.leverage:
             break
@@ -80,17 +82,16 @@ cdef inline Status take_rounds(
                 return status if status == INTERRUPTED else OK
         copy(work.shrinkage.kept, work.solver.trial.theta, work.solver.size)
         terms[0], terms[1], terms[2] = terms[2], terms[0], terms[1]
-        status = solve_with_term(work, source, options, report)
-        explained = sums.explained
-        after = before
-        if status == OK and sums.least_scale > max(ROUND_FLOOR, 10 * work.design.scale.zero):
+        status, after = solve_with_term(work, source, options), before
+        if status == OK and work.solver.here.sums.least_scale > floor:
             status = propose(work, source, &after, report)
         if status == INTERRUPTED:
             return status
         if status != OK or not after > before + work.design.z.width:
             terms[0], terms[1] = terms[1], terms[0]
-            return solve_with_term(work, source, options, report)
-        before = after
+            return solve_with_term(work, source, options)
+        status = measure_estimate(work, source, report)
+        explained, before = sums.explained, after
         report.rounds += 1
         report.iterations += work.solver.iterations
     return status
