@@ -1,5 +1,6 @@
 """fit_many gives what fit gives, one fit at a time."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -114,8 +115,6 @@ def test_each_fit_drops_its_own_rows_and_columns():
         single = mvr.fit(x[i], y[i], weights=weights[i], **options)
         assert str(fits[i].summary()) == str(single.summary())
         assert_array_equal(fits.params[i][~np.isnan(fits.se[i])], single.params)
-    with pytest.raises(ValueError, match="same rows in every fit"):
-        mvr.fit_many(x, y, cov=mvr.HAC(), **options)
     with pytest.raises(ValueError, match="batches of refits"):
         mvr.fit_many(X, Y, cov=mvr.Bootstrap())
 
@@ -139,3 +138,66 @@ def test_that_holds_beside_a_constant_z_too():
     x[4, :, 1] = 7
     fits = mvr.fit_many(x, Y, Z=np.ones(200), collinear="drop")
     assert_allclose(fits[4].params, mvr.fit(x[4][:, [0, 2]], Y[4], Z=np.ones(200)).params)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::mvr.ConvergenceWarning")
+@pytest.mark.parametrize("scale", ["linear", "exp"])
+@pytest.mark.parametrize("shrink", [False, True])
+@pytest.mark.parametrize("dropped", ["none", "some", "all"])
+def test_a_batch_predicts_as_its_fits_do(scale, shrink, dropped):
+    x, y = X[:6].copy(), Y[:6].copy()
+    y[2] = 1
+    copied = {"none": slice(0), "some": slice(4, 6), "all": slice(6)}[dropped]
+    x[copied, :, 2] = x[copied, :, 0]
+    fits = mvr.fit_many(x, y, scale, shrink=shrink, collinear="drop")
+    new = np.concatenate([x[:, :3], -30 * x[:, :1], 30 * x[:, :1], X[:6, :1]], axis=1)
+    for again in fits, pickle.loads(pickle.dumps(fits)):
+        for name in "predict", "predict_std":
+            shared, own = getattr(again, name)(new[0]), getattr(again, name)(new)
+            assert np.isnan([shared[2], own[2]]).all()
+            for i in 0, 1, 3, 4, 5:
+                method = getattr(fits[i], name)
+                assert_allclose([shared[i], own[i]], [method(new[0]), method(new[i])])
+
+
+def test_a_batch_names_the_rows_that_it_cannot_predict():
+    fits, new = mvr.fit_many(X[:3], Y[:3]), X[:3, :2].copy()
+    new[2, 1] = -100
+    with pytest.warns(RuntimeWarning, match="negative at row 1 of fit 2"):
+        assert_array_equal(np.argwhere(np.isnan(fits.predict_std(new))), [[2, 1]])
+    with pytest.raises(ValueError, match=r"needs \(n, 3\) .* or \(3, n, 3\)"):
+        fits.predict(new[:2])
+
+
+@pytest.mark.parametrize("cov", ["HC0", None])
+@pytest.mark.parametrize("part", [slice(3, 9), slice(None, None, -7), slice(5, 5)])
+def test_a_slice_is_a_batch(cov, part):
+    fits = mvr.fit_many(X, Y, "exp", cov=cov)
+    for sliced in fits[part], pickle.loads(pickle.dumps(fits[part])):
+        assert_array_equal(sliced.params, fits.params[part])
+        assert_allclose(sliced.predict_std(X[0]), fits.predict_std(X[0])[part])
+        assert [fit.to_json() for fit in sliced] == [fit.to_json() for fit in list(fits)[part]]
+
+
+@pytest.mark.parametrize(
+    "cov",
+    [mvr.Cluster(np.arange(200) // 20), mvr.HAC(), mvr.HAC(2), mvr.HAC(time=np.arange(200) % 100)],
+)
+def test_fits_that_leave_out_different_rows_have_their_own_groups(cov):
+    y = Y[:5].copy()
+    y[1, [3, 103, 150]] = y[2, 20:140] = y[4, 2:] = np.nan
+    with pytest.warns(mvr.ConvergenceWarning, match="1 with too_few_rows"):
+        fits = mvr.fit_many(X[:5], y, "exp", cov=cov, missing="drop")
+    for i in range(4):
+        single = mvr.fit(X[i], y[i], "exp", cov=cov, missing="drop")
+        for again in fits, pickle.loads(pickle.dumps(fits)):
+            assert_allclose(again.conf_int()[i], single.conf_int())
+            assert_allclose(again.pvalues[i], single.pvalues)
+            assert str(again[i].summary()) == str(single.summary())
+
+
+def test_a_fit_that_is_left_with_one_cluster_has_no_result():
+    weights = np.array([np.ones(200), np.arange(200) < 100])
+    with pytest.warns(mvr.ConvergenceWarning, match="too_few_rows"):
+        fits = mvr.fit_many(X[0], Y[:2], weights=weights, cov=mvr.Cluster(np.arange(200) // 100))
+    assert fits.status.tolist() == ["ok", "too_few_rows"]

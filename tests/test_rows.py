@@ -126,3 +126,18 @@ def test_a_row_outside_the_span_of_the_fit(intercept, dtype):
     new[1, -1] += 0.01
     with pytest.warns(RuntimeWarning, match="row 1 of X is outside the span.* x6 "):
         assert_array_equal(np.isnan(fit.predict(new.astype(dtype))), [False, True, False])
+
+
+@pytest.mark.parametrize("scale", ["linear", "exp", mvr.Power(0.5)])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"shrink": True}, {"intercept": False}, {"cov": mvr.Cluster(np.arange(200) % 9)}],
+)
+def test_a_few_plain_rows_get_the_intervals_that_a_list_of_them_does(scale, options):
+    fit = mvr.fit(X + 1, Y, scale, **options)
+    for alpha in 0.05, 0.3:
+        rows = X[:5] + 1
+        expected = fit.predict_interval(rows.tolist(), alpha=alpha)
+        assert_allclose(fit.predict_interval(rows, alpha=alpha), expected, rtol=1e-11)
+    with pytest.raises(ValueError, match="alpha"):
+        fit.predict_interval(rows, alpha=1.5)

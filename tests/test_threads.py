@@ -115,6 +115,15 @@ def test_only_large_fits_start_threads():
 
 
 @needs_two_threads
+def test_fewer_small_fits_than_threads_get_a_thread_each():
+    code = """
+    batch = X[:63_000].reshape(63, 1000, 5)
+    print(threads_started(lambda: mvr.fit_many(batch[..., 1:], batch[..., 0], threads=64)))
+    """
+    assert run(THREADS_STARTED + code) == ["62"]
+
+
+@needs_two_threads
 @pytest.mark.parametrize(
     ("limit", "environment"),
     [

@@ -104,4 +104,4 @@ def fit_many(
     sample = Sample(x, y, optional[0], optional[1], optional[2], labels_among(given))
     starts = None if start is None else _read_starts(start, len(y.values))
     spec, batch = solve_batch(sample, options, starts, Progress() if progress else None)
-    return build_results(spec, batch, sample.missing)
+    return build_results(spec, batch, sample)

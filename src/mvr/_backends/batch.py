@@ -53,6 +53,9 @@ def solve_batch(
         x, z = np.where(added.any(axis=0), _core.ADD_INTERCEPT, options.intercept).tolist()
         problem = Problem(sample, replace(options, intercept=(x, z)))
         batch = problem.solve_many(starts=starts, progress=progress)
+    for grouping in sample.groupings:  # a fit's missing rows can leave it too few
+        few = grouping.size <= (grouping.lags if options.cov._kind == _core.HAC else 1)
+        batch.reports["status"][have_estimates(batch.reports) & few] = _core.TOO_FEW_ROWS
     if np.any(batch.reports["status"] == _core.BAD_START):
         raise ValueError(WRONG_START)
     spec = specify(options, sample, _agree_on_constants(batch.reports, options))

@@ -15,6 +15,8 @@ cdef struct Job:
     int64_t count
     int64_t fits_per_task
     int64_t start_stride
+    const int64_t* group_counts  # where each fit has its own groups and lags; else NULL
+    const int64_t* lags
     char* memory
     int64_t workspace
     double* numbers
@@ -58,6 +60,9 @@ cdef void run_task(void* context, int64_t task, int thread) noexcept nogil:
         advance(&data.counts, i)
         if options.start != NULL:
             options.start = job.options.start + i * job.start_stride
+        if job.group_counts != NULL:
+            options.groupings[0].codes = job.options.groupings[0].codes + i * data.rows
+            options.groupings[0].count, options.lags = job.group_counts[i], job.lags[i]
         result = point_into(job.numbers + i * job.record.size, &job.record, job.reports + i)
         result.boundary = RowSink(accept=set_bit, context=job.boundary + i * job.boundary_stride)
         engine.fit(job.memory + thread * job.workspace, &data, &options, &result)
@@ -99,6 +104,7 @@ cdef object find_report_dtype():
         "observations": ("f8", <char*>&r.observations - base),
         "loss": ("f8", <char*>&r.loss - base),
         "ols_loss": ("f8", <char*>&r.ols_loss - base),
+        "scale_range": (("f8", 2), <char*>&r.scale_range - base),
         "boundary_rows": ("i8", <char*>&r.boundary_rows - base),
         "added_constant": (("i4", 2), <char*>&r.added_constant - base),
         "has_constant": (("i4", 2), <char*>&r.has_constant - base),
@@ -124,15 +130,20 @@ def fit_many(Plan plan, tuple arrays, int64_t count, start, groupings, progress)
     cdef Batch batch = Batch.__new__(Batch)
     cdef int threads = call.options.threads or platform_default_threads()
     cdef Job job
+    job.group_counts = NULL
+    if groupings and np.ndim(groupings[0].size):
+        codes, counts, lags, sign = groupings[0]
+        job.group_counts = <const int64_t*>call.borrow(counts).buf
+        job.lags = <const int64_t*>call.borrow(lags + np.zeros_like(counts)).buf
+        groupings = [(codes, counts.max(), 0, sign)]  # which sets the workspace's size
     call.group(groupings or ())
     job.data, job.options, job.count = call.data, call.options, count
     call.progress, job.next_report = progress, count if progress is None else 0
-    if count < threads:
-        threads = 1  # the fits can each use them all
+    if count < threads and call.data.rows >= tuning.SHARED_FIT_ROWS * count:
+        threads = 1  # the fits are large enough to use them one at a time
     else:
         job.options.threads = 1
-        if count * call.data.rows < 4096:
-            threads = 1
+        threads = 1 if count * call.data.rows < tuning.BATCH_ROWS else min(threads, count)
     job.fits_per_task = max(1, min(<int64_t>FITS_PER_TASK, count // (16 * threads)))
     if start is not None:
         job.options.start, job.options.start_size = call.doubles(start), start.shape[1]

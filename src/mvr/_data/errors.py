@@ -40,7 +40,7 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def of_rows(text: str, rows: Sequence[int]) -> str:
+def of_rows(text: str, rows: Sequence[object]) -> str:
     """Put "row 3" or "rows 3, 4" in place of {rows}, and each {one|several} in its number."""
     text = re.sub(r"\{([\w' ]*)\|([\w' ]*)\}", r"\1" if len(rows) == 1 else r"\2", text)
     return text.replace("{rows}", f"{'row' if len(rows) == 1 else 'rows'} {listing(rows)}")
@@ -49,7 +49,8 @@ def of_rows(text: str, rows: Sequence[int]) -> str:
 def warn_at(rows: Any, message: str, category: type[Warning]) -> None:
     """If the mask `rows` has any, warn of them, as worded by `of_rows`."""
     if np.any(rows):
-        warn(of_rows(message, np.flatnonzero(rows).tolist()), category)
+        found = np.argwhere(rows).tolist()  # in a batch, each is a fit and a row
+        warn(of_rows(message, [" of fit ".join(map(str, at[::-1])) for at in found]), category)
 
 
 def brief(value: object, most: int = 40) -> str:

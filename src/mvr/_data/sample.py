@@ -29,12 +29,22 @@ if TYPE_CHECKING:
 
 
 class Grouping(NamedTuple):
-    """Each row's cluster or period."""
+    """Each row's cluster or period. In a batch, each fit may have its own codes, size and lags."""
 
     codes: NDArray[np.int64] | None  # None puts each row in its own group
-    size: int
-    lags: int = 0
+    size: Any
+    lags: Any = 0
     sign: int = 1  # of its meat in the sum: negative for the intersection of two clusterings
+
+    def among(self, present: Mask) -> Grouping:
+        """For each fit of a batch, without the groups of which it has no row."""
+        codes, (fits, rows) = self.codes_or_order(), np.nonzero(present)
+        used = np.zeros((len(present), self.size), dtype=bool)
+        used[fits, codes[rows]] = True
+        numbers = np.maximum(np.cumsum(used, axis=1, dtype=np.int64) - 1, 0)
+        return self._replace(
+            codes=numbers.take(codes, axis=1), size=used.sum(axis=1, dtype=np.int64)
+        )
 
     def codes_or_order(self) -> NDArray[np.int64]:
         return np.arange(self.size) if self.codes is None else self.codes

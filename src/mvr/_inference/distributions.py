@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from mvr._data.arrays import Floats
@@ -14,11 +16,12 @@ def quantile(shares: Floats | float, df: Floats | int | None) -> Floats:
     return np.asarray(special.ndtri(shares) if df is None else special.stdtrit(df, shares))
 
 
-def critical_value(alpha: float, df: int | None) -> float:
-    return -float(quantile(read_fraction(alpha, "alpha") / 2, df))
+def critical_value(alpha: float, df: Floats | int | None) -> Any:
+    """One for each of `df`."""
+    return -quantile(read_fraction(alpha, "alpha") / 2, df)
 
 
-def two_sided(zvalues: Floats, df: int | None) -> Floats:
+def two_sided(zvalues: Floats, df: Floats | int | None) -> Floats:
     from scipy import special
 
     below = -np.abs(zvalues)

@@ -11,7 +11,15 @@ from typing import Any, cast
 import numpy as np
 
 from mvr import _core
-from mvr._data.arrays import FLOAT64, Argument, Floats, pieces, read, read_parameters, rows_with_nan
+from mvr._data.arrays import (
+    Argument,
+    Floats,
+    Mask,
+    pieces,
+    read,
+    read_parameters,
+    rows_with_nan,
+)
 from mvr._data.errors import BoundaryWarning, ModelWarning, brief, warn, warn_at
 from mvr._inference.distributions import quantile
 from mvr._inference.rows import Rows
@@ -19,10 +27,10 @@ from mvr._model.estimates import AnyEstimates
 from mvr._model.scales import resolve_scale
 from mvr._model.specification import Specification
 
-_VANISHED = 1e-6  # as a share of the OLS loss
+VANISHED = 1e-6  # as a share of the OLS loss
+_NO_WIDTH = "{its interval has|their intervals have} no width, as for a category of one row"
 _NO_RATIO = "{its|their} standardised {residual|residuals} and the likelihood are NaN"
 _LEAST_DF, _NORMAL_DF = 3, 1e12  # the first is the least with a finite variance
-_SMALL = 1 << 16  # values
 _FAR_OUTSIDE = 10  # times the range of the fit's own scales
 
 
@@ -32,66 +40,68 @@ def mean(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
     return linear
 
 
-def plain_mean(spec: Specification, estimates: AnyEstimates, X: object) -> Floats | None:
-    """The same for a small matrix that needs no reading, which would cost the most; else None."""
-    side = spec.x
-    if type(X) is not np.ndarray or X.dtype is not FLOAT64 or X.shape[1:] != (side.inputs,):
-        return None
-    if side.dropped or spec.absorbed.factors or X.size > _SMALL or not _core.all_finite(X):
-        return None
-    params, first = estimates.params, side.added_constant
-    linear: Floats = X @ params[first : first + side.inputs]
-    if first:
-        linear += params[0]
-    return linear
+def scale_of(spec: Specification, t: Floats, sizes: Callable[[], Floats]) -> Floats:
+    """s(t), or NaN outside the scale's domain. `sizes` gives the sum of each t's terms' sizes."""
+    function = resolve_scale(spec.scale)[1]
+    if function._bounded and np.any(t <= 0):
+        # A boundary row's t is zero, give or take rounding.
+        t = np.where(t < -1e-14 * sizes(), np.nan, np.maximum(t, 0))
+    with np.errstate(over="ignore"):
+        return function._value(t.ravel()).reshape(t.shape)
 
 
 def raw_std(spec: Specification, z: Argument, gamma: Floats) -> Floats:
-    """s(z'gamma), or NaN outside the scale's domain."""
-    function, t = resolve_scale(spec.scale)[1], spec.z.combine(z, gamma)
-    if function._bounded and np.any(t <= 0):
-        # A boundary row's t is zero, give or take rounding.
-        outside = t < -1e-14 * spec.z.combine(replace(z, values=abs(z.values)), abs(gamma))
-        t = np.where(outside, np.nan, np.maximum(t, 0))
-    with np.errstate(over="ignore"):
-        return function._value(t)
+    def sizes() -> Floats:
+        return spec.z.combine(replace(z, values=abs(z.values)), abs(gamma))
+
+    return scale_of(spec, spec.z.combine(z, gamma), sizes)
 
 
-def std(spec: Specification, estimates: AnyEstimates, z: Argument, vanishing: str = "") -> Floats:
+def usual_range(estimates: AnyEstimates) -> tuple[float, float]:
+    """Of the fit's scales. Format 1 has none, so there only the gross cases can be told."""
+    seen = estimates.scale_range
+    return (0, _FAR_OUTSIDE**2 * estimates.ols_loss) if seen is None else (seen[0], seen[1])
+
+
+def checked_std(
+    spec: Specification, s: Floats, outside: Mask, limits: Any, name: str, vanishing: str = ""
+) -> Floats:
     """Held to the fit's range if it is shrunk, and otherwise with a word where it is unsafe.
 
-    `vanishing` says what follows from a scale of zero, if not a standard deviation of zero.
+    `outside` marks the rows outside the scale's domain. `limits` is the fit's least and greatest
+    scale, and the one below which a scale has vanished. `vanishing` says what follows from that, if
+    not a standard deviation of zero. In a batch, each has a leading axis.
     """
-    gamma, unit = estimates.params[spec.x.size :], estimates.ols_loss
-    s, seen = raw_std(spec, z, gamma), estimates.scale_range
-    # Format 1 has no range, so only the gross cases can be told.
-    least, greatest = (0, _FAR_OUTSIDE**2 * unit) if seen is None else seen
-    if len(s) and max(least, _VANISHED * unit) <= s.min() and s.max() <= greatest:
-        return s
-    outside = np.isnan(s) & ~np.isnan(spec.z.combine(z, gamma))
+    least, greatest, zero = limits
     if spec.shrink:
         ceiling = greatest if resolve_scale(spec.scale)[1]._explodes else np.inf
-        return np.clip(np.where(outside, least, s), least, ceiling)
+        return np.asarray(np.clip(np.where(outside, least, s), least, ceiling))
     advice = "; a fit with shrink=True keeps every scale within the range that it saw"
-    vanished = s < _VANISHED * unit * (len(estimates.boundary) > 0)
     warn_at(
         outside,
-        f"z'gamma is negative at {{rows}} of {z.name}, outside the scale's domain, so the "
+        f"z'gamma is negative at {{rows}} of {name}, outside the scale's domain, so the "
         f"standard deviation is NaN{advice}",
         RuntimeWarning,
     )
-    consequence = (
-        vanishing
-        or "{its interval has|their intervals have} no width, as for a category of one row"
-    )
-    warn_at(vanished, f"the scale is zero at {{rows}}, so {consequence}{advice}", BoundaryWarning)
+    consequence = vanishing or _NO_WIDTH
+    warn_at(s < zero, f"the scale is zero at {{rows}}, so {consequence}{advice}", BoundaryWarning)
+    seen = f", {least:.3g} to {greatest:.3g}" if s.ndim == 1 else ""
     warn_at(
-        ~vanished & ((s < least / _FAR_OUTSIDE) | (s > greatest * _FAR_OUTSIDE)),
-        f"the scale at {{rows}} of {z.name} is far outside that of the fit's rows, "
-        f"{least:.3g} to {greatest:.3g}{advice}",
+        (s >= zero) & ((s < least / _FAR_OUTSIDE) | (s > greatest * _FAR_OUTSIDE)),
+        f"the scale at {{rows}} of {name} is far outside that of the fit's rows{seen}{advice}",
         RuntimeWarning,
     )
-    return np.where(vanished, np.nan, s) if vanishing else s
+    return np.where(s < zero, np.nan, s) if vanishing else s
+
+
+def std(spec: Specification, estimates: AnyEstimates, z: Argument, vanishing: str = "") -> Floats:
+    gamma, zero = estimates.params[spec.x.size :], VANISHED * estimates.ols_loss
+    s, (least, greatest) = raw_std(spec, z, gamma), usual_range(estimates)
+    if len(s) and max(least, zero) <= s.min() and s.max() <= greatest:
+        return s
+    outside = np.isnan(s) & ~np.isnan(spec.z.combine(z, gamma))
+    limits = least, greatest, zero * (len(estimates.boundary) > 0)
+    return checked_std(spec, s, outside, limits, z.name, vanishing)
 
 
 def nonzero_std(spec: Specification, estimates: AnyEstimates, z: Argument) -> Floats:
@@ -156,20 +166,24 @@ def observation_std(spec: Specification, estimates: AnyEstimates, rows: Rows) ->
     return np.hypot(errors, effects)
 
 
+def scale_degrees(spec: Specification, estimates: AnyEstimates, leverage: Floats) -> Floats:
+    """Of Student's t, which allows for the error in a scale that few rows determine."""
+    left = 1 - (spec.x.size + spec.absorbed.rank) / estimates.nobs
+    df = np.maximum(left / (leverage + 1e-300), _LEAST_DF)
+    return np.asarray(np.minimum(df, spec.cov.df or _NORMAL_DF))
+
+
 def observation_quantiles(
     spec: Specification, estimates: AnyEstimates, rows: Rows, shares: Floats | float
 ) -> Floats:
     """Of a new observation less the fitted mean, with a last axis for the rows."""
     df: Any = spec.cov.df
     if estimates.scale_root is not None:
-        # Student's t allows for the error in a scale that few rows determine.
         z, root = rows.z, estimates.scale_root
         leverage = np.empty(len(z.values))
         for piece in pieces(z.values):
             leverage[piece] = np.sum(spec.z.combine(z.take(piece), root) ** 2, axis=1)
-        left = 1 - (spec.x.size + spec.absorbed.rank) / estimates.nobs
-        with np.errstate(divide="ignore"):
-            df = np.clip(left / leverage, _LEAST_DF, df or _NORMAL_DF)
+        df = scale_degrees(spec, estimates, leverage)
     return quantile(np.asarray(shares)[..., None], df) * observation_std(spec, estimates, rows)
 
 

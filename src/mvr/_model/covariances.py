@@ -38,6 +38,12 @@ class FittedCovariance(NamedTuple):
         """Of t and F. None where tests are normal."""
         return None if self.clusters is None else self.clusters - 1
 
+    def for_groups(self, count: int, lags: int) -> FittedCovariance:
+        """With this many clusters or periods, in one way."""
+        if self.lags is None:
+            return self._replace(clusters=count, score_groups=(count,))
+        return self._replace(periods=count, lags=lags, score_groups=(count,))
+
     def __str__(self) -> str:
         groups = " x ".join(f"{count:,}" for count in self.ways or [self.clusters] if count)
         details = [f"{self.resamples:,} resamples"] if self.resamples else []
@@ -103,17 +109,13 @@ class Covariance:
     def _fitted(self, groupings: tuple[Grouping, ...]) -> FittedCovariance:
         return FittedCovariance(self._name)
 
-    def _shared_rows(self, sample: Sample) -> Mask | None:
-        """The rows with weight, on which the fits of a batch must agree to share groups."""
-        present = sample.present
-        if present is None or present.ndim == 1:
-            return present
-        if (present != present[0]).any():
-            raise ValueError(
-                f"the {self._name} covariance needs the same rows in every fit, and missing "
-                "values or zero weights leave out different ones; call mvr.fit on each data set"
-            )
-        return np.asarray(present[0])
+
+def _rows_of_any_fit(sample: Sample) -> tuple[Mask | None, Mask | None]:
+    """The rows with weight; and those of each fit, if the fits of a batch differ in them."""
+    present = sample.present
+    if present is None or present.ndim == 1:
+        return present, None
+    return np.asarray(present.any(axis=0)), present if (present != present[0]).any() else None
 
 
 class _Skipped(Covariance):
@@ -182,20 +184,21 @@ class _Clustered(Covariance):
 
     def _group(self, sample: Sample) -> tuple[Grouping, ...]:
         self._check_ways(len(sample.labels))
-        present = self._shared_rows(sample) if sample.labels else None
+        present, own = _rows_of_any_fit(sample) if sample.labels else (None, None)
         numbered = [number_groups(column, present, ordered=False) for column in sample.labels]
         for _, levels in numbered:
             check_clusters(len(levels))
-        return tuple(
+        ways = (
             Grouping(*intersect([numbered[j][0] for j in way]), 0, sign)
             for way, sign in ways_of(len(numbered))
         )
+        return tuple(way if own is None else way.among(own) for way in ways)
 
     def _clusterings(self, groupings: tuple[Grouping, ...]) -> tuple[Grouping, ...]:
         return groupings[: len(groupings).bit_length()]  # without their intersections
 
     def _fitted(self, groupings: tuple[Grouping, ...]) -> FittedCovariance:
-        sizes = tuple(grouping.size for grouping in self._clusterings(groupings))
+        sizes = tuple(int(np.max(grouping.size)) for grouping in self._clusterings(groupings))
         ways = sizes if len(sizes) > 1 else ()
         return FittedCovariance(self._name, min(sizes, default=None), ways=ways, score_groups=sizes)
 
@@ -239,7 +242,7 @@ class HAC(Covariance):
             read_count(self.lags, "lags", 0)
 
     def _group(self, sample: Sample) -> tuple[Grouping, ...]:
-        codes, present = None, self._shared_rows(sample)
+        codes, (present, own) = None, _rows_of_any_fit(sample)
         if len(sample.labels) > 1:
             raise ValueError(
                 f"time has {len(sample.labels)} columns; it needs one label for each row, so "
@@ -258,14 +261,18 @@ class HAC(Covariance):
             periods = int(present.sum())
         else:
             periods = sample.y.values.shape[-1]
-        lags = int(4 * (periods / 100) ** (2 / 9)) if self.lags is None else int(self.lags)
-        if lags >= periods:
-            raise ValueError(f"lags is {lags} and there are {periods} periods; use fewer lags")
-        return (Grouping(codes, periods, lags),)
+        grouping = Grouping(codes, periods) if own is None else Grouping(codes, periods).among(own)
+        usual = np.floor(4 * (grouping.size / 100) ** (2 / 9))
+        lags = np.asarray(usual if self.lags is None else self.lags + 0 * usual, np.int64)
+        if lags.max() >= periods:
+            raise ValueError(
+                f"lags is {lags.max()} and there are {periods} periods; use fewer lags"
+            )
+        return (grouping._replace(lags=int(lags) if own is None else lags),)
 
     def _fitted(self, groupings: tuple[Grouping, ...]) -> FittedCovariance:
-        _, periods, lags, _ = groupings[0]
-        return FittedCovariance(self._name, lags=lags, periods=periods, score_groups=(periods,))
+        periods, lags = (int(np.max(each)) for each in groupings[0][1:3])
+        return FittedCovariance(self._name, lags=lags).for_groups(periods, lags)
 
 
 @dataclass(frozen=True, eq=False)

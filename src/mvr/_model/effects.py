@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import datetime
 import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,7 +67,8 @@ def _loose_label(label: Any) -> Any:
     return load_label(save_label(label, zones=False))
 
 
-class Effects(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Effects:
     """Of one factor. Each array has a value for each level: NaN where all its rows were dropped."""
 
     name: str
@@ -83,6 +86,14 @@ class Effects(NamedTuple):
     def size(self) -> int:
         return int(np.isfinite(self.estimates).sum())
 
+    @cached_property
+    def _positions(self) -> dict[Any, int]:
+        return {label: i for i, label in enumerate(self.levels)}
+
+    @cached_property
+    def _loose_positions(self) -> dict[Any, int]:
+        return {_loose_label(label): i for i, label in enumerate(self.levels)}
+
     def find(self, labels: RowLabels, present: NDArray[np.bool_]) -> NDArray[np.intp]:
         """Each row's position among the levels; any, for a row that is not present."""
         if not present.any():
@@ -93,12 +104,11 @@ class Effects(NamedTuple):
         check_not_rounded(distinct, labels.name)
         if self.means is None and distinct.dtype.kind == "M":
             distinct = distinct.astype("datetime64[us]")  # as format 2 kept them
-        positions = {label: i for i, label in enumerate(self.levels)}
-        wanted = plain_labels(distinct)
-        found = [positions.get(label, -1) for label in wanted]
-        if -1 in found:
-            loose = {_loose_label(label): i for label, i in positions.items()}
-            found = [positions.get(own, loose.get(_loose_label(own), -1)) for own in wanted]
+        positions, wanted = self._positions, plain_labels(distinct)
+        found = [
+            positions[own] if own in positions else self._loose_positions.get(_loose_label(own), -1)
+            for own in wanted
+        ]
         if unseen := [brief(label) for label, i in zip(wanted, found, strict=True) if i < 0]:
             raise ValueError(
                 f"{labels.name} has a level that the fit never saw, so it has no effect: "

@@ -129,10 +129,7 @@ def warn_about_batch(fits: Fits, reports: NDArray[np.void]) -> None:
         "collinear": "collinear='drop' drops a column",
     }
     if not spec.drop_missing:
-        call = (
-            "mvr.fit with " if spec.cov.score_groups else ""
-        )  # fits must share their groups' rows
-        remedies["not_finite"] = f"{call}missing='drop' leaves out rows with a missing value"
+        remedies["not_finite"] = "missing='drop' leaves out rows with a missing value"
     groups = {name: status == name for name in STATUS_NAMES.values() if name != "ok"}
     groups["a singular Hessian and NaN standard errors"] = reports["singular"] != 0
     groups["HC3 refits that did not converge"] = reports["failed_refits"] > 0

@@ -52,12 +52,16 @@ class Result:
         return tuple(prefix + side.input_names[j] for prefix, side in sides for j in side.dropped)
 
     @property
-    def df(self) -> int | None:
+    def df(self) -> Any:
         """The degrees of freedom of t and F with clusters. None where tests are normal."""
         return self._spec.cov.df
 
-    def _critical_value(self, alpha: float) -> float:
-        return critical_value(alpha, self.df)
+    @property
+    def _coefficients_df(self) -> Any:
+        return self.df[:, None] if isinstance(self.df, np.ndarray) else self.df
+
+    def _critical_value(self, alpha: float) -> Any:
+        return critical_value(alpha, self._coefficients_df)
 
     @property
     def cov(self) -> Floats:
@@ -79,7 +83,7 @@ class Result:
     @property
     def pvalues(self) -> Floats:
         """Two-sided p-values for each of `params` being zero."""
-        return two_sided(self.zvalues, self.df)
+        return two_sided(self.zvalues, self._coefficients_df)
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Lower and upper limits at level 1 - alpha, a pair for each of `params`."""

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from mvr import _core
-from mvr._data.arrays import Mask
 from mvr._data.errors import listing, warn
+from mvr._data.sample import Sample
+from mvr._inference.prediction import VANISHED
 from mvr._model.estimates import frozen, made_semidefinite, without_dropped
 from mvr._model.specification import Specification
 from mvr._model.status import STATUS_NAMES, have_estimates
@@ -36,7 +37,7 @@ def build_result(spec: Specification, solution: _core.Solution) -> Fit:
     return Fit(spec, estimates)
 
 
-def build_results(spec: Specification, batch: _core.Batch, missing: Mask | None) -> Fits:
+def build_results(spec: Specification, batch: _core.Batch, sample: Sample) -> Fits:
     """A column that every fit dropped is left out. One that only some dropped is NaN in those."""
     size = spec.x.size + spec.z.size
     failed = ~have_estimates(batch.reports)
@@ -50,17 +51,23 @@ def build_results(spec: Specification, batch: _core.Batch, missing: Mask | None)
         if gone.any():
             array = array[:, ~gone][:, :, ~gone] if name == "cov" else array[:, ~gone]
         arrays[name] = array
-    bits = None if missing is None else np.packbits(missing, axis=1)
+    bits = None if sample.missing is None else np.packbits(sample.missing, axis=1)
+    # Each fit's own number of groups, and lags. The labels are not kept.
+    groups = [np.broadcast_arrays(g.size, g.lags, failed)[:2] for g in sample.groupings]
 
     def one_fit(i: int) -> Fit:
         solution, rows = batch.solution(i), None if bits is None else np.unpackbits(bits[i]) > 0
-        return Fit(spec.fitted(solution, rows), without_dropped(solution))
+        own = spec.cov.for_groups(*(int(each[i]) for each in groups[0])) if groups else spec.cov
+        return Fit(spec._replace(cov=own).fitted(solution, rows), without_dropped(solution))
 
     names = [STATUS_NAMES.get(code, "") for code in range(max(STATUS_NAMES) + 1)]
     arrays["status"] = np.take(names, batch.reports["status"])
     arrays["nobs"] = batch.reports["observations"].astype(np.int64)
     arrays["n_iter"] = batch.reports["iterations"].astype(np.int64)
     arrays |= {name: batch.reports[name].copy() for name in ("loss", "ols_loss")}
+    zero = VANISHED * arrays["ols_loss"] * (batch.reports["boundary_rows"] > 0)
+    arrays["limits"] = np.column_stack([batch.reports["scale_range"], zero])
+    arrays["clusters"] = np.array(groups[0][0] if spec.cov.clusters else 0 * failed, np.int64)
     fits = Fits(spec.without(gone), Stack(**{k: frozen(a) for k, a in arrays.items()}, fit=one_fit))
     warn_about_batch(fits, batch.reports)
     return fits

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from mvr._data.arrays import Floats
 from mvr._data.frames import is_dask
 from mvr._data.scalars import read_choice, read_fraction
-from mvr._inference import prediction, wald
+from mvr._inference import prediction, serving, wald
 from mvr._inference.comparison import Comparison, compare, score_test
 from mvr._inference.rows import Rows
 from mvr._model.estimates import AnyEstimates
@@ -24,7 +24,8 @@ from mvr._results.tables import Tabulated
 class Fit(Tabulated):
     """A fitted mean-variance regression. It is immutable and holds no rows of data."""
 
-    __slots__ = ()
+    __slots__ = ("_intervals",)
+    _intervals: serving.Intervals | None  # made on first use
     _estimates: AnyEstimates
 
     def __repr__(self) -> str:
@@ -148,10 +149,8 @@ class Fit(Tabulated):
 
         Pass the columns as they were passed to the fit.
         """
-        if (
-            absorb is None
-            and (mean := prediction.plain_mean(self._spec, self._estimates, X)) is not None
-        ):
+        plain: Any = X
+        if absorb is None and (mean := serving.plain_mean(*self._parts, plain)) is not None:
             return mean
         if is_dask(X) and absorb is None:
             return prediction.predict_lazily(self.predict, X, "mean")
@@ -179,6 +178,13 @@ class Fit(Tabulated):
         Student's t. Given the standardised `residuals` of rows held out from the fit, it is
         split-conformal instead, and holds for errors of any shape.
         """
+        if kind == "observation" and Z is absorb is residuals is None and type(X) is np.ndarray:
+            if not hasattr(self, "_intervals"):
+                self._spec.require_covariance()
+                self._intervals = serving.prepare_intervals(*self._parts)
+            found = serving.plain_interval(*self._parts, self._intervals, X, alpha)
+            if found is not None:
+                return found
         if kind not in ("observation", "mean"):
             raise ValueError(f"kind must be 'observation' or 'mean', not {kind!r}")
         rows = Rows(self._spec, X=X, Z=Z, absorb=absorb)

@@ -5,12 +5,14 @@ from __future__ import annotations
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from mvr._data.arrays import Floats
+from mvr._inference import batch, prediction
+from mvr._model.regressors import Regressors
 from mvr._results.base import Result
 from mvr._results.fit import Fit
 
@@ -24,11 +26,19 @@ class Stack(NamedTuple):
     n_iter: NDArray[np.int64]
     loss: Floats
     ols_loss: Floats
+    # The rest follow from the single fits, and are not saved.
+    limits: Floats  # each fit's, as prediction.checked_std takes them
+    clusters: NDArray[np.int64]  # or zeros
     fit: Callable[[int], Fit]
 
 
+def _limits(fit: Fit) -> tuple[float, ...]:
+    zero = prediction.VANISHED * fit.ols_loss * (len(fit.boundary) > 0)
+    return *prediction.usual_range(fit._estimates), zero
+
+
 class Fits(Result):
-    """The numbers of a Fit, each with a leading axis. `fits[i]` is the i-th Fit."""
+    """The numbers of a Fit, each with a leading axis. `fits[i]` is a Fit, and `fits[a:b]` Fits."""
 
     __slots__ = ()
     _estimates: Stack
@@ -40,7 +50,15 @@ class Fits(Result):
     def __len__(self) -> int:
         return len(self.params)
 
-    def __getitem__(self, index: int) -> Fit:
+    @overload
+    def __getitem__(self, index: int) -> Fit: ...
+    @overload
+    def __getitem__(self, index: slice) -> Fits: ...
+    def __getitem__(self, index: int | slice) -> Fit | Fits:
+        if isinstance(index, slice):
+            chosen, fit = range(len(self))[index], self._estimates.fit
+            arrays = [array[index] for array in self._estimates[:-1]]
+            return Fits(self._spec, Stack._make([*arrays, lambda i: fit(chosen[i])]))
         index = range(len(self))[operator.index(index)]
         if np.isnan(self.ols_loss[index]):
             raise ValueError(f"fit {index} has no result: {self.status[index]}")
@@ -59,7 +77,54 @@ class Fits(Result):
         from mvr._results.saving import unpickled_batch
 
         self._spec, arrays, fits = unpickled_batch(state)
-        self._estimates = Stack(**arrays, fit=fits.__getitem__)
+        limits = [(np.nan,) * 3 if fit is None else _limits(fit) for fit in fits]
+        clusters = [(fit or self)._spec.cov.clusters or 0 for fit in fits]
+        more = {"limits": np.reshape(limits, (-1, 3)), "clusters": np.array(clusters, np.int64)}
+        self._estimates = Stack(**arrays | more, fit=fits.__getitem__)
+
+    def _rows(self, side: Regressors, value: ArrayLike, name: str) -> tuple[Floats, Floats]:
+        """The rows, and the side's coefficients. Those of a fit that dropped a column are NaN."""
+        rows = batch.read_rows(side, value, name, len(self), self._spec.drop_missing).values
+        rows = rows.astype(np.float64, copy=False)
+        coefficients = self.beta if side is self._spec.x else self.gamma
+        return rows, coefficients * np.nan if side.dropped else coefficients
+
+    def _with_dropped_columns(
+        self, found: Floats, rows: Floats, coefficients: Floats, method: Any
+    ) -> Floats:
+        """Only the single fit knows which rows keep to the relation of a column that it dropped."""
+        for i in np.flatnonzero(self._solved & np.isnan(coefficients).any(axis=1)).tolist():
+            found[i] = method(self[i], rows if rows.ndim == 2 else rows[i])
+        return found
+
+    def predict(self, X: ArrayLike) -> Floats:
+        """Each fit's means, of shape (m, n). X is (n, k), or (m, n, k) for each fit's own rows.
+
+        A fit without a result gives NaN.
+        """
+        rows, beta = self._rows(self._spec.x, X, "X")
+        return self._with_dropped_columns(
+            batch.combine(self._spec.x, rows, beta), rows, beta, Fit.predict
+        )
+
+    def predict_std(self, Z: ArrayLike) -> Floats:
+        """Each fit's standard deviations, for rows of the scale's columns as in `predict`."""
+        side = self._spec.z
+        rows, gamma = self._rows(side, Z, "Z")
+        t = batch.combine(side, rows, gamma)
+        s = prediction.scale_of(self._spec, t, lambda: batch.combine(side, abs(rows), abs(gamma)))
+        limits = self._estimates.limits.T[:, :, None]
+        s = prediction.checked_std(self._spec, s, np.isnan(s) & ~np.isnan(t), limits, "Z")
+        return self._with_dropped_columns(s, rows, gamma, Fit.predict_std)
+
+    @property
+    def df(self) -> int | NDArray[np.int64] | None:
+        """As for a Fit; or one for each fit, if missing rows leave them different clusters."""
+        clusters = self._estimates.clusters
+        seen = np.unique(clusters[self._solved])
+        if self._spec.cov.df is None or len(seen) == 0:
+            return self._spec.cov.df
+        return int(seen[0]) - 1 if len(seen) == 1 else clusters - 1
 
     @property
     def _solved(self) -> NDArray[np.bool_]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import json
 import math
 import zlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -399,7 +400,7 @@ def unpickled(state: State) -> tuple[Specification, Estimates]:
     spec, estimates = load(state, state.get("custom_scale"))
     if spec.absorbed.factors:
         pairs = zip(spec.absorbed.factors, state["levels"], strict=True)
-        factors = tuple(factor._replace(levels=levels) for factor, levels in pairs)
+        factors = tuple(replace(factor, levels=levels) for factor, levels in pairs)
         spec = spec._replace(absorbed=spec.absorbed._replace(factors=factors))
     if state["encoders"][0] is not None:
         saved = state["encoders"]

@@ -46,12 +46,15 @@ static Condition opened = CONDITION_INITIALIZER, left = CONDITION_INITIALIZER;
 static Loop *loops; /* one for each calling thread */
 static Worker *running;
 static int workers; /* those and any that are about to run */
+static int spinning; /* those that will see the next loop without being woken */
 static _Atomic unsigned openings;
 
 /* Without yielding, which would give a whole time slice to another library's spinning worker. */
 static int keep_spinning(double since, double limit) {
 #ifdef __x86_64__
     __builtin_ia32_pause();
+#elif defined(__aarch64__)
+    __asm__ volatile("yield");
 #endif
     return monotonic_seconds() - since < limit;
 }
@@ -63,10 +66,14 @@ static void take_items(Loop *loop, int thread) {
 /* With the lock held. False if none opens for a long time. */
 static int await_loop(double spin) {
     unsigned seen = openings;
-    release(&lock);
-    for (double since = monotonic_seconds(); openings == seen && keep_spinning(since, spin);)
-        continue;
-    acquire(&lock);
+    if (spin > 0) {
+        spinning++;
+        release(&lock);
+        for (double since = monotonic_seconds(); openings == seen && keep_spinning(since, spin);)
+            continue;
+        acquire(&lock);
+        spinning--;
+    }
     while (openings == seen && wait_for(&opened, &lock, IDLE_SECONDS)) continue;
     return openings != seen;
 }
@@ -78,20 +85,23 @@ static void work(void) {
 #endif
     acquire(&lock);
     self.link = running, running = &self;
-    for (;;) {
+    for (int took_part = 0;;) {
         Loop *loop = loops;
         while (loop && (loop->joined == loop->threads || loop->next >= loop->count)) loop = loop->link;
         if (loop) {
             int thread = loop->joined++;
             loop->helpers++;
-            self.loop = loop;
+            self.loop = loop, took_part = 1;
             release(&lock);
             take_items(loop, thread);
             acquire(&lock);
             self.loop = NULL;
             if (--loop->helpers == 0) wake_all(&left);
-        } else if (!await_loop(self.is_guest || self.is_crowded ? 0 : SPIN_SECONDS)) {
-            break;
+        } else {
+            /* One that found no place in the last loop is not likely to be needed in the next. */
+            int spins = took_part && !self.is_guest && !self.is_crowded;
+            took_part = 0;
+            if (!await_loop(spins ? SPIN_SECONDS : 0)) break;
         }
     }
     while (*place != &self) place = &(*place)->link;
@@ -104,7 +114,7 @@ static void forget_workers(void) {
     pthread_mutex_init(&lock, NULL);
     pthread_cond_init(&opened, NULL);
     pthread_cond_init(&left, NULL);
-    loops = NULL, running = NULL, workers = 0;
+    loops = NULL, running = NULL, workers = spinning = 0;
 }
 
 __attribute__((constructor)) static void prepare_for_forks(void) {
@@ -157,8 +167,9 @@ static void share(Loop *loop) {
     keep_workers_off_this_core();
     loop->link = loops, loops = loop;
     openings++;
+    int sleepers = loop->threads - 1 - spinning; /* that must be woken */
     release(&lock);
-    for (int i = 1; i < loop->threads; i++) wake_one(&opened);
+    for (int i = 0; i < sleepers; i++) wake_one(&opened);
 
     take_items(loop, 0);
 

@@ -280,6 +280,9 @@ cdef enum:
     LEAST_CHUNK = 1024  # rows
     SPARSE_ROW_WORK = 2048  # the dense multiply-adds that a sparse row's products are worth
     THREAD_WORK = 1 << 19  # multiply-adds in a sweep that repay waking one more thread
+    BATCH_ROWS = 4096  # in all of a batch's fits, that repay the use of threads
+    SHARED_FIT_ROWS = 4096  # that keep one thread busy within a fit
+    THREAD_DOUBLES = 1 << 25  # room for all the threads' sums
     MAX_DIRECT_LEVELS = 1024
     SEGMENT_ROWS = 16384  # at least
     SURVEY_WORK = 1 << 15  # values in a sample of the tails that repay the use of threads

@@ -11,6 +11,7 @@ from mvr._engine.base.tuning cimport (
     RANGE_DOUBLES,
     RANGE_WORK,
     SPARSE_ROW_WORK,
+    THREAD_DOUBLES,
     THREAD_WORK,
 )
 from mvr._engine.base.types cimport BLOCK, GRAM, HESSIAN, MEAT, PITCH, Monitor, Request, Sums
@@ -82,6 +83,7 @@ cdef inline void allocate_thread_pool(
     pool.threads = <int>max(1.0, min(<double>chunks, <double>count * row_work / THREAD_WORK, 1e3))
     if pool.threads > 1:
         pool.threads = min(pool.threads, threads if threads > 0 else platform_default_threads())
+        pool.threads = min(pool.threads, max(THREAD_DOUBLES // (2 * size), <int64_t>2))
     each = min(
         RANGE_WORK // (pool.chunk_rows * row_work),
         RANGE_DOUBLES // (2 * size * pool.threads),
