@@ -5,8 +5,10 @@ Each call follows the peer's at once, as in a pipeline, so BLAS's workers are st
 
 import argparse
 import statistics
+import time
 import tracemalloc
 import warnings
+from collections import defaultdict
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -15,10 +17,12 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import real_data
-from cases import SCALES, draw, whole_fit
+import threadpoolctl
+from baseline import Baseline, measure
+from cases import SCALES, draw, label, whole_fit
 from report import table
 from scipy import sparse
-from timing import describe_machine, race, seconds
+from timing import SETTLE, describe_machine, race, seconds
 
 import mvr
 from mvr._backends import tasks
@@ -32,52 +36,76 @@ def normal_equations(X, y):
     return beta, np.sqrt(np.diag(inverse @ (scores.T @ scores) @ inverse))
 
 
-def one_set(name, X, y):
-    peers = {"lstsq": partial(np.linalg.lstsq, X, y), "normal": partial(normal_equations, X, y)}
-    ours = {(s, t): partial(whole_fit, X, y, s, threads=t) for s in SCALES for t in (None, 1)}
-    times = {key: [] for key in [*peers, *ours]}
-    for turn in range(3 if X.size > 3e6 else 9):
-        for key, fit in ours.items():
-            # Both peers leave the workers spinning, and the slow one need not run as often.
-            peer = "lstsq" if key[1] is None and (X.size < 3e6 or turn > 0) else "normal"
-            times[peer].append(seconds(peers[peer]))
-            times[key].append(seconds(fit))
+def one_set(name, X, y, baseline):
+    """A row for each scale."""
+    times = defaultdict(list)
+    ours, theirs = {}, {}
+    if baseline:
+        baseline.load(X, y)
+    for _ in range(3 if X.size > 3e6 else 7):
+        for scale, peer in zip(SCALES, [normal_equations, np.linalg.lstsq], strict=True):
+            times[peer].append(seconds(partial(peer, X, y)))
+            times[scale, None].append(measure(X, y, scale, None)["seconds"])
+    time.sleep(SETTLE)
+    with threadpoolctl.threadpool_limits(1):
+        for _ in range(3 if X.size > 3e6 else 7):
+            times["lstsq on one"].append(seconds(partial(np.linalg.lstsq, X, y)))
+            for scale in SCALES:
+                ours[scale] = measure(X, y, scale, 1)
+                times[scale, 1].append(ours[scale]["seconds"])
+                if baseline:
+                    theirs[scale] = baseline.measure(scale, 1)
+                    times[scale, "baseline"].append(theirs[scale]["seconds"])
     median = {key: statistics.median(found) for key, found in times.items()}
-    for scale in SCALES:
-        fit, time = ours[scale, 1]()[2], median[scale, None]
-        assert fit.converged
-        yield {
-            "data": name,
-            "size": f"{len(y):,} x {X.shape[1]}",
-            "scale": scale,
-            "ms": 1e3 * time,
-            "over lstsq": time / median["lstsq"],
-            "over the normal equations": time / median["normal"],
-            "over one thread": time / median[scale, 1],
-            "sweeps": fit._estimates.sweeps,
-            "boundary rows": len(fit.boundary),
-        }
+    distinct = 1 - pd.DataFrame(X).duplicated().mean()
+    for scale, fit in ours.items():
+        row = {"data": name, "size": label(*X.shape), "distinct": distinct, "scale": scale}
+        row |= {"sweeps": fit["sweeps"], "boundary rows": len(fit["boundary"])}
+        row["ms"] = 1e3 * median[scale, None]
+        row["over lstsq"] = median[scale, None] / median[np.linalg.lstsq]
+        row["over the normal equations"] = median[scale, None] / median[normal_equations]
+        row["over lstsq, one thread"] = median[scale, 1] / median["lstsq on one"]
+        if baseline:
+            row["over the baseline, one thread"] = median[scale, 1] / median[scale, "baseline"]
+            row |= differences(fit, theirs[scale])
+        yield row
 
 
-def real_sets(seed, out):
-    listed = [row for found in real_data.listed() for row in one_set(*found)]
-    drawn = real_data.drawn(30, 10_000, 300_000, seed, {row["data"] for row in listed})
-    frames = {"real_sets.csv": listed, "30 drawn": [r for found in drawn for r in one_set(*found)]}
-    frames["all"] = frames["real_sets.csv"] + frames["30 drawn"]
+def differences(fit, other):
+    """Over the coefficients that have an error, which those that boundary rows pin do not."""
+    free = fit["se"] > 1e-7 * np.abs(fit["params"])
+    moved = np.abs(fit["params"] - other["params"])[free] / fit["se"][free]
+    return {
+        "estimates' difference in errors": moved.max(initial=0),
+        "errors' relative difference": np.abs(other["se"][free] / fit["se"][free] - 1).max(
+            initial=0
+        ),
+        "other boundary rows": len(np.setxor1d(fit["boundary"], other["boundary"])),
+    }
+
+
+def real_sets(baseline, out):
+    samples = real_data.drawn(None, 10_000, 300_000, outcomes=2)
+    rows = [row for sample in samples for row in one_set(*sample, baseline)]
     out.mkdir(parents=True, exist_ok=True)
-    (out / "real.md").write_text(table(frames["all"]))
-    for sets, rows in frames.items():
-        frame = pd.DataFrame(rows).set_index(["data", "scale"])
-        for name in "over lstsq", "over the normal equations", "over one thread":
-            yield {
-                "data": sets,
-                "time": name,
-                "geometric mean": np.exp(np.log(frame[name]).mean()),
-                "least": frame[name].min(),
-                "greatest": frame[name].max(),
-                "greatest on": ", ".join(frame[name].idxmax()),
-                "share below 1": (frame[name] < 1).mean(),
-            }
+    (out / "real.md").write_text(table(rows))
+    frame = pd.DataFrame(rows).set_index(["data", "scale"])
+    repeated = frame.query("distinct < 0.1")["over lstsq, one thread"]
+    frame["over lstsq, one thread, under a tenth of the rows distinct"] = repeated
+    for name in frame.filter(regex="^over|^sweeps"):
+        ratios = frame[name].dropna()
+        yield {
+            "figure": name,
+            "fits": len(ratios),
+            "geometric mean": np.exp(np.log(ratios).mean()),
+            "least": ratios.min(),
+            "greatest": ratios.max(),
+            "greatest on": ", ".join(ratios.idxmax()),
+            "share below 1": (ratios < 1).mean(),
+        }
+    for name in frame.filter(regex="difference|^other"):
+        where = ", ".join(frame[name].idxmax())
+        yield {"figure": name, "greatest": frame[name].max(), "greatest on": where}
 
 
 def one_hot(scale):
@@ -149,13 +177,13 @@ def kinds_of_input():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["sets", "input"])
-    parser.add_argument("--seed", type=int, default=0, help="of the draw of data sets")
+    parser.add_argument("--baseline", type=Baseline, help="a folder with another build of mvr")
     parser.add_argument("--out", type=Path, default=Path("build/bench"), help="for every timing")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     print(table([describe_machine()]))
     if arguments.only != "input":
-        print(f"\n{table(list(real_sets(arguments.seed, arguments.out)))}", flush=True)
+        print(f"\n{table(list(real_sets(arguments.baseline, arguments.out)))}", flush=True)
     if arguments.only != "sets":
         print(f"\n{table(list(kinds_of_input()))}")
 
