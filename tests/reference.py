@@ -85,17 +85,20 @@ def shrunk_fit(X, y, Z, scale, w=1):
     w = np.broadcast_to(w / np.mean(w), len(y))
     added = first_shrinkage(X, y, Z, w)
     theta, leverage = fit(X, y, Z, scale, w, added), w @ _forms(X, Z, w, 1)[1]
-    for rounds in range(4):
+    fits = [(theta, added, 0)]
+    while True:
         s = rows(X, y, Z, theta, scale).s
-        if rounds == 3 or w @ (added / s**2) <= 2 * leverage:
-            break
-        proposed = _forms(X, Z, w, s**2)[1]
-        again = fit(X, y, Z, scale, w, proposed)
-        after = restricted_likelihood(X, y, rows(X, y, Z, again, scale).s, w)
-        if after - restricted_likelihood(X, y, s, w) <= Z.shape[1]:
-            break
-        theta, added = again, proposed
-    return theta, added, rounds
+        if w @ (added / s**2) <= leverage + min(leverage, 4 * Z.shape[1]):
+            return fits[-1]
+        added = _forms(X, Z, w, s**2)[1]
+        theta = fit(X, y, Z, scale, w, added)
+        again = rows(X, y, Z, theta, scale).s
+        if again.min() < 1e-6 * np.sqrt(np.mean(s**2)):
+            return fits[:4][-1]
+        gain = restricted_likelihood(X, y, again, w) - restricted_likelihood(X, y, s, w)
+        if gain <= Z.shape[1]:
+            return fits[-1]
+        fits.append((theta, added, len(fits)))
 
 
 def rows(X, y, Z, theta, scale, added=0):

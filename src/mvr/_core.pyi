@@ -118,6 +118,7 @@ class Solution:
     shrinkage: Floats | None
     scale_root: Floats | None
     rounds: int
+    unsettled: bool
     added: Floats | None
     effects: Floats
     effects_unsolved: bool

@@ -104,6 +104,7 @@ cdef object find_report_dtype():
         "observations": ("f8", <char*>&r.observations - base),
         "loss": ("f8", <char*>&r.loss - base),
         "ols_loss": ("f8", <char*>&r.ols_loss - base),
+        "unsettled": ("i4", <char*>&r.unsettled - base),
         "scale_range": (("f8", 2), <char*>&r.scale_range - base),
         "boundary_rows": ("i8", <char*>&r.boundary_rows - base),
         "added_constant": (("i4", 2), <char*>&r.added_constant - base),

@@ -35,7 +35,7 @@ cdef class Plan:
         self.options.covariance = <types.CovarianceKind>covariance
         self.options.compare, self.absorbed = compare, absorbed
         self.options.shrink, self.rounding, self.keeps_added = shrink, rounding, keeps_added
-        self.options.most_rounds = tuning.SHRINK_ROUNDS if rounds else 0
+        self.options.takes_rounds = rounds
         self.options.assume = <types.Assumption>assume
         self.options.tolerance, self.options.max_iterations = tolerance, max_iterations
         self.options.threads, self.options.disabled = threads, disabled

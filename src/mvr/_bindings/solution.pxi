@@ -143,6 +143,7 @@ cdef class Solution:
             and self.report.leverage_rows == self.report.failed_refits == 0
             and not self.report.effects_unsolved and not self.report.nearly_collinear
             and self.report.zero_errors[0] == self.report.zero_errors[1] == 0
+            and not self.report.unsettled
         )
 
     @property
@@ -240,6 +241,10 @@ cdef class Solution:
     @property
     def rounds(self):
         return self.report.rounds
+
+    @property
+    def unsettled(self):
+        return self.report.unsettled
 
     @property
     def two_valued(self):

@@ -7,7 +7,6 @@ from libc.string cimport memcpy, memset
 from mvr._engine.base cimport types
 from mvr._engine.kernels.loader cimport element
 from mvr._engine.kernels.scales cimport plain_scale
-from mvr._engine.base.tuning cimport SHRINK_ROUNDS
 from mvr._engine.base.types cimport MAX_PARAMETERS, Array, Data, Grouping, Options
 from mvr._c_api cimport header as c
 
@@ -185,7 +184,7 @@ cdef inline int read_options(
     options.scale.callback, options.scale.context = o.callback, o.context
     options.intercept[0] = options.intercept[1] = <types.Intercept>o.intercept
     options.efficient, options.shrink = o.efficient != 0, o.shrink != 0
-    options.most_rounds = SHRINK_ROUNDS
+    options.takes_rounds = True
     options.covariance = <types.CovarianceKind>o.covariance
     options.assume = <types.Assumption>o.assume
     options.tolerance, options.max_iterations = o.tolerance, o.max_iterations

@@ -162,7 +162,8 @@ def _evaluate(
         if missing_rows({text: values}, evaluator.rows).all():
             raise ValueError(
                 f"the formula's {text!r} is NaN on every row, "
-                "as when a transform learns from a NaN; remove the rows that give one"
+                "as when a transform learns from a NaN or from the log of zero; remove the rows "
+                "that give one"
             )
     return factors
 

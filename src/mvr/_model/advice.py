@@ -6,10 +6,20 @@ from mvr._data.errors import listing
 from mvr._model.covariances import MOST_JACKKNIFE_ROWS
 from mvr._model.specification import Specification
 
+UNSETTLED = (
+    "the quietest rows' scale is only an upper bound, as where y is constant in a group or the "
+    "scale spans many orders of magnitude"
+)
+
 
 def narrower_scale(spec: Specification) -> str:
     where = "after the formula's '|'" if spec.formula else "in Z"
     return f"a narrower scale, with fewer columns {where}"
+
+
+def against_boundary(shrunk: bool) -> str:
+    """A shrunk fit has boundary rows only where the scale function magnifies a t near zero."""
+    return "another scale function" if shrunk else "shrink=True"
 
 
 def constant_scale(spec: Specification) -> str:
@@ -35,6 +45,11 @@ def allows_effects(spec: Specification) -> bool:
 def errorless(spec: Specification, which: list[int]) -> str:
     """Why these coefficients have a standard error of zero, where no boundary row pins them."""
     cause = "the mean fits exactly the rows that identify them; more such rows would give them one"
+    if spec.shrink:
+        cause = (
+            "the rows that identify them have residuals of zero, or far below what shrinking adds; "
+            "more such rows would give them one"
+        )
     if spec.cov.clusters or spec.cov.periods:
         group = "cluster" if spec.cov.clusters else "period"
         cause = (

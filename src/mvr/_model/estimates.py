@@ -42,6 +42,7 @@ class Estimates(NamedTuple):
     # These two are for a shrunk fit. Format 2 lacks the root, and its fits never tried a round.
     scale_root: Floats | None  # its product with a row of Z has that row's leverage as squared norm
     rounds: int
+    unsettled: bool  # the added term still swamps some rows' residuals
     scale_range: Floats | None  # over the fit's rows. Format 1 lacks it
     two_valued: bool  # y is
     # These are None without compare=True.

@@ -92,6 +92,7 @@ def raise_for_status(solution: _core.Solution, sample: Sample) -> None:
             _core.BAD_SCALE: "scale does not reach the standard deviation of y's residuals within "
             "the range of a double; it must increase from 0 to infinity, or y needs rescaling",
             _core.FIRST_STEP_ON_BOUNDARY: "efficient=True divides by the fitted scale, which is "
-            + of_rows("zero at {rows}; use efficient=False, or shrink=True", solution.boundary),
+            + of_rows("zero at {rows}; use efficient=False, or ", solution.boundary)
+            + "shrink=True with the linear or exp scale",
         }[status]
     )

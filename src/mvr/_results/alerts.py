@@ -24,11 +24,21 @@ from mvr._model.status import STATUS_NAMES, related_columns
 from mvr._results.fits import Fits
 
 _DUMMY = r"Intercept|[^:]*\[[^:]*\]"  # in a formula
+_MISWEIGHTED = (
+    "The efficient step weighs those rows most, which can spoil every row's scale; use the linear "
+    "scale, or efficient=False"
+)
+
+
+def _heeds_quiet_rows(spec: Specification) -> bool:
+    """A linear scale's slope is set by the noisy rows, even in the efficient step."""
+    return spec.efficient and spec.scale != "linear"
 
 
 def _boundary_message(spec: Specification, solution: _core.Solution) -> str:
     count, owned = len(solution.boundary), len(solution.unidentified)
     text = "the fitted scale is zero at {rows} (Fit.boundary). "
+    remedy = advice.against_boundary(spec.shrink)
     if solution.pinned or 0 < owned < count or count > solution.width[0]:
         pinned = "can pin coefficients of the mean, whatever the other rows say"
         if solution.pinned:
@@ -39,12 +49,12 @@ def _boundary_message(spec: Specification, solution: _core.Solution) -> str:
         text += (
             "The mean fits {this row|these rows} exactly, as in a group with constant y, so "
             f"{{it|they}} {pinned}. Use a narrower scale, without the columns that single "
-            "{it|them} out, or shrink=True."
+            f"{{it|them}} out, or {remedy}."
         )
     else:
         text += (
             "The estimate is valid, but the theory behind its standard errors does not cover "
-            f"boundary rows. To avoid them, use {advice.narrower_scale(spec)}, or shrink=True."
+            f"boundary rows. To avoid them, use {advice.narrower_scale(spec)}, or {remedy}."
         )
     if owned:
         text += " The standard errors of scale coefficients that only {it identifies|they identify}"
@@ -117,6 +127,8 @@ def warn_about_fit(spec: Specification, solution: _core.Solution, estimates: Any
         )
     if len(solution.boundary):
         warn(_boundary_message(spec, solution), BoundaryWarning)
+    if _heeds_quiet_rows(spec) and estimates.unsettled:
+        warn(f"{advice.UNSETTLED}. {_MISWEIGHTED}", ModelWarning)
     if spec.cov.name:
         _warn_of_errors(spec, solution, estimates)
 
@@ -137,14 +149,19 @@ def warn_about_batch(fits: Fits, reports: NDArray[np.void]) -> None:
     on_boundary = (reports["boundary_rows"] > 0) & fits.converged
     if not any(group.any() for group in groups.values()):
         category = BoundaryWarning
-        if not on_boundary.any() and (reports["nearly_collinear"] != 0).any():
+        if not on_boundary.any() and (reports["nearly_collinear"] | reports["unsettled"]).any():
             category = ModelWarning
     groups["boundary rows (Fits.boundary)"] = on_boundary
-    remedies["boundary rows (Fits.boundary)"] = "a narrower scale, or shrink=True, avoids them"
+    remedies["boundary rows (Fits.boundary)"] = (
+        f"a narrower scale, or {advice.against_boundary(spec.shrink)}, avoids them"
+    )
     groups["a row of leverage 1"] = reports["leverage_rows"] > 0
     groups["a standard error of zero"] = reports["zero_errors"].any(axis=1) & ~on_boundary
     groups["columns collinear but for rounding"] = reports["nearly_collinear"] != 0
     remedies["columns collinear but for rounding"] = remedies["collinear"]
+    if _heeds_quiet_rows(spec):
+        name = "a scale that is only an upper bound"
+        groups[name], remedies[name] = reports["unsettled"] != 0, "efficient=False is safer"
     if spec.assume:
         negative = np.diagonal(fits.cov, axis1=1, axis2=2) < 0
         groups["a negative variance under assume"] = negative.any(axis=1)

@@ -57,6 +57,8 @@ def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
         )
         later = f", at the fitted scales ({rounds} round{'s' * (rounds > 1)})"
         notes.append(f"{text}{later * bool(rounds)}.")
+    if estimates.unsettled:
+        notes.append(_sentence(advice.UNSETTLED))
     if spec.weighted:
         notes.append("The rows have sampling weights.")
     if spec.assume:

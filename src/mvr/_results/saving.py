@@ -78,6 +78,7 @@ _COUNTS: Fields = {
     "boundary": ("boundary", [int]),
     "two_valued": ("two_valued", bool),
     "rounds": ("rounds", int),
+    "unsettled": ("unsettled", bool),
     "influential": ("influential", [int]),
 }
 # Each array's attribute and its number of axes, in the checksum's order. An axis is as long as
@@ -311,7 +312,8 @@ def _from_format_2(state: State) -> State:
             "relations": None,
             "lengths": [],
         }
-    return state | {"model": model, "influential": [], "rounds": 0, "scale_root": None}
+    shrunk = {"rounds": 0, "unsettled": False, "scale_root": None}
+    return state | {"model": model, "influential": []} | shrunk
 
 
 def _upgraded(state: State) -> State:

@@ -162,10 +162,13 @@ cdef extern from *:
 
     # ---- The rounds of a shrunk fit
 
-    # The sum of the added term over s^2 should be that of the leverages. Up to this many times as
-    # much, no round is tried.
-    const double EXPLAINED_LIMIT "2.0"
-    # A round may take no scale below this. Each one would bring a large group with constant y
+    # The sum of the added term over s^2 should be that of the leverages. No round is tried while it
+    # is over that by no more than that sum, nor by this much for each of the scale's columns. The
+    # second limit is for panels, whose leverages can add up to half the rows. Empirical.
+    const double EXCESS "4.0"
+    # After the efficient step, this many times that limit shows rows that the term swamps.
+    const double SWAMPED "3.0"
+    # A firm round may take no scale below this. Each one would bring a large group with constant y
     # much closer to a scale of zero.
     const double ROUND_FLOOR "1e-6"
 
@@ -252,7 +255,8 @@ cdef enum:
     MAX_SETBACKS = 3
     EFFECT_ITERATIONS = 50  # of conjugate gradients, for each of the solver's own
 
-    SHRINK_ROUNDS = 3  # with more, a group with constant y would collapse again
+    FIRM_ROUNDS = 3  # of a shrunk fit: with more, a group with constant y would collapse again
+    MOST_ROUNDS = 50  # in units of two rows, a round only halves a variance that is too large
 
     # ---- Cost. All are empirical.
     MANY_ROWS = 8192  # from here on a pilot fit and the working set pay

@@ -313,7 +313,7 @@ cdef struct Options:
     const double* rounding[2]
     bint efficient
     bint shrink
-    int most_rounds  # of a shrunk fit
+    bint takes_rounds  # if shrunk
     CovarianceKind covariance
     Assumption assume
     Grouping groupings[MAX_GROUPINGS]
@@ -336,6 +336,7 @@ cdef struct Report:
     Status status
     int iterations
     int rounds  # that a shrunk fit took
+    bint unsettled  # its added term still swamps some rows' residuals
     double observations
     double sweeps  # passes over the data, a partial one counted by its share
     double hessians  # those of them that took a Hessian

@@ -48,17 +48,19 @@ cdef struct Term:
 
 
 cdef struct Shrinkage:
-    Term terms[3]  # the one in use, the one before it, and one that is proposed
+    Term terms[4]  # the one in use, the one before, one that is proposed, and the last firm one
     double leverage  # the weighted sum of the first term's leverages
     double* kept  # the estimate before a round
+    double* firm_estimate  # that of the last firm round
     double* given  # the caller's parameters, with Options.stay
 
 
 cdef inline void allocate_shrinkage(Shrinkage* self, Arena* arena, Shape shape) noexcept nogil:
     cdef int i
-    for i in range(3):
+    for i in range(4):
         self.terms[i].roots = allocate_doubles(arena, shape.x * shape.x + shape.z * shape.z)
         self.terms[i].theta = allocate_doubles(arena, shape.x + shape.z)
+    self.firm_estimate = allocate_doubles(arena, shape.x + shape.z)
     self.kept = allocate_doubles(arena, shape.x + shape.z)
     self.given = allocate_doubles(arena, shape.x + shape.z)
 

@@ -172,5 +172,5 @@ cdef inline Status estimate_covariance(
     else:
         congruence(meat, sandwich.bread, meat, q, q, sandwich.scratch[0], solver.monitor)
         rescale(meat, small_sample_factor(options, result.report, sandwich.fewest_groups), q * q)
-    write_covariance(result, work.sides, solver, sandwich, meat, options.tolerance)
+    write_covariance(result, work.sides, solver, sandwich, meat, options)
     return status

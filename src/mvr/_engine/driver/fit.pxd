@@ -6,7 +6,7 @@ from libc.string cimport memset
 
 from mvr._engine.base.linalg cimport add_multiple, copy, rescale
 from mvr._engine.base.sums cimport parameter_count
-from mvr._engine.base.tuning cimport GIVEN_ZERO
+from mvr._engine.base.tuning cimport GIVEN_ZERO, SWAMPED
 from mvr._engine.base.types cimport (
     BAD_START,
     COLLINEAR,
@@ -43,7 +43,7 @@ from mvr._engine.driver.results cimport (
     write_estimates,
     write_params,
 )
-from mvr._engine.driver.rounds cimport measure_estimate, take_rounds
+from mvr._engine.driver.rounds cimport measure_estimate, most_explained, take_rounds
 from mvr._engine.driver.workspace cimport Workspace, open_workspace, source_of
 from mvr._engine.kernels.scales cimport set_units
 from mvr._engine.solve.barrier cimport final_estimate
@@ -211,6 +211,8 @@ cdef inline Status report_plain_loss(
     work.design.version += 1
     status = evaluate(solver, &solver.here, GRADIENT, 0, NULL, 0)
     report.loss = solver.here.sums.loss / solver.here.sums.weight * report.ols_loss
+    if report.rounds > 0:  # the second step heeds quiet rows that the rounds may have passed over
+        report.unsettled |= solver.here.sums.explained > SWAMPED * most_explained(work, report)
     return status
 
 

@@ -1,6 +1,6 @@
 # Write a solution out in the caller's units.
 
-from libc.math cimport NAN, fabs, sqrt
+from libc.math cimport INFINITY, NAN, fabs, sqrt
 from libc.string cimport memcpy
 
 from mvr._engine.base.linalg cimport clear, congruence, copy, dot, largest_magnitude, rescale
@@ -12,7 +12,7 @@ from mvr._engine.base.tuning cimport (
     USUAL_TOLERANCE,
     VARIANCE_NOISE,
 )
-from mvr._engine.base.types cimport Design, Report, Result, Sums
+from mvr._engine.base.types cimport Design, Options, Report, Result, Sums
 from mvr._engine.covariance.bread cimport Sandwich
 from mvr._engine.design.columns cimport Columns, added_constant, has_constant
 from mvr._engine.design.units cimport (
@@ -124,13 +124,16 @@ cdef inline void find_variance_noise(
 
 cdef inline void write_covariance(
     Result* result, const Columns* sides, Solver* solver, Sandwich* sandwich, double* working,
-    double tolerance,
+    const Options* options,
 ) noexcept nogil:
     """`working` is the covariance in working coordinates, and is overwritten."""
     cdef int p = result_size(sides), q = solver.size
     cdef double* basis = sandwich.scratch[0]
     cdef double* sizes = sandwich.scratch[2]
     cdef double* noise = sandwich.scratch[3]
+    # Any other covariance is a sum of squares, so that only rounding makes a variance negative.
+    cdef bint indefinite = options.assume or options.grouping_count > 1
+    cdef double least
     cdef int i, j
     write_unidentified(result, sandwich, q)
     write_full_basis(basis, sides, solver, sandwich.scratch[1])
@@ -146,11 +149,12 @@ cdef inline void write_covariance(
         if sizes[i] == 0 or not is_identified(basis + i * q, sandwich, q):
             sizes[i] = NAN
     find_variance_noise(
-        noise, basis, working, sides, sandwich, result.report.observations, tolerance
+        noise, basis, working, sides, sandwich, result.report.observations, options.tolerance
     )
     congruence(working, basis, working, p, q, sandwich.scratch[1], solver.monitor)
     for i in range(p):
-        if -max(noise[i], VARIANCE_NOISE) < working[i * p + i] < noise[i]:
+        least = -max(noise[i], VARIANCE_NOISE) if indefinite else -INFINITY
+        if least < working[i * p + i] < noise[i]:
             clear(working + i * p, p)
             for j in range(i + 1, p):
                 working[j * p + i] = 0

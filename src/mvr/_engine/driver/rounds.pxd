@@ -3,10 +3,14 @@
 # Where the scale spans orders of magnitude, the variance of OLS belongs to the loud rows, and the
 # first added term swamps the quiet ones. A round takes the term from the fitted scales instead, as
 # REML would, and fits again. It is kept only if the restricted likelihood clearly gains.
+#
+# A group with constant y gains from every round, all the way to a scale of zero. So only the first
+# few are firm. Later ones stand if they come to an end by themselves.
 
 from mvr._engine.base.linalg cimport copy
-from mvr._engine.base.tuning cimport EXPLAINED_LIMIT, ROUND_FLOOR
+from mvr._engine.base.tuning cimport EXCESS, FIRM_ROUNDS, GIVEN_ZERO, MOST_ROUNDS, ROUND_FLOOR
 from mvr._engine.base.types cimport (
+    FALL_BACK,
     GRADIENT,
     INTERRUPTED,
     OK,
@@ -17,7 +21,7 @@ from mvr._engine.base.types cimport (
     Status,
     Sums,
 )
-from mvr._engine.design.shrinkage cimport Term, propose_term, request_for, use_term
+from mvr._engine.design.shrinkage cimport Shrinkage, Term, propose_term, request_for, use_term
 from mvr._engine.driver.covariance cimport comes_with_the_fit
 from mvr._engine.driver.results cimport note_range
 from mvr._engine.driver.workspace cimport Workspace
@@ -64,6 +68,41 @@ cdef inline Status propose(
     )
 
 
+cdef inline double most_explained(const Workspace* work, const Report* report) noexcept nogil:
+    """The sum of the added term over s^2 up to which no round is tried."""
+    cdef double leverage = work.shrinkage.leverage
+    cdef double mean_weight = work.sides[0].weight / report.observations
+    return leverage + min(leverage, EXCESS * work.design.z.width * mean_weight)
+
+
+cdef inline void keep_firm_fit(Workspace* work) noexcept nogil:
+    cdef Shrinkage* shrinkage = &work.shrinkage
+    cdef int k = work.design.x.width, m = work.design.z.width
+    copy(shrinkage.terms[3].roots, shrinkage.terms.roots, k * k + m * m)
+    copy(shrinkage.terms[3].theta, shrinkage.terms.theta, k + m)
+    copy(shrinkage.firm_estimate, work.solver.trial.theta, k + m)
+    shrinkage.terms[3].is_first = False
+
+
+cdef inline Status return_to_firm_fit(
+    Workspace* work, Source* source, const Options* options, Report* report
+) noexcept nogil:
+    cdef Shrinkage* shrinkage = &work.shrinkage
+    cdef Status status
+    shrinkage.terms[0], shrinkage.terms[3] = shrinkage.terms[3], shrinkage.terms[0]
+    copy(shrinkage.kept, shrinkage.firm_estimate, work.solver.size)
+    report.rounds, report.unsettled = FIRM_ROUNDS, True
+    status = solve_with_term(work, source, options)
+    return measure_estimate(work, source, report) if status == OK else status
+
+
+cdef inline bint has_collapsed(const Workspace* work, int rounds) noexcept nogil:
+    cdef double floor = max(ROUND_FLOOR * (rounds < FIRM_ROUNDS), 10 * work.design.scale.zero)
+    return work.solver.on_path and work.solver.here.sums.lowest < GIVEN_ZERO or not (
+        work.solver.here.sums.least_scale > floor
+    )
+
+
 cdef inline Status take_rounds(
     Workspace* work, Source* source, const Options* options, Report* report
 ) noexcept nogil:
@@ -71,27 +110,30 @@ cdef inline Status take_rounds(
     cdef Term* terms = work.shrinkage.terms
     cdef const Sums* sums = &work.solver.trial.sums
     cdef Status status = measure_estimate(work, source, report)
-    cdef double explained = sums.explained, before = 0, after
-    cdef double floor = max(ROUND_FLOOR, 10 * work.design.scale.zero)
-    while status == OK and report.rounds < options.most_rounds:
-        if not explained > EXPLAINED_LIMIT * work.shrinkage.leverage:
-            break
+    cdef double before = 0, after
+    while status == OK and options.takes_rounds and sums.explained > most_explained(work, report):
         if report.rounds == 0:
             status = propose(work, source, &before, report)
             if status != OK:
                 return status if status == INTERRUPTED else OK
+        if report.rounds == FIRM_ROUNDS:
+            keep_firm_fit(work)
         copy(work.shrinkage.kept, work.solver.trial.theta, work.solver.size)
         terms[0], terms[1], terms[2] = terms[2], terms[0], terms[1]
-        status, after = solve_with_term(work, source, options), before
-        if status == OK and work.solver.here.sums.least_scale > floor:
+        status = solve_with_term(work, source, options)
+        if status == OK and (has_collapsed(work, report.rounds) or report.rounds == MOST_ROUNDS):
+            status = FALL_BACK
+        if status == OK:
             status = propose(work, source, &after, report)
         if status == INTERRUPTED:
             return status
+        if status != OK and report.rounds >= FIRM_ROUNDS:
+            return return_to_firm_fit(work, source, options, report)
         if status != OK or not after > before + work.design.z.width:
+            report.unsettled = status != OK
             terms[0], terms[1] = terms[1], terms[0]
             return solve_with_term(work, source, options)
-        status = measure_estimate(work, source, report)
-        explained, before = sums.explained, after
+        status, before = measure_estimate(work, source, report), after
         report.rounds += 1
         report.iterations += work.solver.iterations
     return status
