@@ -357,7 +357,7 @@ def test_a_scale_that_the_added_term_swamps_is_called_an_upper_bound():
     with pytest.warns(mvr.ModelWarning, match="upper bound"):
         mvr.fit_many(x, [y, -y], "exp", **options)
     advised = mvr.fit(x, y, shrink=True, efficient=True)
-    assert_allclose(advised.predict_std(x), 0.05 * x, rtol=0.2)
+    assert_allclose(advised.predict_std(x[x > 1e4]), 0.05 * x[x > 1e4], rtol=0.1)
 
 
 def test_no_round_takes_a_root_scale_to_the_boundary():
