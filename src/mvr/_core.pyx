@@ -52,6 +52,7 @@ ACCELERATORS = {
     "working set": types.WORKING_SET,
     "BFGS": types.BFGS,
     "Hessian reuse": types.HESSIAN_REUSE,
+    "repeated rows": types.REPEATED_ROWS,
 }
 
 NOT_IDENTIFIED = tuning.NOT_IDENTIFIED

@@ -40,6 +40,12 @@ typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 #define store_quad(to, v) (*(quad *)(to) = (v))
 #define make_quad(a, b, c, d) ((quad){a, b, c, d})
 
+/* The same as integers, at any address. */
+typedef uint64_t quad_bits __attribute__((vector_size(32), aligned(1), may_alias));
+#define load_bits(from) (*(const quad_bits *)(from))
+#define make_bits(a) ((quad_bits){a, a, a, a})
+#define bits_total(v) ({ quad_bits lanes = (v); lanes[0] + lanes[2] + (lanes[1] + lanes[3]); })
+
 /* Move the low 12 bits of each lane into its sign and exponent, and back. */
 SIMD vec to_exponent(vec v) { return (vec)((vec_bits)v << 52); }
 SIMD vec from_exponent(vec v) {

@@ -2,12 +2,13 @@
 # Declare every `vec` variable: an inferred one would be a plain double.
 # Loops that step by LANES use `for i from`, since range() compiles to C only with a literal step.
 
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint64_t
 
 
 cdef extern from "simd.h" nogil:
     ctypedef double vec
     ctypedef double quad
+    ctypedef uint64_t quad_bits
     ctypedef void unrolled
     enum: LANES
     enum: TILE_HEIGHT
@@ -21,6 +22,9 @@ cdef extern from "simd.h" nogil:
     quad load_quad(const double* source)
     void store_quad(double* target, quad v)
     quad make_quad(double a, double b, double c, double d)
+    quad_bits load_bits(const void* source)
+    quad_bits make_bits(uint64_t each)
+    uint64_t bits_total(quad_bits v)
     vec where_less(vec a, vec b, vec yes, vec no)  # lane by lane, yes if a < b
     vec to_exponent(vec v)
     vec from_exponent(vec v)

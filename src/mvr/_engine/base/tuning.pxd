@@ -172,6 +172,16 @@ cdef extern from *:
     # much closer to a scale of zero.
     const double ROUND_FLOOR "1e-6"
 
+    # ---- Repeated rows
+
+    # The sample's rows, over the root of the most distinct ones: about 30 pairs then match.
+    const double REPEAT_SAMPLE "8.0"
+    # A group's moments keep nine digits if its sd is this share of its mean, and its variance this
+    # share of its mean square about its first y.
+    const double LEAST_SPREAD "1e-7"
+    const double LEAST_VARIANCE "1e-120"  # whose square does not underflow
+    const double TWO_VALUED "1e-12"  # a third value with a smaller share is rounding
+
     # ---- Absorbed effects
 
     # The residuals of conjugate gradients, over the column's norm: for the columns' analysis, for
@@ -277,7 +287,10 @@ cdef enum:
     CROWDED_SHARE = 32  # and under a barrier gives up beyond one in so many
     TAIL_RANK = 8  # the order statistic of the sample that estimates a tail's limit
     CACHE_DOUBLES = 1 << 21  # data this small is converted once and kept
-    SAMPLE_DOUBLES = 3 << 17  # and so are a pilot's rows, which can then be single ones
+    REPEAT_ROWS = 2048  # from here on a look for repeated rows costs little
+    ROWS_PER_DISTINCT = 6  # from here on up to three stand-ins for each pay
+    REPEAT_DOUBLES = 1 << 20  # room for them, where the data are too large to be kept
+    SAMPLE_DOUBLES = 3 << 17  # a pilot's rows are kept up to this, and can then be single ones
     RANGE_DOUBLES = 1 << 20  # room for the chunks that are summed between two additions
     RANGE_WORK = 1 << 29  # a thread's multiply-adds between two looks at the monitor
     FEWEST_CHUNKS = 24

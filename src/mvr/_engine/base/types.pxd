@@ -144,6 +144,7 @@ cdef enum:  # the solver's accelerators, as flags
     WORKING_SET = 2
     BFGS = 4
     HESSIAN_REUSE = 8
+    REPEATED_ROWS = 16
 
 
 cdef struct Monitor:

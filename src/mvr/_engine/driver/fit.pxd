@@ -51,6 +51,7 @@ from mvr._engine.solve.solver cimport solve_from
 from mvr._engine.solve.start cimport Start, find_start, given_start, place_ols_point
 from mvr._engine.solve.state cimport Solver, evaluate, open_solver, return_to_best
 from mvr._engine.sources.locate cimport has_two_values
+from mvr._engine.sources.repeats cimport source_for_repeats
 
 
 cdef inline Status prepare(
@@ -274,6 +275,8 @@ cdef inline Status fit(
     cdef Source* source = source_of(&work, options)
     open_workspace(&work, memory, data, options)
     memset(result.report, 0, sizeof(Report))
+    if source == &work.rows.source:
+        source = source_for_repeats(&work.repeats, &work.rows)
     result.report.status = fit_source(&work, source, options, result)
     result.report.two_valued = options.source == NULL and has_two_values(data)
     result.report.sweeps = work.pool.rows_swept / max(source.rows, <int64_t>1)

@@ -4,11 +4,12 @@ from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles, arena_size, open_arena
 from mvr._engine.base.sums cimport Shape
-from mvr._engine.base.tuning cimport SOME_ROWS
+from mvr._engine.base.tuning cimport CACHE_DOUBLES, REPEAT_DOUBLES, REPEAT_ROWS, SOME_ROWS
 from mvr._engine.base.types cimport (
     BLOCK,
     HC3,
     LEVERAGE,
+    REPEATED_ROWS,
     Data,
     Design,
     Options,
@@ -26,7 +27,8 @@ from mvr._engine.solve.bfgs cimport Bfgs, allocate_bfgs
 from mvr._engine.solve.state cimport Solver, allocate_solver
 from mvr._engine.solve.working_set cimport WorkingSet, allocate_working_set
 from mvr._engine.sources.absorbed cimport Absorber, allocate_absorber, open_absorber
-from mvr._engine.sources.in_memory cimport allocate_rows, open_rows
+from mvr._engine.sources.in_memory cimport allocate_rows, cache_size, open_rows
+from mvr._engine.sources.repeats cimport Repeats
 from mvr._engine.sources.sweep cimport Rows
 from mvr._engine.sources.thread_pool cimport ThreadPool
 
@@ -37,6 +39,7 @@ cdef struct Workspace:
     Rows rows
     Rows subset
     Rows sample
+    Repeats repeats
     ThreadPool pool
     Absorber absorber
     Shrinkage shrinkage
@@ -76,6 +79,22 @@ cdef inline Shape shape_of(const Data* data, const Options* options) noexcept no
     )
 
 
+cdef inline void allocate_repeats(
+    Workspace* work, Arena* arena, const Data* data, const Options* options, Shape shape
+) noexcept nogil:
+    """They take the place of the converted rows, where those would be kept."""
+    cdef bint dense = data.x.starts == NULL and data.z.starts == NULL
+    cdef bint plain = dense and not shape.shrunk and options.absorbed == NULL
+    work.repeats.memory = NULL
+    if not plain or data.rows < REPEAT_ROWS or options.disabled & REPEATED_ROWS:
+        return
+    work.repeats.doubles = cache_size(data.rows, shape)
+    work.repeats.memory = work.rows.cache
+    if work.repeats.doubles > CACHE_DOUBLES:
+        work.repeats.doubles = REPEAT_DOUBLES
+        work.repeats.memory = allocate_doubles(arena, REPEAT_DOUBLES)
+
+
 cdef inline void lay_out(
     Workspace* work, Arena* arena, const Data* data, const Options* options
 ) noexcept nogil:
@@ -92,6 +111,7 @@ cdef inline void lay_out(
     )
     if options.absorbed != NULL:
         allocate_absorber(&work.absorber, arena, options.absorbed, &work.pool, shape)
+    allocate_repeats(work, arena, data, options, shape)
     allocate_solver(&work.solver, arena, shape)
     allocate_sandwich(&work.sandwich, arena, shape)
     work.start = allocate_doubles(arena, size)

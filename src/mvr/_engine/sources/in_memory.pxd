@@ -49,10 +49,14 @@ cdef inline void open_rows(Rows* rows, const Data* data, int64_t count) noexcept
         open_rows(rows.sample, data, ceiling(count, PILOT_STRIDE))
 
 
+cdef inline int64_t cache_size(int64_t count, Shape shape) noexcept nogil:
+    return ceiling(count, BLOCK) * panel_size(shape)
+
+
 cdef inline void allocate_cache(
     Rows* rows, Arena* arena, int64_t count, Shape shape
 ) noexcept nogil:
-    rows.cache = allocate_doubles(arena, ceiling(count, BLOCK) * panel_size(shape))
+    rows.cache = allocate_doubles(arena, cache_size(count, shape))
     rows.cached = <Cached*>allocate(arena, ceiling(count, BLOCK) * sizeof(Cached))
 
 
@@ -64,7 +68,7 @@ cdef inline void allocate_rows(
     """Lay out a source of `count` rows. Without a subset it will offer none, and no sample."""
     allocate_thread_pool(pool, arena, count, shape, threads)
     rows.pool, rows.subset, rows.sample, rows.cache = pool, subset, NULL, NULL
-    if ceiling(count, BLOCK) * panel_size(shape) <= CACHE_DOUBLES and not shape.few_entries:
+    if cache_size(count, shape) <= CACHE_DOUBLES and not shape.few_entries:
         allocate_cache(rows, arena, count, shape)
     if subset != NULL:
         subset.pool, subset.subset, subset.sample = pool, NULL, NULL
@@ -75,7 +79,7 @@ cdef inline void allocate_rows(
     if subset == NULL or count < MANY_ROWS:
         return
     count = ceiling(count, PILOT_STRIDE)
-    if shape.few_entries or ceiling(count, BLOCK) * panel_size(shape) <= SAMPLE_DOUBLES:
+    if shape.few_entries or cache_size(count, shape) <= SAMPLE_DOUBLES:
         rows.sample = sample
         sample.pool, sample.subset, sample.sample, sample.cache = pool, NULL, NULL, NULL
         if not shape.few_entries:

@@ -1,0 +1,277 @@
+# The Source for rows that repeat, as in experiments and surveys.
+#
+# The loss, its derivatives and the plain meat need only four moments of each distinct row's y.
+# Up to three rows with fractional counts have the same moments, so they stand in for the data.
+# A request that tells one row from another still goes to the data.
+
+from libc.math cimport copysign, fabs, isfinite, sqrt
+from libc.stdint cimport int32_t, int64_t, uint64_t
+
+from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles, open_arena
+from mvr._engine.base.linalg cimport copy, fill
+from mvr._engine.base.tuning cimport (
+    LEAST_SPREAD,
+    LEAST_VARIANCE,
+    REPEAT_SAMPLE,
+    ROWS_PER_DISTINCT,
+    TWO_VALUED,
+)
+from mvr._engine.base.types cimport (
+    BLOCK,
+    COMPARE,
+    LEAVE_OUT,
+    MEAT,
+    PITCH,
+    SCORES,
+    Array,
+    Data,
+    Request,
+    Source,
+    Status,
+    Sums,
+    interrupted,
+)
+from mvr._engine.kernels.distinct cimport (
+    Distinct,
+    Group,
+    add_rows,
+    empty_table,
+    scramble,
+    slot_count,
+)
+from mvr._engine.kernels.loader cimport Span, element, load_column, weight_of
+from mvr._engine.sources.in_memory cimport open_rows
+from mvr._engine.sources.sweep cimport Cached, Rows, span_from, sweep_rows
+from mvr._engine.sources.thread_pool cimport ceiling
+
+
+cdef struct Repeats:
+    Source source
+    Rows* whole
+    Rows stand_ins
+    Distinct table
+    double* memory  # NULL where the fit cannot use them
+    int64_t doubles
+    # Of the stand-ins:
+    double* y
+    double* counts
+    double* weights
+
+
+cdef inline int column_count(const Data* data) noexcept nogil:
+    return data.x.columns + (0 if data.z.data == NULL else data.z.columns)
+
+
+cdef inline void lay_out_table(Repeats* self, Arena* arena) noexcept nogil:
+    cdef Distinct* table = &self.table
+    cdef int64_t room, each
+    table.width = 4 * ceiling(column_count(&self.whole.data), 4)
+    each = 3 * (table.width + 3) + sizeof(Group) // 8 + 2  # doubles for a distinct row, with slots
+    room = (self.doubles - table.width - BLOCK) // each
+    table.room = room = min(room, self.whole.data.rows // ROWS_PER_DISTINCT)
+    table.shift = 63
+    while slot_count(table) < 2 * room:
+        table.shift -= 1
+    table.slots = <int32_t*>allocate(arena, slot_count(table) * sizeof(int32_t))
+    table.groups = <Group*>allocate(arena, room * sizeof(Group))
+    table.keys = <uint64_t*>allocate_doubles(arena, table.width)
+    self.y, self.counts = allocate_doubles(arena, 3 * room), allocate_doubles(arena, 3 * room)
+    self.weights = allocate_doubles(arena, 3 * room)
+    table.rows = allocate_doubles(arena, 3 * room * table.width)
+
+
+cdef inline void copy_columns(
+    double* out, int width, const Array* array, Span span
+) noexcept nogil:
+    cdef double column[PITCH]
+    cdef int i, j
+    for j in range(array.columns if array.data != NULL else 0):
+        load_column(column, array, j, span, 0, 1)
+        for i in range(span.count):
+            out[i * width + j] = column[i]
+
+
+cdef inline bint add_span(
+    Repeats* self, Span span, const double* y, const double* counts, const double* weights
+) noexcept nogil:
+    cdef const Data* data = &self.whole.data
+    cdef const Array* x = &data.x
+    cdef double* copied = self.whole.pool.panels
+    cdef int width = self.table.width
+    cdef bint adjacent = not x.single and (x.column_stride == 8 or x.columns == 1)
+    # The table reads up to three values past a row's end, which later rows must make room for.
+    cdef bint followed = span.index == NULL and span.first + span.count + 3 <= data.rows
+    if adjacent and followed and x.row_stride >= 8 and data.z.data == NULL:
+        return add_rows(
+            &self.table, x.data + span.first * x.row_stride, x.row_stride, span.count, y, counts,
+            weights,
+        )
+    copy_columns(copied, width, x, span)
+    copy_columns(copied + x.columns, width, &data.z, span)
+    return add_rows(&self.table, <char*>copied, 8 * width, span.count, y, counts, weights)
+
+
+cdef inline bint seem_few(Repeats* self) noexcept nogil:
+    """Estimate the distinct rows from a random sample, as Chao (1984) does. Set the unit of y."""
+    cdef const Data* data = &self.whole.data
+    cdef Distinct* table = &self.table
+    cdef int first, i, size = <int>(REPEAT_SAMPLE * sqrt(<double>table.room))
+    cdef int64_t index[BLOCK]
+    cdef double present[BLOCK]
+    cdef double largest = 0, once = 0, twice = 0
+    cdef Span span = Span(first=0, count=0, index=&index[0], omitted=-1)
+    table.unit = 0
+    empty_table(table, column_count(data))
+    for first from 0 <= first < size by BLOCK:
+        span.count = min(size - first, <int>BLOCK)
+        for i in range(span.count):
+            index[i] = scramble(first + i) % <uint64_t>data.rows
+            present[i] = weight_of(&data.weights, index[i]) * weight_of(&data.counts, index[i]) != 0
+            if present[i]:
+                largest = max(largest, fabs(element(&data.y, index[i], 0)))
+        if not add_span(self, span, present, present, present):
+            return False
+    for i in range(table.count):
+        once += table.groups[i].count == 1
+        twice += table.groups[i].count == 2
+    table.unit = 1 / largest if largest > 0 else 1
+    return table.count + 0.5 * once * once / (twice + 1) < table.room
+
+
+cdef inline bint add_every_row(Repeats* self) noexcept nogil:
+    cdef const Data* data = &self.whole.data
+    cdef double y[PITCH]
+    cdef double counts[PITCH]
+    cdef double products[PITCH]
+    cdef const double* weights = counts
+    cdef Span span
+    cdef int64_t block
+    cdef int i
+    empty_table(&self.table, column_count(data))
+    fill(counts, 1, BLOCK)
+    for block in range(ceiling(data.rows, BLOCK)):
+        span = span_from(self.whole, block * BLOCK, BLOCK)
+        load_column(y, &data.y, 0, span, 0, 1)
+        if data.counts.data != NULL:
+            load_column(counts, &data.counts, 0, span, 0, 1)
+        if data.weights.data != NULL:
+            load_column(products, &data.weights, 0, span, 0, 1)
+            for i in range(span.count):
+                products[i] *= counts[i]
+            weights = products
+        if not add_span(self, span, y, counts, weights):
+            return False
+        if block % 256 == 255 and interrupted(&self.whole.pool.monitor):
+            return False
+    return True
+
+
+cdef inline int match_moments(
+    double* y, double* shares, const Group* group, double unit
+) noexcept nogil:
+    """Set up to three values with the group's moments. Return how many; 0 if rounding forbids."""
+    cdef double mean = group.moments[0] / group.weight, second = group.moments[1] / group.weight
+    cdef double third = group.moments[2] / group.weight, fourth = group.moments[3] / group.weight
+    cdef double variance = second - mean * mean, sd = sqrt(variance)
+    cdef double skewness, spread, far, near
+    y[0] = y[1] = y[2] = group.first_y + mean / unit
+    shares[0] = 1
+    if not isfinite(y[0] + fourth + group.weight):
+        return 0
+    if second == 0:
+        return 1
+    if not (variance > max(LEAST_SPREAD * second, LEAST_VARIANCE)):
+        return 0
+    if sd < LEAST_SPREAD * fabs(y[0]) * unit:
+        return 0
+    skewness = (third - mean * (3 * second - 2 * mean * mean)) / (variance * sd)
+    fourth -= mean * (4 * third - mean * (6 * second - 3 * mean * mean))
+    spread = fourth / (variance * variance) - skewness * skewness  # 1 for two values; else more
+    spread = spread if spread > 1 + TWO_VALUED else 1
+    far = 0.5 * skewness + copysign(sqrt(spread + 0.25 * skewness * skewness), skewness)
+    near = -spread / far
+    y[0], y[1] = y[2] + sd * far / unit, y[2] + sd * near / unit
+    shares[0], shares[1] = 1 / (far * (far - near)), 1 / (near * (near - far))
+    shares[2] = 1 - 1 / spread
+    return 3 if spread > 1 else 2
+
+
+cdef inline int64_t write_stand_ins(Repeats* self) noexcept nogil:
+    """Return their number, or 0. A group's first takes the place of its row in the table."""
+    cdef Distinct* table = &self.table
+    cdef int64_t row, number, count = table.count
+    cdef const Group* group
+    cdef double y[3]
+    cdef double shares[3]
+    cdef int i, values
+    for number in range(table.count):
+        group = table.groups + number
+        values = match_moments(y, shares, group, table.unit)
+        if values == 0:
+            return 0
+        for i in range(values):
+            row = count if i > 0 else number
+            self.y[row], self.counts[row] = y[i], shares[i] * group.count
+            self.weights[row] = group.weight / group.count
+            if i > 0:
+                copy(table.rows + row * table.width, table.rows + number * table.width, table.width)
+                count += 1
+    # With no spread at all, the squares of a tiny y may have underflowed.
+    return count if count > table.count else 0
+
+
+cdef inline void point_at(Array* array, const double* values, int width) noexcept nogil:
+    if array.data != NULL:
+        array.data, array.single = <const char*>values, False
+        array.row_stride, array.column_stride = 8 * width, 8
+
+
+cdef inline void open_stand_ins(Repeats* self, int64_t count, Arena* arena) noexcept nogil:
+    cdef Data data = self.whole.data
+    cdef Rows* rows = &self.stand_ins
+    cdef int64_t blocks = ceiling(count, BLOCK)
+    data.rows, data.counts = count, data.y
+    point_at(&data.x, self.table.rows, self.table.width)
+    point_at(&data.z, self.table.rows + data.x.columns, self.table.width)
+    point_at(&data.y, self.y, 1)
+    point_at(&data.counts, self.counts, 1)
+    point_at(&data.weights, self.weights, 1)
+    rows.pool, rows.subset, rows.sample = self.whole.pool, NULL, NULL
+    arena.used = <char*>(self.table.rows + count * self.table.width) - arena.base
+    arena.used = 64 * ceiling(arena.used, 64)
+    rows.cached = <Cached*>allocate(arena, blocks * sizeof(Cached))
+    rows.cache = allocate_doubles(arena, blocks * rows.pool.panel_size)
+    if arena.used > 8 * self.doubles:
+        rows.cache = NULL
+    open_rows(rows, &data, count)
+
+
+cdef inline Status sweep_repeats(void* context, const Request* request, Sums* sums) noexcept nogil:
+    cdef Repeats* self = <Repeats*>context
+    cdef bint squares_weights = request.want & MEAT and request.design.sampling_weights
+    if request.sink != NULL or request.want & (SCORES | COMPARE | LEAVE_OUT) or squares_weights:
+        return sweep_rows(self.whole, request, sums)
+    return sweep_rows(&self.stand_ins, request, sums)
+
+
+cdef inline Source* source_for_repeats(Repeats* self, Rows* whole) noexcept nogil:
+    """That of the stand-ins if enough rows repeat, and otherwise the data's own."""
+    cdef Arena arena = open_arena(self.memory)
+    cdef int64_t count
+    if self.memory == NULL:
+        return &whole.source
+    self.whole = whole
+    lay_out_table(self, &arena)
+    if self.table.room < 1 or not seem_few(self):
+        return &whole.source
+    whole.pool.rows_swept += whole.source.rows
+    count = write_stand_ins(self) if add_every_row(self) else 0
+    if count == 0:
+        return &whole.source
+    whole.cache = NULL  # the table may be in its place
+    open_stand_ins(self, count, &arena)
+    self.source = Source(
+        context=self, rows=whole.source.rows, samples=False, distant=False, sweep=sweep_repeats,
+        locate=NULL, find_tails=NULL, subset=NULL,
+    )
+    return &self.source
