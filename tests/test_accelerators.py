@@ -25,8 +25,6 @@ def skewed(n, alpha, k=4):
     [
         ("pilot", lambda: skewed(200_000, 1), "exp", "sweeps", 0.5),
         ("working set", lambda: skewed(100_000, 2), "linear", "sweeps", 4),
-        ("BFGS", lambda: mild_sample(0, 60_000, 60), "exp", "hessians", 0.5),
-        ("Hessian reuse", lambda: skewed(200_000, 2, 30), "exp", "hessians", 0.5),
     ],
 )
 def test_an_accelerator_saves_sweeps(accelerator, sample, scale, count, saving):

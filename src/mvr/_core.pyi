@@ -89,9 +89,9 @@ class Solution:
     nobs: int
     iterations: int
     sweeps: float
-    hessians: float
     loss: float
     ols_loss: float
+    flat: int
     singular: bool
     constants: tuple[bool, bool, bool, bool]
     width: tuple[int, int]

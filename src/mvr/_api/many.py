@@ -91,6 +91,11 @@ def fit_many(
         raise ValueError(f"Y has shape {y.values.shape}; it needs a row for each fit")
     x = read(given["X"], "X")
     rows = x.values.shape[-2:][:1]  # a vector's length, or a matrix's rows
+    if x.values.ndim == 2 and x.values.shape[0] < x.values.shape[1] == y.values.shape[1]:
+        raise ValueError(
+            f"X has shape {x.values.shape} and Y has {y.values.shape[1]} observations for each "
+            "fit; X needs a row for each observation, so pass X.T"
+        )
     if rows == y.values.shape[:1] != y.values.shape[1:]:
         raise ValueError(
             f"Y has shape {y.values.shape} and X has {rows[0]} rows; Y needs a row for each fit "

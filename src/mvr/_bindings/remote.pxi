@@ -9,8 +9,8 @@ from mvr._engine.kernels.comparison cimport projections_size
 
 
 cdef enum:
-    SCALARS = 14
-    COUNTS = 10  # the scalars that every request sets
+    SCALARS = 15
+    COUNTS = 11  # the scalars that every request sets, of which the groups come last
     PARTS = 4
     WITH_GRADIENT = types.GRADIENT | types.COMPARE
 
@@ -25,9 +25,9 @@ cdef void list_parts(
     scalars[0], scalars[1] = &sums.lowest, &sums.reach
     scalars[2], scalars[3] = &sums.least_scale, &sums.greatest_scale
     scalars[4], scalars[5], scalars[6] = &sums.vanished, &sums.observations, &sums.explained
-    scalars[7], scalars[8], scalars[9] = &sums.leverage[0], &sums.leverage[1], &sums.groups
-    scalars[10], scalars[11] = &sums.barrier, &sums.weight
-    scalars[12], scalars[13] = &sums.loss, &sums.inverse_scale
+    scalars[7], scalars[8], scalars[9] = &sums.leverage[0], &sums.leverage[1], &sums.strained
+    scalars[10], scalars[11], scalars[12] = &sums.groups, &sums.barrier, &sums.weight
+    scalars[13], scalars[14] = &sums.loss, &sums.inverse_scale
     arrays[0], arrays[1] = &sums.gradient, &sums.barrier_gradient
     arrays[2], arrays[3] = &sums.hessian, &sums.meat
     sizes[0] = working_count(request.design) if request.want & WITH_GRADIENT else 0
@@ -181,8 +181,8 @@ cdef int attach_remote(Call call, remote) except -1:
     """Take the sums from a dask.PartitionSource. The call's own rows only set the centres."""
     call.remote = remote
     call.source = Source(
-        context=<void*>call, rows=MAX_PARAMETERS, samples=True, distant=True, sweep=sweep_remotely,
-        locate=NULL, find_tails=find_remote_tails, subset=fetched_members,
+        context=<void*>call, rows=MAX_PARAMETERS, dual_rows=0, samples=True, distant=True,
+        sweep=sweep_remotely, locate=NULL, find_tails=find_remote_tails, subset=fetched_members,
     )
     call.members.context, call.members.sweep = <void*>call, sweep_members
     call.options.source = &call.source

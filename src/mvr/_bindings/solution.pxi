@@ -143,7 +143,7 @@ cdef class Solution:
             and self.report.leverage_rows == self.report.failed_refits == 0
             and not self.report.effects_unsolved and not self.report.nearly_collinear
             and self.report.zero_errors[0] == self.report.zero_errors[1] == 0
-            and not self.report.unsettled
+            and not self.report.unsettled and not self.report.flat
         )
 
     @property
@@ -159,16 +159,16 @@ cdef class Solution:
         return self.report.sweeps
 
     @property
-    def hessians(self):
-        return self.report.hessians
-
-    @property
     def loss(self):
         return self.report.loss
 
     @property
     def ols_loss(self):
         return self.report.ols_loss
+
+    @property
+    def flat(self):
+        return self.report.flat
 
     @property
     def singular(self):

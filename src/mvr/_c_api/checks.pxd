@@ -178,6 +178,7 @@ cdef inline int read_options(
         return c.MVR_NULL_POINTER
     # The header's enumerations have the values of the engine's.
     memset(options, 0, sizeof(Options))
+    options.in_advance = True
     options.scale = plain_scale(<types.ScaleKind>o.scale)
     options.scale.bounded |= o.scale == c.MVR_CUSTOM and o.positive_domain != 0
     options.scale.exponent = o.exponent

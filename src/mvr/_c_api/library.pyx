@@ -164,7 +164,7 @@ cdef int run(
     out.loss, out.ols_loss = report.loss, report.ols_loss
     if status == c.MVR_OK and report.failed_refits > 0:
         return c.MVR_NOT_CONVERGED
-    return c.MVR_SINGULAR if status == c.MVR_OK and report.singular else status
+    return c.MVR_SINGULAR if status == c.MVR_OK and (report.singular or report.flat) else status
 
 
 cdef int estimate(

@@ -24,7 +24,7 @@ from mvr._data.formula.evaluation import (
     depends_on_other_rows,
 )
 from mvr._data.formula.limits import declared_width
-from mvr._data.formula.neighbours import warn_of_neighbours
+from mvr._data.formula.neighbours import warn_of_neighbours, warn_of_skipped_rows
 from mvr._data.formula.parsing import (
     Expression,
     Parts,
@@ -238,6 +238,8 @@ def read_formula(
     widths = {t: len(levels[t]) - 1 if t in levels else len(v.columns) for t, v in factors.items()}
     _check_size(parts, widths, advice, copies)
     warn_of_neighbours(expressions, factors, levels, (*absorb, *labels), evaluator)
+    if not rows.all():
+        warn_of_skipped_rows(expressions, factors, frame, rows, evaluator)
     _warn_of_levels(levels, causes)
     checksums = {
         text: checksum(values)

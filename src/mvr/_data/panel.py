@@ -16,6 +16,7 @@ from mvr._data.sample import Grouping, Sample
 
 Codes = NDArray[np.int64]
 
+_ROUNDING = 1e-12
 _LEAST_LEFT = 0.05  # of a squared residual, since with several factors the share is approximate
 _ENOUGH = 20  # levels to cluster on; and rows in each, from which their dependence is under 5%
 
@@ -157,7 +158,7 @@ class Panel:
         unit = 1 if rows.weights is None else rows.weights.values.max()
         squares = totals if weights is None else factors.totals(weights * own)
         left = 1 - unit * (2 * own * leverage - factors.gather(shares * squares / totals))
-        left = np.maximum(left, _LEAST_LEFT)
+        left = np.maximum(left, _LEAST_LEFT if len(factors.sizes) > 1 else _ROUNDING)
         # The squared residuals of a short level are far from independent: two are equal.
         levels = factors.sizes[0]
         clustered = not rows.groupings and _ENOUGH <= levels > rows.observations / _ENOUGH

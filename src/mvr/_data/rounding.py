@@ -24,8 +24,13 @@ def precision_of(dtypes: Iterable[Any]) -> NDArray[np.float64] | None:
     return np.array([known.get(dtype, 0.0) for dtype in dtypes]) if any(known.values()) else None
 
 
-def rounding_of(values: Any, precision: NDArray[np.float64] | None) -> NDArray[np.float64] | None:
-    """The root mean square of each column's rounding. Small whole numbers have none."""
+def rounding_of(
+    values: Any, precision: NDArray[np.float64] | None, of_spread: Any = 0
+) -> NDArray[np.float64] | None:
+    """The root mean square of each column's rounding. Small whole numbers have none.
+
+    Centring hides a column's size and keeps its rounding, which is then a share `of_spread`.
+    """
     if precision is None or values.ndim == 0 or 0 in values.shape:
         return None
     while values.ndim > 2:
@@ -34,5 +39,6 @@ def rounding_of(values: Any, precision: NDArray[np.float64] | None) -> NDArray[n
     sample = np.array(sample.toarray() if hasattr(sample, "toarray") else sample, np.float64)
     sample = np.where(np.isfinite(sample), sample, 0).reshape(len(sample), -1)
     is_exact = (sample == np.trunc(sample)) & (np.abs(sample) * precision < 5)
-    found = precision * np.sqrt(np.mean(sample**2, axis=0)) * ~is_exact.all(axis=0)
+    found = np.maximum(precision * np.sqrt(np.mean(sample**2, axis=0)), of_spread * sample.std(0))
+    found *= ~is_exact.all(axis=0)
     return found if found.any() else None

@@ -210,8 +210,8 @@ def _held_out(
     ordered = np.sort(read_parameters(residuals, "residuals"))
     if (len(ordered) + 1) * tail < 1 - 1e-9:
         raise ValueError(
-            f"residuals has {len(ordered)} values and {asked} needs at least "
-            f"{int(np.ceil(1 / tail - 1 - 1e-9))}; hold out more rows"
+            f"residuals has {len(ordered)} value{'s' * (len(ordered) != 1)} and {asked} needs "
+            f"at least {int(np.ceil(1 / tail - 1 - 1e-9))}; hold out more rows"
         )
     _check_standardised(spec, estimates, ordered)
     return ordered

@@ -63,8 +63,8 @@ def _test(spec: Specification, estimates: AnyEstimates, rows: Floats, gap: Float
     count, df, working = len(gap), spec.cov.df, estimates.working_cov
     if df is not None and count > df:
         raise ValueError(
-            f"{df + 1} clusters can carry {df} restrictions and this test has {count}; "
-            "test fewer at a time"
+            f"{df + 1} clusters can carry {df} restriction{'s' * (df > 1)} and this test has "
+            f"{count}; test fewer at a time"
         )
     middle = rows @ working @ rows.T
     if not np.isfinite(middle).all():
@@ -93,14 +93,14 @@ def wald_test(spec: Specification, estimates: AnyEstimates, R: object, r: object
     ).any():
         names = [spec.names[j] for j in np.flatnonzero(matrix[errorless].any(axis=0))]
         raise ValueError(
-            f"{listing(names)} has a standard error of zero, so its covariance is not positive "
-            "definite and it has no test; the summary says why"
+            f"the standard error is zero for {listing(names)}, so the covariance is not positive "
+            "definite and there is no test; the summary says why"
         )
     rows, gap = _independent_restrictions(estimates, matrix, target)
     if np.any(np.abs(rows @ estimates.unidentified.T) > _core.NOT_IDENTIFIED):
         raise ValueError(
-            "R involves a coefficient that only boundary rows identify, or a row of leverage 1; "
-            "leave out " + listing([spec.names[j] for j in np.flatnonzero(np.isnan(estimates.se))])
+            "R involves a coefficient that only boundary rows identify, or a row of leverage 1, or "
+            "nothing; leave out " + listing([spec.names[j] for j in np.flatnonzero(np.isnan(estimates.se))])
         )
     return _test(spec, estimates, rows, gap)
 

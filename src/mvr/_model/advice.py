@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from mvr._data.errors import listing
+from mvr._data.errors import listing, of_rows
 from mvr._model.covariances import MOST_JACKKNIFE_ROWS
 from mvr._model.specification import Specification
 
+_ENOUGH_CLUSTERS = 20
 UNSETTLED = (
     "the quietest rows' scale is only an upper bound, as where y is constant in a group or the "
     "scale spans many orders of magnitude"
@@ -38,6 +39,13 @@ def wild_test(spec: Specification) -> str:
     return "Fit.wild_test" + (" on the computed rows" if spec.source == "dask" else "")
 
 
+def cluster_on_levels(spec: Specification) -> str | None:
+    """None where they are too few."""
+    if max(factor.size for factor in spec.absorbed.factors) < _ENOUGH_CLUSTERS:
+        return None
+    return "mvr.Cluster on the levels" + " without assume" * bool(spec.assume)
+
+
 def allows_effects(spec: Specification) -> bool:
     return not spec.efficient and spec.cov.name not in ("HC3", "bootstrap")
 
@@ -57,19 +65,21 @@ def errorless(spec: Specification, which: list[int]) -> str:
             f"own dummy or a single {group} on each side of a comparison. Only more {group}s, or "
             "cov='HC1' if the rows are independent, can give them one"
         )
-    return (
-        f"these coefficients have a standard error of zero but for rounding, and so no z-value: "
-        f"{listing([spec.names[j] for j in which])}. That is because {cause}"
-    )
+    names = [spec.names[j] for j in which]
+    text = "{has|have} a standard error of zero but for rounding, and so no z-value or interval"
+    text = of_rows(f"{text}. That is because {cause.replace(' them', ' {it|them}')}", names)
+    return f"the coefficient{'s' * (len(names) > 1)} {listing(names)} {text}"
 
 
 def shortfall_of_hc0(spec: Specification, nobs: int) -> str | None:
     """Where the absorbed effects take a share of the residuals that HC0 should not ignore."""
     share = spec.absorbed.rank / nobs
-    if spec.cov.name != "HC0" or share <= 0.1:
+    row_by_row = spec.cov.lags == 0 and spec.cov.periods == nobs  # HAC is then HC0
+    if (spec.cov.name != "HC0" and not row_by_row) or share <= 0.1:
         return None
     return (
-        f"HC0 does not count the {spec.absorbed.rank:,} absorbed effects, which are {share:.0%} of "
-        f"the rows, so the mean's standard errors are about {1 - (1 - share) ** 0.5:.0%} too "
-        f"small; use cov='HC1', or {'without assume ' * bool(spec.assume)}mvr.Cluster on the levels"
+        f"{spec.cov.name} does not count the {spec.absorbed.rank:,} absorbed effects, which are "
+        f"{share:.0%} of the rows, so the mean's standard errors are about "
+        f"{1 - (1 - share) ** 0.5:.0%} too small; use "
+        + ", or ".join(filter(None, ["cov='HC1'", cluster_on_levels(spec)]))
     )

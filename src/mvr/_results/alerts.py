@@ -36,7 +36,7 @@ def _heeds_quiet_rows(spec: Specification) -> bool:
 
 
 def _boundary_message(spec: Specification, solution: _core.Solution) -> str:
-    count, owned = len(solution.boundary), len(solution.unidentified)
+    count, owned = len(solution.boundary), len(solution.unidentified) - solution.flat
     text = "the fitted scale is zero at {rows} (Fit.boundary). "
     remedy = advice.against_boundary(spec.shrink)
     if solution.pinned or 0 < owned < count or count > solution.width[0]:
@@ -95,6 +95,14 @@ def _warn_of_errors(spec: Specification, solution: _core.Solution, estimates: An
             f"standard errors are NaN; use {advice.narrower_scale(spec)}",
             RuntimeWarning,
         )
+    elif solution.flat:
+        names = [spec.names[j] for j in np.flatnonzero(np.isnan(estimates.se))[::-1]]
+        warn(
+            "the minimum is not unique, as where a level of two rows fixes only the sum of their "
+            f"scales. So there is no standard error for {listing(names)}, and other values fit as "
+            f"well; use {advice.narrower_scale(spec)}",
+            RuntimeWarning,
+        )
     if spec.assume and np.any(np.diag(estimates.cov) < 0):
         warn(
             f"under assume={spec.assume!r} some variances come out negative in this sample, "
@@ -141,9 +149,10 @@ def warn_about_batch(fits: Fits, reports: NDArray[np.void]) -> None:
         "collinear": "collinear='drop' drops a column",
     }
     if not spec.drop_missing:
-        remedies["not_finite"] = "missing='drop' leaves out rows with a missing value"
+        remedies["not_finite"] = "missing='drop' leaves out rows with NaN, but no infinity"
     groups = {name: status == name for name in STATUS_NAMES.values() if name != "ok"}
-    groups["a singular Hessian and NaN standard errors"] = reports["singular"] != 0
+    is_flat = (reports["singular"] | reports["flat"]) != 0
+    groups["a singular Hessian and NaN standard errors"] = is_flat
     groups["HC3 refits that did not converge"] = reports["failed_refits"] > 0
     category: type[Warning] = ConvergenceWarning
     on_boundary = (reports["boundary_rows"] > 0) & fits.converged

@@ -87,5 +87,5 @@ class Result:
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Lower and upper limits at level 1 - alpha, a pair for each of `params`."""
-        margin = self._critical_value(alpha) * self.se
+        margin = self._critical_value(alpha) * np.where(self.se == 0, np.nan, self.se)
         return np.stack([self.params - margin, self.params + margin], axis=-1)

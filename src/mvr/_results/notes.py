@@ -45,8 +45,8 @@ def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
         notes.append(_sentence(advice.errorless(spec, errorless.tolist())))
     if len(estimates.unidentified):
         notes.append(
-            "A coefficient has no standard error if only boundary rows identify it or, under HC3, "
-            "a single row does."
+            "A coefficient has no standard error if other values of it fit as well, if only "
+            "boundary rows identify it or, under HC3, if a single row does."
         )
     if spec.efficient:
         notes.append("Efficient two-step fit: each row's loss is divided by its first-step scale.")
@@ -118,7 +118,8 @@ def _influential(spec: Specification, estimates: AnyEstimates) -> list[str]:
         return [of_rows(f"{text}so some estimate rests on {{it|them}}. {remedy}", rows)]
     text += "so some estimate rests on {it|them}, and its standard error can be far too small. "
     if hc3 := advice.hc3(spec, estimates.nobs):
-        remedy += f" For errors that allow for leverage, use {hc3}."
+        cost = ", if the rows are independent" * bool(spec.cov.clusters or spec.cov.periods)
+        remedy += f" For errors that allow for leverage, use {hc3}{cost}."
     return [of_rows(text + remedy, rows)]
 
 
@@ -129,9 +130,11 @@ def _few_rows(spec: Specification, estimates: AnyEstimates) -> list[str]:
         return []
     start = f"Few rows for each parameter ({share:.1f}{', with the effects' * bool(effects)}): "
     if estimates.nobs - effects >= _ROWS_PER_PARAMETER * size:
+        if advice.shortfall_of_hc0(spec, estimates.nobs):
+            return [f"{start}see the next note."]
         cause = "does not allow" if spec.cov.name == "HC0" else "allows only on average"
-        cluster = "mvr.Cluster on the levels" + " without assume" * bool(spec.assume)
-        return [f"{start}{spec.cov.name} {cause} for what the effects fit. Use {cluster}."]
+        remedy = advice.cluster_on_levels(spec) or advice.wild_test(spec)
+        return [f"{start}{spec.cov.name} {cause} for what the effects fit. Use {remedy}."]
     remedies = filter(None, [advice.wild_test(spec), advice.hc3(spec, estimates.nobs)])
     return [f"{start}these tests reject too often. Use {', or '.join(remedies)}."]
 
@@ -159,18 +162,37 @@ def _scale_test(spec: Specification, estimates: AnyEstimates) -> list[str]:
     return []
 
 
+def _uneven_levels(spec: Specification) -> list[str]:
+    short, long = spec.absorbed.lengths or (2, 2)
+    loss = 1 - np.sqrt((1 - 1 / short) / (1 - 1 / long))
+    if not loss > _UNEVEN or spec.z.size == 1 and spec.shrink:
+        return []
+    text = f"The levels differ in length ({short} to {long:,} rows)"
+    if not spec.shrink:
+        text += (
+            f", which makes the scale about {loss:.0%} smaller in the short ones even if the "
+            "errors are alike. shrink=True allows for that"
+        )
+    if spec.z.size > 1:
+        text += (
+            ". Serial correlation makes the short ones' residuals smaller still, and the test of a "
+            "constant scale takes that for a difference of scale"
+        )
+    return [f"{text}."]
+
+
 def _cautions(spec: Specification, estimates: AnyEstimates) -> list[str]:
     cov, shortfall = spec.cov, advice.shortfall_of_hc0(spec, estimates.nobs)
     notes = [f"{shortfall}."] if shortfall else []
     if cov.clusters is not None and cov.clusters < _CLUSTERS:
-        notes.append(
-            f"Few clusters ({cov.clusters}): these tests reject too often. "
-            f"Use {advice.wild_test(spec)}."
-        )
+        has_error = estimates.se[: spec.x.size] > 0
+        some = " for a coefficient that has a standard error" * (not has_error.all())
+        remedy = f"Use {advice.wild_test(spec)}{some}" if has_error.any() else "Get more clusters"
+        notes.append(f"Few clusters ({cov.clusters}): these tests reject too often. {remedy}.")
     if cov.periods is not None and cov.periods < min(_PERIODS, estimates.nobs):
         notes.append(
             f"Few periods ({cov.periods}): HAC tests then reject far too often. Cluster by unit "
-            "with mvr.Cluster, and put period effects in the mean."
+            "with mvr.Cluster, in a fit that has period effects in the mean."
         )
     dummies = Counter(
         name.partition("[")[0] for name in spec.z.names if "[T." in name and ":" not in name
@@ -187,14 +209,7 @@ def _cautions(spec: Specification, estimates: AnyEstimates) -> list[str]:
             notes.append(
                 f"{term} has {count} dummies, which by default are in the scale too. {remedy}."
             )
-    if spec.absorbed.lengths and not spec.shrink:
-        short, long = spec.absorbed.lengths
-        if (loss := 1 - np.sqrt((1 - 1 / short) / (1 - 1 / long))) > _UNEVEN:
-            notes.append(
-                f"The levels differ in length ({short} to {long:,} rows), which makes the scale "
-                f"about {loss:.0%} smaller in the short ones even if the errors are alike. "
-                "shrink=True allows for that."
-            )
+    notes += _uneven_levels(spec)
     if cov.repaired:
         notes.append("The covariance was not positive semidefinite, and was made so.")
     if estimates.two_valued and spec.z.size > 1:

@@ -29,7 +29,7 @@ extern "C" {
 enum {
     MVR_OK = 0,
     MVR_NOT_CONVERGED = 1, /* the result holds the last point reached */
-    MVR_SINGULAR = 2,      /* the estimate is not unique, and its covariance is NaN */
+    MVR_SINGULAR = 2,      /* the estimate is not unique, and some or all errors are NaN */
     MVR_NULL_POINTER = -1,
     MVR_BAD_SIZE = -2,
     MVR_BAD_OPTION = -3,

@@ -202,18 +202,18 @@ class Encoder:
         precision = precision_of(column_types(frame, 1))
         if precision is None or len(self.names) != built.values.shape[1]:
             return built
-        narrow = {
-            label: own
-            for label, own in zip(frame.columns, precision, strict=True)
-            if own and rounding_of(frame[label].to_numpy(float, na_value=0), own) is not None
-        }
-        found: list[float] = []
+        narrow = {}  # each one's rounding over its values, and over their spread
+        for label, own in zip(frame.columns, precision, strict=True):
+            column = frame[label].dropna().to_numpy(float) if own else None
+            if column is not None and (rounding := rounding_of(column, own)) is not None:
+                narrow[label] = own, rounding[0] / (column.std() or np.inf)
+        found: list[Any] = []
         for _, used in self.products:
             labels = [label for text, _ in used for label in self.expressions[text].columns]
             width = prod(_factor_entries(factors[text], cut)[1] for text, cut in used)
-            found += [max((narrow.get(label, 0.0) for label in labels), default=0.0)] * width
+            found += [np.max([(0, 0), *(narrow[c] for c in labels if c in narrow)], axis=0)] * width
         values = getattr(built.values, "matrix", built.values)
-        return replace(built, rounding=rounding_of(values, np.array(found)))
+        return replace(built, rounding=rounding_of(values, *np.reshape(found, (-1, 2)).T))
 
     def encode(self, data: Any, name: str, skipped: Any = ()) -> Argument:
         """New rows. One that is incomplete, or at a `skipped` position, is NaN."""

@@ -222,16 +222,21 @@ def checksum(values: Values) -> int:
     return zlib.crc32(_as_array(values).tobytes())
 
 
-def depends_on_order(text: str, expression: Expression, values: Values, whole: Evaluator) -> bool:
-    """Whether the rows get other values when they come in reverse, as from x.cumsum()."""
-    if expression.takes_a_lag or not depends_on_other_rows(text, expression, values, whole):
-        return expression.takes_a_lag
-    columns = {c: whole.columns[c].iloc[::-1].reset_index(drop=True) for c in expression.columns}
+def depends_on_order(
+    text: str, expression: Expression, values: Values, whole: Evaluator, order: Any = None
+) -> bool:
+    """Whether the rows get other values in this order, or in reverse, as from x.cumsum()."""
+    if not expression.takes_a_lag and not depends_on_other_rows(text, expression, values, whole):
+        return False
+    if order is None and expression.takes_a_lag:
+        return True
+    order = np.arange(whole.rows)[::-1] if order is None else order
+    columns = {c: whole.columns[c].iloc[order].reset_index(drop=True) for c in expression.columns}
     evaluator = Evaluator(columns, whole.rows, whole.learnt, False, whole.name)
-    backwards = _as_array(evaluator.evaluate(text, expression, isinstance(values, Categories)))
+    moved = _as_array(evaluator.evaluate(text, expression, isinstance(values, Categories)))
     if isinstance(values, Categories):
-        return not np.array_equal(backwards[:, ::-1], _as_array(values))
-    return not np.allclose(backwards[:, ::-1], _as_array(values), 1e-9, 1e-12, True)
+        return not np.array_equal(moved, _as_array(values)[:, order])
+    return not np.allclose(moved, _as_array(values)[:, order], 1e-9, 1e-12, True)
 
 
 def depends_on_other_rows(

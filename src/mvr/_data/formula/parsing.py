@@ -112,6 +112,14 @@ class Expression(NamedTuple):
         return not self.functions.isdisjoint(("lag", "shift", "diff", "pct_change"))
 
     @property
+    def grouped_by(self) -> list[str]:
+        """The columns that are arguments of a groupby."""
+        calls = [node for node in ast.walk(self.tree) if isinstance(node, ast.Call)]
+        grouping = [call for call in calls if getattr(call.func, "attr", "") == "groupby"]
+        code = " ".join(ast.unparse(key) for call in grouping for key in call.args + call.keywords)
+        return [column for column in self.columns if f"{COLUMN}({column!r})" in code]
+
+    @property
     def declared_category(self) -> str | None:
         """The column, if this is C of one."""
         code = ast.unparse(self.tree)

@@ -13,7 +13,9 @@ from mvr._engine.base.types cimport (
     GRAM,
     HESSIAN,
     MEAT,
+    REACHES,
     SCORES,
+    TARGETS,
     Design,
     Request,
     Sums,
@@ -92,9 +94,11 @@ cdef inline void allocate_sums(Sums* sums, Arena* arena, Shape shape) noexcept n
 
 cdef inline void clear_sums(Sums* sums, const Request* request) noexcept nogil:
     """Zero what the request asks for. The rest keeps its values from an earlier sweep."""
-    sums.reach = sums.vanished = sums.observations = sums.groups = 0
+    sums.reach = sums.vanished = sums.strained = sums.observations = sums.groups = 0
     sums.movement = sums.mobility = sums.leverage[0] = sums.leverage[1] = 0
-    sums.explained = sums.log_levels = 0
+    sums.explained = sums.log_levels = sums.gap = sums.rise = 0
+    if request.want & REACHES:
+        clear(sums.reaches, TARGETS)
     sums.lowest = INFINITY
     if request.want & (GRADIENT | COMPARE):
         sums.weight = sums.loss = sums.inverse_scale = 0
@@ -109,7 +113,12 @@ cdef inline void clear_sums(Sums* sums, const Request* request) noexcept nogil:
 
 
 cdef inline void add_sums(Sums* sums, const Sums* part, const Request* request) noexcept nogil:
-    sums.reach = max(sums.reach, part.reach)
+    cdef int j
+    for j in range(TARGETS if request.want & REACHES else 0):
+        sums.reaches[j] = max(sums.reaches[j], part.reaches[j])
+    sums.reach, sums.rise = max(sums.reach, part.reach), max(sums.rise, part.rise)
+    sums.gap += part.gap
+    sums.strained += part.strained
     sums.vanished += part.vanished
     sums.observations += part.observations
     sums.movement += part.movement

@@ -69,12 +69,29 @@ cdef extern from *:
     const double KINK_SIZE "10.0"
     # With an indefinite Hessian, a step this short means a saddle. Empirical.
     const double SADDLE_DISTANCE "1e-4"
-    # The step off it, which is long enough to leave its basin. Empirical.
+    # A step off a saddle that gains less than this share of the loss shows a flat valley instead.
+    const double FLAT_GAIN "1e-10"
+    # A step within the tolerance that moves theta by this many times the tolerance shows one too.
+    const double FLAT_STEP "1e3"
+    # The step off a saddle, which is long enough to leave its basin. Empirical.
     const double SADDLE_STEP "0.5"
     # The share of exp's gamma-beta block that a positive definite stand-in keeps. Empirical.
     const double STAND_IN_COUPLING "0.85"
     # A stand-in's ridge starts here and grows fourfold. Empirical.
     const double FIRST_RIDGE "1e-3"
+
+    # ---- The jump of vanishing scales. All are empirical.
+
+    const double FALL "0.5"  # two steps must each leave the least scale under this share of itself
+    const double FIRST_LOOK "0.15"  # and under this, before a direction is sought;
+    const double NEXT_LOOK "0.03"  # after a failure, under this share of what it was then
+    const double FALLING_STEP "0.5"  # in log s, for a row that may be vanishing
+    const double NULL_RIDGE "1e-10"  # between a Gram matrix's rounding and its true eigenvalues
+    const double LEAST_DIRECTION "1e-6"  # a shorter one is what the ridge left of the others
+    const double SHORT_JUMP "8.0"  # in such steps
+    const double LONG_JUMP "40.0"  # which then takes any scale to SCALE_FLOOR
+    const double HELD_E "10.0"  # a residual of this many times the floor does not belong there
+    const double FLOOR_RIDGE "1e-11"  # gives the direction curvature where the floor leaves none
 
     # ---- The barrier
 
@@ -117,6 +134,22 @@ cdef extern from *:
     # At given parameters there is no path, and a t under this marks a boundary row.
     const double GIVEN_ZERO "1e-7"
 
+    # ---- The primal-dual barrier. All are empirical.
+
+    const double TOWARDS_OLS "0.05"  # its start goes this share of the way there, for a safe t
+    const double FIRST_GAP "0.5"  # each multiplier times its t at the start
+    const double FIRST_E "2.0"  # the largest e there
+    const double LEAST_MULTIPLIER "0.2"  # over mu / t
+    # The targets for mu, over the mean gap.
+    const double* TARGET_SHARES "((const double[]){0, 1e-3, 5e-3, 0.02, 0.06, 0.15, 0.35, 0.75})"
+    # The share of its value that each t keeps over a step. It falls with the target, to the second.
+    const double DUAL_KEEP "0.1"
+    const double LEAST_KEEP "1e-4"
+    # Plain Newton takes over once a step moves no t by more than this share,
+    const double NEWTON_REACH "0.3"
+    const double LOOSE_GAP "0.1"  # and the mean gap is under this share of the least t
+    const double RUNAWAY_STEP "1e6"  # a longer one shows a working set's model with no minimum
+
     # ---- Starts
 
     # The highest mean loss at which a start is used: the caller's; a convex loss's; any other.
@@ -137,16 +170,6 @@ cdef extern from *:
     # The pilot's tolerance, over the root of its sampling error. Its last step squares it.
     const double PILOT_TOLERANCE "0.2"
 
-    # ---- BFGS. All are empirical.
-
-    const double BFGS_LEAST_T "0.1"  # nearer the constraint, it leaves the fit to Newton
-    const double BFGS_CURVATURE "0.7"  # Wolfe's condition
-    const double BFGS_LOSS_SLACK "1.000001"  # for the rounding in a last, tiny step
-    const double BFGS_RATE_MARGIN "1.25"  # on the rate that predicts a last step's error
-    const double BFGS_USEFUL_ERROR "0.1"  # further off, a pilot fit is the better start
-    const double ONE_NEWTON_STEP "1e-3"  # the errors that Newton removes in one step
-    const double TWO_NEWTON_STEPS "3e-2"  # and in two
-
     # ---- The working set. All are empirical.
 
     const double MODEL_CEILING "10.0"  # as GIVEN_CEILING, for the minimum of its model
@@ -157,6 +180,7 @@ cdef extern from *:
     const double ROUGH_ERROR "0.03"  # further off, a round stops at the pilot's barrier
     const double BULK_RISE "1.5"  # a larger rise of the bulk's mean loss shows a bad step
     const double SETBACK "0.3"  # the share of it, or of the bulk's t, that is then kept
+    const double WILD_FALL "5.0"  # a round that takes the bulk's t this many times below zero
     const double STALLED "0.9"  # a round must cut the error to this share
     const double MEAT_MARGIN "0.7"  # on the predicted error at which a round takes the meat along
 
@@ -205,6 +229,13 @@ cdef extern from *:
     const double NULL_GRAM "1e-12"
     # Those of the boundary rows' Hessian, beside its largest entry.
     const double NULL_HESSIAN "1e-13"
+    # Under this share of the rows' own curvature, the loss is flat. The solver's tolerance leaves
+    # a few rows of many with a hundredth of it.
+    const double FLAT_CURVATURE "1e-4"
+    const double FLAT_FLOOR "1e-3"  # a pivot is held at this share of that, to spoil no later one
+    const double ORDINARY_SCALE "0.1"  # stands for the least scale, where that is a boundary row's
+    const double BOUNDARY_CURVATURE "1e4"  # theirs is brought down to this, for the search
+    const double DIRECTION_NOISE "1e-6"  # of a flat direction's entries, over the largest
     # A variance under this share of an ordinary one is that of a coefficient that they pin.
     const double PINNED "1e-12"
     # A variance is known to this share of the terms that it is the sum of,
@@ -239,15 +270,6 @@ cdef extern from *:
     # OLS without a row is no start if it leaves less of that row's leverage, or of the variance.
     const double LEAST_REMAINDER "1e-6"
 
-    # ---- Cost
-
-    # Parameters, for each lane of a vector, at which a Hessian doubles a sweep's time. Empirical.
-    const double HESSIAN_PARAMETERS "5.0"
-    const double CACHED_HESSIAN_PARAMETERS "2.5"  # where the rows are already converted
-    # Sweeps that a change of method is charged, for BFGS and for an old Hessian. Empirical.
-    const double BFGS_OVERHEAD "2.0"
-    const double REUSE_OVERHEAD "1.5"
-
 
 cdef enum:
     # ---- Limits on loops. Each is several times what any fit in the tests needs.
@@ -258,7 +280,8 @@ cdef enum:
     MAX_FEASIBILITY_ITERATIONS = 100
     MAX_RESUMED_ITERATIONS = 7  # more would mean other boundary rows, and a fresh path is quicker
     MAX_REFIT_ITERATIONS = 200
-    MAX_BFGS_STEPS = 16
+    MAX_JUMPS = 6
+    MAX_DUAL_ITERATIONS = 50
     MAX_ROUNDS = 40  # of the working set
     MAX_INNER_ITERATIONS = 80
     MAX_LIMITED_STEPS = 4
@@ -271,8 +294,6 @@ cdef enum:
     # ---- Cost. All are empirical.
     MANY_ROWS = 8192  # from here on a pilot fit and the working set pay
     SOME_ROWS = 768  # and from here on the working set does, once the constraint is in the way
-    BFGS_PARAMETERS = 32  # from here on BFGS can pay
-    REUSE_PARAMETERS = 12  # and from here on an old Hessian can
     PILOT_STRIDE = 17  # rows, or blocks of them; prime, to miss periods in the rows
     PILOT_ROWS_PER_PARAMETER = 40
     LINEAR_PILOT_ROWS = 2500  # of the data, for each parameter
@@ -287,6 +308,7 @@ cdef enum:
     CROWDED_SHARE = 32  # and under a barrier gives up beyond one in so many
     TAIL_RANK = 8  # the order statistic of the sample that estimates a tail's limit
     CACHE_DOUBLES = 1 << 21  # data this small is converted once and kept
+    MOST_DUAL_ROWS = 1 << 22  # which take 64 MB
     REPEAT_ROWS = 2048  # from here on a look for repeated rows costs little
     ROWS_PER_DISTINCT = 6  # from here on up to three stand-ins for each pay
     REPEAT_DOUBLES = 1 << 20  # room for them, where the data are too large to be kept

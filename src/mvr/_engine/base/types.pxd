@@ -8,6 +8,7 @@ cdef enum:
     PITCH = 264  # doubles from one column of a block to the next; the gap spreads cache sets
     MAX_PARAMETERS = 4000
     MAX_FACTORS = 8  # that are absorbed
+    TARGETS = 8  # values of mu that a primal-dual step chooses among
     MAX_GROUPINGS = 7  # three ways of clustering, and their intersections
 
 
@@ -27,6 +28,7 @@ cdef enum Status:
     # These pass between the solver's stages and never leave it.
     BLOCKED  # by the constraint t > 0
     INTERIOR  # the barrier is not needed after all
+    VANISHING  # some scales seem to be on their way to zero
     NO_DESCENT  # along the step
     FALL_BACK  # a shortcut does not suit this problem, which says nothing against the plain method
 
@@ -142,9 +144,9 @@ cdef enum Assumption:
 cdef enum:  # the solver's accelerators, as flags
     PILOT = 1
     WORKING_SET = 2
-    BFGS = 4
-    HESSIAN_REUSE = 8
-    REPEATED_ROWS = 16
+    REPEATED_ROWS = 4
+    PRIMAL_DUAL = 8
+    JUMPS = 16
 
 
 cdef struct Monitor:
@@ -213,6 +215,8 @@ cdef enum:  # flags for Request.want
     LEVERAGE = 512  # under Design.roots, which the source then keeps as its rows' Data.added
     COMBINATION = 1024  # with GRADIENT: those of half the squares of x'beta and z'gamma
     PRECISION = 2048  # with GRAM and GRADIENT: those of the Gaussian likelihood, in beta alone
+    DUALS = 4096  # with GRADIENT and HESSIAN: in their place, the primal-dual system
+    REACHES = 8192  # of the primal-dual steps for Request.targets
 
 
 cdef enum Selection:
@@ -256,6 +260,12 @@ cdef struct Request:
     const Absorbed* absorbed
     const double* mean_effects
     const double* scale_effects
+    # With DUALS, `step` is the last one, or NULL at the start. With REACHES it is two of gamma: the
+    # step for mu = 0, and its change with mu.
+    const double* step
+    double length  # the share of the last step that theta took
+    double* duals  # room for two numbers for each row
+    const double* targets
     # With LEVERAGE:
     double* leverages  # set by the source
     const double* level_leverages  # of each absorbed level, for a weight of 1
@@ -277,9 +287,13 @@ cdef struct Sums:
     double leverage[2]  # in X, and the larger of that and Z's
     double barrier  # of -log t
     double vanished  # rows whose scale counts as zero
+    double strained  # those whose scale is held at the floor, far under their residual
     double lowest  # the smallest t, where the scale is bounded or DECAY
     double reach  # if the sums were abandoned, the largest share of itself that a t lost; else 0
-    double observations  # with GRAM
+    double observations  # with GRAM; with DUALS, the weight of the rows that have duals
+    double gap  # with DUALS: of each multiplier times its t
+    double reaches[TARGETS]  # the largest share of itself that a t loses over each target's step
+    double rise  # and that it gains, for mu = 0
     double groups  # with Request.by_group
     double movement  # with LEAVE_OUT: the steps' squared lengths under the Hessian
     double mobility  # and the largest squared share of s that a step of length 1 moves a row by
@@ -293,6 +307,7 @@ cdef struct Source:
     # All that the solver knows of the rows.
     void* context
     int64_t rows
+    int64_t dual_rows  # those for which it can keep duals
     bint samples  # it takes a stride above 1
     bint distant  # a sweep costs the same whatever it sums
     Status (*sweep)(void* context, const Request* request, Sums* sums) noexcept nogil
@@ -329,6 +344,7 @@ cdef struct Options:
     int max_iterations
     int threads  # 0 for the default
     int disabled  # accelerators, which only tests and benchmarks switch off
+    bint in_advance  # the buffer holds even what few fits need, so that a fit never allocates
     Monitor monitor
     Source* source  # takes the place of the data's rows, or NULL
 
@@ -340,7 +356,6 @@ cdef struct Report:
     bint unsettled  # its added term still swamps some rows' residuals
     double observations
     double sweeps  # passes over the data, a partial one counted by its share
-    double hessians  # those of them that took a Hessian
     double loss
     double ols_loss
     double scale_range[2]  # over the rows
@@ -350,6 +365,7 @@ cdef struct Report:
     bint has_constant[2]
     int width[2]  # working columns
     int unidentified  # directions that only boundary rows, or rows of leverage 1, identify
+    int flat  # or that nothing does
     int64_t leverage_rows  # rows of leverage 1, which only HC3 looks for
     int64_t first_leverage_row
     int64_t failed_refits

@@ -4,7 +4,7 @@
 # rounding. So those rows are summed apart, and added in a basis where their terms are diagonal.
 # In the limit this inverts the other rows' Hessian on the null space of theirs.
 
-from libc.math cimport sqrt
+from libc.math cimport fabs, sqrt
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
@@ -15,12 +15,13 @@ from mvr._engine.base.linalg cimport (
     clear,
     congruence,
     copy,
+    dot,
     invert_factor,
     largest_magnitude,
-    mirror_lower,
     multiply,
     rescale,
     separate_range,
+    solve_upper,
     transpose,
 )
 from mvr._engine.base.sums cimport (
@@ -29,13 +30,22 @@ from mvr._engine.base.sums cimport (
     packed_size,
     triangle,
     unpack,
-    unpack_triangle,
 )
-from mvr._engine.base.tuning cimport NULL_GRAM, NULL_HESSIAN
+from mvr._engine.base.tuning cimport (
+    BOUNDARY_CURVATURE,
+    DIRECTION_NOISE,
+    FLAT_CURVATURE,
+    FLAT_FLOOR,
+    NULL_GRAM,
+    NULL_HESSIAN,
+    ORDINARY_SCALE,
+)
 from mvr._engine.base.types cimport (
     ALL_ROWS,
     BOUNDARY_ROWS,
     GRAM,
+    INTERRUPTED,
+    LINEAR,
     MEAT,
     OK,
     ORDINARY_ROWS,
@@ -45,8 +55,9 @@ from mvr._engine.base.types cimport (
     Selection,
     Source,
     Status,
+    Sums,
 )
-from mvr._engine.solve.state cimport Solver, request_at
+from mvr._engine.solve.state cimport Solver, request_at, scale_gram
 
 
 cdef struct Sandwich:
@@ -59,6 +70,7 @@ cdef struct Sandwich:
     double fewest_groups  # in any grouping of the meat
     int64_t boundary_rows
     int unidentified
+    int flat  # the last so many of those are directions along which the loss does not change
     double* directions  # in which theta has no standard error
     double* owned  # a generic combination of those in gamma that no ordinary row identifies
     bint has_owners
@@ -116,24 +128,19 @@ cdef inline Status find_boundary(
     """List the boundary rows, and the directions of gamma that only they identify."""
     cdef RowSink sink = RowSink(accept=count_boundary_row, context=sandwich)
     cdef Request request = request_part(solver, GRAM, ORDINARY_ROWS)
-    cdef const double* packed = solver.trial.sums.hessian
     cdef double* gram = sandwich.scratch[0]
     cdef double* basis = sandwich.scratch[1]
     cdef int m = solver.design.z.width
     cdef Status status
     cdef int j
     sandwich.boundary_rows, sandwich.unidentified, sandwich.listener = 0, 0, listener
-    sandwich.has_owners = False
+    sandwich.has_owners, sandwich.flat = False, 0
     if not solver.on_path and solver.here.sums.vanished == 0:
         return OK
     request.sink = &sink
-    status = whole.sweep(whole.context, &request, &solver.trial.sums)
+    status = scale_gram(gram, solver, whole, &request)
     if status != OK or sandwich.boundary_rows == 0:
         return status
-    if not solver.design.shared:
-        packed += triangle(solver.design.x.count)
-    unpack_triangle(gram, m, packed, m)
-    mirror_lower(gram, m)
     separate_range(gram, m, NULL_GRAM * solver.here.sums.weight, basis, solver.monitor)
     clear(sandwich.owned, m)
     for j in range(m):
@@ -141,6 +148,76 @@ cdef inline Status find_boundary(
             add_direction(sandwich, solver, 1, basis + j * m)
             add_multiple(sandwich.owned, 1 / sqrt(sandwich.unidentified + 0.618), basis + j * m, m)
             sandwich.has_owners = True
+    return OK
+
+
+cdef inline double flat_curvature(const Sandwich* sandwich, const Solver* solver) noexcept nogil:
+    """In t, for each unit of weight: far less than any row has while its mean stays fixed."""
+    cdef const Sums* sums = &solver.here.sums
+    cdef double curvature = min(1 / sums.greatest_scale, 1.0)
+    if solver.design.scale.kind != LINEAR:
+        curvature = min(curvature, ORDINARY_SCALE if sandwich.boundary_rows else sums.least_scale)
+    return FLAT_CURVATURE * curvature
+
+
+cdef inline double quadratic_form(const double* matrix, const double* v, int n) noexcept nogil:
+    cdef double form = 0
+    cdef int i
+    for i in range(n):
+        if v[i] != 0:
+            form += v[i] * dot(matrix + i * n, v, n)
+    return form
+
+
+cdef inline void direction_of_pivot(
+    double* direction, const double* factor, int p, int j
+) noexcept nogil:
+    cdef int i
+    clear(direction, p)
+    add_multiple(direction, -1, factor + j * p, j)
+    solve_upper(factor, p, j, direction)
+    direction[j] = 1
+    rescale(direction, 1 / largest_magnitude(direction, p), p)
+    for i in range(j):
+        direction[i] *= fabs(direction[i]) > DIRECTION_NOISE
+
+
+cdef inline Status hold_flat_directions(
+    Sandwich* sandwich, Solver* solver, double* hessian, const double* stiff
+) noexcept nogil:
+    """Note where the minimum is not unique, and hold a coordinate of gamma fixed for each.
+
+    Two rows that share a mean of their own fix only the sum of their scales, for example.
+    `stiff` is the boundary rows' Hessian, or NULL.
+    """
+    cdef Request request = request_part(solver, GRAM, ORDINARY_ROWS)
+    cdef double* factor = sandwich.scratch[2]
+    cdef double* gram = NULL
+    cdef double* direction
+    cdef double weight = solver.here.sums.weight, least = flat_curvature(sandwich, solver)
+    cdef int j, k = solver.design.x.width, p = solver.size
+    sandwich.unidentified -= sandwich.flat
+    sandwich.flat = 0
+    copy(factor, hessian, p * p)
+    if stiff != NULL:
+        add_multiple(
+            factor, BOUNDARY_CURVATURE * weight / largest_magnitude(stiff, p * p), stiff, p * p
+        )
+    cholesky(factor, p, FLAT_FLOOR * least * weight, True, solver.monitor)
+    for j in range(k, p):
+        if not least * weight * factor[j * p + j] ** 2 > 1 or sandwich.unidentified == p:
+            continue
+        # A pivot is also small along a direction that hardly moves the ordinary rows' t.
+        if gram == NULL:
+            gram = sandwich.scratch[1]
+            if scale_gram(gram, solver, solver.whole, &request) != OK:
+                return INTERRUPTED
+        direction = sandwich.directions + sandwich.unidentified * p
+        direction_of_pivot(direction, factor, p, j)
+        if quadratic_form(hessian, direction, p) < least * quadratic_form(gram, direction + k, p - k):
+            hessian[j * p + j] += weight
+            sandwich.unidentified += 1
+            sandwich.flat += 1
     return OK
 
 
@@ -175,6 +252,8 @@ cdef inline Status interior_parts(
         unpack(sandwich.meat, solver.here.sums.meat, solver.design)
     copy(sandwich.weighted_gram, solver.here.sums.hessian, cross_offset(solver.design))
     unpack(sandwich.scratch[0], solver.here.sums.hessian, solver.design)
+    if status == OK and not request.assume:
+        status = hold_flat_directions(sandwich, solver, sandwich.scratch[0], NULL)
     invert_hessian(sandwich, solver, sandwich.scratch[0], NULL)
     return status
 
@@ -204,16 +283,18 @@ cdef inline Status boundary_parts(
 
     # No score has a part along an unidentified direction, so any curvature there will do.
     unpack(hessian, solver.here.sums.hessian, solver.design)
-    for j in range(sandwich.unidentified):
+    for j in range(sandwich.unidentified - sandwich.flat):
         direction = sandwich.directions + j * p
         for i in range(p):
             add_multiple(hessian + i * p, solver.here.sums.weight * direction[i], direction, p)
     unpack(stiff, solver.trial.sums.hessian, solver.design)
+    if not request.assume:
+        status = hold_flat_directions(sandwich, solver, hessian, stiff)
     separate_range(stiff, p, NULL_HESSIAN * largest_magnitude(stiff, p * p), basis, solver.monitor)
     congruence(hessian, basis, hessian, p, p, sandwich.scratch[2], solver.monitor)
     add_multiple(hessian, 1, stiff, p * p)
     invert_hessian(sandwich, solver, hessian, basis)
-    return OK
+    return status
 
 
 cdef inline Status sandwich_parts(

@@ -47,7 +47,7 @@ cdef inline void write_params(
 
 
 cdef inline void write_unidentified(Result* result, const Sandwich* sandwich, int q) noexcept nogil:
-    result.report.unidentified = sandwich.unidentified
+    result.report.unidentified, result.report.flat = sandwich.unidentified, sandwich.flat
     if result.unidentified != NULL:
         copy(result.unidentified, sandwich.directions, sandwich.unidentified * q)
 

@@ -2,13 +2,27 @@
 
 from libc.stdint cimport int64_t
 
-from mvr._engine.base.arena cimport Arena, allocate_doubles, arena_size, open_arena
+from mvr._engine.base.arena cimport (
+    Arena,
+    Reserve,
+    allocate_doubles,
+    allocate_reserve,
+    arena_size,
+    open_arena,
+)
 from mvr._engine.base.sums cimport Shape
-from mvr._engine.base.tuning cimport CACHE_DOUBLES, REPEAT_DOUBLES, REPEAT_ROWS, SOME_ROWS
+from mvr._engine.base.tuning cimport (
+    CACHE_DOUBLES,
+    MOST_DUAL_ROWS,
+    REPEAT_DOUBLES,
+    REPEAT_ROWS,
+    SOME_ROWS,
+)
 from mvr._engine.base.types cimport (
     BLOCK,
     HC3,
     LEVERAGE,
+    LINEAR,
     REPEATED_ROWS,
     Data,
     Design,
@@ -23,7 +37,6 @@ from mvr._engine.covariance.comparison cimport Comparison, allocate_comparison
 from mvr._engine.covariance.jackknife cimport Jackknife, allocate_jackknife
 from mvr._engine.design.columns cimport Columns, allocate_columns
 from mvr._engine.design.shrinkage cimport Shrinkage, allocate_shrinkage, request_for
-from mvr._engine.solve.bfgs cimport Bfgs, allocate_bfgs
 from mvr._engine.solve.state cimport Solver, allocate_solver
 from mvr._engine.solve.working_set cimport WorkingSet, allocate_working_set
 from mvr._engine.sources.absorbed cimport Absorber, allocate_absorber, open_absorber
@@ -44,7 +57,7 @@ cdef struct Workspace:
     Absorber absorber
     Shrinkage shrinkage
     Solver solver
-    Bfgs bfgs
+    Reserve duals
     WorkingSet working_set
     Sandwich sandwich
     Jackknife jackknife
@@ -85,14 +98,15 @@ cdef inline void allocate_repeats(
     """They take the place of the converted rows, where those would be kept."""
     cdef bint dense = data.x.starts == NULL and data.z.starts == NULL
     cdef bint plain = dense and not shape.shrunk and options.absorbed == NULL
-    work.repeats.memory = NULL
+    cdef int64_t cache = cache_size(data.rows, shape)
     if not plain or data.rows < REPEAT_ROWS or options.disabled & REPEATED_ROWS:
-        return
-    work.repeats.doubles = cache_size(data.rows, shape)
-    work.repeats.memory = work.rows.cache
-    if work.repeats.doubles > CACHE_DOUBLES:
-        work.repeats.doubles = REPEAT_DOUBLES
-        work.repeats.memory = allocate_doubles(arena, REPEAT_DOUBLES)
+        allocate_reserve(&work.repeats.memory, arena, 0, True)
+    elif cache > CACHE_DOUBLES:
+        allocate_reserve(&work.repeats.memory, arena, REPEAT_DOUBLES, options.in_advance)
+    else:
+        work.repeats.memory = Reserve(
+            limit=cache, doubles=work.rows.cache, count=cache, allocation=NULL
+        )
 
 
 cdef inline void lay_out(
@@ -112,11 +126,14 @@ cdef inline void lay_out(
     if options.absorbed != NULL:
         allocate_absorber(&work.absorber, arena, options.absorbed, &work.pool, shape)
     allocate_repeats(work, arena, data, options, shape)
-    allocate_solver(&work.solver, arena, shape)
+    allocate_reserve(
+        &work.duals, arena, 2 * (min(data.rows, <int64_t>MOST_DUAL_ROWS) + 2 * BLOCK),
+        options.in_advance and options.scale.kind == LINEAR,
+    )
+    allocate_solver(&work.solver, arena, shape, &work.duals)
     allocate_sandwich(&work.sandwich, arena, shape)
     work.start = allocate_doubles(arena, size)
     if many or options.source != NULL:
-        allocate_bfgs(&work.bfgs, arena, shape)
         allocate_working_set(&work.working_set, arena, shape)
     if options.covariance == HC3:
         allocate_jackknife(&work.jackknife, arena, data.rows, shape)
@@ -147,7 +164,7 @@ cdef inline void open_workspace(
     lay_out(work, &arena, data, options)
     open_rows(&work.rows, data, data.rows)
     work.working_set.valid = False
-    work.pool.monitor, work.pool.rows_swept, work.pool.hessian_rows = options.monitor, 0, 0
+    work.pool.monitor, work.pool.rows_swept = options.monitor, 0
     work.design.scale, work.design.first, work.design.roots = options.scale, NULL, NULL
     work.design.weighted = work.design.sampling_weights = data.weights.data != NULL
     work.design.weight_factor = work.design.added_unit = work.design.loss_at_ols = 1

@@ -13,6 +13,7 @@ from mvr._engine.base.types cimport (
     COMPARE,
     DECAY,
     DRIFT,
+    DUALS,
     EXPONENTIAL,
     GRADIENT,
     GRAM,
@@ -24,6 +25,7 @@ from mvr._engine.base.types cimport (
     ORDINARY_ROWS,
     PITCH,
     PRECISION,
+    REACHES,
     SCORES,
     Design,
     Request,
@@ -32,6 +34,7 @@ from mvr._engine.base.types cimport (
     Sums,
 )
 from mvr._engine.kernels.comparison cimport add_comparison
+from mvr._engine.kernels.duals cimport add_reaches, primal_dual_factors
 from mvr._engine.kernels.effects cimport absorb_scores, add_absorbed_hessian, load_scale_effects
 from mvr._engine.kernels.leverage cimport write_leverages
 from mvr._engine.kernels.loader cimport added_column, unit_weights, x_columns
@@ -184,7 +187,7 @@ cdef inline void set_factors(
     cdef Sums unwanted
     cdef Sums* scalars = sums if request.want & GRADIENT else &unwanted
     unwanted.loss = unwanted.weight = unwanted.inverse_scale = unwanted.vanished = 0
-    unwanted.least_scale = unwanted.greatest_scale = unwanted.explained = 0
+    unwanted.least_scale = unwanted.greatest_scale = unwanted.explained = unwanted.strained = 0
     if scale.kind == DECAY:
         clear(factors.fitted, rows)
         y = factors.fitted
@@ -226,6 +229,9 @@ cdef inline void add_block(
     if request.want & LEVERAGE:
         write_leverages(factors, panel, rows, first_row, request, sums)
         return
+    if request.want & REACHES:
+        add_reaches(factors, z, rows, request, sums)
+        return
     if request.theta != NULL:
         w = scale_and_select(panel, rows, request, factors, sums, marks)
         if w == NULL:
@@ -240,7 +246,12 @@ cdef inline void add_block(
         add_comparison(factors, panel, rows, first_row, request, sums, marks)
         return
 
-    set_factors(panel, w, rows, request, factors, sums)
+    if request.want & DUALS:
+        primal_dual_factors(
+            factors, x, z, w, rows, request.duals + 2 * (first_row // request.stride), request, sums
+        )
+    else:
+        set_factors(panel, w, rows, request, factors, sums)
     if request.want & GRADIENT:
         add_gradient(sums.gradient, x, z, factors.slope, rows, &factors.scratch)
     if request.want & DRIFT:

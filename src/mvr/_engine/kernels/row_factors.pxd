@@ -24,7 +24,7 @@ from mvr._engine.base.simd cimport (
     vector_log,
     where_less,
 )
-from mvr._engine.base.tuning cimport TAIL_RANK
+from mvr._engine.base.tuning cimport HELD_E, TAIL_RANK
 from mvr._engine.base.types cimport PITCH, RIGHT_MEAN, Assumption, Scale, Sums
 from mvr._engine.kernels.entries cimport Entries
 from mvr._engine.kernels.grams cimport Scratch
@@ -156,7 +156,7 @@ cdef inline void general_factors(
     """For the scale in factors.s."""
     cdef vec nothing = splat(0.0), zero = splat(scale.zero)
     cdef Totals totals
-    cdef vec s, s2, vanished = nothing, inverses = nothing
+    cdef vec s, s2, e, held, vanished = nothing, strained = nothing, inverses = nothing
     cdef Py_ssize_t i
     clear_totals(&totals)
     for i from 0 <= i < rows by LANES:
@@ -164,9 +164,13 @@ cdef inline void general_factors(
         set_rows(factors, i, y, w, s, load(factors.s + PITCH + i), &s2, added, True, &totals)
         inverses = inverses + where_less(s, zero, nothing, load(factors.outer + i))
         vanished = vanished + where_less(s, zero, load(w + i), nothing)
+        held = where_less(splat(scale.floor), s, nothing, load(w + i))
+        e = load(factors.score + i)
+        strained = strained + where_less(splat(HELD_E), greater(e, -e), held, nothing)
     totals.inverse_scale = inverses  # a vanished scale would swamp the rest
     add_scalars(sums, &totals)
     sums.vanished += total(vanished)
+    sums.strained += total(strained)
 
 
 cdef inline void add_barrier(

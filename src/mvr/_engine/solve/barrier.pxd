@@ -15,15 +15,12 @@ from mvr._engine.base.tuning cimport (
     FIRST_CUT,
     INTERIOR_KEEP,
     LAST_BARRIER,
-    LEAST_T,
-    LOOSE_BARRIER,
     MAX_RESUMED_ITERATIONS,
     MILDEST_CUT,
     NEAR_PATH,
     ON_PATH,
     PILOT_BARRIER,
     RETREAT,
-    ROOT_CURVATURE,
     SADDLE_DISTANCE,
     SETTLING,
     STEP_KEEP,
@@ -42,6 +39,7 @@ from mvr._engine.base.types cimport (
     Status,
 )
 from mvr._engine.solve.newton cimport line_search, newton, take_last_step, turn_off_saddle
+from mvr._engine.solve.primal_dual cimport can_keep_duals, primal_dual, room_for_duals
 from mvr._engine.solve.state cimport (
     Solver,
     accept_trial,
@@ -49,22 +47,10 @@ from mvr._engine.solve.state cimport (
     distance,
     evaluate,
     find_step,
+    last_barrier,
     slope,
 )
-
-
-cdef inline double remaining_cut(const Solver* solver) noexcept nogil:
-    """The factor by which mu has yet to fall.
-
-    The bias grows with mu, and the rounding in a boundary row's r/t with 1/t. Where one row
-    holds back many, its t is far below mu, and the two limits have to meet.
-    """
-    cdef double mu = solver.here.barrier, t = solver.here.sums.lowest
-    if solver.rough:
-        return PILOT_BARRIER / mu
-    if solver.design.scale.kind != LINEAR and ROOT_CURVATURE * t * t < mu < PILOT_BARRIER:
-        return 1
-    return max(LAST_BARRIER / mu, min(LOOSE_BARRIER / mu, LAST_BARRIER / t), LEAST_T / t)
+from mvr._engine.solve.vanishing cimport newton_with_jumps
 
 
 cdef inline void find_limit(Solver* solver) noexcept nogil:
@@ -99,7 +85,7 @@ cdef inline Status follow_path(Solver* solver, double* barrier, bint known) noex
     cdef double cut = FIRST_CUT * (FIRST_CUT if known else 1), lowest_before = 0
     cdef double mu, decrement, error, off_path, remaining
     cdef int steps_since_cut = 0
-    cdef bint definite
+    cdef bint definite, settled
     cdef Status status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, barrier[0], NULL, 0)
     if status == OK and not solver.here.sums.lowest > 0:
         return NOT_CONVERGED
@@ -109,11 +95,13 @@ cdef inline Status follow_path(Solver* solver, double* barrier, bint known) noex
         decrement = -slope(solver, &solver.here, mu)
         error = distance(solver, &solver.here, decrement)
         off_path = decrement / mu * solver.source.rows / solver.stride / solver.here.sums.weight
-        remaining = remaining_cut(solver)
+        remaining = last_barrier(solver, mu, solver.here.sums.lowest) / mu
         announce(solver, error)
-        if definite and remaining > 0.5 and error <= solver.tolerance and off_path < ON_PATH:
+        settled = error <= solver.tolerance and off_path < ON_PATH
+        if definite and remaining > 0.5 and (settled or solver.rough and off_path < NEAR_PATH):
             find_limit(solver)
-            take_last_step(solver)
+            if settled:
+                take_last_step(solver)
             solver.on_path = True
             return OK
         if solver.iterations >= solver.max_iterations or not isfinite(error):
@@ -162,23 +150,36 @@ cdef inline Status resume_path(Solver* solver, double barrier) noexcept nogil:
     return FALL_BACK if status == INTERIOR or status == NOT_CONVERGED else status
 
 
-cdef inline Status minimise(Solver* solver) noexcept nogil:
-    """Plain Newton from solver.here, and the barrier only if that runs into the constraint."""
-    cdef int k = solver.design.x.width
+cdef inline Status minimise_under_barrier(Solver* solver) noexcept nogil:
+    """From solver.here.theta, which must be feasible."""
+    cdef double* duals = room_for_duals(solver)
     cdef double barrier = FIRST_BARRIER
-    cdef Status status
+    cdef Status status = BLOCKED
     cdef int j
     solver.on_path = False
-    status = newton(solver, 1)
-    if status == BLOCKED and solver.here.sums.lowest < TINY_T:
-        for j in range(k, solver.size):
+    if duals != NULL:
+        status = primal_dual(solver, duals, &barrier)
+        if status == INTERIOR:
+            status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+            status, barrier = newton(solver, 1, 0) if status == OK else status, FIRST_BARRIER
+    elif solver.here.sums.lowest < TINY_T:
+        for j in range(solver.design.x.width, solver.size):
             solver.here.theta[j] += RETREAT * (solver.ols_point[j] - solver.here.theta[j])
     while status == BLOCKED:
         status = follow_path(solver, &barrier, False)
         if status == INTERIOR:
-            status = newton(solver, 1)
+            status = newton(solver, 1, 0)
             barrier *= FIRST_CUT
     return status
+
+
+cdef inline Status minimise(Solver* solver) noexcept nogil:
+    """Plain Newton from solver.here, and the barrier only if that runs into the constraint."""
+    cdef Status status
+    solver.on_path, solver.hands_over = False, can_keep_duals(solver)
+    status = newton_with_jumps(solver, 1)
+    solver.hands_over = False
+    return minimise_under_barrier(solver) if status == BLOCKED else status
 
 
 cdef inline double final_estimate(double* theta, const Solver* solver) noexcept nogil:

@@ -1,10 +1,13 @@
 # Damped Newton with a line search.
 
-from libc.math cimport fabs, isfinite
+from libc.math cimport INFINITY, fabs, isfinite
 
 from mvr._engine.base.linalg cimport add_multiple, copy, largest_magnitude, rescale
 from mvr._engine.base.tuning cimport (
+    FALL,
+    FLAT_GAIN,
     FLAT_REACH,
+    FLAT_STEP,
     KINK_SIZE,
     LONGEST_BACKTRACK,
     LONGEST_EXTENSION,
@@ -27,6 +30,7 @@ from mvr._engine.base.types cimport (
     NO_DESCENT,
     NOT_CONVERGED,
     OK,
+    VANISHING,
     Status,
 )
 from mvr._engine.solve.state cimport (
@@ -117,6 +121,8 @@ cdef inline Status extend(Solver* solver) noexcept nogil:
 
 cdef inline void take_last_step(Solver* solver) noexcept nogil:
     """Apply a step too small to need a sweep. It squares the error of the estimate."""
+    if largest_magnitude(solver.step, solver.size) > FLAT_STEP * solver.tolerance:
+        return  # it runs along a flat valley, and would leave the valley where that bends
     solver.here.sums.loss += slope(solver, &solver.here, 0) - 0.5 * slope(
         solver, &solver.here, solver.here.barrier
     )
@@ -130,14 +136,18 @@ cdef inline void turn_off_saddle(Solver* solver) noexcept nogil:
         rescale(solver.step, -1, solver.size)
 
 
-cdef inline Status newton(Solver* solver, int patience) noexcept nogil:
+cdef inline Status newton(Solver* solver, int patience, double look) noexcept nogil:
     """Minimise the loss from solver.here, bearing `patience` blocked steps before giving up.
 
     Where it hands over, BLOCKED leaves solver.here with a theta to go on from, and no sums.
+    VANISHING, with the next step set, if the least scale is under `look` and keeps falling; or at
+    once if `look` is infinite.
     """
     cdef double decrement, kinks, error, expected, previous = 0
-    cdef int blocked_steps = 0, want
-    cdef bint definite, was_steep = False
+    cdef double least = solver.here.sums.least_scale
+    cdef int blocked_steps = 0, falls = 0, want
+    cdef double saddle_loss = INFINITY
+    cdef bint definite, flat, was_steep = False
     cdef Move move = Move(status=OK, length=1, blocked=False, steep=False)
     while True:
         if solver.design.scale.kind == DECAY and solver.here.sums.lowest > 0:
@@ -146,7 +156,8 @@ cdef inline Status newton(Solver* solver, int patience) noexcept nogil:
         decrement = -slope(solver, &solver.here, 0)
         error = distance(solver, &solver.here, decrement)
         announce(solver, error)
-        if definite and error <= solver.tolerance:
+        flat = fabs(saddle_loss / solver.here.sums.loss - 1) < FLAT_GAIN
+        if (definite or flat) and error <= solver.tolerance:
             take_last_step(solver)
             return OK
         kinks = KINK_SIZE * solver.design.scale.floor * solver.here.sums.vanished
@@ -154,7 +165,10 @@ cdef inline Status newton(Solver* solver, int patience) noexcept nogil:
             return OK
         if solver.iterations >= solver.max_iterations or not isfinite(error):
             return NOT_CONVERGED
-        if not definite and error < SADDLE_DISTANCE:
+        if falls >= 2 and least < look or look == INFINITY:
+            return VANISHING
+        if not definite and not flat and error < SADDLE_DISTANCE:
+            saddle_loss = solver.here.sums.loss
             turn_off_saddle(solver)
         solver.iterations += 1
 
@@ -164,7 +178,9 @@ cdef inline Status newton(Solver* solver, int patience) noexcept nogil:
             want |= MEAT
         previous = error
         move = line_search(solver, want, 0, STEP_KEEP)
-        if move.status == OK and move.steep and was_steep:
+        falls = falls + 1 if move.steep or solver.here.sums.least_scale < FALL * least else 0
+        least = solver.here.sums.least_scale
+        if move.status == OK and move.steep and was_steep and not least < look:
             if solver.hands_over:
                 return BLOCKED
             move.status = extend(solver)

@@ -24,17 +24,18 @@ from mvr._engine.base.linalg cimport copy
 from mvr._engine.base.tuning cimport SOME_ROWS
 from mvr._engine.base.types cimport BLOCKED, FALL_BACK, OK, WORKING_SET, Status
 from mvr._engine.design.columns cimport has_constant
-from mvr._engine.solve.barrier cimport minimise, resume_path
-from mvr._engine.solve.newton cimport newton
+from mvr._engine.solve.barrier cimport minimise, minimise_under_barrier, resume_path
+from mvr._engine.solve.primal_dual cimport can_keep_duals
 from mvr._engine.solve.start cimport Start
 from mvr._engine.solve.state cimport Solver, approach, has_many_rows, uses
+from mvr._engine.solve.vanishing cimport newton_with_jumps
 from mvr._engine.solve.working_set cimport WorkingSet, minimise_with_working_set
 
 
 cdef inline Status solve_from(Solver* solver, WorkingSet* working_set, Start start) noexcept nogil:
     """Minimise the loss. This may overwrite start.theta."""
     cdef bint offered = solver.source.subset != NULL and uses(solver, WORKING_SET)
-    cdef bint can_split = offered and solver.source.rows >= SOME_ROWS
+    cdef bint can_split = offered and solver.source.rows >= SOME_ROWS and not start.crowded
     cdef bint split = can_split and has_many_rows(solver)
     cdef Status status
     if not has_constant(&solver.design.z):
@@ -43,7 +44,7 @@ cdef inline Status solve_from(Solver* solver, WorkingSet* working_set, Start sta
         status = approach(solver, start.theta, start.ceiling)
         if status == OK:
             solver.hands_over = True
-            status = newton(solver, 0)
+            status = newton_with_jumps(solver, 0)
             solver.hands_over = False
         if status != BLOCKED:
             return status
@@ -51,9 +52,12 @@ cdef inline Status solve_from(Solver* solver, WorkingSet* working_set, Start sta
         split = True
     if split:
         copy(solver.here.theta, start.theta, solver.size)
-        status = minimise_with_working_set(working_set, solver, start.error, start.ceiling)
+        status = minimise_with_working_set(working_set, solver, start.ceiling)
         if status != FALL_BACK:
             return status
+        if can_keep_duals(solver):
+            copy(solver.here.theta, solver.ols_point, solver.size)
+            return minimise_under_barrier(solver)
         if working_set.rounds > 0:
             copy(start.theta, working_set.anchor, solver.size)
         elif start.barrier > 0:

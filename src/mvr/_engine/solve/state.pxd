@@ -1,11 +1,19 @@
 # The solver's state, and the Newton system at its current point. It sees sums, never a row.
 
-from libc.math cimport INFINITY, fabs, isfinite, log, sqrt
+from libc.math cimport INFINITY, fabs, isfinite, sqrt
 from libc.string cimport memset
 
-from mvr._engine.base.arena cimport Arena, allocate_doubles
-from mvr._engine.base.linalg cimport add_multiple, cholesky, clear, copy, dot, solve, solve_upper
-from mvr._engine.base.simd cimport LANES
+from mvr._engine.base.arena cimport Arena, Reserve, allocate_doubles
+from mvr._engine.base.linalg cimport (
+    add_multiple,
+    cholesky,
+    clear,
+    copy,
+    dot,
+    mirror_lower,
+    solve,
+    solve_upper,
+)
 from mvr._engine.base.sums cimport (
     Shape,
     allocate_sums,
@@ -13,16 +21,20 @@ from mvr._engine.base.sums cimport (
     parameter_count,
     triangle,
     unpack_lower,
+    unpack_triangle,
 )
 from mvr._engine.base.tuning cimport (
-    CACHE_DOUBLES,
-    CACHED_HESSIAN_PARAMETERS,
     FIRST_RIDGE,
-    HESSIAN_PARAMETERS,
+    FLOOR_RIDGE,
+    LAST_BARRIER,
+    LEAST_T,
+    LOOSE_BARRIER,
     LOSS_NOISE,
     MANY_ROWS,
     MAX_APPROACHES,
+    PILOT_BARRIER,
     PIVOT_FLOOR,
+    ROOT_CURVATURE,
     STAND_IN_COUPLING,
     START_KEEP,
     STEP_KEEP,
@@ -40,6 +52,7 @@ from mvr._engine.base.types cimport (
     Monitor,
     Options,
     Request,
+    Scale,
     Source,
     Status,
     Sums,
@@ -80,18 +93,22 @@ cdef struct Solver:
     double* best  # of all the points at which every row was summed
     double best_loss
     Source* whole
+    Reserve* duals  # of the primal-dual barrier, which only a Source reads
     bint on_path  # the solution lies on the barrier path, so limit is set
 
 
-cdef inline void allocate_solver(Solver* solver, Arena* arena, Shape shape) noexcept nogil:
+cdef inline void allocate_solver(
+    Solver* solver, Arena* arena, Shape shape, Reserve* duals
+) noexcept nogil:
     cdef int size = shape.x + shape.z + 1
+    solver.duals = duals
     solver.here.theta = allocate_doubles(arena, size)
     solver.trial.theta = allocate_doubles(arena, size)
     allocate_sums(&solver.here.sums, arena, shape)
     allocate_sums(&solver.trial.sums, arena, shape)
     solver.factor = allocate_doubles(arena, size * size)
     solver.step = allocate_doubles(arena, size)
-    solver.negative_curvature = allocate_doubles(arena, size)
+    solver.negative_curvature = allocate_doubles(arena, size + shape.z)
     solver.tangent = allocate_doubles(arena, size)
     solver.ols_point = allocate_doubles(arena, size)
     solver.best = allocate_doubles(arena, size)
@@ -133,6 +150,13 @@ cdef inline bint is_feasible(const Solver* solver, const Sums* sums) noexcept no
     return sums.reach == 0 and (sums.lowest > 0 or not solver.design.scale.bounded)
 
 
+cdef inline void note_best(Solver* solver, const Point* point) noexcept nogil:
+    cdef bint every_row = solver.source == solver.whole and solver.stride == 1
+    if every_row and is_feasible(solver, &point.sums) and point.sums.loss < solver.best_loss:
+        solver.best_loss = point.sums.loss
+        copy(solver.best, point.theta, solver.size)
+
+
 cdef inline Status evaluate(
     Solver* solver, Point* point, int want, double barrier, const double* origin, double keep
 ) noexcept nogil:
@@ -144,10 +168,22 @@ cdef inline Status evaluate(
         request.origin, request.keep = origin, keep
     point.barrier, point.holds = barrier, want
     status = solver.source.sweep(solver.source.context, &request, &point.sums)
-    if solver.source == solver.whole and solver.stride == 1 and not want & ABSOLUTE:
-        if is_feasible(solver, &point.sums) and point.sums.loss < solver.best_loss:
-            solver.best_loss = point.sums.loss
-            copy(solver.best, point.theta, solver.size)
+    if not want & ABSOLUTE:
+        note_best(solver, point)
+    return status
+
+
+cdef inline Status scale_gram(
+    double* gram, Solver* solver, Source* whole, const Request* request
+) noexcept nogil:
+    """Sweep for Gram matrices, and write that of z."""
+    cdef Status status = whole.sweep(whole.context, request, &solver.trial.sums)
+    cdef const double* packed = solver.trial.sums.hessian
+    cdef int m = solver.design.z.width
+    if not solver.design.shared:
+        packed += triangle(solver.design.x.count)
+    unpack_triangle(gram, m, packed, m)
+    mirror_lower(gram, m)
     return status
 
 
@@ -225,7 +261,9 @@ cdef inline void factorise_stand_in(Solver* solver) noexcept nogil:
 cdef inline bint find_step(Solver* solver) noexcept nogil:
     """Set a descent step. False if the Hessian is indefinite, and negative_curvature is set."""
     cdef int k = solver.design.x.width, p = solver.size
-    cdef int negative = factorise(solver, &solver.here.sums, 1, 0)
+    cdef const Scale* scale = &solver.design.scale
+    cdef bint floored = scale.kind == EXPONENTIAL and solver.here.sums.least_scale <= scale.floor
+    cdef int negative = factorise(solver, &solver.here.sums, 1, FLOOR_RIDGE if floored else 0)
     if negative >= 0:
         clear(solver.negative_curvature, p)
         add_multiple(solver.negative_curvature, -1, solver.factor + negative * p, negative)
@@ -257,15 +295,17 @@ cdef inline double distance(
     return sqrt(decrement * point.sums.inverse_scale) / point.sums.weight
 
 
-cdef inline double hessian_cost(const Solver* solver) noexcept nogil:
-    """Of a sweep with the Hessian, in sweeps for the gradient alone, which memory may limit."""
-    cdef bint near = solver.source.rows * solver.size <= 2 * CACHE_DOUBLES
-    return 1 + solver.size / ((CACHED_HESSIAN_PARAMETERS if near else HESSIAN_PARAMETERS) * LANES)
+cdef inline double last_barrier(const Solver* solver, double mu, double t) noexcept nogil:
+    """The weight at which the barrier may stop, if its weight is mu and the least t is this.
 
-
-cdef inline double steps_left(const Solver* solver, double error, double rate) noexcept nogil:
-    """How many steps reach the tolerance, if each multiplies the error by `rate`."""
-    return log(solver.tolerance / error) / log(rate) if rate < 0.5 else INFINITY
+    The bias grows with mu, and the rounding in a boundary row's r/t with 1/t. Where one row
+    holds back many, its t is far below mu, and the two limits have to meet.
+    """
+    if solver.rough:
+        return PILOT_BARRIER
+    if solver.design.scale.kind != LINEAR and ROOT_CURVATURE * t * t < mu < PILOT_BARRIER:
+        return mu
+    return max(LAST_BARRIER, min(LOOSE_BARRIER, LAST_BARRIER * mu / t), LEAST_T * mu / t)
 
 
 cdef inline void announce(const Solver* solver, double step) noexcept nogil:

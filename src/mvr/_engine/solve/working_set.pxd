@@ -26,8 +26,6 @@ from mvr._engine.base.tuning cimport (
     MAX_WORKING_SET,
     MEAT_MARGIN,
     MODEL_CEILING,
-    REUSE_OVERHEAD,
-    REUSE_PARAMETERS,
     ROUGH_ERROR,
     SETBACK,
     SLOW,
@@ -37,6 +35,7 @@ from mvr._engine.base.tuning cimport (
     TAIL_SHARE,
     TAIL_VALUES,
     UNBOUNDED_STEP,
+    WILD_FALL,
     WORKING_SET_SHARE,
 )
 from mvr._engine.base.types cimport (
@@ -46,7 +45,6 @@ from mvr._engine.base.types cimport (
     FALL_BACK,
     GRADIENT,
     HESSIAN,
-    HESSIAN_REUSE,
     INTERRUPTED,
     LINEAR,
     MEAT,
@@ -61,6 +59,7 @@ from mvr._engine.base.types cimport (
     Sums,
 )
 from mvr._engine.solve.barrier cimport minimise, resume_path
+from mvr._engine.solve.primal_dual cimport can_keep_duals
 from mvr._engine.solve.state cimport (
     Point,
     Solver,
@@ -68,10 +67,7 @@ from mvr._engine.solve.state cimport (
     approach,
     distance,
     evaluate,
-    hessian_cost,
     request_at,
-    steps_left,
-    uses,
 )
 
 
@@ -172,6 +168,8 @@ cdef inline Status find_limits(WorkingSet* self, Solver* solver) noexcept nogil:
         self.split.high, kept = INFINITY, self.split.low / self.anchor_low
         if kept > (STEP_KEEP if self.rounds > 0 else 0):
             return OK
+        if self.rounds > 0 and kept < -WILD_FALL and can_keep_duals(solver):
+            break  # many scales are far too small, which the primal-dual barrier mends sooner
         step_back(self, solver, (1 - SETBACK) / (1 - kept))
     return FALL_BACK
 
@@ -202,8 +200,7 @@ cdef inline Status split_rows(
     copy(self.anchor, self.bulk.theta, solver.size)
     self.anchor_low = self.split.low
     self.rounds += 1
-    if want & HESSIAN:
-        unpack(self.hessian, self.bulk.sums.hessian, solver.design)
+    unpack(self.hessian, self.bulk.sums.hessian, solver.design)
     self.members = whole.subset(whole.context, self.rows, self.count)
     return OK
 
@@ -212,6 +209,7 @@ cdef inline Status minimise_model(WorkingSet* self, Solver* solver) noexcept nog
     cdef Solver outer = solver[0]
     cdef Status status = FALL_BACK
     solver.source, solver.wants_meat, solver.announces = &self.source, False, False
+    self.source.dual_rows = self.members.dual_rows
     solver.iterations, solver.max_iterations = 0, MAX_INNER_ITERATIONS
     if solver.on_path:
         status = resume_path(solver, solver.here.barrier)
@@ -238,13 +236,6 @@ cdef inline bint limit_step(WorkingSet* self, Solver* solver) noexcept nogil:
     copy(solver.here.theta, self.bulk.theta, solver.size)
     add_multiple(solver.here.theta, 1 / size, self.offset, solver.size)
     return True
-
-
-cdef inline bint hessian_will_do(const Solver* solver, double error, double rate) noexcept nogil:
-    """Whether finishing at this linear rate costs less than a new Hessian would."""
-    if solver.size < REUSE_PARAMETERS or not uses(solver, HESSIAN_REUSE):
-        return False
-    return steps_left(solver, error, 2 * rate) < hessian_cost(solver) + REUSE_OVERHEAD
 
 
 cdef inline bint is_member(const WorkingSet* self, int64_t row) noexcept nogil:
@@ -289,14 +280,14 @@ cdef inline Status stop_short(WorkingSet* self, Solver* solver) noexcept nogil:
 
 
 cdef inline Status minimise_with_working_set(
-    WorkingSet* self, Solver* solver, double expected, double ceiling
+    WorkingSet* self, Solver* solver, double ceiling
 ) noexcept nogil:
-    """Start from solver.here.theta, which need not be feasible, and is off by about `expected`.
+    """Start from solver.here.theta, which need not be feasible.
 
     On success solver.source is the model, which holds what the covariance needs.
     """
-    cdef double error, rate, previous = 0, newton_error = 0
-    cdef bint close, fresh = True, rough = expected > ROUGH_ERROR and ceiling <= CONVEX_CEILING
+    cdef double error, rate, previous = 0, expected = 1
+    cdef bint close, rough = ceiling <= CONVEX_CEILING
     cdef Status status
     cdef int attempt, want, setbacks = 0
     cdef int64_t limited = -1
@@ -307,21 +298,20 @@ cdef inline Status minimise_with_working_set(
     self.whole, self.valid, self.rounds = solver.source, False, 0
     self.widened = False
     self.source = Source(
-        context=self, rows=self.whole.rows, samples=False, distant=False,
+        context=self, rows=self.whole.rows, dual_rows=0, samples=False, distant=False,
         sweep=sweep_working_set, locate=NULL, find_tails=NULL, subset=NULL,
     )
     for attempt in range(MAX_ROUNDS):
-        want = GRADIENT | HESSIAN if fresh else GRADIENT
-        # The caller's estimate has its own margin; those made below need one.
-        if solver.wants_meat and expected <= (MEAT_MARGIN if attempt else 1) * solver.tolerance:
-            want = GRADIENT | HESSIAN | MEAT
+        want = GRADIENT | HESSIAN
+        if solver.wants_meat and expected <= MEAT_MARGIN * solver.tolerance:
+            want |= MEAT
         status = split_rows(self, solver, want, ceiling)
         if status == NO_DESCENT:
             setbacks += 1
             if setbacks > MAX_SETBACKS:
                 return FALL_BACK
             step_back(self, solver, SETBACK)
-            fresh, expected = True, 1
+            expected = 1
             continue
         if status == OK:
             ceiling = BULK_RISE * self.bulk.sums.loss / self.bulk.sums.weight
@@ -331,7 +321,7 @@ cdef inline Status minimise_with_working_set(
             if status != INTERRUPTED and attempt < MAX_LIMITED_STEPS and limit_step(self, solver):
                 if self.count == limited:
                     return FALL_BACK  # the rows at fault are too many to join
-                fresh, limited = True, self.count
+                limited = self.count
                 continue
         if status != OK:
             return status
@@ -339,20 +329,17 @@ cdef inline Status minimise_with_working_set(
         announce(solver, error)
         close = error <= max(solver.tolerance, solver.slack) and not (rough and solver.on_path)
         rough &= error > ROUGH_ERROR
-        if close and (want & HESSIAN or not solver.wants_meat):
+        if close:
             break
         if solver.iterations >= solver.max_iterations:
             return stop_short(self, solver)
-        if want & HESSIAN:
-            if attempt > 0 and error > SLOW * newton_error and may_widen and not self.widened:
-                self.widened, error = True, max(error, 1.0)
-            elif attempt > 2 and error > STALLED * newton_error:
-                return FALL_BACK
-            newton_error = error
+        if attempt > 0 and error > SLOW * previous and may_widen and not self.widened:
+            self.widened, error = True, max(error, 1.0)
+        elif attempt > 2 and error > STALLED * previous:
+            return FALL_BACK
         solver.iterations += 1
         rate = error / previous if previous > 0 else error
-        expected = error * rate * (rate if want & HESSIAN and previous > 0 else 1)
-        fresh, previous = not hessian_will_do(solver, error, rate), error
+        expected, previous = error * rate * (rate if previous > 0 else 1), error
     else:
         return FALL_BACK
     solver.source, self.valid = &self.source, True

@@ -7,7 +7,7 @@
 from libc.math cimport copysign, fabs, isfinite, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
-from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles, open_arena
+from mvr._engine.base.arena cimport Arena, Reserve, allocate, allocate_doubles, claim, open_arena
 from mvr._engine.base.linalg cimport copy, fill
 from mvr._engine.base.tuning cimport (
     LEAST_SPREAD,
@@ -50,8 +50,7 @@ cdef struct Repeats:
     Rows* whole
     Rows stand_ins
     Distinct table
-    double* memory  # NULL where the fit cannot use them
-    int64_t doubles
+    Reserve memory  # with a limit of 0 where the fit cannot use them
     # Of the stand-ins:
     double* y
     double* counts
@@ -67,7 +66,7 @@ cdef inline void lay_out_table(Repeats* self, Arena* arena) noexcept nogil:
     cdef int64_t room, each
     table.width = 4 * ceiling(column_count(&self.whole.data), 4)
     each = 3 * (table.width + 3) + sizeof(Group) // 8 + 2  # doubles for a distinct row, with slots
-    room = (self.doubles - table.width - BLOCK) // each
+    room = (self.memory.limit - table.width - BLOCK) // each
     table.room = room = min(room, self.whole.data.rows // ROWS_PER_DISTINCT)
     table.shift = 63
     while slot_count(table) < 2 * room:
@@ -241,7 +240,7 @@ cdef inline void open_stand_ins(Repeats* self, int64_t count, Arena* arena) noex
     arena.used = 64 * ceiling(arena.used, 64)
     rows.cached = <Cached*>allocate(arena, blocks * sizeof(Cached))
     rows.cache = allocate_doubles(arena, blocks * rows.pool.panel_size)
-    if arena.used > 8 * self.doubles:
+    if arena.used > 8 * self.memory.limit:
         rows.cache = NULL
     open_rows(rows, &data, count)
 
@@ -256,9 +255,9 @@ cdef inline Status sweep_repeats(void* context, const Request* request, Sums* su
 
 cdef inline Source* source_for_repeats(Repeats* self, Rows* whole) noexcept nogil:
     """That of the stand-ins if enough rows repeat, and otherwise the data's own."""
-    cdef Arena arena = open_arena(self.memory)
+    cdef Arena arena = open_arena(claim(&self.memory, self.memory.limit))
     cdef int64_t count
-    if self.memory == NULL:
+    if self.memory.count == 0:
         return &whole.source
     self.whole = whole
     lay_out_table(self, &arena)
@@ -271,7 +270,7 @@ cdef inline Source* source_for_repeats(Repeats* self, Rows* whole) noexcept nogi
     whole.cache = NULL  # the table may be in its place
     open_stand_ins(self, count, &arena)
     self.source = Source(
-        context=self, rows=whole.source.rows, samples=False, distant=False, sweep=sweep_repeats,
-        locate=NULL, find_tails=NULL, subset=NULL,
+        context=self, rows=whole.source.rows, dual_rows=count, samples=False, distant=False,
+        sweep=sweep_repeats, locate=NULL, find_tails=NULL, subset=NULL,
     )
     return &self.source

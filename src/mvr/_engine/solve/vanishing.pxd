@@ -1,0 +1,127 @@
+# A short cut for exp where y is constant in a group of rows that has a scale of its own.
+#
+# The group's log s belongs at minus infinity, and a Newton step lowers it by only 1. So find the
+# direction of gamma that moves no other row, and jump along it. A short jump comes first, from
+# which Newton can return. If the same rows still fall, a long one takes them to the floor under the
+# scales. From there nothing leads back, so the jumps are undone if those rows keep a residual.
+
+from libc.math cimport INFINITY
+
+from mvr._engine.base.linalg cimport (
+    add_multiple,
+    cholesky,
+    copy,
+    largest_magnitude,
+    rescale,
+    solve,
+)
+from mvr._engine.base.sums cimport unpack_triangle
+from mvr._engine.base.tuning cimport (
+    FALLING_STEP,
+    FIRST_LOOK,
+    LEAST_DIRECTION,
+    LONG_JUMP,
+    MAX_JUMPS,
+    NEXT_LOOK,
+    NULL_RIDGE,
+    SHORT_JUMP,
+)
+from mvr._engine.base.types cimport (
+    BULK_ROWS,
+    EXPONENTIAL,
+    FALL_BACK,
+    GRADIENT,
+    GRAM,
+    HESSIAN,
+    INTERRUPTED,
+    JUMPS,
+    OK,
+    VANISHING,
+    Request,
+    Status,
+)
+from mvr._engine.solve.newton cimport newton
+from mvr._engine.solve.state cimport Solver, evaluate, request_at, scale_gram, uses
+
+
+cdef inline Status find_direction(Solver* solver) noexcept nogil:
+    """Keep that part of gamma's step which moves only the rows whose scale it lowers fast."""
+    cdef int k = solver.design.x.width, m = solver.design.z.width
+    cdef Request request = request_at(solver, solver.step, GRAM)
+    cdef double ridge = NULL_RIDGE * solver.here.sums.weight
+    cdef Status status
+    cdef int j
+    request.selection, request.low, request.high = BULK_ROWS, -FALLING_STEP, INFINITY
+    status = scale_gram(solver.factor, solver, solver.source, &request)
+    if status != OK:
+        return status
+    for j in range(m):
+        solver.factor[j * m + j] += ridge
+    cholesky(solver.factor, m, 0, True, solver.monitor)
+    for j in range(2):  # inverse iteration, which keeps only the null space of the other rows
+        solve(solver.factor, m, solver.step + k)
+        rescale(solver.step + k, ridge, m)
+    return OK if largest_magnitude(solver.step + k, m) > LEAST_DIRECTION else FALL_BACK
+
+
+cdef inline Status return_to(Solver* solver, const double* theta) noexcept nogil:
+    copy(solver.here.theta, theta, solver.size)
+    return evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+
+
+cdef inline Status refit_means(Solver* solver) noexcept nogil:
+    """The loss is quadratic in beta, so one step is exact."""
+    cdef int k = solver.design.x.width
+    unpack_triangle(solver.factor, k, solver.here.sums.hessian, k)
+    cholesky(solver.factor, k, 0, True, solver.monitor)
+    solve(solver.factor, k, solver.here.sums.gradient)
+    add_multiple(solver.here.theta, -1, solver.here.sums.gradient, k)
+    return evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+
+
+cdef inline Status jump(Solver* solver, double length) noexcept nogil:
+    """FALL_BACK leaves solver.here as it was. OK leaves the point before in solver.tangent."""
+    cdef int k = solver.design.x.width
+    cdef double before = solver.here.sums.loss
+    cdef Status status
+    copy(solver.tangent, solver.here.theta, solver.size)
+    add_multiple(solver.here.theta + k, length, solver.step + k, solver.size - k)
+    status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+    if status == OK and not solver.here.sums.loss < before:
+        status = refit_means(solver)
+    if status != OK or solver.here.sums.loss < before:
+        return status
+    return FALL_BACK if return_to(solver, solver.tangent) == OK else INTERRUPTED
+
+
+cdef inline Status newton_with_jumps(Solver* solver, int patience) noexcept nogil:
+    """As newton, for any scale."""
+    cdef bint may_jump = solver.design.scale.kind == EXPONENTIAL and uses(solver, JUMPS)
+    cdef bint jumped = False
+    cdef double look = FIRST_LOOK, others, others_before = -1
+    cdef Status status
+    cdef int _attempt
+    may_jump &= solver.source == solver.whole and not solver.design.shrunk
+    for _attempt in range(MAX_JUMPS if may_jump else 0):
+        status = newton(solver, patience, look)
+        if status != VANISHING:
+            break
+        status = find_direction(solver)
+        others = solver.trial.sums.observations
+        if status == OK:
+            status = jump(solver, LONG_JUMP if others == others_before else SHORT_JUMP)
+        if status == INTERRUPTED:
+            return status
+        if status == OK and not jumped:
+            jumped, solver.hands_over = True, False
+            copy(solver.limit, solver.tangent, solver.size)
+        look = FIRST_LOOK if jumped else NEXT_LOOK * solver.here.sums.least_scale
+        if status == OK and others != others_before:
+            look = INFINITY
+        others_before = others if status == OK else -1
+    else:
+        status = newton(solver, patience, 0)
+    if jumped and status != INTERRUPTED and solver.here.sums.strained > 0:
+        status = return_to(solver, solver.limit)
+        return newton(solver, patience, 0) if status == OK else status
+    return status
