@@ -44,14 +44,24 @@ cdef inline void stop_prefetch(Prefetcher* prefetcher) noexcept nogil:
     prefetcher.share = 0
 
 
-cdef inline void plan_prefetch(
-    Prefetcher* prefetcher, const Data* data, int64_t first, int rows
-) noexcept nogil:
-    cdef Stream x = stream_of(&data.x, first, rows), z = stream_of(&data.z, first, rows)
+cdef inline void plan_streams(Prefetcher* prefetcher, Stream x, Stream z) noexcept nogil:
     prefetcher.now, prefetcher.then = x, z
     prefetcher.share = x.runs * x.length + z.runs * z.length
     prefetcher.share = prefetcher.share // max(prefetcher.calls, <int64_t>1) + 1
     prefetcher.left = prefetcher.calls = 0
+
+
+cdef inline void plan_prefetch(
+    Prefetcher* prefetcher, const Data* data, int64_t first, int rows
+) noexcept nogil:
+    plan_streams(prefetcher, stream_of(&data.x, first, rows), stream_of(&data.z, first, rows))
+
+
+cdef inline void plan_prefetch_of_doubles(
+    Prefetcher* prefetcher, const double* first, int64_t count
+) noexcept nogil:
+    cdef Stream stream = Stream(run=<const char*>first, step=0, length=count // 8, runs=1)
+    plan_streams(prefetcher, stream, Stream(run=NULL, step=0, length=0, runs=0))
 
 
 cdef inline void fetch_across_runs(Prefetcher* prefetcher) noexcept nogil:

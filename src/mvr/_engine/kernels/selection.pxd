@@ -3,11 +3,11 @@
 from libc.math cimport INFINITY, fabs
 from libc.stdint cimport uint32_t
 
-from mvr._engine.base.linalg cimport copy, fill
+from mvr._engine.base.linalg cimport fill
 from mvr._engine.base.simd cimport LANES, least, lesser, load, splat, store, vec
 from mvr._engine.base.tuning cimport BOUNDARY_KEEP, NOT_IDENTIFIED
 from mvr._engine.base.types cimport BOUNDARY_ROWS, LINEAR, PITCH, Design, Request
-from mvr._engine.kernels.products cimport smallest
+from mvr._engine.kernels.products cimport ROW_GROUP, smallest
 from mvr._engine.kernels.regressors cimport Regressors, index_of
 from mvr._engine.kernels.row_factors cimport RowFactors
 
@@ -40,16 +40,20 @@ cdef inline const double* select_bulk(
     RowFactors* factors, const Request* request, const double* w, int rows, uint32_t* marks
 ) noexcept nogil:
     cdef const double* t = factors.t
-    cdef int i
+    cdef vec margin
+    cdef int first, i
     if smallest(t, 1, rows) >= request.low and -smallest(t, -1, rows) <= request.high:
         return w
-    copy(factors.kept, w, rows)
-    for i in range(rows):
-        if not request.low <= factors.t[i] <= request.high:
-            if w[i] != 0:
-                mark(marks, i)
-            factors.kept[i] = 0
-            factors.t[i] = request.low
+    for first from 0 <= first < rows by ROW_GROUP:
+        margin = splat(0.0)
+        for i from first <= i < first + ROW_GROUP by LANES:
+            store(factors.kept + i, load(w + i))
+            margin = lesser(margin, lesser(load(t + i) - request.low, request.high - load(t + i)))
+        for i in range(first, first if least(margin) == 0 else first + ROW_GROUP):
+            if not request.low <= t[i] <= request.high:
+                if w[i] != 0:
+                    mark(marks, i)
+                factors.kept[i], factors.t[i] = 0, request.low
     return factors.kept
 
 

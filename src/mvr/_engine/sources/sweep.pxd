@@ -8,7 +8,7 @@ from libc.string cimport memset
 
 from mvr._engine.base.platform cimport platform_parallel_for
 from mvr._engine.base.sums cimport add_sums, clear_sums
-from mvr._engine.base.tuning cimport PILOT_STRIDE
+from mvr._engine.base.tuning cimport NEAR_DOUBLES, PILOT_STRIDE
 from mvr._engine.base.types cimport (
     BLOCK,
     COMPARE,
@@ -27,7 +27,12 @@ from mvr._engine.base.types cimport (
 from mvr._engine.kernels.block cimport add_block
 from mvr._engine.kernels.effects cimport subtract_effects
 from mvr._engine.kernels.loader cimport Span, load_panel, padded, x_columns
-from mvr._engine.kernels.prefetch cimport Prefetcher, plan_prefetch, stop_prefetch
+from mvr._engine.kernels.prefetch cimport (
+    Prefetcher,
+    plan_prefetch,
+    plan_prefetch_of_doubles,
+    stop_prefetch,
+)
 from mvr._engine.kernels.row_factors cimport RowFactors
 from mvr._engine.kernels.sparse_loader cimport find_places, load_entries, suits_entries
 from mvr._engine.sources.thread_pool cimport Chunk, ThreadPool, block_rows, ceiling, factors_of
@@ -90,6 +95,22 @@ cdef inline double* cached_panel(Rows* rows, const Design* design, int64_t first
     return panel + first % BLOCK if cached.has_weight else NULL
 
 
+cdef inline void prefetch_for_cache(
+    Prefetcher* prefetcher, const Rows* rows, int64_t first, int height, bint stale
+) noexcept nogil:
+    """Plan for a panel further on: for its input if this one was stale, or else for itself."""
+    cdef int64_t size = rows.pool.panel_size
+    first += BLOCK
+    if first + height >= rows.source.rows or rows.source.rows // BLOCK * size < NEAR_DOUBLES:
+        stop_prefetch(prefetcher)
+    elif not stale:
+        plan_prefetch_of_doubles(
+            prefetcher, rows.cache + first * size // BLOCK, size * height // BLOCK
+        )
+    elif rows.index == NULL:
+        plan_prefetch(prefetcher, &rows.data, first, height)
+
+
 cdef inline void omit_row(Rows* rows, int64_t row) noexcept nogil:
     """Leave out one copy of this row, in place of the one before; -1 for none."""
     cdef int64_t before = rows.omitted
@@ -119,6 +140,7 @@ cdef inline void sum_chunk(
     cdef int height = block_rows(pool, request)
     # The columns are not yet final when their Gram matrix is taken, which has no theta.
     cdef bint cached = rows.cache != NULL and request.theta != NULL and request.absorbed == NULL
+    cdef bint stale = False
     cdef Span span
     cdef int offset
     clear_sums(sums, request)
@@ -134,6 +156,9 @@ cdef inline void sum_chunk(
             if not load_entries(panel, factors.sides, &rows.data, request.design, span):
                 continue
         elif cached:
+            if span.first % BLOCK == 0:
+                stale = rows.cached[span.first // BLOCK].version != request.design.version
+            prefetch_for_cache(prefetcher, rows, span.first, height, stale)
             panel = cached_panel(rows, request.design, span.first)
             if panel == NULL:
                 continue
