@@ -7,6 +7,7 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -40,9 +41,14 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+@lru_cache(256)
+def _in_number(text: str, one: bool) -> str:
+    return re.sub(r"\{([\w' ]*)\|([\w' ]*)\}", r"\1" if one else r"\2", text)
+
+
 def of_rows(text: str, rows: Sequence[object]) -> str:
     """Put "row 3" or "rows 3, 4" in place of {rows}, and each {one|several} in its number."""
-    text = re.sub(r"\{([\w' ]*)\|([\w' ]*)\}", r"\1" if len(rows) == 1 else r"\2", text)
+    text = _in_number(text, len(rows) == 1)
     return text.replace("{rows}", f"{'row' if len(rows) == 1 else 'rows'} {listing(rows)}")
 
 

@@ -65,9 +65,9 @@ def copy_estimates(source: AnyEstimates) -> Estimates:
 
 def without_dropped(solution: _core.Solution) -> AnyEstimates:
     """The engine keeps a place for each dropped column."""
-    kept = ~solution.dropped
-    if kept.all():
+    if len(solution.params) == sum(solution.width):
         return solution
+    kept = ~solution.dropped
     changes: dict[str, Any] = {}
     for name in "params", "first_params", "se", "cov", "basis":
         if (array := getattr(solution, name)) is not None:

@@ -160,6 +160,15 @@ cdef inline double flat_curvature(const Sandwich* sandwich, const Solver* solver
     return FLAT_CURVATURE * curvature
 
 
+cdef inline bint may_be_flat(const Sandwich* sandwich, const Solver* solver) noexcept nogil:
+    cdef double least = flat_curvature(sandwich, solver) * solver.here.sums.weight
+    cdef int j
+    for j in range(solver.design.x.width, solver.size):
+        if sandwich.singular or sandwich.bread[j * solver.size + j] * least > 1:
+            return True
+    return False
+
+
 cdef inline double quadratic_form(const double* matrix, const double* v, int n) noexcept nogil:
     cdef double form = 0
     cdef int i
@@ -182,10 +191,22 @@ cdef inline void direction_of_pivot(
         direction[i] *= fabs(direction[i]) > DIRECTION_NOISE
 
 
+cdef inline void add_curvature(
+    double* hessian, const double* gram, const double* direction, int k, int p, double* scratch
+) noexcept nogil:
+    """Only through the rows whose t it moves, so that the other coefficients keep their errors."""
+    cdef int i, m = p - k
+    cdef double size = quadratic_form(gram, direction + k, m)
+    for i in range(m):
+        scratch[i] = dot(gram + i * m, direction + k, m)
+    for i in range(m):
+        add_multiple(hessian + (k + i) * p + k, scratch[i] / size, scratch, m)
+
+
 cdef inline Status hold_flat_directions(
     Sandwich* sandwich, Solver* solver, double* hessian, const double* stiff
 ) noexcept nogil:
-    """Note where the minimum is not unique, and hold a coordinate of gamma fixed for each.
+    """Note where the minimum is not unique, and give the Hessian some curvature there.
 
     Two rows that share a mean of their own fix only the sum of their scales, for example.
     `stiff` is the boundary rows' Hessian, or NULL.
@@ -194,10 +215,8 @@ cdef inline Status hold_flat_directions(
     cdef double* factor = sandwich.scratch[2]
     cdef double* gram = NULL
     cdef double* direction
-    cdef double weight = solver.here.sums.weight, least = flat_curvature(sandwich, solver)
+    cdef double size, weight = solver.here.sums.weight, least = flat_curvature(sandwich, solver)
     cdef int j, k = solver.design.x.width, p = solver.size
-    sandwich.unidentified -= sandwich.flat
-    sandwich.flat = 0
     copy(factor, hessian, p * p)
     if stiff != NULL:
         add_multiple(
@@ -205,7 +224,7 @@ cdef inline Status hold_flat_directions(
         )
     cholesky(factor, p, FLAT_FLOOR * least * weight, True, solver.monitor)
     for j in range(k, p):
-        if not least * weight * factor[j * p + j] ** 2 > 1 or sandwich.unidentified == p:
+        if not least * weight * factor[j * p + j] ** 2 > 1 or sandwich.unidentified == p - k:
             continue
         # A pivot is also small along a direction that hardly moves the ordinary rows' t.
         if gram == NULL:
@@ -214,10 +233,12 @@ cdef inline Status hold_flat_directions(
                 return INTERRUPTED
         direction = sandwich.directions + sandwich.unidentified * p
         direction_of_pivot(direction, factor, p, j)
-        if quadratic_form(hessian, direction, p) < least * quadratic_form(gram, direction + k, p - k):
-            hessian[j * p + j] += weight
+        size = quadratic_form(gram, direction + k, p - k)
+        if quadratic_form(hessian, direction, p) < least * size:
             sandwich.unidentified += 1
             sandwich.flat += 1
+    for j in range(sandwich.unidentified - sandwich.flat, sandwich.unidentified):
+        add_curvature(hessian, gram, sandwich.directions + j * p, k, p, factor)
     return OK
 
 
@@ -252,9 +273,11 @@ cdef inline Status interior_parts(
         unpack(sandwich.meat, solver.here.sums.meat, solver.design)
     copy(sandwich.weighted_gram, solver.here.sums.hessian, cross_offset(solver.design))
     unpack(sandwich.scratch[0], solver.here.sums.hessian, solver.design)
-    if status == OK and not request.assume:
-        status = hold_flat_directions(sandwich, solver, sandwich.scratch[0], NULL)
     invert_hessian(sandwich, solver, sandwich.scratch[0], NULL)
+    if status == OK and not request.assume and may_be_flat(sandwich, solver):
+        unpack(sandwich.scratch[0], solver.here.sums.hessian, solver.design)
+        status = hold_flat_directions(sandwich, solver, sandwich.scratch[0], NULL)
+        invert_hessian(sandwich, solver, sandwich.scratch[0], NULL)
     return status
 
 
@@ -303,6 +326,8 @@ cdef inline Status sandwich_parts(
     """Set the bread, and the meat if wanted, after find_boundary."""
     cdef Request request = request_part(solver, want, ORDINARY_ROWS)
     request.assume, request.barrier = assume, barrier
+    if not assume:  # they are found anew. A simplified Hessian would not show them
+        sandwich.unidentified, sandwich.flat = sandwich.unidentified - sandwich.flat, 0
     if sandwich.boundary_rows > 0:
         request.owned = owned_direction(sandwich)
         return boundary_parts(sandwich, solver, request)

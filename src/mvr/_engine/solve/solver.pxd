@@ -1,21 +1,21 @@
-# The solver: damped Newton, a barrier for t > 0, and four ways to need fewer sweeps.
+# The solver: damped Newton, a barrier for t > 0, and ways to need fewer sweeps.
 #
 # It never sees a row. It asks a Source for sums, in coordinates where OLS has a loss of 1.
 #
 # 1. Start (start.pxd) from OLS, with the scale from a regression of its absolute residuals.
 # 2. Take Newton steps with a line search (newton.pxd). The loss is convex only for the linear
 #    scale, so an indefinite Hessian gets a positive definite stand-in (state.pxd).
-# 3. Only if steps keep running into t = 0, follow a log barrier to its end (barrier.pxd).
+# 3. Only if steps run into t = 0, follow a log barrier to its end (barrier.pxd).
 #
-# That is the whole method. With many rows a sweep is dear, and these accelerators come in:
+# That is the whole method. These accelerators shorten it:
 #
-# - A pilot fit on a share of the rows is the start (start.pxd).
-# - With many columns, BFGS from the Gram matrix replaces the early Hessians (bfgs.pxd).
+# - With many rows, a pilot fit on a share of them is the start (start.pxd).
 # - A working set holds the few rows of extreme t. Steps 2 and 3 then run on their exact loss plus
 #   a quadratic model of the rest, and only renewing the model takes a sweep (working_set.pxd).
-# - The model keeps its Hessian while that costs less than a new one (working_set.pxd).
+# - For the linear scale, primal-dual steps go most of the barrier's way (primal_dual.pxd).
+# - For exp, scales that are bound for zero jump there (vanishing.pxd).
 #
-# An accelerator that does not suit the data returns FALL_BACK, and the plain method goes on.
+# An accelerator that does not suit the data gives up, and the plain method goes on.
 # None decides convergence: a true Hessian always does. bench/accelerators.py measures each.
 
 from libc.math cimport INFINITY
