@@ -238,6 +238,12 @@ static void memory(Case *c) {
     long before = allocations;
     CHECK(fit(c) == MVR_OK && allocations == before + 1);
     for (int repeat = 0; repeat < 3; repeat++) CHECK(fit(c) == MVR_OK && allocations == before + 1);
+    /* Nor do harder data of the same shape allocate: a boundary, and then repeated rows. */
+    for (int i = 0; i < N; i++) c->x[i][2] = i % 3 == 0;
+    for (int i = 0; i < N; i += 3) c->x[i][0] = c->x[i][1] = c->y[i] = 0.5;
+    CHECK(fit(c) == MVR_OK && c->result.boundary_count == (N + 2) / 3 && allocations == before + 1);
+    for (int i = 0; i < N; i++) c->x[i][0] = round(c->x[i][0]), c->x[i][1] = round(c->x[i][1]);
+    CHECK(fit(c) == MVR_OK && c->result.boundary_count == (N + 2) / 3 && allocations == before + 1);
 }
 
 static void *run(void *argument) {

@@ -100,7 +100,8 @@ def wald_test(spec: Specification, estimates: AnyEstimates, R: object, r: object
     if np.any(np.abs(rows @ estimates.unidentified.T) > _core.NOT_IDENTIFIED):
         raise ValueError(
             "R involves a coefficient that only boundary rows identify, or a row of leverage 1, or "
-            "nothing; leave out " + listing([spec.names[j] for j in np.flatnonzero(np.isnan(estimates.se))])
+            "nothing; leave out "
+            + listing([spec.names[j] for j in np.flatnonzero(np.isnan(estimates.se))])
         )
     return _test(spec, estimates, rows, gap)
 
