@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import real_data
-from cases import SCALES, draw, label
+from cases import SCALES
 from report import table
 from timing import race
 
@@ -14,9 +14,8 @@ from mvr._model.scales import resolve_scale
 
 
 def samples():
-    for size in (1280, 5), (20_000, 5), (1_000_000, 5), (50_000, 100):
-        yield f"simulated {label(*size)}", *draw(np.random.default_rng(0), *size)
-    yield from (found for found in real_data.listed() if found[1].size < 1e7)
+    large = real_data.drawn(None, 10_000, 300_000, outcomes=2)
+    yield from (found for found in large if found[1].size < 3e6)
 
 
 def solve(X, y, scale, disabled):

@@ -10,6 +10,7 @@ import tracemalloc
 import warnings
 from collections import defaultdict
 from functools import partial
+from itertools import product
 from pathlib import Path
 from unittest import mock
 
@@ -19,7 +20,7 @@ import pandas as pd
 import real_data
 import threadpoolctl
 from baseline import Baseline, measure
-from cases import SCALES, draw, label, whole_fit
+from cases import DESIGNS, SCALES, draw, label, whole_fit
 from report import table
 from scipy import sparse
 from timing import SETTLE, describe_machine, race, seconds
@@ -108,6 +109,22 @@ def real_sets(baseline, out):
         yield {"figure": name, "greatest": frame[name].max(), "greatest on": where}
 
 
+def simulated(baseline):
+    """The sizes of run.py, on one thread."""
+    sizes = (160, 5), (1280, 5), (20_000, 5), (10**6, 5), (10**6, 20), (200_000, 100)
+    for (n, k), design in product(sizes, DESIGNS):
+        X, y = draw(np.random.default_rng(0), n, k, design)
+        baseline.load(X, y)
+        row = {"size": label(n, k), "design": design}
+        for scale in SCALES:
+            pairs = [
+                (measure(X, y, scale, 1)["seconds"], baseline.measure(scale, 1)["seconds"])
+                for _ in range(5 if X.size > 1e6 else 201)
+            ]
+            row[f"{scale}, over the baseline"] = np.divide(*np.median(pairs, axis=0))
+        yield row
+
+
 def one_hot(scale):
     rng, n = np.random.default_rng(0), 100_000
     x, level = rng.lognormal(size=n), rng.integers(200, size=n)
@@ -176,15 +193,17 @@ def kinds_of_input():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["sets", "input"])
+    parser.add_argument("--only", choices=["sets", "input", "simulated"])
     parser.add_argument("--baseline", type=Baseline, help="a folder with another build of mvr")
     parser.add_argument("--out", type=Path, default=Path("build/bench"), help="for every timing")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     print(table([describe_machine()]))
-    if arguments.only != "input":
+    if arguments.only in (None, "sets"):
         print(f"\n{table(list(real_sets(arguments.baseline, arguments.out)))}", flush=True)
-    if arguments.only != "sets":
+    if arguments.only in (None, "simulated") and arguments.baseline:
+        print(f"\n{table(list(simulated(arguments.baseline)))}", flush=True)
+    if arguments.only in (None, "input"):
         print(f"\n{table(list(kinds_of_input()))}")
 
 

@@ -98,10 +98,10 @@ def wald_test(spec: Specification, estimates: AnyEstimates, R: object, r: object
         )
     rows, gap = _independent_restrictions(estimates, matrix, target)
     if np.any(np.abs(rows @ estimates.unidentified.T) > _core.NOT_IDENTIFIED):
+        names = [spec.names[j] for j in np.flatnonzero(np.isnan(estimates.se))]
         raise ValueError(
             "R involves a coefficient that only boundary rows identify, or a row of leverage 1, or "
-            "nothing; leave out "
-            + listing([spec.names[j] for j in np.flatnonzero(np.isnan(estimates.se))])
+            f"nothing; leave out {listing(names)}"
         )
     return _test(spec, estimates, rows, gap)
 

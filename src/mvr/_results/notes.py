@@ -165,7 +165,7 @@ def _scale_test(spec: Specification, estimates: AnyEstimates) -> list[str]:
 def _uneven_levels(spec: Specification) -> list[str]:
     short, long = spec.absorbed.lengths or (2, 2)
     loss = 1 - np.sqrt((1 - 1 / short) / (1 - 1 / long))
-    if not loss > _UNEVEN or spec.z.size == 1 and spec.shrink:
+    if not loss > _UNEVEN or (spec.z.size == 1 and spec.shrink):
         return []
     text = f"The levels differ in length ({short} to {long:,} rows)"
     if not spec.shrink:
