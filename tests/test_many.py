@@ -201,3 +201,12 @@ def test_a_fit_that_is_left_with_one_cluster_has_no_result():
     with pytest.warns(mvr.ConvergenceWarning, match="too_few_rows"):
         fits = mvr.fit_many(X[0], Y[:2], weights=weights, cov=mvr.Cluster(np.arange(200) // 100))
     assert fits.status.tolist() == ["ok", "too_few_rows"]
+
+
+def test_an_index_that_a_batch_cannot_take():
+    fits = mvr.fit_many(np.arange(30.0), np.random.default_rng(0).normal(size=(3, 30)), "exp")
+    with pytest.raises(IndexError, match="no fit 3"):
+        fits[3]
+    with pytest.raises(TypeError, match="number or a slice"):
+        fits[fits.converged]
+    assert fits[-1].loss == fits.loss[2]

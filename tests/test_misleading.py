@@ -285,6 +285,16 @@ def test_a_level_of_two_rows_leaves_the_other_errors(scale):
     assert_allclose(fit.se[[0, 1, 3, 4]], others.se, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::mvr.BoundaryWarning", "ignore::mvr.ConvergenceWarning")
+def test_an_efficient_step_from_a_minimum_that_is_not_unique_has_no_errors():
+    pair, x = np.column_stack([ROW == 0, ROW == 1]), np.sin(ROW)
+    with pytest.warns(RuntimeWarning, match="minimum is not unique"):
+        fit = mvr.fit(
+            np.column_stack([x, ROW < 2]), Y, Z=np.column_stack([x, pair]), efficient=True
+        )
+    assert np.isnan(fit.se).all()
+
+
 def test_the_score_test_allows_for_uneven_weights_in_short_units():
     rng, length = np.random.default_rng(0), np.repeat([2, 10], 150)
     unit, long = np.repeat(np.arange(300), length), np.repeat(length > 2, length)

@@ -111,6 +111,13 @@ def test_boundary_rows_are_the_data_s_own(scale):
     assert_allclose(fit.beta, expected.beta, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:the minimum is not unique")
+@pytest.mark.parametrize("scale", SCALES)
+def test_groups_whose_spreads_are_far_apart_use_every_row(scale):
+    X, y = survey(8)
+    assert quiet_fit(X, np.where(ROW == 5, 1e10, y), scale)._estimates.sweeps > 4
+
+
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_bad_value_is_found_at_its_own_row(bad):
     X, y = survey(4)

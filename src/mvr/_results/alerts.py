@@ -96,11 +96,13 @@ def _warn_of_errors(spec: Specification, solution: _core.Solution, estimates: An
             RuntimeWarning,
         )
     elif solution.flat:
-        names = [spec.names[j] for j in np.flatnonzero(np.isnan(estimates.se))[::-1]]
+        free = np.flatnonzero(np.isnan(estimates.se))
+        sides = free[free < spec.x.size], free[free >= spec.x.size]
+        names = [listing([spec.names[j] for j in side], 4) for side in sides if len(side)]
         warn(
             "the minimum is not unique, as where a level of two rows fixes only the sum of their "
-            f"scales. So there is no standard error for {listing(names)}, and other values fit as "
-            f"well; use {advice.narrower_scale(spec)}",
+            f"scales. So there is no standard error for {' or for '.join(names)}, and other "
+            f"values fit as well; use {advice.narrower_scale(spec)}",
             RuntimeWarning,
         )
     if spec.assume and np.any(np.diag(estimates.cov) < 0):

@@ -59,7 +59,11 @@ class Fits(Result):
             chosen, fit = range(len(self))[index], self._estimates.fit
             arrays = [array[index] for array in self._estimates[:-1]]
             return Fits(self._spec, Stack._make([*arrays, lambda i: fit(chosen[i])]))
-        index = range(len(self))[operator.index(index)]
+        if np.ndim(index) > 0:
+            raise TypeError("a Fits takes a number or a slice; for others, index its arrays")
+        if not -len(self) <= operator.index(index) < len(self):
+            raise IndexError(f"there is no fit {index}, since there are {len(self)}")
+        index = operator.index(index) % len(self)
         if np.isnan(self.ols_loss[index]):
             raise ValueError(f"fit {index} has no result: {self.status[index]}")
         return self._estimates.fit(index)

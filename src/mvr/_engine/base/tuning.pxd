@@ -204,6 +204,9 @@ cdef extern from *:
     # share of its mean square about its first y.
     const double LEAST_SPREAD "1e-7"
     const double LEAST_VARIANCE "1e-120"  # whose square does not underflow
+    # Where one group's spread is under this share of another's, some scales are near enough to
+    # zero for the last digits of the moments to decide the fit. Empirical.
+    const double SPREAD_RATIO "1e-6"
     const double TWO_VALUED "1e-12"  # a third value with a smaller share is rounding
 
     # ---- Absorbed effects

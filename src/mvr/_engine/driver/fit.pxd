@@ -186,7 +186,7 @@ cdef inline Status solve_again_reweighted(
         status = sandwich_parts(&work.sandwich, solver, HESSIAN, options.assume, 0)
     if status != OK:
         return status
-    result.report.singular = work.sandwich.singular
+    result.report.singular = work.sandwich.singular or work.sandwich.flat > 0
     copy(work.first_bread, work.sandwich.bread, solver.size * solver.size)
     copy(work.first, solver.here.theta, solver.size)
     copy(work.start, work.first, solver.size)

@@ -9,6 +9,7 @@ from mvr._engine.base.simd cimport (
     load_quad,
     make_bits,
     make_quad,
+    quad,
     quad_bits,
     store_quad,
     unrolled,
@@ -103,6 +104,7 @@ cdef inline unrolled enter_rows(
     cdef const double* kept
     cdef Group* group
     cdef double d, square
+    cdef quad powers
     cdef int32_t number
     cdef int i, j
     hash_rows(hashes, table, row, stride, count, width)
@@ -128,10 +130,8 @@ cdef inline unrolled enter_rows(
         )
         d = (y[i] - group.first_y) * table.unit
         square = d * d
-        store_quad(
-            group.moments,
-            load_quad(group.moments) + weights[i] * make_quad(d, square, square * d, square * square),
-        )
+        powers = make_quad(d, square, square * d, square * square)
+        store_quad(group.moments, load_quad(group.moments) + weights[i] * powers)
         group.weight += weights[i]
         group.count += counts[i]
     failed[0] = bits_total(differences >> 32 | differences & LOW_HALF) != 0

@@ -50,7 +50,7 @@ cdef inline Status find_direction(Solver* solver) noexcept nogil:
     cdef Request request = request_at(solver, solver.step, GRAM)
     cdef double ridge = NULL_RIDGE * solver.here.sums.weight
     cdef Status status
-    cdef int j
+    cdef int j, _again
     request.selection, request.low, request.high = BULK_ROWS, -FALLING_STEP, INFINITY
     status = scale_gram(solver.factor, solver, solver.source, &request)
     if status != OK:
@@ -58,7 +58,7 @@ cdef inline Status find_direction(Solver* solver) noexcept nogil:
     for j in range(m):
         solver.factor[j * m + j] += ridge
     cholesky(solver.factor, m, 0, True, solver.monitor)
-    for j in range(2):  # inverse iteration, which keeps only the null space of the other rows
+    for _again in range(2):  # inverse iteration, which keeps only the null space of the other rows
         solve(solver.factor, m, solver.step + k)
         rescale(solver.step + k, ridge, m)
     return OK if largest_magnitude(solver.step + k, m) > LEAST_DIRECTION else FALL_BACK

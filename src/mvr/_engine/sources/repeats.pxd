@@ -4,7 +4,7 @@
 # Up to three rows with fractional counts have the same moments, so they stand in for the data.
 # A request that tells one row from another still goes to the data.
 
-from libc.math cimport copysign, fabs, isfinite, sqrt
+from libc.math cimport INFINITY, copysign, fabs, isfinite, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from mvr._engine.base.arena cimport Arena, Reserve, allocate, allocate_doubles, claim, open_arena
@@ -14,6 +14,7 @@ from mvr._engine.base.tuning cimport (
     LEAST_VARIANCE,
     REPEAT_SAMPLE,
     ROWS_PER_DISTINCT,
+    SPREAD_RATIO,
     TWO_VALUED,
 )
 from mvr._engine.base.types cimport (
@@ -202,12 +203,15 @@ cdef inline int64_t write_stand_ins(Repeats* self) noexcept nogil:
     cdef const Group* group
     cdef double y[3]
     cdef double shares[3]
+    cdef double least = INFINITY, greatest = 0
     cdef int i, values
     for number in range(table.count):
         group = table.groups + number
         values = match_moments(y, shares, group, table.unit)
         if values == 0:
             return 0
+        if values > 1:
+            least, greatest = min(least, fabs(y[0] - y[1])), max(greatest, fabs(y[0] - y[1]))
         for i in range(values):
             row = count if i > 0 else number
             self.y[row], self.counts[row] = y[i], shares[i] * group.count
@@ -216,7 +220,7 @@ cdef inline int64_t write_stand_ins(Repeats* self) noexcept nogil:
                 copy(table.rows + row * table.width, table.rows + number * table.width, table.width)
                 count += 1
     # With no spread at all, the squares of a tiny y may have underflowed.
-    return count if count > table.count else 0
+    return count if count > table.count and least > SPREAD_RATIO * greatest else 0
 
 
 cdef inline void point_at(Array* array, const double* values, int width) noexcept nogil:
