@@ -89,7 +89,7 @@ cdef extern from *:
     const double NULL_RIDGE "1e-10"  # between a Gram matrix's rounding and its true eigenvalues
     const double LEAST_DIRECTION "1e-6"  # a shorter one is what the ridge left of the others
     const double SHORT_JUMP "8.0"  # in such steps
-    const double LONG_JUMP "40.0"  # which then takes any scale to SCALE_FLOOR
+    const double PAST_FLOOR "1.5"  # a long one goes so many further, for the group's larger scales
     const double HELD_E "10.0"  # a residual of this many times the floor does not belong there
     const double FLOOR_RIDGE "1e-11"  # gives the direction curvature where the floor leaves none
 

@@ -5,7 +5,7 @@
 # which Newton can return. If the same rows still fall, a long one takes them to the floor under the
 # scales. From there nothing leads back, so the jumps are undone if those rows keep a residual.
 
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, log
 
 from mvr._engine.base.linalg cimport (
     add_multiple,
@@ -17,13 +17,14 @@ from mvr._engine.base.linalg cimport (
 )
 from mvr._engine.base.sums cimport unpack_triangle
 from mvr._engine.base.tuning cimport (
+    CROWDED_SHARE,
     FALLING_STEP,
     FIRST_LOOK,
     LEAST_DIRECTION,
-    LONG_JUMP,
     MAX_JUMPS,
     NEXT_LOOK,
     NULL_RIDGE,
+    PAST_FLOOR,
     SHORT_JUMP,
 )
 from mvr._engine.base.types cimport (
@@ -79,6 +80,17 @@ cdef inline Status refit_means(Solver* solver) noexcept nogil:
     return evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
 
 
+cdef inline bint fit_working_set(const Solver* solver, double others) noexcept nogil:
+    """Whether the falling rows are so few that the working set is the quicker way."""
+    return (solver.source.rows - others) * CROWDED_SHARE < solver.source.rows
+
+
+cdef inline double to_floor(const Solver* solver) noexcept nogil:
+    """In steps that lower log s by 1. Going much further would only make predictions extreme."""
+    cdef double gap = log(solver.here.sums.least_scale / solver.design.scale.floor)
+    return gap + PAST_FLOOR if gap > 0 else SHORT_JUMP
+
+
 cdef inline Status jump(Solver* solver, double length) noexcept nogil:
     """FALL_BACK leaves solver.here as it was. OK leaves the point before in solver.tangent."""
     cdef int k = solver.design.x.width
@@ -108,8 +120,10 @@ cdef inline Status newton_with_jumps(Solver* solver, int patience) noexcept nogi
             break
         status = find_direction(solver)
         others = solver.trial.sums.observations
+        if status == OK and solver.hands_over and fit_working_set(solver, others):
+            return newton(solver, patience, 0)
         if status == OK:
-            status = jump(solver, LONG_JUMP if others == others_before else SHORT_JUMP)
+            status = jump(solver, to_floor(solver) if others == others_before else SHORT_JUMP)
         if status == INTERRUPTED:
             return status
         if status == OK and not jumped:
