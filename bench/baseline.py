@@ -11,10 +11,11 @@ from pathlib import Path
 import mvr
 
 
-def measure(X, y, scale, threads):
+def measure(X, y, scale, threads, calls=1):
     start = time.perf_counter()
-    fit = mvr.fit(X, y, scale, threads=threads)
-    found = {"params": fit.params, "se": fit.se}
+    for _ in range(calls):
+        fit = mvr.fit(X, y, scale, threads=threads)
+        found = {"params": fit.params, "se": fit.se}
     found["seconds"] = time.perf_counter() - start
     assert fit.converged
     return found | {"boundary": fit.boundary, "sweeps": fit._estimates.sweeps}
@@ -43,8 +44,8 @@ class Baseline:
     def load(self, X, y):
         self._ask("load", X, y)
 
-    def measure(self, scale, threads):
-        return self._ask("measure", scale, threads)
+    def measure(self, *options):
+        return self._ask("measure", *options)
 
 
 def serve():

@@ -117,9 +117,10 @@ def simulated(baseline):
         baseline.load(X, y)
         row = {"size": label(n, k), "design": design}
         for scale in SCALES:
+            options = scale, 1, 1 + 50_000 // n  # many calls hide the change of process
             pairs = [
-                (measure(X, y, scale, 1)["seconds"], baseline.measure(scale, 1)["seconds"])
-                for _ in range(5 if X.size > 1e6 else 201)
+                (measure(X, y, *options)["seconds"], baseline.measure(*options)["seconds"])
+                for _ in range(5 if X.size > 1e6 else 101)
             ]
             row[f"{scale}, over the baseline"] = np.divide(*np.median(pairs, axis=0))
         yield row

@@ -273,6 +273,13 @@ cdef extern from *:
     # OLS without a row is no start if it leaves less of that row's leverage, or of the variance.
     const double LEAST_REMAINDER "1e-6"
 
+    # ---- Cost
+
+    # Parameters, for each lane of a vector, at which a Hessian doubles a sweep's time. Empirical.
+    const double HESSIAN_PARAMETERS "5.0"
+    const double CACHED_HESSIAN_PARAMETERS "2.5"  # where the rows are already converted
+    const double REUSE_OVERHEAD "1.5"  # sweeps by which an old Hessian may lose. Empirical.
+
 
 cdef enum:
     # ---- Limits on loops. Each is several times what any fit in the tests needs.
@@ -297,6 +304,7 @@ cdef enum:
     # ---- Cost. All are empirical.
     MANY_ROWS = 8192  # from here on a pilot fit and the working set pay
     SOME_ROWS = 768  # and from here on the working set does, once the constraint is in the way
+    REUSE_PARAMETERS = 12  # from here on an old Hessian can pay
     PILOT_STRIDE = 17  # rows, or blocks of them; prime, to miss periods in the rows
     PILOT_ROWS_PER_PARAMETER = 40
     LINEAR_PILOT_ROWS = 2500  # of the data, for each parameter

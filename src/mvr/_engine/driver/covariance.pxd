@@ -57,7 +57,9 @@ cdef inline bint has_fresh_hessian(
     const Workspace* work, const Source* whole, const Options* options
 ) noexcept nogil:
     """Whether the working set's last sweep left the Hessian that the bread needs."""
-    return work.solver.source != whole and not options.assume and not options.efficient
+    if work.solver.source == whole or options.assume or options.efficient:
+        return False
+    return work.working_set.bulk.holds & HESSIAN != 0
 
 
 cdef inline double small_sample_factor(

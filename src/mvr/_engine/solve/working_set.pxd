@@ -10,13 +10,17 @@ from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles
 from mvr._engine.base.linalg cimport add_multiple, copy, dot, largest_magnitude, rescale
+from mvr._engine.base.simd cimport LANES
 from mvr._engine.base.sums cimport Shape, add_sums, allocate_sums, parameter_count, unpack
 from mvr._engine.base.tuning cimport (
     BULK_RISE,
+    CACHE_DOUBLES,
+    CACHED_HESSIAN_PARAMETERS,
     CONVEX_CEILING,
     CROWDED_SHARE,
     CROWDED_T,
     GREATEST_TAIL,
+    HESSIAN_PARAMETERS,
     LEAST_TAIL,
     MAX_APPROACHES,
     MAX_INNER_ITERATIONS,
@@ -26,6 +30,8 @@ from mvr._engine.base.tuning cimport (
     MAX_WORKING_SET,
     MEAT_MARGIN,
     MODEL_CEILING,
+    REUSE_OVERHEAD,
+    REUSE_PARAMETERS,
     ROUGH_ERROR,
     SETBACK,
     SLOW,
@@ -45,6 +51,7 @@ from mvr._engine.base.types cimport (
     FALL_BACK,
     GRADIENT,
     HESSIAN,
+    HESSIAN_REUSE,
     INTERRUPTED,
     LINEAR,
     MEAT,
@@ -68,6 +75,7 @@ from mvr._engine.solve.state cimport (
     distance,
     evaluate,
     request_at,
+    uses,
 )
 
 
@@ -200,7 +208,8 @@ cdef inline Status split_rows(
     copy(self.anchor, self.bulk.theta, solver.size)
     self.anchor_low = self.split.low
     self.rounds += 1
-    unpack(self.hessian, self.bulk.sums.hessian, solver.design)
+    if want & HESSIAN:
+        unpack(self.hessian, self.bulk.sums.hessian, solver.design)
     self.members = whole.subset(whole.context, self.rows, self.count)
     return OK
 
@@ -236,6 +245,15 @@ cdef inline bint limit_step(WorkingSet* self, Solver* solver) noexcept nogil:
     copy(solver.here.theta, self.bulk.theta, solver.size)
     add_multiple(solver.here.theta, 1 / size, self.offset, solver.size)
     return True
+
+
+cdef inline bint hessian_will_do(const Solver* solver, double error, double rate) noexcept nogil:
+    """Whether finishing with the old one, which multiplies the error by `rate`, costs less."""
+    cdef bint near = solver.source.rows * solver.size <= 2 * CACHE_DOUBLES
+    cdef double doubling = (CACHED_HESSIAN_PARAMETERS if near else HESSIAN_PARAMETERS) * LANES
+    if solver.size < REUSE_PARAMETERS or not rate < 0.5 or not uses(solver, HESSIAN_REUSE):
+        return False
+    return log(solver.tolerance / error) / log(rate) < 1 + solver.size / doubling + REUSE_OVERHEAD
 
 
 cdef inline bint is_member(const WorkingSet* self, int64_t row) noexcept nogil:
@@ -286,8 +304,8 @@ cdef inline Status minimise_with_working_set(
 
     On success solver.source is the model, which holds what the covariance needs.
     """
-    cdef double error, rate, previous = 0, expected = 1
-    cdef bint close, rough = ceiling <= CONVEX_CEILING
+    cdef double error, rate, previous = 0, newton_error = 0, expected = 1
+    cdef bint close, fresh = True, rough = ceiling <= CONVEX_CEILING
     cdef Status status
     cdef int attempt, want, setbacks = 0
     cdef int64_t limited = -1
@@ -302,16 +320,16 @@ cdef inline Status minimise_with_working_set(
         sweep=sweep_working_set, locate=NULL, find_tails=NULL, subset=NULL,
     )
     for attempt in range(MAX_ROUNDS):
-        want = GRADIENT | HESSIAN
+        want = GRADIENT | HESSIAN if fresh else GRADIENT
         if solver.wants_meat and expected <= MEAT_MARGIN * solver.tolerance:
-            want |= MEAT
+            want = GRADIENT | HESSIAN | MEAT
         status = split_rows(self, solver, want, ceiling)
         if status == NO_DESCENT:
             setbacks += 1
             if setbacks > MAX_SETBACKS:
                 return FALL_BACK
             step_back(self, solver, SETBACK)
-            expected = 1
+            fresh, expected = True, 1
             continue
         if status == OK:
             ceiling = BULK_RISE * self.bulk.sums.loss / self.bulk.sums.weight
@@ -321,7 +339,7 @@ cdef inline Status minimise_with_working_set(
             if status != INTERRUPTED and attempt < MAX_LIMITED_STEPS and limit_step(self, solver):
                 if self.count == limited:
                     return FALL_BACK  # the rows at fault are too many to join
-                limited = self.count
+                fresh, limited = True, self.count
                 continue
         if status != OK:
             return status
@@ -329,17 +347,20 @@ cdef inline Status minimise_with_working_set(
         announce(solver, error)
         close = error <= max(solver.tolerance, solver.slack) and not (rough and solver.on_path)
         rough &= error > ROUGH_ERROR
-        if close:
+        if close and (want & HESSIAN or not solver.wants_meat):
             break
         if solver.iterations >= solver.max_iterations:
             return stop_short(self, solver)
-        if attempt > 0 and error > SLOW * previous and may_widen and not self.widened:
-            self.widened, error = True, max(error, 1.0)
-        elif attempt > 2 and error > STALLED * previous:
-            return FALL_BACK
+        if want & HESSIAN:
+            if attempt > 0 and error > SLOW * newton_error and may_widen and not self.widened:
+                self.widened, error = True, max(error, 1.0)
+            elif attempt > 2 and error > STALLED * newton_error:
+                return FALL_BACK
+            newton_error = error
         solver.iterations += 1
         rate = error / previous if previous > 0 else error
-        expected, previous = error * rate * (rate if previous > 0 else 1), error
+        expected = error * rate * (rate if want & HESSIAN and previous > 0 else 1)
+        fresh, previous = not hessian_will_do(solver, error, 2 * rate), error
     else:
         return FALL_BACK
     solver.source, self.valid = &self.source, True
