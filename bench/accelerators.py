@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import real_data
-from cases import SCALES
+from cases import SCALES, draw
 from report import table
 from timing import race
 
@@ -14,8 +14,8 @@ from mvr._model.scales import resolve_scale
 
 
 def samples():
-    large = real_data.drawn(None, 10_000, 300_000, outcomes=2)
-    yield from (found for found in large if found[1].size < 3e6)
+    yield "simulated 200,000 x 100", *draw(np.random.default_rng(0), 200_000, 100)
+    yield from real_data.drawn(None, 10_000, 300_000, outcomes=2)
 
 
 def solve(X, y, scale, disabled):

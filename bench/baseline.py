@@ -8,6 +8,8 @@ import time
 import warnings
 from pathlib import Path
 
+import numpy as np
+
 import mvr
 
 
@@ -53,7 +55,8 @@ def serve():
     sample = ()
     while sys.stdin.buffer.peek(1):
         task, *arguments = pickle.load(sys.stdin.buffer)
-        sample = arguments if task == "load" else sample
+        if task == "load":  # an unpickled array has a dtype of its own, which mvr reads more slowly
+            sample = [np.frombuffer(a).reshape(a.shape) for a in arguments]
         pickle.dump(measure(*sample, *arguments) if task == "measure" else None, sys.stdout.buffer)
         sys.stdout.buffer.flush()
 

@@ -1,4 +1,4 @@
-"""Many rows of many columns."""
+"""Many rows of many columns, where the solver takes BFGS steps before any Hessian."""
 
 import numpy as np
 import pytest
@@ -36,21 +36,21 @@ def test_estimate_and_sandwich_match_reference(scale, variant):
 
 
 @pytest.mark.parametrize("scale", SCALES)
-def test_progress_counts_every_step(scale, capsys):
+def test_progress_starts_from_ols_and_counts_every_step(scale, capsys):
     X, y = mild_sample(0, N, 40)
     fit = mvr.fit(X, y, scale, progress=True)
     losses = [float(line.split()[6]) for line in capsys.readouterr().err.splitlines()]
     assert len(losses) == fit.n_iter + 1
-    assert_allclose(losses[-1], fit.loss, rtol=1e-9)
+    assert_allclose([losses[0], losses[-1]], [fit.ols_loss, fit.loss], rtol=1e-9)
 
 
 @pytest.mark.parametrize("scale", SCALES)
 @pytest.mark.parametrize("spread", ["a rare group", "one outlier", "steep"])
-def test_scales_far_from_constant(scale, spread):
+def test_scales_that_secant_steps_cannot_follow(scale, spread):
     X, _ = mild_sample(1, N, 33)
     s = np.ones(N)
     if spread == "a rare group":
-        X[:, 0] = (np.arange(N) >= 200) & (np.arange(N) < 260)
+        X[:, 0] = (np.arange(N) >= 200) & (np.arange(N) < 260)  # which the probe's rows miss
         s -= 0.97 * X[:, 0]
     elif spread == "one outlier":
         X[300, 0], s[300] = 60, 40
@@ -86,8 +86,8 @@ def test_layout_changes_no_bit_around_dropped_columns():
     assert_same_fit(rows, mvr.fit(X, y))
 
 
-@pytest.mark.parametrize("limit", [1, 2])
-def test_the_limit_on_iterations(limit):
+@pytest.mark.parametrize("limit", [1, 2, 3])
+def test_the_limit_on_iterations_counts_secant_steps(limit):
     X, y = mild_sample(0, N, 33)
     with pytest.warns(mvr.ConvergenceWarning):
         assert mvr.fit(X, y, "exp", max_iter=limit, tol=1e-14).n_iter == limit

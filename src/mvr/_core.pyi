@@ -89,6 +89,7 @@ class Solution:
     nobs: int
     iterations: int
     sweeps: float
+    hessians: float
     loss: float
     ols_loss: float
     flat: int

@@ -50,6 +50,7 @@ AUTO_INTERCEPT = types.AUTO_INTERCEPT
 ACCELERATORS = {
     "pilot": types.PILOT,
     "working set": types.WORKING_SET,
+    "BFGS": types.BFGS,
     "Hessian reuse": types.HESSIAN_REUSE,
     "jump": types.JUMPS,
     "primal-dual": types.PRIMAL_DUAL,

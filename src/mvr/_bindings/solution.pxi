@@ -159,6 +159,10 @@ cdef class Solution:
         return self.report.sweeps
 
     @property
+    def hessians(self):
+        return self.report.hessians
+
+    @property
     def loss(self):
         return self.report.loss
 

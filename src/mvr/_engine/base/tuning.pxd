@@ -170,6 +170,16 @@ cdef extern from *:
     # The pilot's tolerance, over the root of its sampling error. Its last step squares it.
     const double PILOT_TOLERANCE "0.2"
 
+    # ---- BFGS. All are empirical.
+
+    const double BFGS_LEAST_T "0.1"  # nearer the constraint, it leaves the fit to Newton
+    const double BFGS_CURVATURE "0.7"  # Wolfe's condition
+    const double BFGS_LOSS_SLACK "1.000001"  # for the rounding in a last, tiny step
+    const double BFGS_RATE_MARGIN "1.25"  # on the rate that predicts a last step's error
+    const double BFGS_USEFUL_ERROR "0.1"  # further off, a pilot fit is the better start
+    const double ONE_NEWTON_STEP "1e-3"  # the errors that Newton removes in one step
+    const double TWO_NEWTON_STEPS "3e-2"  # and in two
+
     # ---- The working set. All are empirical.
 
     const double MODEL_CEILING "10.0"  # as GIVEN_CEILING, for the minimum of its model
@@ -278,7 +288,9 @@ cdef extern from *:
     # Parameters, for each lane of a vector, at which a Hessian doubles a sweep's time. Empirical.
     const double HESSIAN_PARAMETERS "5.0"
     const double CACHED_HESSIAN_PARAMETERS "2.5"  # where the rows are already converted
-    const double REUSE_OVERHEAD "1.5"  # sweeps by which an old Hessian may lose. Empirical.
+    # Sweeps that a change of method is charged, for BFGS and for an old Hessian. Empirical.
+    const double BFGS_OVERHEAD "2.0"
+    const double REUSE_OVERHEAD "1.5"
 
 
 cdef enum:
@@ -290,6 +302,7 @@ cdef enum:
     MAX_FEASIBILITY_ITERATIONS = 100
     MAX_RESUMED_ITERATIONS = 7  # more would mean other boundary rows, and a fresh path is quicker
     MAX_REFIT_ITERATIONS = 200
+    MAX_BFGS_STEPS = 16
     MAX_JUMPS = 6
     MAX_DUAL_ITERATIONS = 50
     MAX_ROUNDS = 40  # of the working set
@@ -304,7 +317,8 @@ cdef enum:
     # ---- Cost. All are empirical.
     MANY_ROWS = 8192  # from here on a pilot fit and the working set pay
     SOME_ROWS = 768  # and from here on the working set does, once the constraint is in the way
-    REUSE_PARAMETERS = 12  # from here on an old Hessian can pay
+    BFGS_PARAMETERS = 32  # from here on BFGS can pay
+    REUSE_PARAMETERS = 12  # and from here on an old Hessian can pay
     PILOT_STRIDE = 17  # rows, or blocks of them; prime, to miss periods in the rows
     PILOT_ROWS_PER_PARAMETER = 40
     LINEAR_PILOT_ROWS = 2500  # of the data, for each parameter

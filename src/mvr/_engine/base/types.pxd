@@ -148,6 +148,7 @@ cdef enum:  # the solver's accelerators, as flags
     PRIMAL_DUAL = 8
     JUMPS = 16
     HESSIAN_REUSE = 32
+    BFGS = 64
 
 
 cdef struct Monitor:
@@ -357,6 +358,7 @@ cdef struct Report:
     bint unsettled  # its added term still swamps some rows' residuals
     double observations
     double sweeps  # passes over the data, a partial one counted by its share
+    double hessians  # those of them that took a Hessian
     double loss
     double ols_loss
     double scale_range[2]  # over the rows

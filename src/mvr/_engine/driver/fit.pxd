@@ -124,7 +124,9 @@ cdef inline Status minimise_loss(
     cdef Start start = given_start(work.start)
     cdef Status solved = OK
     if not given:
-        solved = find_start(&start, &work.solver, work.sides, result.report.observations)
+        solved = find_start(
+            &start, &work.solver, &work.bfgs, work.sides, result.report.observations
+        )
     if solved == OK:
         solved = solve_from(&work.solver, &work.working_set, start)
     result.report.iterations += work.solver.iterations
@@ -279,6 +281,7 @@ cdef inline Status fit(
     result.report.status = fit_source(&work, source, options, result)
     result.report.two_valued = options.source == NULL and has_two_values(data)
     result.report.sweeps = work.pool.rows_swept / max(source.rows, <int64_t>1)
+    result.report.hessians = work.pool.hessian_rows / max(source.rows, <int64_t>1)
     free(work.duals.allocation)
     free(work.repeats.memory.allocation)
     return result.report.status

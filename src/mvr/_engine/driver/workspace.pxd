@@ -37,6 +37,7 @@ from mvr._engine.covariance.comparison cimport Comparison, allocate_comparison
 from mvr._engine.covariance.jackknife cimport Jackknife, allocate_jackknife
 from mvr._engine.design.columns cimport Columns, allocate_columns
 from mvr._engine.design.shrinkage cimport Shrinkage, allocate_shrinkage, request_for
+from mvr._engine.solve.bfgs cimport Bfgs, allocate_bfgs
 from mvr._engine.solve.state cimport Solver, allocate_solver
 from mvr._engine.solve.working_set cimport WorkingSet, allocate_working_set
 from mvr._engine.sources.absorbed cimport Absorber, allocate_absorber, open_absorber
@@ -58,6 +59,7 @@ cdef struct Workspace:
     Shrinkage shrinkage
     Solver solver
     Reserve duals
+    Bfgs bfgs
     WorkingSet working_set
     Sandwich sandwich
     Jackknife jackknife
@@ -134,6 +136,7 @@ cdef inline void lay_out(
     allocate_sandwich(&work.sandwich, arena, shape)
     work.start = allocate_doubles(arena, size)
     if many or options.source != NULL:
+        allocate_bfgs(&work.bfgs, arena, shape)
         allocate_working_set(&work.working_set, arena, shape)
     if options.covariance == HC3:
         allocate_jackknife(&work.jackknife, arena, data.rows, shape)
@@ -164,7 +167,7 @@ cdef inline void open_workspace(
     lay_out(work, &arena, data, options)
     open_rows(&work.rows, data, data.rows)
     work.working_set.valid = False
-    work.pool.monitor, work.pool.rows_swept = options.monitor, 0
+    work.pool.monitor, work.pool.rows_swept, work.pool.hessian_rows = options.monitor, 0, 0
     work.design.scale, work.design.first, work.design.roots = options.scale, NULL, NULL
     work.design.weighted = work.design.sampling_weights = data.weights.data != NULL
     work.design.weight_factor = work.design.added_unit = work.design.loss_at_ols = 1

@@ -10,6 +10,7 @@
 # That is the whole method. These accelerators shorten it:
 #
 # - With many rows, a pilot fit on a share of them is the start (start.pxd).
+# - With many columns, BFGS from the Gram matrix replaces the early Hessians (bfgs.pxd).
 # - A working set holds the few rows of extreme t. Steps 2 and 3 then run on their exact loss plus
 #   a quadratic model of the rest, and only renewing the model takes a sweep (working_set.pxd).
 # - The model keeps its Hessian while that costs less than a new one (working_set.pxd).
@@ -53,7 +54,7 @@ cdef inline Status solve_from(Solver* solver, WorkingSet* working_set, Start sta
         split = True
     if split:
         copy(solver.here.theta, start.theta, solver.size)
-        status = minimise_with_working_set(working_set, solver, start.ceiling)
+        status = minimise_with_working_set(working_set, solver, start.error, start.ceiling)
         if status != FALL_BACK:
             return status
         if can_keep_duals(solver):

@@ -12,6 +12,8 @@ from mvr._engine.base.linalg cimport (
     solve_upper,
 )
 from mvr._engine.base.tuning cimport (
+    BFGS_PARAMETERS,
+    BFGS_USEFUL_ERROR,
     CONVEX_CEILING,
     CROWDED_SHARE,
     GIVEN_CEILING,
@@ -28,6 +30,7 @@ from mvr._engine.base.tuning cimport (
 )
 from mvr._engine.base.types cimport (
     ABSOLUTE,
+    BFGS,
     DECAY,
     EXPONENTIAL,
     GRADIENT,
@@ -46,6 +49,7 @@ from mvr._engine.base.types cimport (
 from mvr._engine.design.columns cimport Columns, factor_gram, has_constant
 from mvr._engine.kernels.scales cimport plain_scale
 from mvr._engine.solve.barrier cimport minimise
+from mvr._engine.solve.bfgs cimport Bfgs, run_bfgs
 from mvr._engine.solve.newton cimport newton
 from mvr._engine.solve.state cimport Solver, approach, evaluate, find_step, has_many_rows, uses
 
@@ -53,12 +57,13 @@ from mvr._engine.solve.state cimport Solver, approach, evaluate, find_step, has_
 cdef struct Start:
     double* theta
     double ceiling  # with a higher mean loss it is no use; that of OLS is 1
+    double error  # its distance from the optimum where that is known, else 1
     bint crowded  # the pilot found more vanishing scales than the working set can hold
     double barrier  # its weight, where a pilot fit ended under one; else 0
 
 
 cdef inline Start given_start(double* theta) noexcept nogil:
-    return Start(theta=theta, ceiling=GIVEN_CEILING, crowded=False, barrier=0)
+    return Start(theta=theta, ceiling=GIVEN_CEILING, error=1, crowded=False, barrier=0)
 
 
 cdef inline bint suits_pilot(const Solver* solver) noexcept nogil:
@@ -173,11 +178,25 @@ cdef inline bint suits_absolute_residuals(const Solver* solver, double observati
     return has_constant(&design.z) and observations >= UNIQUE_MINIMUM_ROWS * solver.size
 
 
+cdef inline bint suits_bfgs(const Solver* solver) noexcept nogil:
+    # It trades Hessians for more sweeps, which is a loss where the rows are far away.
+    if solver.source.distant or not uses(solver, BFGS):
+        return False
+    return solver.size >= BFGS_PARAMETERS and has_constant(&solver.design.z)
+
+
 cdef inline Status find_start(
-    Start* start, Solver* solver, const Columns* sides, double observations
+    Start* start, Solver* solver, Bfgs* bfgs, const Columns* sides, double observations
 ) noexcept nogil:
+    cdef Status status
     copy(start.theta, solver.ols_point, solver.size)
-    start.ceiling = OLS_CEILING
+    start.ceiling, start.error = OLS_CEILING, 1
+    if has_many_rows(solver) and suits_bfgs(solver):
+        status = run_bfgs(bfgs, solver, sides, PILOT_STRIDE)
+        if status != OK or bfgs.count > 0 and bfgs.error < BFGS_USEFUL_ERROR:
+            copy(start.theta, solver.here.theta, solver.size)
+            start.error = bfgs.error
+            return status
     if not suits_pilot(solver):
         if not suits_absolute_residuals(solver, observations):
             return OK

@@ -10,17 +10,13 @@ from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles
 from mvr._engine.base.linalg cimport add_multiple, copy, dot, largest_magnitude, rescale
-from mvr._engine.base.simd cimport LANES
 from mvr._engine.base.sums cimport Shape, add_sums, allocate_sums, parameter_count, unpack
 from mvr._engine.base.tuning cimport (
     BULK_RISE,
-    CACHE_DOUBLES,
-    CACHED_HESSIAN_PARAMETERS,
     CONVEX_CEILING,
     CROWDED_SHARE,
     CROWDED_T,
     GREATEST_TAIL,
-    HESSIAN_PARAMETERS,
     LEAST_TAIL,
     MAX_APPROACHES,
     MAX_INNER_ITERATIONS,
@@ -74,7 +70,9 @@ from mvr._engine.solve.state cimport (
     approach,
     distance,
     evaluate,
+    hessian_cost,
     request_at,
+    steps_left,
     uses,
 )
 
@@ -248,12 +246,10 @@ cdef inline bint limit_step(WorkingSet* self, Solver* solver) noexcept nogil:
 
 
 cdef inline bint hessian_will_do(const Solver* solver, double error, double rate) noexcept nogil:
-    """Whether finishing with the old one, which multiplies the error by `rate`, costs less."""
-    cdef bint near = solver.source.rows * solver.size <= 2 * CACHE_DOUBLES
-    cdef double doubling = (CACHED_HESSIAN_PARAMETERS if near else HESSIAN_PARAMETERS) * LANES
-    if solver.size < REUSE_PARAMETERS or not rate < 0.5 or not uses(solver, HESSIAN_REUSE):
+    """Whether finishing at this linear rate costs less than a new Hessian would."""
+    if solver.size < REUSE_PARAMETERS or not uses(solver, HESSIAN_REUSE):
         return False
-    return log(solver.tolerance / error) / log(rate) < 1 + solver.size / doubling + REUSE_OVERHEAD
+    return steps_left(solver, error, 2 * rate) < hessian_cost(solver) + REUSE_OVERHEAD
 
 
 cdef inline bint is_member(const WorkingSet* self, int64_t row) noexcept nogil:
@@ -298,14 +294,14 @@ cdef inline Status stop_short(WorkingSet* self, Solver* solver) noexcept nogil:
 
 
 cdef inline Status minimise_with_working_set(
-    WorkingSet* self, Solver* solver, double ceiling
+    WorkingSet* self, Solver* solver, double expected, double ceiling
 ) noexcept nogil:
-    """Start from solver.here.theta, which need not be feasible.
+    """Start from solver.here.theta, which need not be feasible, and is off by about `expected`.
 
     On success solver.source is the model, which holds what the covariance needs.
     """
-    cdef double error, rate, previous = 0, newton_error = 0, expected = 1
-    cdef bint close, fresh = True, rough = ceiling <= CONVEX_CEILING
+    cdef double error, rate, previous = 0, newton_error = 0
+    cdef bint close, fresh = True, rough = expected > ROUGH_ERROR and ceiling <= CONVEX_CEILING
     cdef Status status
     cdef int attempt, want, setbacks = 0
     cdef int64_t limited = -1
@@ -321,7 +317,8 @@ cdef inline Status minimise_with_working_set(
     )
     for attempt in range(MAX_ROUNDS):
         want = GRADIENT | HESSIAN if fresh else GRADIENT
-        if solver.wants_meat and expected <= MEAT_MARGIN * solver.tolerance:
+        # The caller's estimate has its own margin; those made below need one.
+        if solver.wants_meat and expected <= (MEAT_MARGIN if attempt else 1) * solver.tolerance:
             want = GRADIENT | HESSIAN | MEAT
         status = split_rows(self, solver, want, ceiling)
         if status == NO_DESCENT:
@@ -360,7 +357,7 @@ cdef inline Status minimise_with_working_set(
         solver.iterations += 1
         rate = error / previous if previous > 0 else error
         expected = error * rate * (rate if want & HESSIAN and previous > 0 else 1)
-        fresh, previous = not hessian_will_do(solver, error, 2 * rate), error
+        fresh, previous = not hessian_will_do(solver, error, rate), error
     else:
         return FALL_BACK
     solver.source, self.valid = &self.source, True

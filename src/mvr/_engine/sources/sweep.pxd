@@ -12,6 +12,7 @@ from mvr._engine.base.tuning cimport NEAR_DOUBLES, PILOT_STRIDE
 from mvr._engine.base.types cimport (
     BLOCK,
     COMPARE,
+    HESSIAN,
     INTERRUPTED,
     LEVERAGE,
     OK,
@@ -221,6 +222,8 @@ cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums)
         unstrided.stride = 1
         return sweep_rows(rows.sample, &unstrided, sums)
     pool.rows_swept += <double>rows.source.rows / request.stride
+    if request.want & HESSIAN:
+        pool.hessian_rows += <double>rows.source.rows / request.stride
     if chunks == 1:
         sum_chunk(rows, request, 0, 0, sums, pool.chunks.marks)
         if request.sink != NULL:

@@ -42,6 +42,7 @@ cdef struct ThreadPool:
     Chunk* chunks
     Monitor monitor
     double rows_swept
+    double hessian_rows  # those of them for which a Hessian was taken
 
 
 cdef inline int64_t ceiling(int64_t count, int64_t size) noexcept nogil:
