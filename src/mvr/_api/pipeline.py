@@ -28,6 +28,8 @@ def run(problem: Problem, start: object, progress: bool) -> Fit:
 def run_plain(X: Values, y: Values, options: Options, named: Sample | None = None) -> Fit:
     """The same steps for X and y alone, where at small sizes reading would cost the most."""
     solution = solve_plain(X, y, options)
+    if named is None and solution.unremarkable and not (options.drop_collinear or options.assume):
+        return Fit(specify_plain(options, X.shape[1], solution.constants), solution)
     if not solution.has_estimate:
         raise_for_status(solution, named or Sample(Argument("X", X), Argument("y", y), None))
     names = () if named is None else (named.x.columns, named.y.columns)

@@ -86,8 +86,8 @@ class Problem:
 def solve_plain(X: Values, y: Values, options: Options) -> _core.Solution:
     """For X and y alone. At small sizes, preparing a Problem would take as long as the fit."""
     rows, columns = X.shape
-    check_size(rows, columns, columns)
     arrays = (X, y, None, None, None)
-    if columns >= LEAST_COLUMNS:
+    if columns >= LEAST_COLUMNS or rows <= 2 * columns:
+        check_size(rows, columns, columns)
         arrays = for_engine(arrays)
     return _core.fit(options.plan, arrays, None, None, None, None)

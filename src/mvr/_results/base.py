@@ -72,7 +72,8 @@ class Result:
     @property
     def se(self) -> Floats:
         """The standard errors of `params`."""
-        self._spec.require_covariance()
+        if self._spec.cov.name is None:
+            self._spec.require_covariance()
         return np.asarray(self._estimates.se)
 
     @property

@@ -49,7 +49,7 @@ cdef inline void add_multiple(
 cdef inline double dot(const double* a, const double* b, int count) noexcept nogil:
     cdef vec even = splat(0.0)
     cdef vec odd = splat(0.0)
-    cdef double result = 0
+    cdef double result = 0, other = 0
     cdef int i = 0
     if count >= 2 * LANES:
         while i + 2 * LANES <= count:
@@ -57,10 +57,13 @@ cdef inline double dot(const double* a, const double* b, int count) noexcept nog
             odd = odd + load(a + i + LANES) * load(b + i + LANES)
             i += 2 * LANES
         result = total(even + odd)
-    while i < count:
+    while i + 1 < count:  # two sums halve the wait in the small matrices of a small fit
         result += a[i] * b[i]
-        i += 1
-    return result
+        other += a[i + 1] * b[i + 1]
+        i += 2
+    if i < count:
+        result += a[i] * b[i]
+    return result + other
 
 
 cdef inline double largest_magnitude(const double* x, int count) noexcept nogil:

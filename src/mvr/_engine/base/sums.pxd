@@ -109,7 +109,8 @@ cdef inline void clear_sums(Sums* sums, const Request* request) noexcept nogil:
         sums.barrier = 0
         clear(sums.barrier_gradient, request.design.z.width)
     clear(sums.hessian, hessian_size(request))
-    clear(sums.meat, meat_size(request))
+    if request.want & MEAT:
+        clear(sums.meat, meat_size(request))
 
 
 cdef inline void add_sums(Sums* sums, const Sums* part, const Request* request) noexcept nogil:

@@ -333,7 +333,7 @@ cdef enum:
     CROWDED_SHARE = 32  # and under a barrier gives up beyond one in so many
     TAIL_RANK = 8  # the order statistic of the sample that estimates a tail's limit
     CACHE_DOUBLES = 1 << 21  # data this small is converted once and kept
-    NEAR_DOUBLES = 1 << 16  # and this small stays in a near cache, with no need to prefetch
+    NEAR_DOUBLES = 3 << 16  # and this small stays in a near cache, with no need to prefetch
     MOST_DUAL_ROWS = 1 << 22  # which take 64 MB
     REPEAT_ROWS = 2048  # from here on a look for repeated rows costs little
     ROWS_PER_DISTINCT = 6  # from here on up to three stand-ins for each pay
