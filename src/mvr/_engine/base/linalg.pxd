@@ -49,7 +49,7 @@ cdef inline void add_multiple(
 cdef inline double dot(const double* a, const double* b, int count) noexcept nogil:
     cdef vec even = splat(0.0)
     cdef vec odd = splat(0.0)
-    cdef double result = 0, other = 0
+    cdef double result = 0
     cdef int i = 0
     if count >= 2 * LANES:
         while i + 2 * LANES <= count:
@@ -57,13 +57,10 @@ cdef inline double dot(const double* a, const double* b, int count) noexcept nog
             odd = odd + load(a + i + LANES) * load(b + i + LANES)
             i += 2 * LANES
         result = total(even + odd)
-    while i + 1 < count:  # two sums halve the wait in the small matrices of a small fit
+    while i < count:
         result += a[i] * b[i]
-        other += a[i + 1] * b[i + 1]
-        i += 2
-    if i < count:
-        result += a[i] * b[i]
-    return result + other
+        i += 1
+    return result
 
 
 cdef inline double largest_magnitude(const double* x, int count) noexcept nogil:
@@ -215,7 +212,7 @@ cdef inline Pivots cholesky(
     """
     cdef Pivots pivots = Pivots(negative=-1, floored=0)
     cdef int first, last, i, j
-    cdef double pivot, noise
+    cdef double pivot, noise, inverse
     cdef double* row
     for first from 0 <= first < n by BAND:
         if first > 0 and interrupted(monitor):
@@ -237,8 +234,9 @@ cdef inline Pivots cholesky(
             while i + 4 <= last and j >= LANES:
                 eliminate_four(a + i * n, n, row, j)
                 i += 4
+            inverse = row[j]  # which the compiler cannot tell is apart from the entries below
             for i in range(i, last):
-                a[i * n + j] = (a[i * n + j] - dot(a + i * n, row, j)) * row[j]
+                a[i * n + j] = (a[i * n + j] - dot(a + i * n, row, j)) * inverse
     return pivots
 
 

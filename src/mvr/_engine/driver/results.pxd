@@ -101,25 +101,35 @@ cdef inline bint is_identified(const double* row, const Sandwich* sandwich, int 
     return True
 
 
-cdef inline void find_variance_noise(
-    double* noise, const double* basis, const double* working, const Columns* sides,
-    const Sandwich* sandwich, double observations, double tolerance,
+cdef inline void find_rounding_noise(
+    double* noise, const double* basis, const double* working, int p, int q
 ) noexcept nogil:
-    """For each row of the basis, the variance below which rounding or the solver decides it."""
-    cdef int q = sides[0].side.width + sides[1].side.width
-    cdef double share = min(tolerance * tolerance, LOOSE_VARIANCE / observations)
-    cdef const double* row
-    cdef double terms, spread
+    """For each row of the basis, the variance below which rounding decides it."""
+    cdef double terms
     cdef int i, j
-    share = SOLVER_NOISE * max(share, USUAL_TOLERANCE * USUAL_TOLERANCE) * sides.weight
-    for i in range(result_size(sides)):
-        row, terms, spread = basis + i * q, 0, 0
+    for i in range(p):
+        terms = 0
         for j in range(q):
-            if row[j] != 0:
-                terms += row[j] * row[j] * fabs(working[j * q + j])
-                spread += row[j] * dot(row, sandwich.bread + j * q, q)
-        noise[i] = VARIANCE_NOISE * terms + share * spread
-        noise[i] += PINNED * (sandwich.boundary_rows > 0) / observations
+            if basis[i * q + j] != 0:
+                terms += basis[i * q + j] * basis[i * q + j] * fabs(working[j * q + j])
+        noise[i] = VARIANCE_NOISE * terms
+
+
+cdef inline double solver_noise(
+    const double* row, const Sandwich* sandwich, int q, double share, double variance
+) noexcept nogil:
+    """What the solver's tolerance adds to that; or 0 if it is sure to be far under `variance`."""
+    cdef double spread = 0
+    cdef int j
+    for j in range(q):
+        spread += sandwich.bread[j * q + j]
+    if variance > 2 * share * q * spread:  # no entry of the row is above 1
+        return 0
+    spread = 0
+    for j in range(q):
+        if row[j] != 0:
+            spread += row[j] * dot(row, sandwich.bread + j * q, q)
+    return share * spread
 
 
 cdef inline void write_covariance(
@@ -133,7 +143,8 @@ cdef inline void write_covariance(
     cdef double* noise = sandwich.scratch[3]
     # Any other covariance is a sum of squares, so that only rounding makes a variance negative.
     cdef bint indefinite = options.assume or options.grouping_count > 1
-    cdef double least
+    cdef double least, observations = result.report.observations
+    cdef double share = min(options.tolerance * options.tolerance, LOOSE_VARIANCE / observations)
     cdef int i, j
     write_unidentified(result, sandwich, q)
     write_full_basis(basis, sides, solver, sandwich.scratch[1])
@@ -148,11 +159,12 @@ cdef inline void write_covariance(
             rescale(basis + i * q, 1 / sizes[i], q)
         if sizes[i] == 0 or not is_identified(basis + i * q, sandwich, q):
             sizes[i] = NAN
-    find_variance_noise(
-        noise, basis, working, sides, sandwich, result.report.observations, options.tolerance
-    )
+    find_rounding_noise(noise, basis, working, p, q)
+    share = SOLVER_NOISE * max(share, USUAL_TOLERANCE * USUAL_TOLERANCE) * sides.weight
     congruence(working, basis, working, p, q, sandwich.scratch[1], solver.monitor)
     for i in range(p):
+        noise[i] += solver_noise(basis + i * q, sandwich, q, share, fabs(working[i * p + i]))
+        noise[i] += PINNED * (sandwich.boundary_rows > 0) / observations
         least = -max(noise[i], VARIANCE_NOISE) if indefinite else -INFINITY
         if least < working[i * p + i] < noise[i]:
             clear(working + i * p, p)
