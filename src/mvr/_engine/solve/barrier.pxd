@@ -85,7 +85,7 @@ cdef inline Status follow_path(Solver* solver, double* barrier, bint known) noex
     cdef double cut = FIRST_CUT * (FIRST_CUT if known else 1), lowest_before = 0
     cdef double mu, decrement, error, off_path, remaining
     cdef int steps_since_cut = 0
-    cdef bint definite, settled
+    cdef bint definite
     cdef Status status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, barrier[0], NULL, 0)
     if status == OK and not solver.here.sums.lowest > 0:
         return NOT_CONVERGED
@@ -97,11 +97,9 @@ cdef inline Status follow_path(Solver* solver, double* barrier, bint known) noex
         off_path = decrement / mu * solver.source.rows / solver.stride / solver.here.sums.weight
         remaining = last_barrier(solver, mu, solver.here.sums.lowest) / mu
         announce(solver, error)
-        settled = error <= solver.tolerance and off_path < ON_PATH
-        if definite and remaining > 0.5 and (settled or solver.rough and off_path < NEAR_PATH):
+        if definite and remaining > 0.5 and error <= solver.tolerance and off_path < ON_PATH:
             find_limit(solver)
-            if settled:
-                take_last_step(solver)
+            take_last_step(solver)
             solver.on_path = True
             return OK
         if solver.iterations >= solver.max_iterations or not isfinite(error):
