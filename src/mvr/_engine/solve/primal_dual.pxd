@@ -131,7 +131,7 @@ cdef inline Status primal_dual(Solver* solver, double* duals, double* barrier) n
             return status
         reach = ahead.reaches[0]
         at_end = gap < 2 * last
-        interior = gap < LOOSE_GAP * sums.lowest or at_end and not solver.rough
+        interior = gap < LOOSE_GAP * sums.lowest or at_end
         interior &= max(reach, ahead.rise) < NEWTON_REACH
         j = 0 if interior else choose_target(reach)
         add_multiple(solver.step, targets[j], solver.tangent, solver.size)
