@@ -6,7 +6,7 @@ from mvr._data.errors import listing, of_rows
 from mvr._model.covariances import MOST_JACKKNIFE_ROWS
 from mvr._model.specification import Specification
 
-_ENOUGH_CLUSTERS = 20
+ENOUGH_CLUSTERS = 20  # with fewer, a 5% test rejected about twice as often as it should, or more
 UNSETTLED = (
     "the quietest rows' scale is only an upper bound, as where y is constant in a group or the "
     "scale spans many orders of magnitude"
@@ -41,7 +41,7 @@ def wild_test(spec: Specification) -> str:
 
 def cluster_on_levels(spec: Specification) -> str | None:
     """None where they are too few."""
-    if max(factor.size for factor in spec.absorbed.factors) < _ENOUGH_CLUSTERS:
+    if max(factor.size for factor in spec.absorbed.factors) < ENOUGH_CLUSTERS:
         return None
     return "mvr.Cluster on the levels" + " without assume" * bool(spec.assume)
 

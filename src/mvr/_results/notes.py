@@ -15,7 +15,7 @@ from mvr._model.specification import Specification
 from mvr._results.summary import format_number
 
 # Below these, a 5% test rejected about twice as often as it should, or more.
-_ROWS_PER_PARAMETER, _CLUSTERS, _PERIODS = 20, 20, 20
+_ROWS_PER_PARAMETER, _PERIODS = 20, 20
 _CLUSTERS_PER_SLOPE = 10
 _UNEVEN = 0.05  # a bias in the scale that is worth a note
 _LEVELS = 20  # of a factor that is more likely meant as fixed effects
@@ -184,7 +184,7 @@ def _uneven_levels(spec: Specification) -> list[str]:
 def _cautions(spec: Specification, estimates: AnyEstimates) -> list[str]:
     cov, shortfall = spec.cov, advice.shortfall_of_hc0(spec, estimates.nobs)
     notes = [f"{shortfall}."] if shortfall else []
-    if cov.clusters is not None and cov.clusters < _CLUSTERS:
+    if cov.clusters is not None and cov.clusters < advice.ENOUGH_CLUSTERS:
         has_error = estimates.se[: spec.x.size] > 0
         some = " for a coefficient that has a standard error" * (not has_error.all())
         remedy = f"Use {advice.wild_test(spec)}{some}" if has_error.any() else "Get more clusters"
