@@ -74,13 +74,13 @@ class Argument:
 
 def as_plain_arrays(X: object, y: object) -> tuple[Floats, Floats] | None:
     """X and y, if they are a float64 matrix and vector of one length, and so need no reading."""
-    if type(X) is np.ndarray and type(y) is np.ndarray and X.dtype is y.dtype is FLOAT64:
+    if type(X) is np.ndarray and type(y) is np.ndarray and X.dtype == y.dtype == FLOAT64:
         return (X, y) if X.ndim == 2 and y.ndim == 1 and len(X) == len(y) else None
     return None
 
 
 def read(value: Any, name: str, sparse: bool = False) -> Argument:
-    if type(value) is np.ndarray and value.dtype is FLOAT64:
+    if type(value) is np.ndarray and value.dtype == FLOAT64:
         return Argument(name, value)
     if is_frame(value):
         table = read_frame(value, name)
@@ -112,7 +112,7 @@ def _with_rounding(argument: Argument, dtypes: list[Any]) -> Argument:
 
 
 def to_floats(value: object, name: str) -> Values:
-    if type(value) is np.ndarray and value.dtype is FLOAT64:
+    if type(value) is np.ndarray and value.dtype == FLOAT64:
         return value
     if isinstance(value, np.ndarray) and hasattr(value, "mask"):
         hidden = np.ma.getmaskarray(value)

@@ -26,7 +26,7 @@ _critical_value = lru_cache(maxsize=16, typed=True)(critical_value)
 
 
 def _is_plain(spec: Specification, X: object) -> bool:
-    if type(X) is not np.ndarray or X.dtype is not FLOAT64 or X.shape[1:] != (spec.x.inputs,):
+    if type(X) is not np.ndarray or X.dtype != FLOAT64 or X.shape[1:] != (spec.x.inputs,):
         return False
     return not (spec.x.dropped or spec.absorbed.factors or X.size > _SMALL) and _core.all_finite(X)
 

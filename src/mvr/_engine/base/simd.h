@@ -6,16 +6,16 @@
 #include <stdint.h>
 #include <string.h>
 
-/* TILE_HEIGHT by 4 sums, and their operands, fill the vector registers. */
+/* Three rows of STRIP_WIDTH sums, and their operands, fill the vector registers. */
 #if defined(__AVX512F__)
 #define LANES 8
-#define TILE_HEIGHT 6
+#define STRIP_WIDTH 8
 #elif defined(__AVX2__)
 #define LANES 4
-#define TILE_HEIGHT 3
+#define STRIP_WIDTH 4
 #else
 #define LANES 2
-#define TILE_HEIGHT 3
+#define STRIP_WIDTH 4
 #endif
 
 typedef double vec __attribute__((vector_size(8 * LANES)));
@@ -29,6 +29,12 @@ typedef uint64_t vec_bits __attribute__((vector_size(8 * LANES)));
 SIMD void assume(int fact) { if (!fact) __builtin_unreachable(); }
 SIMD vec load(const void *from) { vec v; memcpy(&v, from, sizeof v); return v; }
 SIMD void store(double *to, vec v) { memcpy(to, &v, sizeof v); }
+SIMD vec in_register(vec v) {
+#ifdef __x86_64__ /* elsewhere an operand cannot be in memory */
+    __asm__("" : "+v"(v));
+#endif
+    return v;
+}
 SIMD double read_double(const char *from) { double x; memcpy(&x, from, sizeof x); return x; }
 SIMD double read_float(const char *from) { float x; memcpy(&x, from, sizeof x); return x; }
 SIMD void prefetch(const char *address) { __builtin_prefetch(address, 0, 2); }
@@ -44,7 +50,16 @@ typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 typedef uint64_t quad_bits __attribute__((vector_size(32), aligned(1), may_alias));
 #define load_bits(from) (*(const quad_bits *)(from))
 #define make_bits(a) ((quad_bits){a, a, a, a})
-#define bits_total(v) ({ quad_bits lanes = (v); lanes[0] + lanes[2] + (lanes[1] + lanes[3]); })
+#define bits_total(v) ({ \
+    typedef uint64_t two __attribute__((vector_size(16))); \
+    union { quad_bits whole; two halves[2]; } lanes = {v}; \
+    two sum = lanes.halves[0] + lanes.halves[1]; \
+    sum[0] + sum[1]; })
+#ifdef __AVX2__ /* which has one instruction for this, but GCC does not find it */
+#define multiply_halves(v) ((quad_bits)_mm256_mul_epu32((__m256i)(v), (__m256i)((v) >> 32)))
+#else
+#define multiply_halves(v) (((v) & 0xffffffffu) * ((v) >> 32))
+#endif
 
 /* Move the low 12 bits of each lane into its sign and exponent, and back. */
 SIMD vec to_exponent(vec v) { return (vec)((vec_bits)v << 52); }

@@ -11,10 +11,11 @@ cdef extern from "simd.h" nogil:
     ctypedef uint64_t quad_bits
     ctypedef void unrolled
     enum: LANES
-    enum: TILE_HEIGHT
+    enum: STRIP_WIDTH
 
     void assume(bint fact)  # with no empty loop to allow for, sums stay in registers
     vec load(const void* source)
+    vec in_register(vec v)  # keeps the compiler from loading it again for each use
     void store(double* target, vec v)
     double read_double(const char* source)
     double read_float(const char* source)
@@ -24,6 +25,7 @@ cdef extern from "simd.h" nogil:
     quad make_quad(double a, double b, double c, double d)
     quad_bits load_bits(const void* source)
     quad_bits make_bits(uint64_t each)
+    quad_bits multiply_halves(quad_bits v)  # each lane's low 32 bits times its high ones
     uint64_t bits_total(quad_bits v)
     vec where_less(vec a, vec b, vec yes, vec no)  # lane by lane, yes if a < b
     vec to_exponent(vec v)

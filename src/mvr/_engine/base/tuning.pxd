@@ -142,8 +142,11 @@ cdef extern from *:
     const double LEAST_MULTIPLIER "0.2"  # over mu / t
     # The targets for mu, over the mean gap.
     const double* TARGET_SHARES "((const double[]){0, 1e-3, 5e-3, 0.02, 0.06, 0.15, 0.35, 0.75})"
-    # The share of its value that each t keeps over a step. It falls with the target, to the second.
+    # The share of its value that each t keeps over a step: at first, and once the gap is small.
     const double DUAL_KEEP "0.1"
+    const double LATE_KEEP "0.01"
+    const double SMALL_GAP "1e-3"
+    # Where the whole step is feasible, that share falls with the target for mu, down to this.
     const double LEAST_KEEP "1e-4"
     # Plain Newton takes over once a step moves no t by more than this share,
     const double NEWTON_REACH "0.3"

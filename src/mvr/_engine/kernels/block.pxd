@@ -82,9 +82,9 @@ cdef inline void add_grams(
     cdef const double* v = unit_weights(panel, design)
     cdef int i
     cdef double before = sums.hessian[0]
-    add_side_gram(sums.hessian, x, True, w, rows, &factors.scratch)
+    add_side_gram(sums.hessian, x, True, w, rows, &factors.prefetcher)
     if not design.shared:
-        add_side_gram(sums.hessian + triangle(x.width + 1), z, False, w, rows, &factors.scratch)
+        add_side_gram(sums.hessian + triangle(x.width + 1), z, False, w, rows, &factors.prefetcher)
     if v == NULL:
         sums.observations += sums.hessian[0] - before
     for i in range(0 if v == NULL else rows):
@@ -103,7 +103,7 @@ cdef inline void add_absolute_residuals(
     for i from 0 <= i < rows by LANES:
         r = load(x.columns + x.width * PITCH + i) - load(factors.fitted + i)
         store(factors.temporary + i, load(panel + i) * greater(r, -r))
-    add_projection(sums.gradient, z, factors.temporary, rows, &factors.scratch)
+    add_projection(sums.gradient, z, factors.temporary, rows, &factors.prefetcher)
 
 
 cdef inline void add_combination(
@@ -117,7 +117,7 @@ cdef inline void add_combination(
         index_of(factors.fitted, sides[side], request.theta + first, rows)
         multiply_columns(factors.slope, panel, factors.fitted, rows)
         sums.loss += 0.5 * dot(factors.slope, factors.fitted, rows)
-        add_projection(sums.gradient + first, sides[side], factors.slope, rows, &factors.scratch)
+        add_projection(sums.gradient + first, sides[side], factors.slope, rows, &factors.prefetcher)
         first += sides[side].width
 
 
@@ -135,7 +135,7 @@ cdef inline void add_likelihood(
         store(factors.kept + i, precision)
         store(factors.slope + i, precision * r)
     sums.loss += total(loss)
-    add_projection(sums.gradient, x, factors.slope, rows, &factors.scratch)
+    add_projection(sums.gradient, x, factors.slope, rows, &factors.prefetcher)
     add_grams(panel, request.design, factors.kept, rows, factors, sums)
 
 
@@ -158,7 +158,7 @@ cdef inline const double* scale_and_select(
     cdef Regressors x = mean_regressors(panel, design, factors.entries)
     cdef Regressors z = scale_regressors(panel, design, factors.entries)
     cdef const double* w = panel
-    both_indices(factors.fitted, x, z, request.theta, rows, &factors.scratch)
+    both_indices(factors.fitted, x, z, request.theta, rows, &factors.prefetcher)
     if request.origin != NULL:
         sums.reach = max(sums.reach, overreach(factors, z, request, rows))
     if request.selection == BULK_ROWS:
@@ -191,7 +191,7 @@ cdef inline void set_factors(
     if scale.kind == DECAY:
         clear(factors.fitted, rows)
         y = factors.fitted
-    prefetch_share(&factors.scratch.prefetcher)
+    prefetch_share(&factors.prefetcher)
     if scale.kind == LINEAR and added == NULL:
         linear_factors(factors, y, w, rows, with_scores, scalars)
     elif needs_scale_columns(request):
@@ -253,7 +253,7 @@ cdef inline void add_block(
     else:
         set_factors(panel, w, rows, request, factors, sums)
     if request.want & GRADIENT:
-        add_gradient(sums.gradient, x, z, factors.slope, rows, &factors.scratch)
+        add_gradient(sums.gradient, x, z, factors.slope, rows, &factors.prefetcher)
     if request.want & DRIFT:
         first_step_factors(factors, panel, design, rows)
         drift_factors(factors, rows)
@@ -262,7 +262,7 @@ cdef inline void add_block(
     if request.want & HESSIAN and request.scale_effects != NULL:
         add_absorbed_hessian(factors, panel, rows, request, sums)
     elif request.want & HESSIAN:
-        add_outer_products(sums.hessian, x, z, factors.outer, rows, &factors.scratch)
+        add_outer_products(sums.hessian, x, z, factors.outer, rows, &factors.prefetcher)
     if request.want & LEAVE_OUT:
         leave_out_factors(factors, panel, rows, request, v, sums, marks)
 
@@ -279,9 +279,9 @@ cdef inline void add_block(
         for i in range(3):
             copy(factors.outer + i * PITCH, w, rows)
         x.columns, z.columns = factors.scores, factors.scores + x.width * PITCH
-        add_outer_products(sums.meat, x, z, factors.outer, rows, &factors.scratch)
+        add_outer_products(sums.meat, x, z, factors.outer, rows, &factors.prefetcher)
     elif request.want & MEAT:
         outer_of_score(factors, w, rows)
         if request.assume:
             simplify_meat(factors, request.assume, w, rows)
-        add_outer_products(sums.meat, x, z, factors.outer, rows, &factors.scratch)
+        add_outer_products(sums.meat, x, z, factors.outer, rows, &factors.prefetcher)

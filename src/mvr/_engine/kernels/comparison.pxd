@@ -140,7 +140,7 @@ cdef inline void add_comparison(
         )
     for j in range(k):
         pair = factors.scores + 2 * j * PITCH * (request.totals != NULL)
-        prefetch_share(&factors.scratch.prefetcher)
+        prefetch_share(&factors.prefetcher)
         combine_each(pair, x_columns(panel), k, parts.rows + 2 * j * k, 2, rows, NULL)
         if request.absorbed != NULL:
             combine(pair + PITCH, within, k, parts.rows + (2 * j + 1) * k, rows)
@@ -161,9 +161,9 @@ cdef inline void add_comparison(
         for i from 0 <= i < rows by LANES:
             difference = load(z + j * PITCH + i) - parts.z_mean[j]
             store(excess + j * PITCH + i, difference * (load(factors.ols + 3 * PITCH + i) - 1.0))
-    project(sums.gradient, excess, m, factors.kept, rows, &factors.scratch.prefetcher)
+    project(sums.gradient, excess, m, factors.kept, rows, &factors.prefetcher)
     if request.totals != NULL:
         add_to_groups(factors.scores, 2 * k + m, factors.kept, rows, first_row, request)
     else:
         m = m if request.robust_score else 1
-        add_gram(sums.meat + 2 * k, excess, m, factors.squared, rows, &factors.scratch)
+        add_gram(sums.meat + 2 * k, excess, m, factors.squared, rows, &factors.prefetcher)

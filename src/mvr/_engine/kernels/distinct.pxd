@@ -9,6 +9,7 @@ from mvr._engine.base.simd cimport (
     load_quad,
     make_bits,
     make_quad,
+    multiply_halves,
     quad,
     quad_bits,
     store_quad,
@@ -71,10 +72,10 @@ cdef inline unrolled hash_rows(
     cdef int i, j
     for i in range(count):
         keyed = (load_bits(row + 8 * (width - 4)) & mask) + load_bits(table.keys + width - 4)
-        products = (keyed & LOW_HALF) * (keyed >> 32)
+        products = multiply_halves(keyed)
         for j from 0 <= j < width - 4 by 4:
             keyed = load_bits(row + 8 * j) + load_bits(table.keys + j)
-            products = products + (keyed & LOW_HALF) * (keyed >> 32)
+            products = products + multiply_halves(keyed)
         hashes[i] = bits_total(products)
         row += stride
 
@@ -94,47 +95,64 @@ cdef inline int32_t new_group(
     return table.count
 
 
-cdef inline unrolled enter_rows(
-    Distinct* table, const char* row, int64_t stride, int count, int width, const double* y,
-    const double* counts, const double* weights, bint* failed,
+cdef inline unrolled find_groups(
+    int32_t* numbers, Distinct* table, const char* row, int64_t stride, int count, int width,
+    const double* y, const double* weights, bint* failed,
 ) noexcept nogil:
+    """Set each row's group, from 1, and start one for each new row. A row of no weight gets 0."""
     cdef uint64_t hashes[BLOCK]
     cdef quad_bits mask = load_bits(table.last_columns), differences = make_bits(0)
     cdef int64_t slot, last_slot = slot_count(table) - 1
+    cdef const int32_t* slots = table.slots
+    cdef const Group* groups = table.groups
+    cdef const double* rows = table.rows
     cdef const double* kept
-    cdef Group* group
-    cdef double d, square
-    cdef quad powers
     cdef int32_t number
-    cdef int i, j
+    cdef int i, j, shift = table.shift
     hash_rows(hashes, table, row, stride, count, width)
     for i in range(count):
         if weights[i] == 0:
+            numbers[i] = 0
             continue
-        slot = hashes[i] * GOLDEN >> table.shift
-        number = table.slots[slot]
-        while number != 0 and table.groups[number - 1].hash != hashes[i]:
+        slot = hashes[i] * GOLDEN >> shift
+        number = slots[slot]
+        while number != 0 and groups[number - 1].hash != hashes[i]:
             slot = (slot + 1) & last_slot
-            number = table.slots[slot]
+            number = slots[slot]
         if number == 0:
             if table.count == table.room:
                 failed[0] = True
                 return
             number = new_group(table, row + i * stride, hashes[i], y[i])
             table.slots[slot] = number
-        group, kept = table.groups + number - 1, table.rows + <int64_t>(number - 1) * width
+        numbers[i], kept = number, rows + <int64_t>(number - 1) * width
         for j from 0 <= j < width - 4 by 4:
             differences = differences | load_bits(row + i * stride + 8 * j) ^ load_bits(kept + j)
         differences = differences | (
             load_bits(row + i * stride + 8 * (width - 4)) & mask ^ load_bits(kept + width - 4)
         )
-        d = (y[i] - group.first_y) * table.unit
+    failed[0] = bits_total(differences >> 32 | differences & LOW_HALF) != 0
+
+
+cdef inline void add_moments(
+    Group* groups, const int32_t* numbers, int count, const double* y, const double* counts,
+    const double* weights, double unit,
+) noexcept nogil:
+    """Apart from find_groups, whose loads would otherwise wait for these stores' addresses."""
+    cdef Group* group
+    cdef double d, square
+    cdef quad powers
+    cdef int i
+    for i in range(count):
+        if numbers[i] == 0:
+            continue
+        group = groups + numbers[i] - 1
+        d = (y[i] - group.first_y) * unit
         square = d * d
         powers = make_quad(d, square, square * d, square * square)
         store_quad(group.moments, load_quad(group.moments) + weights[i] * powers)
         group.weight += weights[i]
         group.count += counts[i]
-    failed[0] = bits_total(differences >> 32 | differences & LOW_HALF) != 0
 
 
 cdef inline bint add_rows(
@@ -145,11 +163,14 @@ cdef inline bint add_rows(
 
     False if the table is full, or if two different rows have one hash.
     """
+    cdef int32_t numbers[BLOCK]
     cdef bint failed
     if table.width == 4:
-        enter_rows(table, row, stride, count, 4, y, counts, weights, &failed)
+        find_groups(numbers, table, row, stride, count, 4, y, weights, &failed)
     elif table.width == 8:
-        enter_rows(table, row, stride, count, 8, y, counts, weights, &failed)
+        find_groups(numbers, table, row, stride, count, 8, y, weights, &failed)
     else:
-        enter_rows(table, row, stride, count, table.width, y, counts, weights, &failed)
+        find_groups(numbers, table, row, stride, count, table.width, y, weights, &failed)
+    if not failed:
+        add_moments(table.groups, numbers, count, y, counts, weights, table.unit)
     return not failed

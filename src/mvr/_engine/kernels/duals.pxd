@@ -51,7 +51,7 @@ cdef inline void primal_dual_factors(
     if request.step == NULL:
         start_duals(duals, factors, y, rows, request.barrier)
     else:
-        both_indices(factors.step, x, z, request.step, rows, &factors.scratch)
+        both_indices(factors.step, x, z, request.step, rows, &factors.prefetcher)
         move_duals(duals, factors, y, rows, request)
     clear_totals(&totals)
     for i from 0 <= i < rows by LANES:
@@ -73,7 +73,7 @@ cdef inline void primal_dual_factors(
     add_scalars(sums, &totals)
     sums.gap += total(gap)
     sums.observations += total(totals.weight)
-    add_projection(sums.barrier_gradient, z, factors.temporary, rows, &factors.scratch)
+    add_projection(sums.barrier_gradient, z, factors.temporary, rows, &factors.prefetcher)
 
 
 cdef inline void add_reaches(
@@ -83,7 +83,7 @@ cdef inline void add_reaches(
     cdef vec inverse, change, lift, rise = splat(0.0)
     cdef int i, j
     index_of(factors.t, z, request.theta + request.design.x.width, rows)
-    both_indices(factors.step, z, z, request.step, rows, &factors.scratch)
+    both_indices(factors.step, z, z, request.step, rows, &factors.prefetcher)
     for j in range(TARGETS):
         kept[j] = splat(INFINITY)
     for i from 0 <= i < rows by LANES:

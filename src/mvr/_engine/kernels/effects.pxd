@@ -23,7 +23,7 @@ from mvr._engine.base.simd cimport (
 )
 from mvr._engine.base.sums cimport gamma_offset, parameter_count
 from mvr._engine.base.types cimport LINEAR, PITCH, Absorbed, Design, Request, Sums
-from mvr._engine.kernels.grams cimport add_gram, column_or_last, three_blocks
+from mvr._engine.kernels.grams cimport add_gram, three_blocks
 from mvr._engine.kernels.loader cimport x_columns, z_columns
 from mvr._engine.kernels.row_factors cimport RowFactors
 
@@ -68,7 +68,7 @@ cdef inline void add_to_levels(
     cdef int i, j, f, first
     for first in range(0, count, 4):
         for j in range(4):
-            four[j] = column_or_last(columns, first + j, count)
+            four[j] = columns + min(first + j, count - 1) * PITCH
         for i in range(rows):
             row = first_row + i
             value = make_quad(four[0][i], four[1][i], four[2][i], four[3][i]) * w[i]
@@ -120,11 +120,11 @@ cdef inline void add_absorbed_hessian(
                 ratio * load(z + j * PITCH + i) + load(effects + j * PITCH + i),
             )
     three_blocks(
-        sums.hessian, x_columns(panel), k, factors.scores, m, outer, rows, &factors.scratch
+        sums.hessian, x_columns(panel), k, factors.scores, m, outer, rows, &factors.prefetcher
     )
     if design.scale.kind != LINEAR or request.barrier > 0 or design.shrunk:
         add_gram(
-            sums.hessian + gamma_offset(design), z, m, factors.temporary, rows, &factors.scratch
+            sums.hessian + gamma_offset(design), z, m, factors.temporary, rows, &factors.prefetcher
         )
 
 

@@ -13,8 +13,9 @@ from mvr._engine.kernels.entries cimport (
     project_entries_twice,
     three_blocks_of_entries,
 )
-from mvr._engine.kernels.grams cimport Scratch, add_gram, three_blocks
+from mvr._engine.kernels.grams cimport add_gram, three_blocks
 from mvr._engine.kernels.loader cimport x_columns, z_columns
+from mvr._engine.kernels.prefetch cimport Prefetcher
 from mvr._engine.kernels.products cimport (
     combine,
     combine_each,
@@ -55,12 +56,12 @@ cdef inline void index_of(
 
 
 cdef inline void add_projection(
-    double* out, Regressors regressors, const double* u, int rows, Scratch* scratch
+    double* out, Regressors regressors, const double* u, int rows, Prefetcher* prefetcher
 ) noexcept nogil:
     if regressors.entries != NULL:
         project_entries(out, regressors.entries, u, rows)
     else:
-        project(out, regressors.columns, regressors.width, u, rows, &scratch.prefetcher)
+        project(out, regressors.columns, regressors.width, u, rows, prefetcher)
 
 
 cdef inline bint are_same(Regressors x, Regressors z) noexcept nogil:
@@ -68,7 +69,7 @@ cdef inline bint are_same(Regressors x, Regressors z) noexcept nogil:
 
 
 cdef inline unrolled both_indices(
-    double* out, Regressors x, Regressors z, const double* theta, int rows, Scratch* scratch
+    double* out, Regressors x, Regressors z, const double* theta, int rows, Prefetcher* prefetcher
 ) noexcept nogil:
     """x'beta and z'gamma, as adjacent columns."""
     if not are_same(x, z):
@@ -77,40 +78,41 @@ cdef inline unrolled both_indices(
     elif x.entries != NULL:
         combine_entries_twice(out, x.entries, x.width, theta, rows)
     else:
-        combine_each(out, x.columns, x.width, theta, 2, rows, &scratch.prefetcher)
+        combine_each(out, x.columns, x.width, theta, 2, rows, prefetcher)
 
 
 cdef inline unrolled add_gradient(
-    double* out, Regressors x, Regressors z, const double* u, int rows, Scratch* scratch
+    double* out, Regressors x, Regressors z, const double* u, int rows, Prefetcher* prefetcher
 ) noexcept nogil:
     if not are_same(x, z):
-        add_projection(out, x, u, rows, scratch)
-        add_projection(out + x.width, z, u + PITCH, rows, scratch)
+        add_projection(out, x, u, rows, prefetcher)
+        add_projection(out + x.width, z, u + PITCH, rows, prefetcher)
     elif x.entries != NULL:
         project_entries_twice(out, x.entries, x.width, u, rows)
     else:
-        project_each(out, x.columns, x.width, u, 2, rows, &scratch.prefetcher)
+        project_each(out, x.columns, x.width, u, 2, rows, prefetcher)
 
 
 cdef inline void add_outer_products(
-    double* out, Regressors x, Regressors z, const double* weights, int rows, Scratch* scratch
+    double* out, Regressors x, Regressors z, const double* weights, int rows, Prefetcher* prefetcher
 ) noexcept nogil:
     if x.entries != NULL:
         three_blocks_of_entries(out, x.entries, x.width, z.entries, z.width, weights, rows)
     else:
-        three_blocks(out, x.columns, x.width, z.columns, z.width, weights, rows, scratch)
+        three_blocks(out, x.columns, x.width, z.columns, z.width, weights, rows, prefetcher)
 
 
 cdef inline void add_side_gram(
-    double* out, Regressors regressors, bint with_y, const double* w, int rows, Scratch* scratch
+    double* out, Regressors regressors, bint with_y, const double* w, int rows, Prefetcher* prefetcher
 ) noexcept nogil:
     cdef int k = regressors.width
     cdef const double* y = regressors.columns + k * PITCH
+    cdef double weighted[PITCH]
     if regressors.entries == NULL:
-        add_gram(out, regressors.columns, k + with_y, w, rows, scratch)
+        add_gram(out, regressors.columns, k + with_y, w, rows, prefetcher)
         return
     gram_of_entries(out, regressors.entries, w, rows)
     if with_y:
-        multiply_columns(scratch.weighted, w, y, rows)
-        project_entries(out + triangle(k), regressors.entries, scratch.weighted, rows)
-        out[triangle(k) + k] += dot(scratch.weighted, y, rows)
+        multiply_columns(weighted, w, y, rows)
+        project_entries(out + triangle(k), regressors.entries, weighted, rows)
+        out[triangle(k) + k] += dot(weighted, y, rows)

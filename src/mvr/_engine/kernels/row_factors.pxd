@@ -27,7 +27,7 @@ from mvr._engine.base.simd cimport (
 from mvr._engine.base.tuning cimport HELD_E, TAIL_RANK
 from mvr._engine.base.types cimport PITCH, RIGHT_MEAN, Assumption, Scale, Sums
 from mvr._engine.kernels.entries cimport Entries
-from mvr._engine.kernels.grams cimport Scratch
+from mvr._engine.kernels.prefetch cimport Prefetcher
 from mvr._engine.kernels.regressors cimport Regressors, add_projection
 
 
@@ -49,7 +49,7 @@ cdef struct RowFactors:
     # fit's weight over that of OLS, and the squared residual.
     double ols[4 * PITCH]
     double extremes[2 * TAIL_RANK]  # the least values of t and of -t in a survey, in order
-    Scratch scratch  # all before it fill whole cache lines, so that its columns are aligned
+    Prefetcher prefetcher
     int below  # a survey's rows under a limit
     double* scores  # Shape.scores columns
     Entries sides[2]
@@ -188,7 +188,7 @@ cdef inline void add_barrier(
         store(factors.temporary + i, -push)
         store(curvature + i, load(curvature + i) + mu * push * inverse)
     sums.barrier -= total(logs)
-    add_projection(sums.barrier_gradient, z, factors.temporary, rows, &factors.scratch)
+    add_projection(sums.barrier_gradient, z, factors.temporary, rows, &factors.prefetcher)
 
 
 cdef inline void outer_of_score(RowFactors* factors, const double* w, int rows) noexcept nogil:

@@ -19,7 +19,7 @@ from mvr._engine.base.tuning cimport HIGH_LEVERAGE, HIGH_TAIL_LEVERAGE
 from mvr._engine.base.types cimport PITCH, Design, Request, Sums, has_constant_scale
 from mvr._engine.kernels.effects cimport absorb_scores
 from mvr._engine.kernels.entries cimport add_entries_to_groups
-from mvr._engine.kernels.grams cimport weighted_products
+from mvr._engine.kernels.grams cimport add_gram
 from mvr._engine.kernels.loader cimport added_column, x_columns, z_columns
 from mvr._engine.kernels.products cimport combine, multiply_columns
 from mvr._engine.kernels.row_factors cimport RowFactors
@@ -121,9 +121,7 @@ cdef inline void add_scores(
             for i in range(rows):
                 scores[j * PITCH + i] -= factors.temporary[i]
     if request.totals == NULL:
-        weighted_products(
-            sums.meat, scores, p, scores, p, True, squared_weights, 1, rows, &factors.scratch
-        )
+        add_gram(sums.meat, scores, p, squared_weights, rows, &factors.prefetcher)
         return
     add_to_groups(scores, p, panel, rows, first_row, request)
 

@@ -19,12 +19,14 @@ from mvr._engine.base.linalg cimport add_multiple, clear, copy, largest_magnitud
 from mvr._engine.base.tuning cimport (
     DUAL_KEEP,
     FIRST_GAP,
+    LATE_KEEP,
     LEAST_KEEP,
     LEAST_T,
     LOOSE_GAP,
     MAX_DUAL_ITERATIONS,
     NEWTON_REACH,
     RUNAWAY_STEP,
+    SMALL_GAP,
     TARGET_SHARES,
     TOWARDS_OLS,
 )
@@ -138,7 +140,7 @@ cdef inline Status primal_dual(Solver* solver, double* duals, double* barrier) n
         if not isfinite(gap + slope(solver, &solver.here, 0)):
             break
         announce(solver, distance(solver, &solver.here, -slope(solver, &solver.here, targets[j])))
-        keep = DUAL_KEEP
+        keep = DUAL_KEEP if gap > SMALL_GAP else LATE_KEEP
         if ahead.reaches[j] < 1:  # a t on its way to the boundary must fall as fast as mu
             keep = min(keep, max(0.5 * targets[j] / gap, LEAST_KEEP))
         request.length = (1 - keep) / max(ahead.reaches[j], 1 - keep)

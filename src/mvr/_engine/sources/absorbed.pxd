@@ -148,7 +148,7 @@ cdef inline void sum_segment(void* context, int64_t segment, int thread) noexcep
     cdef Span span = Span(first=levels.starts[first], count=0, index=NULL, omitted=-1)
     cdef const double* w
     cdef int j
-    stop_prefetch(&factors.scratch.prefetcher)
+    stop_prefetch(&factors.prefetcher)
     clear(table + first * pitch, (last - first) * pitch)
     clear(sums, (levels.other_count + 1) * pitch)
     while span.first < levels.starts[last]:

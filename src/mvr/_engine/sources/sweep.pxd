@@ -39,6 +39,10 @@ from mvr._engine.kernels.sparse_loader cimport find_places, load_entries, suits_
 from mvr._engine.sources.thread_pool cimport Chunk, ThreadPool, block_rows, ceiling, factors_of
 
 
+cdef extern from * nogil:
+    int lowest_bit "__builtin_ctz"(uint32_t bits)
+
+
 cdef struct Cached:
     int version  # of the design, or -1
     bint has_weight
@@ -137,8 +141,8 @@ cdef inline void sum_chunk(
     cdef ThreadPool* pool = rows.pool
     cdef double* panel = pool.panels + thread * pool.panel_size
     cdef RowFactors* factors = factors_of(pool, thread)
-    cdef Prefetcher* prefetcher = &factors.scratch.prefetcher
-    cdef int height = block_rows(pool, request)
+    cdef Prefetcher* prefetcher = &factors.prefetcher
+    cdef int height = block_rows(request)
     # The columns are not yet final when their Gram matrix is taken, which has no theta.
     cdef bint cached = rows.cache != NULL and request.theta != NULL and request.absorbed == NULL
     cdef bint stale = False
@@ -190,16 +194,16 @@ cdef inline void report_marks(
     const Rows* rows, const Request* request, int64_t chunk, const uint32_t* marks
 ) noexcept nogil:
     cdef int64_t row
-    cdef int word, bit
+    cdef uint32_t left
+    cdef int word
     for word in range(rows.pool.chunk_rows // 32):
-        if marks[word] == 0:
-            continue
-        for bit in range(32):
-            if marks[word] >> bit & 1:
-                row = chunk * rows.pool.chunk_rows + word * 32 + bit
-                request.sink.accept(
-                    request.sink.context, rows.index[row] if rows.index != NULL else row
-                )
+        left = marks[word]
+        while left != 0:
+            row = chunk * rows.pool.chunk_rows + word * 32 + lowest_bit(left)
+            request.sink.accept(
+                request.sink.context, rows.index[row] if rows.index != NULL else row
+            )
+            left &= left - 1
 
 
 cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums) noexcept nogil:

@@ -14,7 +14,7 @@ from mvr._engine.base.tuning cimport (
     THREAD_DOUBLES,
     THREAD_WORK,
 )
-from mvr._engine.base.types cimport BLOCK, GRAM, HESSIAN, MEAT, PITCH, Monitor, Request, Sums
+from mvr._engine.base.types cimport BLOCK, PITCH, Monitor, Request, Sums
 from mvr._engine.kernels.entries cimport allocate_entries
 from mvr._engine.kernels.loader cimport panel_size
 from mvr._engine.kernels.row_factors cimport RowFactors
@@ -57,11 +57,9 @@ cdef inline RowFactors* factors_of(const ThreadPool* pool, int thread) noexcept 
     return <RowFactors*>(pool.factors + thread * factors_size())
 
 
-cdef inline int block_rows(const ThreadPool* pool, const Request* request) noexcept nogil:
-    """Tall blocks spread the cost of adding up lanes, but short ones stay in the nearest cache."""
-    cdef int64_t columns = pool.panel_size // PITCH
-    cdef bint long_products = columns > 32 and request.want & (GRAM | HESSIAN | MEAT)
-    return BLOCK if request.stride == 1 and (columns <= 10 or long_products) else BLOCK // 2
+cdef inline int block_rows(const Request* request) noexcept nogil:
+    """A pilot fit takes shorter blocks, and so more of them, which stand for the rows better."""
+    return BLOCK if request.stride == 1 else BLOCK // 2
 
 
 cdef inline void allocate_thread_pool(
@@ -96,7 +94,7 @@ cdef inline void allocate_thread_pool(
     for i in range(pool.threads):
         factors = factors_of(pool, i) if pool.factors != NULL else &unplaced
         factors.scores = allocate_doubles(arena, shape.scores * PITCH)
-        factors.scratch.prefetcher.calls, factors.entries = 0, NULL
+        factors.prefetcher.calls, factors.entries = 0, NULL
         if shape.few_entries:
             allocate_entries(&factors.sides[0], arena, shape.x)
             allocate_entries(&factors.sides[1], arena, 0 if shape.shared else shape.z)
