@@ -13,6 +13,7 @@ from mvr import _core
 _SAMPLE_ROWS = 256
 _LEAST_CELLS = 1 << 16  # fewer do not repay compressing
 LEAST_COLUMNS = 24  # nor do fewer of these
+_DENSE_MARGIN = 1.5  # dense rows are quicker to load, so compressing them must gain this much more
 
 
 def is_sparse(value: object) -> bool:
@@ -136,7 +137,8 @@ def for_engine(arrays: tuple[Any, ...]) -> tuple[Any, ...]:
     columns, given = sum(side.shape[1] for side in sides), SparseRows in map(type, sides)
     if not given and (columns < LEAST_COLUMNS or len(x) * columns < _LEAST_CELLS):
         return arrays
-    few = has_few_entries(sum(map(_entries_per_row, sides)), columns)
+    entries = sum(map(_entries_per_row, sides))
+    few = has_few_entries(entries if given else _DENSE_MARGIN * (entries + 1), columns)
     found = [_compress(side, True) for side in sides] if few else [None]
     if None in found:
         found = [_compress(side, False) if type(side) is SparseRows else side for side in sides]

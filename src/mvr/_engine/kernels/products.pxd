@@ -36,7 +36,7 @@ cdef inline unrolled combine_each(
             for v in range(4):
                 sums[o][v] = splat(0.0)
         for j in range(count):
-            if prefetcher != NULL and j % 8 == 7:
+            if prefetcher != NULL and j % 8 == 0:
                 prefetch_share(prefetcher)
             for v in range(4):
                 x = load(columns + j * PITCH + i + v * LANES)
