@@ -123,7 +123,7 @@ class Solution:
     added: Floats | None
     effects: Floats
     effects_unsolved: bool
-    gram_factors: tuple[Floats, Floats]
+    gram_chols: tuple[Floats, Floats]
     comparison: Floats | None
     score_statistic: float | None
     def relations(self, side: int) -> Floats: ...

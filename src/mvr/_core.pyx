@@ -7,7 +7,7 @@ import numpy as np
 from mvr._engine.base cimport tuning, types
 from mvr._engine.driver.dispatch cimport ENGINE_BUILDS, load_engine, usable_builds
 from mvr._engine.driver.entry cimport Engine
-from mvr._engine.base.platform cimport (
+from mvr._engine.platform.platform cimport (
     platform_default_threads,
     platform_has_threads,
     platform_quota,

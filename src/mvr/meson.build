@@ -53,7 +53,7 @@ if system != 'windows' and get_option('optimization') == '0'
   engine_args += ['-ffunction-sections', '-fdata-sections']
   link_args += cc.get_supported_link_arguments('-Wl,--gc-sections', '-Wl,-dead_strip')
 endif
-engine_include = include_directories('_engine/base', 'include')
+engine_include = include_directories('_engine/base', '_engine/platform', 'include')
 # The C that Cython writes includes Python.h, though the engine calls nothing in it.
 python_headers = py.dependency().partial_dependency(compile_args: true, includes: true)
 if cc.get_id() == 'clang-cl'
@@ -90,7 +90,7 @@ platform = {}
 # libmvr links no OpenMP, so that it can be copied alone.
 foreach user, dependencies : {'python': [openmp], 'library': []}
   platform += {user: static_library(
-    'platform_' + user, '_engine/base/platform.c', '_engine/base/threads.c',
+    'platform_' + user, '_engine/platform/platform.c', '_engine/platform/threads.c',
     c_args: get_option('openmp').disabled() ? ['-DMVR_NO_THREADS'] : [],
     dependencies: dependencies + system_libraries,
     gnu_symbol_visibility: 'hidden',

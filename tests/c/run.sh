@@ -10,7 +10,8 @@ CC=${CC:-gcc}
 # Instrumented globals would keep Cython's unused module tables, and so Python, in the link.
 CFLAGS=${CFLAGS:--O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all --param asan-globals=0}
 python_headers=$(python -c 'import sysconfig; print(sysconfig.get_path("include"))')
-flags=(-ffunction-sections -fdata-sections -I"$source/_engine/base" -I"$source/include" -I"$python_headers")
+flags=(-ffunction-sections -fdata-sections -I"$source/_engine/base" -I"$source/_engine/platform"
+    -I"$source/include" -I"$python_headers")
 
 build=$(mktemp -d)
 trap 'rm -rf "$build"' EXIT
@@ -38,7 +39,7 @@ compile_engine baseline
 translate _c_api/library.pyx library.c
 compile library.c -DMVR_VERSION_STRING='"test"'
 wait
-$CC $CFLAGS "${flags[@]}" "$root/tests/c/test_api.c" "$source"/_engine/base/*.c ./*.o -o test_api \
+$CC $CFLAGS "${flags[@]}" "$root/tests/c/test_api.c" "$source"/_engine/platform/*.c ./*.o -o test_api \
     -Wl,--gc-sections,--wrap=malloc,--wrap=calloc,--wrap=realloc -pthread -lm
 for name in "${instruction_sets[@]}"; do
     MVR_ISA=$name ${RUNNER:-} ./test_api

@@ -1,7 +1,7 @@
 # Many fits in one call, a thread to each.
 
 from mvr._engine.base.arena cimport set_bit
-from mvr._engine.base.platform cimport platform_parallel_for
+from mvr._engine.platform.platform cimport platform_parallel_for
 
 
 cdef enum:

@@ -8,8 +8,10 @@ from libc.math cimport NAN
 from libc.stdint cimport int32_t, int64_t
 from libc.stdlib cimport free, realloc
 
-from mvr._engine.kernels.scales cimport plain_scale
-from mvr._engine.base.types cimport Absorbed, Array, Data, Grouping, Monitor, Options, Source
+from mvr._engine.base.scales cimport plain_scale
+from mvr._engine.base.options cimport Options
+from mvr._engine.base.request cimport Source
+from mvr._engine.base.types cimport Absorbed, Array, Data, Grouping, Monitor
 
 
 cdef class Plan:

@@ -4,7 +4,8 @@ from libc.string cimport memcpy
 
 from mvr._engine.base.sums cimport hessian_size, lone_scores, meat_size, score_count
 from mvr._engine.base.sums cimport parameter_count as working_count
-from mvr._engine.base.types cimport Design, Request, RowSink, Side, Source, Status, Sums
+from mvr._engine.base.request cimport BULK_ROWS, COMPARE, GRADIENT, Request, Source, Sums
+from mvr._engine.base.types cimport Design, RowSink, Side, Status
 from mvr._engine.kernels.comparison cimport projections_size
 
 
@@ -12,7 +13,7 @@ cdef enum:
     SCALARS = 15
     COUNTS = 11  # the scalars that every request sets, of which the groups come last
     PARTS = 4
-    WITH_GRADIENT = types.GRADIENT | types.COMPARE
+    WITH_GRADIENT = GRADIENT | COMPARE
 
 # A flat reply starts with this many values that combine by their maximum. The others add up.
 MAXIMA = 4
@@ -31,7 +32,7 @@ cdef void list_parts(
     arrays[0], arrays[1] = &sums.gradient, &sums.barrier_gradient
     arrays[2], arrays[3] = &sums.hessian, &sums.meat
     sizes[0] = working_count(request.design) if request.want & WITH_GRADIENT else 0
-    sizes[1] = request.design.z.width if request.want & types.GRADIENT or request.barrier else 0
+    sizes[1] = request.design.z.width if request.want & GRADIENT or request.barrier else 0
     sizes[2], sizes[3] = hessian_size(request), meat_size(request)
 
 
@@ -40,18 +41,18 @@ cdef void list_pointers(Request* request, Design* design, void*** fields, int64_
     cdef int64_t p = working_count(design)
     cdef Side* side
     cdef int i
-    fields[0], fields[1] = <void**>&request.theta, <void**>&request.origin
-    fields[2], fields[3] = <void**>&request.limit, <void**>&design.first
+    fields[0], fields[1] = <void**>&request.theta, <void**>&request.guard.origin
+    fields[2], fields[3] = <void**>&request.rows.limit, <void**>&design.first
     fields[4], fields[5] = <void**>&request.owned, <void**>&request.correction
     sizes[0] = sizes[1] = sizes[2] = sizes[3] = 8 * p
     sizes[4], sizes[5] = 8 * design.z.width, 8 * p * p
-    fields[14] = <void**>&request.projections
+    fields[14] = <void**>&request.compare.projections
     sizes[14] = 8 * projections_size(design.x.width, design.z.width)
     fields[15] = <void**>&design.roots
     sizes[15] = 8 * (design.x.width * design.x.width + design.z.width * design.z.width)
     for i in range(2):
         side = &design.z if i else &design.x
-        fields[6 + 4 * i], fields[7 + 4 * i] = <void**>&side.centre, <void**>&side.factor
+        fields[6 + 4 * i], fields[7 + 4 * i] = <void**>&side.centre, <void**>&side.scaling
         fields[8 + 4 * i], fields[9 + 4 * i] = <void**>&side.source, <void**>&side.mix
         sizes[6 + 4 * i] = sizes[7 + 4 * i] = 8 * side.count
         sizes[8 + 4 * i] = sizeof(int) * side.count
@@ -101,10 +102,10 @@ cdef int read_reply(Sums* sums, const Request* request, numbers) except -1:
     list_parts(sums, request, scalars, arrays, sizes)
     if len(numbers) != SCALARS + sizes[0] + sizes[1] + sizes[2] + sizes[3]:
         raise RuntimeError("a worker's reply has the wrong size; install the same mvr everywhere")
-    for i in range(SCALARS if request.want & types.GRADIENT else COUNTS):
+    for i in range(SCALARS if request.want & GRADIENT else COUNTS):
         scalars[i][0] = reply[i]
     sums.lowest, sums.log_levels = -sums.lowest, 0
-    if request.want & types.GRADIENT:
+    if request.want & GRADIENT:
         sums.least_scale = -sums.least_scale
     else:
         sums.least_scale, sums.greatest_scale = least_scale, greatest_scale
@@ -121,12 +122,13 @@ cdef Status sweep_remotely(void* context, const Request* request, Sums* sums) no
         return types.INTERRUPTED
     try:
         reply, marked, call.source.rows = call.remote(
-            write_message(request[0]), request.stride, request.way if request.by_group else None,
-            request.selection == types.BULK_ROWS and request.sink != NULL,
+            write_message(request[0]), request.stride,
+            request.groups.way if request.groups.by_source else None,
+            request.rows.selection == BULK_ROWS and request.rows.sink != NULL,
         )
         read_reply(sums, request, reply)
-        for row in marked if request.sink != NULL else ():
-            request.sink.accept(request.sink.context, row)
+        for row in marked if request.rows.sink != NULL else ():
+            request.rows.sink.accept(request.rows.sink.context, row)
     except BaseException as error:
         call.stop(error)
         return types.INTERRUPTED
@@ -159,7 +161,7 @@ cdef tuple scale_index(const Request* request):
         mix = np.array(<double[:side.count, :side.count]>side.mix)
         weights = weights @ np.tril(mix[:m, :m])
     columns = np.array([side.source[j] for j in range(m)])
-    centres, factors = np.array([(side.centre[j], side.factor[j]) for j in range(m)]).T
+    centres, factors = np.array([(side.centre[j], side.scaling[j]) for j in range(m)]).T
     given = columns >= 0
     return weights[~given].sum(), columns[given], centres[given], (weights * factors)[given]
 
@@ -170,8 +172,8 @@ cdef Status find_remote_tails(
     cdef Call call = <Call>context
     try:
         if not call.stopped:
-            found = call.remote.find_tails(scale_index(request), count, request.low)
-            request.low, request.high, below[0] = found
+            found = call.remote.find_tails(scale_index(request), count, request.rows.low)
+            request.rows.low, request.rows.high, below[0] = found
     except BaseException as error:
         call.stop(error)
     return types.INTERRUPTED if call.stopped else types.OK
@@ -203,13 +205,13 @@ def sweep(Plan plan, tuple arrays, tuple message, grouping):
     cdef int i
     read_message(&request, &design, message)
     request.stride = 1
-    request.sink = &sink if request.sink != NULL else NULL
+    request.rows.sink = &sink if request.rows.sink != NULL else NULL
 
     totals = None
     if grouping is not None:
         totals = np.zeros((grouping.size + 1, score_count(&request)))
-        request.groups = <const int64_t*>call.borrow(grouping.codes).buf
-        request.totals = call.doubles(totals)
+        request.groups.codes = <const int64_t*>call.borrow(grouping.codes).buf
+        request.groups.totals = call.doubles(totals)
     memset(&sums, 0, sizeof(Sums))
     list_parts(&sums, &request, scalars, parts, sizes)
     reply = np.zeros(SCALARS + sizes[0] + sizes[1] + sizes[2] + sizes[3])
@@ -234,9 +236,9 @@ def grouped_reply(tuple message, total, products, int64_t groups):
     cdef Design design
     read_message(&request, &design, message)
     cdef int lone = lone_scores(&request)
-    head = np.zeros(SCALARS + (working_count(&design) if request.want & types.COMPARE else 0))
+    head = np.zeros(SCALARS + (working_count(&design) if request.want & COMPARE else 0))
     head[COUNTS - 1] = groups
-    if request.want & types.COMPARE:
+    if request.want & COMPARE:
         head[SCALARS:][:design.z.width] = total[lone:]
     rest = products[lone:, lone:]
     return np.concatenate([head, np.diag(products)[:lone], rest[np.tril_indices(len(rest))]])

@@ -2,7 +2,7 @@
 
 from libc.string cimport memset
 
-from mvr._engine.base.types cimport Report, Result
+from mvr._engine.base.options cimport Report, Result
 
 
 cdef struct Record:
@@ -24,7 +24,7 @@ cdef struct Record:
     int64_t scale_root
     int64_t comparison
     int64_t influential
-    int64_t gram_factors
+    int64_t gram_chols
     int64_t relations
     int64_t size
     bint efficient
@@ -62,8 +62,8 @@ cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
     record.comparison = record.scale_root + options.shrink * (z_columns + 1) * (z_columns + 1)
     record.multiway = options.grouping_count > 1
     record.influential = record.comparison + options.compare * 3 * most
-    record.gram_factors = record.influential + options.compare * 2 * most
-    record.size = record.relations = record.gram_factors + record.multiway * square
+    record.gram_chols = record.influential + options.compare * 2 * most
+    record.size = record.relations = record.gram_chols + record.multiway * square
     for side in range(record.drops_columns * (2 - record.shared)):
         record.size += record.inputs[side] * (record.inputs[side] + 1)
     return record
@@ -86,7 +86,7 @@ cdef Result point_into(double* numbers, const Record* record, Report* report) no
     if record.shrinks:
         result.scale_root = numbers + record.scale_root
     if record.multiway:
-        result.gram_factors = numbers + record.gram_factors
+        result.gram_chols = numbers + record.gram_chols
     if record.drops_columns:
         result.relations = numbers + record.relations
     if record.efficient:
@@ -218,10 +218,10 @@ cdef class Solution:
         self.report.effects_unsolved = value
 
     @property
-    def gram_factors(self):
+    def gram_chols(self):
         """With clusters in several ways: a Cholesky factor for each side's working columns."""
         cdef int k = self.report.width[0], m = self.report.width[1]
-        cdef int64_t first = self.record.gram_factors
+        cdef int64_t first = self.record.gram_chols
         sides = self.matrix(first, k, k), self.matrix(first + k * k, m, m)
         # The engine keeps the reciprocals of a factor's diagonal.
         return tuple([np.tril(side, -1) + np.diag(1 / np.diag(side)) for side in sides])

@@ -1,6 +1,6 @@
 # Dense rows that are mostly zeros, into compressed sparse ones.
 
-from mvr._engine.kernels.loader cimport element
+from mvr._engine.blocks.loader cimport element
 
 
 cdef int64_t compress_rows(

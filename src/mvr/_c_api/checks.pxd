@@ -5,9 +5,10 @@ from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
 from mvr._engine.base cimport types
-from mvr._engine.kernels.loader cimport element
-from mvr._engine.kernels.scales cimport plain_scale
-from mvr._engine.base.types cimport MAX_PARAMETERS, Array, Data, Grouping, Options
+from mvr._engine.blocks.loader cimport element
+from mvr._engine.base.scales cimport plain_scale
+from mvr._engine.base.options cimport Options
+from mvr._engine.base.types cimport MAX_PARAMETERS, Array, Data, Grouping
 from mvr._c_api cimport header as c
 
 

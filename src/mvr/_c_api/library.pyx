@@ -8,7 +8,8 @@ from libc.string cimport memcpy, memset
 from mvr._engine.base cimport types
 from mvr._engine.driver.dispatch cimport load_engine
 from mvr._engine.driver.entry cimport Engine
-from mvr._engine.base.types cimport Data, Options, Report, Result, RowSink, Status
+from mvr._engine.base.options cimport Options, Report, Result
+from mvr._engine.base.types cimport Data, RowSink, Status
 from mvr._c_api cimport header as c
 from mvr._c_api.checks cimport (
     FIRST_OPTIONS_SIZE,

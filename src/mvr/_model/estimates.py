@@ -105,7 +105,7 @@ def _nearest_semidefinite(block: Floats) -> tuple[Floats, Floats]:
 
 
 def made_semidefinite(source: AnyEstimates, factors: tuple[Floats, Floats]) -> Estimates | None:
-    """None if the covariance already is. `factors` are Solution.gram_factors.
+    """None if the covariance already is. `factors` are Solution.gram_chols.
 
     The mean's block and the scale's each lose their own negative eigenvalues, and then their
     correlations are held within 1. So trouble in the scale changes no error of the mean. The

@@ -22,7 +22,7 @@ def build_result(spec: Specification, solution: _core.Solution) -> Fit:
     if solution.unremarkable and not (spec.assume or spec.cov.ways or spec.absorbed.factors):
         return Fit(spec, solution)
     estimates = without_dropped(solution)
-    if spec.cov.ways and (repaired := made_semidefinite(estimates, solution.gram_factors)):
+    if spec.cov.ways and (repaired := made_semidefinite(estimates, solution.gram_chols)):
         moved = np.flatnonzero(~np.isclose(repaired.se, estimates.se, 1e-6, 0, equal_nan=True))
         names = listing([spec.names[j] for j in moved])
         changed = f"the standard errors of {names}" if names else "only correlations"

@@ -1,1 +1,1 @@
-# Types, memory, small matrices, vectors, the platform and the tuning constants.
+# Types, memory, small matrices, vectors, the scale functions and the tuning constants.

@@ -28,21 +28,21 @@ cdef inline void fill(double* x, double value, int64_t count) noexcept nogil:
         x[i] = value
 
 
-cdef inline void rescale(double* x, double factor, int64_t count) noexcept nogil:
+cdef inline void rescale(double* x, double multiple, int64_t count) noexcept nogil:
     cdef int64_t i
     for i in range(count):
-        x[i] *= factor
+        x[i] *= multiple
 
 
 cdef inline void add_multiple(
-    double* target, double factor, const double* x, int64_t count
+    double* target, double multiple, const double* x, int64_t count
 ) noexcept nogil:
     cdef int64_t i = 0
     while i + LANES <= count:
-        store(target + i, load(target + i) + factor * load(x + i))
+        store(target + i, load(target + i) + multiple * load(x + i))
         i += LANES
     while i < count:
-        target[i] += factor * x[i]
+        target[i] += multiple * x[i]
         i += 1
 
 
@@ -61,6 +61,15 @@ cdef inline double dot(const double* a, const double* b, int count) noexcept nog
         result += a[i] * b[i]
         i += 1
     return result
+
+
+cdef inline double quadratic_form(const double* matrix, const double* v, int n) noexcept nogil:
+    cdef double form = 0
+    cdef int i
+    for i in range(n):
+        if v[i] != 0:
+            form += v[i] * dot(matrix + i * n, v, n)
+    return form
 
 
 cdef inline double largest_magnitude(const double* x, int count) noexcept nogil:
@@ -113,7 +122,7 @@ cdef inline void multiply_tile(
     double* out, const double* a, const double* b, int inner, int columns, int depth
 ) noexcept nogil:
     """Four rows of out += four rows of a @ up to four of b, with one pass over each."""
-    cdef double factors[4][4]
+    cdef double left[4][4]
     cdef const double* right[4]
     cdef vec x[4]
     cdef vec sums
@@ -122,8 +131,8 @@ cdef inline void multiply_tile(
     for k in range(4):
         right[k] = b + min(k, depth - 1) * columns
         for h in range(4):
-            factors[h][k] = a[h * inner + k] if k < depth else 0
-            needed |= factors[h][k] != 0
+            left[h][k] = a[h * inner + k] if k < depth else 0
+            needed |= left[h][k] != 0
     if not needed:
         return
     for j from 0 <= j < whole by LANES:
@@ -132,12 +141,12 @@ cdef inline void multiply_tile(
         for h in range(4):
             sums = load(out + h * columns + j)
             for k in range(4):
-                sums = sums + factors[h][k] * x[k]
+                sums = sums + left[h][k] * x[k]
             store(out + h * columns + j, sums)
     for j in range(whole, columns):
         for h in range(4):
             for k in range(4):
-                out[h * columns + j] += factors[h][k] * right[k][j]
+                out[h * columns + j] += left[h][k] * right[k][j]
 
 
 cdef inline void multiply(
@@ -180,12 +189,12 @@ cdef inline void congruence(
 
 
 cdef struct Pivots:
-    int negative  # the row at which the factorisation stopped, or -1
+    int negative  # the row at which the decomposition stopped, or -1
     int floored  # pivots that were lost in rounding
 
 
 cdef inline void eliminate_four(double* rows, int n, const double* above, int j) noexcept nogil:
-    """Entry j of four rows of a Cholesky factor. One at a time, each sum would wait for itself."""
+    """Entry j of four rows of a Cholesky triangle. Four sums at once hide their latency."""
     cdef vec sums[4]
     cdef double found[4]
     cdef int whole = j // LANES * LANES, i, h
@@ -205,7 +214,7 @@ cdef inline void eliminate_four(double* rows, int n, const double* above, int j)
 cdef inline Pivots cholesky(
     double* a, int n, double floor, bint semidefinite, const Monitor* monitor
 ) noexcept nogil:
-    """Overwrite the lower triangle with its Cholesky factor, the diagonal with its reciprocals.
+    """Overwrite the lower half with Cholesky's L, and the diagonal with L's reciprocals.
 
     A pivot lost in rounding is raised to that level, or to `floor`. A clearly negative one stops
     the work, unless the matrix is known to be semidefinite.
@@ -240,33 +249,41 @@ cdef inline Pivots cholesky(
     return pivots
 
 
-cdef inline void solve_leading(const double* factor, int n, int size, double* x) noexcept nogil:
-    """Solve with the factor's leading `size` rows."""
+cdef inline void solve_leading(const double* chol, int n, int size, double* x) noexcept nogil:
+    """Solve with the triangle's leading `size` rows."""
     cdef int i
     for i in range(size):
-        x[i] = (x[i] - dot(factor + i * n, x, i)) * factor[i * n + i]
+        x[i] = (x[i] - dot(chol + i * n, x, i)) * chol[i * n + i]
 
 
-cdef inline void solve_lower(const double* factor, int n, double* x) noexcept nogil:
-    solve_leading(factor, n, n, x)
+cdef inline void solve_lower(const double* chol, int n, double* x) noexcept nogil:
+    solve_leading(chol, n, n, x)
 
 
-cdef inline void solve_upper(const double* factor, int n, int size, double* x) noexcept nogil:
-    """Solve with the transpose of the factor's leading `size` rows."""
+cdef inline void solve_upper(const double* chol, int n, int size, double* x) noexcept nogil:
+    """Solve with the transpose of the triangle's leading `size` rows."""
     cdef int i, j
     for i in range(size - 1, -1, -1):
-        x[i] *= factor[i * n + i]
+        x[i] *= chol[i * n + i]
         for j in range(i):
-            x[j] -= x[i] * factor[i * n + j]
+            x[j] -= x[i] * chol[i * n + j]
 
 
-cdef inline void solve(const double* factor, int n, double* x) noexcept nogil:
-    solve_lower(factor, n, x)
-    solve_upper(factor, n, n, x)
+cdef inline void solve(const double* chol, int n, double* x) noexcept nogil:
+    solve_lower(chol, n, x)
+    solve_upper(chol, n, n, x)
 
 
-cdef inline void invert_factor(
-    double* out, const double* factor, int n, const Monitor* monitor
+cdef inline void pivot_direction(double* out, const double* chol, int n, int j) noexcept nogil:
+    """The vector along which the matrix's curvature is its j-th pivot. Its j-th entry is 1."""
+    clear(out, n)
+    add_multiple(out, -1, chol + j * n, j)
+    solve_upper(chol, n, j, out)
+    out[j] = 1
+
+
+cdef inline void invert_chol(
+    double* out, const double* chol, int n, const Monitor* monitor
 ) noexcept nogil:
     cdef int i, k
     set_identity(out, n)
@@ -274,9 +291,9 @@ cdef inline void invert_factor(
         if i % BAND == BAND - 1 and interrupted(monitor):
             return
         for k in range(i):
-            if factor[i * n + k] != 0:
-                add_multiple(out + i * n, -factor[i * n + k], out + k * n, k + 1)
-        rescale(out + i * n, factor[i * n + i], i + 1)
+            if chol[i * n + k] != 0:
+                add_multiple(out + i * n, -chol[i * n + k], out + k * n, k + 1)
+        rescale(out + i * n, chol[i * n + i], i + 1)
 
 
 cdef inline void separate_range(

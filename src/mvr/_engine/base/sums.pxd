@@ -7,7 +7,7 @@ from libc.math cimport INFINITY
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport add_multiple, clear, mirror_lower
-from mvr._engine.base.types cimport (
+from mvr._engine.base.request cimport (
     COMPARE,
     GRADIENT,
     GRAM,
@@ -15,11 +15,10 @@ from mvr._engine.base.types cimport (
     MEAT,
     REACHES,
     SCORES,
-    TARGETS,
-    Design,
     Request,
     Sums,
 )
+from mvr._engine.base.types cimport TARGETS, Design
 
 
 cdef struct Shape:

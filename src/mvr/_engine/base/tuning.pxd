@@ -115,7 +115,8 @@ cdef extern from *:
     # The Newton decrement, over mu, at which mu is cut, and at which the path may end. Empirical.
     const double NEAR_PATH "0.3"
     const double ON_PATH "1e-4"
-    # The factor of the first cut, its change after an easy return, and its limits. Empirical.
+    # A cut multiplies mu by a share. These are the first share, what multiplies that share after
+    # an easy return to the path, and its limits. Empirical.
     const double FIRST_CUT "0.1"
     const double CUT_GROWTH "0.3"
     const double DEEPEST_CUT "1e-4"
@@ -236,7 +237,7 @@ cdef extern from *:
     const double REDUNDANT_LEVEL "1e-10"
     # Effects of this mean square are left from a wild trial point, and no use as a first guess.
     const double WILD_GUESS "1e6"
-    # Multiply-adds for each row up to which factorising beats conjugate gradients. Empirical.
+    # Multiply-adds for each row up to which a direct solve beats conjugate gradients. Empirical.
     const double DIRECT_WORK "100.0"
 
     # ---- Boundary rows in the covariance

@@ -173,12 +173,12 @@ cdef enum:
 
 cdef struct Side:
     # How the working columns of the mean, or of the scale, come from the input:
-    # mix @ ((input[source] - centre) * factor).
+    # mix @ ((input[source] - centre) * scaling).
     int width  # regressors
     int count  # regressors, and y after them on the mean's side
     int* source
     double* centre
-    double* factor
+    double* scaling
     double* mix  # lower triangular, count by count
     bint mixed  # false where mix is the identity
 
@@ -191,227 +191,15 @@ cdef struct Design:
     Scale scale
     bint weighted  # by more than counts
     bint sampling_weights  # and not only by the efficient step
-    double weight_factor  # brings the sampling weights near 1
+    double weight_scaling  # brings the sampling weights near 1
     const double* first  # in the efficient step, the theta whose scales divide the weights
-    bint shrunk  # a panel has Data.added as its last column
+    bint shrunk  # a block has Data.added as its last column
     double added_unit
-    # The added term's quadratic forms, as inverse Cholesky factors: X's, then Z's if there are two.
+    # The added term's quadratic forms, as inverse Cholesky triangles: X's, then any for Z.
     const double* roots
     int root_count
     double loss_at_ols  # the mean, with a constant scale: 1 unless shrunk
     int version  # changes whenever converted rows go stale
-
-
-# ---- Sweeps
-
-cdef enum:  # flags for Request.want
-    GRAM = 1  # of each side's working columns, returned in Sums.hessian
-    GRADIENT = 2  # with the loss and the other scalars
-    HESSIAN = 4
-    MEAT = 8
-    ABSOLUTE = 16  # with GRADIENT: in place of the gradient, the sum of z |r|
-    SCORES = 32  # into Request.totals; or, with MEAT, the meat as one whole lower triangle
-    DRIFT = 64  # with HESSIAN: in its place, the gradient's derivative in Design.first
-    LEAVE_OUT = 128  # with MEAT: that of one-step leave-one-out scores
-    COMPARE = 256  # as SCORES, for those of the comparison with OLS
-    LEVERAGE = 512  # under Design.roots, which the source then keeps as its rows' Data.added
-    COMBINATION = 1024  # with GRADIENT: those of half the squares of x'beta and z'gamma
-    PRECISION = 2048  # with GRAM and GRADIENT: those of the Gaussian likelihood, in beta alone
-    DUALS = 4096  # with GRADIENT and HESSIAN: in their place, the primal-dual system
-    REACHES = 8192  # of the primal-dual steps for Request.targets
-
-
-cdef enum Selection:
-    ALL_ROWS
-    BULK_ROWS  # low <= t <= high; the others go to the sink
-    ORDINARY_ROWS  # not on the boundary; the others go to the sink
-    BOUNDARY_ROWS
-
-
-cdef enum OlsErrors:
-    WHITE
-    LEAVE_ONE_OUT
-    CLASSICAL
-
-
-cdef struct Request:
-    int want
-    const Design* design
-    const double* theta
-    double barrier  # its weight, mu
-    int stride  # visit every stride-th block; 1 where there is a sink
-    # Where origin is given, a t below keep * its value there abandons the sums.
-    const double* origin
-    double keep
-    Selection selection
-    double low
-    double high
-    double move  # for LEAVE_OUT, the largest to trust to one step
-    const double* limit  # the end of the barrier path, or NULL
-    const double* owned  # a direction of gamma that only boundary rows identify, or NULL
-    const RowSink* sink
-    bint semidefinite  # take the Hessian's s2 term without its sign
-    Assumption assume
-    const double* correction  # takes the first step's scores out of the efficient step's
-    const int64_t* groups  # NULL puts each row in its own
-    double* totals
-    bint by_group  # the source knows the groups, and returns their meat and their number
-    int way  # which of its groupings
-    const double* bread  # its diagonal blocks folded into their lower triangles
-    # Set by the source of absorbed effects: tables of those in x and y, and in v, or NULL.
-    const Absorbed* absorbed
-    const double* mean_effects
-    const double* scale_effects
-    # With DUALS, `step` is the last one, or NULL at the start. With REACHES it is two of gamma: the
-    # step for mu = 0, and its change with mu.
-    const double* step
-    double length  # the share of the last step that theta took
-    double* duals  # room for two numbers for each row
-    const double* targets
-    # With LEVERAGE:
-    double* leverages  # set by the source
-    const double* level_leverages  # of each absorbed level, for a weight of 1
-    # With COMPARE:
-    const double* projections
-    OlsErrors ols_errors
-    bint robust_score  # take all the products of the scores for a constant scale
-
-
-cdef struct Sums:
-    # Weighted sums, not means. The barrier is left out of all but hessian and its own two fields.
-    double weight
-    double loss
-    double inverse_scale
-    double least_scale
-    double greatest_scale
-    double explained  # of the added term over s^2
-    double log_levels  # with PRECISION: the absorbed effects' part of the log determinant
-    double leverage[2]  # in X, and the larger of that and Z's
-    double barrier  # of -log t
-    double vanished  # rows whose scale counts as zero
-    double strained  # those whose scale is held at the floor, far under their residual
-    double lowest  # the smallest t, where the scale is bounded or DECAY
-    double reach  # if the sums were abandoned, the largest share of itself that a t lost; else 0
-    double observations  # with GRAM; with DUALS, the weight of the rows that have duals
-    double gap  # with DUALS: of each multiplier times its t
-    double reaches[TARGETS]  # the largest share of itself that a t loses over each target's step
-    double rise  # and that it gains, for mu = 0
-    double groups  # with Request.by_group
-    double movement  # with LEAVE_OUT: the steps' squared lengths under the Hessian
-    double mobility  # and the largest squared share of s that a step of length 1 moves a row by
-    double* gradient
-    double* barrier_gradient  # in gamma
-    double* hessian  # packed: see sums.pxd
-    double* meat
-
-
-cdef struct Source:
-    # All that the solver knows of the rows.
-    void* context
-    int64_t rows
-    int64_t dual_rows  # those for which it can keep duals
-    bint samples  # it takes a stride above 1
-    bint distant  # a sweep costs the same whatever it sums
-    Status (*sweep)(void* context, const Request* request, Sums* sums) noexcept nogil
-    # Set a centre and a factor for every column of the design.
-    Status (*locate)(void* context, Design* design) noexcept nogil
-    # Estimate the rows below request.low. Then set it, and .high, so that about `count` lie beyond.
-    Status (*find_tails)(void* context, Request* request, int count, double* below) noexcept nogil
-    # A source of just the given rows, valid until the next call. NULL where there can be none.
-    Source* (*subset)(void* context, const int64_t* rows, int count) noexcept nogil
-
-
-# ---- A whole fit
-
-cdef struct Options:
-    Scale scale
-    Intercept intercept[2]  # for X and for Z
-    bint drop_collinear
-    # For X and for Z: each column's rounding as a root mean square, or NULL for that of doubles.
-    const double* rounding[2]
-    bint efficient
-    bint shrink
-    bint takes_rounds  # if shrunk
-    CovarianceKind covariance
-    Assumption assume
-    Grouping groupings[MAX_GROUPINGS]
-    int grouping_count
-    int64_t lags
-    bint compare
-    const Absorbed* absorbed  # or NULL
-    const double* start  # laid out as Result.params, or NULL
-    int start_size
-    bint stay  # take the start as the estimate
-    double tolerance
-    int max_iterations
-    int threads  # 0 for the default
-    int disabled  # accelerators, which only tests and benchmarks switch off
-    bint in_advance  # the buffer holds even what few fits need, so that a fit never allocates
-    Monitor monitor
-    Source* source  # takes the place of the data's rows, or NULL
-
-
-cdef struct Report:
-    Status status
-    int iterations
-    int rounds  # that a shrunk fit took
-    bint unsettled  # its added term still swamps some rows' residuals
-    double observations
-    double sweeps  # passes over the data, a partial one counted by its share
-    double hessians  # those of them that took a Hessian
-    double loss
-    double ols_loss
-    double scale_range[2]  # over the rows
-    int64_t boundary_rows
-    # Each pair is for the mean, then the scale.
-    bint added_constant[2]
-    bint has_constant[2]
-    int width[2]  # working columns
-    int unidentified  # directions that only boundary rows, or rows of leverage 1, identify
-    int flat  # or that nothing does
-    int64_t leverage_rows  # rows of leverage 1, which only HC3 looks for
-    int64_t first_leverage_row
-    int64_t failed_refits
-    bint singular  # the Hessian has no inverse, so the covariance is NaN
-    int collinear_side
-    bint nearly_collinear  # that side is, but for Options.rounding
-    int influential_rows
-    bint effects_unsolved
-    bint two_valued  # y is
-    double score_statistic  # for a constant scale, with Options.compare; NaN if there is none
-    int zero_errors[2]  # coefficients whose variance is zero, as where boundary rows fix them
-
-
-cdef struct Result:
-    # With p parameters: an added constant, then every input column, for the mean and then the
-    # scale. Matrices are row-major and dense. Any pointer but report and params may be NULL.
-    Report* report
-    double* params
-    double* relation  # among collinear columns: each one's share in it, a constant's first
-    # For X, then any Z of its own, a row for each input column. That of a dropped one is the
-    # relation that the data keep to, of size 1: a constant, and then a weight for each column.
-    double* relations
-    double* se
-    double* cov
-    unsigned char* dropped  # a flag for each parameter
-    # With q working parameters, in which the covariance is well conditioned:
-    double* basis  # p by q, d params / d working
-    double* working_params
-    double* working_cov  # q by q
-    double* unidentified  # a row of q for each
-    double* bread  # q by q: a row's influence is -basis @ bread @ basis.T @ its weighted score
-    double* first_params  # of the efficient step, laid out as params
-    double* correction  # q by q: its Request.correction
-    # With Options.compare, 3 rows by the mean's kept columns: OLS, its errors, the difference's.
-    double* comparison
-    double* influential  # the rows of high weighted leverage, of which there are under 2 p
-    double* shrinkage  # q by q: see write_shrinkage
-    double* scale_root  # its product with a row of Z has that row's leverage as its squared norm
-    double* added  # to each row's squared residual
-    # For each absorbed level: its effect, its sum of weight / s, and its effect in each x.
-    double* effects
-    double* gram_factors  # those of factor_gram, for the mean and then for the scale
-    RowSink boundary
 
 
 cdef inline bint has_estimate(Status status) noexcept nogil:

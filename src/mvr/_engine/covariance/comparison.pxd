@@ -14,33 +14,21 @@ from mvr._engine.base.linalg cimport (
     clear,
     copy,
     dot,
-    invert_factor,
+    invert_chol,
     largest_magnitude,
     multiply,
     rescale,
     solve_lower,
     transpose,
 )
+from mvr._engine.base.options cimport Options
+from mvr._engine.base.request cimport CLASSICAL, COMPARE, LEAVE_ONE_OUT, MEAT, Request, Sums
 from mvr._engine.base.sums cimport Shape, meat_size, triangle, unpack_triangle
 from mvr._engine.base.tuning cimport GRAM_RESOLUTION, OLS_NOISE, SAME_ESTIMATOR
-from mvr._engine.base.types cimport (
-    CLASSICAL,
-    COMPARE,
-    HC3,
-    LEAVE_ONE_OUT,
-    MEAT,
-    OK,
-    RIGHT_MEAN_AND_VARIANCE,
-    Monitor,
-    Options,
-    Request,
-    RowSink,
-    Status,
-    Sums,
-)
-from mvr._engine.covariance.bread cimport Sandwich
+from mvr._engine.base.types cimport HC3, OK, RIGHT_MEAN_AND_VARIANCE, Monitor, RowSink, Status
 from mvr._engine.covariance.meat cimport grouping_sign, sum_score_products
-from mvr._engine.design.columns cimport Columns, added_constant, factor_gram, has_constant
+from mvr._engine.covariance.sandwich cimport Sandwich
+from mvr._engine.design.columns cimport Columns, added_constant, decompose_gram, has_constant
 from mvr._engine.design.units cimport coefficient_count, outcome_units, to_caller, write_basis
 from mvr._engine.kernels.comparison cimport Projections, projections_size, split_projections
 from mvr._engine.solve.state cimport Solver, request_at
@@ -67,10 +55,10 @@ cdef inline void allocate_comparison(Comparison* self, Arena* arena, Shape shape
 
 
 cdef inline void invert_gram(
-    double* inverse, double* root, const double* factor, int k, double* scratch,
+    double* inverse, double* root, const double* chol, int k, double* scratch,
     const Monitor* monitor,
 ) noexcept nogil:
-    invert_factor(root, factor, k, monitor)
+    invert_chol(root, chol, k, monitor)
     transpose(scratch, root, k, k)
     multiply(inverse, scratch, root, k, k, k, monitor)
 
@@ -85,7 +73,7 @@ cdef inline void set_projections(
     cdef double* basis = scratch[0]
     cdef int i, kept = 0
     copy(parts.ols, solver.ols_point, k)
-    factor_gram(scratch[0], sides + 1, solver.monitor)
+    decompose_gram(scratch[0], sides + 1, solver.monitor)
     for i in range(m):
         parts.z_mean[i] = scratch[0][i * m] if i > 0 else 0
     write_basis(basis, k, sides, outcome_units(&solver.design.x).unit, scratch[1])
@@ -101,7 +89,7 @@ cdef inline void set_projections(
     cholesky(scratch[1], k, 0, True, solver.monitor)
     invert_gram(scratch[1], parts.weighted_root, scratch[1], k, scratch[2], solver.monitor)
     multiply(scratch[3], basis, scratch[1], k, k, k, solver.monitor)
-    factor_gram(scratch[1], sides, solver.monitor)
+    decompose_gram(scratch[1], sides, solver.monitor)
     invert_gram(scratch[1], parts.root, scratch[1], k, scratch[2], solver.monitor)
     rescale(parts.root, 1 / sqrt(sides.weight), k * k)
     multiply(scratch[2], basis, scratch[1], k, k, k, solver.monitor)
@@ -146,18 +134,18 @@ cdef inline Status sum_comparison(
     cdef RowSink sink = RowSink(accept=list_influential, context=self)
     self.robust_score = options.grouping_count > 0 or solver.design.sampling_weights
     self.influential_rows, self.room = 0, 2 * k
-    request.projections, request.robust_score = self.projections, self.robust_score
-    request.sink = &sink
+    request.compare.projections, request.compare.robust_score = self.projections, self.robust_score
+    request.rows.sink = &sink
     if options.covariance == HC3:
-        request.ols_errors = LEAVE_ONE_OUT
+        request.compare.ols_errors = LEAVE_ONE_OUT
     elif options.assume == RIGHT_MEAN_AND_VARIANCE:
-        request.ols_errors = CLASSICAL
+        request.compare.ols_errors = CLASSICAL
     clear(self.meat, size)
     clear(self.one_way, 2 * k)
     for way in range(max(options.grouping_count, 1)):
         if status == OK:
             status = sum_score_products(solver, request, options, way, totals, scratch)
-        request.sink = NULL
+        request.rows.sink = NULL
         # The score test takes no intersection off, since the difference is too often too small.
         add_multiple(
             self.meat, grouping_sign(options, way), sums.meat, size if way < ways else 2 * k
@@ -189,7 +177,7 @@ cdef inline double score_statistic(
         if pivots.negative >= 0 or pivots.floored > 0:
             return NAN
     else:
-        factor_gram(scratch, z, solver.monitor)
+        decompose_gram(scratch, z, solver.monitor)
         variance = products[0]
     self.score[0] = 0
     solve_lower(scratch, m, self.score)

@@ -17,6 +17,8 @@ from mvr._engine.base.linalg cimport (
     solve_lower,
     solve_upper,
 )
+from mvr._engine.base.options cimport Report
+from mvr._engine.base.request cimport HESSIAN, LEAVE_OUT, MEAT, LeaveOut, Request
 from mvr._engine.base.sums cimport Shape, unpack
 from mvr._engine.base.tuning cimport (
     HIGH_TAIL_LEVERAGE,
@@ -34,33 +36,24 @@ from mvr._engine.base.tuning cimport (
 from mvr._engine.base.types cimport (
     EXPONENTIAL,
     FALL_BACK,
-    HESSIAN,
     INTERRUPTED,
-    LEAVE_OUT,
-    MEAT,
     NOTHING,
     OK,
     PITCH,
-    Report,
-    Request,
     RowSink,
     Status,
     has_constant_scale,
 )
-from mvr._engine.covariance.bread cimport Sandwich, add_direction, owned_direction, sandwich_parts
-from mvr._engine.design.columns cimport Columns, factor_gram
-from mvr._engine.kernels.loader cimport Span, load_panel, weight_of, x_columns, z_columns
+from mvr._engine.blocks.loader cimport Span, load_block, weight_of, x_columns, z_columns
+from mvr._engine.covariance.bread cimport sandwich_parts
+from mvr._engine.covariance.sandwich cimport Sandwich, add_direction, owned_direction
+from mvr._engine.design.columns cimport Columns, decompose_gram
 from mvr._engine.solve.barrier cimport final_estimate, resume_path
+from mvr._engine.solve.model cimport WorkingSet, copy_tail_limits, model_distance, restore_row
 from mvr._engine.solve.solver cimport solve_from
 from mvr._engine.solve.start cimport given_start
 from mvr._engine.solve.state cimport Solver, request_at
-from mvr._engine.solve.working_set cimport (
-    WorkingSet,
-    copy_tail_limits,
-    model_distance,
-    restore_row,
-    step_without_row,
-)
+from mvr._engine.solve.working_set cimport step_without_row
 from mvr._engine.sources.sweep cimport Rows, omit_row
 
 
@@ -71,7 +64,7 @@ cdef struct Jackknife:
     double* start
     double* change
     double* row  # the regressors of the row in hand
-    double* gram_factors[2]  # of X and of Z
+    double* gram_chols[2]  # of X and of Z
     double leverage  # of the row in hand, unweighted by the scale: the larger of X's and Z's
 
 
@@ -84,8 +77,8 @@ cdef inline void allocate_jackknife(
     jackknife.start = allocate_doubles(arena, shape.x + shape.z)
     jackknife.change = allocate_doubles(arena, shape.x + shape.z)
     jackknife.row = allocate_doubles(arena, shape.x + shape.z)
-    jackknife.gram_factors[0] = allocate_doubles(arena, shape.x * shape.x)
-    jackknife.gram_factors[1] = allocate_doubles(arena, shape.z * shape.z)
+    jackknife.gram_chols[0] = allocate_doubles(arena, shape.x * shape.x)
+    jackknife.gram_chols[1] = allocate_doubles(arena, shape.z * shape.z)
 
 
 cdef inline Status sum_single_steps(
@@ -103,18 +96,19 @@ cdef inline Status sum_single_steps(
     for i in range(p):
         first = 0 if i < k else k
         rescale(folded + i * p + first, 2, i - first)
-    request.bread, request.owned, request.move = folded, owned_direction(sandwich), INFINITY
-    request.low, request.high = -INFINITY, INFINITY
+    request.leave_out = LeaveOut(bread=folded, move=INFINITY)
+    request.owned = owned_direction(sandwich)
+    request.rows.low, request.rows.high = -INFINITY, INFINITY
     if solver.source.rows >= MANY_ROWS and observations >= <int>MANY_ROWS:
         copy_tail_limits(&request, working_set)
     if observations < <int>MANY_ROWS:
         status = solver.source.sweep(solver.source.context, &request, &solver.trial.sums)
-        request.move = max(
+        request.leave_out.move = max(
             SMALL_MOVE * SMALL_MOVE / solver.trial.sums.mobility,
             SMALL_SHARE * solver.trial.sums.movement,
         )
     memset(jackknife.to_refit, 0, solver.source.rows // 8 + 1)
-    request.want, request.sink = LEAVE_OUT | MEAT, &sink
+    request.want, request.rows.sink = LEAVE_OUT | MEAT, &sink
     if status == OK:
         status = solver.source.sweep(solver.source.context, &request, &solver.trial.sums)
     unpack(sandwich.meat, solver.trial.sums.meat, solver.design)
@@ -127,7 +121,7 @@ cdef inline bint note_leverage(
     const Columns* sides, int64_t row, Report* report,
 ) noexcept nogil:
     """Record the directions that this row alone identifies. True if it bears on no other."""
-    cdef double* panel = rows.pool.panels
+    cdef double* block = rows.buffers.blocks
     cdef double* u = jackknife.row
     cdef Span span = Span(first=row, count=1, index=NULL, omitted=-1)
     cdef const double* columns
@@ -136,20 +130,20 @@ cdef inline bint note_leverage(
     cdef double leverage
     cdef int side, j, width
     jackknife.leverage = 0
-    load_panel(panel, &rows.data, solver.design, span, NULL)
+    load_block(block, &rows.data, solver.design, span, NULL)
     for side in range(2):
-        columns = z_columns(panel, solver.design) if side else x_columns(panel)
+        columns = z_columns(block, solver.design) if side else x_columns(block)
         width = sides[side].side.width
         for j in range(width):
             u[j] = columns[j * PITCH]
         if side == 1 and sandwich.has_owners:
             owner = fabs(dot(u, sandwich.owned, width)) > NOT_IDENTIFIED
-        solve_lower(jackknife.gram_factors[side], width, u)
-        leverage = dot(u, u, width) * panel[0] / weight_of(&rows.data.counts, row)
+        solve_lower(jackknife.gram_chols[side], width, u)
+        leverage = dot(u, u, width) * block[0] / weight_of(&rows.data.counts, row)
         jackknife.leverage = max(jackknife.leverage, leverage / sides[side].weight)
         alone[side] = leverage > (1 - NOT_IDENTIFIED) * sides[side].weight
         if alone[side] and not owner:
-            solve_upper(jackknife.gram_factors[side], width, width, u)
+            solve_upper(jackknife.gram_chols[side], width, width, u)
             add_direction(sandwich, solver, side, u)
     if alone[0] or alone[1]:
         if report.leverage_rows == 0:
@@ -161,12 +155,12 @@ cdef inline bint note_leverage(
 cdef inline bint start_afresh(
     Jackknife* jackknife, const Solver* solver, const Rows* rows, const Columns* mean, int64_t row
 ) noexcept nogil:
-    """Start from OLS without the row, which note_leverage left in the panel, as a new fit would.
+    """Start from OLS without the row, which note_leverage left in the block, as a new fit would.
 
     With few rows the exp loss can have several minima, and another start could find another.
     """
-    cdef const double* x = x_columns(rows.pool.panels)
-    cdef double share = rows.pool.panels[0] / weight_of(&rows.data.counts, row) / mean.weight
+    cdef const double* x = x_columns(rows.buffers.blocks)
+    cdef double share = rows.buffers.blocks[0] / weight_of(&rows.data.counts, row) / mean.weight
     cdef double* u = jackknife.row
     cdef int k = solver.design.x.width
     cdef double remaining, variance, residual = x[k * PITCH]
@@ -174,9 +168,9 @@ cdef inline bint start_afresh(
     for j in range(k):
         u[j] = x[j * PITCH]
         residual -= u[j] * mean.ols[j]
-    solve_lower(jackknife.gram_factors[0], k, u)
+    solve_lower(jackknife.gram_chols[0], k, u)
     remaining = 1 - share * dot(u, u, k)
-    solve_upper(jackknife.gram_factors[0], k, k, u)
+    solve_upper(jackknife.gram_chols[0], k, k, u)
     variance = (1 - share * residual * residual / remaining) / (1 - share)
     if not (remaining > LEAST_REMAINDER and variance > LEAST_REMAINDER):
         return False
@@ -197,7 +191,7 @@ cdef inline Status refit(
     if barrier > 0 and not many:
         status = resume_path(solver, barrier)
     if status == FALL_BACK:
-        solver.on_path = barrier > 0 and many
+        solver.state.on_path = barrier > 0 and many
         # Leaving out a row of a small group moves its fellows far, however little the bulk moves.
         solver.slack = SMALL_BULK_MOVE if many and jackknife.leverage < HIGH_TAIL_LEVERAGE else 0
         if many and step_without_row(working_set, solver, rows.omitted) == OK:
@@ -213,7 +207,7 @@ cdef inline Status leave_each_out(
     const Columns* sides, Report* report,
 ) noexcept nogil:
     """Set sandwich.meat to the HC3 covariance. This uses up the solver's state."""
-    cdef double barrier = solver.here.barrier if solver.on_path else 0
+    cdef double barrier = solver.here.barrier if solver.state.on_path else 0
     cdef int p = solver.size
     cdef Status status = OK
     cdef bint afresh = solver.design.scale.kind == EXPONENTIAL and report.has_constant[1]
@@ -228,7 +222,7 @@ cdef inline Status leave_each_out(
     if status == OK:
         status = sum_single_steps(jackknife, sandwich, solver, working_set, report.observations)
     for i in range(2):
-        factor_gram(jackknife.gram_factors[i], sides + i, solver.monitor)
+        decompose_gram(jackknife.gram_chols[i], sides + i, solver.monitor)
     if not has_constant_scale(solver.design):
         solver.tolerance = min(
             REFIT_TOLERANCE * report.observations, REFIT_PRECISION / sqrt(report.observations)

@@ -4,24 +4,19 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.linalg cimport add_multiple, clear, mirror_lower, multiply, rescale
+from mvr._engine.base.options cimport Options
+from mvr._engine.base.request cimport DRIFT, HESSIAN, MEAT, SCORES, Request, Sums
 from mvr._engine.base.sums cimport lone_scores, meat_size, score_count, triangle, unpack
 from mvr._engine.base.types cimport (
-    DRIFT,
-    HESSIAN,
     INTERRUPTED,
-    MEAT,
     OK,
-    SCORES,
     Assumption,
     Grouping,
     Monitor,
-    Options,
-    Request,
     Status,
-    Sums,
     interrupted,
 )
-from mvr._engine.covariance.bread cimport Sandwich, owned_direction
+from mvr._engine.covariance.sandwich cimport Sandwich, owned_direction
 from mvr._engine.solve.state cimport Solver, request_at
 
 
@@ -86,9 +81,9 @@ cdef inline Status sum_score_products(
     cdef Sums* sums = &solver.trial.sums
     cdef Status status
     if options.grouping_count == 0 or options.source != NULL:
-        request.by_group, request.way = options.grouping_count > 0, way
+        request.groups.by_source, request.groups.way = options.grouping_count > 0, way
         return solver.source.sweep(solver.source.context, &request, sums)
-    request.groups, request.totals = grouping.codes, totals
+    request.groups.codes, request.groups.totals = grouping.codes, totals
     request.want &= ~MEAT
     clear(totals, grouping.count * score_count(&request))
     status = solver.source.sweep(solver.source.context, &request, sums)

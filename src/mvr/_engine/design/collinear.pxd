@@ -7,17 +7,10 @@
 from libc.math cimport fabs, sqrt
 
 from mvr._engine.base.linalg cimport add_multiple, clear, copy, rescale
+from mvr._engine.base.options cimport Options
 from mvr._engine.base.sums cimport triangle
 from mvr._engine.base.tuning cimport CONSTANT_MARGIN, RELATION_NOISE, ROUNDED_RELATION
-from mvr._engine.base.types cimport (
-    ADD_INTERCEPT,
-    COLLINEAR,
-    CONSTANT_COLUMN,
-    OK,
-    Options,
-    Side,
-    Status,
-)
+from mvr._engine.base.types cimport ADD_INTERCEPT, COLLINEAR, CONSTANT_COLUMN, OK, Side, Status
 from mvr._engine.design.columns cimport (
     DEPENDENT_COLUMN,
     INDEPENDENT,
@@ -44,8 +37,8 @@ cdef inline double read_relation(Columns* columns, const double* row, int j) noe
         if side.source[i] == CONSTANT_COLUMN:
             level -= row[i]
         elif i == j or fabs(row[i]) * sqrt(diagonal(columns.first_gram, i)) > noise:
-            weights[side.source[i]] = row[i] * side.factor[i]
-            level += row[i] * side.factor[i] * side.centre[i]
+            weights[side.source[i]] = row[i] * side.scaling[i]
+            level += row[i] * side.scaling[i] * side.centre[i]
             terms += fabs(row[i]) * columns.magnitude[i]
     columns.relation_size = max(terms, ROUNDED_RELATION * rounding) / sqrt(columns.weight)
     noise = CONSTANT_MARGIN * (columns.noise * terms + rounding)
@@ -63,7 +56,7 @@ cdef inline Status describe_relation(Columns* columns, double level) noexcept no
         columns.relation[0] = fabs(level) * sqrt(columns.weight)
     for i in range(side.width):
         if side.source[i] != CONSTANT_COLUMN and columns.magnitude[i] > 0:
-            weights[side.source[i]] *= columns.magnitude[i] / side.factor[i]
+            weights[side.source[i]] *= columns.magnitude[i] / side.scaling[i]
     return COLLINEAR
 
 
@@ -93,7 +86,7 @@ cdef inline void remove_dependent(Columns* columns) noexcept nogil:
                 packed[0] = columns.first_gram[triangle(j) + i]
                 packed += 1
         side.source[kept], side.centre[kept] = side.source[j], side.centre[j]
-        side.factor[kept], columns.magnitude[kept] = side.factor[j], columns.magnitude[j]
+        side.scaling[kept], columns.magnitude[kept] = side.scaling[j], columns.magnitude[j]
         kept += 1
     side.width -= side.count - kept
     side.count, side.mixed = kept, False
@@ -129,9 +122,9 @@ cdef inline void remove_constant(Columns* columns) noexcept nogil:
     cdef double shift_i, shift_j
     cdef int i, j
     for j in range(1, side.count):
-        shift_j = side.centre[j] * side.factor[j]
+        shift_j = side.centre[j] * side.scaling[j]
         for i in range(1, j + 1):
-            shift_i = side.centre[i] * side.factor[i]
+            shift_i = side.centre[i] * side.scaling[i]
             gram[triangle(j) + i] += (
                 shift_i * gram[triangle(j)] + shift_j * (gram[triangle(i)] + shift_i * gram[0])
             )

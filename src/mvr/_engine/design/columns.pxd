@@ -53,7 +53,7 @@ cdef inline void allocate_columns(
     columns.side, columns.inputs, columns.has_outcome = side, inputs, has_outcome
     side.source = <int*>allocate(arena, most * sizeof(int))
     side.centre = allocate_doubles(arena, most)
-    side.factor = allocate_doubles(arena, most)
+    side.scaling = allocate_doubles(arena, most)
     side.mix = allocate_doubles(arena, most * most)
     columns.unity = allocate_doubles(arena, most)
     columns.dropped = <unsigned char*>allocate(arena, most)
@@ -73,7 +73,7 @@ cdef inline void list_columns(Columns* columns, bint constant) noexcept nogil:
     side.count = side.width + columns.has_outcome
     side.mixed = False
     for j in range(side.count):
-        side.source[j], side.centre[j], side.factor[j] = j - constant, 0, 1
+        side.source[j], side.centre[j], side.scaling[j] = j - constant, 0, 1
     if columns.has_outcome:
         side.source[side.width] = OUTCOME_COLUMN
     columns.settled, columns.nearly_collinear, columns.replaced = False, False, -1
@@ -101,24 +101,24 @@ cdef inline double input_rounding(
     cdef int i
     for i in range(j + 1 if columns.rounding != NULL and j < side.width else 0):
         if side.source[i] != CONSTANT_COLUMN:
-            total += fabs(weights[i]) * side.factor[i] * columns.rounding[side.source[i]]
+            total += fabs(weights[i]) * side.scaling[i] * columns.rounding[side.source[i]]
     return total * sqrt(columns.weight)
 
 
-cdef inline void factor_gram(
-    double* factor, const Columns* columns, const Monitor* monitor
+cdef inline void decompose_gram(
+    double* chol, const Columns* columns, const Monitor* monitor
 ) noexcept nogil:
-    """The Cholesky factor of the mean outer product of the working regressors."""
+    """The Cholesky triangle of the mean outer product of the working regressors."""
     cdef const double* gram = columns.first_gram
     cdef int k = columns.side.width
     cdef int i, j
-    set_identity(factor, k)
+    set_identity(chol, k)
     if not columns.side.mixed:
         for i in range(k):
             for j in range(i):
-                factor[i * k + j] = gram[triangle(i) + j] / sqrt(diagonal(gram, i))
-                factor[i * k + j] /= sqrt(diagonal(gram, j))
-        cholesky(factor, k, 0, True, monitor)
+                chol[i * k + j] = gram[triangle(i) + j] / sqrt(diagonal(gram, i))
+                chol[i * k + j] /= sqrt(diagonal(gram, j))
+        cholesky(chol, k, 0, True, monitor)
 
 
 cdef inline void share_columns(Design* design) noexcept nogil:

@@ -5,7 +5,6 @@
 # even though each Gram matrix resolves only 1e8.
 
 from libc.math cimport fabs, isfinite, sqrt
-from libc.string cimport memset
 
 from mvr._engine.base.linalg cimport (
     add_multiple,
@@ -15,6 +14,16 @@ from mvr._engine.base.linalg cimport (
     rescale,
     solve_leading,
     solve_upper,
+)
+from mvr._engine.base.options cimport Options
+from mvr._engine.base.request cimport (
+    COMBINATION,
+    GRADIENT,
+    GRAM,
+    Request,
+    Source,
+    Sums,
+    request_for,
 )
 from mvr._engine.base.sums cimport parameter_count, triangle, unpack_triangle
 from mvr._engine.base.tuning cimport (
@@ -29,11 +38,8 @@ from mvr._engine.base.tuning cimport (
 )
 from mvr._engine.base.types cimport (
     COLLINEAR,
-    COMBINATION,
     CONSTANT_Y,
     EXACT_FIT,
-    GRADIENT,
-    GRAM,
     INTERRUPTED,
     NO_INTERCEPT,
     NOT_FINITE,
@@ -41,12 +47,8 @@ from mvr._engine.base.types cimport (
     TOO_FEW_ROWS,
     Design,
     Monitor,
-    Options,
-    Request,
     Side,
-    Source,
     Status,
-    Sums,
     interrupted,
 )
 from mvr._engine.design.collinear cimport (
@@ -76,7 +78,7 @@ cdef inline Status keep_first_gram(Columns* columns, const double* gram) noexcep
     columns.weight = gram[0]
     for j in range(side.count):
         columns.magnitude[j] = (
-            sqrt(diagonal(gram, j)) + fabs(side.centre[j]) * side.factor[j] * sqrt(gram[0])
+            sqrt(diagonal(gram, j)) + fabs(side.centre[j]) * side.scaling[j] * sqrt(gram[0])
         )
         if not isfinite(columns.magnitude[j]):
             return NOT_FINITE
@@ -93,7 +95,7 @@ cdef inline double rounding_of(const Columns* columns, const double* weights, in
 
 
 cdef inline bint orthogonalise(
-    Columns* columns, const double* gram, double* factor, double* step, double* mix,
+    Columns* columns, const double* gram, double* chol, double* step, double* mix,
     bint sparse, const Monitor* monitor,
 ) noexcept nogil:
     """One round of Gram-Schmidt. True if the columns that went in were well conditioned.
@@ -107,17 +109,17 @@ cdef inline bint orthogonalise(
     cdef double pivot, inflated, limit
     cdef double* row
     cdef int i, j
-    unpack_triangle(factor, n, gram, n)
+    unpack_triangle(chol, n, gram, n)
     clear(step, n * n)
     clear(mix, n * n)
     for j in range(n):
         if j % 16 == 15 and interrupted(monitor):
             break
-        row = factor + j * n
+        row = chol + j * n
         step[j * n + j] = 1
         for i in range(j):
-            row[i] = (row[i] - dot(row, factor + i * n, i)) * factor[i * n + i]
-            add_multiple(step + j * n, -row[i] * factor[i * n + i], step + i * n, i + 1)
+            row[i] = (row[i] - dot(row, chol + i * n, i)) * chol[i * n + i]
+            add_multiple(step + j * n, -row[i] * chol[i * n + i], step + i * n, i + 1)
         pivot = max(row[j] - dot(row, row, j), 0.0)
         inflated = 0
         for i in range(j + 1):
@@ -154,13 +156,10 @@ cdef inline Status confirm_dependent(
     cdef double* theta = scratch[3]
     cdef double observations = sums.observations
     cdef double* weights
-    cdef Request request
+    cdef Request request = request_for(design, theta, GRADIENT | COMBINATION)
     cdef Status status
     cdef int j, _sum
     share_columns(design)
-    memset(&request, 0, sizeof(Request))
-    request.want, request.design, request.stride = GRADIENT | COMBINATION, design, 1
-    request.theta = theta
     for j in range(columns.side.width):
         if columns.verdict[j] != UNRESOLVED:
             continue
@@ -220,7 +219,7 @@ cdef inline void normalise(Columns* columns, const double* step) noexcept nogil:
     cdef int j
     for j in range(side.count):
         norm = sqrt(diagonal(columns.first_gram, j)) if j < k else columns.residual_norm[k]
-        side.factor[j] *= sqrt(columns.weight) / norm
+        side.scaling[j] *= sqrt(columns.weight) / norm
         if columns.has_outcome and j < k:
             columns.ols[j] = -step[k * side.count + j] * norm / columns.residual_norm[k]
 
@@ -272,12 +271,10 @@ cdef inline Status choose_columns(
 ) noexcept nogil:
     """Fill in the design, with centres from `sample`. `scratch` holds four square matrices."""
     cdef int count = 1 if design.shared else 2
-    cdef Request request
+    cdef Request request = request_for(design, NULL, GRAM)
     cdef const double* grams[2]
     cdef Status status
     cdef int attempt, i
-    memset(&request, 0, sizeof(Request))
-    request.want, request.design, request.stride = GRAM, design, 1
     for i in range(count):
         list_columns(sides + i, True)
         sides[i].intercept, sides[i].rounding = options.intercept[i], options.rounding[i]

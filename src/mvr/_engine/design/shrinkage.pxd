@@ -6,7 +6,6 @@
 # is larger. The design holds the form, and the source turns it into each row's value.
 
 from libc.math cimport log, sqrt
-from libc.string cimport memset
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport (
@@ -15,29 +14,25 @@ from mvr._engine.base.linalg cimport (
     clear,
     copy,
     dot,
-    invert_factor,
+    invert_chol,
     multiply,
     rescale,
     solve_lower,
     transpose,
 )
-from mvr._engine.base.sums cimport Shape, triangle, unpack_triangle
-from mvr._engine.base.types cimport (
-    FALL_BACK,
+from mvr._engine.base.request cimport (
     GRADIENT,
     GRAM,
     LEVERAGE,
-    OK,
     PRECISION,
-    Design,
-    Monitor,
     Request,
     Source,
-    Status,
     Sums,
-    has_constant_scale,
+    request_for,
 )
-from mvr._engine.design.columns cimport Columns, factor_gram
+from mvr._engine.base.sums cimport Shape, triangle, unpack_triangle
+from mvr._engine.base.types cimport FALL_BACK, OK, Design, Monitor, Status, has_constant_scale
+from mvr._engine.design.columns cimport Columns, decompose_gram
 from mvr._engine.design.units cimport coefficient_count, write_basis
 
 
@@ -63,13 +58,6 @@ cdef inline void allocate_shrinkage(Shrinkage* self, Arena* arena, Shape shape) 
     self.firm_estimate = allocate_doubles(arena, shape.x + shape.z)
     self.kept = allocate_doubles(arena, shape.x + shape.z)
     self.given = allocate_doubles(arena, shape.x + shape.z)
-
-
-cdef inline Request request_for(const Design* design, const double* theta, int want) noexcept nogil:
-    cdef Request request
-    memset(&request, 0, sizeof(Request))
-    request.want, request.design, request.theta, request.stride = want, design, theta, 1
-    return request
 
 
 cdef inline Status use_term(
@@ -99,8 +87,8 @@ cdef inline Status use_first_term(
     design.root_count = 1 if design.shared or has_constant_scale(design) else 2
     for side in range(design.root_count):
         width = sides[side].side.width
-        factor_gram(scratch, sides + side, monitor)
-        invert_factor(root, scratch, width, monitor)
+        decompose_gram(scratch, sides + side, monitor)
+        invert_chol(root, scratch, width, monitor)
         rescale(root, 1 / sqrt(sides.weight), width * width)
         root += width * width
     self.terms.is_first = True
@@ -133,11 +121,11 @@ cdef inline Status propose_term(
     likelihood[0] -= 0.5 * sums.log_levels
     for j in range(k):
         likelihood[0] += log(scratch[j * k + j])  # the reciprocal of a pivot's root
-    invert_factor(term.roots, scratch, k, monitor)
+    invert_chol(term.roots, scratch, k, monitor)
     if design.root_count == 2:
         unpack_triangle(scratch, m, sums.hessian + triangle(k + 1), m)
         cholesky(scratch, m, 0, True, monitor)
-        invert_factor(term.roots + k * k, scratch, m, monitor)
+        invert_chol(term.roots + k * k, scratch, m, monitor)
     return OK
 
 
@@ -147,14 +135,14 @@ cdef inline void write_shrinkage(double* out, const Design* design) noexcept nog
     It is for the caller's weights, and for the columns times Result.basis over the OLS loss.
     """
     cdef int k = design.x.width, m = design.z.width, q = k + m
-    cdef double factor = sqrt(design.added_unit * design.weight_factor)
+    cdef double scaling = sqrt(design.added_unit * design.weight_scaling)
     cdef double units = design.scale.sigma / design.scale.unit
     cdef int i
     clear(out, q * q)
     for i in range(k):
-        add_multiple(out + i * q, factor, design.roots + i * k, k)
+        add_multiple(out + i * q, scaling, design.roots + i * k, k)
     for i in range(m if design.root_count == 2 else 0):
-        add_multiple(out + (k + i) * q + k, factor * units, design.roots + k * k + i * m, m)
+        add_multiple(out + (k + i) * q + k, scaling * units, design.roots + k * k + i * m, m)
 
 
 cdef inline void write_scale_root(
@@ -162,8 +150,8 @@ cdef inline void write_scale_root(
 ) noexcept nogil:
     """Result.scale_root."""
     cdef int m = z.side.width
-    factor_gram(scratch[0], z, monitor)
-    invert_factor(scratch[1], scratch[0], m, monitor)
+    decompose_gram(scratch[0], z, monitor)
+    invert_chol(scratch[1], scratch[0], m, monitor)
     transpose(scratch[0], scratch[1], m, m)
     write_basis(scratch[1], m, z, 1 / sqrt(observations), scratch[2])
     multiply(out, scratch[1], scratch[0], coefficient_count(z), m, m, monitor)

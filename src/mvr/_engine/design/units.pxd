@@ -13,8 +13,8 @@ cdef struct Units:
 
 cdef inline Units outcome_units(const Side* mean) noexcept nogil:
     cdef int k = mean.width
-    cdef double factor = mean.factor[k] * (mean.mix[k * mean.count + k] if mean.mixed else 1)
-    return Units(origin=mean.centre[k], unit=1 / factor)
+    cdef double scaling = mean.scaling[k] * (mean.mix[k * mean.count + k] if mean.mixed else 1)
+    return Units(origin=mean.centre[k], unit=1 / scaling)
 
 
 cdef inline int coefficient_count(const Columns* columns) noexcept nogil:
@@ -34,8 +34,8 @@ cdef inline void expand(
         if side.source[j] == CONSTANT_COLUMN:
             constant += unmixed[j]
         else:
-            slopes[side.source[j]] = unmixed[j] * side.factor[j] * units.unit
-            constant -= unmixed[j] * (side.factor[j] * side.centre[j])
+            slopes[side.source[j]] = unmixed[j] * side.scaling[j] * units.unit
+            constant -= unmixed[j] * (side.scaling[j] * side.centre[j])
     constant = constant * units.unit + units.origin
     if added_constant(columns):
         out[0] = constant
@@ -95,7 +95,7 @@ cdef inline const double* to_working(
         constant = slopes[columns.replaced] / columns.unity[columns.replaced]
         add_multiple(slopes, -constant, columns.unity, columns.inputs)
     for j in range(has_constant(side), k):
-        out[j] = slopes[side.source[j]] / units.unit / side.factor[j]
+        out[j] = slopes[side.source[j]] / units.unit / side.scaling[j]
         constant += slopes[side.source[j]] * side.centre[j]
     if has_constant(side):
         out[0] = (constant - units.origin) / units.unit

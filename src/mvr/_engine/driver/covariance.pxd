@@ -1,25 +1,21 @@
-# Every covariance is bread @ meat @ bread, times a small-sample factor.
+# Every covariance is bread @ meat @ bread, times a small-sample adjustment.
 
 from libc.math cimport NAN
 
 from mvr._engine.base.linalg cimport clear, congruence, copy, fill, rescale
+from mvr._engine.base.options cimport Options, Report, Result
+from mvr._engine.base.request cimport HESSIAN, MEAT, Source
 from mvr._engine.base.types cimport (
     CLUSTER,
     HC0,
     HC1,
     HC3,
-    HESSIAN,
-    MEAT,
     NOTHING,
     OK,
     RIGHT_MEAN_AND_VARIANCE,
-    Options,
-    Report,
-    Result,
-    Source,
     Status,
 )
-from mvr._engine.covariance.bread cimport Sandwich, sandwich_parts
+from mvr._engine.covariance.bread cimport sandwich_parts
 from mvr._engine.covariance.comparison cimport (
     score_statistic,
     set_projections,
@@ -28,7 +24,8 @@ from mvr._engine.covariance.comparison cimport (
 )
 from mvr._engine.covariance.jackknife cimport leave_each_out
 from mvr._engine.covariance.meat cimport find_correction, meat_from_scores
-from mvr._engine.design.columns cimport factor_gram
+from mvr._engine.covariance.sandwich cimport Sandwich
+from mvr._engine.design.columns cimport decompose_gram
 from mvr._engine.driver.results cimport write_covariance
 from mvr._engine.driver.workspace cimport Workspace
 from mvr._engine.solve.state cimport Solver
@@ -62,7 +59,7 @@ cdef inline bint has_fresh_hessian(
     return work.working_set.bulk.holds & HESSIAN != 0
 
 
-cdef inline double small_sample_factor(
+cdef inline double small_sample_adjustment(
     const Options* options, const Report* report, double clusters
 ) noexcept nogil:
     cdef double n = report.observations, k = report.width[0]
@@ -77,7 +74,7 @@ cdef inline double small_sample_factor(
 
 cdef inline void write_bread(Result* result, const Workspace* work) noexcept nogil:
     cdef int square = work.solver.size * work.solver.size
-    cdef double unit = result.report.observations * work.design.weight_factor
+    cdef double unit = result.report.observations * work.design.weight_scaling
     if result.bread != NULL:
         copy(result.bread, work.sandwich.bread, square)
         rescale(result.bread, NAN if work.sandwich.singular else unit, square)
@@ -105,7 +102,9 @@ cdef inline Status compare_with_ols(
 ) noexcept nogil:
     cdef Solver* solver = &work.solver
     cdef double* scratch = work.sandwich.scratch[0]
-    cdef double factor = small_sample_factor(options, result.report, work.sandwich.fewest_groups)
+    cdef double adjustment = small_sample_adjustment(
+        options, result.report, work.sandwich.fewest_groups
+    )
     cdef Status status
     work.comparison.influential = result.influential
     set_projections(&work.comparison, &work.sandwich, solver, work.sides)
@@ -115,8 +114,8 @@ cdef inline Status compare_with_ols(
     )
     result.report.influential_rows = work.comparison.influential_rows
     write_comparison(
-        result.comparison, &work.comparison, solver, work.sides, result.report.observations, factor,
-        scratch,
+        result.comparison, &work.comparison, solver, work.sides, result.report.observations,
+        adjustment, scratch,
     )
     return status
 
@@ -130,9 +129,9 @@ cdef inline Status estimate_covariance(
     cdef bint plain = has_plain_meat(options)
     cdef int k = work.design.x.width, q = solver.size
     cdef Status status = OK
-    if result.gram_factors != NULL:
-        factor_gram(result.gram_factors, work.sides, solver.monitor)
-        factor_gram(result.gram_factors + k * k, work.sides + 1, solver.monitor)
+    if result.gram_chols != NULL:
+        decompose_gram(result.gram_chols, work.sides, solver.monitor)
+        decompose_gram(result.gram_chols + k * k, work.sides + 1, solver.monitor)
     if not comes_with_the_fit(options) and not has_fresh_hessian(work, whole, options):
         forget_sums(solver, whole)
     if options.assume and result.bread != NULL:
@@ -171,6 +170,8 @@ cdef inline Status estimate_covariance(
         )
     else:
         congruence(meat, sandwich.bread, meat, q, q, sandwich.scratch[0], solver.monitor)
-        rescale(meat, small_sample_factor(options, result.report, sandwich.fewest_groups), q * q)
+        rescale(
+            meat, small_sample_adjustment(options, result.report, sandwich.fewest_groups), q * q
+        )
     write_covariance(result, work.sides, solver, sandwich, meat, options)
     return status

@@ -3,22 +3,17 @@
 from libc.math cimport isfinite
 
 from mvr._engine.base.linalg cimport copy, dot, rescale
+from mvr._engine.base.options cimport Options
+from mvr._engine.base.request cimport GRADIENT, HESSIAN, MEAT, SCORES, Request, Sums
 from mvr._engine.base.sums cimport parameter_count, unpack
 from mvr._engine.base.types cimport (
-    GRADIENT,
-    HESSIAN,
-    MEAT,
     NO_POSITIVE_SCALE,
     NOT_FINITE,
     OK,
-    SCORES,
     TOO_FEW_ROWS,
     Data,
     Design,
-    Options,
-    Request,
     Status,
-    Sums,
 )
 from mvr._engine.design.columns cimport list_columns, share_columns
 from mvr._engine.driver.workspace cimport Workspace, open_workspace, source_of
@@ -59,7 +54,7 @@ cdef inline Status criterion(
     open_as_given(&work, memory, data, options, NULL)
     p = solver.size
     copy(solver.here.theta, theta, p)
-    status = evaluate(solver, &solver.here, want, 0, NULL, 0)
+    status = evaluate(solver, solver.here, want, 0, NULL, 0)
     if status != OK:
         return status
     if options.scale.bounded and sums.lowest <= 0:
@@ -87,5 +82,5 @@ cdef inline Status scores(
     cdef Request request
     open_as_given(&work, memory, data, options, constants)
     request = request_at(&work.solver, theta, SCORES)
-    request.totals = out
+    request.groups.totals = out
     return work.solver.source.sweep(work.solver.source.context, &request, &work.solver.here.sums)

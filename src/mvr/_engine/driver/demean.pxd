@@ -4,6 +4,8 @@ from libc.math cimport sqrt
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.linalg cimport clear, copy, dot, rescale
+from mvr._engine.base.options cimport Options, Result
+from mvr._engine.base.request cimport Request
 from mvr._engine.base.tuning cimport TIGHTEST_EFFECTS
 from mvr._engine.base.types cimport (
     BLOCK,
@@ -13,17 +15,14 @@ from mvr._engine.base.types cimport (
     PITCH,
     Data,
     Demeaned,
-    Options,
-    Request,
-    Result,
     Side,
     Status,
     interrupted,
 )
+from mvr._engine.blocks.loader cimport Span, load_block, x_columns
 from mvr._engine.driver.criterion cimport open_as_given
 from mvr._engine.driver.workspace cimport Workspace
 from mvr._engine.kernels.effects cimport subtract_effects, table_pitch
-from mvr._engine.kernels.loader cimport Span, load_panel, x_columns
 from mvr._engine.solve.state cimport request_at
 from mvr._engine.sources.absorbed cimport Absorber, clear_guesses, fit_effects, fit_mean_effects
 from mvr._engine.sources.levels cimport Levels, over_segments
@@ -49,10 +48,10 @@ cdef inline Status demean(
     work.demeaned = out.columns
     over_segments(&absorber.levels, write_residuals, &work, 0)
     for j in range(side.count):
-        out.norms[j] = sqrt(absorber.squares[j] / work.design.weight_factor) / side.factor[j]
+        out.norms[j] = sqrt(absorber.squares[j] / work.design.weight_scaling) / side.scaling[j]
         for level in range(options.absorbed.offsets[options.absorbed.count]):
             out.effects[level * side.count + j] = (
-                absorber.mean_table[level * pitch + j] / side.factor[j]
+                absorber.mean_table[level * pitch + j] / side.scaling[j]
                 + side.centre[j] * (level < absorber.levels.sorted_count)
             )
     out.redundant, out.two_valued = absorber.levels.redundant_count, has_two_values(data)
@@ -65,20 +64,20 @@ cdef inline void write_residuals(void* context, int64_t segment, int thread) noe
     cdef Workspace* work = <Workspace*>context
     cdef const Levels* levels = &work.absorber.levels
     cdef const Side* side = &work.design.x
-    cdef double* panel = work.pool.panels + thread * work.pool.panel_size
-    cdef double* columns = <double*>x_columns(panel)
+    cdef double* block = work.buffers.blocks + thread * work.buffers.block_size
+    cdef double* columns = <double*>x_columns(block)
     cdef int64_t last = levels.starts[levels.bounds[segment + 1]]
     cdef int64_t first = levels.starts[levels.bounds[segment]]
     cdef Span span = Span(first=first, count=0, index=NULL, omitted=-1)
     cdef int j
     while span.first < last:
         span.count = min(<int64_t>BLOCK, last - span.first)
-        load_panel(panel, &work.rows.data, &work.design, span, NULL)
+        load_block(block, &work.rows.data, &work.design, span, NULL)
         subtract_effects(
             columns, side.count, work.absorber.mean_table, levels.absorbed, span.first, span.count
         )
         for j in range(side.count):
-            rescale(columns + j * PITCH, 1 / side.factor[j], span.count)
+            rescale(columns + j * PITCH, 1 / side.scaling[j], span.count)
             first = j * levels.absorbed.rows + span.first
             copy(work.demeaned + first, columns + j * PITCH, span.count)
         span.first += span.count
@@ -93,7 +92,7 @@ cdef inline void write_inputs(
     for j in range(side.width):
         mix = side.mix + j * side.count
         unmixed[j] = (working[j] - dot(mix, unmixed, j)) / mix[j] if side.mixed else working[j]
-        out[side.source[j]] = unmixed[j] / side.factor[j]
+        out[side.source[j]] = unmixed[j] / side.scaling[j]
 
 
 cdef inline void write_effects(Workspace* work, const double* theta, Result* result) noexcept nogil:
@@ -110,6 +109,6 @@ cdef inline void write_effects(Workspace* work, const double* theta, Result* res
     for level in range(absorber.levels.sorted_count + absorber.levels.other_count):
         row, out = absorber.mean_table + level * pitch, result.effects + level * (2 + inputs)
         out[0] = (row[k] - dot(row, theta, k)) * unit
-        out[1] = absorber.levels.weights[level] / (work.design.weight_factor * unit)
+        out[1] = absorber.levels.weights[level] / (work.design.weight_scaling * unit)
         clear(out + 2, inputs)
         write_inputs(out + 2, row, &work.design.x, work.sandwich.scratch[0])

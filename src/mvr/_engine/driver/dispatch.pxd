@@ -2,8 +2,8 @@
 
 from libc.string cimport strcmp
 
-from mvr._engine.base.platform cimport platform_vector_level
 from mvr._engine.driver.entry cimport Engine
+from mvr._engine.platform.platform cimport platform_vector_level
 
 
 cdef extern from *:

@@ -2,7 +2,9 @@
 
 from libc.stdint cimport int64_t
 
-from mvr._engine.base.types cimport Data, Demeaned, Options, Request, Result, Status, Sums
+from mvr._engine.base.options cimport Options, Result
+from mvr._engine.base.request cimport Request, Sums
+from mvr._engine.base.types cimport Data, Demeaned, Status
 
 
 cdef struct Engine:

@@ -6,14 +6,15 @@ from libc.stdlib cimport free
 from libc.string cimport memset
 
 from mvr._engine.base.linalg cimport add_multiple, copy, rescale
+from mvr._engine.base.options cimport Options, Report, Result
+from mvr._engine.base.request cimport GRADIENT, HESSIAN, Source
+from mvr._engine.base.scales cimport set_units
 from mvr._engine.base.sums cimport parameter_count
 from mvr._engine.base.tuning cimport GIVEN_ZERO, SWAMPED
 from mvr._engine.base.types cimport (
     BAD_START,
     COLLINEAR,
     FIRST_STEP_ON_BOUNDARY,
-    GRADIENT,
-    HESSIAN,
     INTERRUPTED,
     NO_POSITIVE_SCALE,
     NOT_CONVERGED,
@@ -22,15 +23,12 @@ from mvr._engine.base.types cimport (
     TOO_FEW_ROWS,
     Data,
     Design,
-    Options,
-    Report,
-    Result,
-    Source,
     Status,
     has_estimate,
     interrupted,
 )
-from mvr._engine.covariance.bread cimport find_boundary, sandwich_parts
+from mvr._engine.covariance.bread cimport sandwich_parts
+from mvr._engine.covariance.sandwich cimport find_boundary
 from mvr._engine.design.columns cimport Columns, has_constant
 from mvr._engine.design.conditioning cimport choose_columns
 from mvr._engine.design.shrinkage cimport use_first_term, write_scale_root, write_shrinkage
@@ -46,7 +44,6 @@ from mvr._engine.driver.results cimport (
 )
 from mvr._engine.driver.rounds cimport measure_estimate, most_explained, take_rounds
 from mvr._engine.driver.workspace cimport Workspace, open_workspace, source_of
-from mvr._engine.kernels.scales cimport set_units
 from mvr._engine.solve.barrier cimport final_estimate
 from mvr._engine.solve.solver cimport solve_from
 from mvr._engine.solve.start cimport Start, find_start, given_start, place_ols_point
@@ -95,7 +92,7 @@ cdef inline Status prepare(
         return status
     open_solver(&work.solver, source, design, options)
     work.solver.wants_meat = comes_with_the_fit(options)
-    status = place_ols_point(&work.solver, design, work.sides[0].ols)
+    status = place_ols_point(&work.solver, work.sides[0].ols)
     if status == OK and options.shrink:
         status = use_first_term(
             &work.shrinkage, design, source, work.sides, &work.solver.trial.sums,
@@ -159,7 +156,7 @@ cdef inline Status stay_at_start(
         open_solver(solver, source, &work.design, options)
         result.report.iterations = 0
     copy(solver.here.theta, work.start, solver.size)
-    status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+    status = evaluate(solver, solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
     if status != OK:
         return status
     if work.design.scale.bounded:
@@ -168,7 +165,7 @@ cdef inline Status stay_at_start(
         # With no barrier path to tell, a t that is all but zero marks a boundary row.
         copy(solver.limit, work.start, solver.size)
         add_multiple(solver.limit, -GIVEN_ZERO, solver.ols_point, solver.size)
-        solver.on_path = solver.here.sums.lowest < GIVEN_ZERO
+        solver.state.on_path = solver.here.sums.lowest < GIVEN_ZERO
     return find_boundary(&work.sandwich, solver, source, &result.boundary)
 
 
@@ -211,7 +208,7 @@ cdef inline Status report_plain_loss(
     forget_sums(solver, source)
     work.design.first = NULL
     work.design.version += 1
-    status = evaluate(solver, &solver.here, GRADIENT, 0, NULL, 0)
+    status = evaluate(solver, solver.here, GRADIENT, 0, NULL, 0)
     report.loss = solver.here.sums.loss / solver.here.sums.weight * report.ols_loss
     if report.rounds > 0:  # the second step heeds quiet rows that the rounds may have passed over
         report.unsettled |= solver.here.sums.explained > SWAMPED * most_explained(work, report)
@@ -280,8 +277,8 @@ cdef inline Status fit(
         source = source_for_repeats(&work.repeats, &work.rows)
     result.report.status = fit_source(&work, source, options, result)
     result.report.two_valued = options.source == NULL and has_two_values(data)
-    result.report.sweeps = work.pool.rows_swept / max(source.rows, <int64_t>1)
-    result.report.hessians = work.pool.hessian_rows / max(source.rows, <int64_t>1)
+    result.report.sweeps = work.buffers.rows_swept / max(source.rows, <int64_t>1)
+    result.report.hessians = work.buffers.hessian_rows / max(source.rows, <int64_t>1)
     free(work.duals.allocation)
     free(work.repeats.memory.allocation)
     return result.report.status

@@ -3,7 +3,17 @@
 from libc.math cimport INFINITY, NAN, fabs, sqrt
 from libc.string cimport memcpy
 
-from mvr._engine.base.linalg cimport clear, congruence, copy, dot, largest_magnitude, rescale
+from mvr._engine.base.linalg cimport (
+    clear,
+    congruence,
+    copy,
+    dot,
+    largest_magnitude,
+    quadratic_form,
+    rescale,
+)
+from mvr._engine.base.options cimport Options, Report, Result
+from mvr._engine.base.request cimport Sums
 from mvr._engine.base.tuning cimport (
     LOOSE_VARIANCE,
     NOT_IDENTIFIED,
@@ -12,8 +22,8 @@ from mvr._engine.base.tuning cimport (
     USUAL_TOLERANCE,
     VARIANCE_NOISE,
 )
-from mvr._engine.base.types cimport Design, Options, Report, Result, Sums
-from mvr._engine.covariance.bread cimport Sandwich
+from mvr._engine.base.types cimport Design
+from mvr._engine.covariance.sandwich cimport Sandwich
 from mvr._engine.design.columns cimport Columns, added_constant, has_constant
 from mvr._engine.design.units cimport (
     Units,
@@ -116,20 +126,12 @@ cdef inline void find_rounding_noise(
 
 
 cdef inline double solver_noise(
-    const double* row, const Sandwich* sandwich, int q, double share, double variance
+    const double* row, const Sandwich* sandwich, int q, double share, double trace, double variance
 ) noexcept nogil:
-    """What the solver's tolerance adds to that; or 0 if it is sure to be far under `variance`."""
-    cdef double spread = 0
-    cdef int j
-    for j in range(q):
-        spread += sandwich.bread[j * q + j]
-    if variance > 2 * share * q * spread:  # no entry of the row is above 1
+    """The variance that the solver's tolerance alone could give, or 0 if far under `variance`."""
+    if variance > 2 * share * q * trace:  # of the bread. No entry of the row is above 1
         return 0
-    spread = 0
-    for j in range(q):
-        if row[j] != 0:
-            spread += row[j] * dot(row, sandwich.bread + j * q, q)
-    return share * spread
+    return share * quadratic_form(sandwich.bread, row, q)
 
 
 cdef inline void write_covariance(
@@ -143,7 +145,7 @@ cdef inline void write_covariance(
     cdef double* noise = sandwich.scratch[3]
     # Any other covariance is a sum of squares, so that only rounding makes a variance negative.
     cdef bint indefinite = options.assume or options.grouping_count > 1
-    cdef double least, observations = result.report.observations
+    cdef double least, trace = 0, observations = result.report.observations
     cdef double share = min(options.tolerance * options.tolerance, LOOSE_VARIANCE / observations)
     cdef int i, j
     write_unidentified(result, sandwich, q)
@@ -160,10 +162,12 @@ cdef inline void write_covariance(
         if sizes[i] == 0 or not is_identified(basis + i * q, sandwich, q):
             sizes[i] = NAN
     find_rounding_noise(noise, basis, working, p, q)
+    for j in range(q):
+        trace += sandwich.bread[j * q + j]
     share = SOLVER_NOISE * max(share, USUAL_TOLERANCE * USUAL_TOLERANCE) * sides.weight
     congruence(working, basis, working, p, q, sandwich.scratch[1], solver.monitor)
     for i in range(p):
-        noise[i] += solver_noise(basis + i * q, sandwich, q, share, fabs(working[i * p + i]))
+        noise[i] += solver_noise(basis + i * q, sandwich, q, share, trace, fabs(working[i * p + i]))
         noise[i] += PINNED * (sandwich.boundary_rows > 0) / observations
         least = -max(noise[i], VARIANCE_NOISE) if indefinite else -INFINITY
         if least < working[i * p + i] < noise[i]:

@@ -8,20 +8,11 @@
 # few are firm. Later ones stand if they come to an end by themselves.
 
 from mvr._engine.base.linalg cimport copy
+from mvr._engine.base.options cimport Options, Report
+from mvr._engine.base.request cimport GRADIENT, Request, Source, Sums, request_for
 from mvr._engine.base.tuning cimport EXCESS, FIRM_ROUNDS, GIVEN_ZERO, MOST_ROUNDS, ROUND_FLOOR
-from mvr._engine.base.types cimport (
-    FALL_BACK,
-    GRADIENT,
-    INTERRUPTED,
-    OK,
-    Options,
-    Report,
-    Request,
-    Source,
-    Status,
-    Sums,
-)
-from mvr._engine.design.shrinkage cimport Shrinkage, Term, propose_term, request_for, use_term
+from mvr._engine.base.types cimport FALL_BACK, INTERRUPTED, OK, Status
+from mvr._engine.design.shrinkage cimport Shrinkage, Term, propose_term, use_term
 from mvr._engine.driver.covariance cimport comes_with_the_fit
 from mvr._engine.driver.results cimport note_range
 from mvr._engine.driver.workspace cimport Workspace
@@ -98,7 +89,7 @@ cdef inline Status return_to_firm_fit(
 
 cdef inline bint has_collapsed(const Workspace* work, int rounds) noexcept nogil:
     cdef double floor = max(ROUND_FLOOR * (rounds < FIRM_ROUNDS), 10 * work.design.scale.zero)
-    return work.solver.on_path and work.solver.here.sums.lowest < GIVEN_ZERO or not (
+    return work.solver.state.on_path and work.solver.here.sums.lowest < GIVEN_ZERO or not (
         work.solver.here.sums.least_scale > floor
     )
 

@@ -10,6 +10,8 @@ from mvr._engine.base.arena cimport (
     arena_size,
     open_arena,
 )
+from mvr._engine.base.options cimport Options
+from mvr._engine.base.request cimport LEVERAGE, Request, Source, Sums, request_for
 from mvr._engine.base.sums cimport Shape
 from mvr._engine.base.tuning cimport (
     CACHE_DOUBLES,
@@ -18,33 +20,20 @@ from mvr._engine.base.tuning cimport (
     REPEAT_ROWS,
     SOME_ROWS,
 )
-from mvr._engine.base.types cimport (
-    BLOCK,
-    HC3,
-    LEVERAGE,
-    LINEAR,
-    REPEATED_ROWS,
-    Data,
-    Design,
-    Options,
-    Request,
-    Source,
-    Status,
-    Sums,
-)
-from mvr._engine.covariance.bread cimport Sandwich, allocate_sandwich
+from mvr._engine.base.types cimport BLOCK, HC3, LINEAR, REPEATED_ROWS, Data, Design, Status
 from mvr._engine.covariance.comparison cimport Comparison, allocate_comparison
 from mvr._engine.covariance.jackknife cimport Jackknife, allocate_jackknife
+from mvr._engine.covariance.sandwich cimport Sandwich, allocate_sandwich
 from mvr._engine.design.columns cimport Columns, allocate_columns
-from mvr._engine.design.shrinkage cimport Shrinkage, allocate_shrinkage, request_for
+from mvr._engine.design.shrinkage cimport Shrinkage, allocate_shrinkage
 from mvr._engine.solve.bfgs cimport Bfgs, allocate_bfgs
-from mvr._engine.solve.state cimport Solver, allocate_solver
-from mvr._engine.solve.working_set cimport WorkingSet, allocate_working_set
+from mvr._engine.solve.model cimport WorkingSet, allocate_working_set
+from mvr._engine.solve.state cimport Solver, State, allocate_solver
 from mvr._engine.sources.absorbed cimport Absorber, allocate_absorber, open_absorber
+from mvr._engine.sources.buffers cimport Buffers
 from mvr._engine.sources.in_memory cimport allocate_rows, cache_size, open_rows
 from mvr._engine.sources.repeats cimport Repeats
 from mvr._engine.sources.sweep cimport Rows
-from mvr._engine.sources.thread_pool cimport ThreadPool
 
 
 cdef struct Workspace:
@@ -54,10 +43,11 @@ cdef struct Workspace:
     Rows subset
     Rows sample
     Repeats repeats
-    ThreadPool pool
+    Buffers buffers
     Absorber absorber
     Shrinkage shrinkage
     Solver solver
+    State state
     Reserve duals
     Bfgs bfgs
     WorkingSet working_set
@@ -122,17 +112,17 @@ cdef inline void lay_out(
     if not shape.shared:
         allocate_columns(&work.sides[1], &work.design.z, arena, data.z.columns, False)
     allocate_rows(
-        &work.rows, &work.subset if many else NULL, &work.sample, &work.pool, arena, data.rows,
+        &work.rows, &work.subset if many else NULL, &work.sample, &work.buffers, arena, data.rows,
         shape, options.threads,
     )
     if options.absorbed != NULL:
-        allocate_absorber(&work.absorber, arena, options.absorbed, &work.pool, shape)
+        allocate_absorber(&work.absorber, arena, options.absorbed, &work.buffers, shape)
     allocate_repeats(work, arena, data, options, shape)
     allocate_reserve(
         &work.duals, arena, 2 * (min(data.rows, <int64_t>MOST_DUAL_ROWS) + 2 * BLOCK),
         options.in_advance and options.scale.kind == LINEAR,
     )
-    allocate_solver(&work.solver, arena, shape, &work.duals)
+    allocate_solver(&work.solver, &work.state, arena, shape, &work.duals)
     allocate_sandwich(&work.sandwich, arena, shape)
     work.start = allocate_doubles(arena, size)
     if many or options.source != NULL:
@@ -167,10 +157,10 @@ cdef inline void open_workspace(
     lay_out(work, &arena, data, options)
     open_rows(&work.rows, data, data.rows)
     work.working_set.valid = False
-    work.pool.monitor, work.pool.rows_swept, work.pool.hessian_rows = options.monitor, 0, 0
+    work.buffers.monitor, work.buffers.rows_swept, work.buffers.hessian_rows = options.monitor, 0, 0
     work.design.scale, work.design.first, work.design.roots = options.scale, NULL, NULL
     work.design.weighted = work.design.sampling_weights = data.weights.data != NULL
-    work.design.weight_factor = work.design.added_unit = work.design.loss_at_ols = 1
+    work.design.weight_scaling = work.design.added_unit = work.design.loss_at_ols = 1
     work.design.shrunk = data.added.data != NULL
     work.design.sparse = data.x.few_entries
     if options.absorbed != NULL:

@@ -1,1 +1,1 @@
-# From a block of rows to sums.
+# The mathematics of a row: from a block of rows to sums. Start reading at derivatives.pxd.

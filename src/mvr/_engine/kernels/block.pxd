@@ -3,44 +3,35 @@
 from libc.stdint cimport int64_t, uint32_t
 
 from mvr._engine.base.linalg cimport clear, copy, dot
-from mvr._engine.base.simd cimport LANES, greater, load, splat, store, total, vec, vector_log
-from mvr._engine.base.sums cimport triangle
-from mvr._engine.base.types cimport (
+from mvr._engine.base.request cimport (
     ABSOLUTE,
     BOUNDARY_ROWS,
     BULK_ROWS,
     COMBINATION,
     COMPARE,
-    DECAY,
     DRIFT,
     DUALS,
-    EXPONENTIAL,
     GRADIENT,
     GRAM,
     HESSIAN,
     LEAVE_OUT,
     LEVERAGE,
-    LINEAR,
     MEAT,
     ORDINARY_ROWS,
-    PITCH,
     PRECISION,
     REACHES,
     SCORES,
-    Design,
     Request,
-    Scale,
-    ScaleKind,
     Sums,
 )
-from mvr._engine.kernels.comparison cimport add_comparison
-from mvr._engine.kernels.duals cimport add_reaches, primal_dual_factors
-from mvr._engine.kernels.effects cimport absorb_scores, add_absorbed_hessian, load_scale_effects
-from mvr._engine.kernels.leverage cimport write_leverages
-from mvr._engine.kernels.loader cimport added_column, unit_weights, x_columns
-from mvr._engine.kernels.prefetch cimport prefetch_share
-from mvr._engine.kernels.products cimport multiply_columns, smallest
-from mvr._engine.kernels.regressors cimport (
+from mvr._engine.base.scales cimport evaluate_scale
+from mvr._engine.base.simd cimport LANES, greater, load, splat, store, total, vec, vector_log
+from mvr._engine.base.sums cimport triangle
+from mvr._engine.base.types cimport DECAY, EXPONENTIAL, LINEAR, PITCH, Design, Scale, ScaleKind
+from mvr._engine.blocks.loader cimport added_column, unit_weights, x_columns
+from mvr._engine.blocks.prefetch cimport prefetch_share
+from mvr._engine.blocks.products cimport multiply_columns, smallest
+from mvr._engine.blocks.regressors cimport (
     Regressors,
     add_gradient,
     add_outer_products,
@@ -51,40 +42,43 @@ from mvr._engine.kernels.regressors cimport (
     mean_regressors,
     scale_regressors,
 )
-from mvr._engine.kernels.row_factors cimport (
-    RowFactors,
+from mvr._engine.kernels.comparison cimport add_comparison
+from mvr._engine.kernels.derivatives cimport (
+    PerRow,
     add_barrier,
-    exponential_factors,
-    general_factors,
-    linear_factors,
+    exponential_derivatives,
+    general_derivatives,
+    linear_derivatives,
     make_semidefinite,
     outer_of_score,
     simplify_hessian,
     simplify_meat,
 )
-from mvr._engine.kernels.scales cimport evaluate_scale
+from mvr._engine.kernels.duals cimport add_reaches, primal_dual_system
+from mvr._engine.kernels.effects cimport absorb_scores, add_absorbed_hessian, load_scale_effects
+from mvr._engine.kernels.leverage cimport write_leverages
 from mvr._engine.kernels.scores cimport (
     add_scores,
-    drift_factors,
+    drift_derivatives,
     expand_score,
-    first_step_factors,
-    leave_out_factors,
+    first_step_scores,
+    leave_out_scores,
 )
 from mvr._engine.kernels.selection cimport overreach, release_owners, select_boundary, select_bulk
 
 
 cdef inline void add_grams(
-    const double* panel, const Design* design, const double* w, int rows, RowFactors* factors,
+    const double* block, const Design* design, const double* w, int rows, PerRow* per_row,
     Sums* sums,
 ) noexcept nogil:
-    cdef Regressors x = mean_regressors(panel, design, factors.entries)
-    cdef Regressors z = scale_regressors(panel, design, factors.entries)
-    cdef const double* v = unit_weights(panel, design)
+    cdef Regressors x = mean_regressors(block, design, per_row.entries)
+    cdef Regressors z = scale_regressors(block, design, per_row.entries)
+    cdef const double* v = unit_weights(block, design)
     cdef int i
     cdef double before = sums.hessian[0]
-    add_side_gram(sums.hessian, x, True, w, rows, &factors.prefetcher)
+    add_side_gram(sums.hessian, x, True, w, rows, &per_row.prefetcher)
     if not design.shared:
-        add_side_gram(sums.hessian + triangle(x.width + 1), z, False, w, rows, &factors.prefetcher)
+        add_side_gram(sums.hessian + triangle(x.width + 1), z, False, w, rows, &per_row.prefetcher)
     if v == NULL:
         sums.observations += sums.hessian[0] - before
     for i in range(0 if v == NULL else rows):
@@ -93,195 +87,196 @@ cdef inline void add_grams(
 
 
 cdef inline void add_absolute_residuals(
-    const double* panel, int rows, const Request* request, RowFactors* factors, Sums* sums
+    const double* block, int rows, const Request* request, PerRow* per_row, Sums* sums
 ) noexcept nogil:
-    cdef Regressors x = mean_regressors(panel, request.design, factors.entries)
-    cdef Regressors z = scale_regressors(panel, request.design, factors.entries)
+    cdef Regressors x = mean_regressors(block, request.design, per_row.entries)
+    cdef Regressors z = scale_regressors(block, request.design, per_row.entries)
     cdef vec r
     cdef int i
-    index_of(factors.fitted, x, request.theta, rows)
+    index_of(per_row.fitted, x, request.theta, rows)
     for i from 0 <= i < rows by LANES:
-        r = load(x.columns + x.width * PITCH + i) - load(factors.fitted + i)
-        store(factors.temporary + i, load(panel + i) * greater(r, -r))
-    add_projection(sums.gradient, z, factors.temporary, rows, &factors.prefetcher)
+        r = load(x.columns + x.width * PITCH + i) - load(per_row.fitted + i)
+        store(per_row.temporary + i, load(block + i) * greater(r, -r))
+    add_projection(sums.gradient, z, per_row.temporary, rows, &per_row.prefetcher)
 
 
 cdef inline void add_combination(
-    const double* panel, int rows, const Request* request, RowFactors* factors, Sums* sums
+    const double* block, int rows, const Request* request, PerRow* per_row, Sums* sums
 ) noexcept nogil:
     cdef Regressors sides[2]
     cdef int side, first = 0
-    sides[0] = mean_regressors(panel, request.design, factors.entries)
-    sides[1] = scale_regressors(panel, request.design, factors.entries)
+    sides[0] = mean_regressors(block, request.design, per_row.entries)
+    sides[1] = scale_regressors(block, request.design, per_row.entries)
     for side in range(2):
-        index_of(factors.fitted, sides[side], request.theta + first, rows)
-        multiply_columns(factors.slope, panel, factors.fitted, rows)
-        sums.loss += 0.5 * dot(factors.slope, factors.fitted, rows)
-        add_projection(sums.gradient + first, sides[side], factors.slope, rows, &factors.prefetcher)
+        index_of(per_row.fitted, sides[side], request.theta + first, rows)
+        multiply_columns(per_row.slope, block, per_row.fitted, rows)
+        sums.loss += 0.5 * dot(per_row.slope, per_row.fitted, rows)
+        add_projection(sums.gradient + first, sides[side], per_row.slope, rows, &per_row.prefetcher)
         first += sides[side].width
 
 
 cdef inline void add_likelihood(
-    const double* panel, int rows, const Request* request, RowFactors* factors, Sums* sums
+    const double* block, int rows, const Request* request, PerRow* per_row, Sums* sums
 ) noexcept nogil:
     """Sum log s + e^2 / 2, x r / s^2, and the Gram matrices under the weights 1 / s^2."""
-    cdef Regressors x = mean_regressors(panel, request.design, factors.entries)
+    cdef Regressors x = mean_regressors(block, request.design, per_row.entries)
     cdef vec s, r, precision, loss = splat(0.0)
     cdef int i
     for i from 0 <= i < rows by LANES:
-        s, r = load(factors.s + i), load(x.columns + x.width * PITCH + i) - load(factors.fitted + i)
-        precision = load(panel + i) / (s * s)
-        loss = loss + load(panel + i) * vector_log(s) + 0.5 * precision * r * r
-        store(factors.kept + i, precision)
-        store(factors.slope + i, precision * r)
+        s, r = load(per_row.s + i), load(x.columns + x.width * PITCH + i) - load(per_row.fitted + i)
+        precision = load(block + i) / (s * s)
+        loss = loss + load(block + i) * vector_log(s) + 0.5 * precision * r * r
+        store(per_row.kept + i, precision)
+        store(per_row.slope + i, precision * r)
     sums.loss += total(loss)
-    add_projection(sums.gradient, x, factors.slope, rows, &factors.prefetcher)
-    add_grams(panel, request.design, factors.kept, rows, factors, sums)
+    add_projection(sums.gradient, x, per_row.slope, rows, &per_row.prefetcher)
+    add_grams(block, request.design, per_row.kept, rows, per_row, sums)
 
 
 cdef inline bint needs_scale_columns(const Request* request) noexcept nogil:
-    """Whether factors.s must be filled. The linear and exp row loops do not need it."""
+    """Whether per_row.s must be filled. The linear and exp row loops do not need it."""
     cdef ScaleKind kind = request.design.scale.kind
     if request.assume or request.design.shrunk or request.want & (LEAVE_OUT | COMPARE):
         return True
     if kind == EXPONENTIAL:
-        return request.selection == ORDINARY_ROWS or request.selection == BOUNDARY_ROWS
+        return request.rows.selection == ORDINARY_ROWS or request.rows.selection == BOUNDARY_ROWS
     return kind != LINEAR
 
 
 cdef inline const double* scale_and_select(
-    const double* panel, int rows, const Request* request, RowFactors* factors, Sums* sums,
+    const double* block, int rows, const Request* request, PerRow* per_row, Sums* sums,
     uint32_t* marks,
 ) noexcept nogil:
     """Set the means, t and s. Return the weights of the rows to sum, or NULL if there are none."""
     cdef const Design* design = request.design
-    cdef Regressors x = mean_regressors(panel, design, factors.entries)
-    cdef Regressors z = scale_regressors(panel, design, factors.entries)
-    cdef const double* w = panel
-    both_indices(factors.fitted, x, z, request.theta, rows, &factors.prefetcher)
-    if request.origin != NULL:
-        sums.reach = max(sums.reach, overreach(factors, z, request, rows))
-    if request.selection == BULK_ROWS:
-        w = select_bulk(factors, request, w, rows, marks)
+    cdef Regressors x = mean_regressors(block, design, per_row.entries)
+    cdef Regressors z = scale_regressors(block, design, per_row.entries)
+    cdef const double* w = block
+    both_indices(per_row.fitted, x, z, request.theta, rows, &per_row.prefetcher)
+    if request.guard.origin != NULL:
+        sums.reach = max(sums.reach, overreach(per_row, z, request, rows))
+    if request.rows.selection == BULK_ROWS:
+        w = select_bulk(per_row, request, w, rows, marks)
     if design.scale.bounded or design.scale.kind == DECAY:
-        sums.lowest = min(sums.lowest, smallest(factors.t, 1, rows))
+        sums.lowest = min(sums.lowest, smallest(per_row.t, 1, rows))
     if sums.reach > 0 or design.scale.bounded and not sums.lowest > 0:
         return NULL
     if needs_scale_columns(request):
-        evaluate_scale(&design.scale, factors.t, rows, factors.s)
-    if request.selection == ORDINARY_ROWS or request.selection == BOUNDARY_ROWS:
-        return select_boundary(factors, request, z, w, rows, marks)
+        evaluate_scale(&design.scale, per_row.t, rows, per_row.s)
+    if request.rows.selection == ORDINARY_ROWS or request.rows.selection == BOUNDARY_ROWS:
+        return select_boundary(per_row, request, z, w, rows, marks)
     return w
 
 
-cdef inline void set_factors(
-    const double* panel, const double* w, int rows, const Request* request, RowFactors* factors,
+cdef inline void set_derivatives(
+    const double* block, const double* w, int rows, const Request* request, PerRow* per_row,
     Sums* sums,
 ) noexcept nogil:
     cdef const Design* design = request.design
-    cdef const double* y = x_columns(panel) + design.x.width * PITCH
-    cdef Regressors z = scale_regressors(panel, design, factors.entries)
+    cdef const double* y = x_columns(block) + design.x.width * PITCH
+    cdef Regressors z = scale_regressors(block, design, per_row.entries)
     cdef const Scale* scale = &design.scale
     cdef bint with_scores = request.want & (MEAT | SCORES | LEAVE_OUT)
-    cdef const double* added = added_column(panel, design)
+    cdef const double* added = added_column(block, design)
     cdef Sums unwanted
     cdef Sums* scalars = sums if request.want & GRADIENT else &unwanted
     unwanted.loss = unwanted.weight = unwanted.inverse_scale = unwanted.vanished = 0
     unwanted.least_scale = unwanted.greatest_scale = unwanted.explained = unwanted.strained = 0
     if scale.kind == DECAY:
-        clear(factors.fitted, rows)
-        y = factors.fitted
-    prefetch_share(&factors.prefetcher)
+        clear(per_row.fitted, rows)
+        y = per_row.fitted
+    prefetch_share(&per_row.prefetcher)
     if scale.kind == LINEAR and added == NULL:
-        linear_factors(factors, y, w, rows, with_scores, scalars)
+        linear_derivatives(per_row, y, w, rows, with_scores, scalars)
     elif needs_scale_columns(request):
-        general_factors(factors, scale, y, w, added, rows, scalars)
-    elif not exponential_factors(factors, scale, y, w, rows, with_scores, scalars):
-        evaluate_scale(scale, factors.t, rows, factors.s)
-        general_factors(factors, scale, y, w, added, rows, scalars)
+        general_derivatives(per_row, scale, y, w, added, rows, scalars)
+    elif not exponential_derivatives(per_row, scale, y, w, rows, with_scores, scalars):
+        evaluate_scale(scale, per_row.t, rows, per_row.s)
+        general_derivatives(per_row, scale, y, w, added, rows, scalars)
     if request.semidefinite and scale.kind != LINEAR:
-        make_semidefinite(factors, rows)
+        make_semidefinite(per_row, rows)
     if request.assume:
-        simplify_hessian(factors, request.assume, rows)
+        simplify_hessian(per_row, request.assume, rows)
     if request.barrier > 0:
-        add_barrier(factors, z, w, rows, request.barrier, sums)
+        add_barrier(per_row, z, w, rows, request.barrier, sums)
     if request.owned != NULL:
-        release_owners(factors, z, request.owned, rows)
+        release_owners(per_row, z, request.owned, rows)
 
 
 cdef inline void add_block(
-    const double* panel, int rows, int64_t first_row, const Request* request, RowFactors* factors,
+    const double* block, int rows, int64_t first_row, const Request* request, PerRow* per_row,
     Sums* sums, uint32_t* marks,
 ) noexcept nogil:
-    """Add the panel's rows to the sums, and set a bit in marks for each that the sink is to get."""
+    """Add the block's rows to the sums, and set a bit in marks for each that the sink is to get."""
     cdef const Design* design = request.design
-    cdef Regressors x = mean_regressors(panel, design, factors.entries)
-    cdef Regressors z = scale_regressors(panel, design, factors.entries)
-    cdef const double* v = unit_weights(panel, design)
-    cdef const double* w = panel
+    cdef Regressors x = mean_regressors(block, design, per_row.entries)
+    cdef Regressors z = scale_regressors(block, design, per_row.entries)
+    cdef const double* v = unit_weights(block, design)
+    cdef const double* w = block
     cdef int i
     if request.want & ABSOLUTE:
-        add_absolute_residuals(panel, rows, request, factors, sums)
+        add_absolute_residuals(block, rows, request, per_row, sums)
         return
     if request.want & COMBINATION:
-        add_combination(panel, rows, request, factors, sums)
+        add_combination(block, rows, request, per_row, sums)
         return
     if request.want & LEVERAGE:
-        write_leverages(factors, panel, rows, first_row, request, sums)
+        write_leverages(per_row, block, rows, first_row, request, sums)
         return
     if request.want & REACHES:
-        add_reaches(factors, z, rows, request, sums)
+        add_reaches(per_row, z, rows, request, sums)
         return
     if request.theta != NULL:
-        w = scale_and_select(panel, rows, request, factors, sums, marks)
+        w = scale_and_select(block, rows, request, per_row, sums, marks)
         if w == NULL:
             return
     if request.want & PRECISION:
-        add_likelihood(panel, rows, request, factors, sums)
+        add_likelihood(block, rows, request, per_row, sums)
         return
     if request.want & GRAM:
-        add_grams(panel, design, w, rows, factors, sums)
+        add_grams(block, design, w, rows, per_row, sums)
         return
     if request.want & COMPARE:
-        add_comparison(factors, panel, rows, first_row, request, sums, marks)
+        add_comparison(per_row, block, rows, first_row, request, sums, marks)
         return
 
     if request.want & DUALS:
-        primal_dual_factors(
-            factors, x, z, w, rows, request.duals + 2 * (first_row // request.stride), request, sums
+        primal_dual_system(
+            per_row, x, z, w, rows, request.dual.duals + 2 * (first_row // request.stride), request,
+            sums,
         )
     else:
-        set_factors(panel, w, rows, request, factors, sums)
+        set_derivatives(block, w, rows, request, per_row, sums)
     if request.want & GRADIENT:
-        add_gradient(sums.gradient, x, z, factors.slope, rows, &factors.prefetcher)
+        add_gradient(sums.gradient, x, z, per_row.slope, rows, &per_row.prefetcher)
     if request.want & DRIFT:
-        first_step_factors(factors, panel, design, rows)
-        drift_factors(factors, rows)
-    if request.scale_effects != NULL:
-        load_scale_effects(factors, request, first_row, rows)
-    if request.want & HESSIAN and request.scale_effects != NULL:
-        add_absorbed_hessian(factors, panel, rows, request, sums)
+        first_step_scores(per_row, block, design, rows)
+        drift_derivatives(per_row, rows)
+    if request.effects.scale != NULL:
+        load_scale_effects(per_row, request, first_row, rows)
+    if request.want & HESSIAN and request.effects.scale != NULL:
+        add_absorbed_hessian(per_row, block, rows, request, sums)
     elif request.want & HESSIAN:
-        add_outer_products(sums.hessian, x, z, factors.outer, rows, &factors.prefetcher)
+        add_outer_products(sums.hessian, x, z, per_row.outer, rows, &per_row.prefetcher)
     if request.want & LEAVE_OUT:
-        leave_out_factors(factors, panel, rows, request, v, sums, marks)
+        leave_out_scores(per_row, block, rows, request, v, sums, marks)
 
     # In a meat a sampling weight is squared and a count is not.
     if v != NULL and request.want & (MEAT | SCORES):
         for i in range(rows):
-            factors.squared[i] = w[i] * v[i]
-        w = factors.squared
+            per_row.squared[i] = w[i] * v[i]
+        w = per_row.squared
     if request.want & SCORES:
-        add_scores(factors, panel, rows, first_row, request, w, sums)
-    elif request.want & MEAT and request.scale_effects != NULL:
-        expand_score(factors.scores, panel, design, factors.score, rows)
-        absorb_scores(factors, design, rows)
+        add_scores(per_row, block, rows, first_row, request, w, sums)
+    elif request.want & MEAT and request.effects.scale != NULL:
+        expand_score(per_row.scores, block, design, per_row.score, rows)
+        absorb_scores(per_row, design, rows)
         for i in range(3):
-            copy(factors.outer + i * PITCH, w, rows)
-        x.columns, z.columns = factors.scores, factors.scores + x.width * PITCH
-        add_outer_products(sums.meat, x, z, factors.outer, rows, &factors.prefetcher)
+            copy(per_row.outer + i * PITCH, w, rows)
+        x.columns, z.columns = per_row.scores, per_row.scores + x.width * PITCH
+        add_outer_products(sums.meat, x, z, per_row.outer, rows, &per_row.prefetcher)
     elif request.want & MEAT:
-        outer_of_score(factors, w, rows)
+        outer_of_score(per_row, w, rows)
         if request.assume:
-            simplify_meat(factors, request.assume, w, rows)
-        add_outer_products(sums.meat, x, z, factors.outer, rows, &factors.prefetcher)
+            simplify_meat(per_row, request.assume, w, rows)
+        add_outer_products(sums.meat, x, z, per_row.outer, rows, &per_row.prefetcher)

@@ -9,6 +9,7 @@
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.linalg cimport clear
+from mvr._engine.base.request cimport Request, Sums
 from mvr._engine.base.simd cimport (
     LANES,
     load,
@@ -22,10 +23,10 @@ from mvr._engine.base.simd cimport (
     where_less,
 )
 from mvr._engine.base.sums cimport gamma_offset, parameter_count
-from mvr._engine.base.types cimport LINEAR, PITCH, Absorbed, Design, Request, Sums
-from mvr._engine.kernels.grams cimport add_gram, three_blocks
-from mvr._engine.kernels.loader cimport x_columns, z_columns
-from mvr._engine.kernels.row_factors cimport RowFactors
+from mvr._engine.base.types cimport LINEAR, PITCH, Absorbed, Design
+from mvr._engine.blocks.grams cimport add_gram, three_blocks
+from mvr._engine.blocks.loader cimport x_columns, z_columns
+from mvr._engine.kernels.derivatives cimport PerRow
 
 
 cdef inline int table_pitch(int columns) noexcept nogil:
@@ -84,57 +85,57 @@ cdef inline int64_t other_level(const Absorbed* absorbed, int f, int64_t row) no
     return absorbed.offsets[f] - absorbed.offsets[1] + absorbed.codes[f][row]
 
 
-cdef inline double* scale_effects(const RowFactors* factors, const Design* design) noexcept nogil:
+cdef inline double* scale_effects(const PerRow* per_row, const Design* design) noexcept nogil:
     """Where a block keeps v~ - v, behind its whole scores."""
-    return factors.scores + parameter_count(design) * PITCH
+    return per_row.scores + parameter_count(design) * PITCH
 
 
 cdef inline void load_scale_effects(
-    RowFactors* factors, const Request* request, int64_t first_row, int rows
+    PerRow* per_row, const Request* request, int64_t first_row, int rows
 ) noexcept nogil:
-    cdef double* out = scale_effects(factors, request.design)
+    cdef double* out = scale_effects(per_row, request.design)
     cdef int m = request.design.z.width
     clear(out, m * PITCH)
-    subtract_effects(out, m, request.scale_effects, request.absorbed, first_row, rows)
+    subtract_effects(out, m, request.effects.scale, request.effects.absorbed, first_row, rows)
 
 
 cdef inline void add_absorbed_hessian(
-    RowFactors* factors, const double* panel, int rows, const Request* request, Sums* sums
+    PerRow* per_row, const double* block, int rows, const Request* request, Sums* sums
 ) noexcept nogil:
     cdef const Design* design = request.design
     cdef int k = design.x.width, m = design.z.width
-    cdef const double* z = z_columns(panel, design)
-    cdef const double* effects = scale_effects(factors, design)
-    cdef double* outer = factors.outer
+    cdef const double* z = z_columns(block, design)
+    cdef const double* effects = scale_effects(per_row, design)
+    cdef double* outer = per_row.outer
     cdef vec weight, ratio, zero = splat(0.0)
     cdef int i, j
     for i from 0 <= i < rows by LANES:
         weight = load(outer + i)
         ratio = where_less(zero, weight, load(outer + PITCH + i) / weight, zero)
-        store(factors.temporary + i, load(outer + 2 * PITCH + i) - ratio * load(outer + PITCH + i))
+        store(per_row.temporary + i, load(outer + 2 * PITCH + i) - ratio * load(outer + PITCH + i))
         store(outer + PITCH + i, weight)
         store(outer + 2 * PITCH + i, weight)
         for j in range(m):
             store(
-                factors.scores + j * PITCH + i,
+                per_row.scores + j * PITCH + i,
                 ratio * load(z + j * PITCH + i) + load(effects + j * PITCH + i),
             )
     three_blocks(
-        sums.hessian, x_columns(panel), k, factors.scores, m, outer, rows, &factors.prefetcher
+        sums.hessian, x_columns(block), k, per_row.scores, m, outer, rows, &per_row.prefetcher
     )
     if design.scale.kind != LINEAR or request.barrier > 0 or design.shrunk:
         add_gram(
-            sums.hessian + gamma_offset(design), z, m, factors.temporary, rows, &factors.prefetcher
+            sums.hessian + gamma_offset(design), z, m, per_row.temporary, rows, &per_row.prefetcher
         )
 
 
-cdef inline void absorb_scores(RowFactors* factors, const Design* design, int rows) noexcept nogil:
+cdef inline void absorb_scores(PerRow* per_row, const Design* design, int rows) noexcept nogil:
     """Add the effects' share to the whole scores."""
-    cdef const double* effects = scale_effects(factors, design)
-    cdef double* gamma = factors.scores + design.x.width * PITCH
+    cdef const double* effects = scale_effects(per_row, design)
+    cdef double* gamma = per_row.scores + design.x.width * PITCH
     cdef int i, j
     for j in range(design.z.width):
         for i from j * PITCH <= i < j * PITCH + rows by LANES:
             store(
-                gamma + i, load(gamma + i) + load(effects + i) * load(factors.score + i - j * PITCH)
+                gamma + i, load(gamma + i) + load(effects + i) * load(per_row.score + i - j * PITCH)
             )

@@ -3,11 +3,12 @@
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.linalg cimport clear, dot
+from mvr._engine.base.request cimport Request, Sums
 from mvr._engine.base.simd cimport LANES, greater, load, store
-from mvr._engine.base.types cimport PITCH, Design, Request, Sums
-from mvr._engine.kernels.loader cimport unit_weights, x_columns, z_columns
-from mvr._engine.kernels.products cimport combine, multiply_columns
-from mvr._engine.kernels.row_factors cimport RowFactors
+from mvr._engine.base.types cimport PITCH, Design
+from mvr._engine.blocks.loader cimport unit_weights, x_columns, z_columns
+from mvr._engine.blocks.products cimport combine, multiply_columns
+from mvr._engine.kernels.derivatives cimport PerRow
 
 
 cdef inline void add_leverage(
@@ -22,33 +23,33 @@ cdef inline void add_leverage(
 
 
 cdef inline void write_leverages(
-    RowFactors* factors, const double* panel, int rows, int64_t first_row, const Request* request,
+    PerRow* per_row, const double* block, int rows, int64_t first_row, const Request* request,
     Sums* sums,
 ) noexcept nogil:
     """Those of one copy of each row. Request.leverages needs room for the last block's padding."""
     cdef const Design* design = request.design
     cdef int k = design.x.width, m = design.z.width
-    cdef const double* v = unit_weights(panel, design)
-    cdef double* of_x = factors.forms
-    cdef double* of_z = factors.forms + 2 * PITCH
+    cdef const double* v = unit_weights(block, design)
+    cdef double* of_x = per_row.forms
+    cdef double* of_z = per_row.forms + 2 * PITCH
     cdef double* out = request.leverages + first_row
     cdef const double* levels
     cdef int i, f
-    clear(factors.forms, 3 * PITCH)
-    if request.absorbed != NULL:
-        for f in range(request.absorbed.count):
-            levels = request.level_leverages + request.absorbed.offsets[f]
-            for i in range(min(<int64_t>rows, request.absorbed.rows - first_row)):
-                of_x[i] += levels[request.absorbed.codes[f][first_row + i]]
-    add_leverage(of_x, x_columns(panel), k, design.roots, rows, factors.temporary)
+    clear(per_row.forms, 3 * PITCH)
+    if request.effects.absorbed != NULL:
+        for f in range(request.effects.absorbed.count):
+            levels = request.effects.leverages + request.effects.absorbed.offsets[f]
+            for i in range(min(<int64_t>rows, request.effects.absorbed.rows - first_row)):
+                of_x[i] += levels[request.effects.absorbed.codes[f][first_row + i]]
+    add_leverage(of_x, x_columns(block), k, design.roots, rows, per_row.temporary)
     if design.root_count == 2:
         add_leverage(
-            of_z, z_columns(panel, design), m, design.roots + k * k, rows, factors.temporary
+            of_z, z_columns(block, design), m, design.roots + k * k, rows, per_row.temporary
         )
     if v != NULL:
         multiply_columns(of_x, of_x, v, rows)
         multiply_columns(of_z, of_z, v, rows)
     for i from 0 <= i < rows by LANES:
         store(out + i, greater(load(of_x + i), load(of_z + i)))
-    sums.leverage[0] += dot(panel, of_x, rows)
-    sums.leverage[1] += dot(panel, out, rows)
+    sums.leverage[0] += dot(block, of_x, rows)
+    sums.leverage[1] += dot(block, out, rows)

@@ -3,6 +3,8 @@
 from libc.stdint cimport int64_t, uint32_t
 
 from mvr._engine.base.linalg cimport clear
+from mvr._engine.base.request cimport Request, Sums
+from mvr._engine.base.scales cimport evaluate_scale
 from mvr._engine.base.simd cimport (
     LANES,
     greater,
@@ -16,114 +18,114 @@ from mvr._engine.base.simd cimport (
     where_less,
 )
 from mvr._engine.base.tuning cimport HIGH_LEVERAGE, HIGH_TAIL_LEVERAGE
-from mvr._engine.base.types cimport PITCH, Design, Request, Sums, has_constant_scale
+from mvr._engine.base.types cimport PITCH, Design, has_constant_scale
+from mvr._engine.blocks.entries cimport add_entries_to_groups
+from mvr._engine.blocks.grams cimport add_gram
+from mvr._engine.blocks.loader cimport added_column, x_columns, z_columns
+from mvr._engine.blocks.products cimport combine, multiply_columns
+from mvr._engine.kernels.derivatives cimport PerRow
 from mvr._engine.kernels.effects cimport absorb_scores
-from mvr._engine.kernels.entries cimport add_entries_to_groups
-from mvr._engine.kernels.grams cimport add_gram
-from mvr._engine.kernels.loader cimport added_column, x_columns, z_columns
-from mvr._engine.kernels.products cimport combine, multiply_columns
-from mvr._engine.kernels.row_factors cimport RowFactors
-from mvr._engine.kernels.scales cimport evaluate_scale
 from mvr._engine.kernels.selection cimport mark
 
 
-cdef inline void first_step_factors(
-    RowFactors* factors, const double* panel, const Design* design, int rows
+cdef inline void first_step_scores(
+    PerRow* per_row, const double* block, const Design* design, int rows
 ) noexcept nogil:
-    """Set factors.first. The score is times s, because the rows' weights are now divided by it."""
+    """Set per_row.first. The score is times s, because the rows' weights are now divided by it."""
     cdef int k = design.x.width
-    cdef const double* x = x_columns(panel)
-    cdef double* s = factors.first
-    cdef const double* added = added_column(panel, design)
+    cdef const double* x = x_columns(block)
+    cdef double* s = per_row.first
+    cdef const double* added = added_column(block, design)
     cdef double r, e, s1, square
     cdef int i
-    combine(factors.temporary, z_columns(panel, design), design.z.width, design.first + k, rows)
-    evaluate_scale(&design.scale, factors.temporary, rows, s)
-    combine(factors.temporary, x, k, design.first, rows)
+    combine(per_row.temporary, z_columns(block, design), design.z.width, design.first + k, rows)
+    evaluate_scale(&design.scale, per_row.temporary, rows, s)
+    combine(per_row.temporary, x, k, design.first, rows)
     for i in range(rows):
-        r, s1 = x[k * PITCH + i] - factors.temporary[i], s[PITCH + i]
+        r, s1 = x[k * PITCH + i] - per_row.temporary[i], s[PITCH + i]
         e = r / s[i]
         square = e * e if added == NULL else e * e + added[i] / (s[i] * s[i])
-        factors.first[2 * PITCH + i] = s1 / s[i]
-        factors.first[PITCH + i] = 0.5 * (1 - square) * s1 * s[i]
-        factors.first[i] = -r
+        per_row.first[2 * PITCH + i] = s1 / s[i]
+        per_row.first[PITCH + i] = 0.5 * (1 - square) * s1 * s[i]
+        per_row.first[i] = -r
 
 
-cdef inline void drift_factors(RowFactors* factors, int rows) noexcept nogil:
+cdef inline void drift_derivatives(PerRow* per_row, int rows) noexcept nogil:
     """The derivative of the second step's gradient in the first step's gamma."""
     cdef int i
     for i in range(rows):
-        factors.outer[i] = 0
-        factors.outer[PITCH + i] = -factors.slope[i] * factors.first[2 * PITCH + i]
-        factors.outer[2 * PITCH + i] = -factors.slope[PITCH + i] * factors.first[2 * PITCH + i]
+        per_row.outer[i] = 0
+        per_row.outer[PITCH + i] = -per_row.slope[i] * per_row.first[2 * PITCH + i]
+        per_row.outer[2 * PITCH + i] = -per_row.slope[PITCH + i] * per_row.first[2 * PITCH + i]
 
 
 cdef inline void expand_score(
-    double* out, const double* panel, const Design* design, const double* score, int rows
+    double* out, const double* block, const Design* design, const double* score, int rows
 ) noexcept nogil:
     cdef int k = design.x.width
     cdef const double* column
-    cdef const double* factor
+    cdef const double* multiple
     cdef int j
     for j in range(k + design.z.width):
-        column = x_columns(panel) + j * PITCH
-        factor = score
+        column = x_columns(block) + j * PITCH
+        multiple = score
         if j >= k:
-            column, factor = z_columns(panel, design) + (j - k) * PITCH, score + PITCH
-        multiply_columns(out + j * PITCH, column, factor, rows)
+            column, multiple = z_columns(block, design) + (j - k) * PITCH, score + PITCH
+        multiply_columns(out + j * PITCH, column, multiple, rows)
 
 
 cdef inline void add_to_groups(
     const double* scores, int count, const double* w, int rows, int64_t first_row,
     const Request* request,
 ) noexcept nogil:
+    cdef const int64_t* codes = request.groups.codes
     cdef double* group
+    cdef int64_t row
     cdef int i, j
-    for i in range(rows if request.groups != NULL else 0):  # many clusters lie outside the cache
+    for i in range(rows if codes != NULL else 0):  # many clusters lie outside the cache
         if w[i] != 0:
             for j in range(0, count + 7, 8):
-                group = request.totals + count * request.groups[first_row + i]
+                group = request.groups.totals + count * codes[first_row + i]
                 prefetch(<const char*>(group + min(j, count - 1)))
     for i in range(rows):
         if w[i] != 0:
-            group = request.totals + count * (
-                first_row + i if request.groups == NULL else request.groups[first_row + i]
-            )
+            row = first_row + i
+            group = request.groups.totals + count * (row if codes == NULL else codes[row])
             for j in range(count):
                 group[j] += w[i] * scores[j * PITCH + i]
 
 
 cdef inline void add_scores(
-    RowFactors* factors, const double* panel, int rows, int64_t first_row, const Request* request,
+    PerRow* per_row, const double* block, int rows, int64_t first_row, const Request* request,
     const double* squared_weights, Sums* sums,
 ) noexcept nogil:
     """Add the scores to their groups' totals, or else their outer products to the meat."""
     cdef const Design* design = request.design
     cdef int p = design.x.width + design.z.width
-    cdef double* scores = factors.scores
+    cdef double* scores = per_row.scores
     cdef int i, j
-    if factors.entries != NULL:
+    if per_row.entries != NULL:
         for j in range(2):
             add_entries_to_groups(
-                request.totals + j * design.x.width, p, request.groups, first_row,
-                factors.entries + (0 if design.shared else j), factors.slope + j * PITCH, panel,
+                request.groups.totals + j * design.x.width, p, request.groups.codes, first_row,
+                per_row.entries + (0 if design.shared else j), per_row.slope + j * PITCH, block,
                 rows,
             )
         return
-    expand_score(scores, panel, design, factors.score, rows)
-    if request.scale_effects != NULL:
-        absorb_scores(factors, design, rows)
+    expand_score(scores, block, design, per_row.score, rows)
+    if request.effects.scale != NULL:
+        absorb_scores(per_row, design, rows)
     if request.correction != NULL:
-        first_step_factors(factors, panel, design, rows)
-        expand_score(scores + p * PITCH, panel, design, factors.first, rows)
+        first_step_scores(per_row, block, design, rows)
+        expand_score(scores + p * PITCH, block, design, per_row.first, rows)
         for j in range(p):
-            combine(factors.temporary, scores + p * PITCH, p, request.correction + j * p, rows)
+            combine(per_row.temporary, scores + p * PITCH, p, request.correction + j * p, rows)
             for i in range(rows):
-                scores[j * PITCH + i] -= factors.temporary[i]
-    if request.totals == NULL:
-        add_gram(sums.meat, scores, p, squared_weights, rows, &factors.prefetcher)
+                scores[j * PITCH + i] -= per_row.temporary[i]
+    if request.groups.totals == NULL:
+        add_gram(sums.meat, scores, p, squared_weights, rows, &per_row.prefetcher)
         return
-    add_to_groups(scores, p, panel, rows, first_row, request)
+    add_to_groups(scores, p, block, rows, first_row, request)
 
 
 cdef inline void add_quadratic_form(
@@ -138,8 +140,8 @@ cdef inline void add_quadratic_form(
             store(out + i, load(out + i) + load(scratch + i) * load(left + j * PITCH + i))
 
 
-cdef inline void leave_out_factors(
-    RowFactors* factors, const double* panel, int rows, const Request* request, const double* v,
+cdef inline void leave_out_scores(
+    PerRow* per_row, const double* block, int rows, const Request* request, const double* v,
     Sums* sums, uint32_t* marks,
 ) noexcept nogil:
     """Turn each score into the one whose product with the bread is Newton's step without the row.
@@ -150,58 +152,58 @@ cdef inline void leave_out_factors(
     """
     cdef const Design* design = request.design
     cdef int k = design.x.width, m = design.z.width, p = k + m
-    cdef const double* x = x_columns(panel)
-    cdef const double* z = z_columns(panel, design)
-    cdef const double* below = request.bread + k * p
-    cdef double* kxx = factors.forms
-    cdef double* kxz = factors.forms + PITCH
-    cdef double* kzz = factors.forms + 2 * PITCH
-    cdef double* lengths = factors.step
-    cdef double* copies = factors.step + PITCH
-    cdef double* rooms = factors.step + 2 * PITCH
+    cdef const double* x = x_columns(block)
+    cdef const double* z = z_columns(block, design)
+    cdef const double* below = request.leave_out.bread + k * p
+    cdef double* kxx = per_row.forms
+    cdef double* kxz = per_row.forms + PITCH
+    cdef double* kzz = per_row.forms + 2 * PITCH
+    cdef double* lengths = per_row.step
+    cdef double* copies = per_row.step + PITCH
+    cdef double* rooms = per_row.step + 2 * PITCH
     cdef bint constant_scale = has_constant_scale(design)
     cdef vec zero = splat(0.0), one = splat(1.0), mobility = zero
     cdef vec w, copy, share, xx, xz, zz, wxx, wxz, wzz, a, b, c, d, gx, gz, inverse, s, s1, t, room
     cdef int i
-    clear(factors.forms, 3 * PITCH)
-    add_quadratic_form(kxx, x, k, x, -1, request.bread, p, rows, factors.temporary)
-    add_quadratic_form(kxz, z, m, x, k, below, p, rows, factors.temporary)
-    add_quadratic_form(kzz, z, m, z, -1, below + k, p, rows, factors.temporary)
+    clear(per_row.forms, 3 * PITCH)
+    add_quadratic_form(kxx, x, k, x, -1, request.leave_out.bread, p, rows, per_row.temporary)
+    add_quadratic_form(kxz, z, m, x, k, below, p, rows, per_row.temporary)
+    add_quadratic_form(kzz, z, m, z, -1, below + k, p, rows, per_row.temporary)
     for i from 0 <= i < rows by LANES:
-        w, xx, xz, zz = load(panel + i), load(kxx + i), load(kxz + i), load(kzz + i)
+        w, xx, xz, zz = load(block + i), load(kxx + i), load(kxz + i), load(kzz + i)
         copy = one  # the weight of the one copy that a row loses
         if v != NULL:
             copy = load(v + i)
         share = copy / where_less(zero, w, w, one)
-        wxx, wxz = share * load(factors.outer + i), share * load(factors.outer + PITCH + i)
-        wzz = share * load(factors.outer + 2 * PITCH + i)
+        wxx, wxz = share * load(per_row.outer + i), share * load(per_row.outer + PITCH + i)
+        wzz = share * load(per_row.outer + 2 * PITCH + i)
         a, b = wxx * xx + wxz * xz, wxx * xz + wxz * zz
         c, d = wxz * xx + wzz * xz, wxz * xz + wzz * zz
         inverse = one / ((one - a) * (one - d) - b * c)
-        gx, gz = load(factors.score + i), load(factors.score + PITCH + i)
-        store(factors.score + PITCH + i, (c * gx + (one - a) * gz) * inverse)
+        gx, gz = load(per_row.score + i), load(per_row.score + PITCH + i)
+        store(per_row.score + PITCH + i, (c * gx + (one - a) * gz) * inverse)
         if constant_scale:
             gx = gx / (one - a)  # beta is then OLS, for which this is exact
         else:
             gx = ((one - d) * gx + b * gz) * inverse
-        store(factors.score + i, gx)
-        gz = load(factors.score + PITCH + i)
-        s, s1 = load(factors.s + i), load(factors.s + PITCH + i)
+        store(per_row.score + i, gx)
+        gz = load(per_row.score + PITCH + i)
+        s, s1 = load(per_row.s + i), load(per_row.s + PITCH + i)
         mobility = greater(mobility, (xx + s1 * s1 * zz) / (s * s))
         # The step's squared length, for a weight of 1.
         store(lengths + i, gx * gx * xx + 2.0 * gx * gz * xz + gz * gz * zz)
         store(copies + i, copy)
         # Positive while the leverage, max(|a|, |d|) + sqrt|bc|, is low.
-        t = load(factors.t + i)
-        room = lesser(t - request.low, request.high - t)
+        t = load(per_row.t + i)
+        room = lesser(t - request.rows.low, request.rows.high - t)
         room = where_less(room, zero, splat(HIGH_TAIL_LEVERAGE), splat(HIGH_LEVERAGE))
         room = room - greater(greater(a, -a), greater(d, -d))
         store(rooms + i, where_less(zero, room, room * room - greater(b * c, -b * c), zero))
     sums.mobility = max(sums.mobility, -least(-mobility))
     for i in range(rows):
-        if rooms[i] > 0 and lengths[i] * copies[i] * copies[i] <= request.move:
-            sums.movement += lengths[i] * copies[i] * panel[i]
+        if rooms[i] > 0 and lengths[i] * copies[i] * copies[i] <= request.leave_out.move:
+            sums.movement += lengths[i] * copies[i] * block[i]
         else:
-            factors.score[i] = factors.score[PITCH + i] = 0
-            if panel[i] != 0:
+            per_row.score[i] = per_row.score[PITCH + i] = 0
+            if block[i] != 0:
                 mark(marks, i)

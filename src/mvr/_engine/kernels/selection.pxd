@@ -4,12 +4,13 @@ from libc.math cimport INFINITY, fabs
 from libc.stdint cimport uint32_t
 
 from mvr._engine.base.linalg cimport fill
+from mvr._engine.base.request cimport BOUNDARY_ROWS, Request
 from mvr._engine.base.simd cimport LANES, least, lesser, load, splat, store, vec
 from mvr._engine.base.tuning cimport BOUNDARY_KEEP, NOT_IDENTIFIED
-from mvr._engine.base.types cimport BOUNDARY_ROWS, LINEAR, PITCH, Design, Request
-from mvr._engine.kernels.products cimport ROW_GROUP, smallest
-from mvr._engine.kernels.regressors cimport Regressors, index_of
-from mvr._engine.kernels.row_factors cimport RowFactors
+from mvr._engine.base.types cimport LINEAR, PITCH, Design
+from mvr._engine.blocks.products cimport ROW_GROUP, smallest
+from mvr._engine.blocks.regressors cimport Regressors, index_of
+from mvr._engine.kernels.derivatives cimport PerRow
 
 
 cdef inline void mark(uint32_t* marks, int row) noexcept nogil:
@@ -17,65 +18,67 @@ cdef inline void mark(uint32_t* marks, int row) noexcept nogil:
 
 
 cdef inline double overreach(
-    RowFactors* factors, Regressors z, const Request* request, int rows
+    PerRow* per_row, Regressors z, const Request* request, int rows
 ) noexcept nogil:
     """0 if every t keeps its share of that at the origin; else the largest share that one lost."""
-    cdef const double* gamma = request.origin + request.design.x.width
-    cdef double* before = factors.temporary
+    cdef const double* gamma = request.guard.origin + request.design.x.width
+    cdef double* before = per_row.temporary
     cdef vec margin = splat(INFINITY), kept = margin
     cdef double reach
     cdef int i
     index_of(before, z, gamma, rows)
     for i from 0 <= i < rows by LANES:
-        margin = lesser(margin, load(factors.t + i) - request.keep * load(before + i))
+        margin = lesser(margin, load(per_row.t + i) - request.guard.keep * load(before + i))
     if least(margin) > 0:
         return 0
     for i from 0 <= i < rows by LANES:
-        kept = lesser(kept, load(factors.t + i) / load(before + i))
+        kept = lesser(kept, load(per_row.t + i) / load(before + i))
     reach = 1 - least(kept)
-    return reach if reach > 1 - request.keep else 1 - request.keep
+    return reach if reach > 1 - request.guard.keep else 1 - request.guard.keep
 
 
 cdef inline const double* select_bulk(
-    RowFactors* factors, const Request* request, const double* w, int rows, uint32_t* marks
+    PerRow* per_row, const Request* request, const double* w, int rows, uint32_t* marks
 ) noexcept nogil:
-    cdef const double* t = factors.t
+    cdef const double* t = per_row.t
     cdef vec margin
     cdef int first, i
-    if smallest(t, 1, rows) >= request.low and -smallest(t, -1, rows) <= request.high:
+    if smallest(t, 1, rows) >= request.rows.low and -smallest(t, -1, rows) <= request.rows.high:
         return w
     for first from 0 <= first < rows by ROW_GROUP:
         margin = splat(0.0)
         for i from first <= i < first + ROW_GROUP by LANES:
-            store(factors.kept + i, load(w + i))
-            margin = lesser(margin, lesser(load(t + i) - request.low, request.high - load(t + i)))
+            store(per_row.kept + i, load(w + i))
+            margin = lesser(
+                margin, lesser(load(t + i) - request.rows.low, request.rows.high - load(t + i))
+            )
         for i in range(first, first if least(margin) == 0 else first + ROW_GROUP):
-            if not request.low <= t[i] <= request.high:
+            if not request.rows.low <= t[i] <= request.rows.high:
                 if w[i] != 0:
                     mark(marks, i)
-                factors.kept[i], factors.t[i] = 0, request.low
-    return factors.kept
+                per_row.kept[i], per_row.t[i] = 0, request.rows.low
+    return per_row.kept
 
 
 cdef inline const double* select_boundary(
-    RowFactors* factors, const Request* request, Regressors z, const double* w, int rows,
+    PerRow* per_row, const Request* request, Regressors z, const double* w, int rows,
     uint32_t* marks,
 ) noexcept nogil:
     """The weights of the ordinary rows, or of the boundary rows; NULL if there are none."""
     cdef const Design* design = request.design
-    cdef bint wanted = request.selection == BOUNDARY_ROWS
-    cdef double* margin = factors.temporary  # negative on the boundary
+    cdef bint wanted = request.rows.selection == BOUNDARY_ROWS
+    cdef double* margin = per_row.temporary  # negative on the boundary
     cdef int i
-    if request.limit != NULL:
-        index_of(margin, z, request.limit + design.x.width, rows)
+    if request.rows.limit != NULL:
+        index_of(margin, z, request.rows.limit + design.x.width, rows)
         # Along the barrier path a boundary row's t is proportional to mu, and the others' settle.
         for i from 0 <= i < rows by LANES:
-            store(margin + i, load(margin + i) - BOUNDARY_KEEP * load(factors.t + i))
+            store(margin + i, load(margin + i) - BOUNDARY_KEEP * load(per_row.t + i))
     else:
         fill(margin, 1, rows)
     if design.scale.kind != LINEAR:
         for i from 0 <= i < rows by LANES:
-            store(margin + i, lesser(load(margin + i), load(factors.s + i) - design.scale.zero))
+            store(margin + i, lesser(load(margin + i), load(per_row.s + i) - design.scale.zero))
     if smallest(margin, 1, rows) >= 0:
         if wanted:
             return NULL
@@ -83,17 +86,17 @@ cdef inline const double* select_boundary(
     for i in range(rows):
         if margin[i] < 0 and w[i] != 0:
             mark(marks, i)
-        factors.kept[i] = w[i] if (margin[i] < 0) == wanted else 0
-    return factors.kept
+        per_row.kept[i] = w[i] if (margin[i] < 0) == wanted else 0
+    return per_row.kept
 
 
 cdef inline void release_owners(
-    RowFactors* factors, Regressors z, const double* owned, int rows
+    PerRow* per_row, Regressors z, const double* owned, int rows
 ) noexcept nogil:
     """A row that owns a scale parameter pins its own mean and tells nothing else."""
     cdef int i
-    index_of(factors.temporary, z, owned, rows)
+    index_of(per_row.temporary, z, owned, rows)
     for i in range(rows):
-        if fabs(factors.temporary[i]) > NOT_IDENTIFIED:
-            factors.outer[PITCH + i] = factors.outer[2 * PITCH + i] = 0
-            factors.score[i] = factors.score[PITCH + i] = factors.s[PITCH + i] = 0
+        if fabs(per_row.temporary[i]) > NOT_IDENTIFIED:
+            per_row.outer[PITCH + i] = per_row.outer[2 * PITCH + i] = 0
+            per_row.score[i] = per_row.score[PITCH + i] = per_row.s[PITCH + i] = 0

@@ -5,7 +5,8 @@
 
 from libc.math cimport isfinite, sqrt
 
-from mvr._engine.base.linalg cimport add_multiple, clear, copy, rescale, solve
+from mvr._engine.base.linalg cimport add_multiple, copy, rescale
+from mvr._engine.base.request cimport GRADIENT, HESSIAN
 from mvr._engine.base.tuning cimport (
     CUT_GROWTH,
     CUT_KEEP,
@@ -29,8 +30,6 @@ from mvr._engine.base.tuning cimport (
 from mvr._engine.base.types cimport (
     BLOCKED,
     FALL_BACK,
-    GRADIENT,
-    HESSIAN,
     INTERIOR,
     LINEAR,
     NO_DESCENT,
@@ -38,7 +37,13 @@ from mvr._engine.base.types cimport (
     OK,
     Status,
 )
-from mvr._engine.solve.newton cimport line_search, newton, take_last_step, turn_off_saddle
+from mvr._engine.solve.newton cimport (
+    line_search,
+    newton,
+    only_if_blocked,
+    take_last_step,
+    turn_off_saddle,
+)
 from mvr._engine.solve.primal_dual cimport can_keep_duals, primal_dual, room_for_duals
 from mvr._engine.solve.state cimport (
     Solver,
@@ -49,16 +54,15 @@ from mvr._engine.solve.state cimport (
     find_step,
     last_barrier,
     slope,
+    solve_system,
 )
 from mvr._engine.solve.vanishing cimport newton_with_jumps
 
 
 cdef inline void find_limit(Solver* solver) noexcept nogil:
     """Set the path's tangent, scaled to reach mu = 0, and the point that it reaches."""
-    cdef int k = solver.design.x.width, p = solver.size
-    clear(solver.tangent, p)
-    add_multiple(solver.tangent + k, solver.here.barrier, solver.here.sums.barrier_gradient, p - k)
-    solve(solver.factor, p, solver.tangent)
+    cdef int p = solver.size
+    solve_system(solver.tangent, solver, 0, solver.here.barrier)
     copy(solver.limit, solver.here.theta, p)
     add_multiple(solver.limit, 1, solver.step, p)
     add_multiple(solver.limit, 1, solver.tangent, p)
@@ -69,7 +73,7 @@ cdef inline Status try_without_barrier(Solver* solver) noexcept nogil:
     cdef Status status
     copy(solver.trial.theta, solver.limit, solver.size)
     status = evaluate(
-        solver, &solver.trial, GRADIENT | HESSIAN, 0, solver.here.theta, INTERIOR_KEEP
+        solver, solver.trial, GRADIENT | HESSIAN, 0, solver.here.theta, INTERIOR_KEEP
     )
     if status != OK or solver.trial.sums.reach > 0:
         return status
@@ -80,27 +84,27 @@ cdef inline Status try_without_barrier(Solver* solver) noexcept nogil:
 cdef inline Status follow_path(Solver* solver, double* barrier, bint known) noexcept nogil:
     """Start at barrier[0], and leave there the last weight that was used.
 
-    If a like problem's path is `known` to have led to the boundary, the first cut can be bold.
+    If a similar problem's path is `known` to have led to the boundary, the first cut can be bold.
     """
     cdef double cut = FIRST_CUT * (FIRST_CUT if known else 1), lowest_before = 0
     cdef double mu, decrement, error, off_path, remaining
     cdef int steps_since_cut = 0
     cdef bint definite
-    cdef Status status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, barrier[0], NULL, 0)
+    cdef Status status = evaluate(solver, solver.here, GRADIENT | HESSIAN, barrier[0], NULL, 0)
     if status == OK and not solver.here.sums.lowest > 0:
         return NOT_CONVERGED
     while status == OK:
         barrier[0] = mu = solver.here.barrier
         definite = find_step(solver)
-        decrement = -slope(solver, &solver.here, mu)
-        error = distance(solver, &solver.here, decrement)
+        decrement = -slope(solver, solver.here, mu)
+        error = distance(solver, solver.here, decrement)
         off_path = decrement / mu * solver.source.rows / solver.stride / solver.here.sums.weight
         remaining = last_barrier(solver, mu, solver.here.sums.lowest) / mu
         announce(solver, error)
         if definite and remaining > 0.5 and error <= solver.tolerance and off_path < ON_PATH:
             find_limit(solver)
             take_last_step(solver)
-            solver.on_path = True
+            solver.state.on_path = True
             return OK
         if solver.iterations >= solver.max_iterations or not isfinite(error):
             return NOT_CONVERGED
@@ -108,7 +112,7 @@ cdef inline Status follow_path(Solver* solver, double* barrier, bint known) noex
         if not definite and error < SADDLE_DISTANCE:
             turn_off_saddle(solver)
         if not definite or remaining > 0.5 or off_path > NEAR_PATH:
-            status = line_search(solver, GRADIENT | HESSIAN, mu, STEP_KEEP).status
+            status = line_search(solver, GRADIENT | HESSIAN, mu, STEP_KEEP, False).status
             steps_since_cut += 1
             continue
 
@@ -124,49 +128,51 @@ cdef inline Status follow_path(Solver* solver, double* barrier, bint known) noex
                 cut = min(sqrt(cut), MILDEST_CUT)
         cut = max(cut, remaining)
         lowest_before, steps_since_cut = solver.here.sums.lowest, 0
-        # The Newton step shrinks with the t that it corrects, or it would swamp a boundary row.
+        # A boundary row's t shrinks with mu. The Newton step, which corrects that t, must shrink
+        # by as much, or it would swamp the t that is left.
         rescale(solver.step, cut, solver.size)
         add_multiple(solver.step, 1 - cut, solver.tangent, solver.size)
-        status = line_search(solver, GRADIENT | HESSIAN, cut * mu, CUT_KEEP * cut).status
+        status = line_search(solver, GRADIENT | HESSIAN, cut * mu, CUT_KEEP * cut, False).status
         if status == NO_DESCENT:
             # The tangent is sure to lead downhill only from the path itself.
             find_step(solver)
-            status = line_search(solver, GRADIENT | HESSIAN, mu, STEP_KEEP).status
+            status = line_search(solver, GRADIENT | HESSIAN, mu, STEP_KEEP, False).status
     return NOT_CONVERGED if status == NO_DESCENT else status
 
 
 cdef inline Status resume_path(Solver* solver, double barrier) noexcept nogil:
-    """From the end of a like problem's path. Quick if the same rows are on the boundary."""
-    cdef int allowed = solver.max_iterations
+    """Go on from the end of a similar problem's path. Quick if the same rows are at zero."""
+    cdef Solver brief = solver[0]
     cdef bint from_afar = barrier >= 0.5 * PILOT_BARRIER  # most of the path is still to go
     cdef Status status
-    solver.on_path = False
+    solver.state.on_path = False
     if not from_afar:
-        solver.max_iterations = min(allowed, solver.iterations + MAX_RESUMED_ITERATIONS)
-    status = follow_path(solver, &barrier, from_afar)
-    solver.max_iterations = allowed
+        brief.max_iterations = min(brief.max_iterations, brief.iterations + MAX_RESUMED_ITERATIONS)
+    status = follow_path(&brief, &barrier, from_afar)
+    solver.iterations = brief.iterations
     return FALL_BACK if status == INTERIOR or status == NOT_CONVERGED else status
 
 
 cdef inline Status minimise_under_barrier(Solver* solver) noexcept nogil:
-    """From solver.here.theta, which must be feasible."""
+    """From solver.here.theta, which must be feasible. Primal-dual steps go first where they can."""
     cdef double* duals = room_for_duals(solver)
     cdef double barrier = FIRST_BARRIER
     cdef Status status = BLOCKED
     cdef int j
-    solver.on_path = False
+    solver.state.on_path = False
     if duals != NULL:
         status = primal_dual(solver, duals, &barrier)
         if status == INTERIOR:
-            status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
-            status, barrier = newton(solver, 1, 0) if status == OK else status, FIRST_BARRIER
+            status = evaluate(solver, solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+            status = newton(solver, only_if_blocked(1)) if status == OK else status
+            barrier = FIRST_BARRIER
     elif solver.here.sums.lowest < TINY_T:
         for j in range(solver.design.x.width, solver.size):
             solver.here.theta[j] += RETREAT * (solver.ols_point[j] - solver.here.theta[j])
     while status == BLOCKED:
         status = follow_path(solver, &barrier, False)
         if status == INTERIOR:
-            status = newton(solver, 1, 0)
+            status = newton(solver, only_if_blocked(1))
             barrier *= FIRST_CUT
     return status
 
@@ -174,9 +180,8 @@ cdef inline Status minimise_under_barrier(Solver* solver) noexcept nogil:
 cdef inline Status minimise(Solver* solver) noexcept nogil:
     """Plain Newton from solver.here, and the barrier only if that runs into the constraint."""
     cdef Status status
-    solver.on_path, solver.hands_over = False, can_keep_duals(solver)
-    status = newton_with_jumps(solver, 1)
-    solver.hands_over = False
+    solver.state.on_path = False
+    status = newton_with_jumps(solver, 1, can_keep_duals(solver))
     return minimise_under_barrier(solver) if status == BLOCKED else status
 
 
@@ -190,7 +195,7 @@ cdef inline double final_estimate(double* theta, const Solver* solver) noexcept 
     cdef double change
     cdef int j
     copy(theta, solver.here.theta, solver.size)
-    if solver.on_path and solver.here.barrier > 0 and solver.design.scale.kind == LINEAR:
+    if solver.state.on_path and solver.here.barrier > 0 and solver.design.scale.kind == LINEAR:
         for j in range(solver.size):
             change = (1 - kept) * (solver.limit[j] - theta[j])
             theta[j] += change

@@ -8,6 +8,8 @@ from libc.math cimport INFINITY, pow, sqrt
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport add_multiple, copy, dot, fill, rescale, solve
+from mvr._engine.base.request cimport GRADIENT, Sums
+from mvr._engine.base.scales cimport evaluate_scale
 from mvr._engine.base.simd cimport LANES
 from mvr._engine.base.sums cimport Shape
 from mvr._engine.base.tuning cimport (
@@ -20,9 +22,8 @@ from mvr._engine.base.tuning cimport (
     ONE_NEWTON_STEP,
     TWO_NEWTON_STEPS,
 )
-from mvr._engine.base.types cimport GRADIENT, OK, PITCH, Status, Sums
-from mvr._engine.design.columns cimport Columns, factor_gram
-from mvr._engine.kernels.scales cimport evaluate_scale
+from mvr._engine.base.types cimport OK, PITCH, Status
+from mvr._engine.design.columns cimport Columns, decompose_gram
 from mvr._engine.solve.state cimport (
     Solver,
     accept_trial,
@@ -40,7 +41,7 @@ cdef struct Bfgs:
     double* steps
     double* changes  # of the gradient over each step
     double curvatures[MAX_BFGS_STEPS]  # their products
-    double* factors[2]  # of the mean's and the scale's Gram matrix
+    double* chols[2]  # of the mean's and the scale's Gram matrix
     double s1  # the scale's slope at OLS, where the Hessian's blocks are xx' and s1^2 zz'
     double error  # the distance to the optimum that is expected from solver.here
 
@@ -48,19 +49,19 @@ cdef struct Bfgs:
 cdef inline void allocate_bfgs(Bfgs* bfgs, Arena* arena, Shape shape) noexcept nogil:
     bfgs.steps = allocate_doubles(arena, MAX_BFGS_STEPS * (shape.x + shape.z))
     bfgs.changes = allocate_doubles(arena, MAX_BFGS_STEPS * (shape.x + shape.z))
-    bfgs.factors[0] = bfgs.factors[1] = allocate_doubles(arena, shape.x * shape.x)
+    bfgs.chols[0] = bfgs.chols[1] = allocate_doubles(arena, shape.x * shape.x)
     if not shape.shared:
-        bfgs.factors[1] = allocate_doubles(arena, shape.z * shape.z)
+        bfgs.chols[1] = allocate_doubles(arena, shape.z * shape.z)
 
 
-cdef inline void factor_grams(
+cdef inline void decompose_grams(
     Bfgs* bfgs, Solver* solver, const Columns* sides
 ) noexcept nogil:
     cdef double t[LANES]
     cdef double s[3 * PITCH]
-    factor_gram(bfgs.factors[0], sides, solver.monitor)
+    decompose_gram(bfgs.chols[0], sides, solver.monitor)
     if not solver.design.shared:
-        factor_gram(bfgs.factors[1], sides + 1, solver.monitor)
+        decompose_gram(bfgs.chols[1], sides + 1, solver.monitor)
     fill(t, solver.design.scale.level, LANES)
     evaluate_scale(&solver.design.scale, t, LANES, s)
     bfgs.s1 = s[PITCH]
@@ -77,22 +78,22 @@ cdef inline double find_bfgs_step(const Bfgs* bfgs, Solver* solver) noexcept nog
     for i in range(bfgs.count - 1, -1, -1):
         shares[i] = dot(bfgs.steps + i * p, step, p) / bfgs.curvatures[i]
         add_multiple(step, -shares[i], bfgs.changes + i * p, p)
-    solve(bfgs.factors[0], k, step)
-    solve(bfgs.factors[1], p - k, step + k)
+    solve(bfgs.chols[0], k, step)
+    solve(bfgs.chols[1], p - k, step + k)
     rescale(step, 1 / sums.weight, p)
     rescale(step + k, 1 / (bfgs.s1 * bfgs.s1), p - k)
     for i in range(bfgs.count):
         shares[i] -= dot(bfgs.changes + i * p, step, p) / bfgs.curvatures[i]
         add_multiple(step, shares[i], bfgs.steps + i * p, p)
     rescale(step, -1, p)
-    return sqrt(-slope(solver, &solver.here, 0) * sums.inverse_scale) / sums.weight
+    return sqrt(-slope(solver, solver.here, 0) * sums.inverse_scale) / sums.weight
 
 
 cdef inline bint keep_update(Bfgs* bfgs, const Solver* solver) noexcept nogil:
     """Record the step to the trial point, unless it went anywhere but well downhill."""
     cdef int p = solver.size
     cdef double* change = bfgs.changes + bfgs.count * p
-    cdef double start = slope(solver, &solver.here, 0), end = slope(solver, &solver.trial, 0)
+    cdef double start = slope(solver, solver.here, 0), end = slope(solver, solver.trial, 0)
     if solver.design.scale.bounded and not solver.trial.sums.lowest > BFGS_LEAST_T:
         return False
     if not abs(end) < -BFGS_CURVATURE * start:
@@ -123,7 +124,7 @@ cdef inline Status begin_bfgs(Bfgs* bfgs, Solver* solver) noexcept nogil:
     cdef Status status
     bfgs.count = 0
     copy(solver.here.theta, solver.ols_point, solver.size)
-    status = evaluate(solver, &solver.here, GRADIENT, 0, NULL, 0)
+    status = evaluate(solver, solver.here, GRADIENT, 0, NULL, 0)
     bfgs.error = find_bfgs_step(bfgs, solver) if status == OK else INFINITY
     return status
 
@@ -131,10 +132,10 @@ cdef inline Status begin_bfgs(Bfgs* bfgs, Solver* solver) noexcept nogil:
 cdef inline Status probe(Bfgs* bfgs, Solver* solver, int stride) noexcept nogil:
     """Estimate from a share of the rows how far OLS is off, which is also about the rate."""
     cdef double noise = <double>solver.size / solver.source.rows
+    cdef Solver sampled = solver[0]
     cdef Status status
-    solver.stride = stride
-    status = begin_bfgs(bfgs, solver)
-    solver.stride = 1
+    sampled.stride = stride
+    status = begin_bfgs(bfgs, &sampled)
     bfgs.error = sqrt(max(bfgs.error * bfgs.error - stride * noise, 0.0) + noise)
     return status
 
@@ -145,7 +146,7 @@ cdef inline Status run_bfgs(
     """Take steps from OLS for as long as that pays. Set their count, and the error left."""
     cdef double first_error, before, mean_rate, worst_rate
     cdef Status status
-    factor_grams(bfgs, solver, sides)
+    decompose_grams(bfgs, solver, sides)
     status = probe(bfgs, solver, probe_stride)
     if status != OK or not beats_newton(solver, bfgs.error, bfgs.error):
         return status
@@ -162,7 +163,7 @@ cdef inline Status run_bfgs(
             break
         if not beats_newton(solver, bfgs.error, mean_rate):
             break
-        status = evaluate(solver, &solver.trial, GRADIENT, 0, NULL, 0)
+        status = evaluate(solver, solver.trial, GRADIENT, 0, NULL, 0)
         if status != OK or not keep_update(bfgs, solver):
             break
         take_step(bfgs, solver)

@@ -3,6 +3,7 @@
 from libc.math cimport INFINITY, fabs, isfinite
 
 from mvr._engine.base.linalg cimport add_multiple, copy, largest_magnitude, rescale
+from mvr._engine.base.request cimport GRADIENT, HESSIAN, MEAT
 from mvr._engine.base.tuning cimport (
     FALL,
     FLAT_GAIN,
@@ -21,18 +22,7 @@ from mvr._engine.base.tuning cimport (
     STEP_KEEP,
     SUFFICIENT_DECREASE,
 )
-from mvr._engine.base.types cimport (
-    BLOCKED,
-    DECAY,
-    GRADIENT,
-    HESSIAN,
-    MEAT,
-    NO_DESCENT,
-    NOT_CONVERGED,
-    OK,
-    VANISHING,
-    Status,
-)
+from mvr._engine.base.types cimport BLOCKED, DECAY, NO_DESCENT, NOT_CONVERGED, OK, VANISHING, Status
 from mvr._engine.solve.state cimport (
     Solver,
     accept_trial,
@@ -46,15 +36,33 @@ from mvr._engine.solve.state cimport (
 )
 
 
+cdef struct Exits:
+    # When `newton` leaves the rest to another method.
+    int patience  # it returns BLOCKED after more than so many steps that t > 0 cut short
+    bint hands_over  # or at the first sign of a few hard rows, leaving a theta but no sums
+    double watched_scale  # it returns VANISHING if the least scale is under this and keeps falling
+    bint expects_fall  # or at once, unless it has converged. Either way the next step is set
+
+
+cdef inline Exits only_if_blocked(int patience) noexcept nogil:
+    return Exits(patience=patience, hands_over=False, watched_scale=0, expects_fall=False)
+
+
 cdef struct Move:
     Status status
-    double length
+    double length  # the share of the step that was taken
     bint blocked  # the constraint t > 0 cut the step short
     bint steep  # the merit still falls fast where the step ends
 
 
-cdef inline Move line_search(Solver* solver, int want, double barrier, double keep) noexcept nogil:
-    """Move along the step. The barrier's weight moves with it, and is `barrier` at full length."""
+cdef inline Move line_search(
+    Solver* solver, int want, double barrier, double keep, bint hands_over
+) noexcept nogil:
+    """Backtrack along the step until Armijo's condition holds (Nocedal and Wright, section 3.1).
+
+    Each t must keep the share `keep` of its value. The barrier's weight moves along with theta,
+    and is `barrier` at full length.
+    """
     cdef Move move = Move(status=OK, length=1, blocked=False, steep=False)
     cdef double mu, start, end, change, shorter
     cdef bint sufficient
@@ -62,7 +70,7 @@ cdef inline Move line_search(Solver* solver, int want, double barrier, double ke
     for _attempt in range(MAX_TRIALS):
         mu = barrier + (1 - move.length) * (solver.here.barrier - barrier)
         place_trial(solver, move.length)
-        move.status = evaluate(solver, &solver.trial, want, mu, solver.here.theta, keep)
+        move.status = evaluate(solver, solver.trial, want, mu, solver.here.theta, keep)
         if move.status != OK:
             return move
         want &= ~MEAT
@@ -72,13 +80,13 @@ cdef inline Move line_search(Solver* solver, int want, double barrier, double ke
                 keep = min(keep, max(1 / solver.trial.sums.reach, START_KEEP))
             move.length *= (1 - 2 * keep) / solver.trial.sums.reach
             move.blocked = True
-            if solver.hands_over:
+            if hands_over:
                 add_multiple(solver.here.theta, move.length, solver.step, solver.size)
                 move.status = BLOCKED
                 return move
             continue
-        start, end = slope(solver, &solver.here, mu), slope(solver, &solver.trial, mu)
-        change = merit(&solver.trial, mu) - merit(&solver.here, mu)
+        start, end = slope(solver, solver.here, mu), slope(solver, solver.trial, mu)
+        change = merit(solver.trial, mu) - merit(solver.here, mu)
         if fabs(change) <= LOSS_NOISE * fabs(solver.here.sums.loss):
             # The slopes still tell the two points apart when their losses no longer do.
             change = 0.5 * move.length * (start + end)
@@ -106,14 +114,14 @@ cdef inline Status extend(Solver* solver) noexcept nogil:
     while length < LONGEST_EXTENSION and solver.here.sums.vanished == 0:
         place_trial(solver, length)
         status = evaluate(
-            solver, &solver.trial, GRADIENT | HESSIAN, 0, solver.here.theta, STEP_KEEP
+            solver, solver.trial, GRADIENT | HESSIAN, 0, solver.here.theta, STEP_KEEP
         )
         if status != OK or solver.trial.sums.reach > 0:
             return status
         if not solver.trial.sums.loss <= solver.here.sums.loss:
             break
         accept_trial(solver)
-        if slope(solver, &solver.here, 0) >= 0:
+        if slope(solver, solver.here, 0) >= 0:
             break
         length *= 2
     return OK
@@ -123,8 +131,8 @@ cdef inline void take_last_step(Solver* solver) noexcept nogil:
     """Apply a step too small to need a sweep. It squares the error of the estimate."""
     if largest_magnitude(solver.step, solver.size) > FLAT_STEP * solver.tolerance:
         return  # it runs along a flat valley, and would leave the valley where that bends
-    solver.here.sums.loss += slope(solver, &solver.here, 0) - 0.5 * slope(
-        solver, &solver.here, solver.here.barrier
+    solver.here.sums.loss += slope(solver, solver.here, 0) - 0.5 * slope(
+        solver, solver.here, solver.here.barrier
     )
     add_multiple(solver.here.theta, 1, solver.step, solver.size)
 
@@ -132,17 +140,12 @@ cdef inline void take_last_step(Solver* solver) noexcept nogil:
 cdef inline void turn_off_saddle(Solver* solver) noexcept nogil:
     copy(solver.step, solver.negative_curvature, solver.size)
     rescale(solver.step, SADDLE_STEP / largest_magnitude(solver.step, solver.size), solver.size)
-    if slope(solver, &solver.here, solver.here.barrier) > 0:
+    if slope(solver, solver.here, solver.here.barrier) > 0:
         rescale(solver.step, -1, solver.size)
 
 
-cdef inline Status newton(Solver* solver, int patience, double look) noexcept nogil:
-    """Minimise the loss from solver.here, bearing `patience` blocked steps before giving up.
-
-    Where it hands over, BLOCKED leaves solver.here with a theta to go on from, and no sums.
-    VANISHING, with the next step set, if the least scale is under `look` and keeps falling; or at
-    once if `look` is infinite.
-    """
+cdef inline Status newton(Solver* solver, Exits exits) noexcept nogil:
+    """Minimise the loss from solver.here, whose sums must be set."""
     cdef double decrement, kinks, error, expected, previous = 0
     cdef double least = solver.here.sums.least_scale
     cdef int blocked_steps = 0, falls = 0, want
@@ -153,35 +156,37 @@ cdef inline Status newton(Solver* solver, int patience, double look) noexcept no
         if solver.design.scale.kind == DECAY and solver.here.sums.lowest > 0:
             return OK
         definite = find_step(solver)
-        decrement = -slope(solver, &solver.here, 0)
-        error = distance(solver, &solver.here, decrement)
+        decrement = -slope(solver, solver.here, 0)
+        error = distance(solver, solver.here, decrement)
         announce(solver, error)
         flat = fabs(saddle_loss / solver.here.sums.loss - 1) < FLAT_GAIN
         if (definite or flat) and error <= solver.tolerance:
             take_last_step(solver)
             return OK
+        # The floor under vanished scales puts kinks in the loss, which no step gets past.
         kinks = KINK_SIZE * solver.design.scale.floor * solver.here.sums.vanished
         if move.length < 1 and decrement < kinks:
             return OK
         if solver.iterations >= solver.max_iterations or not isfinite(error):
             return NOT_CONVERGED
-        if falls >= 2 and least < look or look == INFINITY:
+        if exits.expects_fall or falls >= 2 and least < exits.watched_scale:
             return VANISHING
         if not definite and not flat and error < SADDLE_DISTANCE:
             saddle_loss = solver.here.sums.loss
             turn_off_saddle(solver)
         solver.iterations += 1
 
+        # Convergence is quadratic, so the last two errors tell whether this sweep is the last.
         expected = error * error * (error / (previous * previous) if previous > 0 else 1)
         want = GRADIENT | HESSIAN
         if solver.wants_meat and expected <= 2 * solver.tolerance:
             want |= MEAT
         previous = error
-        move = line_search(solver, want, 0, STEP_KEEP)
+        move = line_search(solver, want, 0, STEP_KEEP, exits.hands_over)
         falls = falls + 1 if move.steep or solver.here.sums.least_scale < FALL * least else 0
         least = solver.here.sums.least_scale
-        if move.status == OK and move.steep and was_steep and not least < look:
-            if solver.hands_over:
+        if move.status == OK and move.steep and was_steep and not least < exits.watched_scale:
+            if exits.hands_over:
                 return BLOCKED
             move.status = extend(solver)
         was_steep = move.steep
@@ -190,5 +195,5 @@ cdef inline Status newton(Solver* solver, int patience, double look) noexcept no
             return BLOCKED if solver.design.scale.bounded else NOT_CONVERGED
         if move.status != OK:
             return move.status
-        if blocked_steps > patience:
+        if blocked_steps > exits.patience:
             return BLOCKED

@@ -8,14 +8,15 @@
 #   matrix   sum of (x, e z)(x, e z)'/s, plus sum of l zz'/s for gamma
 #   right    sum of x r/s for beta, and of z (e r/s - e^2/2 - 1/2 + mu/s) for gamma
 #
-# The step is linear in mu, so one factorisation serves several targets for mu. There is no line
+# The step is linear in mu, so one decomposition serves several targets for mu. There is no line
 # search, and no test of convergence: this only brings Newton or the barrier path near the optimum.
 
 from libc.math cimport isfinite
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport claim
-from mvr._engine.base.linalg cimport add_multiple, clear, copy, largest_magnitude, rescale, solve
+from mvr._engine.base.linalg cimport add_multiple, copy, largest_magnitude, rescale
+from mvr._engine.base.request cimport DUALS, GRADIENT, HESSIAN, REACHES, Request, Sums
 from mvr._engine.base.tuning cimport (
     DUAL_KEEP,
     FIRST_GAP,
@@ -33,28 +34,23 @@ from mvr._engine.base.tuning cimport (
 from mvr._engine.base.types cimport (
     BLOCK,
     BLOCKED,
-    DUALS,
-    GRADIENT,
-    HESSIAN,
     INTERIOR,
     LINEAR,
     OK,
     PRIMAL_DUAL,
-    REACHES,
     TARGETS,
-    Request,
     Status,
-    Sums,
 )
 from mvr._engine.solve.state cimport (
     Solver,
     announce,
+    decompose,
     distance,
-    factorise,
     last_barrier,
     note_best,
     request_at,
     slope,
+    solve_system,
     uses,
 )
 
@@ -76,18 +72,14 @@ cdef inline double* room_for_duals(Solver* solver) noexcept nogil:
 cdef inline Status find_reaches(Solver* solver, const double* targets) noexcept nogil:
     """Set the step for mu = 0, its change with mu, and how far each target's step reaches."""
     cdef int k = solver.design.x.width, p = solver.size
-    cdef double* both = solver.negative_curvature  # of which a convex loss has none
+    cdef double* both = solver.negative_curvature  # free, since a convex loss has none
     cdef Request request = request_at(solver, solver.here.theta, REACHES)
-    factorise(solver, &solver.here.sums, 1, 0)
-    clear(solver.step, p)
-    add_multiple(solver.step, -1, solver.here.sums.gradient, p)
-    solve(solver.factor, p, solver.step)
-    clear(solver.tangent, p)
-    add_multiple(solver.tangent + k, -1, solver.here.sums.barrier_gradient, p - k)
-    solve(solver.factor, p, solver.tangent)
+    decompose(solver, &solver.here.sums, 1, 0)
+    solve_system(solver.step, solver, -1, 0)
+    solve_system(solver.tangent, solver, 0, -1)
     copy(both, solver.step + k, p - k)
     copy(both + p - k, solver.tangent + k, p - k)
-    request.step, request.targets = both, targets
+    request.dual.step, request.dual.targets = both, targets
     return solver.source.sweep(solver.source.context, &request, &solver.trial.sums)
 
 
@@ -115,12 +107,12 @@ cdef inline Status primal_dual(Solver* solver, double* duals, double* barrier) n
     cdef int j, _attempt
     rescale(solver.here.theta, 1 - TOWARDS_OLS, solver.size)
     add_multiple(solver.here.theta, TOWARDS_OLS, solver.ols_point, solver.size)
-    request.duals, request.barrier = duals, FIRST_GAP
+    request.dual.duals, request.barrier = duals, FIRST_GAP
     for _attempt in range(min(solver.max_iterations - solver.iterations, <int>MAX_DUAL_ITERATIONS)):
         status = solver.source.sweep(solver.source.context, &request, &solver.here.sums)
         if status != OK:
             return status
-        note_best(solver, &solver.here)
+        note_best(solver, solver.here)
         gap = sums.gap / sums.observations
         last = last_barrier(solver, request.barrier, sums.lowest)
         if sums.lowest > LEAST_T:  # so that no rounding calls for a higher mu again
@@ -137,15 +129,15 @@ cdef inline Status primal_dual(Solver* solver, double* duals, double* barrier) n
         interior &= max(reach, ahead.rise) < NEWTON_REACH
         j = 0 if interior else choose_target(reach)
         add_multiple(solver.step, targets[j], solver.tangent, solver.size)
-        if not isfinite(gap + slope(solver, &solver.here, 0)):
+        if not isfinite(gap + slope(solver, solver.here, 0)):
             break
-        announce(solver, distance(solver, &solver.here, -slope(solver, &solver.here, targets[j])))
+        announce(solver, distance(solver, solver.here, -slope(solver, solver.here, targets[j])))
         keep = DUAL_KEEP if gap > SMALL_GAP else LATE_KEEP
         if ahead.reaches[j] < 1:  # a t on its way to the boundary must fall as fast as mu
             keep = min(keep, max(0.5 * targets[j] / gap, LEAST_KEEP))
-        request.length = (1 - keep) / max(ahead.reaches[j], 1 - keep)
-        request.step, request.barrier = solver.step, targets[j]
-        add_multiple(solver.here.theta, request.length, solver.step, solver.size)
+        request.dual.length = (1 - keep) / max(ahead.reaches[j], 1 - keep)
+        request.dual.step, request.barrier = solver.step, targets[j]
+        add_multiple(solver.here.theta, request.dual.length, solver.step, solver.size)
         solver.iterations += 1
         if interior:
             return INTERIOR
@@ -153,6 +145,6 @@ cdef inline Status primal_dual(Solver* solver, double* duals, double* barrier) n
         at_end &= targets[j] == last and ahead.reaches[j] < NEWTON_REACH
         if at_end and (solver.rough or reach >= NEWTON_REACH):
             break
-        if request.length * largest_magnitude(solver.step, solver.size) > RUNAWAY_STEP:
+        if request.dual.length * largest_magnitude(solver.step, solver.size) > RUNAWAY_STEP:
             break
     return BLOCKED

@@ -11,6 +11,8 @@ from mvr._engine.base.linalg cimport (
     solve_lower,
     solve_upper,
 )
+from mvr._engine.base.request cimport ABSOLUTE, GRADIENT, HESSIAN
+from mvr._engine.base.scales cimport plain_scale
 from mvr._engine.base.tuning cimport (
     BFGS_PARAMETERS,
     BFGS_USEFUL_ERROR,
@@ -29,12 +31,9 @@ from mvr._engine.base.tuning cimport (
     UNIQUE_MINIMUM_ROWS,
 )
 from mvr._engine.base.types cimport (
-    ABSOLUTE,
     BFGS,
     DECAY,
     EXPONENTIAL,
-    GRADIENT,
-    HESSIAN,
     INTERRUPTED,
     LINEAR,
     NO_POSITIVE_SCALE,
@@ -42,21 +41,27 @@ from mvr._engine.base.types cimport (
     OK,
     PILOT,
     Design,
-    Scale,
     Status,
     has_constant_scale,
 )
-from mvr._engine.design.columns cimport Columns, factor_gram, has_constant
-from mvr._engine.kernels.scales cimport plain_scale
+from mvr._engine.design.columns cimport Columns, decompose_gram, has_constant
 from mvr._engine.solve.barrier cimport minimise
 from mvr._engine.solve.bfgs cimport Bfgs, run_bfgs
-from mvr._engine.solve.newton cimport newton
-from mvr._engine.solve.state cimport Solver, approach, evaluate, find_step, has_many_rows, uses
+from mvr._engine.solve.newton cimport newton, only_if_blocked
+from mvr._engine.solve.state cimport (
+    Solver,
+    approach,
+    evaluate,
+    find_step,
+    has_many_rows,
+    side_run,
+    uses,
+)
 
 
 cdef struct Start:
     double* theta
-    double ceiling  # with a higher mean loss it is no use; that of OLS is 1
+    double ceiling  # the highest mean loss at which theta is worth starting from; OLS has 1
     double error  # its distance from the optimum where that is known, else 1
     bint crowded  # the pilot found more vanishing scales than the working set can hold
     double barrier  # its weight, where a pilot fit ended under one; else 0
@@ -73,42 +78,40 @@ cdef inline bint suits_pilot(const Solver* solver) noexcept nogil:
     return has_many_rows(solver) and solver.source.rows >= LINEAR_PILOT_ROWS * solver.size
 
 
-cdef inline Status level_without_constant(Solver* solver, Design* design) noexcept nogil:
+cdef inline Status level_without_constant(Solver* solver) noexcept nogil:
     """Set the gamma of the OLS point so that t is near a constant, and positive if it has to be."""
+    cdef const Design* design = solver.design
     cdef int k = design.x.width, m = design.z.width
     cdef double* gamma = solver.here.theta + k
-    cdef Scale scale = design.scale
-    cdef Solver saved = solver[0]
+    cdef Solver search = side_run(solver, MAX_FEASIBILITY_ITERATIONS)
+    cdef Design decay = design[0]
     cdef Status status
-    design.scale = plain_scale(DECAY)
-    solver.wants_meat = solver.announces = False
-    solver.max_iterations = MAX_FEASIBILITY_ITERATIONS
-    clear(solver.here.theta, k + m)
-    status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+    decay.scale = plain_scale(DECAY)
+    search.design, search.whole = &decay, NULL  # its loss says nothing of the fit's best point
+    clear(search.here.theta, k + m)
+    status = evaluate(&search, search.here, GRADIENT | HESSIAN, 0, NULL, 0)
     if status == OK:
         # The first Newton step on exp(-t) regresses a constant on z.
-        find_step(solver)
-        copy(gamma, solver.step + k, m)
-    if status == OK and scale.bounded:
-        status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+        find_step(&search)
+        copy(gamma, search.step + k, m)
+    if status == OK and design.scale.bounded:
+        status = evaluate(&search, search.here, GRADIENT | HESSIAN, 0, NULL, 0)
         if status == OK:
-            status = newton(solver, 0, 0)
+            status = newton(&search, only_if_blocked(0))
         if status != INTERRUPTED:
-            status = OK if solver.here.sums.lowest > 0 else NO_POSITIVE_SCALE
-    copy(solver.ols_point + k, solver.here.theta + k, m)
-    rescale(solver.ols_point + k, scale.level, m)
-    solver[0], design.scale = saved, scale
+            status = OK if search.here.sums.lowest > 0 else NO_POSITIVE_SCALE
+    copy(solver.ols_point + k, search.here.theta + k, m)
+    rescale(solver.ols_point + k, design.scale.level, m)
     return status
 
 
-cdef inline Status place_ols_point(
-    Solver* solver, Design* design, const double* ols
-) noexcept nogil:
+cdef inline Status place_ols_point(Solver* solver, const double* ols) noexcept nogil:
+    cdef const Design* design = solver.design
     cdef int k = design.x.width
     copy(solver.ols_point, ols, k)
     clear(solver.ols_point + k, design.z.width)
     if not has_constant(&design.z):
-        return level_without_constant(solver, design)
+        return level_without_constant(solver)
     solver.ols_point[k] = design.scale.level
     return OK
 
@@ -123,13 +126,13 @@ cdef inline Status regress_absolute_residuals(
     cdef double mean, norm, variation
     cdef Status status
     copy(solver.here.theta, solver.ols_point, solver.size)
-    status = evaluate(solver, &solver.here, GRADIENT | ABSOLUTE, 0, NULL, 0)
+    status = evaluate(solver, solver.here, GRADIENT | ABSOLUTE, 0, NULL, 0)
     copy(fitted, solver.here.sums.gradient, m)
     mean = fitted[0]
-    factor_gram(solver.factor, z, solver.monitor)
-    solve_lower(solver.factor, m, fitted)
+    decompose_gram(solver.chol, z, solver.monitor)
+    solve_lower(solver.chol, m, fitted)
     norm = sqrt(dot(fitted, fitted, m))
-    solve_upper(solver.factor, m, m, fitted)
+    solve_upper(solver.chol, m, m, fitted)
     if status != OK or not norm > 0:
         return status
     if solver.design.scale.kind == LINEAR:
@@ -147,25 +150,24 @@ cdef inline Status regress_absolute_residuals(
 
 cdef inline Status run_pilot(Solver* solver, Start* start) noexcept nogil:
     """Move the start to a rough fit on a share of the rows, unless that goes wrong."""
-    cdef Solver saved = solver[0]
+    cdef Solver pilot = side_run(solver, MAX_PILOT_ITERATIONS)
     cdef Status status
     if not uses(solver, PILOT):
         return OK
     if solver.source.rows < PILOT_STRIDE * PILOT_ROWS_PER_PARAMETER * solver.size:
         return OK
-    solver.stride, solver.max_iterations, solver.rough = PILOT_STRIDE, MAX_PILOT_ITERATIONS, True
-    solver.wants_meat = solver.announces = False
-    solver.tolerance = PILOT_TOLERANCE * sqrt(
+    pilot.stride, pilot.rough = PILOT_STRIDE, True
+    pilot.tolerance = PILOT_TOLERANCE * sqrt(
         sqrt(<double>solver.size * PILOT_STRIDE / solver.source.rows)
     )
-    status = approach(solver, start.theta, INFINITY)
+    status = approach(&pilot, start.theta, INFINITY)
     if status == OK and solver.here.sums.weight > 0:
-        status = minimise(solver)
+        status = minimise(&pilot)
         if status != INTERRUPTED and solver.here.sums.vanished == 0:
             copy(start.theta, solver.here.theta, solver.size)
             start.barrier = solver.here.barrier
         start.crowded = solver.here.sums.vanished * CROWDED_SHARE > solver.here.sums.weight
-    solver[0] = saved
+    solver.state.on_path = False
     return OK if status == NOT_CONVERGED else status
 
 

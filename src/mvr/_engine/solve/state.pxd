@@ -1,7 +1,6 @@
 # The solver's state, and the Newton system at its current point. It sees sums, never a row.
 
 from libc.math cimport INFINITY, fabs, isfinite, log, sqrt
-from libc.string cimport memset
 
 from mvr._engine.base.arena cimport Arena, Reserve, allocate_doubles
 from mvr._engine.base.linalg cimport (
@@ -11,8 +10,18 @@ from mvr._engine.base.linalg cimport (
     copy,
     dot,
     mirror_lower,
+    pivot_direction,
     solve,
-    solve_upper,
+)
+from mvr._engine.base.options cimport Options
+from mvr._engine.base.request cimport (
+    ABSOLUTE,
+    GRADIENT,
+    HESSIAN,
+    Request,
+    Source,
+    Sums,
+    request_for,
 )
 from mvr._engine.base.simd cimport LANES
 from mvr._engine.base.sums cimport (
@@ -45,21 +54,14 @@ from mvr._engine.base.tuning cimport (
     THETA_NOISE,
 )
 from mvr._engine.base.types cimport (
-    ABSOLUTE,
     EXPONENTIAL,
-    GRADIENT,
-    HESSIAN,
     LINEAR,
     NOT_CONVERGED,
     OK,
     Design,
     Monitor,
-    Options,
-    Request,
     Scale,
-    Source,
     Status,
-    Sums,
     has_constant_scale,
 )
 
@@ -71,46 +73,58 @@ cdef struct Point:
     int holds  # their Request.want
 
 
+cdef struct State:
+    # Where a solver has got to.
+    Point here  # the current point
+    Point trial  # a point that a step tries. Between steps its sums are free for any sweep
+    bint on_path  # here is at the end of the barrier path, so Solver.limit is set
+    double best_loss  # the loss at Solver.best
+
+
 cdef struct Solver:
-    Source* source
+    # The settings of one run. A stage that needs others, as a pilot fit does, changes them in a
+    # copy of the Solver. Every copy shares the State, so nothing has to be put back afterwards.
+    Source* source  # the rows whose loss is minimised: all, or the working set's model of them
+    int stride  # it uses one row in so many
+    double tolerance  # it stops at a step that moves means and scales by less, over the scales
+    double slack  # a move of the working set's bulk that ends its rounds, even above the tolerance
+    int iterations  # taken so far
+    int max_iterations
+    bint announces  # the iterations are the fit's own, not those of a pilot or a refit
+    bint rough  # the answer is only a start, so the barrier path may end early
+    bint wants_meat  # take the meat along with what looks like the last sweep
+
+    # These stay the same for a whole fit.
+    Source* whole  # all the rows
     const Design* design
     const Monitor* monitor
-    int stride
-    int size
-    double tolerance
-    double slack  # a move of the working set's bulk that ends its rounds, even above the tolerance
-    int iterations
-    int max_iterations
-    int disabled  # accelerators
-    bint announces  # its iterations are the fit's own, not those of a pilot or a refit
-    bint rough  # the answer is only a start, so the barrier's path may end early
-    bint hands_over  # to the working set, as soon as a few rows hold the steps back
-    bint wants_meat  # take it along with what looks like the last sweep
-    Point here
-    Point trial
-    double* factor  # of the Hessian here, or of a positive definite stand-in
-    double* step
-    double* negative_curvature  # a direction of it, where the Hessian is indefinite
+    int size  # of theta
+    int disabled  # flags of the accelerators that are switched off
+
+    # Memory that the copies share.
+    State* state
+    Point* here  # short for &state.here
+    Point* trial  # and for &state.trial
+    double* chol  # the Cholesky decomposition of the Hessian here, or of a definite stand-in
+    double* step  # from here
+    double* negative_curvature  # a direction that has it, where the Hessian is indefinite
     double* tangent  # of the barrier path
+    double* limit  # the theta at which the barrier path ends
     double* ols_point  # OLS with a constant scale, well inside the domain
-    double* limit  # where the barrier path ends
-    double* best  # of all the points at which every row was summed
-    double best_loss
-    Source* whole
-    Reserve* duals  # of the primal-dual barrier, which only a Source reads
-    bint on_path  # the solution lies on the barrier path, so limit is set
+    double* best  # the theta of least loss among those at which every row was summed
+    Reserve* duals  # room for the primal-dual barrier's, which only a Source reads
 
 
 cdef inline void allocate_solver(
-    Solver* solver, Arena* arena, Shape shape, Reserve* duals
+    Solver* solver, State* state, Arena* arena, Shape shape, Reserve* duals
 ) noexcept nogil:
     cdef int size = shape.x + shape.z + 1
-    solver.duals = duals
+    solver.state, solver.here, solver.trial, solver.duals = state, &state.here, &state.trial, duals
     solver.here.theta = allocate_doubles(arena, size)
     solver.trial.theta = allocate_doubles(arena, size)
     allocate_sums(&solver.here.sums, arena, shape)
     allocate_sums(&solver.trial.sums, arena, shape)
-    solver.factor = allocate_doubles(arena, size * size)
+    solver.chol = allocate_doubles(arena, size * size)
     solver.step = allocate_doubles(arena, size)
     solver.negative_curvature = allocate_doubles(arena, size + shape.z)
     solver.tangent = allocate_doubles(arena, size)
@@ -122,14 +136,22 @@ cdef inline void allocate_solver(
 cdef inline void open_solver(
     Solver* solver, Source* source, const Design* design, const Options* options
 ) noexcept nogil:
-    solver.source, solver.design, solver.monitor = source, design, &options.monitor
-    solver.stride, solver.size = 1, parameter_count(design)
-    solver.tolerance, solver.max_iterations = options.tolerance, options.max_iterations
-    solver.whole, solver.best_loss = source, INFINITY
-    solver.slack, solver.disabled = 0, options.disabled
+    solver.source = solver.whole = source
+    solver.design, solver.monitor = design, &options.monitor
+    solver.size, solver.disabled = parameter_count(design), options.disabled
+    solver.stride, solver.tolerance, solver.slack = 1, options.tolerance, 0
+    solver.iterations, solver.max_iterations = 0, options.max_iterations
     solver.announces = options.monitor.iteration != NULL
-    solver.iterations, solver.on_path, solver.wants_meat = 0, False, False
-    solver.hands_over = solver.rough = False
+    solver.rough = solver.wants_meat = False
+    solver.state.on_path, solver.state.best_loss = False, INFINITY
+
+
+cdef inline Solver side_run(const Solver* solver, int max_iterations) noexcept nogil:
+    """A copy for a problem on the way to the fit's own, with iterations that are counted apart."""
+    cdef Solver copied = solver[0]
+    copied.iterations, copied.max_iterations = 0, max_iterations
+    copied.announces = copied.wants_meat = False
+    return copied
 
 
 cdef inline bint uses(const Solver* solver, int accelerator) noexcept nogil:
@@ -143,9 +165,7 @@ cdef inline bint has_many_rows(const Solver* solver) noexcept nogil:
 
 
 cdef inline Request request_at(const Solver* solver, const double* theta, int want) noexcept nogil:
-    cdef Request request
-    memset(&request, 0, sizeof(Request))
-    request.want, request.design, request.theta = want, solver.design, theta
+    cdef Request request = request_for(solver.design, theta, want)
     request.stride = solver.stride
     return request
 
@@ -156,8 +176,8 @@ cdef inline bint is_feasible(const Solver* solver, const Sums* sums) noexcept no
 
 cdef inline void note_best(Solver* solver, const Point* point) noexcept nogil:
     cdef bint every_row = solver.source == solver.whole and solver.stride == 1
-    if every_row and is_feasible(solver, &point.sums) and point.sums.loss < solver.best_loss:
-        solver.best_loss = point.sums.loss
+    if every_row and is_feasible(solver, &point.sums) and point.sums.loss < solver.state.best_loss:
+        solver.state.best_loss = point.sums.loss
         copy(solver.best, point.theta, solver.size)
 
 
@@ -169,7 +189,7 @@ cdef inline Status evaluate(
     cdef Status status
     request.barrier = barrier
     if solver.design.scale.bounded:
-        request.origin, request.keep = origin, keep
+        request.guard.origin, request.guard.keep = origin, keep
     point.barrier, point.holds = barrier, want
     status = solver.source.sweep(solver.source.context, &request, &point.sums)
     if not want & ABSOLUTE:
@@ -192,12 +212,12 @@ cdef inline Status scale_gram(
 
 
 cdef inline Status return_to_best(Solver* solver) noexcept nogil:
-    """After giving up. The barrier, and a model that misled, can both lead uphill."""
+    """End an unfinished fit at its lowest point. The barrier or a model may have led uphill."""
     cdef Status status = OK
-    if solver.best_loss < solver.here.sums.loss * (1 - LOSS_NOISE):
+    if solver.state.best_loss < solver.here.sums.loss * (1 - LOSS_NOISE):
         copy(solver.here.theta, solver.best, solver.size)
-        solver.on_path = False
-        status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+        solver.state.on_path = False
+        status = evaluate(solver, solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
     return NOT_CONVERGED if status == OK else status
 
 
@@ -207,7 +227,7 @@ cdef inline void place_trial(Solver* solver, double length) noexcept nogil:
 
 
 cdef inline void accept_trial(Solver* solver) noexcept nogil:
-    solver.here, solver.trial = solver.trial, solver.here
+    solver.here[0], solver.trial[0] = solver.trial[0], solver.here[0]
 
 
 cdef inline double merit(const Point* point, double barrier) noexcept nogil:
@@ -230,57 +250,64 @@ cdef inline double curvature(const Solver* solver, const Sums* sums, int j) noex
     return fabs(sums.hessian[gamma_offset(solver.design) + triangle(j - k + 1) - 1])
 
 
-cdef inline int factorise(
+cdef inline int decompose(
     Solver* solver, const Sums* sums, double coupling, double ridge
 ) noexcept nogil:
-    """Return the row of a negative pivot, or -1."""
+    """Set solver.chol, with the gamma-beta block times `coupling` and a ridge on gamma.
+
+    Return the row of a negative pivot, or -1.
+    """
     cdef double weight = solver.here.sums.weight
     cdef int p = solver.size
     cdef int j
-    unpack_lower(solver.factor, sums.hessian, solver.design, coupling)
+    unpack_lower(solver.chol, sums.hessian, solver.design, coupling)
     for j in range(solver.design.x.width if ridge > 0 else p, p):
-        solver.factor[j * p + j] += ridge * (curvature(solver, sums, j) + weight)
+        solver.chol[j * p + j] += ridge * (curvature(solver, sums, j) + weight)
     return cholesky(
-        solver.factor, p, PIVOT_FLOOR * weight, solver.design.scale.kind == LINEAR, solver.monitor
+        solver.chol, p, PIVOT_FLOOR * weight, solver.design.scale.kind == LINEAR, solver.monitor
     ).negative
 
 
-cdef inline void factorise_stand_in(Solver* solver) noexcept nogil:
-    """Factorise a positive definite matrix that keeps as much of the Hessian as it can."""
+cdef inline void decompose_stand_in(Solver* solver) noexcept nogil:
+    """Decompose a positive definite matrix that keeps as much of the Hessian as it can."""
     cdef Request request = request_at(solver, solver.here.theta, HESSIAN)
     cdef double ridge = 0
     if solver.design.scale.kind == EXPONENTIAL:
         # Without its gamma-beta block this Hessian is positive definite.
-        if factorise(solver, &solver.here.sums, STAND_IN_COUPLING, 0) < 0:
+        if decompose(solver, &solver.here.sums, STAND_IN_COUPLING, 0) < 0:
             return
     else:
         request.barrier, request.semidefinite = solver.here.barrier, True
         if solver.source.sweep(solver.source.context, &request, &solver.trial.sums) == OK:
-            if factorise(solver, &solver.trial.sums, 1, 0) < 0:
+            if decompose(solver, &solver.trial.sums, 1, 0) < 0:
                 return
-    while factorise(solver, &solver.here.sums, 0, ridge) >= 0 and ridge < 1e20:
+    while decompose(solver, &solver.here.sums, 0, ridge) >= 0 and ridge < 1e20:
         ridge = max(4 * ridge, FIRST_RIDGE)
+
+
+cdef inline void solve_system(
+    double* out, const Solver* solver, double loss_share, double barrier_share
+) noexcept nogil:
+    """out = H^-1 (loss_share * the loss's gradient + barrier_share * the barrier's)."""
+    cdef int k = solver.design.x.width, p = solver.size
+    clear(out, p)
+    if loss_share != 0:
+        add_multiple(out, loss_share, solver.here.sums.gradient, p)
+    if barrier_share != 0:
+        add_multiple(out + k, barrier_share, solver.here.sums.barrier_gradient, p - k)
+    solve(solver.chol, p, out)
 
 
 cdef inline bint find_step(Solver* solver) noexcept nogil:
     """Set a descent step. False if the Hessian is indefinite, and negative_curvature is set."""
-    cdef int k = solver.design.x.width, p = solver.size
+    cdef int p = solver.size
     cdef const Scale* scale = &solver.design.scale
     cdef bint floored = scale.kind == EXPONENTIAL and solver.here.sums.least_scale <= scale.floor
-    cdef int negative = factorise(solver, &solver.here.sums, 1, FLOOR_RIDGE if floored else 0)
+    cdef int negative = decompose(solver, &solver.here.sums, 1, FLOOR_RIDGE if floored else 0)
     if negative >= 0:
-        clear(solver.negative_curvature, p)
-        add_multiple(solver.negative_curvature, -1, solver.factor + negative * p, negative)
-        solve_upper(solver.factor, p, negative, solver.negative_curvature)
-        solver.negative_curvature[negative] = 1
-        factorise_stand_in(solver)
-    clear(solver.step, p)
-    add_multiple(solver.step, -1, solver.here.sums.gradient, p)
-    if solver.here.barrier > 0:
-        add_multiple(
-            solver.step + k, -solver.here.barrier, solver.here.sums.barrier_gradient, p - k
-        )
-    solve(solver.factor, p, solver.step)
+        pivot_direction(solver.negative_curvature, solver.chol, p, negative)
+        decompose_stand_in(solver)
+    solve_system(solver.step, solver, -1, -solver.here.barrier)
     return negative < 0
 
 
@@ -300,7 +327,7 @@ cdef inline double distance(
 
 
 cdef inline double hessian_cost(const Solver* solver) noexcept nogil:
-    """Of a sweep with the Hessian, in sweeps for the gradient alone, which memory may limit."""
+    """The time of a sweep with the Hessian, over that of one for the gradient alone."""
     cdef bint near = solver.source.rows * solver.size <= 2 * CACHE_DOUBLES
     return 1 + solver.size / ((CACHED_HESSIAN_PARAMETERS if near else HESSIAN_PARAMETERS) * LANES)
 
@@ -311,10 +338,10 @@ cdef inline double steps_left(const Solver* solver, double error, double rate) n
 
 
 cdef inline double last_barrier(const Solver* solver, double mu, double t) noexcept nogil:
-    """The weight at which the barrier may stop, if its weight is mu and the least t is this.
+    """The mu at which the barrier path may stop, given the present mu and the least t.
 
-    The bias grows with mu, and the rounding in a boundary row's r/t with 1/t. Where one row
-    holds back many, its t is far below mu, and the two limits have to meet.
+    The estimate's bias grows with mu, and the rounding in a boundary row's r/t grows with 1/t.
+    Where one row holds back many, its t is far below mu, and the two limits have to meet.
     """
     if solver.rough:
         return PILOT_BARRIER
@@ -330,7 +357,10 @@ cdef inline void announce(const Solver* solver, double step) noexcept nogil:
 
 
 cdef inline Status approach(Solver* solver, const double* target, double ceiling) noexcept nogil:
-    """Go from OLS as far towards the target as leaves a safe place to start from."""
+    """Set solver.here on the way from OLS to the target, as far along as is safe to start from.
+
+    There every t keeps clear of zero, and the loss is at most `ceiling` times that of OLS.
+    """
     cdef Sums* sums = &solver.here.sums
     cdef double length = 1
     cdef Status status
@@ -342,7 +372,7 @@ cdef inline Status approach(Solver* solver, const double* target, double ceiling
         copy(solver.here.theta, solver.ols_point, solver.size)
         if attempt < MAX_APPROACHES:
             add_multiple(solver.here.theta, length, solver.step, solver.size)
-        status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, solver.ols_point, START_KEEP)
+        status = evaluate(solver, solver.here, GRADIENT | HESSIAN, 0, solver.ols_point, START_KEEP)
         if status != OK:
             return status
         if sums.reach > 0:

@@ -7,14 +7,8 @@
 
 from libc.math cimport INFINITY, log
 
-from mvr._engine.base.linalg cimport (
-    add_multiple,
-    cholesky,
-    copy,
-    largest_magnitude,
-    rescale,
-    solve,
-)
+from mvr._engine.base.linalg cimport add_multiple, cholesky, copy, largest_magnitude, rescale, solve
+from mvr._engine.base.request cimport BULK_ROWS, GRADIENT, GRAM, HESSIAN, Request
 from mvr._engine.base.sums cimport unpack_triangle
 from mvr._engine.base.tuning cimport (
     CROWDED_SHARE,
@@ -28,20 +22,15 @@ from mvr._engine.base.tuning cimport (
     SHORT_JUMP,
 )
 from mvr._engine.base.types cimport (
-    BULK_ROWS,
     EXPONENTIAL,
     FALL_BACK,
-    GRADIENT,
-    GRAM,
-    HESSIAN,
     INTERRUPTED,
     JUMPS,
     OK,
     VANISHING,
-    Request,
     Status,
 )
-from mvr._engine.solve.newton cimport newton
+from mvr._engine.solve.newton cimport Exits, newton
 from mvr._engine.solve.state cimport Solver, evaluate, request_at, scale_gram, uses
 
 
@@ -52,32 +41,32 @@ cdef inline Status find_direction(Solver* solver) noexcept nogil:
     cdef double ridge = NULL_RIDGE * solver.here.sums.weight
     cdef Status status
     cdef int j, _again
-    request.selection, request.low, request.high = BULK_ROWS, -FALLING_STEP, INFINITY
-    status = scale_gram(solver.factor, solver, solver.source, &request)
+    request.rows.selection, request.rows.low, request.rows.high = BULK_ROWS, -FALLING_STEP, INFINITY
+    status = scale_gram(solver.chol, solver, solver.source, &request)
     if status != OK:
         return status
     for j in range(m):
-        solver.factor[j * m + j] += ridge
-    cholesky(solver.factor, m, 0, True, solver.monitor)
+        solver.chol[j * m + j] += ridge
+    cholesky(solver.chol, m, 0, True, solver.monitor)
     for _again in range(2):  # inverse iteration, which keeps only the null space of the other rows
-        solve(solver.factor, m, solver.step + k)
+        solve(solver.chol, m, solver.step + k)
         rescale(solver.step + k, ridge, m)
     return OK if largest_magnitude(solver.step + k, m) > LEAST_DIRECTION else FALL_BACK
 
 
 cdef inline Status return_to(Solver* solver, const double* theta) noexcept nogil:
     copy(solver.here.theta, theta, solver.size)
-    return evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+    return evaluate(solver, solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
 
 
 cdef inline Status refit_means(Solver* solver) noexcept nogil:
     """The loss is quadratic in beta, so one step is exact."""
     cdef int k = solver.design.x.width
-    unpack_triangle(solver.factor, k, solver.here.sums.hessian, k)
-    cholesky(solver.factor, k, 0, True, solver.monitor)
-    solve(solver.factor, k, solver.here.sums.gradient)
+    unpack_triangle(solver.chol, k, solver.here.sums.hessian, k)
+    cholesky(solver.chol, k, 0, True, solver.monitor)
+    solve(solver.chol, k, solver.here.sums.gradient)
     add_multiple(solver.here.theta, -1, solver.here.sums.gradient, k)
-    return evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+    return evaluate(solver, solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
 
 
 cdef inline bint fit_working_set(const Solver* solver, double others) noexcept nogil:
@@ -98,7 +87,7 @@ cdef inline Status jump(Solver* solver, double length) noexcept nogil:
     cdef Status status
     copy(solver.tangent, solver.here.theta, solver.size)
     add_multiple(solver.here.theta + k, length, solver.step + k, solver.size - k)
-    status = evaluate(solver, &solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+    status = evaluate(solver, solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
     if status == OK and not solver.here.sums.loss < before:
         status = refit_means(solver)
     if status != OK or solver.here.sums.loss < before:
@@ -106,36 +95,40 @@ cdef inline Status jump(Solver* solver, double length) noexcept nogil:
     return FALL_BACK if return_to(solver, solver.tangent) == OK else INTERRUPTED
 
 
-cdef inline Status newton_with_jumps(Solver* solver, int patience) noexcept nogil:
-    """As newton, for any scale."""
+cdef inline Status newton_with_jumps(Solver* solver, int patience, bint hands_over) noexcept nogil:
+    """Newton's method for any scale, with these two of its Exits. Only exp jumps."""
+    cdef Exits exits = Exits(
+        patience=patience, hands_over=hands_over, watched_scale=FIRST_LOOK, expects_fall=False
+    )
     cdef bint may_jump = solver.design.scale.kind == EXPONENTIAL and uses(solver, JUMPS)
     cdef bint jumped = False
-    cdef double look = FIRST_LOOK, others, others_before = -1
-    cdef Status status
+    cdef double others, others_before = -1  # the number of rows whose scale is not falling
+    cdef Status status = VANISHING
     cdef int _attempt
     may_jump &= solver.source == solver.whole and not solver.design.shrunk
     for _attempt in range(MAX_JUMPS if may_jump else 0):
-        status = newton(solver, patience, look)
+        status = newton(solver, exits)
         if status != VANISHING:
             break
         status = find_direction(solver)
         others = solver.trial.sums.observations
-        if status == OK and solver.hands_over and fit_working_set(solver, others):
-            return newton(solver, patience, 0)
+        if status == OK and exits.hands_over and fit_working_set(solver, others):
+            status = VANISHING
+            break
         if status == OK:
             status = jump(solver, to_floor(solver) if others == others_before else SHORT_JUMP)
         if status == INTERRUPTED:
             return status
         if status == OK and not jumped:
-            jumped, solver.hands_over = True, False
-            copy(solver.limit, solver.tangent, solver.size)
-        look = FIRST_LOOK if jumped else NEXT_LOOK * solver.here.sums.least_scale
-        if status == OK and others != others_before:
-            look = INFINITY
-        others_before = others if status == OK else -1
-    else:
-        status = newton(solver, patience, 0)
+            jumped, exits.hands_over = True, False
+            copy(solver.limit, solver.tangent, solver.size)  # the point to return to
+        exits.watched_scale = FIRST_LOOK if jumped else NEXT_LOOK * solver.here.sums.least_scale
+        exits.expects_fall = status == OK and others != others_before
+        status, others_before = VANISHING, others if status == OK else -1
+    exits.watched_scale, exits.expects_fall = 0, False
+    if status == VANISHING:
+        status = newton(solver, exits)
     if jumped and status != INTERRUPTED and solver.here.sums.strained > 0:
         status = return_to(solver, solver.limit)
-        return newton(solver, patience, 0) if status == OK else status
+        return newton(solver, exits) if status == OK else status
     return status

@@ -11,37 +11,33 @@ from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport clear, copy, dot, fill
-from mvr._engine.base.simd cimport LANES, load, store
-from mvr._engine.base.sums cimport Shape, parameter_count
-from mvr._engine.base.tuning cimport LOOSE_EFFECTS, TIGHT_EFFECTS
-from mvr._engine.base.types cimport (
+from mvr._engine.base.options cimport Options
+from mvr._engine.base.request cimport (
     ABSOLUTE,
     ALL_ROWS,
-    BLOCK,
     COMPARE,
-    DECAY,
     GRAM,
     HESSIAN,
     LEVERAGE,
     MEAT,
-    PITCH,
     PRECISION,
     SCORES,
-    Absorbed,
-    Design,
-    Options,
     Request,
     Source,
-    Status,
     Sums,
 )
-from mvr._engine.kernels.block cimport scale_and_select, set_factors
+from mvr._engine.base.scales cimport evaluate_scale
+from mvr._engine.base.simd cimport LANES, load, store
+from mvr._engine.base.sums cimport Shape, parameter_count
+from mvr._engine.base.tuning cimport LOOSE_EFFECTS, TIGHT_EFFECTS
+from mvr._engine.base.types cimport BLOCK, DECAY, PITCH, Absorbed, Design, Status
+from mvr._engine.blocks.loader cimport Span, load_block, padded, x_columns, z_columns
+from mvr._engine.blocks.prefetch cimport stop_prefetch
+from mvr._engine.blocks.products cimport combine, multiply_columns, smallest
+from mvr._engine.kernels.block cimport scale_and_select, set_derivatives
+from mvr._engine.kernels.derivatives cimport PerRow
 from mvr._engine.kernels.effects cimport add_to_levels, subtract_effects, table_pitch
-from mvr._engine.kernels.loader cimport Span, load_panel, padded, x_columns, z_columns
-from mvr._engine.kernels.prefetch cimport stop_prefetch
-from mvr._engine.kernels.products cimport combine, multiply_columns, smallest
-from mvr._engine.kernels.row_factors cimport RowFactors
-from mvr._engine.kernels.scales cimport evaluate_scale
+from mvr._engine.sources.buffers cimport Buffers, per_row_of
 from mvr._engine.sources.levels cimport (
     Levels,
     allocate_levels,
@@ -52,7 +48,6 @@ from mvr._engine.sources.levels cimport (
     weigh_levels,
 )
 from mvr._engine.sources.sweep cimport Rows, sweep_rows
-from mvr._engine.sources.thread_pool cimport ThreadPool, factors_of
 
 
 cdef struct Absorber:
@@ -77,10 +72,10 @@ cdef struct Stage:
 
 
 cdef inline void allocate_absorber(
-    Absorber* self, Arena* arena, const Absorbed* absorbed, ThreadPool* pool, Shape shape
+    Absorber* self, Arena* arena, const Absorbed* absorbed, Buffers* buffers, Shape shape
 ) noexcept nogil:
     cdef int64_t levels = absorbed.offsets[absorbed.count]
-    allocate_levels(&self.levels, arena, absorbed, pool, max(shape.x, shape.z))
+    allocate_levels(&self.levels, arena, absorbed, buffers, max(shape.x, shape.z))
     self.mean_table = allocate_doubles(arena, levels * table_pitch(shape.x))
     self.scale_table = allocate_doubles(arena, levels * table_pitch(shape.z))
     self.squares = allocate_doubles(arena, table_pitch(max(shape.x, shape.z)))
@@ -98,7 +93,7 @@ cdef inline void open_absorber(Absorber* self, Rows* rows, const Options* option
 
 
 cdef inline const double* stage_weights(
-    Stage* stage, double* panel, RowFactors* factors, Span span
+    Stage* stage, double* block, PerRow* per_row, Span span
 ) noexcept nogil:
     """Those under which the block's columns are summed by level. NULL outside the domain."""
     cdef const Request* request = &stage.request
@@ -108,27 +103,27 @@ cdef inline const double* stage_weights(
     cdef Sums unwanted
     cdef int i
     if request.theta == NULL:
-        return panel
+        return block
     if stage.for_scale:
         subtract_effects(
-            <double*>x_columns(panel), design.x.count, self.mean_table, request.absorbed,
+            <double*>x_columns(block), design.x.count, self.mean_table, request.effects.absorbed,
             span.first, span.count,
         )
         unwanted.reach, unwanted.lowest = 0, INFINITY
-        scale_and_select(panel, rows, request, factors, &unwanted, NULL)
-        set_factors(panel, panel, rows, request, factors, &unwanted)
-        return factors.outer + PITCH
+        scale_and_select(block, rows, request, per_row, &unwanted, NULL)
+        set_derivatives(block, block, rows, request, per_row, &unwanted)
+        return per_row.outer + PITCH
     combine(
-        factors.t, z_columns(panel, design), design.z.width, request.theta + design.x.width, rows
+        per_row.t, z_columns(block, design), design.z.width, request.theta + design.x.width, rows
     )
-    if design.scale.bounded and not smallest(factors.t, 1, rows) > 0:
+    if design.scale.bounded and not smallest(per_row.t, 1, rows) > 0:
         return NULL
-    evaluate_scale(&design.scale, factors.t, rows, factors.s)
+    evaluate_scale(&design.scale, per_row.t, rows, per_row.s)
     if stage.by_variance:
-        multiply_columns(factors.s, factors.s, factors.s, rows)
+        multiply_columns(per_row.s, per_row.s, per_row.s, rows)
     for i from 0 <= i < rows by LANES:
-        store(factors.outer + i, load(panel + i) / load(factors.s + i))
-    return factors.outer
+        store(per_row.outer + i, load(block + i) / load(per_row.s + i))
+    return per_row.outer
 
 
 cdef inline void sum_segment(void* context, int64_t segment, int thread) noexcept nogil:
@@ -137,9 +132,9 @@ cdef inline void sum_segment(void* context, int64_t segment, int thread) noexcep
     cdef Absorber* self = stage.absorber
     cdef Levels* levels = &self.levels
     cdef const Design* design = stage.request.design
-    cdef double* panel = levels.pool.panels + thread * levels.pool.panel_size
-    cdef RowFactors* factors = factors_of(levels.pool, thread)
-    cdef const double* columns = z_columns(panel, design) if stage.for_scale else x_columns(panel)
+    cdef double* block = levels.buffers.blocks + thread * levels.buffers.block_size
+    cdef PerRow* per_row = per_row_of(levels.buffers, thread)
+    cdef const double* columns = z_columns(block, design) if stage.for_scale else x_columns(block)
     cdef int count = design.z.width if stage.for_scale else design.x.count
     cdef int pitch = table_pitch(count)
     cdef double* table = self.scale_table if stage.for_scale else self.mean_table
@@ -148,13 +143,13 @@ cdef inline void sum_segment(void* context, int64_t segment, int thread) noexcep
     cdef Span span = Span(first=levels.starts[first], count=0, index=NULL, omitted=-1)
     cdef const double* w
     cdef int j
-    stop_prefetch(&factors.prefetcher)
+    stop_prefetch(&per_row.prefetcher)
     clear(table + first * pitch, (last - first) * pitch)
     clear(sums, (levels.other_count + 1) * pitch)
     while span.first < levels.starts[last]:
         span.count = min(<int64_t>BLOCK, levels.starts[last] - span.first)
-        load_panel(panel, &self.rows.data, design, span, NULL)
-        w = stage_weights(stage, panel, factors, span)
+        load_block(block, &self.rows.data, design, span, NULL)
+        w = stage_weights(stage, block, per_row, span)
         if w == NULL:
             self.infeasible = True
             return
@@ -162,9 +157,9 @@ cdef inline void sum_segment(void* context, int64_t segment, int thread) noexcep
             copy(levels.row_weights + span.first, w, span.count)
         add_to_levels(table, sums, columns, count, w, levels.absorbed, span.first, span.count)
         for j in range(count if stage.request.theta == NULL or not levels.direct else 0):
-            multiply_columns(factors.temporary, columns + j * PITCH, panel, padded(span.count))
+            multiply_columns(per_row.temporary, columns + j * PITCH, block, padded(span.count))
             sums[levels.other_count * pitch + j] += dot(
-                factors.temporary, columns + j * PITCH, span.count
+                per_row.temporary, columns + j * PITCH, span.count
             )
         span.first += span.count
 
@@ -181,8 +176,8 @@ cdef inline void fit_effects(
     cdef int pitch = table_pitch(count)
     cdef int64_t cells = levels.other_count * pitch
     cdef double* table = self.scale_table if for_scale else self.mean_table
-    stage.request.want, stage.request.barrier, stage.request.origin = 0, 0, NULL
-    stage.request.selection, stage.request.absorbed = ALL_ROWS, levels.absorbed
+    stage.request.want, stage.request.barrier, stage.request.guard.origin = 0, 0, NULL
+    stage.request.rows.selection, stage.request.effects.absorbed = ALL_ROWS, levels.absorbed
     self.infeasible = False
     over_segments(levels, sum_segment, &stage, cells + pitch)
     if self.infeasible:
@@ -241,8 +236,8 @@ cdef inline Status sweep_by_variance(
     for level in range(levels.sorted_count + levels.other_count):
         log_levels += shares[level] * log(levels.weights[level])
         levels.weights[level] = shares[level] / levels.weights[level]
-    within.absorbed, within.mean_effects = levels.absorbed, self.mean_table
-    within.level_leverages = levels.weights
+    within.effects.absorbed, within.effects.mean = levels.absorbed, self.mean_table
+    within.effects.leverages = levels.weights
     status = sweep_rows(self.rows, &within, sums)
     sums.log_levels = log_levels
     return status
@@ -260,11 +255,11 @@ cdef inline Status sweep_absorbed(void* context, const Request* request, Sums* s
     fit_mean_effects(self, request)
     if not self.has_mean:
         return sweep_rows(self.rows, request, sums)  # which tells how far outside the domain
-    within.absorbed, within.mean_effects = self.levels.absorbed, self.mean_table
+    within.effects.absorbed, within.effects.mean = self.levels.absorbed, self.mean_table
     if request.want & (HESSIAN | MEAT | SCORES) and not (request.want & COMPARE or request.assume):
         if self.scale_tolerance > tolerance or self.owned != request.owned:
             fit_effects(self, request, True, tolerance)
             self.scale_tolerance = 0 if self.levels.direct else tolerance
             self.owned = request.owned
-        within.scale_effects = self.scale_table
+        within.effects.scale = self.scale_table
     return sweep_rows(self.rows, &within, sums)

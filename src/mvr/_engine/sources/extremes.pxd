@@ -4,15 +4,16 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.linalg cimport fill
-from mvr._engine.base.platform cimport platform_parallel_for
+from mvr._engine.base.request cimport Request
 from mvr._engine.base.tuning cimport PILOT_STRIDE, SURVEY_WORK, TAIL_RANK
-from mvr._engine.base.types cimport BLOCK, OK, Data, Request, Status
-from mvr._engine.kernels.loader cimport Span, load_panel, padded
-from mvr._engine.kernels.regressors cimport index_of, scale_regressors
-from mvr._engine.kernels.row_factors cimport RowFactors
-from mvr._engine.kernels.sparse_loader cimport load_entries
-from mvr._engine.sources.sweep cimport Rows, cached_panel, choose_layout, every_nth_row
-from mvr._engine.sources.thread_pool cimport ceiling, factors_of
+from mvr._engine.base.types cimport BLOCK, OK, Data, Status
+from mvr._engine.blocks.loader cimport Span, load_block, padded
+from mvr._engine.blocks.regressors cimport index_of, scale_regressors
+from mvr._engine.blocks.sparse_loader cimport load_entries
+from mvr._engine.kernels.derivatives cimport PerRow
+from mvr._engine.platform.platform cimport platform_parallel_for
+from mvr._engine.sources.buffers cimport ceiling, per_row_of
+from mvr._engine.sources.sweep cimport Rows, cached_block, choose_layout, every_nth_row
 
 
 cdef struct Survey:
@@ -36,34 +37,34 @@ cdef inline int aperiodic(int step) noexcept nogil:
     return step | 1
 
 
-cdef inline void survey_block(void* context, int64_t block, int thread) noexcept nogil:
-    """Rank its values of t, and of -t, in the thread's factors.extremes."""
+cdef inline void survey_block(void* context, int64_t number, int thread) noexcept nogil:
+    """Rank its values of t, and of -t, in the thread's per_row.extremes."""
     cdef Survey* survey = <Survey*>context
     cdef const Request* request = survey.request
-    cdef RowFactors* factors = factors_of(survey.rows.pool, thread)
-    cdef double* panel = survey.rows.pool.panels + thread * survey.rows.pool.panel_size
-    cdef Span span = Span(first=block * BLOCK, count=0, index=NULL, omitted=-1)
+    cdef PerRow* per_row = per_row_of(survey.rows.buffers, thread)
+    cdef double* block = survey.rows.buffers.blocks + thread * survey.rows.buffers.block_size
+    cdef Span span = Span(first=number * BLOCK, count=0, index=NULL, omitted=-1)
     cdef int i
     span.count = min(<int64_t>BLOCK, survey.sample.rows - span.first)
-    choose_layout(factors, survey.sample, request)
-    if factors.entries != NULL:
-        if not load_entries(panel, factors.sides, survey.sample, request.design, span):
+    choose_layout(per_row, survey.sample, request)
+    if per_row.entries != NULL:
+        if not load_entries(block, per_row.sides, survey.sample, request.design, span):
             return
     elif survey.cached:
-        panel = cached_panel(survey.rows.sample, request.design, span.first)
-        if panel == NULL:
+        block = cached_block(survey.rows.sample, request.design, span.first)
+        if block == NULL:
             return
-    elif not load_panel(panel, survey.sample, request.design, span, NULL):
+    elif not load_block(block, survey.sample, request.design, span, NULL):
         return
     index_of(
-        factors.t, scale_regressors(panel, request.design, factors.entries),
+        per_row.t, scale_regressors(block, request.design, per_row.entries),
         request.theta + request.design.x.width, padded(span.count),
     )
     for i in range(span.count):
-        if panel[i] != 0:
-            factors.below += factors.t[i] < request.low
-            keep_smallest(factors.extremes, factors.t[i])
-            keep_smallest(factors.extremes + TAIL_RANK, -factors.t[i])
+        if block[i] != 0:
+            per_row.below += per_row.t[i] < request.rows.low
+            keep_smallest(per_row.extremes, per_row.t[i])
+            keep_smallest(per_row.extremes + TAIL_RANK, -per_row.t[i])
 
 
 cdef inline Status find_tails_of_rows(
@@ -76,22 +77,22 @@ cdef inline Status find_tails_of_rows(
     cdef Data sample = every_nth_row(&rows.data, PILOT_STRIDE if cached else step)
     cdef Survey survey = Survey(rows=rows, request=request, sample=&sample, cached=cached)
     cdef bint shared = sample.rows * request.design.x.count >= SURVEY_WORK
-    cdef int threads = rows.pool.threads if shared else 1
-    cdef double* ranked = factors_of(rows.pool, 0).extremes
+    cdef int threads = rows.buffers.threads if shared else 1
+    cdef double* ranked = per_row_of(rows.buffers, 0).extremes
     cdef int thread, i
     if cached:
         rows.sample.data = sample
     for thread in range(threads):
-        fill(factors_of(rows.pool, thread).extremes, INFINITY, 2 * TAIL_RANK)
-        factors_of(rows.pool, thread).below = 0
+        fill(per_row_of(rows.buffers, thread).extremes, INFINITY, 2 * TAIL_RANK)
+        per_row_of(rows.buffers, thread).below = 0
     platform_parallel_for(ceiling(sample.rows, BLOCK), threads, survey_block, &survey)
-    below[0] = factors_of(rows.pool, 0).below
+    below[0] = per_row_of(rows.buffers, 0).below
     for thread in range(1, threads):
-        below[0] += factors_of(rows.pool, thread).below
+        below[0] += per_row_of(rows.buffers, thread).below
         for i in range(2 * TAIL_RANK):
             keep_smallest(
-                ranked + i // TAIL_RANK * TAIL_RANK, factors_of(rows.pool, thread).extremes[i]
+                ranked + i // TAIL_RANK * TAIL_RANK, per_row_of(rows.buffers, thread).extremes[i]
             )
     below[0] *= PILOT_STRIDE if cached else step
-    request.low, request.high = ranked[TAIL_RANK - 1], -ranked[2 * TAIL_RANK - 1]
+    request.rows.low, request.rows.high = ranked[TAIL_RANK - 1], -ranked[2 * TAIL_RANK - 1]
     return OK

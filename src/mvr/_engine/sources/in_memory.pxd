@@ -3,6 +3,7 @@
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles
+from mvr._engine.base.request cimport Source
 from mvr._engine.base.sums cimport Shape
 from mvr._engine.base.tuning cimport (
     CACHE_DOUBLES,
@@ -11,12 +12,12 @@ from mvr._engine.base.tuning cimport (
     PILOT_STRIDE,
     SAMPLE_DOUBLES,
 )
-from mvr._engine.base.types cimport BLOCK, OK, Data, Design, Source, Status
-from mvr._engine.kernels.loader cimport panel_size
+from mvr._engine.base.types cimport BLOCK, OK, Data, Design, Status
+from mvr._engine.blocks.loader cimport block_size
+from mvr._engine.sources.buffers cimport Buffers, allocate_buffers, ceiling
 from mvr._engine.sources.extremes cimport find_tails_of_rows
 from mvr._engine.sources.locate cimport locate_data
 from mvr._engine.sources.sweep cimport Cached, Rows, sweep_rows
-from mvr._engine.sources.thread_pool cimport ThreadPool, allocate_thread_pool, ceiling
 
 
 cdef inline Status locate_rows(void* context, Design* design) noexcept nogil:
@@ -50,7 +51,7 @@ cdef inline void open_rows(Rows* rows, const Data* data, int64_t count) noexcept
 
 
 cdef inline int64_t cache_size(int64_t count, Shape shape) noexcept nogil:
-    return ceiling(count, BLOCK) * panel_size(shape)
+    return ceiling(count, BLOCK) * block_size(shape)
 
 
 cdef inline void allocate_cache(
@@ -61,18 +62,18 @@ cdef inline void allocate_cache(
 
 
 cdef inline void allocate_rows(
-    Rows* rows, Rows* subset, Rows* sample, ThreadPool* pool, Arena* arena, int64_t count,
+    Rows* rows, Rows* subset, Rows* sample, Buffers* buffers, Arena* arena, int64_t count,
     Shape shape,
     int threads,
 ) noexcept nogil:
     """Lay out a source of `count` rows. Without a subset it will offer none, and no sample."""
-    allocate_thread_pool(pool, arena, count, shape, threads)
-    rows.pool, rows.subset, rows.sample, rows.cache = pool, subset, NULL, NULL
+    allocate_buffers(buffers, arena, count, shape, threads)
+    rows.buffers, rows.subset, rows.sample, rows.cache = buffers, subset, NULL, NULL
     if cache_size(count, shape) <= CACHE_DOUBLES and not shape.few_entries:
         allocate_cache(rows, arena, count, shape)
     if subset != NULL:
-        subset.pool, subset.subset, subset.sample = pool, NULL, NULL
-        rows.subset_room = BLOCK * max(SAMPLE_DOUBLES // panel_size(shape), <int64_t>4)
+        subset.buffers, subset.subset, subset.sample = buffers, NULL, NULL
+        rows.subset_room = BLOCK * max(SAMPLE_DOUBLES // block_size(shape), <int64_t>4)
         rows.subset_room = min(rows.subset_room, count, <int64_t>MAX_WORKING_SET)
         allocate_cache(subset, arena, rows.subset_room, shape)
         rows.subset_cache = subset.cache
@@ -81,6 +82,6 @@ cdef inline void allocate_rows(
     count = ceiling(count, PILOT_STRIDE)
     if shape.few_entries or cache_size(count, shape) <= SAMPLE_DOUBLES:
         rows.sample = sample
-        sample.pool, sample.subset, sample.sample, sample.cache = pool, NULL, NULL, NULL
+        sample.buffers, sample.subset, sample.sample, sample.cache = buffers, NULL, NULL, NULL
         if not shape.few_entries:
             allocate_cache(sample, arena, count, shape)

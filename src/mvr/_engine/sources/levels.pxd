@@ -1,7 +1,7 @@
 # Weighted least squares on the dummies of several factors, from sums over their levels.
 #
 # The rows are sorted by the first factor, which has the most levels, and it is eliminated exactly.
-# That leaves S a = b for the levels of the others. S is factorised if it is small, and otherwise
+# That leaves S a = b for the levels of the others. S is decomposed if it is small, and otherwise
 # conjugate gradients multiply by it with a pass over the rows.
 #
 # The rows are cut into segments, between levels of the first factor. Each has its own sums for the
@@ -13,7 +13,7 @@ from libc.string cimport memset
 
 from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles
 from mvr._engine.base.linalg cimport add_multiple, cholesky, clear, copy, dot, fill, solve
-from mvr._engine.base.platform cimport platform_parallel_for, platform_task
+from mvr._engine.base.options cimport Options
 from mvr._engine.base.simd cimport load_quad, make_quad, quad, store_quad, unrolled
 from mvr._engine.base.sums cimport triangle
 from mvr._engine.base.tuning cimport (
@@ -26,9 +26,10 @@ from mvr._engine.base.tuning cimport (
     SEGMENT_ROWS,
     WILD_GUESS,
 )
-from mvr._engine.base.types cimport Absorbed, Options, interrupted
+from mvr._engine.base.types cimport Absorbed, interrupted
 from mvr._engine.kernels.effects cimport other_level, table_pitch
-from mvr._engine.sources.thread_pool cimport ThreadPool, ceiling
+from mvr._engine.platform.platform cimport platform_parallel_for, platform_task
+from mvr._engine.sources.buffers cimport Buffers, ceiling
 
 
 cdef enum:
@@ -37,7 +38,7 @@ cdef enum:
 
 cdef struct Levels:
     const Absorbed* absorbed
-    ThreadPool* pool
+    Buffers* buffers
     int64_t sorted_count  # levels of the first factor
     int64_t other_count
     int64_t* starts  # each of the former's first row, and then the number of rows
@@ -50,7 +51,7 @@ cdef struct Levels:
     double* cells  # for each thread: a level's weight in each of the others',
     int32_t* touched  # and which of those have any
     bint direct
-    double* factor  # of S, scaled by the levels' weights
+    double* chol  # of S, scaled by the levels' weights
     unsigned char* redundant  # levels that are held at zero
     int redundant_count  # or -1 until they are known
     double* preconditioner
@@ -78,11 +79,11 @@ cdef inline bint suits_direct_solve(const Absorbed* absorbed, int64_t others) no
 
 
 cdef inline void allocate_levels(
-    Levels* self, Arena* arena, const Absorbed* absorbed, ThreadPool* pool, int columns
+    Levels* self, Arena* arena, const Absorbed* absorbed, Buffers* buffers, int columns
 ) noexcept nogil:
     cdef int64_t others = absorbed.offsets[absorbed.count] - absorbed.offsets[1]
     cdef int pitch = table_pitch(columns)
-    self.absorbed, self.pool = absorbed, pool
+    self.absorbed, self.buffers = absorbed, buffers
     self.sorted_count, self.other_count = absorbed.offsets[1], others
     self.direct = suits_direct_solve(absorbed, others)
     self.partial_size = max(others * pitch, others + (others * (others + 1) // 2) * self.direct)
@@ -95,9 +96,9 @@ cdef inline void allocate_levels(
     self.row_weights = allocate_doubles(arena, absorbed.rows)
     self.weights = allocate_doubles(arena, self.sorted_count + others)
     self.partials = allocate_doubles(arena, self.segments * self.partial_size)
-    self.cells = allocate_doubles(arena, pool.threads * (others + 8))
-    self.touched = <int32_t*>allocate(arena, pool.threads * (others + 16) * sizeof(int32_t))
-    self.factor = allocate_doubles(arena, others * others * self.direct)
+    self.cells = allocate_doubles(arena, buffers.threads * (others + 8))
+    self.touched = <int32_t*>allocate(arena, buffers.threads * (others + 16) * sizeof(int32_t))
+    self.chol = allocate_doubles(arena, others * others * self.direct)
     self.redundant = <unsigned char*>allocate(arena, others)
     self.preconditioner = allocate_doubles(arena, others)
     self.residual = allocate_doubles(arena, others * pitch)
@@ -118,7 +119,7 @@ cdef inline void open_levels(Levels* self, const Options* options) noexcept nogi
     self.bounds[self.segments] = self.sorted_count
     self.redundant_count, self.unsolved = -1 if self.other_count > 0 else 0, False
     self.max_iterations = <int64_t>EFFECT_ITERATIONS * options.max_iterations
-    clear(self.cells, self.pool.threads * (self.other_count + 8))
+    clear(self.cells, self.buffers.threads * (self.other_count + 8))
 
 
 cdef inline double* partial_of(const Levels* self, int64_t segment) noexcept nogil:
@@ -130,7 +131,7 @@ cdef inline void over_segments(
 ) noexcept nogil:
     """Run the task on each, and leave the total of their first `size` sums in the first's."""
     cdef int segment
-    platform_parallel_for(self.segments, self.pool.threads, task, context)
+    platform_parallel_for(self.segments, self.buffers.threads, task, context)
     for segment in range(1, self.segments):
         add_multiple(self.partials, 1, partial_of(self, segment), size)
 
@@ -177,18 +178,18 @@ cdef inline void weigh_segment(void* context, int64_t segment, int thread) noexc
             cells[touched[i]] = 0
 
 
-cdef inline void factorise_schur(Levels* self, double least_pivot) noexcept nogil:
+cdef inline void decompose_schur(Levels* self, double least_pivot) noexcept nogil:
     cdef const double* schur = self.partials + self.other_count
     cdef int n = self.other_count
     cdef int a, b
     for a in range(n):
         self.preconditioner[a] = 0 if self.redundant[a] else 1 / sqrt(self.partials[a])
         for b in range(a + 1):
-            self.factor[a * n + b] = (
+            self.chol[a * n + b] = (
                 schur[triangle(a) + b] * self.preconditioner[a] * self.preconditioner[b]
             )
-        self.factor[a * n + a] += self.redundant[a]
-    cholesky(self.factor, n, least_pivot, True, &self.pool.monitor)
+        self.chol[a * n + a] += self.redundant[a]
+    cholesky(self.chol, n, least_pivot, True, &self.buffers.monitor)
 
 
 cdef inline void weigh_levels(Levels* self) noexcept nogil:
@@ -200,15 +201,15 @@ cdef inline void weigh_levels(Levels* self) noexcept nogil:
         # Which levels the others span does not depend on the weights, and equal ones show it best.
         memset(self.redundant, 0, n)
         over_segments(self, weigh_segment, self, schur_size(self))
-        factorise_schur(self, REDUNDANT_LEVEL)
+        decompose_schur(self, REDUNDANT_LEVEL)
         self.redundant_count = 0
         for a in range(n):
-            self.redundant[a] = self.factor[a * n + a] > sqrt(0.5 / REDUNDANT_LEVEL)
+            self.redundant[a] = self.chol[a * n + a] > sqrt(0.5 / REDUNDANT_LEVEL)
             self.redundant_count += self.redundant[a]
     over_segments(self, weigh_segment, self, schur_size(self))
     copy(self.weights + self.sorted_count, self.partials, n)
     if self.direct:
-        factorise_schur(self, PIVOT_NOISE)
+        decompose_schur(self, PIVOT_NOISE)
     for a in range(0 if self.direct else n):
         # A level that is nested in the first factor's has nothing left to fit.
         nested = remainder[a] <= GRAM_NOISE * self.partials[a]
@@ -216,7 +217,7 @@ cdef inline void weigh_levels(Levels* self) noexcept nogil:
 
 
 cdef inline unrolled add_others(
-    quad* out, double factor, const Pass* task, int64_t row, int first
+    quad* out, double multiple, const Pass* task, int64_t row, int first
 ) noexcept nogil:
     cdef const Absorbed* absorbed = task.levels.absorbed
     cdef const double* others = task.others + first
@@ -224,7 +225,7 @@ cdef inline unrolled add_others(
     cdef int f
     for f in range(2, absorbed.count):
         effect = effect + load_quad(others + other_level(absorbed, f, row) * task.pitch)
-    out[0] = out[0] + effect * factor
+    out[0] = out[0] + effect * multiple
 
 
 cdef inline void eliminate_segment(void* context, int64_t segment, int thread) noexcept nogil:
@@ -275,7 +276,7 @@ cdef inline void solve_directly(Levels* self, double* effects, int pitch) noexce
     for j in range(pitch):
         for a in range(n):
             column[a] = self.residual[a * pitch + j] * self.preconditioner[a]
-        solve(self.factor, n, column)
+        solve(self.chol, n, column)
         for a in range(n):
             effects[a * pitch + j] = column[a] * self.preconditioner[a]
 
@@ -311,7 +312,7 @@ cdef inline void solve_iteratively(Levels* self, double* effects, int pitch) noe
             size[j] = size[j] if size[j] > target[j] else 0
             before[j] = size[j] / before[j] if size[j] > 0 else 0
             active |= size[j] > 0
-        if not active or interrupted(&self.pool.monitor):
+        if not active or interrupted(&self.buffers.monitor):
             return
         for a in range(self.other_count):
             for j in range(pitch):

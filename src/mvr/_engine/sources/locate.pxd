@@ -1,10 +1,10 @@
-# A first centre and factor for each column, from a few rows, so that no sum overflows or cancels.
+# A first centre and scaling for each column, from a few rows, so that no sum overflows or cancels.
 
 from libc.math cimport fabs, frexp, isfinite, ldexp
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.types cimport CONSTANT_COLUMN, OUTCOME_COLUMN, Array, Data, Design, Side
-from mvr._engine.kernels.loader cimport element, entry, weight_of
+from mvr._engine.blocks.loader cimport element, entry, weight_of
 
 
 cdef enum:
@@ -29,7 +29,7 @@ cdef inline int sample_rows(int64_t* rows, const Data* data) noexcept nogil:
     return SAMPLE
 
 
-cdef inline double weight_factor(const Data* data, const int64_t* rows, int count) noexcept nogil:
+cdef inline double weight_scaling(const Data* data, const int64_t* rows, int count) noexcept nogil:
     cdef double largest = 0
     cdef int i
     for i in range(count):
@@ -49,7 +49,7 @@ cdef inline void locate_side(
     cdef double value, size
     cdef int i, j, slot, exponent
     for j in range(side.count):
-        side.centre[j], side.factor[j] = 0, 1
+        side.centre[j], side.scaling[j] = 0, 1
         if side.source[j] == CONSTANT_COLUMN or count == 0:
             continue
         for i in range(count):
@@ -65,10 +65,10 @@ cdef inline void locate_side(
         if x.starts == NULL or side.source[j] == OUTCOME_COLUMN or x.full[side.source[j]]:
             side.centre[j] = values[count // 2]
         size = max(fabs(values[0]), fabs(values[count - 1]))
-        # Ordinary units need no factor, and a sample of near-zeros would suggest a bad one.
+        # Ordinary units need no scaling, and a sample of near-zeros would suggest a bad one.
         if isfinite(size) and (size > 1e50 or 0 < size < 1e-120):
             frexp(size, &exponent)
-            side.factor[j] = ldexp(1, -max(exponent, -1000))
+            side.scaling[j] = ldexp(1, -max(exponent, -1000))
 
 
 cdef inline bint has_two_values(const Data* data) noexcept nogil:
@@ -92,7 +92,7 @@ cdef inline bint has_two_values(const Data* data) noexcept nogil:
 cdef inline void locate_data(Design* design, const Data* data) noexcept nogil:
     cdef int64_t sample[SAMPLE]
     cdef int count = sample_rows(sample, data)
-    design.weight_factor = weight_factor(data, sample, count)
+    design.weight_scaling = weight_scaling(data, sample, count)
     locate_side(&design.x, &data.x, &data.y, sample, count)
     if not design.shared:
         locate_side(&design.z, &data.z, NULL, sample, count)

@@ -9,6 +9,7 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from mvr._engine.base.arena cimport Arena, Reserve, allocate, allocate_doubles, claim, open_arena
 from mvr._engine.base.linalg cimport copy, fill
+from mvr._engine.base.request cimport COMPARE, LEAVE_OUT, MEAT, SCORES, Request, Source, Sums
 from mvr._engine.base.tuning cimport (
     LEAST_SPREAD,
     LEAST_VARIANCE,
@@ -17,22 +18,8 @@ from mvr._engine.base.tuning cimport (
     SPREAD_RATIO,
     TWO_VALUED,
 )
-from mvr._engine.base.types cimport (
-    BLOCK,
-    COMPARE,
-    LEAVE_OUT,
-    MEAT,
-    PITCH,
-    SCORES,
-    Array,
-    Data,
-    Request,
-    Source,
-    Status,
-    Sums,
-    interrupted,
-)
-from mvr._engine.kernels.distinct cimport (
+from mvr._engine.base.types cimport BLOCK, PITCH, Array, Data, Status, interrupted
+from mvr._engine.blocks.distinct cimport (
     Distinct,
     Group,
     add_rows,
@@ -40,10 +27,10 @@ from mvr._engine.kernels.distinct cimport (
     scramble,
     slot_count,
 )
-from mvr._engine.kernels.loader cimport Span, element, load_column, weight_of
+from mvr._engine.blocks.loader cimport Span, element, load_column, weight_of
+from mvr._engine.sources.buffers cimport ceiling
 from mvr._engine.sources.in_memory cimport open_rows
 from mvr._engine.sources.sweep cimport Cached, Rows, span_from, sweep_rows
-from mvr._engine.sources.thread_pool cimport ceiling
 
 
 cdef struct Repeats:
@@ -96,7 +83,7 @@ cdef inline bint add_span(
 ) noexcept nogil:
     cdef const Data* data = &self.whole.data
     cdef const Array* x = &data.x
-    cdef double* copied = self.whole.pool.panels
+    cdef double* copied = self.whole.buffers.blocks
     cdef int width = self.table.width
     cdef bint adjacent = not x.single and (x.column_stride == 8 or x.columns == 1)
     # The table reads up to three values past a row's end, which later rows must make room for.
@@ -161,7 +148,7 @@ cdef inline bint add_every_row(Repeats* self) noexcept nogil:
             weights = products
         if not add_span(self, span, y, counts, weights):
             return False
-        if block % 256 == 255 and interrupted(&self.whole.pool.monitor):
+        if block % 256 == 255 and interrupted(&self.whole.buffers.monitor):
             return False
     return True
 
@@ -239,11 +226,11 @@ cdef inline void open_stand_ins(Repeats* self, int64_t count, Arena* arena) noex
     point_at(&data.y, self.y, 1)
     point_at(&data.counts, self.counts, 1)
     point_at(&data.weights, self.weights, 1)
-    rows.pool, rows.subset, rows.sample = self.whole.pool, NULL, NULL
+    rows.buffers, rows.subset, rows.sample = self.whole.buffers, NULL, NULL
     arena.used = <char*>(self.table.rows + count * self.table.width) - arena.base
     arena.used = 64 * ceiling(arena.used, 64)
     rows.cached = <Cached*>allocate(arena, blocks * sizeof(Cached))
-    rows.cache = allocate_doubles(arena, blocks * rows.pool.panel_size)
+    rows.cache = allocate_doubles(arena, blocks * rows.buffers.block_size)
     if arena.used > 8 * self.memory.limit:
         rows.cache = NULL
     open_rows(rows, &data, count)
@@ -252,7 +239,8 @@ cdef inline void open_stand_ins(Repeats* self, int64_t count, Arena* arena) noex
 cdef inline Status sweep_repeats(void* context, const Request* request, Sums* sums) noexcept nogil:
     cdef Repeats* self = <Repeats*>context
     cdef bint squares_weights = request.want & MEAT and request.design.sampling_weights
-    if request.sink != NULL or request.want & (SCORES | COMPARE | LEAVE_OUT) or squares_weights:
+    cdef bint by_row = request.rows.sink != NULL or request.want & (SCORES | COMPARE | LEAVE_OUT)
+    if by_row or squares_weights:
         return sweep_rows(self.whole, request, sums)
     return sweep_rows(&self.stand_ins, request, sums)
 
@@ -267,7 +255,7 @@ cdef inline Source* source_for_repeats(Repeats* self, Rows* whole) noexcept nogi
     lay_out_table(self, &arena)
     if self.table.room < 1 or not seem_few(self):
         return &whole.source
-    whole.pool.rows_swept += whole.source.rows
+    whole.buffers.rows_swept += whole.source.rows
     count = write_stand_ins(self) if add_every_row(self) else 0
     if count == 0:
         return &whole.source

@@ -6,37 +6,23 @@
 from libc.stdint cimport int64_t, uint32_t
 from libc.string cimport memset
 
-from mvr._engine.base.platform cimport platform_parallel_for
+from mvr._engine.base.request cimport COMPARE, HESSIAN, LEVERAGE, Request, Source, Sums
 from mvr._engine.base.sums cimport add_sums, clear_sums
 from mvr._engine.base.tuning cimport NEAR_DOUBLES, PILOT_STRIDE
-from mvr._engine.base.types cimport (
-    BLOCK,
-    COMPARE,
-    HESSIAN,
-    INTERRUPTED,
-    LEVERAGE,
-    OK,
-    Array,
-    Data,
-    Design,
-    Request,
-    Source,
-    Status,
-    Sums,
-    interrupted,
-)
-from mvr._engine.kernels.block cimport add_block
-from mvr._engine.kernels.effects cimport subtract_effects
-from mvr._engine.kernels.loader cimport Span, load_panel, padded, x_columns
-from mvr._engine.kernels.prefetch cimport (
+from mvr._engine.base.types cimport BLOCK, INTERRUPTED, OK, Array, Data, Design, Status, interrupted
+from mvr._engine.blocks.loader cimport Span, load_block, padded, x_columns
+from mvr._engine.blocks.prefetch cimport (
     Prefetcher,
     plan_prefetch,
     plan_prefetch_of_doubles,
     stop_prefetch,
 )
-from mvr._engine.kernels.row_factors cimport RowFactors
-from mvr._engine.kernels.sparse_loader cimport find_places, load_entries, suits_entries
-from mvr._engine.sources.thread_pool cimport Chunk, ThreadPool, block_rows, ceiling, factors_of
+from mvr._engine.blocks.sparse_loader cimport find_places, load_entries, suits_entries
+from mvr._engine.kernels.block cimport add_block
+from mvr._engine.kernels.derivatives cimport PerRow
+from mvr._engine.kernels.effects cimport subtract_effects
+from mvr._engine.platform.platform cimport platform_parallel_for
+from mvr._engine.sources.buffers cimport Buffers, Chunk, block_rows, ceiling, per_row_of
 
 
 cdef extern from * nogil:
@@ -53,9 +39,9 @@ cdef struct Rows:
     Data data
     const int64_t* index  # the rows of a subset
     int64_t omitted
-    ThreadPool* pool
+    Buffers* buffers
     double* leverages  # room for Data.added, and for the last block's padding
-    double* cache  # every panel, or NULL
+    double* cache  # every block, or NULL
     Cached* cached  # what each of them holds
     Rows* subset
     double* subset_cache
@@ -88,23 +74,23 @@ cdef inline Span span_from(const Rows* rows, int64_t first, int64_t count) noexc
     )
 
 
-cdef inline double* cached_panel(Rows* rows, const Design* design, int64_t first) noexcept nogil:
-    """The panel from this row on, converted anew if it is stale. NULL if it has no weight."""
+cdef inline double* cached_block(Rows* rows, const Design* design, int64_t first) noexcept nogil:
+    """The block from this row on, converted anew if it is stale. NULL if it has no weight."""
     cdef Cached* cached = rows.cached + first // BLOCK
-    cdef double* panel = rows.cache + first // BLOCK * rows.pool.panel_size
+    cdef double* block = rows.cache + first // BLOCK * rows.buffers.block_size
     if cached.version != design.version:
         cached.version = design.version
-        cached.has_weight = load_panel(
-            panel, &rows.data, design, span_from(rows, first - first % BLOCK, BLOCK), NULL
+        cached.has_weight = load_block(
+            block, &rows.data, design, span_from(rows, first - first % BLOCK, BLOCK), NULL
         )
-    return panel + first % BLOCK if cached.has_weight else NULL
+    return block + first % BLOCK if cached.has_weight else NULL
 
 
 cdef inline void prefetch_for_cache(
     Prefetcher* prefetcher, const Rows* rows, int64_t first, int height, bint stale
 ) noexcept nogil:
-    """Plan for a panel further on: for its input if this one was stale, or else for itself."""
-    cdef int64_t size = rows.pool.panel_size
+    """Plan for a block further on: for its input if this one was stale, or else for itself."""
+    cdef int64_t size = rows.buffers.block_size
     first += BLOCK
     if first + height >= rows.source.rows or rows.source.rows // BLOCK * size < NEAR_DOUBLES:
         stop_prefetch(prefetcher)
@@ -127,63 +113,65 @@ cdef inline void omit_row(Rows* rows, int64_t row) noexcept nogil:
 
 
 cdef inline void choose_layout(
-    RowFactors* factors, const Data* data, const Request* request
+    PerRow* per_row, const Data* data, const Request* request
 ) noexcept nogil:
-    factors.entries = NULL
+    per_row.entries = NULL
     if suits_entries(data, request):
-        find_places(factors.sides, data, request.design)
-        factors.entries = factors.sides
+        find_places(per_row.sides, data, request.design)
+        per_row.entries = per_row.sides
 
 
 cdef inline void sum_chunk(
     Rows* rows, const Request* request, int64_t chunk, int thread, Sums* sums, uint32_t* marks
 ) noexcept nogil:
-    cdef ThreadPool* pool = rows.pool
-    cdef double* panel = pool.panels + thread * pool.panel_size
-    cdef RowFactors* factors = factors_of(pool, thread)
-    cdef Prefetcher* prefetcher = &factors.prefetcher
+    cdef Buffers* buffers = rows.buffers
+    cdef double* block = buffers.blocks + thread * buffers.block_size
+    cdef PerRow* per_row = per_row_of(buffers, thread)
+    cdef Prefetcher* prefetcher = &per_row.prefetcher
     cdef int height = block_rows(request)
     # The columns are not yet final when their Gram matrix is taken, which has no theta.
-    cdef bint cached = rows.cache != NULL and request.theta != NULL and request.absorbed == NULL
+    cdef bint cached = (
+        rows.cache != NULL and request.theta != NULL and request.effects.absorbed == NULL
+    )
     cdef bint stale = False
     cdef Span span
     cdef int offset
     clear_sums(sums, request)
     stop_prefetch(prefetcher)
-    choose_layout(factors, &rows.data, request)
-    if request.sink != NULL:
-        memset(marks, 0, pool.chunk_rows // 8)
-    for offset from 0 <= offset < pool.chunk_rows by height:
-        span = span_from(rows, (chunk * pool.chunk_rows + offset) * request.stride, height)
+    choose_layout(per_row, &rows.data, request)
+    if request.rows.sink != NULL:
+        memset(marks, 0, buffers.chunk_rows // 8)
+    for offset from 0 <= offset < buffers.chunk_rows by height:
+        span = span_from(rows, (chunk * buffers.chunk_rows + offset) * request.stride, height)
         if span.first >= rows.source.rows:
             return
-        if factors.entries != NULL:
-            if not load_entries(panel, factors.sides, &rows.data, request.design, span):
+        if per_row.entries != NULL:
+            if not load_entries(block, per_row.sides, &rows.data, request.design, span):
                 continue
         elif cached:
             if span.first % BLOCK == 0:
                 stale = rows.cached[span.first // BLOCK].version != request.design.version
             prefetch_for_cache(prefetcher, rows, span.first, height, stale)
-            panel = cached_panel(rows, request.design, span.first)
-            if panel == NULL:
+            block = cached_block(rows, request.design, span.first)
+            if block == NULL:
                 continue
         else:
             plan_prefetch(prefetcher, &rows.data, span.first + request.stride * height, height)
-            if not load_panel(panel, &rows.data, request.design, span, prefetcher):
+            if not load_block(block, &rows.data, request.design, span, prefetcher):
                 continue
-            if request.absorbed != NULL and not request.want & COMPARE:
+            if request.effects.absorbed != NULL and not request.want & COMPARE:
                 subtract_effects(
-                    <double*>x_columns(panel), request.design.x.count, request.mean_effects,
-                    request.absorbed, span.first, span.count,
+                    <double*>x_columns(block), request.design.x.count, request.effects.mean,
+                    request.effects.absorbed, span.first, span.count,
                 )
         add_block(
-            panel, padded(span.count), span.first, request, factors, sums, marks + offset // 32
+            block, padded(span.count), span.first, request, per_row, sums, marks + offset // 32
         )
 
 
 cdef inline void sum_chunk_of_range(void* context, int64_t item, int thread) noexcept nogil:
     cdef ChunkRange* chunk_range = <ChunkRange*>context
-    cdef Chunk* chunk = chunk_range.rows.pool.chunks + item
+    cdef Chunk* chunk = chunk_range.rows.buffers.chunks + item
     sum_chunk(
         chunk_range.rows, chunk_range.request, chunk_range.first_chunk + item, thread, &chunk.sums,
         chunk.marks,
@@ -196,22 +184,22 @@ cdef inline void report_marks(
     cdef int64_t row
     cdef uint32_t left
     cdef int word
-    for word in range(rows.pool.chunk_rows // 32):
+    for word in range(rows.buffers.chunk_rows // 32):
         left = marks[word]
         while left != 0:
-            row = chunk * rows.pool.chunk_rows + word * 32 + lowest_bit(left)
-            request.sink.accept(
-                request.sink.context, rows.index[row] if rows.index != NULL else row
+            row = chunk * rows.buffers.chunk_rows + word * 32 + lowest_bit(left)
+            request.rows.sink.accept(
+                request.rows.sink.context, rows.index[row] if rows.index != NULL else row
             )
             left &= left - 1
 
 
 cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums) noexcept nogil:
     cdef Rows* rows = <Rows*>context
-    cdef ThreadPool* pool = rows.pool
-    cdef int64_t chunks = ceiling(rows.source.rows, request.stride * pool.chunk_rows)
+    cdef Buffers* buffers = rows.buffers
+    cdef int64_t chunks = ceiling(rows.source.rows, request.stride * buffers.chunk_rows)
     cdef ChunkRange chunk_range = ChunkRange(rows=rows, request=request, first_chunk=0)
-    cdef int threads = pool.threads if request.totals == NULL else 1  # totals are shared
+    cdef int threads = buffers.threads if request.groups.totals == NULL else 1  # totals are shared
     cdef int64_t count, i
     cdef Request unstrided, keeping
     if request.want & LEVERAGE and request.leverages == NULL:
@@ -225,25 +213,25 @@ cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums)
         unstrided, rows.sample.data = request[0], every_nth_row(&rows.data, PILOT_STRIDE)
         unstrided.stride = 1
         return sweep_rows(rows.sample, &unstrided, sums)
-    pool.rows_swept += <double>rows.source.rows / request.stride
+    buffers.rows_swept += <double>rows.source.rows / request.stride
     if request.want & HESSIAN:
-        pool.hessian_rows += <double>rows.source.rows / request.stride
+        buffers.hessian_rows += <double>rows.source.rows / request.stride
     if chunks == 1:
-        sum_chunk(rows, request, 0, 0, sums, pool.chunks.marks)
-        if request.sink != NULL:
-            report_marks(rows, request, 0, pool.chunks.marks)
-        return INTERRUPTED if interrupted(&pool.monitor) else OK
-    if interrupted(&pool.monitor):
+        sum_chunk(rows, request, 0, 0, sums, buffers.chunks.marks)
+        if request.rows.sink != NULL:
+            report_marks(rows, request, 0, buffers.chunks.marks)
+        return INTERRUPTED if interrupted(&buffers.monitor) else OK
+    if interrupted(&buffers.monitor):
         return INTERRUPTED
     clear_sums(sums, request)
     while chunk_range.first_chunk < chunks:
-        count = min(<int64_t>pool.chunk_slots, chunks - chunk_range.first_chunk)
+        count = min(<int64_t>buffers.chunk_slots, chunks - chunk_range.first_chunk)
         platform_parallel_for(count, threads, sum_chunk_of_range, &chunk_range)
         for i in range(count):
-            add_sums(sums, &pool.chunks[i].sums, request)
-            if request.sink != NULL:
-                report_marks(rows, request, chunk_range.first_chunk + i, pool.chunks[i].marks)
-        if interrupted(&pool.monitor):
+            add_sums(sums, &buffers.chunks[i].sums, request)
+            if request.rows.sink != NULL:
+                report_marks(rows, request, chunk_range.first_chunk + i, buffers.chunks[i].marks)
+        if interrupted(&buffers.monitor):
             return INTERRUPTED
         chunk_range.first_chunk += count
     return OK

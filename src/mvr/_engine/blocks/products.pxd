@@ -14,7 +14,7 @@ from mvr._engine.base.simd cimport (
     vec,
 )
 from mvr._engine.base.types cimport PITCH
-from mvr._engine.kernels.prefetch cimport Prefetcher, prefetch_share
+from mvr._engine.blocks.prefetch cimport Prefetcher, prefetch_share
 
 
 cdef extern from *:

@@ -50,12 +50,12 @@ cdef inline void combine_entries_twice(
 cdef inline void project_entries(
     double* out, const Entries* entries, const double* u, int rows
 ) noexcept nogil:
-    cdef double factor
+    cdef double scaling
     cdef int i, a
     for i in range(rows):
-        factor = u[i]
+        scaling = u[i]
         for a in range(entries.starts[i], entries.starts[i + 1]):
-            out[entries.columns[a]] += factor * entries.values[a]
+            out[entries.columns[a]] += scaling * entries.values[a]
 
 
 cdef inline void project_entries_twice(

@@ -4,7 +4,7 @@ from mvr._engine.base.linalg cimport dot
 from mvr._engine.base.simd cimport unrolled
 from mvr._engine.base.sums cimport triangle
 from mvr._engine.base.types cimport PITCH, Design
-from mvr._engine.kernels.entries cimport (
+from mvr._engine.blocks.entries cimport (
     Entries,
     combine_entries,
     combine_entries_twice,
@@ -13,10 +13,10 @@ from mvr._engine.kernels.entries cimport (
     project_entries_twice,
     three_blocks_of_entries,
 )
-from mvr._engine.kernels.grams cimport add_gram, three_blocks
-from mvr._engine.kernels.loader cimport x_columns, z_columns
-from mvr._engine.kernels.prefetch cimport Prefetcher
-from mvr._engine.kernels.products cimport (
+from mvr._engine.blocks.grams cimport add_gram, three_blocks
+from mvr._engine.blocks.loader cimport x_columns, z_columns
+from mvr._engine.blocks.prefetch cimport Prefetcher
+from mvr._engine.blocks.products cimport (
     combine,
     combine_each,
     multiply_columns,
@@ -32,18 +32,18 @@ cdef struct Regressors:
 
 
 cdef inline Regressors mean_regressors(
-    const double* panel, const Design* design, const Entries* entries
+    const double* block, const Design* design, const Entries* entries
 ) noexcept nogil:
-    return Regressors(columns=x_columns(panel), entries=entries, width=design.x.width)
+    return Regressors(columns=x_columns(block), entries=entries, width=design.x.width)
 
 
 cdef inline Regressors scale_regressors(
-    const double* panel, const Design* design, const Entries* entries
+    const double* block, const Design* design, const Entries* entries
 ) noexcept nogil:
     """`entries` are the mean's and then the scale's, or NULL."""
     if entries != NULL and not design.shared:
         entries += 1
-    return Regressors(columns=z_columns(panel, design), entries=entries, width=design.z.width)
+    return Regressors(columns=z_columns(block, design), entries=entries, width=design.z.width)
 
 
 cdef inline void index_of(
@@ -103,7 +103,8 @@ cdef inline void add_outer_products(
 
 
 cdef inline void add_side_gram(
-    double* out, Regressors regressors, bint with_y, const double* w, int rows, Prefetcher* prefetcher
+    double* out, Regressors regressors, bint with_y, const double* w, int rows,
+    Prefetcher* prefetcher,
 ) noexcept nogil:
     cdef int k = regressors.width
     cdef const double* y = regressors.columns + k * PITCH

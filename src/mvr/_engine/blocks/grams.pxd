@@ -17,7 +17,7 @@ from mvr._engine.base.simd cimport (
 )
 from mvr._engine.base.sums cimport triangle
 from mvr._engine.base.types cimport PITCH
-from mvr._engine.kernels.prefetch cimport Prefetcher, prefetch_share
+from mvr._engine.blocks.prefetch cimport Prefetcher, prefetch_share
 
 
 cdef struct Strip:

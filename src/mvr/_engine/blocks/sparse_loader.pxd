@@ -1,23 +1,11 @@
-# Convert a block of sparse rows into entries. Of the panel it fills all but the regressors.
+# Load a block of sparse rows: the regressors as their entries, and the other columns as usual.
 
 from libc.stdint cimport int64_t
 
-from mvr._engine.base.types cimport (
-    COMPARE,
-    CONSTANT_COLUMN,
-    DRIFT,
-    LEAVE_OUT,
-    LEVERAGE,
-    PITCH,
-    SCORES,
-    Array,
-    Data,
-    Design,
-    Request,
-    Side,
-)
-from mvr._engine.kernels.entries cimport Entries, combine_entries
-from mvr._engine.kernels.loader cimport (
+from mvr._engine.base.request cimport COMPARE, DRIFT, LEAVE_OUT, LEVERAGE, SCORES, Request
+from mvr._engine.base.types cimport CONSTANT_COLUMN, PITCH, Array, Data, Design, Side
+from mvr._engine.blocks.entries cimport Entries, combine_entries
+from mvr._engine.blocks.loader cimport (
     Span,
     added_column,
     divide_by_scale,
@@ -31,11 +19,11 @@ from mvr._engine.kernels.loader cimport (
 
 
 cdef inline bint suits_entries(const Data* data, const Request* request) noexcept nogil:
-    """Whitening fills in the zeros, and some sums need every column. Those take a dense panel."""
+    """Whitening fills in the zeros, and some sums need every column. Those take a dense block."""
     cdef const Design* design = request.design
     if not data.x.few_entries or design.x.mixed or design.z.mixed:
         return False
-    if request.want & SCORES and (request.totals == NULL or request.correction != NULL):
+    if request.want & SCORES and (request.groups.totals == NULL or request.correction != NULL):
         return False
     return not request.want & (DRIFT | LEAVE_OUT | COMPARE | LEVERAGE)
 
@@ -74,46 +62,46 @@ cdef inline void load_side_entries(
         for a in range(array.starts[row], array.starts[row + 1]):
             j = places[indices[a]]
             if j >= 0:
-                columns[count], values[count] = j, (given[a] - side.centre[j]) * side.factor[j]
+                columns[count], values[count] = j, (given[a] - side.centre[j]) * side.scaling[j]
                 count += 1
     entries.starts[padded(span.count)] = count
 
 
 cdef inline void load_vector(
-    double* out, const Array* array, Span span, double centre, double factor, const double* w,
+    double* out, const Array* array, Span span, double centre, double scaling, const double* w,
     int real,
 ) noexcept nogil:
     cdef int i
-    load_column(out, array, 0, span, centre, factor)
+    load_column(out, array, 0, span, centre, scaling)
     for i in range(padded(span.count)):
         if w[i] == 0:
             out[i] = out[real]
 
 
 cdef inline bint load_entries(
-    double* panel, Entries* entries, const Data* data, const Design* design, Span span
+    double* block, Entries* entries, const Data* data, const Design* design, Span span
 ) noexcept nogil:
-    """As load_panel, after find_places."""
+    """As load_block, after find_places."""
     cdef int k = design.x.width, real
     cdef double t[PITCH]
-    load_weights(panel, data, design, span)
-    real = first_with_weight(panel, span.count)
+    load_weights(block, data, design, span)
+    real = first_with_weight(block, span.count)
     if real < 0:
         return False
-    load_side_entries(entries, &design.x, &data.x, span, panel, real)
+    load_side_entries(entries, &design.x, &data.x, span, block, real)
     if not design.shared:
         entries += 1
-        load_side_entries(entries, &design.z, &data.z, span, panel, real)
+        load_side_entries(entries, &design.z, &data.z, span, block, real)
     load_vector(
-        <double*>x_columns(panel) + k * PITCH, &data.y, span, design.x.centre[k],
-        design.x.factor[k], panel, real,
+        <double*>x_columns(block) + k * PITCH, &data.y, span, design.x.centre[k],
+        design.x.scaling[k], block, real,
     )
     if design.shrunk:
         load_vector(
-            <double*>added_column(panel, design), &data.added, span, 0, design.added_unit, panel,
+            <double*>added_column(block, design), &data.added, span, 0, design.added_unit, block,
             real,
         )
     if design.first != NULL:
         combine_entries(t, entries, design.first + k, padded(span.count))
-        divide_by_scale(panel, design, t, padded(span.count))
+        divide_by_scale(block, design, t, padded(span.count))
     return True

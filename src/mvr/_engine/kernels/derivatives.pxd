@@ -1,4 +1,4 @@
-# Each row's factors in the loss and its derivatives.
+# Each row's terms in the loss, the gradient, the Hessian and the meat.
 #
 # With t = z'gamma, r = y - x'beta and e = r/s, a row has
 #   loss      (e^2 + 1) s / 2
@@ -9,6 +9,7 @@
 
 from libc.math cimport INFINITY, fabs
 
+from mvr._engine.base.request cimport Sums
 from mvr._engine.base.simd cimport (
     LANES,
     greater,
@@ -25,35 +26,35 @@ from mvr._engine.base.simd cimport (
     where_less,
 )
 from mvr._engine.base.tuning cimport HELD_E, TAIL_RANK
-from mvr._engine.base.types cimport PITCH, RIGHT_MEAN, Assumption, Scale, Sums
-from mvr._engine.kernels.entries cimport Entries
-from mvr._engine.kernels.prefetch cimport Prefetcher
-from mvr._engine.kernels.regressors cimport Regressors, add_projection
+from mvr._engine.base.types cimport PITCH, RIGHT_MEAN, Assumption, Scale
+from mvr._engine.blocks.entries cimport Entries
+from mvr._engine.blocks.prefetch cimport Prefetcher
+from mvr._engine.blocks.regressors cimport Regressors, add_projection
 
 
-cdef struct RowFactors:
+cdef struct PerRow:
     # A thread's working memory: one value for each row of the block.
     double fitted[PITCH]
     double t[PITCH]  # must follow fitted: one pass fills both
     double temporary[PITCH]  # holds nothing from one function to the next
     double kept[PITCH]  # the weights, less the rows that are not selected
     double squared[PITCH]  # the weights of a meat, in which a sampling weight enters twice
-    double score[2 * PITCH]  # the gradient's factors for x and for z, unweighted, if asked for
-    double slope[2 * PITCH]  # the same, weighted
-    double outer[3 * PITCH]  # the factors of xx', zx' and zz'
+    double score[2 * PITCH]  # what multiplies x and z in the row's gradient, if asked for
+    double slope[2 * PITCH]  # the same, times the row's weight
+    double outer[3 * PITCH]  # what multiplies xx', zx' and zz' in the Hessian or the meat
     double s[3 * PITCH]  # the scale and its two derivatives, where something reads them
     double first[3 * PITCH]  # for the efficient step: the first step's score, and its s1/s
     double forms[3 * PITCH]  # quadratic forms of x and x, of z and x, and of z and z
     double step[3 * PITCH]  # for HC3: a step's squared length, a copy's weight, room for leverage
-    # For the comparison: the residual's factor in the error of OLS and of the difference, the
-    # fit's weight over that of OLS, and the squared residual.
+    # For the comparison: the residual as it enters the error of OLS and that of the difference,
+    # the fit's weight over that of OLS, and the squared residual.
     double ols[4 * PITCH]
     double extremes[2 * TAIL_RANK]  # the least values of t and of -t in a survey, in order
     Prefetcher prefetcher
     int below  # a survey's rows under a limit
     double* scores  # Shape.scores columns
     Entries sides[2]
-    const Entries* entries  # those, while they stand for the panel's regressors; else NULL
+    const Entries* entries  # those, while they stand for the block's regressors; else NULL
 
 
 cdef struct Totals:
@@ -66,13 +67,13 @@ cdef struct Totals:
 
 
 cdef inline unrolled set_rows(
-    RowFactors* factors, Py_ssize_t i, const double* y, const double* w, vec s, vec s1,
+    PerRow* per_row, Py_ssize_t i, const double* y, const double* w, vec s, vec s1,
     const vec* s2,
     const double* added, bint with_scores, Totals* totals,
 ) noexcept nogil:
     """One vector of rows. No s2, or nothing added, means zero."""
     cdef vec weight = load(w + i)
-    cdef vec r = load(y + i) - load(factors.fitted + i)
+    cdef vec r = load(y + i) - load(per_row.fitted + i)
     cdef vec inverse = splat(1.0) / s
     cdef vec e = r * inverse
     cdef vec excess = 0.5 - 0.5 * e * e
@@ -93,13 +94,13 @@ cdef inline unrolled set_rows(
     totals.least_scale = lesser(totals.least_scale, s)
     totals.greatest_scale = greater(totals.greatest_scale, s)
     if with_scores:
-        store(factors.score + i, -e)
-        store(factors.score + PITCH + i, excess * s1)
-    store(factors.slope + i, -e * weight)
-    store(factors.slope + PITCH + i, excess * weight * s1)
-    store(factors.outer + i, curvature)
-    store(factors.outer + PITCH + i, curvature * (s1 * e))
-    store(factors.outer + 2 * PITCH + i, bend)
+        store(per_row.score + i, -e)
+        store(per_row.score + PITCH + i, excess * s1)
+    store(per_row.slope + i, -e * weight)
+    store(per_row.slope + PITCH + i, excess * weight * s1)
+    store(per_row.outer + i, curvature)
+    store(per_row.outer + PITCH + i, curvature * (s1 * e))
+    store(per_row.outer + 2 * PITCH + i, bend)
 
 
 cdef inline unrolled clear_totals(Totals* totals) noexcept nogil:
@@ -116,56 +117,56 @@ cdef inline void add_scalars(Sums* sums, const Totals* totals) noexcept nogil:
     sums.greatest_scale = max(sums.greatest_scale, -least(-totals.greatest_scale))
 
 
-cdef inline void linear_factors(
-    RowFactors* factors, const double* y, const double* w, int rows, bint with_scores, Sums* sums
+cdef inline void linear_derivatives(
+    PerRow* per_row, const double* y, const double* w, int rows, bint with_scores, Sums* sums
 ) noexcept nogil:
     cdef Totals totals
     cdef Py_ssize_t i
     clear_totals(&totals)
     for i from 0 <= i < rows by LANES:
         set_rows(
-            factors, i, y, w, load(factors.t + i), splat(1.0), NULL, NULL, with_scores, &totals
+            per_row, i, y, w, load(per_row.t + i), splat(1.0), NULL, NULL, with_scores, &totals
         )
     add_scalars(sums, &totals)
 
 
-cdef inline bint exponential_factors(
-    RowFactors* factors, const Scale* scale, const double* y, const double* w, int rows,
+cdef inline bint exponential_derivatives(
+    PerRow* per_row, const Scale* scale, const double* y, const double* w, int rows,
     bint with_scores,
     Sums* sums,
 ) noexcept nogil:
-    """False, with nothing added, if a scale has vanished. That is for general_factors."""
+    """False, with nothing added, if a scale has vanished. That is for general_derivatives."""
     cdef Totals totals
     cdef double shift = scale.origin - scale.log_sigma
     cdef vec s
     cdef Py_ssize_t i
     clear_totals(&totals)
     for i from 0 <= i < rows by LANES:
-        s = vector_exp(load(factors.t + i) + shift)
-        set_rows(factors, i, y, w, s, s, &s, NULL, with_scores, &totals)
+        s = vector_exp(load(per_row.t + i) + shift)
+        set_rows(per_row, i, y, w, s, s, &s, NULL, with_scores, &totals)
     if least(totals.least_scale) < scale.zero:
         return False
     add_scalars(sums, &totals)
     return True
 
 
-cdef inline void general_factors(
-    RowFactors* factors, const Scale* scale, const double* y, const double* w, const double* added,
+cdef inline void general_derivatives(
+    PerRow* per_row, const Scale* scale, const double* y, const double* w, const double* added,
     int rows, Sums* sums,
 ) noexcept nogil:
-    """For the scale in factors.s."""
+    """For the scale in per_row.s."""
     cdef vec nothing = splat(0.0), zero = splat(scale.zero)
     cdef Totals totals
     cdef vec s, s2, e, held, vanished = nothing, strained = nothing, inverses = nothing
     cdef Py_ssize_t i
     clear_totals(&totals)
     for i from 0 <= i < rows by LANES:
-        s, s2 = load(factors.s + i), load(factors.s + 2 * PITCH + i)
-        set_rows(factors, i, y, w, s, load(factors.s + PITCH + i), &s2, added, True, &totals)
-        inverses = inverses + where_less(s, zero, nothing, load(factors.outer + i))
+        s, s2 = load(per_row.s + i), load(per_row.s + 2 * PITCH + i)
+        set_rows(per_row, i, y, w, s, load(per_row.s + PITCH + i), &s2, added, True, &totals)
+        inverses = inverses + where_less(s, zero, nothing, load(per_row.outer + i))
         vanished = vanished + where_less(s, zero, load(w + i), nothing)
         held = where_less(splat(scale.floor), s, nothing, load(w + i))
-        e = load(factors.score + i)
+        e = load(per_row.score + i)
         strained = strained + where_less(splat(HELD_E), greater(e, -e), held, nothing)
     totals.inverse_scale = inverses  # a vanished scale would swamp the rest
     add_scalars(sums, &totals)
@@ -174,62 +175,62 @@ cdef inline void general_factors(
 
 
 cdef inline void add_barrier(
-    RowFactors* factors, Regressors z, const double* w, int rows, double mu, Sums* sums
+    PerRow* per_row, Regressors z, const double* w, int rows, double mu, Sums* sums
 ) noexcept nogil:
-    cdef double* curvature = factors.outer + 2 * PITCH
+    cdef double* curvature = per_row.outer + 2 * PITCH
     cdef vec logs = splat(0.0)
     cdef vec t, inverse, push
     cdef int i
     for i from 0 <= i < rows by LANES:
-        t = load(factors.t + i)
+        t = load(per_row.t + i)
         inverse = splat(1.0) / t
         push = load(w + i) * inverse
         logs = logs + load(w + i) * vector_log(t)
-        store(factors.temporary + i, -push)
+        store(per_row.temporary + i, -push)
         store(curvature + i, load(curvature + i) + mu * push * inverse)
     sums.barrier -= total(logs)
-    add_projection(sums.barrier_gradient, z, factors.temporary, rows, &factors.prefetcher)
+    add_projection(sums.barrier_gradient, z, per_row.temporary, rows, &per_row.prefetcher)
 
 
-cdef inline void outer_of_score(RowFactors* factors, const double* w, int rows) noexcept nogil:
+cdef inline void outer_of_score(PerRow* per_row, const double* w, int rows) noexcept nogil:
     cdef vec for_x, for_z, weight
     cdef int i
     for i from 0 <= i < rows by LANES:
         weight = load(w + i)
-        for_x = load(factors.score + i)
-        for_z = load(factors.score + PITCH + i)
-        store(factors.outer + i, weight * for_x * for_x)
-        store(factors.outer + PITCH + i, weight * for_x * for_z)
-        store(factors.outer + 2 * PITCH + i, weight * for_z * for_z)
+        for_x = load(per_row.score + i)
+        for_z = load(per_row.score + PITCH + i)
+        store(per_row.outer + i, weight * for_x * for_x)
+        store(per_row.outer + PITCH + i, weight * for_x * for_z)
+        store(per_row.outer + 2 * PITCH + i, weight * for_z * for_z)
 
 
-cdef inline void simplify_hessian(RowFactors* factors, Assumption assume, int rows) noexcept nogil:
-    cdef const double* s1 = factors.s + PITCH
+cdef inline void simplify_hessian(PerRow* per_row, Assumption assume, int rows) noexcept nogil:
+    cdef const double* s1 = per_row.s + PITCH
     cdef int i
     for i in range(rows):
-        factors.outer[PITCH + i] = 0
+        per_row.outer[PITCH + i] = 0
         if assume != RIGHT_MEAN:
-            factors.outer[2 * PITCH + i] = factors.outer[i] * s1[i] * s1[i]
+            per_row.outer[2 * PITCH + i] = per_row.outer[i] * s1[i] * s1[i]
 
 
 cdef inline void simplify_meat(
-    RowFactors* factors, Assumption assume, const double* w, int rows
+    PerRow* per_row, Assumption assume, const double* w, int rows
 ) noexcept nogil:
-    cdef const double* s1 = factors.s + PITCH
+    cdef const double* s1 = per_row.s + PITCH
     cdef double e
     cdef int i
     for i in range(rows):
-        e = -factors.score[i]
-        factors.outer[PITCH + i] = 0.5 * w[i] * s1[i] * e * e * e
+        e = -per_row.score[i]
+        per_row.outer[PITCH + i] = 0.5 * w[i] * s1[i] * e * e * e
         if assume != RIGHT_MEAN:
-            factors.outer[i] = w[i]
-            factors.outer[2 * PITCH + i] = 0.25 * w[i] * s1[i] * s1[i] * (e * e * e * e - 1)
+            per_row.outer[i] = w[i]
+            per_row.outer[2 * PITCH + i] = 0.25 * w[i] * s1[i] * s1[i] * (e * e * e * e - 1)
 
 
-cdef inline void make_semidefinite(RowFactors* factors, int rows) noexcept nogil:
+cdef inline void make_semidefinite(PerRow* per_row, int rows) noexcept nogil:
     cdef double square
     cdef int i
     for i in range(rows):
-        if factors.outer[i] > 0:
-            square = factors.outer[PITCH + i] * factors.outer[PITCH + i] / factors.outer[i]
-            factors.outer[2 * PITCH + i] = square + fabs(factors.outer[2 * PITCH + i] - square)
+        if per_row.outer[i] > 0:
+            square = per_row.outer[PITCH + i] * per_row.outer[PITCH + i] / per_row.outer[i]
+            per_row.outer[2 * PITCH + i] = square + fabs(per_row.outer[2 * PITCH + i] - square)

@@ -1,12 +1,13 @@
-# Convert a block of the caller's rows, in any layout, into a panel of working columns.
+# Convert up to BLOCK of the caller's rows, in any layout, into a block of working columns.
 #
-# A panel is column-major: each row's weight times its count, the weight alone, the mean's columns,
+# A block is column-major: each row's weight times its count, the weight alone, the mean's columns,
 # y, then the scale's columns unless they are shared, and for a shrunk fit the added term. Padding
 # and rows of weight zero hold a copy of a real row, so kernels need no masks.
 
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.linalg cimport fill
+from mvr._engine.base.scales cimport evaluate_scale
 from mvr._engine.base.simd cimport (
     LANES,
     assume,
@@ -35,9 +36,8 @@ from mvr._engine.base.types cimport (
     Design,
     Side,
 )
-from mvr._engine.kernels.prefetch cimport Prefetcher, prefetch_share
-from mvr._engine.kernels.products cimport ROW_GROUP, combine
-from mvr._engine.kernels.scales cimport evaluate_scale
+from mvr._engine.blocks.prefetch cimport Prefetcher, prefetch_share
+from mvr._engine.blocks.products cimport ROW_GROUP, combine
 
 
 cdef struct Span:
@@ -48,28 +48,28 @@ cdef struct Span:
     int64_t omitted  # a row of the data that loses one from its count, or -1
 
 
-cdef inline int64_t panel_size(Shape shape) noexcept nogil:
+cdef inline int64_t block_size(Shape shape) noexcept nogil:
     return (3 + shape.shrunk + shape.x + (0 if shape.shared else shape.z)) * PITCH
 
 
-cdef inline const double* x_columns(const double* panel) noexcept nogil:
-    return panel + 2 * PITCH
+cdef inline const double* x_columns(const double* block) noexcept nogil:
+    return block + 2 * PITCH
 
 
-cdef inline const double* unit_weights(const double* panel, const Design* design) noexcept nogil:
+cdef inline const double* unit_weights(const double* block, const Design* design) noexcept nogil:
     if design.weighted:
-        return panel + PITCH
+        return block + PITCH
     return NULL
 
 
-cdef inline const double* z_columns(const double* panel, const Design* design) noexcept nogil:
-    return panel + PITCH * (2 if design.shared else 2 + design.x.count)
+cdef inline const double* z_columns(const double* block, const Design* design) noexcept nogil:
+    return block + PITCH * (2 if design.shared else 2 + design.x.count)
 
 
-cdef inline const double* added_column(const double* panel, const Design* design) noexcept nogil:
+cdef inline const double* added_column(const double* block, const Design* design) noexcept nogil:
     if not design.shrunk:
         return NULL
-    return panel + PITCH * (2 + design.x.count + (0 if design.shared else design.z.count))
+    return block + PITCH * (2 + design.x.count + (0 if design.shared else design.z.count))
 
 
 cdef inline int padded(int rows) noexcept nogil:
@@ -95,11 +95,11 @@ cdef inline int64_t row_of(Span span, int i) noexcept nogil:
 
 
 cdef inline void load_rest(
-    double* out, const Array* array, int column, Span span, int done, double centre, double factor
+    double* out, const Array* array, int column, Span span, int done, double centre, double scaling
 ) noexcept nogil:
     cdef int i
     for i in range(done, span.count):
-        out[i] = (element(array, row_of(span, i), column) - centre) * factor
+        out[i] = (element(array, row_of(span, i), column) - centre) * scaling
 
 
 cdef inline int vector_rows(Span span) noexcept nogil:
@@ -107,7 +107,7 @@ cdef inline int vector_rows(Span span) noexcept nogil:
 
 
 cdef inline void load_column(
-    double* out, const Array* array, int column, Span span, double centre, double factor
+    double* out, const Array* array, int column, Span span, double centre, double scaling
 ) noexcept nogil:
     cdef int64_t stride = array.row_stride
     cdef const char* x = array.data + span.first * stride + column * array.column_stride
@@ -118,43 +118,43 @@ cdef inline void load_column(
             prefetch(x + i * stride)
     if array.single and stride == sizeof(float):
         for i from 0 <= i < whole by LANES:
-            store(out + i, (load_floats(x + i * 4) - centre) * factor)
+            store(out + i, (load_floats(x + i * 4) - centre) * scaling)
     elif array.single:
         for i from 0 <= i < whole by LANES:
-            store(out + i, (gather_floats(x + i * stride, stride) - centre) * factor)
+            store(out + i, (gather_floats(x + i * stride, stride) - centre) * scaling)
     elif stride == sizeof(double):
         for i from 0 <= i < whole by LANES:
-            store(out + i, (load(x + i * 8) - centre) * factor)
+            store(out + i, (load(x + i * 8) - centre) * scaling)
     else:
         for i from 0 <= i < whole by LANES:
-            store(out + i, (gather_doubles(x + i * stride, stride) - centre) * factor)
-    load_rest(out, array, column, span, whole, centre, factor)
+            store(out + i, (gather_doubles(x + i * stride, stride) - centre) * scaling)
+    load_rest(out, array, column, span, whole, centre, scaling)
 
 
 cdef inline unrolled load_tile(
     double* out, const char* x, int64_t stride, int width, int rows, const double* centre,
-    const double* factor,
+    const double* scaling,
 ) noexcept nogil:
     """Two or four adjacent columns of a row-major matrix of doubles."""
     cdef vec centres[4]
-    cdef vec factors[4]
+    cdef vec scalings[4]
     cdef vec values[4]
     cdef int64_t i
     cdef int j
     for j in range(width):
-        centres[j], factors[j] = splat(centre[j]), splat(factor[j])
+        centres[j], scalings[j] = splat(centre[j]), splat(scaling[j])
     for i from 0 <= i < rows by LANES:
         if width == 4:
             gather_four(x + i * stride, stride, values)
         else:
             gather_two(x + i * stride, stride, values)
         for j in range(width):
-            store(out + j * PITCH + i, (values[j] - centres[j]) * factors[j])
+            store(out + j * PITCH + i, (values[j] - centres[j]) * scalings[j])
 
 
 cdef inline void load_adjacent(
     double* out, const Array* array, int column, int width, Span span, const double* centre,
-    const double* factor, Prefetcher* prefetcher,
+    const double* scaling, Prefetcher* prefetcher,
 ) noexcept nogil:
     """At least two columns. The last tile overlaps the one before, so as not to overhang."""
     cdef int64_t stride = array.row_stride
@@ -165,14 +165,14 @@ cdef inline void load_adjacent(
         j = min(j, width - 4)
         if prefetcher != NULL:
             prefetch_share(prefetcher)
-        load_tile(out + j * PITCH, x + 8 * j, stride, 4, whole, centre + j, factor + j)
+        load_tile(out + j * PITCH, x + 8 * j, stride, 4, whole, centre + j, scaling + j)
         j += 4
     while j < width:
         j = min(j, width - 2)
-        load_tile(out + j * PITCH, x + 8 * j, stride, 2, whole, centre + j, factor + j)
+        load_tile(out + j * PITCH, x + 8 * j, stride, 2, whole, centre + j, scaling + j)
         j += 2
     for j in range(width if whole < span.count else 0):
-        load_rest(out + j * PITCH, array, column + j, span, whole, centre[j], factor[j])
+        load_rest(out + j * PITCH, array, column + j, span, whole, centre[j], scaling[j])
 
 
 cdef inline int adjacent_columns(const Side* side, int first) noexcept nogil:
@@ -198,7 +198,7 @@ cdef inline void expand_sparse(
             while j > 0 and side.source[j] > x.indices[a]:
                 j -= 1  # for each dropped column
             if side.source[j] == x.indices[a]:
-                out[j * PITCH + i] = (values[a] - side.centre[j]) * side.factor[j]
+                out[j * PITCH + i] = (values[a] - side.centre[j]) * side.scaling[j]
 
 
 cdef inline void load_side(
@@ -215,16 +215,16 @@ cdef inline void load_side(
         if source == CONSTANT_COLUMN:
             fill(out + j * PITCH, 1, span.count)
         elif source == OUTCOME_COLUMN:
-            load_column(out + j * PITCH, y, 0, span, side.centre[j], side.factor[j])
+            load_column(out + j * PITCH, y, 0, span, side.centre[j], side.scaling[j])
         elif width > 1:
             load_adjacent(
-                out + j * PITCH, x, source, width, span, side.centre + j, side.factor + j,
+                out + j * PITCH, x, source, width, span, side.centre + j, side.scaling + j,
                 prefetcher,
             )
         else:
             if prefetcher != NULL and j % 4 == 0:
                 prefetch_share(prefetcher)
-            load_column(out + j * PITCH, x, source, span, side.centre[j], side.factor[j])
+            load_column(out + j * PITCH, x, source, span, side.centre[j], side.scaling[j])
         j += width
 
 
@@ -236,37 +236,37 @@ cdef inline void whiten(double* columns, const Side* side, int rows) noexcept no
 
 
 cdef inline void load_weights(
-    double* panel, const Data* data, const Design* design, Span span
+    double* block, const Data* data, const Design* design, Span span
 ) noexcept nogil:
-    cdef double* v = panel + PITCH
+    cdef double* v = block + PITCH
     cdef int padding = padded(span.count) - span.count
     cdef int i
     if data.counts.data != NULL:
-        load_column(panel, &data.counts, 0, span, 0, 1)
+        load_column(block, &data.counts, 0, span, 0, 1)
     else:
-        fill(panel, 1, span.count)
-    fill(panel + span.count, 0, padding)
+        fill(block, 1, span.count)
+    fill(block + span.count, 0, padding)
     for i in range(span.count if span.omitted >= 0 else 0):
-        panel[i] -= row_of(span, i) == span.omitted
+        block[i] -= row_of(span, i) == span.omitted
     if data.weights.data != NULL:
-        load_column(v, &data.weights, 0, span, 0, design.weight_factor)
+        load_column(v, &data.weights, 0, span, 0, design.weight_scaling)
         fill(v + span.count, 0, padding)
         for i in range(span.count):
-            panel[i] *= v[i]
+            block[i] *= v[i]
     elif design.weighted:
         fill(v, 1, span.count + padding)
 
 
-cdef inline int first_with_weight(const double* panel, int rows) noexcept nogil:
+cdef inline int first_with_weight(const double* block, int rows) noexcept nogil:
     cdef int i
     for i in range(rows):
-        if panel[i] != 0:
+        if block[i] != 0:
             return i
     return -1
 
 
 cdef inline void divide_by_scale(
-    double* panel, const Design* design, const double* t, int rows
+    double* block, const Design* design, const double* t, int rows
 ) noexcept nogil:
     """The efficient step's weights, from the first step's t."""
     cdef double s[3 * PITCH]
@@ -274,23 +274,23 @@ cdef inline void divide_by_scale(
     assume(rows > 0)
     evaluate_scale(&design.scale, t, rows, s)
     for i in range(rows):
-        panel[i] /= s[i]
-        panel[PITCH + i] /= s[i]
+        block[i] /= s[i]
+        block[PITCH + i] /= s[i]
 
 
-cdef inline bint load_panel(
-    double* panel, const Data* data, const Design* design, Span span, Prefetcher* prefetcher
+cdef inline bint load_block(
+    double* block, const Data* data, const Design* design, Span span, Prefetcher* prefetcher
 ) noexcept nogil:
-    """Fill the panel, unless every row has weight zero."""
+    """Fill the block, unless every row has weight zero."""
     cdef int columns = design.x.count + (0 if design.shared else design.z.count)
-    cdef double* x = <double*>x_columns(panel)
-    cdef double* z = <double*>z_columns(panel, design)
+    cdef double* x = <double*>x_columns(block)
+    cdef double* z = <double*>z_columns(block, design)
     cdef bint gaps = data.weights.data != NULL or data.counts.data != NULL or span.omitted >= 0
     cdef int rows = padded(span.count)
     cdef double t[PITCH]
     cdef int real, i, j
-    load_weights(panel, data, design, span)
-    real = first_with_weight(panel, span.count)
+    load_weights(block, data, design, span)
+    real = first_with_weight(block, span.count)
     if real < 0:
         return False
     load_side(x, &design.x, &data.x, &data.y, span, prefetcher)
@@ -300,7 +300,7 @@ cdef inline bint load_panel(
         load_column(x + columns * PITCH, &data.added, 0, span, 0, design.added_unit)
         columns += 1
     for i in range(0 if gaps else span.count, rows):
-        if panel[i] == 0:
+        if block[i] == 0:
             for j in range(columns):
                 x[j * PITCH + i] = x[j * PITCH + real]
     whiten(x, &design.x, rows)
@@ -308,7 +308,7 @@ cdef inline bint load_panel(
         whiten(z, &design.z, rows)
     if design.first != NULL:
         combine(t, z, design.z.width, design.first + design.x.width, rows)
-        divide_by_scale(panel, design, t, rows)
+        divide_by_scale(block, design, t, rows)
     return True
 
 

@@ -1,0 +1,108 @@
+# What a whole fit is asked to do, and where it puts its results.
+
+from libc.stdint cimport int64_t
+
+from mvr._engine.base.request cimport Source
+from mvr._engine.base.types cimport (
+    MAX_GROUPINGS,
+    Absorbed,
+    Assumption,
+    CovarianceKind,
+    Grouping,
+    Intercept,
+    Monitor,
+    RowSink,
+    Scale,
+    Status,
+)
+
+
+cdef struct Options:
+    Scale scale
+    Intercept intercept[2]  # for X and for Z
+    bint drop_collinear
+    # For X and for Z: each column's rounding as a root mean square, or NULL for that of doubles.
+    const double* rounding[2]
+    bint efficient
+    bint shrink
+    bint takes_rounds  # if shrunk
+    CovarianceKind covariance
+    Assumption assume
+    Grouping groupings[MAX_GROUPINGS]
+    int grouping_count
+    int64_t lags
+    bint compare
+    const Absorbed* absorbed  # or NULL
+    const double* start  # laid out as Result.params, or NULL
+    int start_size
+    bint stay  # take the start as the estimate
+    double tolerance
+    int max_iterations
+    int threads  # 0 for the default
+    int disabled  # accelerators, which only tests and benchmarks switch off
+    bint in_advance  # the buffer holds even what few fits need, so that a fit never allocates
+    Monitor monitor
+    Source* source  # takes the place of the data's rows, or NULL
+
+
+cdef struct Report:
+    Status status
+    int iterations
+    int rounds  # that a shrunk fit took
+    bint unsettled  # its added term still swamps some rows' residuals
+    double observations
+    double sweeps  # passes over the data, a partial one counted by its share
+    double hessians  # those of them that took a Hessian
+    double loss
+    double ols_loss
+    double scale_range[2]  # over the rows
+    int64_t boundary_rows
+    # Each pair is for the mean, then the scale.
+    bint added_constant[2]
+    bint has_constant[2]
+    int width[2]  # working columns
+    int unidentified  # directions that only boundary rows, or rows of leverage 1, identify
+    int flat  # or that nothing does
+    int64_t leverage_rows  # rows of leverage 1, which only HC3 looks for
+    int64_t first_leverage_row
+    int64_t failed_refits
+    bint singular  # the Hessian has no inverse, so the covariance is NaN
+    int collinear_side
+    bint nearly_collinear  # that side is, but for Options.rounding
+    int influential_rows
+    bint effects_unsolved
+    bint two_valued  # y is
+    double score_statistic  # for a constant scale, with Options.compare; NaN if there is none
+    int zero_errors[2]  # coefficients whose variance is zero, as where boundary rows fix them
+
+
+cdef struct Result:
+    # With p parameters: an added constant, then every input column, for the mean and then the
+    # scale. Matrices are row-major and dense. Any pointer but report and params may be NULL.
+    Report* report
+    double* params
+    double* relation  # among collinear columns: each one's share in it, a constant's first
+    # For X, then any Z of its own, a row for each input column. That of a dropped one is the
+    # relation that the data keep to, of size 1: a constant, and then a weight for each column.
+    double* relations
+    double* se
+    double* cov
+    unsigned char* dropped  # a flag for each parameter
+    # With q working parameters, in which the covariance is well conditioned:
+    double* basis  # p by q, d params / d working
+    double* working_params
+    double* working_cov  # q by q
+    double* unidentified  # a row of q for each
+    double* bread  # q by q: a row's influence is -basis @ bread @ basis.T @ its weighted score
+    double* first_params  # of the efficient step, laid out as params
+    double* correction  # q by q: its Request.correction
+    # With Options.compare, 3 rows by the mean's kept columns: OLS, its errors, the difference's.
+    double* comparison
+    double* influential  # the rows of high weighted leverage, of which there are under 2 p
+    double* shrinkage  # q by q: see write_shrinkage
+    double* scale_root  # its product with a row of Z has that row's leverage as its squared norm
+    double* added  # to each row's squared residual
+    # For each absorbed level: its effect, its sum of weight / s, and its effect in each x.
+    double* effects
+    double* gram_chols  # those of decompose_gram, for the mean and then for the scale
+    RowSink boundary

@@ -1,0 +1,1 @@
+# A block of rows: how it is loaded, and the products of its columns.

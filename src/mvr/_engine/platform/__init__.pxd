@@ -1,0 +1,1 @@
+# What the engine needs of the machine: threads, a clock and the instruction set.
