@@ -45,6 +45,13 @@ def run(*command, cwd=None, **environment):
     return done.stdout
 
 
+def install(example, folder, *options):
+    source, site = shutil.copytree(example, folder / "source"), folder / "site"
+    options += "--no-build-isolation", "--no-deps", "--target", site
+    run(sys.executable, "-m", "pip", "install", *options, source)
+    return site
+
+
 def pkg_config_path():
     return {"PKG_CONFIG_PATH": str(Path(mvr.get_library()).parent / "pkgconfig")}
 
@@ -69,13 +76,64 @@ def test_c_program(tmp_path):
 
 
 @needs_library
+@needs_compiler
+def test_c_program_linked_statically_by_pkgconfs_entry_point(tmp_path):
+    flags = run(sys.executable, "-m", "pkgconf", "--cflags", "--libs", "mvr-static").split()
+    run(CC, EXAMPLES / "c/fit.c", *flags, "-o", tmp_path / "fit")
+    assert_prints(tmp_path / "fit", mvr.fit(engel().income, engel().foodexp), 1e-12)
+    if sys.platform == "linux":
+        assert "libmvr" not in run("ldd", tmp_path / "fit")
+
+
+@needs_library
 @pytest.mark.skipif(not CXX, reason="needs a C++ compiler that runs on this system")
 def test_cpp_program_with_cmake(tmp_path):
-    source = shutil.copytree(EXAMPLES / "cpp", tmp_path / "source")
-    run("cmake", "-G", "Ninja", "-S", source, "-B", tmp_path / "build", **pkg_config_path())
-    run("cmake", "--build", tmp_path / "build")
+    source, build = shutil.copytree(EXAMPLES / "cpp", tmp_path / "source"), tmp_path / "build"
+    prefix = f"-DCMAKE_PREFIX_PATH={Path(mvr.__file__).parent}"
+    run("cmake", "-G", "Ninja", "-S", source, "-B", build, prefix)
+    run("cmake", "--build", build)
     expected = mvr.fit(engel().income, engel().foodexp, mvr.Power(1.5), cov="HC1")
-    assert_prints(tmp_path / "build/fit", expected, 1e-8)
+    assert_prints(build / "fit", expected, 1e-8)
+
+
+@needs_library
+@needs_compiler
+def test_a_package_that_links_mvr_statically_runs_without_it(tmp_path):
+    site = install(EXAMPLES / "static", tmp_path)
+    code = f"""
+import bands, csv, importlib.util
+from array import array
+assert importlib.util.find_spec("mvr") is None
+_, *rows = csv.reader(open({str(ENGEL)!r}))
+x, y = (array("d", map(float, column)) for column in zip(*rows))
+for mean, sd in bands.predict(x, y, array("d", [0, 1000, 9000])):
+    print(mean, sd)
+"""
+    printed = np.loadtxt(io.StringIO(run(sys.executable, "-S", "-c", code, PYTHONPATH=str(site))))
+    fit, new = mvr.fit(engel().income, engel().foodexp, shrink=True), [0, 1000, 9000]
+    assert_allclose(printed.T, [fit.predict(new), fit.predict_std(new)], rtol=1e-10)
+    if sys.platform == "linux":
+        (module,) = site.glob("*.so")
+        assert "mvr" not in run("nm", "-D", module).replace(str(module), "")
+        assert "NODELETE" in run("readelf", "-d", module)
+
+
+@needs_library
+@needs_compiler
+@pytest.mark.skipif(sys.platform != "linux" or not _core.HAS_OPENMP, reason="needs GNU's C library")
+def test_a_host_with_its_own_modes_signals_loops_and_small_stacks(tmp_path):
+    flags = run("pkg-config", "--cflags", "--libs", "mvr", **pkg_config_path()).split()
+    run(CC, "-fopenmp", ROOT / "tests/c/test_host.c", *flags, "-lm", "-o", tmp_path / "host")
+    for name in _core.instruction_sets():
+        assert " 0 failed" in run(tmp_path / "host", MVR_ISA=name)
+
+
+@needs_library
+@pytest.mark.skipif(sys.platform != "linux", reason="reads ELF symbols")
+def test_every_name_in_the_static_library_starts_with_mvr():
+    archive = Path(mvr.get_library()).with_suffix(".a")
+    lines = run("nm", "--extern-only", "--defined-only", archive).splitlines()
+    assert {line.split()[-1][:4] for line in lines if len(line.split()) == 3} == {"mvr_"}
 
 
 @needs_library
@@ -85,7 +143,7 @@ def test_library_exports_only_its_api_and_imports_no_python():
         return {line.split()[-1] for line in run("nm", "-D", which, mvr.get_library()).splitlines()}
 
     api = "version status_message options_defaults workspace_new workspace_free"
-    api += " fit covariance criterion"
+    api += " fit covariance criterion predict"
     assert symbols("--defined-only") == {f"mvr_{name}" for name in api.split()}
     unwanted = ("Py", "_Py", "printf", "fprintf", "puts", "exit", "abort")
     assert not [name for name in symbols("--undefined-only") if name.startswith(unwanted)]
@@ -111,24 +169,15 @@ def test_numba_loop(tmp_path):
 
 @needs_compiler
 def test_cython_package(tmp_path, monkeypatch):
-    source = shutil.copytree(EXAMPLES / "cython", tmp_path / "source")
-    install = [
-        "install",
-        "--no-build-isolation",
-        "--no-deps",
-        "--target",
-        tmp_path / "site",
-        source,
-    ]
-    run(sys.executable, "-m", "pip", *install)
-    monkeypatch.syspath_prepend(tmp_path / "site")
+    site = install(EXAMPLES / "cython", tmp_path, "-Csetup-args=-Doptimization=0")  # builds sooner
+    monkeypatch.syspath_prepend(site)
     from rolling_mvr import rolling
 
     X, y = mild_sample(0, 150)
     fits = [mvr.fit(X[i : i + 100], y[i : i + 100], "exp", cov="HC1") for i in range(51)]
-    for found, name in zip(
-        rolling(with_constant(X), y, 100), ["params", "se", "loss"], strict=True
-    ):
+    *results, scales = rolling(with_constant(X), y, 100)
+    assert_allclose(scales, [fit.predict_std(X[[i + 99]])[0] for i, fit in enumerate(fits)], 1e-6)
+    for found, name in zip(results, ["params", "se", "loss"], strict=True):
         assert_allclose(found, [getattr(fit, name) for fit in fits], rtol=1e-6)
     with pytest.raises(ValueError, match="window 0: y is constant"):
         rolling(with_constant(X), 0 * y, 100)

@@ -78,6 +78,69 @@ def test_an_interrupt_stops_a_fit_that_would_take_hours():
     assert run(code) == ["interrupted", "True"]
 
 
+def test_an_interrupt_reaches_a_batch_whose_caller_has_run_out_of_fits():
+    """The caller takes the first fit, which is all but empty. The second would take hours."""
+    code = """
+        import signal, threading
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        cells = np.random.default_rng(0).uniform(size=10_000_000)
+        X = np.lib.stride_tricks.sliding_window_view(cells, 1500)
+        weights = np.ones((2, len(X)))
+        weights[0, 100:] = 0
+        threading.Timer(2, signal.raise_signal, [signal.SIGINT]).start()
+        try:
+            mvr._core.fit_many(
+                mvr._core.Plan(mvr.Power(1), tolerance=1e-7, max_iterations=200, threads=2),
+                (X[:, 1:], X[:, 0], None, weights, None), 2, None, None, None,
+            )
+        except KeyboardInterrupt:
+            print("interrupted")
+    """
+    assert run(code) == ["interrupted"]
+
+
+def test_python_exits_cleanly_while_a_daemon_thread_is_in_a_batch():
+    code = """
+        import functools, threading, time
+        X = np.random.default_rng(0).uniform(size=(40_000, 12))
+        Y = np.broadcast_to(X[:, 0], (2000, len(X)))
+        started = threading.Event()
+
+        def descend(depth):  # through C, so that the system reclaims that part of the stack
+            if depth:
+                return list(map(descend, [depth - 1]))
+            started.set()
+            mvr.fit_many(X[:, 1:], Y, threads=2)
+
+        class SlowExit:
+            __del__ = staticmethod(functools.partial(time.sleep, 1.5))
+
+        threading.Thread(target=descend, args=[200], daemon=True).start()
+        started.wait()
+        time.sleep(1)
+        import sys
+        sys.slow_exit = SlowExit()
+        print("leaving")
+    """
+    assert run(code) == ["leaving"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="calls GNU's C library")
+def test_the_callers_rounding_changes_no_bit():
+    code = """
+        import ctypes, platform
+        libm = ctypes.CDLL("libm.so.6")
+        upward = 0x800 if platform.machine() == "x86_64" else 1 << 22
+        X = np.random.default_rng(0).uniform(size=(200_000, 5))
+        assert libm.fesetround(upward) == 0
+        fits = [mvr.fit(X[:, 1:], X[:, 0], threads=2)]
+        print(libm.fegetround() == upward, libm.fesetround(0))
+        fits += [mvr.fit(X[:, 1:], X[:, 0], threads=threads) for threads in (1, 2, 2, 2)]
+        print(len({fit.cov.tobytes() for fit in fits}))
+    """
+    assert run(code) == ["True", "0", "1"]
+
+
 def test_environment_chooses_the_instruction_set():
     for name in _core.instruction_sets():
         assert run("print(mvr._core.instruction_set())", MVR_ISA=name) == [name]

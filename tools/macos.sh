@@ -44,9 +44,10 @@ cpu_family = '$family'
 cpu = '$family'
 endian = 'little'
 CROSS
-    meson setup $family "$root" --cross-file cross.ini -Dpython.allow_limited_api=true -Dwerror=true
+    meson setup $family "$root" --cross-file cross.ini -Dpython_package=true \
+        -Dpython.allow_limited_api=true -Dwerror=true
     ninja -C $family --quiet
-    library=$family/src/mvr/libmvr.dylib
+    library=$family/src/mvr/_c_api/libmvr.dylib
     diff <(echo "$api") <(llvm-nm --defined-only --extern-only --just-symbol-name $library | sort)
     diff <(printf '%s\n' @rpath/libmvr.dylib /usr/lib/libSystem.B.dylib) \
         <(llvm-objdump --macho --dylibs-used $library | awk 'NR > 1 { print $1 }' | uniq)

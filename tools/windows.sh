@@ -81,11 +81,10 @@ CROSS
 }
 
 test_c_api() {
-    local built=$work/build/src/mvr name expected found
-    # The tests count allocations, so they link the library's archives. The example uses the DLL.
+    local name expected found
+    # The tests count allocations, so they link the static library. The example uses the DLL.
     $mingw-gcc -O2 -I"$site/mvr/include" "$root/tests/c/test_api.c" -o test_api.exe \
-        "$built"/lib{c_api,baseline,avx2,avx512,platform_library}.a \
-        -Wl,--wrap=malloc,--wrap=calloc,--wrap=realloc -pthread -shared-libgcc
+        "$site/mvr/lib/libmvr.a" -Wl,--wrap=malloc,--wrap=calloc,--wrap=realloc -pthread -shared-libgcc
     for name in libgcc_s_seh-1.dll libwinpthread-1.dll; do
         cp "$($mingw-gcc -print-file-name=$name)" .
     done

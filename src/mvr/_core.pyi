@@ -41,6 +41,9 @@ AUTO_INTERCEPT: int
 
 ACCELERATORS: dict[str, int]
 NOT_IDENTIFIED: float
+ZERO_T: float
+VANISHED: float
+FAR_OUTSIDE: float
 MAX_WORKING_SET: int
 MAX_FACTORS: int
 MAX_PARAMETERS: int

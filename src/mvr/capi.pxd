@@ -23,3 +23,6 @@ cdef int criterion(
     mvr_workspace* workspace, const mvr_data* data, const mvr_options* options,
     const double* params, double* loss, double* gradient, double* hessian, double* meat,
 ) noexcept nogil
+cdef int predict(
+    const mvr_result* fit, const mvr_data* rows, double* mean, double* scale
+) noexcept nogil

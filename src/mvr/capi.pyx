@@ -14,6 +14,7 @@ cdef extern from "mvr.h" nogil:
         mvr_workspace*, const mvr_data*, const mvr_options*, const double*, double*, double*,
         double*, double*,
     )
+    int mvr_predict(const mvr_result*, const mvr_data*, double*, double*)
 
 
 cdef const char* version() noexcept nogil:
@@ -54,3 +55,9 @@ cdef int criterion(
     const double* params, double* loss, double* gradient, double* hessian, double* meat,
 ) noexcept nogil:
     return mvr_criterion(workspace, data, options, params, loss, gradient, hessian, meat)
+
+
+cdef int predict(
+    const mvr_result* fit, const mvr_data* rows, double* mean, double* scale
+) noexcept nogil:
+    return mvr_predict(fit, rows, mean, scale)

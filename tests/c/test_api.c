@@ -3,18 +3,12 @@
 #include <mvr.h>
 #include <pthread.h>
 #include <stddef.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
-enum { N = 20000, K = 3, P = 2 * K + 2, THREADS = 4 };
+#include "check.h"
 
-static int passed, failed;
-#define CHECK(condition) record(condition, #condition, __LINE__)
-static void record(int holds, const char *text, int line) {
-    __atomic_add_fetch(holds ? &passed : &failed, 1, __ATOMIC_RELAXED);
-    if (!holds) printf("line %d: %s\n", line, text);
-}
+enum { N = 20000, K = 3, P = 2 * K + 2, THREADS = 4 };
 
 /* The linker sends the library's calls here. */
 static __thread long allocations;
@@ -34,11 +28,6 @@ typedef struct {
     mvr_options options;
     mvr_result result;
 } Case;
-
-static double uniform(uint64_t *state) {
-    *state = *state * 6364136223846793005u + 1442695040888963407u;
-    return (double)(*state >> 11) * 0x1p-53;
-}
 
 static void reset(Case *c, int64_t rows) {
     uint64_t state = 1;
@@ -167,6 +156,7 @@ static void bad_input(Case *c) {
     REFUSED(c->result.capacity = P - 1, MVR_BAD_SIZE);
     REFUSED((c->options.start = negative, c->options.start_size = 3), MVR_BAD_SIZE);
     REFUSED(c->data.x.type = 7, MVR_BAD_OPTION);
+    REFUSED(c->options = (mvr_options){.size = sizeof c->options}, MVR_BAD_OPTION);
     REFUSED(c->options.scale = 5, MVR_BAD_OPTION);
     REFUSED(c->options.tolerance = NAN, MVR_BAD_OPTION);
     REFUSED((c->options.covariance = MVR_CLUSTER, c->groups[5] = 25), MVR_BAD_OPTION);
@@ -187,7 +177,7 @@ static void bad_input(Case *c) {
     CHECK(mvr_fit(c->workspace, &c->data, NULL, NULL) == MVR_NULL_POINTER);
     CHECK(mvr_covariance(c->workspace, &c->data, NULL, negative, P, &c->result) == MVR_OUTSIDE_DOMAIN);
     CHECK(mvr_criterion(c->workspace, &c->data, NULL, negative, 0, 0, 0, 0) == MVR_OUTSIDE_DOMAIN);
-    for (int status = MVR_FIRST_STEP_ON_BOUNDARY; status <= MVR_SINGULAR; status++)
+    for (int status = MVR_STOPPED; status <= MVR_UNSAFE_ROWS; status++)
         CHECK(strcmp(mvr_status_message(status), mvr_status_message(99)) != 0);
     CHECK(strstr(mvr_status_message(MVR_COLLINEAR), "collinear") != NULL);
 }
@@ -228,6 +218,81 @@ static void shrinking_rounds(Case *c) {
     CHECK(fit(c) == MVR_OK && fabs((c->params[2] + c->params[3]) / 0.55 - 1) < 0.5);
 }
 
+#define UNPREDICTED(change, status) do { \
+    mvr_result fit = c->result; \
+    mvr_data rows = {.size = sizeof rows, .rows = 3, .x = mvr_rows(c->x[0], K)}; \
+    change; \
+    CHECK(mvr_predict(&fit, &rows, mean, scale) == status); \
+} while (0)
+
+/* test_c_prediction.py compares every kind of scale with Python's. */
+static void predicting(Case *c) {
+    enum { ROWS = 261 };
+    double *mean = malloc(ROWS * sizeof(double)), *scale = malloc(ROWS * sizeof(double));
+    reset(c, ROWS);
+    CHECK(fit(c) == MVR_OK && mvr_predict(&c->result, &c->data, mean, scale) == MVR_OK);
+    const double *p = c->params, *row = c->x[ROWS - 1];
+    CHECK(fabs(mean[ROWS - 1] - (p[0] + p[1] * row[0] + p[2] * row[1] + p[3] * row[2])) < 1e-12);
+    CHECK(fabs(scale[ROWS - 1] - (p[4] + p[5] * row[0] + p[6] * row[1] + p[7] * row[2])) < 1e-12);
+    CHECK(mvr_predict(&c->result, &c->data, NULL, NULL) == MVR_OK);
+    CHECK(mvr_predict(NULL, &c->data, mean, scale) == MVR_NULL_POINTER);
+    CHECK(mvr_predict(&c->result, NULL, mean, scale) == MVR_NULL_POINTER);
+    UNPREDICTED(rows.rows = 0, MVR_OK);
+    UNPREDICTED(rows.rows = -1, MVR_BAD_SIZE);
+    UNPREDICTED(rows.x.data = NULL, MVR_NULL_POINTER);
+    UNPREDICTED(rows.x.columns = K + 1, MVR_BAD_SIZE); /* as with a constant of the caller's */
+    UNPREDICTED(fit.z_columns = K, MVR_NULL_POINTER);  /* x does not stand in for the fit's z */
+    UNPREDICTED(fit.size = offsetof(mvr_result, x_columns), MVR_BAD_SIZE);
+    UNPREDICTED(fit.gamma_size = INT64_MAX, MVR_BAD_SIZE);
+    UNPREDICTED(fit.scale = 9, MVR_BAD_OPTION);
+    UNPREDICTED(fit.scale = MVR_CUSTOM, MVR_NULL_POINTER);
+    UNPREDICTED(c->x[1][0] = INFINITY, MVR_UNSAFE_ROWS);
+    CHECK(isnan(mean[1]) && isnan(scale[1]) && scale[2] > 0);
+    CHECK(fit(c) == MVR_NOT_FINITE);
+    UNPREDICTED((void)0, MVR_BAD_SIZE); /* the failed fit left no estimate */
+
+    /* The result of a caller from before mvr_predict ends sooner, and nothing is written beyond. */
+    reset(c, ROWS);
+    c->result.size = offsetof(mvr_result, x_columns);
+    CHECK(fit(c) == MVR_OK && c->result.x_columns == 0);
+    free(mean), free(scale);
+}
+
+typedef struct {
+    int calls, stop_at;
+} Countdown;
+
+/* It asks only once, as a callback that clears its flag would. */
+static int stop_once(void *context) {
+    Countdown *countdown = context;
+    return ++countdown->calls == countdown->stop_at;
+}
+
+/* Wherever a fit is stopped, it says so, and its workspace serves the next. */
+static void stopping(Case *c) {
+    for (int kind = 0; kind < 6; kind++) {
+        Countdown whole = {0};
+        double expected[P];
+        reset(c, kind < 4 ? 60 : 9000);
+        for (int i = 0; kind % 2 && i < c->data.rows; i++) c->x[i][2] = i == 7; /* a boundary row */
+        c->options.scale = kind % 3 ? MVR_LINEAR : MVR_EXP;
+        c->options.covariance = kind < 2 ? MVR_HC3 : MVR_CLUSTER;
+        c->options.efficient = c->options.shrink = kind == 2;
+        c->options.stop = stop_once, c->options.stop_context = &whole;
+        CHECK(fit(c) == MVR_OK && whole.calls > 5);
+        memcpy(expected, c->params, sizeof expected);
+        for (int at = 1; at <= whole.calls; at += 1 + at / 6) {
+            Countdown countdown = {.stop_at = at};
+            c->options.stop_context = &countdown;
+            CHECK(fit(c) == MVR_STOPPED && c->result.beta_size == 0 && countdown.calls == at);
+        }
+        c->options.stop = NULL;
+        CHECK(fit(c) == MVR_OK && !memcmp(expected, c->params, sizeof expected));
+    }
+    c->options.stop = stop_once, c->options.stop_context = &(Countdown){.stop_at = 1};
+    CHECK(mvr_criterion(c->workspace, &c->data, &c->options, c->params, 0, 0, 0, 0) == MVR_STOPPED);
+}
+
 static void memory(Case *c) {
     mvr_workspace_free(c->workspace);
     c->workspace = mvr_workspace_new();
@@ -256,6 +321,8 @@ static void *run(void *argument) {
     a_caller_with_a_newer_header(c);
     shrinking(c);
     shrinking_rounds(c);
+    predicting(c);
+    stopping(c);
     memory(c);
     mvr_workspace_free(c->workspace);
     return NULL;
@@ -267,6 +334,5 @@ int main(void) {
     for (int i = 0; i < THREADS; i++) pthread_create(&threads[i], NULL, run, &cases[i]);
     for (int i = 0; i < THREADS; i++) pthread_join(threads[i], NULL);
     for (int i = 1; i < THREADS; i++) CHECK(!memcmp(cases[i].cov, cases[0].cov, sizeof cases[0].cov));
-    printf("%d passed, %d failed\n", passed, failed);
-    return failed > 0;
+    return report();
 }

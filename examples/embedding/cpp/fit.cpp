@@ -2,6 +2,7 @@
 #include <mvr.h>
 
 #include <array>
+#include <chrono>
 #include <cmath>
 #include <fstream>
 #include <iostream>
@@ -36,12 +37,21 @@ int main(int argc, char **argv) {
     options.covariance = MVR_HC1;
     options.scale = MVR_CUSTOM;
     options.positive_domain = 1;
-    options.callback = [](void *, int count, const double *t, double *s, double *s1, double *s2) {
+    // No exception may leave a callback.
+    options.callback = [](void *, int count, const double *t, double *s, double *s1,
+                          double *s2) noexcept {
         for (int i = 0; i < count; i++) {
             s[i] = t[i] * std::sqrt(t[i]);
             s1[i] = 1.5 * std::sqrt(t[i]);
             s2[i] = 0.75 / std::sqrt(t[i]);
         }
+    };
+
+    using Clock = std::chrono::steady_clock;
+    auto deadline = Clock::now() + std::chrono::minutes(1);
+    options.stop_context = &deadline;
+    options.stop = [](void *context) noexcept -> int {
+        return Clock::now() > *static_cast<Clock::time_point *>(context);
     };
 
     std::array<double, 4> params, se;

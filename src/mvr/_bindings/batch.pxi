@@ -1,7 +1,7 @@
 # Many fits in one call, a thread to each.
 
 from mvr._engine.base.arena cimport set_bit
-from mvr._engine.platform.platform cimport platform_parallel_for
+from mvr._engine.platform.platform cimport platform_watched_for
 
 
 cdef enum:
@@ -68,9 +68,16 @@ cdef void run_task(void* context, int64_t task, int thread) noexcept nogil:
         engine.fit(job.memory + thread * job.workspace, &data, &options, &result)
 
 
+cdef void watch_job(void* context) noexcept nogil:
+    """The caller has run out of fits, but must still notice Ctrl-C for the other threads."""
+    look_for_signals((<Job*>context).options.monitor.context)
+
+
 cdef class Batch:
     """A record and a report for each fit."""
 
+    # Not on the caller's stack: at exit Python ends a daemon thread while the workers go on.
+    cdef Job job
     cdef Record record
     cdef object numbers, boundary
     cdef readonly object reports
@@ -131,8 +138,7 @@ def fit_many(Plan plan, tuple arrays, int64_t count, start, groupings, progress)
     cdef Call call = open_call(plan, arrays)
     cdef Batch batch = Batch.__new__(Batch)
     cdef int threads = call.options.threads or platform_default_threads()
-    cdef Job job
-    job.group_counts = NULL
+    cdef Job* job = &batch.job
     if groupings and np.ndim(groupings[0].size):
         codes, counts, lags, sign = groupings[0]
         job.group_counts = <const int64_t*>call.borrow(counts).buf
@@ -161,7 +167,9 @@ def fit_many(Plan plan, tuple arrays, int64_t count, start, groupings, progress)
     job.reports = <Report*>call.borrow(batch.reports).buf
     job.boundary = <unsigned char*>call.borrow(batch.boundary).buf
     with nogil:
-        platform_parallel_for((count - 1) // job.fits_per_task + 1, threads, run_task, &job)
+        platform_watched_for(
+            (count - 1) // job.fits_per_task + 1, threads, run_task, watch_job, job
+        )
     if progress is not None and not call.stopped:
         progress.fits(count, count)
     call.close()

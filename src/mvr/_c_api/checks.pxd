@@ -8,7 +8,7 @@ from mvr._engine.base cimport types
 from mvr._engine.blocks.loader cimport element
 from mvr._engine.base.scales cimport plain_scale
 from mvr._engine.base.options cimport Options
-from mvr._engine.base.types cimport MAX_PARAMETERS, Array, Data, Grouping
+from mvr._engine.base.types cimport MAX_PARAMETERS, Array, Data, Grouping, Scale
 from mvr._c_api cimport header as c
 
 
@@ -20,11 +20,25 @@ cdef extern from *:
     const size_t FIRST_DATA_SIZE "MVR_END_OF(mvr_data, counts)"
     const size_t FIRST_OPTIONS_SIZE "MVR_END_OF(mvr_options, lags)"
     const size_t FIRST_RESULT_SIZE "MVR_END_OF(mvr_result, ols_loss)"
+    const size_t PREDICTING_RESULT_SIZE "MVR_END_OF(mvr_result, context)"  # since 0.3.0
     const double ADDRESSABLE "((double)(PTRDIFF_MAX / 4))"
 
 
 cdef enum:
     LARGEST_STRUCT = 4096
+
+
+cdef struct Stop:
+    c.mvr_stop_callback callback
+    void* context
+    bint asked  # the engine must get the same answer from then on
+
+
+cdef inline bint should_stop(void* context) noexcept nogil:
+    cdef Stop* stop = <Stop*>context
+    if not stop.asked:
+        stop.asked = stop.callback(stop.context) != 0
+    return stop.asked
 
 
 cdef inline void set_defaults(c.mvr_options* options) noexcept nogil:
@@ -115,14 +129,17 @@ cdef inline int read_data(Data* data, const c.mvr_data* given) noexcept nogil:
     return c.MVR_BAD_WEIGHTS
 
 
+cdef inline bint is_scale(int kind, double exponent) noexcept nogil:
+    return 0 <= kind <= c.MVR_CUSTOM and (kind != c.MVR_POWER or 0 < exponent < INFINITY)
+
+
 cdef inline bint makes_sense(const c.mvr_options* o) noexcept nogil:
     return (
-        0 <= o.scale <= c.MVR_CUSTOM
+        is_scale(o.scale, o.exponent)
         and 0 <= o.intercept <= c.MVR_INTERCEPT_AUTO
         and 0 <= o.covariance <= c.MVR_HAC
         and 0 <= o.assume <= c.MVR_ASSUME_MEAN_VARIANCE
         and 0 <= o.shrink <= 1 and o.threads >= 0 and o.max_iterations >= 1 and 0 < o.tolerance < 1
-        and (o.scale != c.MVR_POWER or 0 < o.exponent < INFINITY)
         and (o.assume == 0 or o.covariance == c.MVR_HC0 or o.covariance == c.MVR_HC1)
         and not (o.efficient and o.covariance == c.MVR_HC3)
     )
@@ -163,8 +180,17 @@ cdef inline int read_start(Options* options, const double* start, int64_t count)
     return c.MVR_OK if all_finite(start, count) else c.MVR_NOT_FINITE
 
 
+cdef inline Scale scale_of(
+    int kind, int positive_domain, double exponent, c.mvr_scale_callback callback, void* context
+) noexcept nogil:
+    cdef Scale scale = plain_scale(<types.ScaleKind>kind)
+    scale.bounded |= kind == c.MVR_CUSTOM and positive_domain != 0
+    scale.exponent, scale.callback, scale.context = exponent, callback, context
+    return scale
+
+
 cdef inline int read_options(
-    Options* options, const c.mvr_options* given, const Data* data
+    Options* options, Stop* stop, const c.mvr_options* given, const Data* data
 ) noexcept nogil:
     cdef c.mvr_options o
     cdef int status = c.MVR_OK
@@ -180,10 +206,10 @@ cdef inline int read_options(
     # The header's enumerations have the values of the engine's.
     memset(options, 0, sizeof(Options))
     options.in_advance = True
-    options.scale = plain_scale(<types.ScaleKind>o.scale)
-    options.scale.bounded |= o.scale == c.MVR_CUSTOM and o.positive_domain != 0
-    options.scale.exponent = o.exponent
-    options.scale.callback, options.scale.context = o.callback, o.context
+    options.scale = scale_of(o.scale, o.positive_domain, o.exponent, o.callback, o.context)
+    stop[0] = Stop(callback=o.stop, context=o.stop_context, asked=False)
+    if o.stop != NULL:
+        options.monitor.interrupted, options.monitor.context = should_stop, stop
     options.intercept[0] = options.intercept[1] = <types.Intercept>o.intercept
     options.efficient, options.shrink = o.efficient != 0, o.shrink != 0
     options.takes_rounds = True

@@ -15,6 +15,7 @@ from mvr._c_api.checks cimport (
     FIRST_OPTIONS_SIZE,
     FIRST_RESULT_SIZE,
     LARGEST_STRUCT,
+    Stop,
     all_finite,
     column_count,
     read_data,
@@ -22,6 +23,12 @@ from mvr._c_api.checks cimport (
     read_start,
     read_struct,
     set_defaults,
+)
+from mvr._c_api.prediction cimport predict_rows
+from mvr._engine.platform.platform cimport (
+    platform_enter_default_mode,
+    platform_leave_default_mode,
+    platform_mode,
 )
 
 
@@ -31,12 +38,13 @@ cdef extern from *:
     static __attribute__((unused)) PyObject *PyInit_library(void);
 
     static const char *const MVR_MESSAGES[] = {
+        "some predictions are NaN, or have a scale of zero or far outside that of the fit",
         "the estimate is not unique, so its covariance is NaN",
         "the solver did not converge; raise max_iterations",
         "success",
         "a required pointer is NULL",
         "a size, stride or capacity is out of range",
-        "an option is out of range, or two of them do not go together",
+        "an option is out of range, or two conflict; start from mvr_options_defaults",
         "there is not enough memory",
         "a value is NaN, infinite, or so large that its square overflows",
         "a weight is negative or not finite, or a count is not a whole number that is allowed",
@@ -47,9 +55,10 @@ cdef extern from *:
         "z'gamma is not positive on every row, as this scale needs",
         "the scale function does not reach the standard deviation of the residuals",
         "the efficient step divides by the fitted scale, which is zero on some rows",
+        "the stop callback stopped the call",
     };
     """
-    const char** MVR_MESSAGES  # from MVR_SINGULAR downwards
+    const char** MVR_MESSAGES  # from MVR_UNSAFE_ROWS downwards
     const char* MVR_VERSION_STRING
 
 
@@ -64,8 +73,8 @@ cdef public const char* version "mvr_version"() noexcept nogil:
 
 
 cdef public const char* status_message "mvr_status_message"(int status) noexcept nogil:
-    if c.MVR_FIRST_STEP_ON_BOUNDARY <= status <= c.MVR_SINGULAR:
-        return MVR_MESSAGES[c.MVR_SINGULAR - status]
+    if c.MVR_STOPPED <= status <= c.MVR_UNSAFE_ROWS:
+        return MVR_MESSAGES[c.MVR_UNSAFE_ROWS - status]
     return "unknown status"
 
 
@@ -138,8 +147,20 @@ cdef void list_boundary_row(void* context, int64_t row) noexcept nogil:
     result.boundary_count += 1
 
 
+cdef void describe_model(
+    c.mvr_result* out, const Data* data, const Options* options, const Report* report
+) noexcept nogil:
+    """What mvr_predict needs besides the parameters."""
+    out.x_columns, out.z_columns = data.x.columns, -1 if data.z.data == NULL else data.z.columns
+    out.least_scale, out.greatest_scale = report.scale_range[0], report.scale_range[1]
+    out.scale, out.positive_domain = options.scale.kind, options.scale.bounded
+    out.shrink, out.exponent = options.shrink, options.scale.exponent
+    out.callback, out.context = options.scale.callback, options.scale.context
+
+
 cdef int run(
-    Workspace* workspace, const Data* data, const Options* options, c.mvr_result* out
+    Workspace* workspace, const Data* data, const Options* options, const Stop* stop,
+    c.mvr_result* out,
 ) noexcept nogil:
     cdef int most = column_count(data) + (0 if options.intercept[0] == types.NO_INTERCEPT else 2)
     cdef Report report
@@ -158,11 +179,14 @@ cdef int run(
     result.report, result.params, result.se, result.cov = &report, out.params, out.se, out.cov
     result.boundary = RowSink(accept=list_boundary_row, context=out)
     status = public_status(workspace.engine.fit(workspace.memory, data, options, &result))
+    if stop.asked:
+        return c.MVR_STOPPED
     if status < 0:
         return status
     out.beta_size, out.gamma_size = report.width[0], report.width[1]
     out.observations, out.iterations = <int64_t>report.observations, report.iterations
     out.loss, out.ols_loss = report.loss, report.ols_loss
+    describe_model(out, data, options, &report)
     if status == c.MVR_OK and report.failed_refits > 0:
         return c.MVR_NOT_CONVERGED
     return c.MVR_SINGULAR if status == c.MVR_OK and (report.singular or report.flat) else status
@@ -175,6 +199,7 @@ cdef int estimate(
     """Fit, or with params stay at them."""
     cdef Data checked
     cdef Options settings
+    cdef Stop stop
     cdef c.mvr_result out
     cdef int status
     if workspace == NULL:
@@ -185,51 +210,79 @@ cdef int estimate(
         return status
     out.beta_size = out.gamma_size = out.observations = out.iterations = out.boundary_count = 0
     out.loss = out.ols_loss = NAN
-    status = read_data(&checked, data) or read_options(&settings, options, &checked)
+    status = read_data(&checked, data) or read_options(&settings, &stop, options, &checked)
     if status == c.MVR_OK and params != NULL:
         settings.stay = True
         status = c.MVR_BAD_OPTION if settings.efficient else read_start(&settings, params, count)
     if status == c.MVR_OK:
-        status = run(<Workspace*>workspace, &checked, &settings, &out)
+        status = run(<Workspace*>workspace, &checked, &settings, &stop, &out)
     memcpy(result, &out, min(out.size, sizeof(c.mvr_result)))
     return status
 
 
-cdef public int fit "mvr_fit"(
-    c.mvr_workspace* workspace, const c.mvr_data* data, const c.mvr_options* options,
-    c.mvr_result* result,
+cdef int evaluate(
+    Workspace* work, const c.mvr_data* data, const c.mvr_options* options, const double* params,
+    double* loss, double* gradient, double* hessian, double* meat,
 ) noexcept nogil:
-    return estimate(workspace, data, options, NULL, 0, result)
-
-
-cdef public int covariance "mvr_covariance"(
-    c.mvr_workspace* workspace, const c.mvr_data* data, const c.mvr_options* options,
-    const double* params, int64_t count, c.mvr_result* result,
-) noexcept nogil:
-    if params == NULL:
-        return c.MVR_NULL_POINTER
-    return estimate(workspace, data, options, params, count, result)
-
-
-cdef public int criterion "mvr_criterion"(
-    c.mvr_workspace* workspace, const c.mvr_data* data, const c.mvr_options* options,
-    const double* params, double* loss, double* gradient, double* hessian, double* meat,
-) noexcept nogil:
-    cdef Workspace* work = <Workspace*>workspace
     cdef Data checked
     cdef Options settings
+    cdef Stop stop
     cdef int status
-    if workspace == NULL or params == NULL:
+    if work == NULL or params == NULL:
         return c.MVR_NULL_POINTER
-    status = read_data(&checked, data) or read_options(&settings, options, &checked)
+    status = read_data(&checked, data) or read_options(&settings, &stop, options, &checked)
     if status != c.MVR_OK:
         return status
     if settings.shrink:
         return c.MVR_BAD_OPTION
     if not all_finite(params, column_count(&checked)):
         return c.MVR_NOT_FINITE
-    return reserve(work, &checked, &settings) or public_status(
+    status = reserve(work, &checked, &settings) or public_status(
         work.engine.criterion(
             work.memory, &checked, &settings, params, loss, gradient, hessian, meat
         )
     )
+    return c.MVR_STOPPED if stop.asked else status
+
+
+# The engine sets the floating-point mode for itself, but the checks before it could trap too.
+
+cdef public int fit "mvr_fit"(
+    c.mvr_workspace* workspace, const c.mvr_data* data, const c.mvr_options* options,
+    c.mvr_result* result,
+) noexcept nogil:
+    cdef platform_mode mode
+    platform_enter_default_mode(&mode)
+    return platform_leave_default_mode(&mode, estimate(workspace, data, options, NULL, 0, result))
+
+
+cdef public int covariance "mvr_covariance"(
+    c.mvr_workspace* workspace, const c.mvr_data* data, const c.mvr_options* options,
+    const double* params, int64_t count, c.mvr_result* result,
+) noexcept nogil:
+    cdef platform_mode mode
+    if params == NULL:
+        return c.MVR_NULL_POINTER
+    platform_enter_default_mode(&mode)
+    return platform_leave_default_mode(
+        &mode, estimate(workspace, data, options, params, count, result)
+    )
+
+
+cdef public int criterion "mvr_criterion"(
+    c.mvr_workspace* workspace, const c.mvr_data* data, const c.mvr_options* options,
+    const double* params, double* loss, double* gradient, double* hessian, double* meat,
+) noexcept nogil:
+    cdef platform_mode mode
+    platform_enter_default_mode(&mode)
+    return platform_leave_default_mode(
+        &mode, evaluate(<Workspace*>workspace, data, options, params, loss, gradient, hessian, meat)
+    )
+
+
+cdef public int predict "mvr_predict"(
+    const c.mvr_result* result, const c.mvr_data* rows, double* mean, double* scale
+) noexcept nogil:
+    cdef platform_mode mode
+    platform_enter_default_mode(&mode)
+    return platform_leave_default_mode(&mode, predict_rows(result, rows, mean, scale))

@@ -27,11 +27,9 @@ from mvr._model.estimates import AnyEstimates
 from mvr._model.scales import resolve_scale
 from mvr._model.specification import Specification
 
-VANISHED = 1e-6  # as a share of the OLS loss
 _NO_WIDTH = "{its interval has|their intervals have} no width, as for a category of one row"
 _NO_RATIO = "{its|their} standardised {residual|residuals} and the likelihood are NaN"
 _LEAST_DF, _NORMAL_DF = 3, 1e12  # the first is the least with a finite variance
-_FAR_OUTSIDE = 10  # times the range of the fit's own scales
 
 
 def mean(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
@@ -45,7 +43,7 @@ def scale_of(spec: Specification, t: Floats, sizes: Callable[[], Floats]) -> Flo
     function = resolve_scale(spec.scale)[1]
     if function._bounded and np.any(t <= 0):
         # A boundary row's t is zero, give or take rounding.
-        t = np.where(t < -1e-14 * sizes(), np.nan, np.maximum(t, 0))
+        t = np.where(t < -_core.ZERO_T * sizes(), np.nan, np.maximum(t, 0))
     with np.errstate(over="ignore"):
         return function._value(t.ravel()).reshape(t.shape)
 
@@ -60,7 +58,7 @@ def raw_std(spec: Specification, z: Argument, gamma: Floats) -> Floats:
 def usual_range(estimates: AnyEstimates) -> tuple[float, float]:
     """Of the fit's scales. Format 1 has none, so there only the gross cases can be told."""
     seen = estimates.scale_range
-    return (0, _FAR_OUTSIDE**2 * estimates.ols_loss) if seen is None else (seen[0], seen[1])
+    return (0, _core.FAR_OUTSIDE**2 * estimates.ols_loss) if seen is None else (seen[0], seen[1])
 
 
 def checked_std(
@@ -87,7 +85,7 @@ def checked_std(
     warn_at(s < zero, f"the scale is zero at {{rows}}, so {consequence}{advice}", BoundaryWarning)
     seen = f", {least:.3g} to {greatest:.3g}" if s.ndim == 1 else ""
     warn_at(
-        (s >= zero) & ((s < least / _FAR_OUTSIDE) | (s > greatest * _FAR_OUTSIDE)),
+        (s >= zero) & ((s < least / _core.FAR_OUTSIDE) | (s > greatest * _core.FAR_OUTSIDE)),
         f"the scale at {{rows}} of {name} is far outside that of the fit's rows{seen}{advice}",
         RuntimeWarning,
     )
@@ -95,7 +93,7 @@ def checked_std(
 
 
 def std(spec: Specification, estimates: AnyEstimates, z: Argument, vanishing: str = "") -> Floats:
-    gamma, zero = estimates.params[spec.x.size :], VANISHED * estimates.ols_loss
+    gamma, zero = estimates.params[spec.x.size :], _core.VANISHED * estimates.ols_loss
     s, (least, greatest) = raw_std(spec, z, gamma), usual_range(estimates)
     if len(s) and max(least, zero) <= s.min() and s.max() <= greatest:
         return s

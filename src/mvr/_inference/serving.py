@@ -13,7 +13,7 @@ import numpy as np
 from mvr import _core
 from mvr._data.arrays import FLOAT64, Floats
 from mvr._inference.distributions import critical_value
-from mvr._inference.prediction import VANISHED, scale_degrees
+from mvr._inference.prediction import scale_degrees
 from mvr._model.estimates import AnyEstimates
 from mvr._model.scales import ScaleFunction, resolve_scale
 from mvr._model.specification import Specification
@@ -64,7 +64,7 @@ def prepare_intervals(spec: Specification, estimates: AnyEstimates) -> Intervals
     parts = [estimates.params[:k], estimates.params[k:], root, estimates.scale_root]
     matrix = np.column_stack([part for part in parts if part is not None])
     slopes, constants = (matrix[1:], matrix[0]) if spec.x.added_constant else (matrix, 0.0)
-    least = max(seen[0], VANISHED * estimates.ols_loss)
+    least = max(seen[0], _core.VANISHED * estimates.ols_loss)
     return Intervals(slopes, constants, resolve_scale(spec.scale)[1], least, seen[1])
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from mvr import _core
 from mvr._data.errors import listing, warn
 from mvr._data.sample import Sample
-from mvr._inference.prediction import VANISHED
 from mvr._model.estimates import frozen, made_semidefinite, without_dropped
 from mvr._model.specification import Specification
 from mvr._model.status import STATUS_NAMES, have_estimates
@@ -65,7 +64,7 @@ def build_results(spec: Specification, batch: _core.Batch, sample: Sample) -> Fi
     arrays["nobs"] = batch.reports["observations"].astype(np.int64)
     arrays["n_iter"] = batch.reports["iterations"].astype(np.int64)
     arrays |= {name: batch.reports[name].copy() for name in ("loss", "ols_loss")}
-    zero = VANISHED * arrays["ols_loss"] * (batch.reports["boundary_rows"] > 0)
+    zero = _core.VANISHED * arrays["ols_loss"] * (batch.reports["boundary_rows"] > 0)
     arrays["limits"] = np.column_stack([batch.reports["scale_range"], zero])
     arrays["clusters"] = np.array(groups[0][0] if spec.cov.clusters else 0 * failed, np.int64)
     fits = Fits(spec.without(gone), Stack(**{k: frozen(a) for k, a in arrays.items()}, fit=one_fit))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mvr import _core
 from mvr._data.arrays import Floats
 from mvr._inference import batch, prediction
 from mvr._model.regressors import Regressors
@@ -33,7 +34,7 @@ class Stack(NamedTuple):
 
 
 def _limits(fit: Fit) -> tuple[float, ...]:
-    zero = prediction.VANISHED * fit.ols_loss * (len(fit.boundary) > 0)
+    zero = _core.VANISHED * fit.ols_loss * (len(fit.boundary) > 0)
     return *prediction.usual_range(fit._estimates), zero
 
 

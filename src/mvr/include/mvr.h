@@ -1,11 +1,24 @@
 /* mvr: simultaneous mean-variance regression, y = x'beta + s(z'gamma) e.
  *
- * The library needs no Python. It keeps no state outside a workspace, and never prints, exits or
- * aborts. Any number of threads may call it at once, each with its own workspace.
+ * The library needs no Python, and never prints, exits or aborts. Any number of threads may call it
+ * at once, each with its own workspace.
+ *
+ * Floating point: a call works in the default mode whatever the caller's, so its results do not
+ * depend on rounding, traps or flush-to-zero. It leaves the caller's mode and flags as they were.
+ *
+ * Threads: a call starts none unless mvr_options.threads asks for more than one. The workers then
+ * belong to one pool for the whole process, and each ends after two idle seconds. They block every
+ * signal but the faults, such as SIGSEGV. Outside workspaces the library keeps only that pool, and
+ * what it has read of the processor and of the limits on threads. A call needs under 48 kB of stack
+ * on each thread, besides what the callbacks use.
+ *
+ * Callbacks run in the default floating-point mode, and must leave it so. A callback must return:
+ * it must not throw an exception, call longjmp or end its thread. To give up, use mvr_options.stop.
  *
  * A program compiled against this header works with every later release. Functions and constants
- * keep their meaning, and the structs that start with `size` grow only at their end: zero one, set
- * `size` to its sizeof, and the library reads and writes no further than that.
+ * keep their meaning, and the structs that start with `size` grow only at their end. The library
+ * reads and writes no further than `size`. So zero an mvr_data or an mvr_result, and set `size` to
+ * its sizeof. Zeros are not valid options: start those with mvr_options_defaults.
  */
 #ifndef MVR_H
 #define MVR_H
@@ -17,19 +30,21 @@
 extern "C" {
 #endif
 
-#if defined(_WIN32) && defined(MVR_EXPORTS) /* only while the library itself is built */
+/* Only the build of the library itself defines either of these. */
+#if defined(_WIN32) && defined(MVR_EXPORTS)
 #define MVR_API __declspec(dllexport)
-#elif defined(__GNUC__) && !defined(_WIN32)
+#elif defined(__GNUC__) && !defined(_WIN32) && !defined(MVR_HIDDEN)
 #define MVR_API __attribute__((visibility("default")))
 #else
 #define MVR_API
 #endif
 
-/* Statuses. After a negative one there is no estimate. */
+/* Statuses. After a negative one there is no estimate and no prediction. */
 enum {
     MVR_OK = 0,
     MVR_NOT_CONVERGED = 1, /* the result holds the last point reached */
     MVR_SINGULAR = 2,      /* the estimate is not unique, and some or all errors are NaN */
+    MVR_UNSAFE_ROWS = 3,   /* see mvr_predict */
     MVR_NULL_POINTER = -1,
     MVR_BAD_SIZE = -2,
     MVR_BAD_OPTION = -3,
@@ -42,7 +57,8 @@ enum {
     MVR_TOO_FEW_ROWS = -10,
     MVR_OUTSIDE_DOMAIN = -11,
     MVR_BAD_SCALE = -12,
-    MVR_FIRST_STEP_ON_BOUNDARY = -13
+    MVR_FIRST_STEP_ON_BOUNDARY = -13,
+    MVR_STOPPED = -14
 };
 
 enum { MVR_FLOAT64 = 0, MVR_FLOAT32 = 1 };
@@ -75,6 +91,11 @@ typedef struct mvr_data {
 typedef void (*mvr_scale_callback)(void *context, int count, const double *t, double *s,
                                    double *s1, double *s2);
 
+/* Return nonzero to stop the call, which then returns MVR_STOPPED. This is called only on the calling
+ * thread, but thousands of times a second, so it should do no more than read a flag or a clock. */
+typedef int (*mvr_stop_callback)(void *context);
+
+/* Each comment starts with the member's default. */
 typedef struct mvr_options {
     size_t size;
     int32_t scale;          /* MVR_LINEAR */
@@ -88,7 +109,7 @@ typedef struct mvr_options {
     double tolerance;        /* 1e-7 */
     double exponent;         /* for MVR_POWER */
     mvr_scale_callback callback; /* for MVR_CUSTOM */
-    void *context;
+    void *context;               /* passed to callback */
     const double *start; /* optional: start_size parameters, laid out as in a result */
     int64_t start_size;
     /* For MVR_CLUSTER, each row's cluster; for MVR_HAC, its period, or NULL for the rows' order.
@@ -96,9 +117,11 @@ typedef struct mvr_options {
     const int64_t *groups;
     int64_t group_count;
     int64_t lags; /* for MVR_HAC */
-    /* 0; 1 adds each row's leverage times the variance of OLS to its squared residual, so that no
-     * scale collapses. Since 0.2.0. mvr_criterion does not take it. */
+    /* 0; 1 adds the variance of each row's fitted mean to its squared residual, so that no scale
+     * collapses. Use it for prediction. mvr_criterion does not take it. Since 0.2.0. */
     int64_t shrink;
+    mvr_stop_callback stop; /* optional. Since 0.3.0 */
+    void *stop_context;     /* passed to stop */
 } mvr_options;
 
 typedef struct mvr_result {
@@ -119,11 +142,23 @@ typedef struct mvr_result {
     int64_t boundary_count;
     double loss;
     double ols_loss;
+    /* Set by the library, for mvr_predict. Since 0.3.0. */
+    int64_t x_columns;
+    int64_t z_columns; /* or -1 if the fit had no z of its own */
+    double least_scale; /* over the fit's rows */
+    double greatest_scale;
+    /* Copies of the options. */
+    int32_t scale;
+    int32_t positive_domain;
+    int64_t shrink;
+    double exponent;
+    mvr_scale_callback callback;
+    void *context;
 } mvr_result;
 
 typedef struct mvr_workspace mvr_workspace;
 
-/* The release, as in "0.2.0". */
+/* The release, as in "0.3.0". */
 MVR_API const char *mvr_version(void);
 
 MVR_API const char *mvr_status_message(int status);
@@ -131,7 +166,7 @@ MVR_API const char *mvr_status_message(int status);
 /* Call as mvr_options_defaults(&options, sizeof options). */
 MVR_API int mvr_options_defaults(mvr_options *options, size_t size);
 
-/* A workspace grows to the largest problem that it has seen, and otherwise never allocates.
+/* A workspace grows to the largest problem that it has seen, and a call allocates nothing else.
  * mvr_workspace_new returns NULL if there is no memory. */
 MVR_API mvr_workspace *mvr_workspace_new(void);
 MVR_API void mvr_workspace_free(mvr_workspace *workspace);
@@ -151,6 +186,19 @@ MVR_API int mvr_covariance(mvr_workspace *workspace, const mvr_data *data,
 MVR_API int mvr_criterion(mvr_workspace *workspace, const mvr_data *data,
                           const mvr_options *options, const double *params, double *loss,
                           double *gradient, double *hessian, double *meat);
+
+/* Write each row's mean x'beta and standard deviation s(z'gamma). `fit` is the result of mvr_fit or
+ * mvr_covariance, and its params, and any callback and context, must still be valid. Of `rows` only
+ * the number, x and z are read. They have the fit's columns, without any intercept that it added.
+ * Either output may be NULL, and so may a matrix that only that output needs.
+ *
+ * A shrunk fit's scales are held above least_scale. They are also held below greatest_scale for
+ * MVR_EXP, MVR_CUSTOM and a power above 1. MVR_UNSAFE_ROWS means that every row was written, but that
+ * on some an input is not finite or z'gamma is outside the scale's domain, both of which give NaN;
+ * or that the scale of a fit that is not shrunk is zero, or over ten times outside its range.
+ *
+ * This needs no workspace, and any number of threads may predict from one fit. Since 0.3.0. */
+MVR_API int mvr_predict(const mvr_result *fit, const mvr_data *rows, double *mean, double *scale);
 
 /* A contiguous row-major matrix of doubles; with one column, a vector. */
 static inline mvr_array mvr_rows(const double *data, int64_t columns) {

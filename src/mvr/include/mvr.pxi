@@ -8,7 +8,7 @@ cdef extern from "mvr.h" nogil:
         MVR_OK, MVR_NOT_CONVERGED, MVR_SINGULAR, MVR_NULL_POINTER, MVR_BAD_SIZE, MVR_BAD_OPTION
         MVR_OUT_OF_MEMORY, MVR_NOT_FINITE, MVR_BAD_WEIGHTS, MVR_COLLINEAR, MVR_CONSTANT_Y
         MVR_EXACT_FIT, MVR_TOO_FEW_ROWS, MVR_OUTSIDE_DOMAIN, MVR_BAD_SCALE
-        MVR_FIRST_STEP_ON_BOUNDARY
+        MVR_FIRST_STEP_ON_BOUNDARY, MVR_STOPPED, MVR_UNSAFE_ROWS
         MVR_FLOAT64, MVR_FLOAT32
         MVR_LINEAR, MVR_EXP, MVR_POWER, MVR_SOFTPLUS, MVR_CUSTOM
         MVR_INTERCEPT_NONE, MVR_INTERCEPT_ADD, MVR_INTERCEPT_AUTO
@@ -28,6 +28,8 @@ cdef extern from "mvr.h" nogil:
         void* context, int count, const double* t, double* s, double* s1, double* s2
     ) noexcept nogil
 
+    ctypedef int (*mvr_stop_callback)(void* context) noexcept nogil
+
     ctypedef struct mvr_options:
         size_t size
         int32_t scale, intercept, covariance, assume, efficient, threads, max_iterations
@@ -39,6 +41,8 @@ cdef extern from "mvr.h" nogil:
         int64_t start_size
         const int64_t* groups
         int64_t group_count, lags, shrink
+        mvr_stop_callback stop
+        void* stop_context
 
     ctypedef struct mvr_result:
         size_t size
@@ -50,6 +54,13 @@ cdef extern from "mvr.h" nogil:
         int64_t boundary_capacity
         int64_t beta_size, gamma_size, observations, iterations, boundary_count
         double loss, ols_loss
+        int64_t x_columns, z_columns
+        double least_scale, greatest_scale
+        int32_t scale, positive_domain
+        int64_t shrink
+        double exponent
+        mvr_scale_callback callback
+        void* context
 
     ctypedef struct mvr_workspace:
         pass

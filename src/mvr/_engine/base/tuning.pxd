@@ -48,6 +48,15 @@ cdef extern from *:
     const double LEAST_ZERO "1e-8"
     const double GREATEST_ZERO "1e-5"
 
+    # ---- Predicted scales
+
+    # A t this far below zero, as a share of the sizes of its terms, is a zero with rounding.
+    const double ZERO_T "1e-14"
+    # In a fit with boundary rows, a scale under this share of the OLS loss counts as zero.
+    const double VANISHED "1e-6"
+    # A scale this many times beyond the range of the fit's own scales is reported.
+    const double FAR_OUTSIDE "10.0"
+
     # ---- Newton's method
 
     # Armijo's condition, at its usual value (Nocedal and Wright, section 3.1).

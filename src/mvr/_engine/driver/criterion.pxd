@@ -48,7 +48,7 @@ cdef inline Status criterion(
     cdef Workspace work
     cdef Solver* solver = &work.solver
     cdef Status status
-    cdef Sums* sums = &solver.here.sums
+    cdef const Sums* sums = &work.state.here.sums
     cdef int want = GRADIENT | (HESSIAN if hessian != NULL else 0) | (MEAT if meat != NULL else 0)
     cdef int p
     open_as_given(&work, memory, data, options, NULL)

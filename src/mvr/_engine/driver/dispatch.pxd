@@ -15,20 +15,20 @@ cdef extern from *:
     #else
     #define IS_BUILT(level) (level == 0)
     #endif
-    void engine_baseline(void *engine), engine_avx2(void *engine), engine_avx512(void *engine);
+    void mvr_private_baseline(void *), mvr_private_avx2(void *), mvr_private_avx512(void *);
     static const struct EngineBuild {
         const char *name;
         int level;
         void (*fill)(void *engine);
     } ENGINE_BUILDS[] = {
     #if IS_BUILT(0)
-        {"baseline", 0, engine_baseline},
+        {"baseline", 0, mvr_private_baseline},
     #endif
     #if IS_BUILT(1)
-        {"avx2", 1, engine_avx2},
+        {"avx2", 1, mvr_private_avx2},
     #endif
     #if IS_BUILT(2)
-        {"avx512", 2, engine_avx512},
+        {"avx512", 2, mvr_private_avx512},
     #endif
     };
     #define BUILD_COUNT ((int)(sizeof ENGINE_BUILDS / sizeof ENGINE_BUILDS[0]))

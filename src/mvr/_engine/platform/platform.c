@@ -1,4 +1,4 @@
-/* What the machine offers: how many threads, which vectors, and the time. */
+/* What the machine offers: how many threads, which vectors, the floating-point mode and the time. */
 #define _GNU_SOURCE
 #include "platform.h"
 
@@ -15,6 +15,7 @@
 #endif
 #ifdef __x86_64__
 #include <cpuid.h>
+#include <xmmintrin.h>
 #endif
 #ifdef __APPLE__
 #include <sys/sysctl.h>
@@ -134,6 +135,25 @@ int platform_has_threads(void) {
 #else
     return 1;
 #endif
+}
+
+void platform_enter_default_mode(platform_mode *saved) {
+#ifdef __x86_64__
+    saved->vector_control = _mm_getcsr();
+#endif
+    fegetenv(&saved->environment);
+    fesetenv(FE_DFL_ENV);
+#ifdef __x86_64__
+    _mm_setcsr(_MM_MASK_MASK);
+#endif
+}
+
+int platform_leave_default_mode(const platform_mode *saved, int result) {
+    fesetenv(&saved->environment);
+#ifdef __x86_64__
+    _mm_setcsr(saved->vector_control);
+#endif
+    return result;
 }
 
 double platform_seconds(void) { return monotonic_seconds(); }

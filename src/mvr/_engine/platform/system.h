@@ -19,8 +19,8 @@ static inline void wake_one(Condition *condition) { WakeConditionVariable(condit
 static inline void wake_all(Condition *condition) { WakeAllConditionVariable(condition); }
 
 /* False if the time ran out. */
-static inline int wait_for(Condition *condition, Mutex *mutex, int seconds) {
-    return SleepConditionVariableSRW(condition, mutex, 1000 * seconds, 0);
+static inline int wait_for(Condition *condition, Mutex *mutex, int milliseconds) {
+    return SleepConditionVariableSRW(condition, mutex, milliseconds, 0);
 }
 
 static inline double monotonic_seconds(void) {
@@ -59,11 +59,17 @@ static inline void release(Mutex *mutex) { pthread_mutex_unlock(mutex); }
 static inline void wake_one(Condition *condition) { pthread_cond_signal(condition); }
 static inline void wake_all(Condition *condition) { pthread_cond_broadcast(condition); }
 
-static inline int wait_for(Condition *condition, Mutex *mutex, int seconds) {
+static inline int wait_for(Condition *condition, Mutex *mutex, int milliseconds) {
     struct timespec limit = {0};
+    int cancels; /* a thread that was cancelled in the wait would end with the lock held */
     clock_gettime(CLOCK_REALTIME, &limit);
-    limit.tv_sec += seconds;
-    return pthread_cond_timedwait(condition, mutex, &limit) == 0;
+    limit.tv_nsec += milliseconds % 1000 * 1000000L;
+    limit.tv_sec += milliseconds / 1000 + limit.tv_nsec / 1000000000;
+    limit.tv_nsec %= 1000000000;
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancels);
+    int woken = pthread_cond_timedwait(condition, mutex, &limit) == 0;
+    pthread_setcancelstate(cancels, &cancels);
+    return woken;
 }
 
 static inline double clock_seconds(clockid_t clock) {
@@ -81,14 +87,17 @@ static inline void *run_thread(void *body) {
 
 static inline int start_thread(void (*body)(void)) {
     pthread_t thread;
-    sigset_t all, before; /* signals are for the program's own threads */
+    /* Signals are for the program's own threads, but a fault must reach its handler on any. */
+    const int faults[] = {SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGTRAP, SIGSYS};
+    sigset_t blocked, before;
 #ifdef __APPLE__
     Dl_info library; /* elsewhere the linker's -z nodelete keeps it loaded */
     if (dladdr((void *)body, &library))
         dlopen(library.dli_fname, RTLD_LAZY | RTLD_LOCAL | RTLD_NOLOAD | RTLD_NODELETE);
 #endif
-    sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &before);
+    sigfillset(&blocked);
+    for (size_t i = 0; i < sizeof faults / sizeof *faults; i++) sigdelset(&blocked, faults[i]);
+    pthread_sigmask(SIG_SETMASK, &blocked, &before);
     int started = pthread_create(&thread, NULL, run_thread, (void *)body) == 0;
     pthread_sigmask(SIG_SETMASK, &before, NULL);
     if (started) pthread_detach(thread);

@@ -15,12 +15,14 @@
 
 /* Waking a thread costs tens of microseconds, which is more than most gaps between two sweeps. */
 static const double SPIN_SECONDS = 1e-3;
-static const double WATCH_SECONDS = 2e-5; /* enough to see whether a thread is running */
-enum { IDLE_SECONDS = 2 };  /* after which a worker ends */
-enum { MOST_LOOKS = 100 }; /* at a worker's last item, before the caller sleeps */
+static const double LOOK_SECONDS = 2e-5; /* enough to see whether a thread is running */
+enum { IDLE_MILLISECONDS = 2000 }; /* after which a worker ends */
+enum { WATCH_MILLISECONDS = 50 };  /* between two calls of a waiting caller's `watch` */
+enum { MOST_LOOKS = 100 };         /* at a worker's last item, before the caller sleeps */
+enum { MOST_LOOPS = 64 };          /* at one time. A further caller takes all its items itself */
 
 typedef struct Loop {
-    platform_task task;
+    _Alignas(64) platform_task task; /* NULL while the slot is free */
     void *context;
     int64_t count;
     int threads, joined;
@@ -43,7 +45,10 @@ typedef struct Worker {
 
 static Mutex lock = MUTEX_INITIALIZER;
 static Condition opened = CONDITION_INITIALIZER, left = CONDITION_INITIALIZER;
-static Loop *loops; /* one for each calling thread */
+/* Loops are not on their callers' stacks, since Python ends a daemon thread in the middle of one.
+ * The workers then finish that loop, and its slot stays taken. */
+static Loop slots[MOST_LOOPS];
+static Loop *loops; /* the open ones: one for each calling thread */
 static Worker *running;
 static int workers; /* those and any that are about to run */
 static int spinning; /* those that will see the next loop without being woken */
@@ -74,12 +79,14 @@ static int await_loop(double spin) {
         acquire(&lock);
         spinning--;
     }
-    while (openings == seen && wait_for(&opened, &lock, IDLE_SECONDS)) continue;
+    while (openings == seen && wait_for(&opened, &lock, IDLE_MILLISECONDS)) continue;
     return openings != seen;
 }
 
 static void work(void) {
     Worker self = {.avoided = -1}, **place = &running;
+    platform_mode inherited; /* from whichever thread started this one */
+    platform_enter_default_mode(&inherited);
 #ifdef __linux__
     self.thread = pthread_self();
 #endif
@@ -114,6 +121,7 @@ static void forget_workers(void) {
     pthread_mutex_init(&lock, NULL);
     pthread_cond_init(&opened, NULL);
     pthread_cond_init(&left, NULL);
+    for (int i = 0; i < MOST_LOOPS; i++) slots[i].task = NULL;
     loops = NULL, running = NULL, workers = spinning = 0;
 }
 
@@ -161,21 +169,31 @@ static int lend_this_core(const Loop *loop) {
     return lent;
 }
 
-static void share(Loop *loop) {
+/* NULL if every slot is taken. */
+static Loop *open_loop(int64_t count, int threads, platform_task task, void *context) {
+    Loop *loop = slots;
     acquire(&lock);
-    while (workers < loop->threads - 1 && start_thread(work)) workers++; /* or do with fewer */
+    while (loop < slots + MOST_LOOPS && loop->task) loop++;
+    if (loop == slots + MOST_LOOPS) {
+        release(&lock);
+        return NULL;
+    }
+    *loop = (Loop){.task = task, .context = context, .count = count, .threads = threads, .joined = 1};
+    while (workers < threads - 1 && start_thread(work)) workers++; /* or do with fewer */
     keep_workers_off_this_core();
     loop->link = loops, loops = loop;
     openings++;
-    int sleepers = loop->threads - 1 - spinning; /* that must be woken */
+    int sleepers = threads - 1 - spinning; /* that must be woken */
     release(&lock);
     for (int i = 0; i < sleepers; i++) wake_one(&opened);
+    return loop;
+}
 
-    take_items(loop, 0);
-
+/* Every item has been taken. Wait for the workers that are still on theirs. */
+static void close_loop(Loop *loop, void (*watch)(void *context)) {
     for (int look = 0;; look++) {
         double since = monotonic_seconds();
-        while (loop->helpers > 0 && keep_spinning(since, WATCH_SECONDS)) continue;
+        while (loop->helpers > 0 && keep_spinning(since, LOOK_SECONDS)) continue;
         acquire(&lock);
         if (loop->helpers == 0 || lend_this_core(loop) || look == MOST_LOOKS) break;
         release(&lock);
@@ -183,19 +201,36 @@ static void share(Loop *loop) {
     Loop **place = &loops;
     while (*place != loop) place = &(*place)->link;
     *place = loop->link;
-    while (loop->helpers > 0) wait_for(&left, &lock, IDLE_SECONDS);
+    while (loop->helpers > 0) {
+        wait_for(&left, &lock, WATCH_MILLISECONDS);
+        if (watch && loop->helpers > 0) {
+            release(&lock);
+            watch(loop->context);
+            acquire(&lock);
+        }
+    }
+    loop->task = NULL;
     keep_workers_off_this_core();
     release(&lock);
 }
 #endif
 
-void platform_parallel_for(int64_t count, int threads, platform_task task, void *context) {
+void platform_watched_for(int64_t count, int threads, platform_task task, void (*watch)(void *context),
+                          void *context) {
     if (count < threads) threads = (int)count;
 #ifndef MVR_NO_THREADS
-    if (threads > 1) {
-        share(&(Loop){.task = task, .context = context, .count = count, .threads = threads, .joined = 1});
+    Loop *loop = threads > 1 ? open_loop(count, threads, task, context) : NULL;
+    if (loop) {
+        take_items(loop, 0);
+        close_loop(loop, watch);
         return;
     }
+#else
+    (void)watch;
 #endif
     for (int64_t item = 0; item < count; item++) task(context, item, 0);
+}
+
+void platform_parallel_for(int64_t count, int threads, platform_task task, void *context) {
+    platform_watched_for(count, threads, task, 0, context);
 }

@@ -1,0 +1,123 @@
+"""mvr_predict against Fit.predict and Fit.predict_std, through ctypes."""
+
+import ctypes
+import warnings
+from ctypes import byref, c_double, c_int32, c_int64, c_void_p
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from samples import mild_sample, quiet_fit
+
+import mvr
+from mvr import _core
+
+pytestmark = pytest.mark.skipif(not _core.HAS_LIBRARY, reason="built with -Dlibmvr=false")
+OK, UNSAFE_ROWS, CUSTOM = 0, 3, 4
+
+
+def struct(*groups):
+    fields = [(name, kind) for kind, names in groups for name in names.split()]
+    return type("Struct", (ctypes.Structure,), {"_fields_": fields})
+
+
+Array = struct((c_void_p, "data"), (c_int64, "columns row_stride column_stride type"))
+Data = struct((c_int64, "size rows"), (Array, "x y z weights counts"))
+Options = struct(
+    (c_int64, "size"),
+    (c_int32, "scale intercept covariance assume efficient threads max_iterations positive_domain"),
+    (c_double, "tolerance exponent"),
+    (c_void_p, "callback context start start_size groups group_count lags"),
+    (c_int64, "shrink"),
+)
+Result = struct(
+    (c_int64, "size capacity"),
+    (c_void_p, "params se cov boundary"),
+    (c_int64, "boundary_capacity beta_size gamma_size observations iterations boundary_count"),
+    (c_double, "loss ols_loss"),
+    (c_int64 * 9, "for_prediction"),
+)
+
+
+@ctypes.CFUNCTYPE(None, c_void_p, ctypes.c_int, *[ctypes.POINTER(c_double)] * 4)
+def square(_, count, *columns):
+    t, s, s1, s2 = (np.ctypeslib.as_array(column, [count]) for column in columns)
+    s[:], s1[:], s2[:] = t * t, 2 * t, 2
+
+
+SCALES = [
+    ("linear", 0, 0),
+    ("exp", 1, 0),
+    (mvr.Power(0.5), 2, 0.5),
+    (mvr.Power(1.5), 2, 1.5),
+    ("softplus", 3, 0),
+    (mvr.Scale(np.square, lambda t: 2 * t, lambda t: 2, "positive"), CUSTOM, 0),
+]
+
+
+def data_of(**arrays):
+    data = Data(ctypes.sizeof(Data), len(arrays["x"]))
+    for name, array in arrays.items():
+        if array is not None:
+            array = array.reshape(len(array), -1)
+            single = array.dtype == np.float32
+            setattr(data, name, Array(array.ctypes.data, array.shape[1], *array.strides, single))
+    return byref(data)
+
+
+def predictor(X, y, Z, kind, exponent, shrink):
+    library = ctypes.CDLL(mvr.get_library())
+    library.mvr_workspace_new.restype = c_void_p
+    options, params = Options(), np.empty(20)
+    library.mvr_options_defaults(byref(options), ctypes.c_size_t(ctypes.sizeof(Options)))
+    options.scale, options.exponent, options.shrink = kind, exponent, shrink
+    options.callback, options.positive_domain = ctypes.cast(square, c_void_p), 1
+    result = Result(ctypes.sizeof(Result), len(params), params.ctypes.data)
+    workspace = c_void_p(library.mvr_workspace_new())
+    assert library.mvr_fit(workspace, data_of(x=X, y=y, z=Z), byref(options), byref(result)) == OK
+    library.mvr_workspace_free(workspace)
+
+    def predict(x, z, keep_alive=params):
+        mean, scale = np.empty((2, len(x)))
+        outputs = mean.ctypes.data_as(c_void_p), scale.ctypes.data_as(c_void_p)
+        return library.mvr_predict(byref(result), data_of(x=x, z=z), *outputs), mean, scale
+
+    return predict
+
+
+def assert_agree(predict, fit, x, z=None):
+    """The status is the same word as Python's warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        expected = fit.predict(x), fit.predict_std(x if z is None else z)
+    status, *found = predict(x, z)
+    assert_allclose(found, expected, rtol=1e-6, atol=1e-9)
+    assert status == (UNSAFE_ROWS if caught else OK)
+    return status
+
+
+@pytest.mark.parametrize(("scale", "kind", "exponent"), SCALES)
+@pytest.mark.parametrize("shrink", [False, True])
+@pytest.mark.parametrize("own_z", [False, True])
+def test_rows_inside_and_far_outside_the_data(scale, kind, exponent, shrink, own_z):
+    X, y = mild_sample(0, 400)
+
+    def z_of(x):  # with a constant of its own, so that none is added
+        return np.column_stack([x[:, 0], np.ones(len(x))]) if own_z else None
+
+    predict = predictor(X, y, z_of(X), kind, exponent, shrink)
+    fit = mvr.fit(X, y, scale, Z=z_of(X), shrink=shrink)
+    near = np.asfortranarray(X[:301], np.float32)
+    assert assert_agree(predict, fit, near, z_of(near)) == OK
+    far = [X[:1] + shift for shift in (-300, -30, -3, 3, 30, 300)]
+    statuses = {assert_agree(predict, fit, x, z_of(x)) for x in far}
+    assert (UNSAFE_ROWS in statuses) != shrink
+
+
+@pytest.mark.parametrize(("scale", "kind", "exponent"), SCALES[:2])
+def test_a_boundary_row(scale, kind, exponent):
+    X, y = mild_sample(0, 100)
+    X[:, 1] = np.arange(100) == 7
+    predict, fit = predictor(X, y, None, kind, exponent, False), quiet_fit(X, y, scale)
+    assert assert_agree(predict, fit, X[:7]) == OK
+    assert assert_agree(predict, fit, X[:8]) == UNSAFE_ROWS

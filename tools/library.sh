@@ -1,0 +1,104 @@
+#!/usr/bin/env bash
+# Check the C library as another project gets it: installed alone into a prefix that is then moved,
+# as a Meson subproject, and under programs that were built with earlier releases.
+# It needs Linux. With WORK set to a folder, the builds are kept there for the next run.
+set -euo pipefail
+root=$(cd "$(dirname "$0")/.." && pwd)
+work=${WORK:-$(mktemp -d)}
+mkdir -p "$work" && cd "$work" && work=$PWD
+trap '[[ -n ${WORK:-} ]] || rm -rf "$work"' EXIT
+examples=$root/examples/embedding
+
+step() { echo "== $*"; }
+quietly() { "$@" > log 2>&1 || { cat log; exit 1; }; }
+
+python3 -m venv venv
+# shellcheck disable=SC1091
+source venv/bin/activate
+pip install --quiet meson-python cython ninja cmake pkgconf numpy scipy
+
+# The answers come from the first release, so they also show that the numbers have not changed.
+step the earlier releases
+for commit in e8dee6a fc446c2; do
+    [[ -d $commit/site ]] && continue
+    mkdir -p $commit && git -C "$root" archive $commit | tar -x -C $commit
+    quietly pip install --no-deps --no-build-isolation --target $commit/site ./$commit \
+        -Csetup-args=-Doptimization=1
+done
+prints_what_python_does() {
+    "$2" "$root/examples/engel.csv" > printed
+    PYTHONPATH=e8dee6a/site "$work/venv/bin/python" - "$1" "$root/examples/engel.csv" <<'PYTHON'
+import sys, mvr, numpy as np
+x, y = np.loadtxt(sys.argv[2], delimiter=",", skiprows=1).T
+fit = mvr.fit(x, y) if sys.argv[1] == "c" else mvr.fit(x, y, mvr.Power(1.5), cov="HC1")
+np.testing.assert_allclose(np.loadtxt("printed").T, [fit.params, fit.se], rtol=1e-6)
+PYTHON
+}
+
+step install into a prefix, and move it
+rm -rf first moved
+quietly meson setup --reconfigure build "$root" --prefix "$work/first"
+quietly meson install -C build
+mv first moved
+readelf -d moved/lib/libmvr.so | grep -F '[libmvr.so.0]'
+if grep -rIl "$work" moved || nm -u moved/lib/libmvr.{a,so} 2> /dev/null | grep -E ' _?Py'; then
+    echo "the prefix names its first place, or needs Python"
+    exit 1
+fi
+
+# Only the native programs out of the Python packages, and the system's compiler.
+rm -rf bin && mkdir bin
+ln -s "$(python -c 'import cmake; print(cmake.CMAKE_BIN_DIR)')/cmake" "$work/venv/bin/ninja" bin/
+ln -s "$(python -c 'import pkgconf; print(pkgconf.get_executable())')" bin/pkg-config
+for name in cc c++ as ld ar sh uname; do ln -s "$(command -v $name)" bin/; done
+without_python() { env -i PATH="$work/bin" PKG_CONFIG_PATH="$work/moved/lib/pkgconfig" "$@"; }
+is_linked() {
+    local found=static
+    [[ $(readelf -d "$2") != *libmvr.so* ]] || found=shared
+    [[ $found == "$1" ]]
+}
+
+for language in c cpp; do
+    for kind in shared static; do
+        step "$language, $kind, by pkg-config and by CMake"
+        compiler=cc package=mvr static=OFF
+        [[ $language == c ]] || compiler="c++ -std=c++17"
+        [[ $kind == shared ]] || package=mvr-static static=ON
+        rm -rf by_cmake
+        # shellcheck disable=SC2046,SC2086
+        without_python $compiler "$examples/$language/fit.$language" -o fit \
+            $(without_python pkg-config --cflags --libs $package)
+        quietly without_python cmake -G Ninja -S "$examples/$language" -B by_cmake \
+            -DCMAKE_PREFIX_PATH="$work/moved" -DSTATIC=$static
+        quietly without_python cmake --build by_cmake
+        for program in ./fit by_cmake/fit; do
+            is_linked $kind $program
+            prints_what_python_does $language $program
+        done
+    done
+done
+
+step programs that were built with the earlier releases
+for commit in e8dee6a fc446c2; do
+    for language in c cpp; do
+        compiler=cc
+        [[ $language == c ]] || compiler="c++ -std=c++17"
+        $compiler $commit/examples/embedding/$language/fit.$language -I$commit/site/mvr/include \
+            -L$commit/site/mvr/lib -lmvr -o fit
+        LD_LIBRARY_PATH=$work/moved/lib ldd fit | grep -F "$work/moved/lib/libmvr.so"
+        LD_LIBRARY_PATH=$work/moved/lib prints_what_python_does $language ./fit
+    done
+done
+
+step a Meson subproject
+mkdir -p parent/subprojects
+cp "$examples"/c/{fit.c,meson.build} parent/
+ln -sfn "$root" parent/subprojects/mvr
+for kind in shared static; do
+    quietly meson setup --reconfigure parent/build parent --force-fallback-for mvr \
+        -Ddefault_library=$kind -Dmvr:instruction_set=baseline
+    quietly meson compile -C parent/build
+    is_linked $kind parent/build/fit
+    prints_what_python_does c parent/build/fit
+done
+echo "all passed"
