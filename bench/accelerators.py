@@ -1,4 +1,7 @@
-"""What each of the solver's accelerators gains: a fit's time without it, over its time with all."""
+"""What each of the solver's accelerators gains: a fit's time without it, over its time with all.
+
+The fits take one thread, since timings on several vary too much to judge a single data set.
+"""
 
 from functools import partial
 
@@ -19,7 +22,7 @@ def samples():
 
 
 def solve(X, y, scale, disabled):
-    options = {"covariance": _core.HC0, "tolerance": 1e-7, "max_iterations": 200}
+    options = {"covariance": _core.HC0, "tolerance": 1e-7, "max_iterations": 200, "threads": 1}
     plan = _core.Plan(resolve_scale(scale)[1], disabled=disabled, **options)
     return _core.fit(plan, (X, y, None, None, None), None, None, None, None)
 
@@ -27,7 +30,7 @@ def solve(X, y, scale, disabled):
 def gains(name, X, y, scale):
     flags = {"all": 0} | _core.ACCELERATORS
     tasks = {f"mvr {key}": partial(solve, X, y, scale, flag) for key, flag in flags.items()}
-    times = race(tasks, 3, threaded=False)
+    times = race(tasks, 1 if X.size > 3e6 else 5, threaded=False)
     return {"case": f"{name}, {scale}"} | {
         key: times[f"mvr {key}"] / times["mvr all"] for key in _core.ACCELERATORS
     }

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -42,6 +43,20 @@ class Baseline:
         pickle.dump(request, self.process.stdin)
         self.process.stdin.flush()
         return pickle.load(self.process.stdout)
+
+    @contextmanager
+    def on_one_core(self):
+        """Both processes, since two virtual cores can differ in speed by half."""
+        if not hasattr(os, "sched_setaffinity"):
+            yield
+            return
+        cores = os.sched_getaffinity(0)
+        for process in 0, self.process.pid:
+            os.sched_setaffinity(process, {max(cores)})
+        try:
+            yield
+        finally:
+            os.sched_setaffinity(0, cores)
 
     def load(self, X, y):
         self._ask("load", X, y)

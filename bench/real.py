@@ -9,6 +9,7 @@ import time
 import tracemalloc
 import warnings
 from collections import defaultdict
+from contextlib import nullcontext
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -48,7 +49,7 @@ def one_set(name, X, y, baseline):
             times[peer].append(seconds(partial(peer, X, y)))
             times[scale, None].append(measure(X, y, scale, None)["seconds"])
     time.sleep(SETTLE)
-    with threadpoolctl.threadpool_limits(1):
+    with threadpoolctl.threadpool_limits(1), baseline.on_one_core() if baseline else nullcontext():
         for _ in range(3 if X.size > 3e6 else 7):
             times["lstsq on one"].append(seconds(partial(np.linalg.lstsq, X, y)))
             for scale in SCALES:
@@ -203,7 +204,8 @@ def main():
     if arguments.only in (None, "sets"):
         print(f"\n{table(list(real_sets(arguments.baseline, arguments.out)))}", flush=True)
     if arguments.only in (None, "simulated") and arguments.baseline:
-        print(f"\n{table(list(simulated(arguments.baseline)))}", flush=True)
+        with arguments.baseline.on_one_core():
+            print(f"\n{table(list(simulated(arguments.baseline)))}", flush=True)
     if arguments.only in (None, "input"):
         print(f"\n{table(list(kinds_of_input()))}")
 

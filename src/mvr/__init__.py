@@ -1,6 +1,12 @@
-"""Simultaneous mean-variance regression (Spady and Stouli, arXiv:1804.01631)."""
+"""Regression for data whose spread changes with the regressors.
 
-from mvr import _pickled  # noqa: F401
+mvr fits a linear mean and a standard deviation together, by Spady and Stouli's simultaneous
+mean-variance regression (arXiv:1804.01631). Start with `fit` for arrays, `fit_formula` for a data
+frame, or `fit_many` for many fits at once. `mvr.plot` draws fits, and `mvr.sklearn` has a regressor
+for scikit-learn.
+"""
+
+from mvr import _pickled
 from mvr._api.criterion import criterion
 from mvr._api.fit import fit
 from mvr._api.formula import fit_formula
@@ -34,10 +40,7 @@ __all__ = [
     "get_library",
 ]
 
-# Pickles name these classes, and so must not depend on which private module defines them.
-for _public in map(globals().get, __all__):
-    if isinstance(_public, type):
-        _public.__module__ = __name__
+_pickled.publish([globals()[name] for name in __all__], __name__)
 
 
 def __getattr__(name: str) -> object:

@@ -1,4 +1,19 @@
-"""The engine's Python bindings. Callers pass arrays that are already checked."""
+"""The Python bindings of the engine. Callers pass arrays that are already checked.
+
+The mathematics is typed Cython in the folder _engine, which is compiled once for each instruction
+set. This module picks one of those builds, and the files of _bindings call it. Under _engine:
+
+loss, gradient, Hessian   kernels/derivatives.pxd has a row's terms, and the formulas
+scale functions           base/scales.pxd
+sums over the rows        kernels/block.pxd for one block, sources/sweep.pxd for all of them
+Newton step               solve/state.pxd finds it, solve/newton.pxd has the line search
+barrier                   solve/barrier.pxd, and solve/primal_dual.pxd for the linear scale
+solver as a whole         solve/solver.pxd
+sandwich                  covariance/bread.pxd and covariance/meat.pxd, joined in
+                          driver/covariance.pxd
+a fit from start to end   driver/fit.pxd
+tolerances                base/tuning.pxd
+"""
 
 import os
 

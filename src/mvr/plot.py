@@ -158,11 +158,27 @@ def fit(
     alpha: float = 0.05,
     ax: Any = None,
 ) -> Any:
-    """The data, the fitted mean, and the band in which 1 - alpha of Gaussian errors would fall.
+    """Plot the data, the fitted mean, and a band for the observations.
 
-    The horizontal axis is `column`; by default the only regressor, or else the fitted mean. Along a
-    column the others are held at typical values, and each point is moved to where its standardised
-    residual would lie there. Along the fitted mean each row may get its own band.
+    Parameters
+    ----------
+    result : Fit
+        The fit.
+    X, y, Z, absorb
+        The rows, as for `Fit.residuals`. A formula's fit needs only its frame, as `X`.
+    column : str or int, optional
+        The column for the horizontal axis. The other columns are then held at typical values, and
+        each point is moved to where its standardised residual would lie there. By default the
+        axis is the only regressor, or else the fitted mean.
+    alpha : float, default 0.05
+        The share of normal errors that would fall outside the band.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     rows = Rows(result._spec, X=X, y=y, Z=Z, absorb=absorb)
     spec, outcome = result._spec, rows.y.values
@@ -245,7 +261,24 @@ def diagnostics(
     weights: ArrayLike | None = None,
     axes: Any = None,
 ) -> Any:
-    """Four axes: residuals before and after scaling, a normal Q-Q plot, and influence."""
+    """Plot the residuals before and after scaling, their normal quantiles, and influence.
+
+    Parameters
+    ----------
+    result : Fit
+        The fit.
+    X, y, Z, absorb
+        The rows, as for `Fit.residuals`. A formula's fit needs only its frame, as `X`.
+    weights : array_like, optional
+        Those that the fit was given.
+    axes : array_like of four matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    ndarray of matplotlib.axes.Axes
+        The four axes that were drawn on.
+    """
     X, y, Z, weights = collect_together({"X": X, "y": y, "Z": Z, "weights": weights}).values()
     influence = result.influence(X, y, Z=Z, absorb=absorb, weights=weights)
     standardized = result.residuals(X, y, Z=Z, absorb=absorb, standardized=True)
@@ -272,10 +305,24 @@ def coefficients(
     alpha: float = 0.05,
     ax: Any = None,
 ) -> Any:
-    """Estimates with their intervals, several fits side by side. A mapping's keys label them.
+    """Plot estimates with their intervals, for one fit or several side by side.
 
-    `names` picks the coefficients. By default they are the mean's, less the intercept, and a factor
-    with very many dummies takes one line, with a mark for each estimate.
+    Parameters
+    ----------
+    fits : Fit, list of Fit, or dict of Fit
+        The fits. A dict's keys label them.
+    names : list of str, optional
+        The coefficients to show. By default they are the mean's, less the intercept, and a factor
+        with very many dummies takes a single line.
+    alpha : float, default 0.05
+        One minus the level of confidence.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     if not isinstance(fits, Mapping):
         listed = [fits] if isinstance(fits, Fit) else fits

@@ -40,19 +40,40 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     Parameters
     ----------
-    scale_features
-        The positions or names of the features that the scale depends on. All by default.
-    fit_intercept
-        Whether the mean and the scale get an intercept.
-    scale, cov, efficient, shrink, tol, max_iter, threads
-        As for `mvr.fit`. Collinear features, as from one-hot encoding, get a coefficient of zero.
+    scale : {"linear", "exp", "softplus"}, Power or Scale, default "linear"
+        The function that turns a linear index into the standard deviation.
+    scale_features : int, str or list of them, optional
+        The positions or names of the features that the standard deviation depends on. By default
+        it depends on all.
+    fit_intercept : bool, default True
+        Whether the mean and the standard deviation get an intercept.
+    cov : {"HC0", "HC1", "HC3"} or None, default "HC0"
+        The kind of standard errors.
+    efficient, shrink, tol, max_iter, threads
+        As for `mvr.fit`. Use ``shrink=True`` for prediction.
 
     Attributes
     ----------
-    coef_, intercept_
-        The mean's coefficients.
-    result_
-        The `mvr.Fit`, with the scale's coefficients, standard errors and tests.
+    coef_ : ndarray of shape (n_features,)
+        The mean's slopes. A feature that earlier ones span, as after one-hot encoding, gets zero.
+    intercept_ : float
+        The mean's intercept.
+    n_iter_ : int
+        The solver's steps.
+    result_ : mvr.Fit
+        The whole fit, with the scale's coefficients, standard errors and tests.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mvr
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=1000)
+    >>> y = 1 + 2 * x + (0.5 + 3 * x) * rng.normal(size=1000)
+    >>> model = mvr.sklearn.MVRegressor(shrink=True).fit(x[:, None], y)
+    >>> mean, std = model.predict([[0.1], [0.9]], return_std=True)
+    >>> print(mean.round(1), std.round(1))
+    [1.2 2.7] [0.9 3.2]
     """
 
     shrink = False  # for one that was pickled by version 0.1.0
@@ -112,7 +133,22 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> MVRegressor:
-        """`sample_weight` holds sampling weights."""
+        """Fit the mean and the standard deviation.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix of shape (n_samples, n_features)
+            The rows.
+        y : array_like of shape (n_samples,)
+            The outcome.
+        sample_weight : array_like of shape (n_samples,), optional
+            Sampling weights.
+
+        Returns
+        -------
+        MVRegressor
+            This estimator, fitted.
+        """
         options = {"y_numeric": True, "ensure_min_samples": 3, **_ACCEPTED}
         rows, y = validate_data(self, _checked(X), _checked(y), **options)
         if sample_weight is not None:
@@ -155,7 +191,20 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return self._extrapolating(x), rows, z
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
-        """The mean, and with `return_std` also the standard deviation of y around it."""
+        """Predict each row's mean.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix of shape (n_samples, n_features)
+            The rows.
+        return_std : bool, default False
+            Also return the standard deviation of y around that mean.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,), or a tuple of two
+            The means, and with `return_std` the standard deviations.
+        """
         result, x, z = self._read(X)
         return (result.predict(x), result.predict_std(z)) if return_std else result.predict(x)
 
@@ -167,14 +216,48 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         kind: Literal["observation", "mean"] = "observation",
         residuals: ArrayLike | None = None,
     ) -> Floats:
-        """Lower and upper limits for each row, as from `Fit.predict_interval`."""
+        """Give each row an interval, as `mvr.Fit.predict_interval` does.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix of shape (n_samples, n_features)
+            The rows.
+        alpha : float, default 0.05
+            One minus the level of confidence.
+        kind : {"observation", "mean"}, default "observation"
+            What the interval is to cover.
+        residuals : array_like, optional
+            The standardised residuals of rows that were held out from the fit. Their
+            distribution then takes the place of the normal one.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            The lower and the upper limits.
+        """
         result, x, z = self._read(X)
         return result.predict_interval(x, Z=z, alpha=alpha, kind=kind, residuals=residuals)
 
     def predict_quantile(
         self, X: ArrayLike, q: ArrayLike, *, residuals: ArrayLike | None = None
     ) -> Floats:
-        """Quantiles of each row's observation, as from `Fit.predict_quantile`."""
+        """Predict quantiles of each row's observation, as `mvr.Fit.predict_quantile` does.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix of shape (n_samples, n_features)
+            The rows.
+        q : float or list of float
+            Probabilities between 0 and 1.
+        residuals : array_like, optional
+            The standardised residuals of rows that were held out from the fit. Their
+            distribution then takes the place of the normal one.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, len(q))
+            The quantiles.
+        """
         result, x, z = self._read(X)
         return result.predict_quantile(x, q, Z=z, residuals=residuals)
 

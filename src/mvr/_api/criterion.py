@@ -19,7 +19,19 @@ from mvr._model.scales import ScaleLike, resolve_scale
 
 
 class Criterion(NamedTuple):
-    """Means over the rows. `meat` is that of the outer product of a row's gradient."""
+    """The loss and its derivatives, as means over the rows.
+
+    Attributes
+    ----------
+    loss : float
+        The mean of (e**2 + 1) s / 2.
+    gradient : ndarray of shape (p,)
+        Its derivatives in beta and then gamma.
+    hessian : ndarray of shape (p, p)
+        Its second derivatives.
+    meat : ndarray of shape (p, p)
+        The mean outer product of a row's gradient.
+    """
 
     loss: float
     gradient: Floats
@@ -35,7 +47,46 @@ def criterion(
     *,
     Z: ArrayLike | None = None,
 ) -> Criterion:
-    """Evaluate the loss at params, which is beta and then gamma. No intercept is added."""
+    """Evaluate the loss and its derivatives at any parameters.
+
+    Parameters
+    ----------
+    X : array_like of shape (n, k)
+        The regressors of the mean. No intercept is added.
+    y : array_like of shape (n,)
+        The outcome.
+    params : array_like of shape (k + m,)
+        The mean's coefficients beta, and then the scale's coefficients gamma.
+    scale : {"linear", "exp", "softplus"}, Power or Scale, default "linear"
+        As for `fit`.
+    Z : array_like of shape (n, m), optional
+        The regressors of the scale. By default they are `X`.
+
+    Returns
+    -------
+    Criterion
+        A named tuple of the `loss`, `gradient`, `hessian` and `meat`, as means over the rows. The
+        meat is the mean outer product of a row's gradient.
+
+    Raises
+    ------
+    ValueError
+        If the scale is not defined at `params` on some row.
+
+    Examples
+    --------
+    At the estimate, the gradient is zero.
+
+    >>> import numpy as np
+    >>> import mvr
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=1000)
+    >>> y = 1 + 2 * x + (0.5 + 3 * x) * rng.normal(size=1000)
+    >>> X = np.column_stack([np.ones(1000), x])
+    >>> found = mvr.criterion(X, y, mvr.fit(X, y).params)
+    >>> print(round(found.loss, 3), np.abs(found.gradient).max() < 1e-9)
+    2.089 True
+    """
     X, y, Z = collect_together({"X": X, "y": y, "Z": Z}).values()
     x, outcome = read_matrix(X, "X"), read_vector(y, "y")
     z = None if Z is None else read_matrix(Z, "Z")

@@ -42,49 +42,109 @@ def fit(
     threads: int | None = None,
     progress: bool = False,
 ) -> Fit:
-    """Fit y = x'beta + s(z'gamma) e, the mean and the standard deviation together.
+    """Fit a linear mean and a standard deviation together.
+
+    The model is y = x'beta + s(z'gamma) e, where the error e has a variance of 1. The standard
+    deviation s(z'gamma) is called the scale. The estimate minimises the mean of (e**2 + 1) s / 2,
+    and its standard errors stay valid if the mean or the scale has the wrong form [1]_.
 
     Parameters
     ----------
-    X, y
-        The regressors, a row for each observation, and the outcome. Arrays of float64 or float32
-        are read in place, memory maps included. Data frames keep their column names, and Dask
-        collections are fitted where they are.
-    scale
-        s(t): "linear" for t, "exp", "softplus", `Power(a)` or your own `Scale`.
-    Z
-        The regressors of the scale. X by default.
-    intercept
-        "auto" puts a constant first in X and in Z unless their columns already span one.
-    weights, counts
-        Sampling weights, and how many times each row occurs. A zero leaves the row out.
-    cov
-        "HC0" is the sandwich that stays valid under misspecification, and "HC3" does better in
-        small samples. Also "HC1", `Cluster`, `HAC`, `Bootstrap`, or None to skip it.
-    assume
-        "mean" or "mean-variance" simplifies the sandwich by taking those to be right.
-    efficient
-        Fit again with each row's loss divided by its fitted scale. If the variance model is right,
-        beta is then as efficient as GLS.
-    shrink
-        Add the variance of each row's fitted mean to its squared residual. No scale then
-        collapses, and predicted ones are held to the range of the fit's. Use it for prediction.
-    missing, collinear
-        "drop" leaves out rows with a missing value, and columns that the earlier ones span.
-    absorb
-        One or several columns of labels, whose fixed effects enter the mean: see `Fit.effects`.
-    compare
-        Also fit OLS, and test whether each coefficient differs from it: see `Fit.comparison`.
-    start
+    X : array_like of shape (n, k) or (n,)
+        The regressors of the mean, a row for each observation. Arrays of float64 or float32 are
+        read in place, memory maps included. Data frames keep their column names. Sparse matrices
+        stay sparse, and Dask collections are fitted where they are.
+    y : array_like of shape (n,)
+        The outcome.
+    scale : {"linear", "exp", "softplus"}, Power or Scale, default "linear"
+        The function s. "linear" is s(t) = t.
+    Z : array_like of shape (n, m) or (n,), optional
+        The regressors of the scale. By default they are `X`. A column of ones gives OLS.
+    intercept : {"auto", True, False}, default "auto"
+        Whether to put a constant first in `X` and in `Z`. "auto" does so unless their columns
+        already span one.
+    weights : array_like of shape (n,), optional
+        Sampling weights. A zero leaves the row out.
+    counts : array_like of shape (n,), optional
+        How many times each row occurs.
+    cov : {"HC0", "HC1", "HC3"}, Cluster, HAC, Bootstrap or None, default "HC0"
+        The kind of standard errors. "HC0" is White's for independent rows, and "HC3" does better
+        in small samples. None skips them.
+    assume : {"mean", "mean-variance"}, optional
+        Simplify HC0 or HC1 by taking this much of the model to be right.
+    efficient : bool, default False
+        Fit a second time, with each row's loss divided by its fitted scale. If the model is
+        right, beta is then as precise as generalised least squares.
+    shrink : bool, default False
+        Add the variance of each row's fitted mean to its squared residual. No scale then falls to
+        zero, and predicted scales are held within the range of the fit's. Use it for prediction.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a missing value is refused, or its row is left out.
+    collinear : {"raise", "drop"}, default "raise"
+        Whether a column that the earlier ones span is refused or left out.
+    absorb : array_like or data frame, optional
+        One or several columns of labels. Each label gets a fixed effect in the mean, without a
+        dummy being built. The estimates are in `Fit.effects`.
+    compare : bool, default False
+        Also fit OLS, and test whether each coefficient differs from it. See `Fit.comparison`.
+    start : array_like or Fit, optional
         Parameters, or an earlier fit, to start from.
-    tol
+    tol : float, default 1e-7
         Stop when a Newton step moves the means and scales by less than this share of the scale.
-    max_iter
+    max_iter : int, default 200
         The most steps to take.
-    threads
-        The most threads to use. It never changes a bit of the result.
-    progress
+    threads : int, optional
+        The most threads to use; by default, one for each core. It changes no bit of the result.
+    progress : bool, default False
         Print each iteration to standard error.
+
+    Returns
+    -------
+    Fit
+        The estimates, with their tests and predictions.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If the input has no fit, as with collinear columns or too few rows. The message names the
+        argument, the cause and a remedy.
+
+    Warns
+    -----
+    BoundaryWarning
+        If the fitted scale is zero on some rows.
+    ConvergenceWarning
+        If the solver stops before it reaches a minimum.
+    ModelWarning
+        If the call is legal, but is probably not what was meant.
+
+    See Also
+    --------
+    fit_formula : The same fit from a formula and a data frame.
+    fit_many : Many fits of one shape at once.
+
+    References
+    ----------
+    .. [1] R. H. Spady and S. Stouli, "Simultaneous Mean-Variance Regression", 2019.
+       https://arxiv.org/abs/1804.01631
+
+    Examples
+    --------
+    The mean is 1 + 2 x, and the standard deviation is 0.5 + 3 x.
+
+    >>> import numpy as np
+    >>> import mvr
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=1000)
+    >>> y = 1 + 2 * x + (0.5 + 3 * x) * rng.normal(size=1000)
+    >>> fit = mvr.fit(x, y)
+    >>> print(fit.beta.round(2), fit.gamma.round(2))
+    [1.   1.93] [0.55 2.98]
+    >>> print(fit.se.round(2))
+    [0.07 0.2  0.05 0.15]
+    >>> print(fit.predict_interval([0.1, 0.9]).round(1))
+    [[-0.5  2.9]
+     [-3.6  9.1]]
     """
     model = scale, intercept, assume, efficient, missing, collinear
     options = read_options(cov, *model, tol, max_iter, threads, compare, shrink)

@@ -42,14 +42,70 @@ def fit_formula(
     progress: bool = False,
     **refused: Any,
 ) -> Fit:
-    """Fit a formula such as "y ~ x + C(g) | z" to a data frame.
+    """Fit a mean and a standard deviation that a formula describes.
 
-    The part after "|" is the scale's, and is the mean's by default. In the mean, fe(unit)
-    absorbs fixed effects, and fe(state, year) those of a combination. `weights`, `counts` and a
-    covariance's `groups` or `time` may be column names. The other options are those of `fit`,
-    but `compare` is on wherever there is a covariance.
+    Parameters
+    ----------
+    formula : str
+        As in ``"y ~ x + C(g) | z"``, in the syntax of the package formulaic. The terms after "|"
+        are those of the scale, which is the standard deviation. By default the scale has the
+        mean's terms, and ``| 1`` gives OLS. In the mean, ``fe(unit)`` absorbs a fixed effect for
+        each unit, and ``fe(state, year)`` one for each combination.
+    data : data frame or dict of columns
+        A pandas, Polars or Arrow table that holds the formula's variables.
+    scale : {"linear", "exp", "softplus"}, Power or Scale, default "linear"
+        The function that turns the scale's terms into a standard deviation.
+    weights, counts : str or array_like, optional
+        Sampling weights, and how many times each row occurs. Each may be a column's name.
+    cov : {"HC0", "HC1", "HC3"}, Cluster, HAC, Bootstrap or None, default "HC0"
+        The kind of standard errors. Its labels may be columns' names, as in ``Cluster("firm")``.
+    assume, efficient, shrink, missing, collinear
+        As for `fit`. Use ``shrink=True`` for prediction.
+    compare : bool, optional
+        Also fit OLS, and test whether each coefficient differs from it. This is on unless `cov` is
+        None.
+    start, tol, max_iter, threads, progress
+        As for `fit`.
+    **refused
+        Any other argument is refused. The formula takes the place of `Z`, `intercept` and `absorb`.
 
-    The result's methods take frames, and encode them as the fit did.
+    Returns
+    -------
+    Fit
+        Its methods take data frames, and encode their columns as the fit did.
+
+    Raises
+    ------
+    ImportError
+        If the extra ``formula`` is not installed.
+    ValueError, TypeError
+        If the formula is not valid, or the data have no fit.
+
+    Warns
+    -----
+    ModelWarning
+        If the formula probably does not say what was meant, as ``x + x**2`` without ``I(...)``.
+    BoundaryWarning, ConvergenceWarning
+        As for `fit`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mvr
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=1000)
+    >>> y = 1 + 2 * x + (0.5 + 3 * x) * rng.normal(size=1000)
+    >>> data = {"y": y, "x": x, "shop": rng.choice(["north", "south"], size=1000)}
+    >>> fit = mvr.fit_formula("y ~ x + shop | x", data)
+    >>> print(fit.to_frame()[["coef", "se"]].round(2))
+                     coef    se
+    Intercept        0.92  0.09
+    x                1.94  0.20
+    shop[T.south]    0.17  0.10
+    scale:Intercept  0.55  0.05
+    scale:x          2.98  0.15
+    >>> print(fit.predict({"x": [0.5], "shop": ["south"]}).round(2))
+    [2.06]
     """
     from mvr._data.from_formula import read_formula
 

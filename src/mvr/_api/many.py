@@ -70,11 +70,69 @@ def fit_many(
     progress: bool = False,
     **refused: Any,
 ) -> Fits:
-    """Fit each row of Y, spreading the fits over threads.
+    """Fit many data sets of one shape in a single call, spread over threads.
 
-    Y has shape (m, n). X and Z have shape (n, k), shared by all the fits, or (m, n, k). `weights`,
-    `counts` and `start` may have a row for each fit. The rest is as for `fit`. A fit that `fit`
-    would refuse gets a status and NaN, and the batch gives at most one warning.
+    Use it for rolling windows, simulations, or many outcomes on the same regressors.
+
+    Parameters
+    ----------
+    X : array_like of shape (n, k) or (m, n, k)
+        The regressors of the mean: n rows that all the fits share, or n rows for each of m fits.
+        With a single regressor of each fit's own, add a last axis, as in ``X[:, :, None]``.
+    Y : array_like of shape (m, n)
+        The outcomes, a row for each fit.
+    scale : {"linear", "exp", "softplus"}, Power or Scale, default "linear"
+        As for `fit`.
+    Z : array_like, optional
+        The regressors of the scale, shaped like `X`. By default they are `X`.
+    intercept : {"auto", True, False}, default "auto"
+        As for `fit`. All the fits get an intercept, or none does.
+    weights, counts : array_like of shape (n,) or (m, n), optional
+        Sampling weights, and how many times each row occurs. A zero leaves the row out.
+    cov : {"HC0", "HC1", "HC3"}, Cluster, HAC or None, default "HC0"
+        As for `fit`, but clusters go in one way only.
+    assume, efficient, shrink, missing, collinear
+        As for `fit`.
+    start : array_like, Fit or Fits, optional
+        Parameters to start from: one row for all the fits, or a row for each.
+    tol, max_iter, threads, progress
+        As for `fit`.
+    **refused
+        Any other argument is refused, `absorb` and `compare` among them.
+
+    Returns
+    -------
+    Fits
+        The results, with a first axis for the fits. Data that `fit` would refuse do not stop the
+        batch: that fit's numbers are NaN, and `Fits.status` says why.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If the arguments' shapes do not agree, or an option is not offered for a batch.
+
+    Warns
+    -----
+    ConvergenceWarning, BoundaryWarning, ModelWarning
+        At most one warning, which lists all that is unusual in the batch.
+
+    Examples
+    --------
+    Three rolling windows of 998 rows:
+
+    >>> import numpy as np
+    >>> import mvr
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=1000)
+    >>> y = 1 + 2 * x + (0.5 + 3 * x) * rng.normal(size=1000)
+    >>> X, Y = (np.lib.stride_tricks.sliding_window_view(v, 998) for v in (x, y))
+    >>> fits = mvr.fit_many(X[:, :, None], Y)
+    >>> print(fits.beta.round(2))
+    [[1.   1.93]
+     [1.   1.93]
+     [1.   1.94]]
+    >>> print(fits.predict_std([[0.5]]).round(2).ravel())
+    [2.04 2.04 2.04]
     """
     for name, value in refused.items():
         if name not in _ONLY_IN_FIT:

@@ -18,12 +18,29 @@ def _installed(*parts: str) -> str | None:
 
 
 def get_include() -> str:
-    """The folder that holds mvr.h."""
+    """Find the C header, to compile against.
+
+    Returns
+    -------
+    str
+        The folder that holds mvr.h.
+    """
     return str(_installed("include", "mvr.h")).removesuffix("mvr.h")[:-1]
 
 
 def get_library() -> str:
-    """The path of libmvr. Its pkg-config file is in the folder `pkgconfig` beside it."""
+    """Find the shared C library, libmvr.
+
+    Returns
+    -------
+    str
+        Its path. Beside it are the static library, and the folders ``pkgconfig`` and ``cmake``.
+
+    Raises
+    ------
+    FileNotFoundError
+        If mvr was built with ``-Dlibmvr=false``.
+    """
     suffix = {"win32": "dll", "darwin": "dylib"}.get(sys.platform, "so")
     path = _installed("lib", f"libmvr.{suffix}")
     if path is None:

@@ -18,11 +18,15 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class BoundaryWarning(UserWarning):
-    """The fitted scale is zero on some rows, a case that the asymptotic theory does not cover."""
+    """The fitted scale is zero on some rows, which `Fit.boundary` lists.
+
+    The estimate is valid, but the theory behind its standard errors does not cover such rows. To
+    avoid them, give the scale fewer columns or use ``shrink=True``.
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """The solver stopped before it reached a minimum."""
+    """The solver stopped before it reached a minimum, or some refits for the errors failed."""
 
 
 class LeverageWarning(UserWarning):

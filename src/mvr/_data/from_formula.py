@@ -258,7 +258,8 @@ def read_formula(
     y = encoder_of(parts.outcome, None)
     x = encoder_of(parts.mean, y)
     z = x if parts.scale is None else encoder_of(parts.scale, y)
-    # The effects take the constant's place, once it has taken a level from each category.
+    # The mean was encoded with a constant, so that each category drops its first level. Now remove
+    # the constant, which the effects span.
     x = replace(x, products=x.products[1:], names=x.names[1:]) if absorb else x
     # y alone marks the incomplete rows. A complete row of no weight is not missing.
     outcome = y.build(factors, rows, np.where(complete[~rows], 0, np.nan)[:, None], "y")

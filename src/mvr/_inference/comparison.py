@@ -20,7 +20,15 @@ _LEAST_ROOM = 1e-9  # below the ceiling, which rounding can pass
 
 
 class Comparison(NamedTuple):
-    """For each of `beta`: OLS, with the fit's kind of covariance, and the test of beta - OLS."""
+    """OLS beside the fit. Each attribute has a value for each of `Fit.beta`.
+
+    Attributes
+    ----------
+    ols_beta, ols_se : ndarray
+        The estimates of OLS, and their errors under the fit's kind of covariance.
+    zvalues, pvalues : ndarray
+        The test that a coefficient of the fit equals that of OLS.
+    """
 
     ols_beta: Floats
     ols_se: Floats

@@ -16,9 +16,19 @@ from mvr._model.specification import Specification
 
 @dataclass(frozen=True)
 class WaldTest:
-    """A statistic that is chi-squared on `df` degrees of freedom under the hypothesis.
+    """The result of `Fit.wald_test` or `Fit.het_test`.
 
-    With clusters it is divided by `df`, and is F on `df` and `df_denominator`.
+    Attributes
+    ----------
+    statistic : float
+        Under the hypothesis it is chi-squared on `df` degrees of freedom, or F on `df` and
+        `df_denominator`.
+    df : int
+        The number of restrictions.
+    pvalue : float
+        The chance of a statistic this large under the hypothesis.
+    df_denominator : int or None
+        None unless the test is an F test, as with clusters.
     """
 
     statistic: float
@@ -28,7 +38,17 @@ class WaldTest:
 
 
 class WildTest(NamedTuple):
-    """The z-value with HC0 or clustered errors, its wild p-value, and the values that pass."""
+    """The result of `Fit.wild_test`.
+
+    Attributes
+    ----------
+    statistic : float
+        The z-value, with HC0 or clustered errors.
+    pvalue : float
+        The share of the bootstrap's z-values that are as far from zero.
+    conf_int : tuple of float, or None
+        The least and the greatest value that the test does not reject.
+    """
 
     statistic: float
     pvalue: float

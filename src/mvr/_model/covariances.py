@@ -205,13 +205,30 @@ class _Clustered(Covariance):
 
 @dataclass(frozen=True, eq=False)
 class Cluster(_Clustered):
-    """Errors that are robust to dependence within groups, given as a label for each row.
+    """Standard errors that allow for dependence within groups. Pass it as a fit's `cov`.
 
-    With G groups and k mean coefficients the covariance carries the factor
+    With G groups and k coefficients of the mean, the covariance is multiplied by
     G/(G - 1) * (n - 1)/(n - k), and tests use t and F on G - 1 degrees of freedom.
 
-    Two or three columns of labels cluster in as many ways, and G is then the fewest groups in any.
-    They may be a frame, a 2-D array, a list of columns, or in a formula a list of names.
+    Parameters
+    ----------
+    groups : array_like, data frame or str
+        A label for each row. Two or three columns of labels cluster in as many ways, and G is then
+        the fewest groups in any way. The columns may be a frame, a 2-D array or a list. For
+        `fit_formula`, a column's name or a list of names will do.
+
+    Examples
+    --------
+    Pupils of one school share a shock, which the default errors ignore.
+
+    >>> import numpy as np
+    >>> import mvr
+    >>> rng = np.random.default_rng(0)
+    >>> school = np.repeat(np.arange(50), 20)
+    >>> x, shock = rng.uniform(size=50)[school], rng.normal(size=50)[school]
+    >>> y = 1 + 2 * x + shock + (1 + x) * rng.normal(size=1000)
+    >>> print(mvr.fit(x, y).se[1].round(2), mvr.fit(x, y, cov=mvr.Cluster(school)).se[1].round(2))
+    0.18 0.49
     """
 
     groups: Iterable[Any] = field(repr=False)
@@ -225,10 +242,29 @@ class Cluster(_Clustered):
 
 @dataclass(frozen=True, eq=False)
 class HAC(Covariance):
-    """Newey-West errors, robust to serial dependence.
+    """Newey and West's standard errors, which allow for serial dependence. Pass it as `cov`.
 
-    `lags` is floor(4 (T/100)**(2/9)) by default, for T periods. `time` gives the rows' order, if
-    they are not in it already. Rows with the same time form one period, as in Driscoll and Kraay.
+    Parameters
+    ----------
+    lags : int, optional
+        How many periods apart two errors may still be correlated. For T periods the default is
+        floor(4 (T/100)**(2/9)).
+    time : array_like or str, optional
+        Each row's period, if the rows are not already in order. Rows with the same time form one
+        period, as in Driscoll and Kraay's errors for panels. Gaps in time are ignored. For
+        `fit_formula`, a column's name will do.
+
+    Examples
+    --------
+    Each error is a moving average of five shocks.
+
+    >>> import numpy as np
+    >>> import mvr
+    >>> rng = np.random.default_rng(0)
+    >>> x = np.linspace(0, 1, 1000)
+    >>> y = 2 * x + (1 + x) * np.convolve(rng.normal(size=1004), np.ones(5), "valid")
+    >>> print(mvr.fit(x, y).se[1].round(2), mvr.fit(x, y, cov=mvr.HAC(10)).se[1].round(2))
+    0.36 0.75
     """
 
     lags: int | None = None
@@ -277,9 +313,27 @@ class HAC(Covariance):
 
 @dataclass(frozen=True, eq=False)
 class Bootstrap(_Clustered):
-    """The covariance of refits on `reps` resamples of the rows, or of whole `groups`.
+    """Standard errors from refits on resampled data. Pass it as a fit's `cov`.
 
-    A seed makes it repeatable, on any number of threads.
+    Parameters
+    ----------
+    reps : int, default 999
+        The number of resamples. `Fit.failed_resamples` counts those that had no fit.
+    seed : int or numpy.random.Generator, optional
+        A seed gives the same result each time, on any number of threads.
+    groups : array_like or str, optional
+        A label for each row, to resample whole groups in place of rows. For `fit_formula`, a
+        column's name will do.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mvr
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=1000)
+    >>> y = 1 + 2 * x + (0.5 + 3 * x) * rng.normal(size=1000)
+    >>> print(mvr.fit(x, y, cov=mvr.Bootstrap(499, seed=1)).se.round(2))
+    [0.07 0.21 0.05 0.15]
     """
 
     reps: int = 999

@@ -40,7 +40,24 @@ class _BuiltIn(ScaleFunction):
 
 @dataclass(frozen=True)
 class Power(ScaleFunction):
-    """The scale s(t) = t**a on t > 0. Power(0.5) makes the variance linear in z."""
+    """The scale s(t) = t**a, which needs t > 0. Pass it as a fit's `scale`.
+
+    Parameters
+    ----------
+    a : float
+        The exponent, which must be positive. With 0.5 the variance is linear in the regressors.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mvr
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=1000)
+    >>> y = 1 + 2 * x + (0.5 + 3 * x) * rng.normal(size=1000)
+    >>> fit = mvr.fit(x, y, mvr.Power(0.5))
+    >>> print(fit.predict_std([0.1, 0.9]).round(2))
+    [1.  2.9]
+    """
 
     a: float
 
@@ -62,10 +79,36 @@ class Power(ScaleFunction):
 
 
 class Scale(ScaleFunction):
-    """Your own scale: a smooth function that increases from 0 to infinity.
+    """A scale function of your own. Pass it as a fit's `scale`.
 
-    `s`, and its derivatives `s1` and `s2`, each map an array of t to an array. `domain` is "real",
-    or "positive" for t > 0. The derivatives are checked here against finite differences.
+    The fit then calls Python for every block of rows, and so runs on one thread.
+
+    Parameters
+    ----------
+    s : callable
+        A smooth function that increases from 0 to infinity. It maps an array of t to an array.
+    s1, s2 : callable
+        Its first and second derivatives.
+    domain : {"real", "positive"}, default "real"
+        "positive" keeps t above zero.
+    name : str, default "custom"
+        What summaries call it.
+
+    Raises
+    ------
+    ValueError
+        If `s` does not increase, or the derivatives disagree with finite differences.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mvr
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=1000)
+    >>> y = 1 + 2 * x + (0.5 + 3 * x) * rng.normal(size=1000)
+    >>> sinh = mvr.Scale(np.sinh, np.cosh, np.sinh, domain="positive", name="sinh")
+    >>> print(mvr.fit(x, y, sinh).predict_std([0.1, 0.9]).round(2))
+    [1.01 3.33]
     """
 
     _kind = _core.CUSTOM

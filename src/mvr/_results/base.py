@@ -22,7 +22,7 @@ class Result:
 
     @property
     def params(self) -> Floats:
-        """beta, then gamma."""
+        """All the coefficients: `beta` and then `gamma`."""
         return np.asarray(self._estimates.params)
 
     @property
@@ -32,7 +32,7 @@ class Result:
 
     @property
     def gamma(self) -> Floats:
-        """The coefficients of the scale, an added intercept first."""
+        """The coefficients of the scale s(z'gamma), an added intercept first."""
         return self.params[..., self._spec.x.size :]
 
     @property
@@ -78,7 +78,7 @@ class Result:
 
     @property
     def zvalues(self) -> Floats:
-        """params / se. NaN for a coefficient that boundary rows pin, whose se is zero."""
+        """`params` over `se`. It is NaN for a coefficient whose standard error is zero."""
         return self.params / np.where(self.se == 0, np.nan, self.se)
 
     @property
@@ -87,6 +87,22 @@ class Result:
         return two_sided(self.zvalues, self._coefficients_df)
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
-        """Lower and upper limits at level 1 - alpha, a pair for each of `params`."""
+        """Compute confidence intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of confidence.
+
+        Returns
+        -------
+        ndarray
+            The shape of `params`, with a last axis for the lower and the upper limit.
+
+        Raises
+        ------
+        ValueError
+            If the fit had ``cov=None``.
+        """
         margin = self._critical_value(alpha) * np.where(self.se == 0, np.nan, self.se)
         return np.stack([self.params - margin, self.params + margin], axis=-1)

@@ -22,7 +22,20 @@ from mvr._results.tables import Tabulated
 
 
 class Fit(Tabulated):
-    """A fitted mean-variance regression. It is immutable and holds no rows of data."""
+    """A fitted mean-variance regression, as `fit` and `fit_formula` return it.
+
+    A Fit is immutable and holds no rows of data, so a method that needs rows takes them as
+    arguments. Start with ``print(fit.summary())``.
+
+    Attributes
+    ----------
+    beta, gamma : ndarray
+        The coefficients of the mean x'beta, and of the standard deviation s(z'gamma).
+    params : ndarray
+        `beta` and then `gamma`. `names`, `se`, `cov`, `zvalues` and `pvalues` follow this order.
+    boundary : ndarray
+        The rows whose fitted standard deviation is zero. As a rule there are none.
+    """
 
     __slots__ = ("_intervals",)
     _intervals: serving.Intervals | None  # made on first use
@@ -40,7 +53,7 @@ class Fit(Tabulated):
 
     @property
     def nobs(self) -> int:
-        """The number of observations."""
+        """The number of rows with weight, or the sum of their counts."""
         return self._estimates.nobs
 
     @property
@@ -55,11 +68,12 @@ class Fit(Tabulated):
 
     @property
     def converged(self) -> bool:
+        """Whether the solver met its tolerance."""
         return self._estimates.converged
 
     @property
     def n_iter(self) -> int:
-        """The solver's steps on all the rows."""
+        """The number of steps that the solver took on all the rows."""
         return self._estimates.iterations
 
     @property
@@ -74,7 +88,7 @@ class Fit(Tabulated):
 
     @property
     def effects(self) -> dict[str, dict[Any, float]]:
-        """For each absorbed factor, its levels' estimates. The first carries the constant."""
+        """For each absorbed factor, a dict of its levels' effects. The first has the constant."""
         return {
             factor.name: {
                 level: effect
@@ -97,19 +111,50 @@ class Fit(Tabulated):
     def wald_test(
         self, R: ArrayLike | Sequence[str] | Mapping[str, float], r: ArrayLike | None = None
     ) -> wald.WaldTest:
-        """Test R @ params = r, where r is zero by default.
+        """Test linear restrictions on the coefficients, ``R @ params = r``.
 
-        R is equations such as "a + b = 0, c = 2"; a coefficient's or a term's name, or a list of
-        them; a dict of coefficients and their values; or a matrix with a row for each restriction.
-        A frame's columns are matched by name.
+        Parameters
+        ----------
+        R : str, list of str, dict or array_like
+            Equations in the coefficients' `names`, such as ``"a + b = 0, c = 2"``. Or the name of
+            a coefficient or of a formula's term, or a list of such names. Or a dict of
+            coefficients and their values. Or a matrix with a row for each restriction, whose
+            columns are matched by name if it is a frame.
+        r : float or array_like, optional
+            The values under the hypothesis, unless `R` holds them. They are zero by default.
+
+        Returns
+        -------
+        WaldTest
+            With `statistic`, `df` and `pvalue`. The test is chi-squared, or F with clusters.
+
+        Raises
+        ------
+        ValueError
+            If the restrictions involve a coefficient that has no standard error, or are more than
+            the clusters can carry.
         """
         return wald.wald_test(*self._parts, R, r)
 
     def het_test(self, kind: Literal["wald", "score"] = "wald") -> wald.WaldTest:
-        """Test that the scale is constant.
+        """Test that the standard deviation is constant.
 
-        "score" is Koenker's test at OLS, or with clusters or periods Hotelling's F. It needs
-        compare=True, and holds its size far better in small samples.
+        Parameters
+        ----------
+        kind : {"wald", "score"}, default "wald"
+            "wald" tests that the slopes of `gamma` are zero. "score" is Koenker's test on the
+            residuals of OLS, and is far more reliable in small samples. It needs a fit with
+            ``compare=True``, which is the default for a formula.
+
+        Returns
+        -------
+        WaldTest
+            With `statistic`, `df` and `pvalue`.
+
+        Raises
+        ------
+        ValueError
+            If the scale has no intercept or no slope, or the clusters are too few.
         """
         tests = {"wald": wald.het_test, "score": score_test}
         return read_choice(kind, "kind", tests, "'wald' or 'score'")(*self._parts)
@@ -132,11 +177,45 @@ class Fit(Tabulated):
         threads: int | None = None,
         progress: bool = False,
     ) -> wald.WildTest:
-        """Test that one coefficient of the mean is `value`, by the wild bootstrap under the null.
+        """Test one coefficient of the mean by the wild bootstrap.
 
-        It holds its size with few rows or few clusters. Pass the fit's own rows, and a clustered
-        fit's `groups`. A formula's fit finds again the columns that were given to it by name.
-        The interval, at level 1 - alpha, takes some fifteen times as long; alpha=None skips it.
+        The test refits on samples whose residuals have random signs. It keeps close to its
+        nominal size with few rows or few clusters, where the usual test rejects too often.
+
+        Parameters
+        ----------
+        name : str
+            One of the mean's `names`.
+        X : array_like or data frame
+            The fit's own regressors, or its formula's data.
+        y : array_like, optional
+            The outcome. A formula's fit finds it in `X`.
+        value : float, default 0
+            The coefficient's value under the hypothesis.
+        reps : int, default 999
+            The number of refits.
+        seed : int or numpy.random.Generator, optional
+            A seed gives the same result each time, on any number of threads.
+        alpha : float or None, default 0.05
+            One minus the level of the interval. The interval takes some fifteen times as long as
+            the test, and None skips it.
+        Z, absorb, weights, counts, groups : array_like, optional
+            Those that the fit was given; `groups` are its clusters. A formula's fit finds again
+            any that it was given by name.
+        threads : int, optional
+            The most threads to use.
+        progress : bool, default False
+            Report the refits on standard error.
+
+        Returns
+        -------
+        WildTest
+            With `statistic`, `pvalue` and `conf_int`.
+
+        Raises
+        ------
+        ValueError
+            If the rows are not the fit's own, or the fit has `HAC` errors.
         """
         from mvr._inference.wild import wild_test
 
@@ -145,9 +224,25 @@ class Fit(Tabulated):
         return wild_test(*self._parts, name, rows, value, reps, seed, alpha, threads, progress)
 
     def predict(self, X: ArrayLike, *, absorb: Any = None) -> Floats:
-        """Each row's mean, x'beta plus any absorbed effects.
+        """Predict each row's mean: x'beta, plus any absorbed effects.
 
-        Pass the columns as they were passed to the fit.
+        Parameters
+        ----------
+        X : array_like or data frame
+            The rows, with the columns that the fit was given. Leave out any intercept that it
+            added. For a formula's fit, a frame with the formula's variables.
+        absorb : array_like or data frame, optional
+            The rows' labels, if the fit was given `absorb`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The means. Dask input gives a lazy Dask result.
+
+        Raises
+        ------
+        ValueError
+            If a column is absent, or a category is one that the fit never saw.
         """
         plain: Any = X
         if absorb is None and (mean := serving.plain_mean(*self._parts, plain)) is not None:
@@ -157,7 +252,27 @@ class Fit(Tabulated):
         return prediction.mean(*self._parts, Rows(self._spec, X=X, absorb=absorb))
 
     def predict_std(self, Z: ArrayLike) -> Floats:
-        """The standard deviation s(z'gamma) of each row: NaN, with a warning, where undefined."""
+        """Predict each row's standard deviation, s(z'gamma).
+
+        Parameters
+        ----------
+        Z : array_like or data frame
+            The rows, with the scale's columns. Those are the columns of X unless the fit had its
+            own Z. For a formula's fit, a frame with the formula's variables.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The standard deviations. Dask input gives a lazy Dask result.
+
+        Warns
+        -----
+        RuntimeWarning
+            If a row's scale is undefined, which gives NaN, or is far outside the range of the
+            fit's scales. A fit with ``shrink=True`` has neither fault.
+        BoundaryWarning
+            If a row's scale is zero.
+        """
         if is_dask(Z):
             return prediction.predict_lazily(self.predict_std, Z, "std")
         return prediction.std(*self._parts, Rows(self._spec, Z=Z).z)
@@ -172,11 +287,41 @@ class Fit(Tabulated):
         kind: Literal["observation", "mean"] = "observation",
         residuals: ArrayLike | None = None,
     ) -> Floats:
-        """Lower and upper limits for each row's new observation, or for its mean.
+        """Give each row an interval for a new observation, or for its mean.
 
-        The interval for an observation takes the errors to be Gaussian, and for a shrunk fit uses
-        Student's t. Given the standardised `residuals` of rows held out from the fit, it is
-        split-conformal instead, and holds for errors of any shape.
+        The interval for an observation takes the errors to be normal, and allows for the error
+        in the fitted mean. A shrunk fit's also allows for the error in the fitted scale. With
+        `residuals` the interval is split-conformal, and holds for errors of any shape.
+
+        Parameters
+        ----------
+        X : array_like or data frame
+            The rows, with the columns that the fit was given. Leave out any intercept that it
+            added. For a formula's fit, a frame with the formula's variables.
+        Z : array_like or data frame, optional
+            The scale's columns, if the fit had its own and `X` does not hold them by name.
+        absorb : array_like or data frame, optional
+            The rows' labels, if the fit was given `absorb`.
+        alpha : float, default 0.05
+            One minus the level of confidence.
+        kind : {"observation", "mean"}, default "observation"
+            What the interval is to cover.
+        residuals : array_like, optional
+            The standardised residuals of rows that were held out from the fit. Their
+            distribution then takes the place of the normal one.
+
+        Returns
+        -------
+        ndarray of shape (n, 2)
+            The lower and the upper limits.
+
+        Warns
+        -----
+        RuntimeWarning
+            If a row's scale is undefined, which gives NaN, or is far outside the range of the
+            fit's scales. A fit with ``shrink=True`` has neither fault.
+        BoundaryWarning
+            If a row's scale is zero.
         """
         if kind == "observation" and Z is absorb is residuals is None and type(X) is np.ndarray:
             if not hasattr(self, "_intervals"):
@@ -214,10 +359,37 @@ class Fit(Tabulated):
         absorb: Any = None,
         residuals: ArrayLike | None = None,
     ) -> Floats:
-        """The value that each row's new observation falls below with probability q.
+        """Predict the value that each row's new observation falls below with probability `q`.
 
-        For several q there is a column for each. It agrees with `predict_interval`; or, given
-        the standardised `residuals` of held-out rows, it follows their shape.
+        Without `residuals`, the quantiles agree with the limits of `predict_interval`.
+
+        Parameters
+        ----------
+        X : array_like or data frame
+            The rows, with the columns that the fit was given. Leave out any intercept that it
+            added. For a formula's fit, a frame with the formula's variables.
+        q : float or list of float
+            Probabilities between 0 and 1.
+        Z : array_like or data frame, optional
+            The scale's columns, if the fit had its own and `X` does not hold them by name.
+        absorb : array_like or data frame, optional
+            The rows' labels, if the fit was given `absorb`.
+        residuals : array_like, optional
+            The standardised residuals of rows that were held out from the fit. Their
+            distribution then takes the place of the normal one.
+
+        Returns
+        -------
+        ndarray of shape (n,) or (n, len(q))
+            The quantiles, with a column for each `q` if it is a list.
+
+        Warns
+        -----
+        RuntimeWarning
+            If a row's scale is undefined, which gives NaN, or is far outside the range of the
+            fit's scales. A fit with ``shrink=True`` has neither fault.
+        BoundaryWarning
+            If a row's scale is zero.
         """
         rows = Rows(self._spec, X=X, Z=Z, absorb=absorb)
         return prediction.quantiles(*self._parts, rows, q, residuals)
@@ -231,7 +403,28 @@ class Fit(Tabulated):
         absorb: Any = None,
         standardized: bool = False,
     ) -> Floats:
-        """y - x'beta, divided by s(z'gamma) if standardized. A formula's fit finds y in X."""
+        """Compute each row's residual, y less its fitted mean.
+
+        Parameters
+        ----------
+        X : array_like or data frame
+            The rows, with the columns that the fit was given. Leave out any intercept that it
+            added. For a formula's fit, a frame with the formula's variables.
+        y : array_like, optional
+            The outcome. A formula's fit finds it in `X`.
+        Z : array_like or data frame, optional
+            The scale's columns, if the fit had its own and `X` does not hold them by name.
+        absorb : array_like or data frame, optional
+            The rows' labels, if the fit was given `absorb`.
+        standardized : bool, default False
+            Divide each residual by its row's standard deviation.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The residuals. A standardised one is NaN, with a warning, where the scale is zero or
+            undefined.
+        """
         rows = Rows(self._spec, X=X, y=y, Z=Z, absorb=absorb)
         raw = prediction.residuals(*self._parts, rows)
         return raw / prediction.nonzero_std(*self._parts, rows.z) if standardized else raw
@@ -245,7 +438,29 @@ class Fit(Tabulated):
         absorb: Any = None,
         counts: ArrayLike | None = None,
     ) -> float:
-        """The Gaussian log-likelihood, summed over the rows. It compares with that of OLS."""
+        """Compute the log-likelihood of rows under normal errors.
+
+        On held-out rows it tells a good scale from a bad one, and compares with that of OLS.
+
+        Parameters
+        ----------
+        X : array_like or data frame
+            The rows, with the columns that the fit was given. Leave out any intercept that it
+            added. For a formula's fit, a frame with the formula's variables.
+        y : array_like, optional
+            The outcome. A formula's fit finds it in `X`.
+        Z : array_like or data frame, optional
+            The scale's columns, if the fit had its own and `X` does not hold them by name.
+        absorb : array_like or data frame, optional
+            The rows' labels, if the fit was given `absorb`.
+        counts : array_like, optional
+            How many times each row occurs.
+
+        Returns
+        -------
+        float
+            The sum over the rows. It is NaN, with a warning, if a row's scale is zero or undefined.
+        """
         return prediction.loglik(
             *self._parts, Rows(self._spec, X=X, y=y, Z=Z, absorb=absorb, counts=counts)
         )
@@ -260,10 +475,28 @@ class Fit(Tabulated):
         weights: ArrayLike | None = None,
         counts: ArrayLike | None = None,
     ) -> Floats:
-        """The influence function of each row, with a column for each of `params`.
+        """Compute how far each row moves the estimates.
 
-        Leaving a row out changes `params` by about minus its influence over `nobs`. With
-        absorbed effects the rows must be the fit's own, with their `counts`.
+        Parameters
+        ----------
+        X : array_like or data frame
+            The rows, with the columns that the fit was given. Leave out any intercept that it
+            added. For a formula's fit, a frame with the formula's variables.
+            With absorbed effects they must be all of the fit's own rows.
+        y : array_like, optional
+            The outcome. A formula's fit finds it in `X`.
+        Z : array_like or data frame, optional
+            The scale's columns, if the fit had its own and `X` does not hold them by name.
+        absorb : array_like or data frame, optional
+            The rows' labels, if the fit was given `absorb`.
+        weights, counts : array_like, optional
+            Those that the fit was given.
+
+        Returns
+        -------
+        ndarray of shape (n, len(params))
+            The influence function. Leaving a row out changes `params` by about minus its
+            influence over `nobs`.
         """
         from mvr._inference.influence import influence
 
@@ -271,23 +504,57 @@ class Fit(Tabulated):
         return influence(*self._parts, rows)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """A table of the estimates, with intervals at level 1 - alpha. Print it."""
+        """Make a table of the estimates, with notes on whatever could mislead.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of confidence.
+
+        Returns
+        -------
+        Summary
+            Print it, or call its `as_text`, `as_html` or `as_latex`.
+        """
         from mvr._results.report import summarise
 
         return summarise(self, self._estimates, alpha)
 
     def to_json(self) -> str:
-        """The fit as JSON, exact to the bit. It holds no code: see `from_json`."""
+        """Save the fit as JSON, exact to the bit.
+
+        JSON holds no code, so it keeps neither a custom `Scale` nor a formula's encodings. A
+        pickle keeps both.
+
+        Returns
+        -------
+        str
+            Text that `from_json` opens, in this release and in every later one.
+        """
         from mvr._results.saving import to_json
 
         return to_json(*self._parts)
 
     @classmethod
     def from_json(cls, text: str | bytes, *, scale: Scale | None = None) -> Fit:
-        """Open what `to_json` wrote, in this release or any before. No code is run.
+        """Open a fit that `to_json` saved, in this release or an earlier one. No code is run.
 
-        A fit with a custom scale needs that `scale` again for standard deviations. A formula's fit
-        predicts from its encoded columns, not from the raw frame.
+        Parameters
+        ----------
+        text : str or bytes
+            The JSON.
+        scale : Scale, optional
+            The fit's custom scale, if it had one. Standard deviations need it.
+
+        Returns
+        -------
+        Fit
+            A formula's fit then predicts from its encoded columns, not from the raw frame.
+
+        Raises
+        ------
+        ValueError
+            If the text is damaged, or comes from a newer release.
         """
         from mvr._results.saving import from_json
 

@@ -39,7 +39,17 @@ def _limits(fit: Fit) -> tuple[float, ...]:
 
 
 class Fits(Result):
-    """The numbers of a Fit, each with a leading axis. `fits[i]` is a Fit, and `fits[a:b]` Fits."""
+    """The results of `fit_many`: the numbers of a `Fit`, each with a first axis for the fits.
+
+    ``fits[i]`` is a whole `Fit`, and ``fits[a:b]`` is a `Fits`.
+
+    Attributes
+    ----------
+    beta, gamma, params, se : ndarray
+        As in a `Fit`, with a row for each fit. A fit that failed has NaN.
+    status : ndarray of str
+        For each fit, "ok", "not_converged", or why it failed.
+    """
 
     __slots__ = ()
     _estimates: Stack
@@ -103,9 +113,17 @@ class Fits(Result):
         return found
 
     def predict(self, X: ArrayLike) -> Floats:
-        """Each fit's means, of shape (m, n). X is (n, k), or (m, n, k) for each fit's own rows.
+        """Predict means with every fit.
 
-        A fit without a result gives NaN.
+        Parameters
+        ----------
+        X : array_like of shape (n, k) or (m, n, k)
+            Rows for all the m fits, or each fit's own. Leave out any intercept that was added.
+
+        Returns
+        -------
+        ndarray of shape (m, n)
+            The means. A fit that failed gives NaN.
         """
         rows, beta = self._rows(self._spec.x, X, "X")
         return self._with_dropped_columns(
@@ -113,7 +131,26 @@ class Fits(Result):
         )
 
     def predict_std(self, Z: ArrayLike) -> Floats:
-        """Each fit's standard deviations, for rows of the scale's columns as in `predict`."""
+        """Predict standard deviations with every fit.
+
+        Parameters
+        ----------
+        Z : array_like of shape (n, k) or (m, n, k)
+            Rows of the scale's columns for all the m fits, or each fit's own.
+
+        Returns
+        -------
+        ndarray of shape (m, n)
+            The standard deviations. A fit that failed gives NaN.
+
+        Warns
+        -----
+        RuntimeWarning
+            If a row's scale is undefined, which gives NaN, or is far outside the range of the
+            fit's scales. A fit with ``shrink=True`` has neither fault.
+        BoundaryWarning
+            If a row's scale is zero.
+        """
         side = self._spec.z
         rows, gamma = self._rows(side, Z, "Z")
         t = batch.combine(side, rows, gamma)
@@ -142,22 +179,27 @@ class Fits(Result):
 
     @property
     def converged(self) -> NDArray[np.bool_]:
+        """For each fit, whether the solver met its tolerance."""
         return np.asarray(self.status == "ok")
 
     @property
     def nobs(self) -> NDArray[np.int64]:
+        """Each fit's number of rows with weight, or the sum of their counts."""
         return self._estimates.nobs
 
     @property
     def loss(self) -> Floats:
+        """Each fit's mean of (e**2 + 1) s / 2, in the units of y."""
         return self._estimates.loss
 
     @property
     def ols_loss(self) -> Floats:
+        """For each fit, the loss of OLS: its root mean squared residual."""
         return self._estimates.ols_loss
 
     @property
     def n_iter(self) -> NDArray[np.int64]:
+        """The number of steps that the solver took for each fit."""
         return self._estimates.n_iter
 
     @property

@@ -23,7 +23,7 @@ Row = tuple[str, ...]
 
 
 class Summary:
-    """A fit's facts, coefficient tables and notes, as cells of text."""
+    """A fit's facts, coefficients and notes. It prints as text, and a notebook shows it as HTML."""
 
     def __init__(
         self,
@@ -45,6 +45,13 @@ class Summary:
         return [(*left, *right) for left, right in pairs]
 
     def as_text(self) -> str:
+        """Lay the summary out as plain text.
+
+        Returns
+        -------
+        str
+            What `print` shows.
+        """
         rows = [row for table in self._tables for row in table]
         widths = [max(len(cell) for cell in column) + 2 for column in zip(*rows, strict=True)]
         widths[1:] = [max(width, 10) for width in widths[1:]]
@@ -71,6 +78,13 @@ class Summary:
         return "\n".join(lines)
 
     def as_html(self) -> str:
+        """Lay the summary out as HTML.
+
+        Returns
+        -------
+        str
+            Two tables and the notes.
+        """
         import html
 
         def line(cells: Row, tag: str) -> str:
@@ -91,7 +105,13 @@ class Summary:
         )
 
     def as_latex(self) -> str:
-        """Two tabulars and the notes. They need no package."""
+        """Lay the summary out as LaTeX.
+
+        Returns
+        -------
+        str
+            Two tabulars and the notes. They need no package.
+        """
 
         def line(cells: Row) -> str:
             # The braces keep a leading "[" from being read as an argument of the line break before.

@@ -11,7 +11,7 @@ from mvr._results.base import Result
 
 
 def _row_names(side: Regressors) -> list[str]:
-    """maketables knows the constant as Intercept."""
+    """Maketables knows the constant as Intercept."""
     names = list(side.names)
     if "Intercept" not in names and (side.added_constant or "const" in names):
         names[0 if side.added_constant else names.index("const")] = "Intercept"
@@ -23,7 +23,19 @@ class Tabulated(Result):
     _estimates: AnyEstimates
 
     def to_frame(self, alpha: float = 0.05) -> Any:
-        """The coefficients as a pandas frame, indexed by `names`."""
+        """Put the coefficients into a pandas frame.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of confidence.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each of `names`. The columns are ``part`` (mean or scale) and ``coef``, and
+            with a covariance ``se``, ``z``, ``p``, ``lower`` and ``upper``.
+        """
         pandas = require("pandas", "frames", "Fit.to_frame")
         columns = {
             "part": ["mean"] * len(self.beta) + ["scale"] * len(self.gamma),

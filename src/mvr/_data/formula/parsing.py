@@ -7,6 +7,7 @@ import keyword
 import re
 import unicodedata
 from collections.abc import Callable, Collection
+from functools import cache
 from typing import Any, NamedTuple
 
 from mvr._data.errors import ModelWarning, warn
@@ -21,7 +22,30 @@ COLUMN = "__column__"  # the function that an expression calls for a column's va
 
 
 def import_formulaic() -> Any:
-    return require("formulaic", "formula", "mvr.fit_formula")
+    return _checked(require("formulaic", "formula", "mvr.fit_formula"))
+
+
+@cache
+def _checked(formulaic: Any) -> Any:
+    """Mvr reads a few attributes that formulaic does not promise to keep.
+
+    Without the first, new rows would be centred on their own mean, and no error would say so.
+    """
+    try:
+        values = formulaic.FactorValues([0.0])
+        _ = (
+            formulaic.transforms.center.__is_stateful_transform__,
+            values.__wrapped__,
+            values.__formulaic_metadata__,
+            formulaic.parser.DefaultFormulaParser().get_terms_from_ast,
+            formulaic.utils.cast.as_columns,
+        )
+    except AttributeError as error:
+        raise ImportError(
+            f"mvr cannot use formulaic {formulaic.__version__} ({error}). Install one that it was "
+            'tested with: pip install "formulaic==1.2.*"'
+        ) from error
+    return formulaic
 
 
 class Parts(NamedTuple):
@@ -151,8 +175,10 @@ def with_constant(terms: list[Any]) -> list[Any]:
 
 
 def _protect_quotes(formula: str) -> str:
-    """Inside code, formulaic garbles a quoted name that is a keyword, part of another word, or not
-    in Python's Unicode form. Outside, it takes a quoted dot for all the columns.
+    """Write Q(...) for the names in backticks that formulaic would misread.
+
+    Inside code it garbles a name that is a keyword, part of another word, or not in Python's
+    Unicode form. Outside, it takes a quoted dot for all the columns.
     """
     formula = _QUOTED.sub(lambda found: "Q('.')" if found[2] == "." else found[0], formula)
     for token in import_formulaic().parser.algos.tokenize(formula):
@@ -168,19 +194,26 @@ def _protect_quotes(formula: str) -> str:
     return formula
 
 
-def _protect_column_one(node: Any, others: list[str]) -> Any:
-    """The syntax tree, with COLUMN_ONE wherever it names that column. `others` are what "." is."""
+def _with_columns_named(tree: Any, others: list[str]) -> Any:
+    """The syntax tree, with `others` for a dot, and COLUMN_ONE for a column that is named 1."""
     types = import_formulaic().parser.types
-    if isinstance(node, types.Token):
-        is_one = node.token == "1" and node.kind is types.Token.Kind.NAME
-        return types.Token(COLUMN_ONE, kind="python") if is_one else node
-    if node.operator.symbol == "." and "1" in others:
-        tokens = [types.Token(name, kind="name") for name in others]
-        terms = types.OrderedSet(
-            types.Term([_protect_column_one(token, []).to_factor()]) for token in tokens
-        )
+
+    def named(node: Any) -> Any:
+        if isinstance(node, types.Token):
+            is_one = node.token == "1" and node.kind is types.Token.Kind.NAME
+            return types.Token(COLUMN_ONE, kind="python") if is_one else node
+        if node.operator.symbol != ".":
+            return node
+        tokens = [named(types.Token(name, kind="name")) for name in others]
+        terms = types.OrderedSet(types.Term([token.to_factor()]) for token in tokens)
         return types.ASTNode(types.Operator(".", arity=0, precedence=0, to_terms=lambda: terms), [])
-    return types.ASTNode(node.operator, [_protect_column_one(each, others) for each in node.args])
+
+    stack = [tree := named(tree)]
+    while stack:  # a long sum is too deep for recursion
+        if isinstance(node := stack.pop(), types.ASTNode):
+            node.args = list(map(named, node.args))
+            stack += node.args
+    return tree
 
 
 def _warn_of_arithmetic(tree: Any, context: Any, is_number: Callable[[str], bool]) -> None:
@@ -212,15 +245,12 @@ def parse(formula: str, available: list[str], is_number: Callable[[str], bool]) 
         if getattr(getattr(tree, "operator", None), "symbol", "") != "~" or len(tree.args) != 2:
             raise ValueError(f"formula is {formula!r}; it must be 'y ~ mean' or 'y ~ mean | scale'")
         # "." stands for every column that the outcome does not use.
-        left = _protect_column_one(tree.args[0], []) if "1" in available else tree.args[0]
+        left = _with_columns_named(tree.args[0], [])
         outcome = factors_of(t for t in left.to_terms() if hasattr(t, "factors"))
         used = {
             c for f, code in outcome.items() for c in read_expression(f, code, available).columns
         }
-        context["__formulaic_variables_used_lhs__"] = list(used)
-        context["__formulaic_variables_available__"] = available
-        if "1" in available or COLUMN_ONE in text:
-            tree = _protect_column_one(tree, [name for name in available if name not in used])
+        tree = _with_columns_named(tree, [name for name in available if name not in used])
         _warn_of_arithmetic(tree, context, is_number)  # which also checks the size
         terms = parser.get_terms_from_ast(tree, context=context)
     except SyntaxError as error:

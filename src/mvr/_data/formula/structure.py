@@ -30,7 +30,7 @@ def _one_row(values: Any) -> Any:
 def find_structure(
     terms: Any, factors: Mapping[str, Any]
 ) -> tuple[tuple[Product, ...], tuple[str, ...]]:
-    """formulaic decides which factors give up a column, from one row that has every level."""
+    """Formulaic decides which factors give up a column, from one row that has every level."""
     formulaic = import_formulaic()
     types = formulaic.parser.types
     context = {text: _one_row(factors[text]) for text in factors_of(terms)}

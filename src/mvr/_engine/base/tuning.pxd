@@ -1,7 +1,9 @@
 # Every tolerance and tuned constant of the engine, each with its reason.
 #
 # Real numbers are in working units: every column, and the residual of OLS, has a mean square of 1.
-# "Empirical" marks a value found by trial. Those under "Cost" change the time, never the answer.
+# t is z'gamma, s is the scale, and mu is the barrier's weight. An "error" is a distance from the
+# optimum, relative to the scales. "Empirical" marks a value found by trial. The values under "Cost"
+# change the time, never the answer.
 
 
 cdef extern from *:
@@ -9,21 +11,23 @@ cdef extern from *:
 
     # A residual this small beside the terms that it is the sum of is the data's own rounding.
     const double DEPENDENT "2e-14"
-    # A relation sums to a constant, not to zero, from this many times that rounding. Empirical.
+    # Collinear columns sum to a constant, and not to zero, if their sum is this many times the
+    # data's rounding. Empirical.
     const double CONSTANT_MARGIN "50.0"
-    # A new row may miss a dropped column's relation by this many times Options.rounding, if it is
-    # allowed 1e-9 of the relation's size.
+    # Prediction lets a new row miss a dropped column's relation by 1e-9 of the relation's size. For
+    # rounded input, that size is raised to this many times Options.rounding.
     const double ROUNDED_RELATION "3e10"
     # A column with a smaller share of a relation is in it by rounding alone.
     const double RELATION_NOISE "1e-13"
     # A pivot of a Gram matrix is known to this share of its terms: a hundred roundings.
     const double GRAM_NOISE "1e-14"
-    # Below this share it has under three digits, and another Gram matrix must decide.
+    # A pivot under this share of its terms has too few digits, so another Gram matrix must decide.
     const double GRAM_RESOLUTION "1e-11"
     # Variance inflation up to which columns, and y, keep twelve digits without whitening.
     const double WELL_CONDITIONED "1e4"
     const double WELL_CONDITIONED_Y "1e5"
-    # Sparse columns keep nine digits in the covariance, and their zeros. The estimate loses none.
+    # Whitening would fill in sparse columns, so they get a higher limit. The covariance then keeps
+    # nine digits, and the estimate all of them.
     const double WELL_CONDITIONED_SPARSE "1e7"
     # A unit vector with more than this along a direction that the data leave open is not
     # identified. It is about the root of the rounding in the Gram matrix that gives the direction.
@@ -31,9 +35,9 @@ cdef extern from *:
 
     # ---- Small matrices
 
-    # A pivot under this share of its diagonal entry is rounding,
+    # A pivot under this share of its diagonal entry is rounding.
     const double PIVOT_NOISE "2e-15"
-    # and one this many times further below zero shows an indefinite matrix. Empirical.
+    # A pivot this many times that rounding below zero shows an indefinite matrix. Empirical.
     const double NEGATIVE_PIVOT "1e3"
     # The least pivot for each unit of weight, so that a flat direction gives a finite step.
     const double PIVOT_FLOOR "1e-18"
@@ -80,7 +84,7 @@ cdef extern from *:
     const double SADDLE_DISTANCE "1e-4"
     # A step off a saddle that gains less than this share of the loss shows a flat valley instead.
     const double FLAT_GAIN "1e-10"
-    # A step within the tolerance that moves theta by this many times the tolerance shows one too.
+    # A step that hardly moves the rows, yet moves theta by this many tolerances, shows one too.
     const double FLAT_STEP "1e3"
     # The step off a saddle, which is long enough to leave its basin. Empirical.
     const double SADDLE_STEP "0.5"
@@ -91,32 +95,43 @@ cdef extern from *:
 
     # ---- The jump of vanishing scales. All are empirical.
 
-    const double FALL "0.5"  # two steps must each leave the least scale under this share of itself
-    const double FIRST_LOOK "0.15"  # and under this, before a direction is sought;
-    const double NEXT_LOOK "0.03"  # after a failure, under this share of what it was then
-    const double FALLING_STEP "0.5"  # in log s, for a row that may be vanishing
-    const double NULL_RIDGE "1e-10"  # between a Gram matrix's rounding and its true eigenvalues
-    const double LEAST_DIRECTION "1e-6"  # a shorter one is what the ridge left of the others
-    const double SHORT_JUMP "8.0"  # in such steps
-    const double PAST_FLOOR "1.5"  # a long one goes so many further, for the group's larger scales
-    const double HELD_E "10.0"  # a residual of this many times the floor does not belong there
-    const double FLOOR_RIDGE "1e-11"  # gives the direction curvature where the floor leaves none
+    # A jump is considered once two steps in a row have each cut the least scale to this share,
+    const double FALL "0.5"
+    # and that scale is under this.
+    const double FIRST_LOOK "0.15"
+    # After a failed jump, the least scale must fall to this share of itself before another.
+    const double NEXT_LOOK "0.03"
+    # A row may be vanishing if Newton's step lowers its log s by this much.
+    const double FALLING_STEP "0.5"
+    # The ridge for finding the other rows' null space: above rounding, below any true eigenvalue.
+    const double NULL_RIDGE "1e-10"
+    # A direction shorter than this is only what the ridge let through, so there is no null space.
+    const double LEAST_DIRECTION "1e-6"
+    # The first jump lowers log s by this much.
+    const double SHORT_JUMP "8.0"
+    # The second takes the least scale so far past the floor that the group's others reach it too.
+    const double PAST_FLOOR "1.5"
+    # A row at the floor whose residual is this many times the floor does not belong there.
+    const double HELD_E "10.0"
+    # At the floor the loss has no curvature in gamma, so the Hessian gets this ridge.
+    const double FLOOR_RIDGE "1e-11"
 
     # ---- The barrier
 
-    # Its first weight, mu: enough to lift every t well clear of zero. Empirical.
+    # The first mu, which is enough to lift every t well clear of zero. Empirical.
     const double FIRST_BARRIER "0.01"
-    # Its last weight, at which the bias is far below the tolerance,
+    # The last mu, at which the barrier's bias is far below the tolerance.
     const double LAST_BARRIER "1e-9"
-    # unless some t would fall below that, when it may stop up to here,
+    # If some t would fall below LAST_BARRIER, the path may stop at a mu as high as this.
     const double LOOSE_BARRIER "3e-8"
-    # or below this, where r/t keeps only five digits.
+    # The path always stops before a t falls below this, where r/t keeps only five digits.
     const double LEAST_T "1e-11"
     # The least share of the barrier's bias that the estimate keeps, so that every t is positive.
     const double FINAL_KEEP "1e-3"
     # A pilot fit stops at this weight, so as to end well inside the domain.
     const double PILOT_BARRIER "1e-3"
-    # Under a root, t falls faster than mu. Past this mu / t**2 its curvature swamps the rest.
+    # For a power below 1, t falls faster than mu. The path stops at this mu / t**2, beyond which
+    # the barrier's curvature would swamp the rest of the Hessian.
     const double ROOT_CURVATURE "1e10"
     # A step that would take this many times its value from a t has met no curvature but the
     # barrier's. Empirical.
@@ -130,15 +145,17 @@ cdef extern from *:
     const double CUT_GROWTH "0.3"
     const double DEEPEST_CUT "1e-4"
     const double MILDEST_CUT "0.2"
-    # A t that falls with mu keeps `cut` of itself. A cut's step must leave this share of that.
+    # When mu is cut, a boundary row's t shrinks in proportion. The step must leave t at least this
+    # share of that target.
     const double CUT_KEEP "0.4"
     # If the least t kept this share over a cut, it may be settling, not vanishing. Empirical.
     const double SETTLING "0.3"
     # The optimum is taken to be interior if every t keeps this share at mu = 0. Empirical.
     const double INTERIOR_KEEP "0.6"
-    # A boundary row keeps none of its t there and the others all, so any share divides them.
+    # At mu = 0 a boundary row keeps none of its t and other rows keep all. This share divides them.
     const double BOUNDARY_KEEP "0.25"
-    # Newton only doubles a t this small with each step, so the barrier starts this far towards OLS.
+    # Newton only doubles a tiny t with each step. So if some t is under TINY_T, the barrier starts
+    # the share RETREAT of the way towards OLS.
     const double TINY_T "1e-4"
     const double RETREAT "0.01"
     # At given parameters there is no path, and a t under this marks a boundary row.
@@ -146,10 +163,10 @@ cdef extern from *:
 
     # ---- The primal-dual barrier. All are empirical.
 
-    const double TOWARDS_OLS "0.05"  # its start goes this share of the way there, for a safe t
-    const double FIRST_GAP "0.5"  # each multiplier times its t at the start
-    const double FIRST_E "2.0"  # the largest e there
-    const double LEAST_MULTIPLIER "0.2"  # over mu / t
+    const double TOWARDS_OLS "0.05"  # the start moves this share of the way to OLS, so that t > 0
+    const double FIRST_GAP "0.5"  # a row's gap is its multiplier times its t, and starts at this
+    const double FIRST_E "2.0"  # the largest size of a row's e at the start
+    const double LEAST_MULTIPLIER "0.2"  # each multiplier is held above this many times mu / t
     # The targets for mu, over the mean gap.
     const double* TARGET_SHARES "((const double[]){0, 1e-3, 5e-3, 0.02, 0.06, 0.15, 0.35, 0.75})"
     # The share of its value that each t keeps over a step: at first, and once the gap is small.
@@ -165,8 +182,8 @@ cdef extern from *:
 
     # ---- Starts
 
-    # The highest mean loss at which a start is used: the caller's; a convex loss's; any other.
-    # That of OLS is 1. The first two are empirical.
+    # The highest mean loss, over that of OLS, at which a start is used. The three are for a start
+    # from the caller, for one of ours with the linear scale, and for any other. Empirical.
     const double GIVEN_CEILING "1e3"
     const double CONVEX_CEILING "1.1"
     const double OLS_CEILING "(1 + 1e-9)"
@@ -174,54 +191,67 @@ cdef extern from *:
     const double START_KEEP "1e-3"
     # Observations for each column at which Glejser's estimate gets half the weight. Empirical.
     const double GLEJSER_ROWS "4.0"
-    # How much a long tail shrinks that estimate for exp. Empirical.
+    # For exp, how much Glejser's estimate is shrunk where its fitted scales vary widely. Empirical.
     const double GLEJSER_SHRINKAGE "3.0"
     # Observations for each parameter below which exp can have several minima, so that a fit, or a
     # refit, must start from OLS to find the nearest. Empirical.
     const double UNIQUE_MINIMUM_ROWS "12.0"
     const double UNIQUE_REFIT_ROWS "5.0"
-    # The pilot's tolerance, over the root of its sampling error. Its last step squares it.
+    # The pilot's tolerance is this times the root of its sampling error, since a last Newton step
+    # squares the error that is left.
     const double PILOT_TOLERANCE "0.2"
 
     # ---- BFGS. All are empirical.
 
-    const double BFGS_LEAST_T "0.1"  # nearer the constraint, it leaves the fit to Newton
+    const double BFGS_LEAST_T "0.1"  # if a t falls below this, Newton takes over
     const double BFGS_CURVATURE "0.7"  # Wolfe's condition
-    const double BFGS_LOSS_SLACK "1.000001"  # for the rounding in a last, tiny step
-    const double BFGS_RATE_MARGIN "1.25"  # on the rate that predicts a last step's error
-    const double BFGS_USEFUL_ERROR "0.1"  # further off, a pilot fit is the better start
-    const double ONE_NEWTON_STEP "1e-3"  # the errors that Newton removes in one step
+    const double BFGS_LOSS_SLACK "1.000001"  # lets rounding raise the loss in a last, tiny step
+    const double BFGS_RATE_MARGIN "1.25"  # multiplies the rate that predicts a last step's error
+    const double BFGS_USEFUL_ERROR "0.1"  # if BFGS ends with a larger error, a pilot is better
+    const double ONE_NEWTON_STEP "1e-3"  # the largest error that Newton removes in one step
     const double TWO_NEWTON_STEPS "3e-2"  # and in two
 
     # ---- The working set. All are empirical.
 
-    const double MODEL_CEILING "10.0"  # as GIVEN_CEILING, for the minimum of its model
-    const double UNBOUNDED_STEP "100.0"  # a longer step shows a model with no minimum
-    const double SLOW "0.5"  # a round that leaves this share of the error may be held back
-    const double SMALL_SCALE "0.02"  # by rows whose scale is under this
-    const double CROWDED_T "3e-3"  # about where a pilot's barrier leaves a boundary row
-    const double ROUGH_ERROR "0.03"  # further off, a round stops at the pilot's barrier
-    const double BULK_RISE "1.5"  # a larger rise of the bulk's mean loss shows a bad step
-    const double SETBACK "0.3"  # the share of it, or of the bulk's t, that is then kept
-    const double WILD_FALL "5.0"  # a round that takes the bulk's t this many times below zero
-    const double STALLED "0.9"  # a round must cut the error to this share
-    const double MEAT_MARGIN "0.7"  # on the predicted error at which a round takes the meat along
+    # As GIVEN_CEILING, for the start from which the model is minimised.
+    const double MODEL_CEILING "10.0"
+    # A step longer than this shows that the model has no minimum.
+    const double UNBOUNDED_STEP "100.0"
+    # If a round for exp leaves the share SLOW of the error, vanishing rows may be holding it back.
+    # Every row whose scale is under SMALL_SCALE then joins the set.
+    const double SLOW "0.5"
+    const double SMALL_SCALE "0.02"
+    # A pilot leaves boundary rows near this t. If too many rows are below it, the set gives up.
+    const double CROWDED_T "3e-3"
+    # While the error is above this, a round follows the barrier only as far as a pilot does.
+    const double ROUGH_ERROR "0.03"
+    # A step is bad if it multiplies the bulk's mean loss by more than this.
+    const double BULK_RISE "1.5"
+    # Stepping back keeps this share of a bad step, or leaves the bulk this share of its least t.
+    const double SETBACK "0.3"
+    # The set gives up if a round takes the bulk's least t this many times its value below zero.
+    const double WILD_FALL "5.0"
+    # It also gives up if a round leaves more than this share of the error.
+    const double STALLED "0.9"
+    # A round takes the meat along if its predicted error is under this share of the tolerance.
+    const double MEAT_MARGIN "0.7"
 
     # ---- The rounds of a shrunk fit
 
-    # The sum of the added term over s^2 should be that of the leverages. No round is tried while it
-    # is over that by no more than that sum, nor by this much for each of the scale's columns. The
-    # second limit is for panels, whose leverages can add up to half the rows. Empirical.
+    # With the right added term, the sum of that term over s^2 equals the sum of the leverages. A
+    # round is tried if the first sum exceeds the second by the second itself, or by EXCESS for each
+    # column of the scale. Panels need that last limit, as their leverages are large. Empirical.
     const double EXCESS "4.0"
     # After the efficient step, this many times that limit shows rows that the term swamps.
     const double SWAMPED "3.0"
-    # A firm round may take no scale below this. Each one would bring a large group with constant y
-    # much closer to a scale of zero.
+    # None of the first FIRM_ROUNDS may take a scale below this. In a large group with constant y,
+    # each round would bring the scale much closer to zero.
     const double ROUND_FLOOR "1e-6"
 
     # ---- Repeated rows
 
-    # The sample's rows, over the root of the most distinct ones: about 30 pairs then match.
+    # The sample has this many rows times the root of the table's room. If the distinct rows would
+    # just fill the table, about 30 pairs of the sample then match.
     const double REPEAT_SAMPLE "8.0"
     # A group's moments keep nine digits if its sd is this share of its mean, and its variance this
     # share of its mean square about its first y.
@@ -255,21 +285,25 @@ cdef extern from *:
     const double NULL_GRAM "1e-12"
     # Those of the boundary rows' Hessian, beside its largest entry.
     const double NULL_HESSIAN "1e-13"
-    # Under this share of the rows' own curvature, the loss is flat. The solver's tolerance leaves
-    # a few rows of many with a hundredth of it.
+    # The loss is flat along a direction whose curvature is under this share of an ordinary one.
+    # The solver's tolerance leaves a truly flat direction about a hundredth of that.
     const double FLAT_CURVATURE "1e-4"
-    const double FLAT_FLOOR "1e-3"  # a pivot is held at this share of that, to spoil no later one
-    const double ORDINARY_SCALE "0.1"  # stands for the least scale, where that is a boundary row's
-    const double BOUNDARY_CURVATURE "1e4"  # theirs is brought down to this, for the search
-    const double DIRECTION_NOISE "1e-6"  # of a flat direction's entries, over the largest
-    # A variance under this share of an ordinary one is that of a coefficient that they pin.
+    # The search holds each pivot above this share of that limit, so as to spoil no later pivot.
+    const double FLAT_FLOOR "1e-3"
+    # The least scale sets what is ordinary. This stands in for it where that is a boundary row's.
+    const double ORDINARY_SCALE "0.1"
+    # For the search, the boundary rows' huge curvature is scaled down to this.
+    const double BOUNDARY_CURVATURE "1e4"
+    # An entry of a flat direction under this share of the largest is rounding.
+    const double DIRECTION_NOISE "1e-6"
+    # A variance under this share of an ordinary one belongs to a coefficient that they pin.
     const double PINNED "1e-12"
     # A variance is known to this share of the terms that it is the sum of,
     const double VARIANCE_NOISE "1e-14"
     # and to this many times the square of the solver's tolerance, in units of the rows' scale.
     const double SOLVER_NOISE "10.0"
     const double USUAL_TOLERANCE "1e-7"
-    # Under a looser tolerance than that, it still counts above this share of an ordinary variance.
+    # Under a looser tolerance, a variance above this share of an ordinary one still counts.
     const double LOOSE_VARIANCE "1e-6"
 
     # A difference from OLS with this share of OLS's variance is the solver's tolerance at work:
@@ -290,7 +324,8 @@ cdef extern from *:
     const double SMALL_SHARE "3e-4"
     # The working set needs no new sweep for a refit that moves the other rows by less than this.
     const double SMALL_BULK_MOVE "0.01"
-    # A refit's tolerance, times the observations and over their root. Its last step squares it.
+    # With n observations, a refit's tolerance is the lesser of REFIT_TOLERANCE n and
+    # REFIT_PRECISION / sqrt(n). Its last Newton step squares the error that is left.
     const double REFIT_TOLERANCE "1e-6"
     const double REFIT_PRECISION "0.03"
     # OLS without a row is no start if it leaves less of that row's leverage, or of the variance.
@@ -313,7 +348,7 @@ cdef enum:
     MAX_APPROACHES = 5  # towards a start, before OLS is taken
     MAX_PILOT_ITERATIONS = 60
     MAX_FEASIBILITY_ITERATIONS = 100
-    MAX_RESUMED_ITERATIONS = 7  # more would mean other boundary rows, and a fresh path is quicker
+    MAX_RESUMED_ITERATIONS = 7  # on an earlier path; beyond them a fresh path is quicker
     MAX_REFIT_ITERATIONS = 200
     MAX_BFGS_STEPS = 16
     MAX_JUMPS = 6
@@ -328,13 +363,13 @@ cdef enum:
     MOST_ROUNDS = 50  # in units of two rows, a round only halves a variance that is too large
 
     # ---- Cost. All are empirical.
-    MANY_ROWS = 8192  # from here on a pilot fit and the working set pay
-    SOME_ROWS = 768  # and from here on the working set does, once the constraint is in the way
-    BFGS_PARAMETERS = 32  # from here on BFGS can pay
-    REUSE_PARAMETERS = 12  # and from here on an old Hessian can pay
-    PILOT_STRIDE = 17  # rows, or blocks of them; prime, to miss periods in the rows
-    PILOT_ROWS_PER_PARAMETER = 40
-    LINEAR_PILOT_ROWS = 2500  # of the data, for each parameter
+    MANY_ROWS = 8192  # from so many rows on, a pilot fit and the working set pay
+    SOME_ROWS = 768  # from so many on, the working set pays once t > 0 blocks the steps
+    BFGS_PARAMETERS = 32  # from so many parameters on, BFGS can pay
+    REUSE_PARAMETERS = 12  # from so many on, reusing a Hessian can pay
+    PILOT_STRIDE = 17  # a pilot takes one row, or block, in so many; prime, to miss periods
+    PILOT_ROWS_PER_PARAMETER = 40  # that a pilot needs
+    LINEAR_PILOT_ROWS = 2500  # that the data need for each parameter, with the linear scale
     # Each tail holds one row in TAIL_SHARE and at most TAIL_VALUES values, within these limits:
     # enough for the hard rows, and few enough that solving for them costs little.
     TAIL_SHARE = 256
@@ -342,25 +377,25 @@ cdef enum:
     LEAST_TAIL = 32
     GREATEST_TAIL = 512
     MAX_WORKING_SET = 16384  # rows
-    WORKING_SET_SHARE = 6  # it takes in all the small scales up to one row in so many
-    CROWDED_SHARE = 32  # and under a barrier gives up beyond one in so many
+    WORKING_SET_SHARE = 6  # the set takes in every small scale up to one row in so many
+    CROWDED_SHARE = 32  # the set gives up if over one row in so many is near the boundary
     TAIL_RANK = 8  # the order statistic of the sample that estimates a tail's limit
     CACHE_DOUBLES = 1 << 21  # data this small is converted once and kept
     NEAR_DOUBLES = 3 << 16  # and this small stays in a near cache, with no need to prefetch
     MOST_DUAL_ROWS = 1 << 22  # which take 64 MB
-    REPEAT_ROWS = 2048  # from here on a look for repeated rows costs little
-    ROWS_PER_DISTINCT = 6  # from here on up to three stand-ins for each pay
-    REPEAT_DOUBLES = 1 << 20  # room for them, where the data are too large to be kept
-    SAMPLE_DOUBLES = 3 << 17  # a pilot's rows are kept up to this, and can then be single ones
+    REPEAT_ROWS = 2048  # from so many rows on, a look for repeated ones costs little
+    ROWS_PER_DISTINCT = 6  # from so many rows for each distinct one, their stand-ins pay
+    REPEAT_DOUBLES = 1 << 20  # room for the stand-ins, where the converted data are not kept
+    SAMPLE_DOUBLES = 3 << 17  # a pilot up to this size keeps single rows; a larger one takes blocks
     RANGE_DOUBLES = 1 << 20  # room for the chunks that are summed between two additions
     RANGE_WORK = 1 << 29  # a thread's multiply-adds between two looks at the monitor
-    FEWEST_CHUNKS = 24
+    FEWEST_CHUNKS = 24  # in a sweep, so that the threads finish together
     LEAST_CHUNK = 1024  # rows
     SPARSE_ROW_WORK = 2048  # the dense multiply-adds that a sparse row's products are worth
     THREAD_WORK = 1 << 19  # multiply-adds in a sweep that repay waking one more thread
     BATCH_ROWS = 4096  # in all of a batch's fits, that repay the use of threads
     SHARED_FIT_ROWS = 4096  # that keep one thread busy within a fit
     THREAD_DOUBLES = 1 << 25  # room for all the threads' sums
-    MAX_DIRECT_LEVELS = 1024
-    SEGMENT_ROWS = 16384  # at least
+    MAX_DIRECT_LEVELS = 1024  # of the later factors, beyond which conjugate gradients solve
+    SEGMENT_ROWS = 16384  # the fewest that one thread sums by level
     SURVEY_WORK = 1 << 15  # values in a sample of the tails that repay the use of threads

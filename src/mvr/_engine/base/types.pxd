@@ -1,4 +1,12 @@
-# The records that pass between the parts of the engine.
+# The records that pass between the parts of the engine, and the words that it uses.
+#
+#   t, s     a row's z'gamma, and its scale or standard deviation s(t)
+#   theta    beta and then gamma, for the working columns
+#   working  centred and scaled, and if need be whitened
+#   block    up to BLOCK rows, converted to working columns
+#   sweep    one pass over all the rows
+#   factor   a column of labels whose effects are absorbed
+#   chol     the lower triangle L of a Cholesky decomposition, with reciprocals on its diagonal
 
 from libc.stdint cimport int32_t, int64_t
 
@@ -74,11 +82,11 @@ cdef struct Absorbed:
     int64_t offsets[MAX_FACTORS + 1]  # of each one's levels among all, and then their number
     # For each level, the share of its leverage that no earlier factor accounts for.
     const double* own_shares
-    # These are for Options.compare. Each row's leverage in the effects, for a weight of 1;
-    const double* leverage
-    const double* expected_squares  # its squared residual under a constant scale, over their mean;
-    Grouping score_clusters  # and those of the score test, unless it takes the covariance's.
-    double degrees  # of freedom that they take from HC1 and from clusters
+    # The next three are for Options.compare.
+    const double* leverage  # of each row in the effects, for a weight of 1
+    const double* expected_squares  # of each row's residual under a constant scale, over their mean
+    Grouping score_clusters  # for the score test, unless it takes those of the covariance
+    double degrees  # of freedom that the effects take from HC1 and from clusters
 
 
 cdef struct Demeaned:
@@ -89,7 +97,7 @@ cdef struct Demeaned:
     bint two_valued  # y is
 
 
-# mvr.h fixes the values that this and the next three enumerations share with it.
+# ScaleKind, Intercept, CovarianceKind and Assumption have the values that mvr.h gives them.
 cdef enum ScaleKind:
     LINEAR = 0
     EXPONENTIAL = 1

@@ -109,7 +109,7 @@ cdef inline Status sandwich_parts(
     """Set the bread, and the meat if wanted, after find_boundary."""
     cdef Request request = request_part(solver, want, ORDINARY_ROWS)
     request.assume, request.barrier = assume, barrier
-    if not assume:  # they are found anew. A simplified Hessian would not show them
+    if not assume:  # flat directions are found anew, but only a true Hessian shows them
         sandwich.unidentified, sandwich.flat = sandwich.unidentified - sandwich.flat, 0
     if sandwich.boundary_rows > 0:
         request.owned = owned_direction(sandwich)

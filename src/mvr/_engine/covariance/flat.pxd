@@ -26,7 +26,7 @@ from mvr._engine.solve.state cimport Solver, scale_gram
 
 
 cdef inline double flat_curvature(const Sandwich* sandwich, const Solver* solver) noexcept nogil:
-    """In t, for each unit of weight: far less than any row has while its mean stays fixed."""
+    """The curvature in t, for each unit of weight, below which the loss counts as flat."""
     cdef const Sums* sums = &solver.here.sums
     cdef double curvature = min(1 / sums.greatest_scale, 1.0)
     if solver.design.scale.kind != LINEAR:
@@ -57,7 +57,7 @@ cdef inline void clean_direction(
 cdef inline void add_curvature(
     double* hessian, const double* gram, const double* direction, int k, int p, double* scratch
 ) noexcept nogil:
-    """Only through the rows whose t it moves, so that the other coefficients keep their errors."""
+    """Curve a flat direction through the rows whose t it moves, which changes no other error."""
     cdef int i, m = p - k
     cdef double size = quadratic_form(gram, direction + k, m)
     for i in range(m):

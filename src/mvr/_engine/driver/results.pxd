@@ -63,7 +63,7 @@ cdef inline void write_unidentified(Result* result, const Sandwich* sandwich, in
 
 
 cdef inline void note_range(Report* report, const Sums* sums) noexcept nogil:
-    """In working units, which write_estimates converts."""
+    """Record the least and greatest scale in working units, which write_estimates converts."""
     report.scale_range[0], report.scale_range[1] = sums.least_scale, sums.greatest_scale
 
 

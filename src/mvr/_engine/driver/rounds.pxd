@@ -5,7 +5,7 @@
 # REML would, and fits again. It is kept only if the restricted likelihood clearly gains.
 #
 # A group with constant y gains from every round, all the way to a scale of zero. So only the first
-# few are firm. Later ones stand if they come to an end by themselves.
+# few rounds are firm, or kept whatever follows. Later ones are kept if they end by themselves.
 
 from mvr._engine.base.linalg cimport copy
 from mvr._engine.base.options cimport Options, Report

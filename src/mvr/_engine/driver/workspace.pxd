@@ -87,7 +87,7 @@ cdef inline Shape shape_of(const Data* data, const Options* options) noexcept no
 cdef inline void allocate_repeats(
     Workspace* work, Arena* arena, const Data* data, const Options* options, Shape shape
 ) noexcept nogil:
-    """They take the place of the converted rows, where those would be kept."""
+    """Where the converted rows would be kept, the table of repeated rows reuses their memory."""
     cdef bint dense = data.x.starts == NULL and data.z.starts == NULL
     cdef bint plain = dense and not shape.shrunk and options.absorbed == NULL
     cdef int64_t cache = cache_size(data.rows, shape)

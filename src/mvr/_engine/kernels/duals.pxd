@@ -27,7 +27,7 @@ cdef inline void start_duals(
 cdef inline void move_duals(
     double* duals, const PerRow* per_row, const double* y, int rows, const Request* request
 ) noexcept nogil:
-    """Give them their whole Newton step, whatever share of its own theta took."""
+    """The duals take their whole Newton step, even if theta took only a share of its step."""
     cdef double mu = request.barrier
     cdef vec mean_change, scale_change, inverse, residual
     cdef int i

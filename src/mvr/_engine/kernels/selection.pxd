@@ -20,7 +20,7 @@ cdef inline void mark(uint32_t* marks, int row) noexcept nogil:
 cdef inline double overreach(
     PerRow* per_row, Regressors z, const Request* request, int rows
 ) noexcept nogil:
-    """0 if every t keeps its share of that at the origin; else the largest share that one lost."""
+    """0 if every t passes the request's Guard; else the largest share of itself that a t lost."""
     cdef const double* gamma = request.guard.origin + request.design.x.width
     cdef double* before = per_row.temporary
     cdef vec margin = splat(INFINITY), kept = margin

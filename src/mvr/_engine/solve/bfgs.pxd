@@ -130,7 +130,7 @@ cdef inline Status begin_bfgs(Bfgs* bfgs, Solver* solver) noexcept nogil:
 
 
 cdef inline Status probe(Bfgs* bfgs, Solver* solver, int stride) noexcept nogil:
-    """Estimate from a share of the rows how far OLS is off, which is also about the rate."""
+    """Estimate from a share of the rows how far OLS is off. BFGS converges at about that rate."""
     cdef double noise = <double>solver.size / solver.source.rows
     cdef Solver sampled = solver[0]
     cdef Status status

@@ -75,7 +75,7 @@ cdef inline bint fit_working_set(const Solver* solver, double others) noexcept n
 
 
 cdef inline double to_floor(const Solver* solver) noexcept nogil:
-    """In steps that lower log s by 1. Going much further would only make predictions extreme."""
+    """How far log s must fall to the floor. Much further would only make predictions extreme."""
     cdef double gap = log(solver.here.sums.least_scale / solver.design.scale.floor)
     return gap + PAST_FLOOR if gap > 0 else SHORT_JUMP
 

@@ -95,7 +95,7 @@ cdef inline void open_absorber(Absorber* self, Rows* rows, const Options* option
 cdef inline const double* stage_weights(
     Stage* stage, double* block, PerRow* per_row, Span span
 ) noexcept nogil:
-    """Those under which the block's columns are summed by level. NULL outside the domain."""
+    """The weights under which the block's columns are summed by level; NULL if a t is <= 0."""
     cdef const Request* request = &stage.request
     cdef const Design* design = request.design
     cdef Absorber* self = stage.absorber
@@ -127,7 +127,7 @@ cdef inline const double* stage_weights(
 
 
 cdef inline void sum_segment(void* context, int64_t segment, int thread) noexcept nogil:
-    """Its totals by level. Behind the other factors' come the columns' sums of squares."""
+    """Sum a segment's columns by level. Their sums of squares follow the last level's row."""
     cdef Stage* stage = <Stage*>context
     cdef Absorber* self = stage.absorber
     cdef Levels* levels = &self.levels
@@ -207,7 +207,7 @@ cdef inline bint are_equal(const double* a, const double* b, int count) noexcept
 
 
 cdef inline void fit_mean_effects(Absorber* self, const Request* request) noexcept nogil:
-    """Unless they are already there. They depend on gamma alone."""
+    """Fit the effects in x and y, unless gamma, which alone decides them, is unchanged."""
     cdef int k = request.design.x.width, p = parameter_count(request.design)
     if isnan(self.theta[0]):
         clear_guesses(self, request.design)

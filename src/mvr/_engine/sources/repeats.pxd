@@ -184,7 +184,7 @@ cdef inline int match_moments(
 
 
 cdef inline int64_t write_stand_ins(Repeats* self) noexcept nogil:
-    """Return their number, or 0. A group's first takes the place of its row in the table."""
+    """Return the number of stand-ins, or 0. Each group's first reuses its row of the table."""
     cdef Distinct* table = &self.table
     cdef int64_t row, number, count = table.count
     cdef const Group* group
@@ -246,7 +246,7 @@ cdef inline Status sweep_repeats(void* context, const Request* request, Sums* su
 
 
 cdef inline Source* source_for_repeats(Repeats* self, Rows* whole) noexcept nogil:
-    """That of the stand-ins if enough rows repeat, and otherwise the data's own."""
+    """The source of the stand-ins if enough rows repeat, and otherwise that of the data."""
     cdef Arena arena = open_arena(claim(&self.memory, self.memory.limit))
     cdef int64_t count
     if self.memory.count == 0:

@@ -89,7 +89,7 @@ cdef inline double* cached_block(Rows* rows, const Design* design, int64_t first
 cdef inline void prefetch_for_cache(
     Prefetcher* prefetcher, const Rows* rows, int64_t first, int height, bint stale
 ) noexcept nogil:
-    """Plan for a block further on: for its input if this one was stale, or else for itself."""
+    """Fetch the next block: its input rows if this one had to be converted, else its cache."""
     cdef int64_t size = rows.buffers.block_size
     first += BLOCK
     if first + height >= rows.source.rows or rows.source.rows // BLOCK * size < NEAR_DOUBLES:

@@ -195,3 +195,14 @@ def test_influence_takes_the_weights_as_the_fit_did():
     influence = fit.influence(data, weights="w")
     assert np.isnan(influence[3]).all()
     assert_allclose(np.sqrt(np.nansum(influence**2, axis=0)) / fit.nobs, fit.se, rtol=1e-6)
+
+
+def test_a_formulaic_that_lacks_what_mvr_reads_is_refused(monkeypatch):
+    import formulaic
+
+    from mvr._data.formula.parsing import _checked
+
+    _checked.cache_clear()
+    monkeypatch.delattr(formulaic.transforms.center, "__is_stateful_transform__")
+    with pytest.raises(ImportError, match=r"cannot use formulaic .* pip install"):
+        mvr.fit_formula("y ~ center(x)", {"x": [1, 2, 3, 4, 5, 6], "y": [1, 3, 2, 6, 4, 9]})
