@@ -1,4 +1,4 @@
-"""The code in the README and the docs runs, and the API page lists every public name."""
+"""The code in the README and the docs prints what they show, and the API page is complete."""
 
 import inspect
 import re
@@ -33,7 +33,7 @@ def run(*arguments, cwd):
 def test_python_blocks_run(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     printed = run("-c", "\n".join(blocks(page, "python")), cwd=tmp_path)
-    for shown in blocks(page, "text") if page.stem in ("tutorial", "calibration") else []:
+    for shown in blocks(page, "output"):
         assert shown in printed
 
 
