@@ -78,6 +78,15 @@ for language in c cpp; do
     done
 done
 
+step a CMake project that installs the library beside its program
+rm -rf bundling bundle && cp -r "$examples/c" bundling
+echo 'install(TARGETS fit)
+install(IMPORTED_RUNTIME_ARTIFACTS mvr::mvr DESTINATION lib)' >> bundling/CMakeLists.txt
+quietly cmake -G Ninja -S bundling -B bundling/build -DCMAKE_PREFIX_PATH="$work/moved" \
+    -DCMAKE_INSTALL_PREFIX="$work/bundle"
+quietly cmake --build bundling/build --target install
+LD_LIBRARY_PATH=$work/bundle/lib prints_what_python_does c bundle/bin/fit
+
 step programs that were built with the earlier releases
 for commit in e8dee6a fc446c2; do
     for language in c cpp; do

@@ -157,7 +157,7 @@ static void bad_input(Case *c) {
     REFUSED((c->options.start = negative, c->options.start_size = 3), MVR_BAD_SIZE);
     REFUSED(c->data.x.type = 7, MVR_BAD_OPTION);
     REFUSED(c->options = (mvr_options){.size = sizeof c->options}, MVR_BAD_OPTION);
-    REFUSED(c->options.scale = 5, MVR_BAD_OPTION);
+    REFUSED(c->options.scale = 99, MVR_BAD_OPTION);
     REFUSED(c->options.tolerance = NAN, MVR_BAD_OPTION);
     REFUSED((c->options.covariance = MVR_CLUSTER, c->groups[5] = 25), MVR_BAD_OPTION);
     REFUSED(c->x[50][1] = NAN, MVR_NOT_FINITE);
@@ -244,7 +244,8 @@ static void predicting(Case *c) {
     UNPREDICTED(fit.z_columns = K, MVR_NULL_POINTER);  /* x does not stand in for the fit's z */
     UNPREDICTED(fit.size = offsetof(mvr_result, x_columns), MVR_BAD_SIZE);
     UNPREDICTED(fit.gamma_size = INT64_MAX, MVR_BAD_SIZE);
-    UNPREDICTED(fit.scale = 9, MVR_BAD_OPTION);
+    UNPREDICTED(fit.least_scale = fit.greatest_scale = 0, MVR_BAD_OPTION);
+    UNPREDICTED(fit.scale = 99, MVR_BAD_OPTION);
     UNPREDICTED(fit.scale = MVR_CUSTOM, MVR_NULL_POINTER);
     UNPREDICTED(c->x[1][0] = INFINITY, MVR_UNSAFE_ROWS);
     CHECK(isnan(mean[1]) && isnan(scale[1]) && scale[2] > 0);
@@ -256,6 +257,51 @@ static void predicting(Case *c) {
     c->result.size = offsetof(mvr_result, x_columns);
     CHECK(fit(c) == MVR_OK && c->result.x_columns == 0);
     free(mean), free(scale);
+}
+
+/* They count as no period and make no cluster, so the errors are those without them. */
+static void rows_of_no_weight(Case *c) {
+    for (int kind = 0; kind < 3; kind++) {
+        double expected[P];
+        for (int weighted = 0; weighted < 2; weighted++) {
+            reset(c, 600);
+            for (int i = 0; i < 600; i++) c->w[i] = i % 2 == 0, c->groups[i] = i % 12 / (2 - weighted);
+            c->options.covariance = kind == 0 ? MVR_CLUSTER : MVR_HAC;
+            c->options.groups = kind == 2 ? NULL : c->groups;
+            c->options.group_count = 6 << weighted, c->options.lags = 2;
+            if (weighted) {
+                c->data.weights = mvr_rows(c->w, 1);
+            } else {
+                for (int i = 0; i < 300; i++) c->groups[i] = c->groups[2 * i];
+                c->data.rows = 300, c->data.x.row_stride *= 2, c->data.y.row_stride *= 2;
+            }
+            CHECK(fit(c) == MVR_OK && (!weighted || near(expected, c->se, P, 1e-7)));
+            memcpy(expected, c->se, sizeof expected);
+        }
+    }
+    REFUSED((c->options.covariance = MVR_CLUSTER, memset(c->groups, 0, sizeof c->groups)), MVR_BAD_OPTION);
+}
+
+__attribute__((noinline)) static void fill_stack(double value) {
+    volatile double cells[20000];
+    for (int i = 0; i < 20000; i++) cells[i] = value;
+    (void)cells;
+}
+
+/* A scale that falls to zero at one end takes the working set and the barrier. */
+static void whatever_memory_held(Case *c) {
+    const double leftovers[] = {0, 1e300, -1e300, NAN};
+    double expected[P * P];
+    for (int scale = MVR_LINEAR; scale <= MVR_EXP; scale++)
+        for (int i = 0; i < 4; i++) {
+            uint64_t state = 3;
+            reset(c, N);
+            for (int row = 0; row < N; row++) c->y[row] = pow(c->x[row][0], 3) * (uniform(&state) - 0.5);
+            c->options.scale = scale;
+            fill_stack(leftovers[i]);
+            CHECK(fit(c) == MVR_OK && (i == 0 || !memcmp(expected, c->cov, sizeof expected)));
+            memcpy(expected, c->cov, sizeof expected);
+        }
 }
 
 typedef struct {
@@ -322,6 +368,8 @@ static void *run(void *argument) {
     shrinking(c);
     shrinking_rounds(c);
     predicting(c);
+    rows_of_no_weight(c);
+    whatever_memory_held(c);
     stopping(c);
     memory(c);
     mvr_workspace_free(c->workspace);

@@ -49,6 +49,7 @@ def rounds_of(fit):
 @given(seeds, st.sampled_from(list(EVERY_SCALE)), st.booleans(), st.booleans(), st.booleans())
 @example(0, "linear", False, False, True)
 @example(0, "linear", True, True, True)
+@example(225, "linear", False, False, True)
 @pytest.mark.usefixtures("each_instruction_set")
 def test_agrees_with_the_reference(seed, scale, own_z, weighted, steep):
     x, y = steep_sample(seed) if steep else mild_sample(seed, 150, 2)
@@ -56,7 +57,8 @@ def test_agrees_with_the_reference(seed, scale, own_z, weighted, steep):
         x[:, :1] ** (1 if steep else 3) if own_z else None,
         1 + np.arange(150) % 5 if weighted else None,
     )
-    fit = mvr.fit(x, y, EVERY_SCALE[scale], Z=Z, weights=w, shrink=True)
+    # The covariance is that of the point before the last step, and a steep scale magnifies the gap.
+    fit = mvr.fit(x, y, EVERY_SCALE[scale], Z=Z, weights=w, shrink=True, tol=1e-9)
     columns = with_constant(x), y, with_constant(x if Z is None else Z)
     weights = np.ones(150) if w is None else w / w.mean()
     _, added, rounds = reference.shrunk_fit(*columns, scale, weights)
@@ -368,3 +370,12 @@ def test_no_round_takes_a_root_scale_to_the_boundary():
         fit = mvr.fit_formula(formula, wages, mvr.Power(0.5), shrink=True)
     assert len(fit.boundary) == 0
     assert np.isfinite(fit.se).all()
+
+
+def test_shrinking_is_not_advised_for_a_large_scale_that_it_would_leave_alone():
+    x, y = mild_sample(0, 200, 1)
+    for scale, is_capped in ("linear", False), ("exp", True):
+        with pytest.warns(RuntimeWarning, match="far outside") as caught:
+            mvr.fit(x, y, scale).predict_std([100])
+        assert ("shrink=True" in str(caught[0].message)) == is_capped
+        assert (mvr.fit(x, y, scale, shrink=True).predict_std([100])[0] < 10) == is_capped

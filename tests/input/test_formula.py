@@ -206,3 +206,11 @@ def test_a_formulaic_that_lacks_what_mvr_reads_is_refused(monkeypatch):
     monkeypatch.delattr(formulaic.transforms.center, "__is_stateful_transform__")
     with pytest.raises(ImportError, match=r"cannot use formulaic .* pip install"):
         mvr.fit_formula("y ~ center(x)", {"x": [1, 2, 3, 4, 5, 6], "y": [1, 3, 2, 6, 4, 9]})
+
+
+def test_a_dot_that_takes_in_the_weights_says_so():
+    rng = np.random.default_rng(0)
+    data = {"wage": rng.normal(size=99), "x": rng.random(99), "w": 1 + rng.random(99)}
+    with pytest.warns(mvr.ModelWarning, match=r"'\.' includes 'w', which is also in weights"):
+        assert "w" in mvr.fit_formula("wage ~ .", data, "exp", weights="w").names
+    assert "w" not in mvr.fit_formula("wage ~ . - w", data, "exp", weights="w").names

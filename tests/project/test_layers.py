@@ -51,4 +51,4 @@ def test_only_the_backends_run_the_engine():
 def test_the_map_has_every_folder():
     text = (ROOT / "docs/contributing.md").read_text("utf-8")
     folders = [*(ROOT / "src/mvr").glob("_[a-z]*/"), *ENGINE.glob("[a-z]*/")]
-    assert set(re.findall(r"^  +(\w+)/ ", text, re.M)) == {folder.name for folder in folders}
+    assert set(re.findall(r"^  +(\w+)/\s", text, re.M)) == {folder.name for folder in folders}

@@ -77,7 +77,8 @@ def fit(
         right, beta is then as precise as generalised least squares.
     shrink : bool, default False
         Add the variance of each row's fitted mean to its squared residual. No scale then falls to
-        zero, and predicted scales are held within the range of the fit's. Use it for prediction.
+        zero. Use it for prediction: predicted scales are held above the least of the fit's, and
+        below the greatest if s can grow faster than t, as exp does.
     missing : {"raise", "drop"}, default "raise"
         Whether a missing value is refused, or its row is left out.
     collinear : {"raise", "drop"}, default "raise"

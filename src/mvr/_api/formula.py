@@ -50,7 +50,8 @@ def fit_formula(
         As in ``"y ~ x + C(g) | z"``, in the syntax of the package formulaic. The terms after "|"
         are those of the scale, which is the standard deviation. By default the scale has the
         mean's terms, and ``| 1`` gives OLS. In the mean, ``fe(unit)`` absorbs a fixed effect for
-        each unit, and ``fe(state, year)`` one for each combination.
+        each unit, and ``fe(state, year)`` one for each combination. A dot stands for every column
+        that the outcome does not use.
     data : data frame or dict of columns
         A pandas, Polars or Arrow table that holds the formula's variables.
     scale : {"linear", "exp", "softplus"}, Power or Scale, default "linear"

@@ -9,6 +9,7 @@ from mvr._engine.blocks.loader cimport element
 from mvr._engine.base.scales cimport plain_scale
 from mvr._engine.base.options cimport Options
 from mvr._engine.base.types cimport MAX_PARAMETERS, Array, Data, Grouping, Scale
+from mvr._engine.sources.locate cimport is_present
 from mvr._c_api cimport header as c
 
 
@@ -163,6 +164,39 @@ cdef inline int read_groups(
         if o.groups == NULL and data.counts.data != NULL and element(&data.counts, row, 0) > 1:
             return c.MVR_BAD_WEIGHTS
     return c.MVR_OK
+
+
+cdef inline int64_t room_to_renumber(const Data* data, const Options* options) noexcept nogil:
+    """In int64 values."""
+    cdef bint has_gaps = data.weights.data != NULL or data.counts.data != NULL
+    if options.grouping_count == 0 or options.groupings[0].codes == NULL and not has_gaps:
+        return 0
+    return options.groupings[0].count + data.rows
+
+
+cdef inline int renumber_groups(Options* options, const Data* data, int64_t* room) noexcept nogil:
+    """Leave out each cluster that has no weight, and each period whose rows have none.
+
+    A period that has no row at all stays, as a gap in time.
+    """
+    cdef Grouping* grouping = &options.groupings[0]
+    cdef int64_t* numbers = room  # first whether each group counts, and then its new number
+    cdef int64_t* codes = room + grouping.count
+    cdef int64_t row, group, counts, count = 0
+    for group in range(grouping.count):
+        numbers[group] = options.covariance == types.HAC
+    for row in range(data.rows):
+        codes[row] = row if grouping.codes == NULL else grouping.codes[row]
+        numbers[codes[row]] = False
+    for row in range(data.rows):
+        numbers[codes[row]] |= is_present(data, row)
+    for group in range(grouping.count):
+        counts, numbers[group] = numbers[group], count
+        count += counts
+    for row in range(data.rows):
+        codes[row] = min(numbers[codes[row]], count - 1)
+    grouping.codes, grouping.count = codes, count
+    return c.MVR_OK if count >= 2 and options.lags < count else c.MVR_BAD_OPTION
 
 
 cdef inline bint all_finite(const double* values, int64_t count) noexcept nogil:

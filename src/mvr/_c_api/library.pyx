@@ -22,6 +22,8 @@ from mvr._c_api.checks cimport (
     read_options,
     read_start,
     read_struct,
+    renumber_groups,
+    room_to_renumber,
     set_defaults,
 )
 from mvr._c_api.prediction cimport predict_rows
@@ -107,8 +109,7 @@ cdef public void workspace_free "mvr_workspace_free"(c.mvr_workspace* workspace)
         free(workspace)
 
 
-cdef int reserve(Workspace* workspace, const Data* data, const Options* options) noexcept nogil:
-    cdef int64_t size = workspace.engine.workspace_size(data, options)
+cdef int reserve(Workspace* workspace, int64_t size) noexcept nogil:
     if size > workspace.size:
         free(workspace.memory)
         workspace.memory = malloc(size)
@@ -159,10 +160,11 @@ cdef void describe_model(
 
 
 cdef int run(
-    Workspace* workspace, const Data* data, const Options* options, const Stop* stop,
+    Workspace* workspace, const Data* data, Options* options, const Stop* stop,
     c.mvr_result* out,
 ) noexcept nogil:
     cdef int most = column_count(data) + (0 if options.intercept[0] == types.NO_INTERCEPT else 2)
+    cdef int64_t for_groups = room_to_renumber(data, options) * sizeof(int64_t)
     cdef Report report
     cdef Result result
     cdef int status
@@ -172,13 +174,17 @@ cdef int run(
         return c.MVR_BAD_SIZE
     if data.x.columns == column_count(data) and options.intercept[0] == types.NO_INTERCEPT:
         return c.MVR_OUTSIDE_DOMAIN  # z is empty
-    status = reserve(workspace, data, options)
+    status = reserve(workspace, for_groups + workspace.engine.workspace_size(data, options))
+    if status == c.MVR_OK and for_groups > 0:
+        status = renumber_groups(options, data, <int64_t*>workspace.memory)
     if status != c.MVR_OK:
         return status
     memset(&result, 0, sizeof(Result))
     result.report, result.params, result.se, result.cov = &report, out.params, out.se, out.cov
     result.boundary = RowSink(accept=list_boundary_row, context=out)
-    status = public_status(workspace.engine.fit(workspace.memory, data, options, &result))
+    status = public_status(
+        workspace.engine.fit(<char*>workspace.memory + for_groups, data, options, &result)
+    )
     if stop.asked:
         return c.MVR_STOPPED
     if status < 0:
@@ -237,7 +243,7 @@ cdef int evaluate(
         return c.MVR_BAD_OPTION
     if not all_finite(params, column_count(&checked)):
         return c.MVR_NOT_FINITE
-    status = reserve(work, &checked, &settings) or public_status(
+    status = reserve(work, work.engine.workspace_size(&checked, &settings)) or public_status(
         work.engine.criterion(
             work.memory, &checked, &settings, params, loss, gradient, hessian, meat
         )

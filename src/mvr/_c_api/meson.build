@@ -106,12 +106,22 @@ endif
 static_needs = holder_args + (system == 'windows' ? [] : ['-pthread', '-lm'])
 has_run_path = system != 'windows' and (builds_package or get_option('prefix') != '/usr')
 suffix = {'windows': 'dll', 'darwin': 'dylib'}.get(system, 'so')
+shared_name = 'libmvr.' + suffix
+soname = shared_name
+if shared_options.has_key('soversion')
+  soname = system == 'darwin' ? 'libmvr.0.dylib' : 'libmvr.so.0'
+  shared_name = system == 'darwin' ? soname : 'libmvr.so.' + meson.project_version()
+endif
+# Some versions of pkg-config fail to quote a plain path, but Apple's linker has no "-l:".
+takes_file_names = system != 'darwin' and cc.get_argument_syntax() == 'gcc'
 values = layout + {
+  'archive': takes_file_names ? '-L${libdir} -l:libmvr.a' : '${libdir}/libmvr.a',
   'version': meson.project_version(),
   'rpath': has_run_path ? '-Wl,-rpath,${libdir} ' : '',
   'static_needs': ' '.join(static_needs),
   'static_list': ';'.join(static_needs),
-  'shared_name': 'libmvr.' + suffix,
+  'shared_name': shared_name,
+  'soname': (system == 'darwin' ? '@rpath/' : '') + soname,
   'import_name': cc.get_argument_syntax() == 'msvc' ? 'libmvr.lib' : 'libmvr.dll.a',
 }
 foreach folder, names : {

@@ -107,6 +107,8 @@ cdef inline int read_fit(c.mvr_result* fit, const c.mvr_result* given) noexcept 
     # A fit that failed has no gamma.
     if fit.gamma_size < 1 or not 0 <= fit.beta_size <= fit.capacity - <double>fit.gamma_size:
         return c.MVR_BAD_SIZE
+    if not (0 <= fit.least_scale <= fit.greatest_scale and fit.greatest_scale > 0):
+        return c.MVR_BAD_OPTION  # as in a result that was restored without them
     return c.MVR_OK if is_scale(fit.scale, fit.exponent) else c.MVR_BAD_OPTION
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -180,6 +181,18 @@ def _warn_of_levels(levels: Mapping[str, list[Any]], causes: Mapping[str, str]) 
             check_levels(found, f"the formula's {text}")
 
 
+def _warn_of_dot(formula: str, variables: tuple[str, ...], named: Mapping[str, Any]) -> None:
+    """A column that the formula uses without naming it came in through a dot."""
+    for argument, columns in named.items():
+        for column in columns:
+            if column in variables and not re.search(rf"(?<!\w){re.escape(column)}(?!\w)", formula):
+                warn(
+                    f"the formula's '.' includes {column!r}, which is also in {argument}; to leave "
+                    f"it out, write '. - `{column}`'",
+                    ModelWarning,
+                )
+
+
 def read_formula(
     formula: str, given: Mapping[str, Any], drop_missing: bool, may_absorb: bool
 ) -> Sample:
@@ -194,6 +207,7 @@ def read_formula(
     frame = to_pandas(data, tuple(dict.fromkeys(sum(effects, variables))), "data")
 
     named = {name: names for name, value in given.items() if (names := column_names(value))}
+    _warn_of_dot(formula, variables, named)
     given = {
         **given,
         **{name: to_pandas(data, c, f"data (for {name})") for name, c in named.items()},

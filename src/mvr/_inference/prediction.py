@@ -71,10 +71,10 @@ def checked_std(
     not a standard deviation of zero. In a batch, each has a leading axis.
     """
     least, greatest, zero = limits
+    ceiling = greatest if resolve_scale(spec.scale)[1]._explodes else np.inf
     if spec.shrink:
-        ceiling = greatest if resolve_scale(spec.scale)[1]._explodes else np.inf
         return np.asarray(np.clip(np.where(outside, least, s), least, ceiling))
-    advice = "; a fit with shrink=True keeps every scale within the range that it saw"
+    advice = "; with shrink=True, no prediction falls below the least of the fit's scales"
     warn_at(
         outside,
         f"z'gamma is negative at {{rows}} of {name}, outside the scale's domain, so the "
@@ -84,8 +84,11 @@ def checked_std(
     consequence = vanishing or _NO_WIDTH
     warn_at(s < zero, f"the scale is zero at {{rows}}, so {consequence}{advice}", BoundaryWarning)
     seen = f", {least:.3g} to {greatest:.3g}" if s.ndim == 1 else ""
+    low, high = (s >= zero) & (s < least / _core.FAR_OUTSIDE), s > greatest * _core.FAR_OUTSIDE
+    if high.any():
+        advice = "; with shrink=True, it is held within that range" * bool(np.any(s > ceiling))
     warn_at(
-        (s >= zero) & ((s < least / _core.FAR_OUTSIDE) | (s > greatest * _core.FAR_OUTSIDE)),
+        low | high,
         f"the scale at {{rows}} of {name} is far outside that of the fit's rows{seen}{advice}",
         RuntimeWarning,
     )

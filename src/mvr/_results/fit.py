@@ -88,7 +88,7 @@ class Fit(Tabulated):
 
     @property
     def effects(self) -> dict[str, dict[Any, float]]:
-        """For each absorbed factor, a dict of its levels' effects. The first has the constant."""
+        """A dict of levels and effects for each absorbed factor. The first's hold the constant."""
         return {
             factor.name: {
                 level: effect
@@ -269,7 +269,7 @@ class Fit(Tabulated):
         -----
         RuntimeWarning
             If a row's scale is undefined, which gives NaN, or is far outside the range of the
-            fit's scales. A fit with ``shrink=True`` has neither fault.
+            fit's scales. A fit with ``shrink=True`` limits its scales instead: see `mvr.fit`.
         BoundaryWarning
             If a row's scale is zero.
         """
@@ -319,7 +319,7 @@ class Fit(Tabulated):
         -----
         RuntimeWarning
             If a row's scale is undefined, which gives NaN, or is far outside the range of the
-            fit's scales. A fit with ``shrink=True`` has neither fault.
+            fit's scales. A fit with ``shrink=True`` limits its scales instead: see `mvr.fit`.
         BoundaryWarning
             If a row's scale is zero.
         """
@@ -387,7 +387,7 @@ class Fit(Tabulated):
         -----
         RuntimeWarning
             If a row's scale is undefined, which gives NaN, or is far outside the range of the
-            fit's scales. A fit with ``shrink=True`` has neither fault.
+            fit's scales. A fit with ``shrink=True`` limits its scales instead: see `mvr.fit`.
         BoundaryWarning
             If a row's scale is zero.
         """

@@ -147,7 +147,7 @@ class Fits(Result):
         -----
         RuntimeWarning
             If a row's scale is undefined, which gives NaN, or is far outside the range of the
-            fit's scales. A fit with ``shrink=True`` has neither fault.
+            fit's scales. A fit with ``shrink=True`` limits its scales instead: see `mvr.fit`.
         BoundaryWarning
             If a row's scale is zero.
         """

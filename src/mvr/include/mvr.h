@@ -81,7 +81,7 @@ typedef struct mvr_data {
     int64_t rows;
     mvr_array x;
     mvr_array y;
-    mvr_array z;       /* optional: x by default */
+    mvr_array z;       /* optional: x by default. The two sides can have 4,000 columns in all */
     mvr_array weights; /* optional sampling weights */
     mvr_array counts;  /* optional frequencies */
 } mvr_data;
@@ -92,7 +92,8 @@ typedef void (*mvr_scale_callback)(void *context, int count, const double *t, do
                                    double *s1, double *s2);
 
 /* Return nonzero to stop the call, which then returns MVR_STOPPED. This is called only on the calling
- * thread, but thousands of times a second, so it should do no more than read a flag or a clock. */
+ * thread, as a rule thousands of times a second, so it should do no more than read a flag or a clock.
+ * With a thousand columns, or gigabytes of workspace, a stop can take a second or so. */
 typedef int (*mvr_stop_callback)(void *context);
 
 /* Each comment starts with the member's default. */
@@ -113,7 +114,8 @@ typedef struct mvr_options {
     const double *start; /* optional: start_size parameters, laid out as in a result */
     int64_t start_size;
     /* For MVR_CLUSTER, each row's cluster; for MVR_HAC, its period, or NULL for the rows' order.
-     * They run from 0 to group_count - 1, and each should have a row. */
+     * They run from 0 to group_count - 1. A group whose rows all have a weight of zero does not
+     * count, and at least two must be left. A period with no row at all is a gap in time. */
     const int64_t *groups;
     int64_t group_count;
     int64_t lags; /* for MVR_HAC */
@@ -130,6 +132,8 @@ typedef struct mvr_result {
      * intercept is MVR_INTERCEPT_NONE. */
     int64_t capacity;
     double *params;    /* [capacity]: beta and then gamma, each with an added intercept first */
+    /* MVR_COV_NONE leaves the next two as they are. Even under MVR_OK an error is NaN if only
+     * boundary rows identify its coefficient, or under MVR_HC3 if only one row does. */
     double *se;        /* optional [capacity] */
     double *cov;       /* optional [capacity * capacity]: a dense matrix of the actual size */
     int64_t *boundary; /* optional [boundary_capacity]: the first rows whose scale is zero */
@@ -176,7 +180,8 @@ MVR_API int mvr_fit(mvr_workspace *workspace, const mvr_data *data, const mvr_op
                     mvr_result *result);
 
 /* As mvr_fit, but at the `count` values of params, without iterating. params may be
- * result->params, so a fit can get a second covariance. `efficient` is not allowed. */
+ * result->params, so a fit can get a second covariance. Pass that fit's own data and options, changed
+ * only in the covariance, since the result then describes these. The fit must not be `efficient`. */
 MVR_API int mvr_covariance(mvr_workspace *workspace, const mvr_data *data,
                            const mvr_options *options, const double *params, int64_t count,
                            mvr_result *result);

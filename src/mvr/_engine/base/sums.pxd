@@ -96,8 +96,7 @@ cdef inline void clear_sums(Sums* sums, const Request* request) noexcept nogil:
     sums.reach = sums.vanished = sums.strained = sums.observations = sums.groups = 0
     sums.movement = sums.mobility = sums.leverage[0] = sums.leverage[1] = 0
     sums.explained = sums.log_levels = sums.gap = sums.rise = 0
-    if request.want & REACHES:
-        clear(sums.reaches, TARGETS)
+    clear(sums.reaches, TARGETS)  # even unasked: a working set adds its bulk's sums to any request
     sums.lowest = INFINITY
     if request.want & (GRADIENT | COMPARE):
         sums.weight = sums.loss = sums.inverse_scale = 0
