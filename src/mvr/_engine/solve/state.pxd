@@ -192,7 +192,7 @@ cdef inline Status evaluate(
         request.guard.origin, request.guard.keep = origin, keep
     point.barrier, point.holds = barrier, want
     status = solver.source.sweep(solver.source.context, &request, &point.sums)
-    if not want & ABSOLUTE:
+    if status == OK and not want & ABSOLUTE:
         note_best(solver, point)
     return status
 
