@@ -79,20 +79,15 @@ def test_an_interrupt_stops_a_fit_that_would_take_hours():
 
 
 def test_an_interrupt_reaches_a_batch_whose_caller_has_run_out_of_fits():
-    """The caller takes the first fit, which is all but empty. The second would take hours."""
+    """The caller takes the first fit, whose y is constant. The second refits 2,500 times."""
     code = """
         import signal, threading
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        cells = np.random.default_rng(0).uniform(size=10_000_000)
-        X = np.lib.stride_tricks.sliding_window_view(cells, 1500)
-        weights = np.ones((2, len(X)))
-        weights[0, 100:] = 0
+        rng = np.random.default_rng(0)
+        X, Y = rng.uniform(size=(2500, 600)), np.outer([0, 1], rng.normal(size=2500))
         threading.Timer(2, signal.raise_signal, [signal.SIGINT]).start()
         try:
-            mvr._core.fit_many(
-                mvr._core.Plan(mvr.Power(1), tolerance=1e-7, max_iterations=200, threads=2),
-                (X[:, 1:], X[:, 0], None, weights, None), 2, None, None, None,
-            )
+            mvr.fit_many(X, Y, cov="HC3", threads=2)
         except KeyboardInterrupt:
             print("interrupted")
     """
