@@ -66,7 +66,6 @@ ACCELERATORS = {
     "pilot": types.PILOT,
     "working set": types.WORKING_SET,
     "BFGS": types.BFGS,
-    "Hessian reuse": types.HESSIAN_REUSE,
     "jump": types.JUMPS,
     "primal-dual": types.PRIMAL_DUAL,
     "repeated rows": types.REPEATED_ROWS,

@@ -40,7 +40,6 @@ def survey():
         ("pilot", lambda: skewed(200_000, 1), "exp", "sweeps", 0.5),
         ("working set", lambda: skewed(100_000, 2), "linear", "sweeps", 4),
         ("BFGS", lambda: mild_sample(0, 60_000, 60), "exp", "hessians", 0.5),
-        ("Hessian reuse", lambda: skewed(200_000, 2, 30), "exp", "hessians", 0.5),
         ("repeated rows", survey, "linear", "sweeps", 3),
         ("primal-dual", lambda: boundary_sample(0, 300), "linear", "iterations", 4),
         ("jump", constant_group, "exp", "sweeps", 20),

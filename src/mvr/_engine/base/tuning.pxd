@@ -336,9 +336,8 @@ cdef extern from *:
     # Parameters, for each lane of a vector, at which a Hessian doubles a sweep's time. Empirical.
     const double HESSIAN_PARAMETERS "5.0"
     const double CACHED_HESSIAN_PARAMETERS "2.5"  # where the rows are already converted
-    # Sweeps that a change of method is charged, for BFGS and for an old Hessian. Empirical.
+    # Sweeps that BFGS is charged for the change of method. Empirical.
     const double BFGS_OVERHEAD "2.0"
-    const double REUSE_OVERHEAD "1.5"
 
 
 cdef enum:
@@ -366,7 +365,6 @@ cdef enum:
     MANY_ROWS = 8192  # from so many rows on, a pilot fit and the working set pay
     SOME_ROWS = 768  # from so many on, the working set pays once t > 0 blocks the steps
     BFGS_PARAMETERS = 32  # from so many parameters on, BFGS can pay
-    REUSE_PARAMETERS = 12  # from so many on, reusing a Hessian can pay
     PILOT_STRIDE = 17  # a pilot takes one row, or block, in so many; prime, to miss periods
     PILOT_ROWS_PER_PARAMETER = 40  # that a pilot needs
     LINEAR_PILOT_ROWS = 2500  # that the data need for each parameter, with the linear scale

@@ -155,8 +155,7 @@ cdef enum:  # the solver's accelerators, as flags
     REPEATED_ROWS = 4
     PRIMAL_DUAL = 8
     JUMPS = 16
-    HESSIAN_REUSE = 32
-    BFGS = 64
+    BFGS = 32
 
 
 cdef struct Monitor:

@@ -54,9 +54,7 @@ cdef inline bint has_fresh_hessian(
     const Workspace* work, const Source* whole, const Options* options
 ) noexcept nogil:
     """Whether the working set's last sweep left the Hessian that the bread needs."""
-    if work.solver.source == whole or options.assume or options.efficient:
-        return False
-    return work.working_set.bulk.holds & HESSIAN != 0
+    return work.solver.source != whole and not options.assume and not options.efficient
 
 
 cdef inline double small_sample_adjustment(

@@ -4,7 +4,7 @@
 # Gram matrices that are already known, and BFGS corrects it as the scale takes shape. Where the
 # scale varies little that reaches the optimum, and the only Hessian is the covariance's own.
 
-from libc.math cimport INFINITY, pow, sqrt
+from libc.math cimport INFINITY, log, pow, sqrt
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport add_multiple, copy, dot, fill, rescale, solve
@@ -18,22 +18,16 @@ from mvr._engine.base.tuning cimport (
     BFGS_LOSS_SLACK,
     BFGS_OVERHEAD,
     BFGS_RATE_MARGIN,
+    CACHE_DOUBLES,
+    CACHED_HESSIAN_PARAMETERS,
+    HESSIAN_PARAMETERS,
     MAX_BFGS_STEPS,
     ONE_NEWTON_STEP,
     TWO_NEWTON_STEPS,
 )
 from mvr._engine.base.types cimport OK, PITCH, Status
 from mvr._engine.design.columns cimport Columns, decompose_gram
-from mvr._engine.solve.state cimport (
-    Solver,
-    accept_trial,
-    announce,
-    evaluate,
-    hessian_cost,
-    place_trial,
-    slope,
-    steps_left,
-)
+from mvr._engine.solve.state cimport Solver, accept_trial, announce, evaluate, place_trial, slope
 
 
 cdef struct Bfgs:
@@ -112,6 +106,17 @@ cdef inline void take_step(Bfgs* bfgs, Solver* solver) noexcept nogil:
     accept_trial(solver)
     solver.iterations += 1
     bfgs.count += 1
+
+
+cdef inline double hessian_cost(const Solver* solver) noexcept nogil:
+    """The time of a sweep with the Hessian, over that of one for the gradient alone."""
+    cdef bint near = solver.source.rows * solver.size <= 2 * CACHE_DOUBLES
+    return 1 + solver.size / ((CACHED_HESSIAN_PARAMETERS if near else HESSIAN_PARAMETERS) * LANES)
+
+
+cdef inline double steps_left(const Solver* solver, double error, double rate) noexcept nogil:
+    """How many steps reach the tolerance, if each multiplies the error by `rate`."""
+    return log(solver.tolerance / error) / log(rate) if rate < 0.5 else INFINITY
 
 
 cdef inline bint beats_newton(const Solver* solver, double error, double rate) noexcept nogil:

@@ -9,15 +9,7 @@ from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles
 from mvr._engine.base.linalg cimport add_multiple, copy, dot, rescale
-from mvr._engine.base.request cimport (
-    BOUNDARY_ROWS,
-    BULK_ROWS,
-    GRADIENT,
-    HESSIAN,
-    Request,
-    Source,
-    Sums,
-)
+from mvr._engine.base.request cimport BOUNDARY_ROWS, BULK_ROWS, GRADIENT, Request, Source, Sums
 from mvr._engine.base.sums cimport Shape, add_sums, allocate_sums, parameter_count, unpack
 from mvr._engine.base.tuning cimport (
     CROWDED_SHARE,
@@ -179,8 +171,7 @@ cdef inline Status split_rows(
     copy(self.anchor, self.bulk.theta, solver.size)
     self.anchor_low = self.split.rows.low
     self.rounds += 1
-    if want & HESSIAN:
-        unpack(self.hessian, self.bulk.sums.hessian, solver.design)
+    unpack(self.hessian, self.bulk.sums.hessian, solver.design)
     self.members = whole.subset(whole.context, self.rows, self.count)
     return OK
 

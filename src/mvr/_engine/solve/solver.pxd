@@ -14,7 +14,6 @@
 # - A working set holds the few rows of extreme t. Steps 2 and 3 then run on their exact loss plus
 #   a quadratic model of the rest, and only renewing the model takes a sweep (working_set.pxd,
 #   model.pxd).
-# - The model keeps its Hessian while that costs less than a new one (working_set.pxd).
 # - For the linear scale, primal-dual steps go most of the barrier's way (primal_dual.pxd).
 # - For exp, scales that are bound for zero jump there (vanishing.pxd).
 #

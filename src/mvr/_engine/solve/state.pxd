@@ -1,6 +1,6 @@
 # The solver's state, and the Newton system at its current point. It sees sums, never a row.
 
-from libc.math cimport INFINITY, fabs, isfinite, log, sqrt
+from libc.math cimport INFINITY, fabs, isfinite, sqrt
 
 from mvr._engine.base.arena cimport Arena, Reserve, allocate_doubles
 from mvr._engine.base.linalg cimport (
@@ -23,7 +23,6 @@ from mvr._engine.base.request cimport (
     Sums,
     request_for,
 )
-from mvr._engine.base.simd cimport LANES
 from mvr._engine.base.sums cimport (
     Shape,
     allocate_sums,
@@ -34,11 +33,8 @@ from mvr._engine.base.sums cimport (
     unpack_triangle,
 )
 from mvr._engine.base.tuning cimport (
-    CACHE_DOUBLES,
-    CACHED_HESSIAN_PARAMETERS,
     FIRST_RIDGE,
     FLOOR_RIDGE,
-    HESSIAN_PARAMETERS,
     LAST_BARRIER,
     LEAST_T,
     LOOSE_BARRIER,
@@ -324,17 +320,6 @@ cdef inline double distance(
         noise += curvature(solver, &point.sums, j) * (1 + point.theta[j] * point.theta[j])
     decrement = max(decrement - THETA_NOISE * solver.size * noise, 0.0)
     return sqrt(decrement * point.sums.inverse_scale) / point.sums.weight
-
-
-cdef inline double hessian_cost(const Solver* solver) noexcept nogil:
-    """The time of a sweep with the Hessian, over that of one for the gradient alone."""
-    cdef bint near = solver.source.rows * solver.size <= 2 * CACHE_DOUBLES
-    return 1 + solver.size / ((CACHED_HESSIAN_PARAMETERS if near else HESSIAN_PARAMETERS) * LANES)
-
-
-cdef inline double steps_left(const Solver* solver, double error, double rate) noexcept nogil:
-    """How many steps reach the tolerance, if each multiplies the error by `rate`."""
-    return log(solver.tolerance / error) / log(rate) if rate < 0.5 else INFINITY
 
 
 cdef inline double last_barrier(const Solver* solver, double mu, double t) noexcept nogil:

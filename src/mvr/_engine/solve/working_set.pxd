@@ -19,8 +19,6 @@ from mvr._engine.base.tuning cimport (
     MAX_SETBACKS,
     MEAT_MARGIN,
     MODEL_CEILING,
-    REUSE_OVERHEAD,
-    REUSE_PARAMETERS,
     ROUGH_ERROR,
     SETBACK,
     SLOW,
@@ -30,7 +28,6 @@ from mvr._engine.base.tuning cimport (
 from mvr._engine.base.types cimport (
     EXPONENTIAL,
     FALL_BACK,
-    HESSIAN_REUSE,
     INTERRUPTED,
     LINEAR,
     NO_DESCENT,
@@ -48,24 +45,13 @@ from mvr._engine.solve.model cimport (
     split_rows,
     step_back,
 )
-from mvr._engine.solve.state cimport (
-    Solver,
-    announce,
-    approach,
-    evaluate,
-    hessian_cost,
-    side_run,
-    steps_left,
-    uses,
-)
+from mvr._engine.solve.state cimport Solver, announce, approach, evaluate, side_run
 
 
 cdef struct RoundPlan:
     # What the rounds so far suggest for the next one. An error is a distance from the optimum.
     double expected  # the error that it will find
     double previous  # the error that the last round found, or 0
-    double newton_error  # that of the last round with a fresh Hessian
-    bint fresh  # it takes a Hessian of its own
     bint rough  # the optimum is still far, so its barrier path may end early
     double ceiling  # on the bulk's mean loss, above which the last model misled
     int setbacks  # rounds that went above the ceiling
@@ -101,13 +87,6 @@ cdef inline bint limit_step(WorkingSet* self, Solver* solver) noexcept nogil:
     return True
 
 
-cdef inline bint hessian_will_do(const Solver* solver, double error, double rate) noexcept nogil:
-    """Whether finishing at this linear rate costs less than a new Hessian would."""
-    if solver.size < REUSE_PARAMETERS or not uses(solver, HESSIAN_REUSE):
-        return False
-    return steps_left(solver, error, 2 * rate) < hessian_cost(solver) + REUSE_OVERHEAD
-
-
 cdef inline Status step_without_row(WorkingSet* self, Solver* solver, int64_t row) noexcept nogil:
     """Minimise the last model again, now that the row is left out. It must be a member."""
     if not is_member(self, row):
@@ -135,7 +114,7 @@ cdef inline int sums_wanted(
     # The first round's expected error comes from the caller, with a margin of its own.
     if solver.wants_meat and plan.expected <= (MEAT_MARGIN if attempt else 1) * solver.tolerance:
         return GRADIENT | HESSIAN | MEAT
-    return GRADIENT | HESSIAN if plan.fresh else GRADIENT
+    return GRADIENT | HESSIAN
 
 
 cdef inline Status take_round(
@@ -148,7 +127,7 @@ cdef inline Status take_round(
         if plan.setbacks > MAX_SETBACKS:
             return FALL_BACK
         step_back(self, solver, SETBACK)
-        plan.fresh, plan.expected = True, 1
+        plan.expected = 1
     if status != OK:
         return status
     plan.ceiling = BULK_RISE * self.bulk.sums.loss / self.bulk.sums.weight
@@ -157,7 +136,7 @@ cdef inline Status take_round(
         return status
     if self.count == plan.limited:
         return FALL_BACK  # the rows at fault are too many to join
-    plan.fresh, plan.limited = True, self.count
+    plan.limited = self.count
     return NO_DESCENT
 
 
@@ -165,18 +144,15 @@ cdef inline Status plan_next_round(
     RoundPlan* plan, WorkingSet* self, const Solver* solver, double error, int attempt
 ) noexcept nogil:
     """After a round that found this error. FALL_BACK if the rounds have stalled."""
-    cdef bint took_hessian = self.bulk.holds & HESSIAN
     cdef bint may_widen = solver.design.scale.kind == EXPONENTIAL and not self.widened
     cdef double rate
-    if took_hessian:
-        if attempt > 0 and error > SLOW * plan.newton_error and may_widen:
-            self.widened, error = True, max(error, 1.0)
-        elif attempt > 2 and error > STALLED * plan.newton_error:
-            return FALL_BACK
-        plan.newton_error = error
+    if attempt > 0 and error > SLOW * plan.previous and may_widen:
+        self.widened, error = True, max(error, 1.0)
+    elif attempt > 2 and error > STALLED * plan.previous:
+        return FALL_BACK
+    # Convergence is quadratic, so the last two errors predict the next.
     rate = error / plan.previous if plan.previous > 0 else error
-    plan.expected = error * rate * (rate if took_hessian and plan.previous > 0 else 1)
-    plan.fresh, plan.previous = not hessian_will_do(solver, error, rate), error
+    plan.expected, plan.previous = error * rate * (rate if plan.previous > 0 else 1), error
     return OK
 
 
@@ -196,12 +172,12 @@ cdef inline Status minimise_with_working_set(
     On success solver.source is the model, which holds what the covariance needs.
     """
     cdef RoundPlan plan = RoundPlan(
-        expected=expected, previous=0, newton_error=0, fresh=True, setbacks=0, limited=-1,
+        expected=expected, previous=0, setbacks=0, limited=-1,
         rough=expected > ROUGH_ERROR and ceiling <= CONVEX_CEILING,
         ceiling=min(BULK_RISE * ceiling * solver.design.loss_at_ols, 1e300),
     )
     cdef double error
-    cdef bint close
+    cdef bint cut_short
     cdef Status status
     cdef int attempt
     open_working_set(self, solver)
@@ -213,9 +189,8 @@ cdef inline Status minimise_with_working_set(
             return status
         error = model_distance(self, solver)
         announce(solver, error)
-        close = error <= max(solver.tolerance, solver.slack)
-        close &= not (plan.rough and solver.state.on_path)
-        if close and (self.bulk.holds & HESSIAN or not solver.wants_meat):
+        cut_short = plan.rough and solver.state.on_path
+        if error <= max(solver.tolerance, solver.slack) and not cut_short:
             return finish(self, solver)
         if solver.iterations >= solver.max_iterations:
             return stop_short(self, solver)
