@@ -5,6 +5,7 @@ from mvr._engine.base.simd cimport (
     LANES,
     add_totals,
     assume,
+    in_register,
     least,
     lesser,
     load,
@@ -40,6 +41,8 @@ cdef inline unrolled combine_each(
                 prefetch_share(prefetcher)
             for v in range(4):
                 x = load(columns + j * PITCH + i + v * LANES)
+                if outputs > 1:
+                    x = in_register(x)
                 for o in range(outputs):
                     sums[o][v] = sums[o][v] + coefficients[o * count + j] * x
         for o in range(outputs):
