@@ -97,7 +97,8 @@ def fit(
     threads : int, optional
         The most threads to use; by default, one for each core. It changes no bit of the result.
     progress : bool, default False
-        Print each iteration to standard error.
+        Print each iteration to standard error. In a hard fit, some iterations print the loss of
+        an approximate problem, which can be far from the final one.
 
     Returns
     -------
