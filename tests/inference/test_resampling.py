@@ -76,6 +76,21 @@ def test_hc3_refits_a_small_group_among_many_rows(scale):
     assert_allclose(fit.se, np.linalg.norm(np.vstack([changes, others]), axis=0), rtol=0.01)
 
 
+@pytest.mark.parametrize(("scale", "link"), [("linear", np.positive), ("exp", np.log)])
+@pytest.mark.parametrize("size", [60, 200])
+@pytest.mark.parametrize("share", [0.15, 0.25, 0.5])
+def test_hc3_refits_the_outlier_of_a_small_group_among_many_rows(scale, link, size, share):
+    y, in_group = np.random.default_rng(0).normal(size=300_000), np.arange(300_000) < size
+    y[0] = np.sqrt(size * share / (1 - share))  # its share of the group's squared residuals
+    variances = 0
+    for part in y[in_group], y[~in_group]:
+        # Each group has its own mean and standard deviation, so every refit has a closed form.
+        r, rest = part - part.mean(), len(part) - 1
+        stds = np.sqrt((r @ r - r**2) / rest - (r / rest) ** 2)
+        variances += np.sum(np.square([r / rest, link(stds) - link(r.std())]), axis=1)
+    assert_allclose(mvr.fit(in_group, y, scale, cov="HC3").se[1::2], variances**0.5, rtol=0.01)
+
+
 @pytest.mark.parametrize("scale", SCALES)
 @pytest.mark.parametrize("in_scale", [False, True])
 def test_a_row_of_leverage_one_spoils_only_its_own_coefficients(scale, in_scale):

@@ -59,6 +59,7 @@ cdef struct LeaveOut:
     # For LEAVE_OUT.
     const double* bread  # the inverse Hessian, its diagonal blocks folded into lower triangles
     double move  # a row whose step has a larger squared length is marked, to be refitted
+    double scale_move  # and so is one whose step moves its own scale by a larger share
 
 
 cdef struct Effects:

@@ -13,12 +13,15 @@ from mvr._engine.base.linalg cimport (
     congruence,
     copy,
     dot,
+    fill,
     rescale,
     solve_lower,
     solve_upper,
 )
 from mvr._engine.base.options cimport Report
 from mvr._engine.base.request cimport HESSIAN, LEAVE_OUT, MEAT, LeaveOut, Request
+from mvr._engine.base.scales cimport evaluate_scale
+from mvr._engine.base.simd cimport LANES
 from mvr._engine.base.sums cimport Shape, unpack
 from mvr._engine.base.tuning cimport (
     HIGH_TAIL_LEVERAGE,
@@ -40,6 +43,7 @@ from mvr._engine.base.types cimport (
     NOTHING,
     OK,
     PITCH,
+    Design,
     RowSink,
     Status,
     has_constant_scale,
@@ -65,7 +69,9 @@ cdef struct Jackknife:
     double* change
     double* row  # the regressors of the row in hand
     double* gram_chols[2]  # of X and of Z
-    double leverage  # of the row in hand, unweighted by the scale: the larger of X's and Z's
+    # Of the row in hand, unweighted by the scale: the larger of X's and Z's. For an outlier it is
+    # times the squared standardised residual, as the row's share of the Hessian is.
+    double leverage
 
 
 cdef inline void allocate_jackknife(
@@ -96,7 +102,7 @@ cdef inline Status sum_single_steps(
     for i in range(p):
         first = 0 if i < k else k
         rescale(folded + i * p + first, 2, i - first)
-    request.leave_out = LeaveOut(bread=folded, move=INFINITY)
+    request.leave_out = LeaveOut(bread=folded, move=INFINITY, scale_move=INFINITY)
     request.owned = owned_direction(sandwich)
     request.rows.low, request.rows.high = -INFINITY, INFINITY
     if solver.source.rows >= MANY_ROWS and observations >= <int>MANY_ROWS:
@@ -107,6 +113,9 @@ cdef inline Status sum_single_steps(
             SMALL_MOVE * SMALL_MOVE / solver.trial.sums.mobility,
             SMALL_SHARE * solver.trial.sums.movement,
         )
+    else:
+        # That rule would refit too many. This one finds the outliers of small groups.
+        request.leave_out.scale_move = SMALL_MOVE
     memset(jackknife.to_refit, 0, solver.source.rows // 8 + 1)
     request.want, request.rows.sink = LEAVE_OUT | MEAT, &sink
     if status == OK:
@@ -114,6 +123,24 @@ cdef inline Status sum_single_steps(
     unpack(sandwich.meat, solver.trial.sums.meat, solver.design)
     congruence(sandwich.meat, sandwich.bread, sandwich.meat, p, p, folded, solver.monitor)
     return status
+
+
+cdef inline double squared_error(
+    const double* block, const Design* design, const double* theta
+) noexcept nogil:
+    """The squared standardised residual of the block's first row."""
+    cdef int k = design.x.width
+    cdef double t[LANES]
+    cdef double s[3 * PITCH]
+    cdef double index = 0, residual = x_columns(block)[k * PITCH]
+    cdef int j
+    for j in range(k):
+        residual -= x_columns(block)[j * PITCH] * theta[j]
+    for j in range(design.z.width):
+        index += z_columns(block, design)[j * PITCH] * theta[k + j]
+    fill(t, index, LANES)
+    evaluate_scale(&design.scale, t, LANES, s)
+    return residual * residual / (s[0] * s[0])
 
 
 cdef inline bint note_leverage(
@@ -145,6 +172,7 @@ cdef inline bint note_leverage(
         if alone[side] and not owner:
             solve_upper(jackknife.gram_chols[side], width, width, u)
             add_direction(sandwich, solver, side, u)
+    jackknife.leverage *= max(1, squared_error(block, solver.design, jackknife.base))
     if alone[0] or alone[1]:
         if report.leverage_rows == 0:
             report.first_leverage_row = row

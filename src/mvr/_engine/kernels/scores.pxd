@@ -164,6 +164,7 @@ cdef inline void leave_out_scores(
     cdef bint constant_scale = has_constant_scale(design)
     cdef vec zero = splat(0.0), one = splat(1.0), mobility = zero
     cdef vec w, copy, share, xx, xz, zz, wxx, wxz, wzz, a, b, c, d, gx, gz, inverse, s, s1, t, room
+    cdef vec shift
     cdef int i
     clear(per_row.forms, 3 * PITCH)
     add_quadratic_form(kxx, x, k, x, -1, request.leave_out.bread, p, rows, per_row.temporary)
@@ -198,6 +199,8 @@ cdef inline void leave_out_scores(
         room = lesser(t - request.rows.low, request.rows.high - t)
         room = where_less(room, zero, splat(HIGH_TAIL_LEVERAGE), splat(HIGH_LEVERAGE))
         room = room - greater(greater(a, -a), greater(d, -d))
+        shift = copy * (gx * xz + gz * zz) * s1 / s
+        room = where_less(splat(request.leave_out.scale_move), greater(shift, -shift), zero, room)
         store(rooms + i, where_less(zero, room, room * room - greater(b * c, -b * c), zero))
     sums.mobility = max(sums.mobility, -least(-mobility))
     for i in range(rows):
