@@ -100,7 +100,8 @@ def _along(
     X, x, side = rows.given["X"], rows.x, result._spec.x
     if side.encoder is not None:
         X, variables = X if isinstance(X, np.ndarray) else as_frame(X, "X"), side.encoder.variables
-        name = next(iter(variables)) if column is None and len(variables) == 1 else column
+        is_only = column is None and len(variables) == 1 and not side.encoder.takes_a_lag
+        name = next(iter(variables)) if is_only else column
         if isinstance(name, str) and name in (column_labels(X) or ()):
             values = to_pandas(X, (name,), "X")[name]
             if values.dtype.kind in "biuf":

@@ -90,8 +90,10 @@ def test_a_dummy_for_one_row_leaves_the_rest_alone(scale, n, owners):
     assert_allclose(fit.params[others] / without.se, without.zvalues, atol=1e-5)
     assert_allclose(fit.se[others], without.se, rtol=1e-5)
     assert_array_equal(np.flatnonzero(np.isnan(fit.se)), 6 + len(owners) + np.arange(len(owners)))
-    assert fit.het_test().df == 2
-    assert_allclose(fit.het_test().statistic, without.het_test().statistic, rtol=1e-5)
+    with pytest.warns(RuntimeWarning, match=f"leaves out {len(owners)} of the {2 + len(owners)}"):
+        test = fit.het_test()
+    assert test.df == 2
+    assert_allclose(test.statistic, without.het_test().statistic, rtol=1e-5)
     with pytest.raises(ValueError, match="only boundary rows identify"):
         fit.wald_test(np.eye(len(fit.params))[-1])
 

@@ -189,6 +189,39 @@ def test_a_lag_never_skips_a_row():
         mvr.fit_formula("y ~ lag(x)", DATA.assign(y=DATA.y.mask(DATA.index == 10)), missing="drop")
 
 
+@pytest.mark.parametrize("term", ["lag(x)", "lag(x, 2)", "I(x.diff())"])
+def test_a_wild_test_finds_the_lags_in_the_fits_own_rows(term):
+    column = DATA.x.diff() if "diff" in term else DATA.x.shift(1 + ("2" in term))
+    data, tests = DATA.assign(before=column), []
+    for name in term, "before":
+        fit = mvr.fit_formula(f"y ~ {name} + z", data, "exp", missing="drop")
+        tests.append(fit.wild_test("z", data, reps=49, seed=0, alpha=None)[:2])
+    assert_allclose(*tests)
+
+
+def test_a_lag_of_rows_out_of_the_order_of_time_warns():
+    data, options = DATA.assign(t=np.arange(len(Y))), {"missing": "drop", "cov": mvr.HAC(3, "t")}
+    assert mvr.fit_formula("y ~ lag(x)", data, **options).converged
+    with pytest.warns(mvr.ModelWarning, match="not in the order of HAC's time"):
+        mvr.fit_formula("y ~ lag(x)", data[::-1], **options)
+
+
+def test_raw_values_in_place_of_encoded_columns_get_a_word():
+    fit = mvr.fit_formula("y ~ x", DATA)
+    loaded = mvr.Fit.from_json(fit.to_json())
+    for each, values in (fit, np.array([0.3, 0.6])), (loaded, [0.3, 0.6]), (loaded, DATA.x[:2]):
+        with pytest.warns(mvr.ModelWarning, match="Intercept, but that is not 1 at row 0"):
+            each.predict(values)
+    assert_allclose(loaded.predict([1, 0.6]), fit.predict({"x": [0.6]}))
+    with pytest.raises(ValueError, match=r"the same columns \(Intercept, x\)"):
+        loaded.predict([0.1, 0.3, 0.6])
+    with pytest.raises(ValueError, match="encoded columns Intercept, x"):
+        loaded.predict({"x": [0.6]})
+    panel = mvr.Fit.from_json(mvr.fit_formula("y ~ x + fe(g)", DATA).to_json())
+    with pytest.raises(ValueError, match="encoded columns Intercept, x"):
+        panel.predict_interval(DATA)
+
+
 def test_influence_takes_the_weights_as_the_fit_did():
     data = DATA.assign(w=DATA.w.mask(DATA.index == 3))
     fit = mvr.fit_formula("y ~ x", data, weights="w", missing="drop")

@@ -251,7 +251,8 @@ def read_formula(
 
     widths = {t: len(levels[t]) - 1 if t in levels else len(v.columns) for t, v in factors.items()}
     _check_size(parts, widths, advice, copies)
-    warn_of_neighbours(expressions, factors, levels, (*absorb, *labels), evaluator)
+    time = labels[0] if labels and "time" in given else None
+    warn_of_neighbours(expressions, factors, levels, (*absorb, *labels), time, evaluator)
     if not rows.all():
         warn_of_skipped_rows(expressions, factors, frame, rows, evaluator)
     _warn_of_levels(levels, causes)

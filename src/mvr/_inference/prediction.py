@@ -202,6 +202,13 @@ def _check_standardised(spec: Specification, estimates: AnyEstimates, residuals:
             "Fit.residuals(..., standardized=True)",
             ModelWarning,
         )
+    # The effects shrink a fit's own residuals below 1, and swell held-out ones above it.
+    elif len(sizes) == estimates.nobs < 10 * spec.absorbed.rank and size < 1:
+        warn(
+            "residuals seem to be the fit's own, which the absorbed effects have made too small, "
+            "so the limits are too narrow; pass those of held-out rows, or leave residuals out",
+            ModelWarning,
+        )
 
 
 def _held_out(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mvr._data.arrays import Argument, Floats, Mask, check_aligned, check_finite, read_vector
-from mvr._data.errors import listing, warn_at
+from mvr._data.errors import ModelWarning, listing, warn_at
 from mvr._data.formula.columns import as_frame
 from mvr._data.frames import column_labels, to_pandas
 from mvr._data.labels import RowLabels, column_names, read_label_columns
@@ -18,6 +18,17 @@ from mvr._data.sample import Sample, check_weights
 from mvr._inference.levels import Levels, read_absorbed
 from mvr._model.regressors import Regressors
 from mvr._model.specification import Specification
+
+
+def _check_constant(side: Regressors, rows: Argument) -> None:
+    """The raw values of a formula's variables are easily passed in place of its encoded columns."""
+    if side.has_constant and side.names[0].rstrip("_") == "Intercept":
+        warn_at(
+            np.abs(rows.select([0]).dense().values[:, 0].astype(np.float64) - 1) > 0,
+            f"{rows.name} was read as the formula's encoded columns, of which the first is "
+            "Intercept, but that is not 1 at {rows}; pass a first column of ones",
+            ModelWarning,
+        )
 
 
 class Rows:
@@ -40,13 +51,18 @@ class Rows:
         return argument
 
     def _read(self, side: Regressors, value: object, name: str) -> Argument:
-        present = column_labels(value) if self.spec.formula and side.encoder is None else None
+        present = None
+        if self.spec.formula and side.encoder is None:
+            present = list(value) if isinstance(value, dict) else column_labels(value)
         if present is not None and not set(side.names) <= set(present):
             raise ValueError(
                 f"this fit came from JSON, which keeps a formula's text but not its code, so "
                 f"{name} needs the encoded columns {listing(side.names)}; a pickle keeps them"
             )
-        return side.read(value, name, self.skipped)
+        rows = side.read(value, name, self.skipped)
+        if self.spec.formula and not side.encodes(value):
+            _check_constant(side, rows)
+        return rows
 
     def _kept(self, side: Regressors, rows: Argument, broken: Mask) -> Argument:
         """Without the dropped columns, and NaN where a row breaks a relation of theirs."""
@@ -89,6 +105,8 @@ class Rows:
             if side.argument == "X" and own == mean:
                 return self.x
             found = side.labels is not None and set(side.labels) <= set(column_labels(X) or ())
+            # A frame for a formula's fit from JSON is told which encoded columns it lacks.
+            found |= bool(self.spec.formula and column_labels(X))
             if side.argument == "Z" and side.encoder is None and not found:
                 raise ValueError("this fit's scale has its own regressors; pass them as Z")
         x = self.x if "X" in self.given else None

@@ -133,13 +133,35 @@ def check_scale_can_be_constant(spec: Specification, slopes: int) -> None:
         raise ValueError("the scale has no slope to test; give it a column")
 
 
-def het_test(spec: Specification, estimates: AnyEstimates) -> WaldTest:
-    spec.require_covariance()
+def _testable_slopes(spec: Specification, estimates: AnyEstimates) -> Floats:
+    """The combinations of the scale's slopes that have standard errors, in working coordinates."""
     # The working gamma is a constant and then slopes, however the columns of Z span it.
     rows = np.eye(len(estimates.params))[spec.x.size + 1 :]
     unidentified = estimates.unidentified @ rows.T
     if unidentified.size:
         _, values, directions = np.linalg.svd(unidentified)
         rows = directions[np.sum(values > _core.NOT_IDENTIFIED) :] @ rows
-    check_scale_can_be_constant(spec, len(rows))
+    return rows
+
+
+def untested_slopes(spec: Specification, estimates: AnyEstimates) -> str | None:
+    """The words to say, if the Wald test of a constant scale has to leave slopes out."""
+    slopes = spec.z.size - 1
+    lost = slopes - len(_testable_slopes(spec, estimates))
+    if lost == 0:
+        return None
+    which = f"{lost} of the {slopes} slopes" if lost < slopes else "every slope"
+    return (
+        f"the Wald test of a constant scale leaves out {which} for lack of a standard error, so it "
+        "can miss even a group whose scale is zero. To test them all, call mvr.fit with "
+        "compare=True, and then het_test('score')"
+    )
+
+
+def het_test(spec: Specification, estimates: AnyEstimates) -> WaldTest:
+    spec.require_covariance()
+    check_scale_can_be_constant(spec, spec.z.size - 1)
+    rows = _testable_slopes(spec, estimates)
+    if len(rows) == 0:
+        raise ValueError(untested_slopes(spec, estimates))
     return _test(spec, estimates, rows, rows @ estimates.working_params)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from mvr._data.arrays import Argument, Floats, Mask, as_matrix, read
+from mvr._data.errors import listing
 from mvr._data.frames import column_labels, is_pandas, select_columns
 from mvr._data.sparse import is_sparse
 
@@ -69,9 +70,13 @@ class Regressors(NamedTuple):
         wanted = self.labels if whole else self.names[self.added_constant :]
         return as_matrix(read(select_columns(value, present, wanted, name), name))
 
+    def encodes(self, value: object) -> bool:
+        """Whether these rows go through the formula. A matrix is taken as already encoded."""
+        return self.encoder is not None and not (isinstance(value, np.ndarray) or is_sparse(value))
+
     def read(self, value: object, name: str, skipped: Any = ()) -> Argument:
         """New rows, with the input columns in the fitted order. Dropped ones may be absent."""
-        if self.encoder is not None and not (isinstance(value, np.ndarray) or is_sparse(value)):
+        if self.encoder is not None and self.encodes(value):
             return self.encoder.encode(value, name, skipped)
         if (named := self._by_name(value, name)) is not None:
             return named
@@ -81,9 +86,10 @@ class Regressors(NamedTuple):
         if argument.values.ndim != 2:
             argument = as_matrix(replace(argument, values=np.atleast_1d(argument.values)))
         if argument.values.shape[1] != self.inputs:
+            which = f" ({listing(self.labels)})" if self.labels else ""
             raise ValueError(
                 f"{name} has {argument.values.shape[1]} columns and the fit had {self.inputs}; "
-                "pass the same columns" + (", without the constant" if self.added_constant else "")
+                f"pass the same columns{which}{', without the constant' * self.added_constant}"
             )
         return argument
 

@@ -25,6 +25,8 @@ def build_result(spec: Specification, solution: _core.Solution) -> Fit:
         moved = np.flatnonzero(~np.isclose(repaired.se, estimates.se, 1e-6, 0, equal_nan=True))
         names = listing([spec.names[j] for j in moved])
         changed = f"the standard errors of {names}" if names else "only correlations"
+        if estimates.comparison is not None:
+            changed += ", but not the errors of OLS in Fit.comparison"
         warn(
             f"clustering in {len(spec.cov.ways)} ways gave a covariance that is not positive "
             f"semidefinite, as happens with few clusters, so it was made so. That changed "

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mvr._data.arrays import Floats
+from mvr._data.errors import warn
 from mvr._data.frames import is_dask
 from mvr._data.scalars import read_choice, read_fraction
 from mvr._inference import prediction, serving, wald
@@ -155,9 +156,17 @@ class Fit(Tabulated):
         ------
         ValueError
             If the scale has no intercept or no slope, or the clusters are too few.
+
+        Warns
+        -----
+        RuntimeWarning
+            If "wald" has to leave out slopes that have no standard error.
         """
         tests = {"wald": wald.het_test, "score": score_test}
-        return read_choice(kind, "kind", tests, "'wald' or 'score'")(*self._parts)
+        test = read_choice(kind, "kind", tests, "'wald' or 'score'")(*self._parts)
+        if kind == "wald" and (caution := wald.untested_slopes(*self._parts)):
+            warn(caution, RuntimeWarning)
+        return test
 
     def wild_test(
         self,

@@ -9,6 +9,7 @@ import numpy as np
 
 from mvr._data.errors import listing, of_rows
 from mvr._inference.comparison import clear_differences, compare, score_test
+from mvr._inference.wald import untested_slopes
 from mvr._model import advice
 from mvr._model.estimates import AnyEstimates
 from mvr._model.specification import Specification
@@ -154,6 +155,8 @@ def _scale_test(spec: Specification, estimates: AnyEstimates) -> list[str]:
             f"There is no test of a constant scale: {spec.cov.clusters} clusters are too few for "
             f"its {slopes} slopes; use {advice.narrower_scale(spec)}."
         ]
+    elif spec.cov.name and (caution := untested_slopes(spec, estimates)):
+        return [_sentence(caution)]
     elif clusters is not None and slopes > 1 and clusters < _CLUSTERS_PER_SLOPE * slopes:
         return [
             f"With {clusters} groups for {slopes} slopes, the test of a constant scale rejects far "

@@ -143,6 +143,10 @@ class Encoder:
             for text, factor in self.factors.items()
         }
 
+    @property
+    def takes_a_lag(self) -> bool:
+        return any(expression.takes_a_lag for expression in self.expressions.values())
+
     def _columns(self, factors: Mapping[str, Any]) -> Iterator[Any]:
         for multiplier, used in self.products:
             columns = [_factor_columns(factors[text], cut) for text, cut in used]
@@ -219,13 +223,17 @@ class Encoder:
         """New rows. One that is incomplete, or at a `skipped` position, is NaN."""
         data = as_frame(data, name)
         frame = to_pandas(data, tuple(self.variables), name)
-        rows = frame.notna().all(axis=1).to_numpy() & ~np.isin(np.arange(len(frame)), skipped)
+        unwanted = np.isin(np.arange(len(frame)), skipped)
+        # A row that its own lag made missing still gives the next row its lag.
+        is_read = unwanted.any() and self.takes_a_lag
+        rows = frame.notna().all(axis=1).to_numpy() & (is_read | ~unwanted)
         if rows.any():
             check_no_lag(self.expressions, rows)
             columns = typed_columns(frame, rows, self.variables, name)
             evaluator = Evaluator(columns, int(rows.sum()), self.learnt, False, name)
             factors = self._evaluate(evaluator)
             encoded = self.with_rounding(self.build(factors, rows, np.nan, name), factors, frame)
+            encoded = encoded.with_nan(unwanted) if is_read else encoded
         else:
             names = tuple(dict.fromkeys(self.names))
             encoded = Argument(name, np.full((len(rows), len(names)), np.nan), names)

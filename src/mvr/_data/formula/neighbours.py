@@ -13,7 +13,7 @@ from mvr._data.errors import ModelWarning, warn
 from mvr._data.formula.columns import import_pandas
 from mvr._data.formula.evaluation import Evaluator, Values, depends_on_order
 from mvr._data.formula.parsing import Expression
-from mvr._data.labels import RowLabels
+from mvr._data.labels import RowLabels, number_labels
 
 _LEAST_UNITS = 5  # dummies whose rows lie together; fewer are more likely regimes of one series
 _SEASONS = 24  # a factor with more levels than the hours is more likely units, in any order
@@ -72,9 +72,10 @@ def warn_of_neighbours(
     factors: Mapping[str, Values],
     levels: Mapping[str, list[Any]],
     labels: Sequence[RowLabels],
+    time: RowLabels | None,
     evaluator: Evaluator,
 ) -> None:
-    """`labels` are those of the absorbed effects and of the covariance."""
+    """`labels` are those of the absorbed effects and of the covariance, and `time` is HAC's."""
     suspects = [
         text
         for text, found in expressions.items()
@@ -90,3 +91,11 @@ def warn_of_neighbours(
             "adding the column to the data also ends this warning",
             ModelWarning,
         )
+    elif suspects and time is not None:
+        codes = number_labels(time, ~time.missing, ordered=True)[0][~time.missing]
+        if (np.diff(codes) < 0).any():
+            warn(
+                f"the formula's {suspects[0]} reads the rows next to each row, and the rows are "
+                "not in the order of HAC's time; sort them by it",
+                ModelWarning,
+            )
