@@ -435,3 +435,14 @@ def test_an_autoregression_is_plotted_along_its_lag():
     assert ax.get_xlabel() == "lag(y)"
     assert_allclose(ax.lines[0].get_xydata(), points[points[:, 0].argsort()])
     plt.close(ax.figure)
+
+
+def test_the_note_on_untested_slopes_hides_no_other():
+    X, y = mild_sample(0, 300)
+    with pytest.warns(mvr.BoundaryWarning):
+        fit = mvr.fit(
+            np.column_stack([X, np.arange(300) == 5]), y, cov=mvr.Cluster(np.arange(300) % 25)
+        )
+    text = " ".join(str(fit.summary()).split())
+    assert "With 25 groups for 4 slopes" in text
+    assert "leaves out 1 of the 4 slopes" in text

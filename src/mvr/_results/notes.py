@@ -155,14 +155,20 @@ def _scale_test(spec: Specification, estimates: AnyEstimates) -> list[str]:
             f"There is no test of a constant scale: {spec.cov.clusters} clusters are too few for "
             f"its {slopes} slopes; use {advice.narrower_scale(spec)}."
         ]
-    elif spec.cov.name and (caution := untested_slopes(spec, estimates)):
-        return [_sentence(caution)]
     elif clusters is not None and slopes > 1 and clusters < _CLUSTERS_PER_SLOPE * slopes:
         return [
             f"With {clusters} groups for {slopes} slopes, the test of a constant scale rejects far "
             "too often. For one that holds, call mvr.fit or fit_formula with compare=True."
         ]
     return []
+
+
+def _untested_slopes(spec: Specification, estimates: AnyEstimates) -> list[str]:
+    """The head of the summary has the Wald test only if there is no score test."""
+    if estimates.score_statistic is not None or not (spec.cov.name and spec.z.has_constant):
+        return []
+    caution = untested_slopes(spec, estimates)
+    return [_sentence(caution)] if caution else []
 
 
 def _uneven_levels(spec: Specification) -> list[str]:
@@ -225,5 +231,5 @@ def _cautions(spec: Specification, estimates: AnyEstimates) -> list[str]:
 
 
 def notes(spec: Specification, estimates: AnyEstimates) -> tuple[str, ...]:
-    parts = _facts, _differences, _influential, _few_rows, _cautions, _scale_test
+    parts = _facts, _differences, _influential, _few_rows, _cautions, _scale_test, _untested_slopes
     return tuple(note for part in parts for note in part(spec, estimates))
