@@ -45,8 +45,12 @@ class Coded(NamedTuple):
     codes: NDArray[np.intp]
 
 
+def _any_lag(expressions: Mapping[str, Expression]) -> bool:
+    return any(expression.takes_a_lag for expression in expressions.values())
+
+
 def check_no_lag(expressions: Mapping[str, Expression], rows: Mask) -> None:
-    if not rows.all() and any(expression.takes_a_lag for expression in expressions.values()):
+    if not rows.all() and _any_lag(expressions):
         raise ValueError(
             f"the formula takes a lag, which would skip row {np.argmin(rows)}, as that is missing "
             "or has no weight; add the lag to the data as a column"
@@ -145,7 +149,7 @@ class Encoder:
 
     @property
     def takes_a_lag(self) -> bool:
-        return any(expression.takes_a_lag for expression in self.expressions.values())
+        return _any_lag(self.expressions)
 
     def _columns(self, factors: Mapping[str, Any]) -> Iterator[Any]:
         for multiplier, used in self.products:

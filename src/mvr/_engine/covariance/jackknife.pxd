@@ -114,7 +114,7 @@ cdef inline Status sum_single_steps(
             SMALL_SHARE * solver.trial.sums.movement,
         )
     else:
-        # That rule would refit too many. This one finds the outliers of small groups.
+        # Each refit costs sweeps over many rows here, so only small groups' outliers are added.
         request.leave_out.scale_move = SMALL_MOVE
     memset(jackknife.to_refit, 0, solver.source.rows // 8 + 1)
     request.want, request.rows.sink = LEAVE_OUT | MEAT, &sink
