@@ -76,6 +76,7 @@ class Plan:
         max_iterations: int = ...,
         threads: int = ...,
         disabled: int = ...,
+        forced: int = ...,
         compare: bool = ...,
         shrink: bool = ...,
         rounds: bool = ...,
@@ -114,6 +115,7 @@ class Solution:
     correction: Floats | None
     leverage_rows: tuple[int, int]
     failed_refits: int
+    lower_loss: float
     pinned: int
     nearly_collinear: bool
     influential: Sequence[int]

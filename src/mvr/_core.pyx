@@ -6,11 +6,11 @@ set. This module picks one of those builds, and the files of _bindings call it. 
 loss, gradient, Hessian   kernels/derivatives.pxd has a row's terms, and the formulas
 scale functions           base/scales.pxd
 sums over the rows        kernels/block.pxd for one block, sources/sweep.pxd for all of them
+the solver                solve/solver.pxd: a start, damped Newton, then the barrier
 Newton step               solve/state.pxd finds it, solve/newton.pxd has the line search
-barrier                   solve/barrier.pxd, and solve/primal_dual.pxd for the linear scale
-solver as a whole         solve/solver.pxd
-sandwich                  covariance/bread.pxd and covariance/meat.pxd, joined in
-                          driver/covariance.pxd
+barrier                   solve/barrier.pxd
+sandwich                  covariance/sandwich.pxd, from covariance/bread.pxd and covariance/meat.pxd
+ways to need less time    accelerators/choice.pxd
 a fit from start to end   driver/fit.pxd
 tolerances                base/tuning.pxd
 """
@@ -66,9 +66,8 @@ ACCELERATORS = {
     "pilot": types.PILOT,
     "working set": types.WORKING_SET,
     "BFGS": types.BFGS,
-    "jump": types.JUMPS,
-    "primal-dual": types.PRIMAL_DUAL,
     "repeated rows": types.REPEATED_ROWS,
+    "refit model": types.REFIT_MODEL,
 }
 
 NOT_IDENTIFIED = tuning.NOT_IDENTIFIED

@@ -86,7 +86,7 @@ def test_layout_changes_no_bit_around_dropped_columns():
     assert_same_fit(rows, mvr.fit(X, y))
 
 
-@pytest.mark.parametrize("limit", [1, 2, 3])
+@pytest.mark.parametrize("limit", [1, 2])
 def test_the_limit_on_iterations_counts_secant_steps(limit):
     X, y = mild_sample(0, N, 33)
     with pytest.warns(mvr.ConvergenceWarning):

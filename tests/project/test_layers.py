@@ -14,6 +14,7 @@ LAYERS = [
     "sources",
     "design",
     "solve",
+    "accelerators",
     "covariance",
     "driver",
 ]

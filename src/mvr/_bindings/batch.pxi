@@ -1,6 +1,5 @@
 # Many fits in one call, a thread to each.
 
-from mvr._engine.base.arena cimport set_bit
 from mvr._engine.platform.platform cimport platform_watched_for
 
 
@@ -29,6 +28,10 @@ cdef struct Job:
 cdef void advance(Array* array, int64_t fits) noexcept nogil:
     if array.data != NULL:
         array.data += fits * array.batch_stride
+
+
+cdef void set_bit(void* bits, int64_t position) noexcept nogil:
+    (<unsigned char*>bits)[position // 8] |= 1 << position % 8
 
 
 cdef void show_fits(void* context, int64_t done, int64_t total) noexcept with gil:
@@ -118,6 +121,7 @@ cdef object find_report_dtype():
         "has_constant": (("i4", 2), <char*>&r.has_constant - base),
         "unidentified": ("i4", <char*>&r.unidentified - base),
         "leverage_rows": ("i8", <char*>&r.leverage_rows - base),
+        "lower_loss": ("f8", <char*>&r.lower_loss - base),
         "failed_refits": ("i8", <char*>&r.failed_refits - base),
         "nearly_collinear": ("i4", <char*>&r.nearly_collinear - base),
         "zero_errors": (("i4", 2), <char*>&r.zero_errors - base),

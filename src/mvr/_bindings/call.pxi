@@ -26,7 +26,7 @@ cdef class Plan:
     def __init__(
         self, scale, *, intercept=(NO_INTERCEPT, NO_INTERCEPT), bint drop_collinear=False,
         bint efficient=False, int covariance=NO_COVARIANCE, int assume=0, double tolerance=0,
-        int max_iterations=0, int threads=0, int disabled=0, bint compare=False,
+        int max_iterations=0, int threads=0, int disabled=0, int forced=0, bint compare=False,
         absorbed=None, bint shrink=False, rounding=None, bint rounds=True, bint keeps_added=False,
     ):
         self.options.scale = plain_scale(<types.ScaleKind><int>scale._kind)
@@ -40,7 +40,7 @@ cdef class Plan:
         self.options.takes_rounds = rounds
         self.options.assume = <types.Assumption>assume
         self.options.tolerance, self.options.max_iterations = tolerance, max_iterations
-        self.options.threads, self.options.disabled = threads, disabled
+        self.options.threads, self.options.disabled, self.options.forced = threads, disabled, forced
         if scale._kind == CUSTOM:
             # More threads would only queue for the GIL.
             self.derivatives, self.options.threads = scale._derivatives, 1

@@ -2,117 +2,103 @@
 
 from libc.string cimport memcpy
 
-from mvr._engine.base.sums cimport hessian_size, lone_scores, meat_size, score_count
-from mvr._engine.base.sums cimport parameter_count as working_count
-from mvr._engine.base.request cimport BULK_ROWS, COMPARE, GRADIENT, Request, Source, Sums
+from mvr._engine.base.linalg cimport rescale
+from mvr._engine.base.request cimport BULK_ROWS, Greatest, Least, Request, Source, Sums, Total
+from mvr._engine.base.sums cimport PARTS, Part, list_parts, lone_scores, score_count
 from mvr._engine.base.types cimport Design, RowSink, Side, Status
 from mvr._engine.kernels.comparison cimport projections_size
 
-
-cdef enum:
-    SCALARS = 15
-    COUNTS = 11  # the scalars that every request sets, of which the groups come last
-    PARTS = 4
-    WITH_GRADIENT = GRADIENT | COMPARE
-
-# A flat reply starts with this many values that combine by their maximum. The others add up.
-MAXIMA = 4
+# A flat reply holds the scalars of Sums, each least value negated, and then its arrays. So the
+# first MAXIMA values combine by their maximum, and the others add up.
+MAXIMA = (sizeof(Least) + sizeof(Greatest)) // sizeof(double)
+cdef int SCALARS = MAXIMA + sizeof(Total) // sizeof(double)
 
 
-cdef void list_parts(
-    Sums* sums, const Request* request, double** scalars, double*** arrays, int64_t* sizes
-) noexcept:
-    """The fields of the sums in a reply's order. It holds each least value negated."""
-    scalars[0], scalars[1] = &sums.lowest, &sums.reach
-    scalars[2], scalars[3] = &sums.least_scale, &sums.greatest_scale
-    scalars[4], scalars[5], scalars[6] = &sums.vanished, &sums.observations, &sums.explained
-    scalars[7], scalars[8], scalars[9] = &sums.leverage[0], &sums.leverage[1], &sums.strained
-    scalars[10], scalars[11], scalars[12] = &sums.groups, &sums.barrier, &sums.weight
-    scalars[13], scalars[14] = &sums.loss, &sums.inverse_scale
-    arrays[0], arrays[1] = &sums.gradient, &sums.barrier_gradient
-    arrays[2], arrays[3] = &sums.hessian, &sums.meat
-    sizes[0] = working_count(request.design) if request.want & WITH_GRADIENT else 0
-    sizes[1] = request.design.z.width if request.want & GRADIENT or request.barrier else 0
-    sizes[2], sizes[3] = hessian_size(request), meat_size(request)
+cdef object lay_out_reply(Sums* sums, const Request* request, Call call):
+    """A reply of zeros, at which the arrays of the sums point."""
+    cdef Part parts[PARTS]
+    cdef double* flat
+    memset(sums, 0, sizeof(Sums))
+    list_parts(parts, sums, request)
+    reply = np.zeros(SCALARS + sum([parts[i].size for i in range(PARTS)]))
+    flat = call.doubles(reply) + SCALARS
+    for i in range(PARTS):
+        parts[i].values[0] = flat
+        flat += parts[i].size
+    return reply
 
 
-cdef void list_pointers(Request* request, Design* design, void*** fields, int64_t* sizes) noexcept:
-    """Every array that a request points to, with its size in bytes."""
-    cdef int64_t p = working_count(design)
-    cdef Side* side
-    cdef int i
-    fields[0], fields[1] = <void**>&request.theta, <void**>&request.guard.origin
-    fields[2], fields[3] = <void**>&request.rows.limit, <void**>&design.first
-    fields[4], fields[5] = <void**>&request.owned, <void**>&request.correction
-    sizes[0] = sizes[1] = sizes[2] = sizes[3] = 8 * p
-    sizes[4], sizes[5] = 8 * design.z.width, 8 * p * p
-    fields[14] = <void**>&request.compare.projections
-    sizes[14] = 8 * projections_size(design.x.width, design.z.width)
-    fields[15] = <void**>&design.roots
-    sizes[15] = 8 * (design.x.width * design.x.width + design.z.width * design.z.width)
-    for i in range(2):
-        side = &design.z if i else &design.x
-        fields[6 + 4 * i], fields[7 + 4 * i] = <void**>&side.centre, <void**>&side.scaling
-        fields[8 + 4 * i], fields[9 + 4 * i] = <void**>&side.source, <void**>&side.mix
-        sizes[6 + 4 * i] = sizes[7 + 4 * i] = 8 * side.count
-        sizes[8 + 4 * i] = sizeof(int) * side.count
-        sizes[9 + 4 * i] = side.mixed * 8 * side.count * side.count
+cdef void negate_least(Sums* sums) noexcept:
+    rescale(<double*>&sums.least, -1, sizeof(Least) // sizeof(double))
 
 
-cdef enum:
-    POINTERS = 16
-
-
-cdef tuple write_message(Request request):
-    cdef Design design = request.design[0]
-    cdef void** fields[POINTERS]
-    cdef int64_t sizes[POINTERS]
-    list_pointers(&request, &design, fields, sizes)
-    arrays = [
-        (<char*>fields[i][0])[:sizes[i]] if fields[i][0] != NULL else None for i in range(POINTERS)
-    ]
-    return (<char*>&request)[:sizeof(Request)], (<char*>&design)[:sizeof(Design)], *arrays
-
-
-cdef int read_message(Request* request, Design* design, tuple message) except -1:
-    """The request points into the message."""
-    cdef void** fields[POINTERS]
-    cdef int64_t sizes[POINTERS]
-    cdef int i
-    if (len(message[0]), len(message[1])) != (sizeof(Request), sizeof(Design)):
-        raise RuntimeError("this worker's mvr differs from the client's; install the same one")
-    memcpy(request, <const char*>message[0], sizeof(Request))
-    memcpy(design, <const char*>message[1], sizeof(Design))
-    list_pointers(request, design, fields, sizes)
-    for i in range(POINTERS):
-        fields[i][0] = NULL if message[2 + i] is None else <void*><char*>message[2 + i]
-    request.design = design
+cdef int write_scalars(reply, Sums* sums, Call call) except -1:
+    negate_least(sums)
+    memcpy(call.doubles(reply), sums, SCALARS * sizeof(double))
     return 0
 
 
 cdef int read_reply(Sums* sums, const Request* request, numbers) except -1:
     cdef bytes packed = np.asarray(numbers, np.float64).tobytes()
-    cdef const double* reply = <const double*><const char*>packed
-    cdef double* scalars[SCALARS]
-    cdef double** arrays[PARTS]
-    cdef int64_t sizes[PARTS]
-    cdef int64_t position = SCALARS
-    cdef double least_scale = sums.least_scale, greatest_scale = sums.greatest_scale
-    cdef int i
-    list_parts(sums, request, scalars, arrays, sizes)
-    if len(numbers) != SCALARS + sizes[0] + sizes[1] + sizes[2] + sizes[3]:
+    cdef const double* flat = <const double*><const char*>packed
+    cdef Part parts[PARTS]
+    list_parts(parts, sums, request)
+    if len(numbers) != SCALARS + sum([parts[i].size for i in range(PARTS)]):
         raise RuntimeError("a worker's reply has the wrong size; install the same mvr everywhere")
-    for i in range(SCALARS if request.want & GRADIENT else COUNTS):
-        scalars[i][0] = reply[i]
-    sums.lowest, sums.log_levels = -sums.lowest, 0
-    if request.want & GRADIENT:
-        sums.least_scale = -sums.least_scale
-    else:
-        sums.least_scale, sums.greatest_scale = least_scale, greatest_scale
+    memcpy(sums, flat, SCALARS * sizeof(double))
+    negate_least(sums)
+    flat += SCALARS
     for i in range(PARTS):
-        if sizes[i] > 0:
-            memcpy(arrays[i][0], &reply[position], sizes[i] * sizeof(double))
-        position += sizes[i]
+        memcpy(parts[i].values[0], flat, parts[i].size * sizeof(double))
+        flat += parts[i].size
+    return 0
+
+
+cdef list list_pointers(Request* request, Design* design):
+    """The address of every pointer in a request, with the size in bytes of what it points to."""
+    cdef int64_t k = design.x.width, m = design.z.width, p = k + m
+    cdef Side* side
+    pointers = [
+        (<size_t>&request.theta, 8 * p),
+        (<size_t>&request.guard.origin, 8 * p),
+        (<size_t>&request.rows.limit, 8 * p),
+        (<size_t>&request.owned, 8 * m),
+        (<size_t>&request.correction, 8 * p * p),
+        (<size_t>&request.baseline, 8 * k),
+        (<size_t>&request.compare.projections, 8 * projections_size(k, m)),
+        (<size_t>&design.first, 8 * p),
+        (<size_t>&design.roots, 8 * (k * k + m * m)),
+    ]
+    for i in range(2):
+        side = &design.z if i else &design.x
+        pointers += [
+            (<size_t>&side.centre, 8 * side.count),
+            (<size_t>&side.scaling, 8 * side.count),
+            (<size_t>&side.source, sizeof(int) * side.count),
+            (<size_t>&side.mix, side.mixed * 8 * side.count * side.count),
+        ]
+    return pointers
+
+
+cdef tuple write_message(Request request):
+    cdef Design design = request.design[0]
+    cdef char* values
+    arrays = []
+    for address, size in list_pointers(&request, &design):
+        values = (<char**><size_t>address)[0]
+        arrays.append(None if values == NULL else values[:size])
+    return (<char*>&request)[:sizeof(Request)], (<char*>&design)[:sizeof(Design)], *arrays
+
+
+cdef int read_message(Request* request, Design* design, tuple message) except -1:
+    """The request points into the message."""
+    if (len(message[0]), len(message[1])) != (sizeof(Request), sizeof(Design)):
+        raise RuntimeError("this worker's mvr differs from the client's; install the same one")
+    memcpy(request, <const char*>message[0], sizeof(Request))
+    memcpy(design, <const char*>message[1], sizeof(Design))
+    for (address, _), values in zip(list_pointers(request, design), message[2:]):
+        (<char**><size_t>address)[0] = NULL if values is None else <char*>values
+    request.design = design
     return 0
 
 
@@ -183,7 +169,7 @@ cdef int attach_remote(Call call, remote) except -1:
     """Take the sums from a dask.PartitionSource. The call's own rows only set the centres."""
     call.remote = remote
     call.source = Source(
-        context=<void*>call, rows=MAX_PARAMETERS, dual_rows=0, samples=True, distant=True,
+        context=<void*>call, rows=MAX_PARAMETERS, samples=True, distant=True,
         sweep=sweep_remotely, locate=NULL, find_tails=find_remote_tails, subset=fetched_members,
     )
     call.members.context, call.members.sweep = <void*>call, sweep_members
@@ -198,11 +184,6 @@ def sweep(Plan plan, tuple arrays, tuple message, grouping):
     cdef Request request
     cdef Design design
     cdef Sums sums
-    cdef double* scalars[SCALARS]
-    cdef double** parts[PARTS]
-    cdef int64_t sizes[PARTS]
-    cdef double* flat
-    cdef int i
     read_message(&request, &design, message)
     request.stride = 1
     request.rows.sink = &sink if request.rows.sink != NULL else NULL
@@ -212,21 +193,14 @@ def sweep(Plan plan, tuple arrays, tuple message, grouping):
         totals = np.zeros((grouping.size + 1, score_count(&request)))
         request.groups.codes = <const int64_t*>call.borrow(grouping.codes).buf
         request.groups.totals = call.doubles(totals)
-    memset(&sums, 0, sizeof(Sums))
-    list_parts(&sums, &request, scalars, parts, sizes)
-    reply = np.zeros(SCALARS + sizes[0] + sizes[1] + sizes[2] + sizes[3])
-    flat = call.doubles(reply) + SCALARS
-    for i in range(PARTS):
-        parts[i][0] = flat
-        flat += sizes[i]
+    reply = lay_out_reply(&sums, &request, call)
     call.options.shrink = design.roots != NULL
     call.options.grouping_count = 1  # which makes room for whole scores
     call.allocate(engine.workspace_size(&call.data, &call.options))
     with nogil:
         engine.sweep(call.memory, &call.data, &call.options, &request, &sums)
+    write_scalars(reply, &sums, call)
     call.close()
-    sums.lowest, sums.least_scale = -sums.lowest, -sums.least_scale
-    reply[:SCALARS] = [scalars[i][0] for i in range(SCALARS)]
     return reply, listed_rows(call), None if totals is None else totals[:-1]
 
 
@@ -234,11 +208,16 @@ def grouped_reply(tuple message, total, products, int64_t groups):
     """The reply to a message by group, from the sum of the groups' totals and of their products."""
     cdef Request request
     cdef Design design
+    cdef Sums sums
+    cdef Call call = Call()
     read_message(&request, &design, message)
     cdef int lone = lone_scores(&request)
-    head = np.zeros(SCALARS + (working_count(&design) if request.want & COMPARE else 0))
-    head[COUNTS - 1] = groups
-    if request.want & COMPARE:
-        head[SCALARS:][:design.z.width] = total[lone:]
+    reply = lay_out_reply(&sums, &request, call)
+    sums.total.groups = groups
+    write_scalars(reply, &sums, call)
+    if lone:  # the comparison, whose score test needs the total
+        reply[SCALARS:][:design.z.width] = total[lone:]
     rest = products[lone:, lone:]
-    return np.concatenate([head, np.diag(products)[:lone], rest[np.tril_indices(len(rest))]])
+    meat = np.concatenate([np.diag(products)[:lone], rest[np.tril_indices(len(rest))]])
+    reply[-len(meat):] = meat
+    return reply

@@ -143,7 +143,7 @@ cdef class Solution:
             and self.report.leverage_rows == self.report.failed_refits == 0
             and not self.report.effects_unsolved and not self.report.nearly_collinear
             and self.report.zero_errors[0] == self.report.zero_errors[1] == 0
-            and not self.report.unsettled and not self.report.flat
+            and not self.report.unsettled and not self.report.flat and not self.report.lower_loss
         )
 
     @property
@@ -182,6 +182,10 @@ cdef class Solution:
     def leverage_rows(self):
         """How many rows have leverage 1, and the first of them."""
         return self.report.leverage_rows, self.report.first_leverage_row
+
+    @property
+    def lower_loss(self):
+        return self.report.lower_loss
 
     @property
     def failed_refits(self):

@@ -135,6 +135,14 @@ def warn_about_fit(spec: Specification, solution: _core.Solution, estimates: Any
             f"try another scale function or {advice.narrower_scale(spec)}",
             ConvergenceWarning,
         )
+    if solution.lower_loss:
+        warn(
+            "the loss has more than one minimum. This fit is the one nearest to OLS, and another "
+            f"has a lower loss ({solution.lower_loss:.6g} against {estimates.loss:.6g}). A far-out "
+            "value of a regressor is the usual cause: check for one, or use the linear scale, "
+            "whose loss has one minimum",
+            ConvergenceWarning,
+        )
     if len(solution.boundary):
         warn(_boundary_message(spec, solution), BoundaryWarning)
     if _heeds_quiet_rows(spec) and estimates.unsettled:
@@ -156,6 +164,7 @@ def warn_about_batch(fits: Fits, reports: NDArray[np.void]) -> None:
     is_flat = (reports["singular"] | reports["flat"]) != 0
     groups["a singular Hessian and NaN standard errors"] = is_flat
     groups["HC3 refits that did not converge"] = reports["failed_refits"] > 0
+    groups["another minimum of lower loss"] = reports["lower_loss"] > 0
     category: type[Warning] = ConvergenceWarning
     on_boundary = (reports["boundary_rows"] > 0) & fits.converged
     if not any(group.any() for group in groups.values()):

@@ -59,7 +59,3 @@ cdef inline double* claim(Reserve* reserve, int64_t count) noexcept nogil:
         reserve.doubles = <double*>open_arena(reserve.allocation).base
         reserve.count = 0 if reserve.allocation == NULL else count
     return reserve.doubles
-
-
-cdef inline void set_bit(void* bits, int64_t position) noexcept nogil:
-    (<unsigned char*>bits)[position // 8] |= 1 << position % 8

@@ -39,7 +39,9 @@ cdef struct Options:
     double tolerance
     int max_iterations
     int threads  # 0 for the default
-    int disabled  # accelerators, which only tests and benchmarks switch off
+    # Accelerators that tests and benchmarks switch off, or switch on at any size.
+    int disabled
+    int forced
     bint in_advance  # the buffer holds even what few fits need, so that a fit never allocates
     Monitor monitor
     Source* source  # takes the place of the data's rows, or NULL
@@ -55,6 +57,7 @@ cdef struct Report:
     double hessians  # those of them that took a Hessian
     double loss
     double ols_loss
+    double lower_loss  # that of another minimum which the solver came across; or 0
     double scale_range[2]  # over the rows
     int64_t boundary_rows
     # Each pair is for the mean, then the scale.
@@ -71,7 +74,7 @@ cdef struct Report:
     bint nearly_collinear  # that side is, but for Options.rounding
     int influential_rows
     bint effects_unsolved
-    bint two_valued  # y is
+    bint two_valued  # y takes only two values
     double score_statistic  # for a constant scale, with Options.compare; NaN if there is none
     int zero_errors[2]  # coefficients whose variance is zero, as where boundary rows fix them
 
@@ -106,3 +109,7 @@ cdef struct Result:
     double* effects
     double* gram_chols  # those of decompose_gram, for the mean and then for the scale
     RowSink boundary
+
+
+cdef inline bint turns_on(const Options* options, int accelerator, bint pays) noexcept nogil:
+    return not options.disabled & accelerator and (pays or options.forced & accelerator)

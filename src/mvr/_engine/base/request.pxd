@@ -5,29 +5,34 @@
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
-from mvr._engine.base.types cimport TARGETS, Absorbed, Assumption, Design, RowSink, Status
+from mvr._engine.base.types cimport Absorbed, Assumption, Design, RowSink, Status
 
 
-cdef enum:  # flags for Request.want
-    GRAM = 1  # the Gram matrix of each side's working columns, returned in Sums.hessian
-    GRADIENT = 2  # the gradient, with the loss and the other scalars of Sums
-    HESSIAN = 4
-    MEAT = 8  # the sum of the outer products of the rows' gradients, or scores
-    ABSOLUTE = 16  # with GRADIENT: in place of the gradient, the sum of z |r|
-    SCORES = 32  # the scores, into Grouped.totals; or, with MEAT, the meat as one lower triangle
-    DRIFT = 64  # with HESSIAN: in its place, the gradient's derivative in Design.first
-    LEAVE_OUT = 128  # with MEAT: the meat of one-step leave-one-out scores
-    COMPARE = 256  # as SCORES, for the scores of the comparison with OLS
-    LEVERAGE = 512  # the leverages under Design.roots, which the source keeps as Data.added
-    COMBINATION = 1024  # with GRADIENT: for half the squares of x'beta and z'gamma as the loss
-    PRECISION = 2048  # with GRAM and GRADIENT: for the Gaussian likelihood, in beta alone
-    DUALS = 4096  # with GRADIENT and HESSIAN: in their place, the primal-dual system
-    REACHES = 8192  # how far the primal-dual step for each of DualStep.targets lowers a t
+cdef enum SweepKind:
+    # What a sweep sums. Each line gives the outputs that the kind has.
+    LOSS  # its GRADIENT, its HESSIAN, and the MEAT: the outer products of the rows' gradients
+    COLUMNS  # the GRAM matrices of the working columns
+    ABSOLUTE_RESIDUALS  # the GRADIENT in gamma of the sum of t |r|
+    COMBINATION  # the GRADIENT of a loss that is half the squares of x'beta and of z'gamma
+    LIKELIHOOD  # the Gaussian one's GRADIENT in beta, and the GRAM matrices under 1 / s^2
+    LEVERAGES  # none: the source keeps each row's, under Design.roots, as Data.added
+    DRIFT  # the mixed HESSIAN of the efficient step's loss, in theta and in Design.first
+    SCORES  # the MEAT of the rows' gradients, or scores; or else their sums in Grouped.totals
+    COMPARISON  # the same for the comparison with OLS, and the GRADIENT for its score test
+    LEAVE_OUT  # the MEAT of the scores that give Newton's step without each row
+
+
+cdef enum:  # flags for Request.outputs, one for each array of Sums
+    GRADIENT = 1
+    HESSIAN = 2
+    MEAT = 4
+    GRAM = 8
 
 
 cdef enum Selection:
     ALL_ROWS
     BULK_ROWS  # low <= t <= high; the others go to the sink
+    STEADY_ROWS  # of a grade under LeaveOut.least_grade; the others go to the sink
     ORDINARY_ROWS  # not on the boundary; the others go to the sink
     BOUNDARY_ROWS
 
@@ -35,31 +40,39 @@ cdef enum Selection:
 cdef struct Filter:
     # Which rows are summed.
     Selection selection
-    double low  # the range of t in the bulk. With LEAVE_OUT, rows outside it are refitted sooner
+    double low  # the range of t in the bulk
     double high
     const double* limit  # the end of the barrier path, where a boundary row's t is zero; or NULL
     const RowSink* sink  # gets the rows that are left out or marked; or NULL
 
 
 cdef struct Guard:
-    # Abandons the sums if a step has taken some t too near zero, and sets Sums.reach instead.
+    # Abandons the sums if a step has taken some t too near zero, and sets Greatest.reach instead.
     const double* origin  # theta before the step, or NULL for no guard
     double keep  # the share of its value at the origin that every t must keep
 
 
 cdef struct Grouped:
-    # For SCORES and COMPARE: sums of the scores over clusters or periods.
+    # For SCORES and COMPARISON: sums of the scores over clusters or periods.
     const int64_t* codes  # each row's group. NULL puts each row in its own
     double* totals  # a row for each group, to add its scores to; or NULL for their outer products
     bint by_source  # the source knows the groups itself, and returns their meat and their number
     int way  # then which of its groupings
 
 
+cdef enum:
+    # A row's grade is MIDDLE_GRADE plus the binary exponent of its mobility, or else REFIT. Its
+    # mobility is the largest squared share of s that a step of length 1 can move it by.
+    MIDDLE_GRADE = 128
+    REFIT = 255
+
+
 cdef struct LeaveOut:
-    # For LEAVE_OUT.
     const double* bread  # the inverse Hessian, its diagonal blocks folded into lower triangles
-    double move  # a row whose step has a larger squared length is marked, to be refitted
+    double move  # a row whose step has a larger squared length is to be refitted
     double scale_move  # and so is one whose step moves its own scale by a larger share
+    unsigned char* grades  # one for each row, and room for the last block's padding
+    int least_grade
 
 
 cdef struct Effects:
@@ -67,17 +80,7 @@ cdef struct Effects:
     const Absorbed* absorbed
     const double* mean  # the table of the effects in x and y
     const double* scale  # that of the effects in v = z s1 e, for a Hessian or for scores
-    const double* leverages  # with LEVERAGE: each level's, for a weight of 1
-
-
-cdef struct DualStep:
-    # For DUALS and REACHES.
-    double* duals  # room for two numbers for each row, which one DUALS sweep leaves for the next
-    # With DUALS, the last step of theta, or NULL at the start. With REACHES, two vectors for gamma:
-    # the step for mu = 0, and its change with mu.
-    const double* step
-    double length  # the share of the last step that theta took
-    const double* targets  # TARGETS values of mu
+    const double* leverages  # with LEVERAGES: each level's, for a weight of 1
 
 
 cdef enum OlsErrors:
@@ -87,15 +90,16 @@ cdef enum OlsErrors:
 
 
 cdef struct Compare:
-    # For COMPARE.
+    # For COMPARISON.
     const double* projections  # laid out as Projections, in kernels/comparison.pxd
     OlsErrors ols_errors
     bint robust_score  # the test of a constant scale needs all the products of its scores
 
 
 cdef struct Request:
-    # A request starts as zeros, and a caller sets only the parts that its flags need.
-    int want  # the flags above
+    # A request starts as zeros, and a caller sets only the parts that its kind needs.
+    SweepKind kind
+    int outputs
     const Design* design  # how input rows become working columns
     const double* theta  # beta, then gamma. NULL for sums that need none, as the first Gram matrix
     int stride  # sum only one row in so many; 1 where there is a sink
@@ -104,49 +108,62 @@ cdef struct Request:
     Assumption assume  # simplifies the Hessian and the meat
     const double* owned  # a direction of gamma that only boundary rows identify, or NULL
     const double* correction  # takes the first step's scores out of the efficient step's, or NULL
-    double* leverages  # with LEVERAGE: where the source has them written, one for each row
+    const double* baseline  # the beta from which Greatest.shift is measured, or NULL
+    double* leverages  # with LEVERAGES: where the source has them written, one for each row
     Filter rows
     Guard guard
     Grouped groups
     LeaveOut leave_out
     Effects effects
-    DualStep dual
     Compare compare
+
+
+# The next three hold only doubles. Parts of a sweep are combined as their names say, so a new field
+# needs no code but that which sums it.
+
+cdef struct Least:
+    double t  # where the scale is bounded or DECAY
+    double scale
+
+
+cdef struct Greatest:
+    double scale
+    double reach  # if the Guard abandoned the sums, the share of itself that a t lost; else 0
+    double shift  # of a row's mean from that under Request.baseline, over its scale
+    double mobility  # with LEAVE_OUT
+    double movement  # with LEAVE_OUT: the squared length of a row's step, under the Hessian
+
+
+cdef struct Total:
+    double weight
+    double loss
+    double inverse_scale  # of 1/s, which sets the unit in which a step's length is judged
+    double barrier  # of -log t
+    double vanished  # the weight of the rows whose scale counts as zero
+    double explained  # of a shrunk fit's added term over s^2
+    double observations  # with GRAM
+    double log_levels  # with LIKELIHOOD: the absorbed effects' part of the log determinant
+    double leverage[2]  # of each row's leverage in X, and of the larger of that and its one in Z
+    double movement  # with LEAVE_OUT
+    double groups  # with Grouped.by_source, their number
 
 
 cdef struct Sums:
     # Weighted sums, not means. The barrier enters only the Hessian and its own two fields.
-    double weight
-    double loss
-    double inverse_scale  # of 1/s, which sets the unit in which a step's length is judged
-    double least_scale
-    double greatest_scale
-    double explained  # of a shrunk fit's added term over s^2
-    double log_levels  # with PRECISION: the absorbed effects' part of the log determinant
-    double leverage[2]  # of each row's leverage in X, and of the larger of that and its one in Z
-    double barrier  # of -log t
-    double vanished  # the weight of the rows whose scale counts as zero
-    double strained  # that of the rows whose scale is held at the floor, far under their residual
-    double lowest  # the smallest t, where the scale is bounded or DECAY
-    double reach  # if the Guard abandoned the sums, the largest share of itself that a t lost
-    double observations  # with GRAM; with DUALS, the weight of the rows that have duals
-    double gap  # with DUALS: of each multiplier times its t
-    double reaches[TARGETS]  # the largest share of itself that a t loses over each target's step
-    double rise  # the largest share of itself that a t gains over the step for mu = 0
-    double groups  # with Grouped.by_source, their number
-    double movement  # with LEAVE_OUT: of the steps' squared lengths under the Hessian
-    double mobility  # and the largest squared share of s that a step of length 1 moves a row by
+    Least least
+    Greatest greatest
+    Total total
     double* gradient
     double* barrier_gradient  # in gamma
     double* hessian  # packed: see sums.pxd
     double* meat
+    double* gram  # in the Hessian's memory, as no kind of sweep has both
 
 
 cdef struct Source:
     # All that the solver knows of the rows.
     void* context
     int64_t rows
-    int64_t dual_rows  # the rows for which it can keep duals
     bint samples  # it takes a stride above 1
     bint distant  # a sweep costs the same whatever it sums
     Status (*sweep)(void* context, const Request* request, Sums* sums) noexcept nogil
@@ -159,8 +176,11 @@ cdef struct Source:
     Source* (*subset)(void* context, const int64_t* rows, int count) noexcept nogil
 
 
-cdef inline Request request_for(const Design* design, const double* theta, int want) noexcept nogil:
+cdef inline Request request_for(
+    const Design* design, const double* theta, SweepKind kind, int outputs
+) noexcept nogil:
     cdef Request request
     memset(&request, 0, sizeof(Request))
-    request.want, request.design, request.theta, request.stride = want, design, theta, 1
+    request.kind, request.outputs = kind, outputs
+    request.design, request.theta, request.stride = design, theta, 1
     return request

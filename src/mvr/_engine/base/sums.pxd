@@ -1,24 +1,29 @@
 # The storage of a sweep's sums.
 #
 # A Hessian or a meat is packed as three blocks: beta-beta, gamma-beta, gamma-gamma. The outer two
-# are lower triangles, row by row. So is the middle one where Z is X; otherwise it is dense.
+# are lower triangles, row by row. So is the middle one where Z is X; otherwise it is dense. The
+# meat of SCORES or of a COMPARISON is one lower triangle, and so is each side's Gram matrix.
 
 from libc.math cimport INFINITY
+from libc.string cimport memset
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
-from mvr._engine.base.linalg cimport add_multiple, clear, mirror_lower
+from mvr._engine.base.linalg cimport add_multiple, clear, fill, mirror_lower
 from mvr._engine.base.request cimport (
-    COMPARE,
+    COMPARISON,
     GRADIENT,
     GRAM,
     HESSIAN,
+    LOSS,
     MEAT,
-    REACHES,
     SCORES,
+    Greatest,
+    Least,
     Request,
     Sums,
+    Total,
 )
-from mvr._engine.base.types cimport TARGETS, Design
+from mvr._engine.base.types cimport Design
 
 
 cdef struct Shape:
@@ -29,6 +34,16 @@ cdef struct Shape:
     bint shrunk
     bint few_entries
     int scores  # columns of whole scores that a sweep may form
+
+
+cdef struct Part:
+    # One of the arrays of a Sums.
+    double** values
+    int size
+
+
+cdef enum:
+    PARTS = 5
 
 
 cdef inline int triangle(int n) noexcept nogil:
@@ -53,16 +68,13 @@ cdef inline int packed_size(const Design* design) noexcept nogil:
     return gamma_offset(design) + triangle(design.z.width)
 
 
-cdef inline int hessian_size(const Request* request) noexcept nogil:
-    cdef const Design* design = request.design
-    if request.want & GRAM:
-        return triangle(design.x.count) + (0 if design.shared else triangle(design.z.count))
-    return packed_size(design) if request.want & HESSIAN else 0
+cdef inline int gram_size(const Design* design) noexcept nogil:
+    return triangle(design.x.count) + (0 if design.shared else triangle(design.z.count))
 
 
 cdef inline int lone_scores(const Request* request) noexcept nogil:
     """The leading scores of which only the squares are wanted. They come first in the meat."""
-    return 2 * request.design.x.width if request.want & COMPARE else 0
+    return 2 * request.design.x.width if request.kind == COMPARISON else 0
 
 
 cdef inline int score_count(const Request* request) noexcept nogil:
@@ -70,9 +82,7 @@ cdef inline int score_count(const Request* request) noexcept nogil:
 
 
 cdef inline int meat_size(const Request* request) noexcept nogil:
-    if not request.want & MEAT:
-        return 0
-    if request.want & (SCORES | COMPARE):
+    if request.kind == SCORES or request.kind == COMPARISON:
         return lone_scores(request) + triangle(score_count(request) - lone_scores(request))
     return packed_size(request.design)
 
@@ -87,58 +97,52 @@ cdef inline int packed_capacity(Shape shape) noexcept nogil:
 cdef inline void allocate_sums(Sums* sums, Arena* arena, Shape shape) noexcept nogil:
     sums.gradient = allocate_doubles(arena, shape.x + shape.z)
     sums.barrier_gradient = allocate_doubles(arena, shape.z)
-    sums.hessian = allocate_doubles(arena, packed_capacity(shape))
+    sums.hessian = sums.gram = allocate_doubles(arena, packed_capacity(shape))
     sums.meat = allocate_doubles(arena, packed_capacity(shape))
 
 
+cdef inline void list_parts(Part* parts, Sums* sums, const Request* request) noexcept nogil:
+    """Every array of the sums, with a size of 0 where the request does not ask for it."""
+    cdef const Design* design = request.design
+    cdef int outputs = request.outputs
+    parts[0] = Part(&sums.gradient, parameter_count(design) if outputs & GRADIENT else 0)
+    parts[1] = Part(&sums.barrier_gradient, design.z.width if request.kind == LOSS else 0)
+    parts[2] = Part(&sums.hessian, packed_size(design) if outputs & HESSIAN else 0)
+    parts[3] = Part(&sums.meat, meat_size(request) if outputs & MEAT else 0)
+    parts[4] = Part(&sums.gram, gram_size(design) if outputs & GRAM else 0)
+
+
+cdef inline void clear_scalars(Sums* sums) noexcept nogil:
+    fill(<double*>&sums.least, INFINITY, sizeof(Least) // sizeof(double))
+    memset(&sums.greatest, 0, sizeof(Greatest))
+    memset(&sums.total, 0, sizeof(Total))
+
+
 cdef inline void clear_sums(Sums* sums, const Request* request) noexcept nogil:
-    """Zero what the request asks for. The rest keeps its values from an earlier sweep."""
-    sums.reach = sums.vanished = sums.strained = sums.observations = sums.groups = 0
-    sums.movement = sums.mobility = sums.leverage[0] = sums.leverage[1] = 0
-    sums.explained = sums.log_levels = sums.gap = sums.rise = 0
-    clear(sums.reaches, TARGETS)  # even unasked: a working set adds its bulk's sums to any request
-    sums.lowest = INFINITY
-    if request.want & (GRADIENT | COMPARE):
-        sums.weight = sums.loss = sums.inverse_scale = 0
-        clear(sums.gradient, parameter_count(request.design))
-    if request.want & GRADIENT:
-        sums.least_scale, sums.greatest_scale = INFINITY, 0
-    if request.want & GRADIENT or request.barrier > 0:
-        sums.barrier = 0
-        clear(sums.barrier_gradient, request.design.z.width)
-    clear(sums.hessian, hessian_size(request))
-    if request.want & MEAT:
-        clear(sums.meat, meat_size(request))
+    """An array that the request does not ask for keeps its values from an earlier sweep."""
+    cdef Part parts[PARTS]
+    cdef int i
+    clear_scalars(sums)
+    list_parts(parts, sums, request)
+    for i in range(PARTS):
+        clear(parts[i].values[0], parts[i].size)
 
 
-cdef inline void add_sums(Sums* sums, const Sums* part, const Request* request) noexcept nogil:
-    cdef int j
-    for j in range(TARGETS if request.want & REACHES else 0):
-        sums.reaches[j] = max(sums.reaches[j], part.reaches[j])
-    sums.reach, sums.rise = max(sums.reach, part.reach), max(sums.rise, part.rise)
-    sums.gap += part.gap
-    sums.strained += part.strained
-    sums.vanished += part.vanished
-    sums.observations += part.observations
-    sums.movement += part.movement
-    sums.explained += part.explained
-    sums.leverage[0] += part.leverage[0]
-    sums.leverage[1] += part.leverage[1]
-    sums.mobility = max(sums.mobility, part.mobility)
-    sums.lowest = min(sums.lowest, part.lowest)
-    if request.want & COMPARE:
-        add_multiple(sums.gradient, 1, part.gradient, request.design.z.width)
-    if request.want & GRADIENT:
-        sums.weight += part.weight
-        sums.loss += part.loss
-        sums.least_scale = min(sums.least_scale, part.least_scale)
-        sums.greatest_scale = max(sums.greatest_scale, part.greatest_scale)
-        sums.inverse_scale += part.inverse_scale
-        sums.barrier += part.barrier
-        add_multiple(sums.gradient, 1, part.gradient, parameter_count(request.design))
-        add_multiple(sums.barrier_gradient, 1, part.barrier_gradient, request.design.z.width)
-    add_multiple(sums.hessian, 1, part.hessian, hessian_size(request))
-    add_multiple(sums.meat, 1, part.meat, meat_size(request))
+cdef inline void add_sums(Sums* sums, Sums* other, const Request* request) noexcept nogil:
+    cdef double* least = <double*>&sums.least
+    cdef double* greatest = <double*>&sums.greatest
+    cdef Part parts[PARTS]
+    cdef Part others[PARTS]
+    cdef size_t i
+    for i in range(sizeof(Least) // sizeof(double)):
+        least[i] = min(least[i], (<double*>&other.least)[i])
+    for i in range(sizeof(Greatest) // sizeof(double)):
+        greatest[i] = max(greatest[i], (<double*>&other.greatest)[i])
+    add_multiple(<double*>&sums.total, 1, <double*>&other.total, sizeof(Total) // sizeof(double))
+    list_parts(parts, sums, request)
+    list_parts(others, other, request)
+    for i in range(PARTS):
+        add_multiple(parts[i].values[0], 1, others[i].values[0], parts[i].size)
 
 
 cdef inline void unpack_triangle(

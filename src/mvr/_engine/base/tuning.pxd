@@ -92,27 +92,6 @@ cdef extern from *:
     const double STAND_IN_COUPLING "0.85"
     # A stand-in's ridge starts here and grows fourfold. Empirical.
     const double FIRST_RIDGE "1e-3"
-
-    # ---- The jump of vanishing scales. All are empirical.
-
-    # A jump is considered once two steps in a row have each cut the least scale to this share,
-    const double FALL "0.5"
-    # and that scale is under this.
-    const double FIRST_LOOK "0.15"
-    # After a failed jump, the least scale must fall to this share of itself before another.
-    const double NEXT_LOOK "0.03"
-    # A row may be vanishing if Newton's step lowers its log s by this much.
-    const double FALLING_STEP "0.5"
-    # The ridge for finding the other rows' null space: above rounding, below any true eigenvalue.
-    const double NULL_RIDGE "1e-10"
-    # A direction shorter than this is only what the ridge let through, so there is no null space.
-    const double LEAST_DIRECTION "1e-6"
-    # The first jump lowers log s by this much.
-    const double SHORT_JUMP "8.0"
-    # The second takes the least scale so far past the floor that the group's others reach it too.
-    const double PAST_FLOOR "1.5"
-    # A row at the floor whose residual is this many times the floor does not belong there.
-    const double HELD_E "10.0"
     # At the floor the loss has no curvature in gamma, so the Hessian gets this ridge.
     const double FLOOR_RIDGE "1e-11"
 
@@ -161,25 +140,6 @@ cdef extern from *:
     # At given parameters there is no path, and a t under this marks a boundary row.
     const double GIVEN_ZERO "1e-7"
 
-    # ---- The primal-dual barrier. All are empirical.
-
-    const double TOWARDS_OLS "0.05"  # the start moves this share of the way to OLS, so that t > 0
-    const double FIRST_GAP "0.5"  # a row's gap is its multiplier times its t, and starts at this
-    const double FIRST_E "2.0"  # the largest size of a row's e at the start
-    const double LEAST_MULTIPLIER "0.2"  # each multiplier is held above this many times mu / t
-    # The targets for mu, over the mean gap.
-    const double* TARGET_SHARES "((const double[]){0, 1e-3, 5e-3, 0.02, 0.06, 0.15, 0.35, 0.75})"
-    # The share of its value that each t keeps over a step: at first, and once the gap is small.
-    const double DUAL_KEEP "0.1"
-    const double LATE_KEEP "0.01"
-    const double SMALL_GAP "1e-3"
-    # Where the whole step is feasible, that share falls with the target for mu, down to this.
-    const double LEAST_KEEP "1e-4"
-    # Plain Newton takes over once a step moves no t by more than this share,
-    const double NEWTON_REACH "0.3"
-    const double LOOSE_GAP "0.1"  # and the mean gap is under this share of the least t
-    const double RUNAWAY_STEP "1e6"  # a longer one shows a working set's model with no minimum
-
     # ---- Starts
 
     # The highest mean loss, over that of OLS, at which a start is used. The three are for a start
@@ -187,6 +147,7 @@ cdef extern from *:
     const double GIVEN_CEILING "1e3"
     const double CONVEX_CEILING "1.1"
     const double OLS_CEILING "(1 + 1e-9)"
+    const double ANY_LOSS "1e200"  # a ceiling that only overflow exceeds
     # The share of its value at OLS that each t keeps at the start. Empirical.
     const double START_KEEP "1e-3"
     # Observations for each column at which Glejser's estimate gets half the weight. Empirical.
@@ -200,6 +161,16 @@ cdef extern from *:
     # The pilot's tolerance is this times the root of its sampling error, since a last Newton step
     # squares the error that is left.
     const double PILOT_TOLERANCE "0.2"
+
+    # ---- Several minima. A shift is that of a row's mean from the mean of OLS, over its scale.
+
+    # An accelerated fit is kept if no shift is larger. Of 3,000 dirty fits, every one that reached
+    # another minimum had a shift above 13.
+    const double SAFE_SHIFT "0.5"
+    # After a head start with a larger shift, the fit is not likely to be kept. Empirical.
+    const double HOPELESS_SHIFT "2.0"
+    # A loss that is lower by this share belongs to another minimum, not to the solver's tolerance.
+    const double LOWER_MINIMUM "1e-6"
 
     # ---- BFGS. All are empirical.
 
@@ -217,23 +188,17 @@ cdef extern from *:
     const double MODEL_CEILING "10.0"
     # A step longer than this shows that the model has no minimum.
     const double UNBOUNDED_STEP "100.0"
-    # If a round for exp leaves the share SLOW of the error, vanishing rows may be holding it back.
-    # Every row whose scale is under SMALL_SCALE then joins the set.
-    const double SLOW "0.5"
-    const double SMALL_SCALE "0.02"
     # A pilot leaves boundary rows near this t. If too many rows are below it, the set gives up.
     const double CROWDED_T "3e-3"
-    # While the error is above this, a round follows the barrier only as far as a pilot does.
+    # While the error is above this, a cycle follows the barrier only as far as a pilot does.
     const double ROUGH_ERROR "0.03"
     # A step is bad if it multiplies the bulk's mean loss by more than this.
     const double BULK_RISE "1.5"
     # Stepping back keeps this share of a bad step, or leaves the bulk this share of its least t.
     const double SETBACK "0.3"
-    # The set gives up if a round takes the bulk's least t this many times its value below zero.
-    const double WILD_FALL "5.0"
-    # It also gives up if a round leaves more than this share of the error.
+    # The set gives up if a cycle leaves more than this share of the error.
     const double STALLED "0.9"
-    # A round takes the meat along if its predicted error is under this share of the tolerance.
+    # A cycle takes the meat along if its predicted error is under this share of the tolerance.
     const double MEAT_MARGIN "0.7"
 
     # ---- The rounds of a shrunk fit
@@ -296,7 +261,8 @@ cdef extern from *:
     const double BOUNDARY_CURVATURE "1e4"
     # An entry of a flat direction under this share of the largest is rounding.
     const double DIRECTION_NOISE "1e-6"
-    # A variance under this share of an ordinary one belongs to a coefficient that they pin.
+    # A variance under this share of an ordinary one belongs to a coefficient that the boundary
+    # rows alone decide.
     const double PINNED "1e-12"
     # A variance is known to this share of the terms that it is the sum of,
     const double VARIANCE_NOISE "1e-14"
@@ -317,13 +283,13 @@ cdef extern from *:
     # ---- HC3. Chosen so that the errors stay within 1% of refitting every row.
 
     const double HIGH_LEVERAGE "0.2"  # such a row is refitted
-    const double HIGH_TAIL_LEVERAGE "0.02"  # or this, in the working set, where a refit is cheap
     # One step is trusted if it moves no row's mean or scale by more than this share of its scale,
     const double SMALL_MOVE "0.025"
     # or if it makes up less than this share of all the steps' squared lengths.
     const double SMALL_SHARE "3e-4"
-    # The working set needs no new sweep for a refit that moves the other rows by less than this.
-    const double SMALL_BULK_MOVE "0.01"
+    const double MANY_ROWS_SHARE "3e-4"  # or this, with MANY_ROWS
+    # A refit of the model is trusted if it moves no row of the bulk by more of its scale than this.
+    const double SMALL_BULK_MOVE "0.1"
     # With n observations, a refit's tolerance is the lesser of REFIT_TOLERANCE n and
     # REFIT_PRECISION / sqrt(n). Its last Newton step squares the error that is left.
     const double REFIT_TOLERANCE "1e-6"
@@ -350,9 +316,7 @@ cdef enum:
     MAX_RESUMED_ITERATIONS = 7  # on an earlier path; beyond them a fresh path is quicker
     MAX_REFIT_ITERATIONS = 200
     MAX_BFGS_STEPS = 16
-    MAX_JUMPS = 6
-    MAX_DUAL_ITERATIONS = 50
-    MAX_ROUNDS = 40  # of the working set
+    MAX_CYCLES = 40  # of the working set
     MAX_INNER_ITERATIONS = 80
     MAX_LIMITED_STEPS = 4
     MAX_SETBACKS = 3
@@ -362,12 +326,13 @@ cdef enum:
     MOST_ROUNDS = 50  # in units of two rows, a round only halves a variance that is too large
 
     # ---- Cost. All are empirical.
-    MANY_ROWS = 8192  # from so many rows on, a pilot fit and the working set pay
+    MANY_ROWS = 8192  # from so many rows on, a head start can pay
+    MODEL_MEMBERS = 512  # the most mobile rows, which HC3's model holds exactly
     SOME_ROWS = 768  # from so many on, the working set pays once t > 0 blocks the steps
     BFGS_PARAMETERS = 32  # from so many parameters on, BFGS can pay
     PILOT_STRIDE = 17  # a pilot takes one row, or block, in so many; prime, to miss periods
-    PILOT_ROWS_PER_PARAMETER = 40  # that a pilot needs
-    LINEAR_PILOT_ROWS = 2500  # that the data need for each parameter, with the linear scale
+    PILOT_ROWS = 2500  # for each parameter, from which a pilot pays
+    DISTANT_PILOT_ROWS = 680  # or where the rows are far away, and sweeps cost more
     # Each tail holds one row in TAIL_SHARE and at most TAIL_VALUES values, within these limits:
     # enough for the hard rows, and few enough that solving for them costs little.
     TAIL_SHARE = 256
@@ -375,12 +340,10 @@ cdef enum:
     LEAST_TAIL = 32
     GREATEST_TAIL = 512
     MAX_WORKING_SET = 16384  # rows
-    WORKING_SET_SHARE = 6  # the set takes in every small scale up to one row in so many
     CROWDED_SHARE = 32  # the set gives up if over one row in so many is near the boundary
     TAIL_RANK = 8  # the order statistic of the sample that estimates a tail's limit
     CACHE_DOUBLES = 1 << 21  # data this small is converted once and kept
     NEAR_DOUBLES = 3 << 16  # and this small stays in a near cache, with no need to prefetch
-    MOST_DUAL_ROWS = 1 << 22  # which take 64 MB
     REPEAT_ROWS = 2048  # from so many rows on, a look for repeated ones costs little
     ROWS_PER_DISTINCT = 6  # from so many rows for each distinct one, their stand-ins pay
     REPEAT_DOUBLES = 1 << 20  # room for the stand-ins, where the converted data are not kept

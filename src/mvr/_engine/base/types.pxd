@@ -16,7 +16,6 @@ cdef enum:
     PITCH = 264  # doubles from one column of a block to the next; the gap spreads cache sets
     MAX_PARAMETERS = 4000
     MAX_FACTORS = 8  # that are absorbed
-    TARGETS = 8  # values of mu that a primal-dual step chooses among
     MAX_GROUPINGS = 7  # three ways of clustering, and their intersections
 
 
@@ -36,7 +35,6 @@ cdef enum Status:
     # These pass between the solver's stages and never leave it.
     BLOCKED  # by the constraint t > 0
     INTERIOR  # the barrier is not needed after all
-    VANISHING  # some scales seem to be on their way to zero
     NO_DESCENT  # along the step
     FALL_BACK  # a shortcut does not suit this problem, which says nothing against the plain method
 
@@ -94,7 +92,7 @@ cdef struct Demeaned:
     double* effects  # a row for each level
     double* norms
     int redundant
-    bint two_valued  # y is
+    bint two_valued  # y takes only two values
 
 
 # ScaleKind, Intercept, CovarianceKind and Assumption have the values that mvr.h gives them.
@@ -153,9 +151,8 @@ cdef enum:  # the solver's accelerators, as flags
     PILOT = 1
     WORKING_SET = 2
     REPEATED_ROWS = 4
-    PRIMAL_DUAL = 8
-    JUMPS = 16
-    BFGS = 32
+    BFGS = 8
+    REFIT_MODEL = 16
 
 
 cdef struct Monitor:

@@ -16,7 +16,7 @@ from mvr._engine.base.linalg cimport (
     separate_range,
     transpose,
 )
-from mvr._engine.base.request cimport ALL_ROWS, BOUNDARY_ROWS, MEAT, ORDINARY_ROWS, Request
+from mvr._engine.base.request cimport ALL_ROWS, BOUNDARY_ROWS, LOSS, MEAT, ORDINARY_ROWS, Request
 from mvr._engine.base.sums cimport cross_offset, packed_size, unpack
 from mvr._engine.base.tuning cimport NULL_HESSIAN
 from mvr._engine.base.types cimport OK, Assumption, Status
@@ -47,10 +47,10 @@ cdef inline Status interior_parts(
     Sandwich* sandwich, Solver* solver, Request request
 ) noexcept nogil:
     cdef Status status = OK
-    cdef bint with_meat = request.want & MEAT
+    cdef bint with_meat = request.outputs & MEAT
     if solver.here.barrier == 0:
-        request.want &= ~solver.here.holds
-    if request.want:
+        request.outputs &= ~solver.here.holds
+    if request.outputs:
         status = solver.source.sweep(solver.source.context, &request, &solver.here.sums)
     if with_meat:
         unpack(sandwich.meat, solver.here.sums.meat, solver.design)
@@ -73,6 +73,7 @@ cdef inline Status boundary_parts(
     cdef double* basis = sandwich.scratch[1]
     cdef double* stiff = sandwich.scratch[3]
     cdef const double* direction
+    cdef double weight = solver.here.sums.total.weight
     cdef int i, j
     request.rows.selection = BOUNDARY_ROWS
     # On the boundary s2 tends to zero or to infinity, and either way its sign is of no account.
@@ -81,7 +82,7 @@ cdef inline Status boundary_parts(
         status = solver.source.sweep(solver.source.context, &request, &solver.trial.sums)
     if status != OK:
         return status
-    if request.want & MEAT:
+    if request.outputs & MEAT:
         add_multiple(solver.here.sums.meat, 1, solver.trial.sums.meat, packed_size(solver.design))
         unpack(sandwich.meat, solver.here.sums.meat, solver.design)
     copy(sandwich.weighted_gram, solver.here.sums.hessian, cross_offset(solver.design))
@@ -92,7 +93,7 @@ cdef inline Status boundary_parts(
     for j in range(sandwich.unidentified - sandwich.flat):
         direction = sandwich.directions + j * p
         for i in range(p):
-            add_multiple(hessian + i * p, solver.here.sums.weight * direction[i], direction, p)
+            add_multiple(hessian + i * p, weight * direction[i], direction, p)
     unpack(stiff, solver.trial.sums.hessian, solver.design)
     if not request.assume:
         status = hold_flat_directions(sandwich, solver, hessian, stiff)
@@ -104,10 +105,10 @@ cdef inline Status boundary_parts(
 
 
 cdef inline Status sandwich_parts(
-    Sandwich* sandwich, Solver* solver, int want, Assumption assume, double barrier
+    Sandwich* sandwich, Solver* solver, int outputs, Assumption assume, double barrier
 ) noexcept nogil:
     """Set the bread, and the meat if wanted, after find_boundary."""
-    cdef Request request = request_part(solver, want, ORDINARY_ROWS)
+    cdef Request request = request_part(solver, LOSS, outputs, ORDINARY_ROWS)
     request.assume, request.barrier = assume, barrier
     if not assume:  # flat directions are found anew, but only a true Hessian shows them
         sandwich.unidentified, sandwich.flat = sandwich.unidentified - sandwich.flat, 0

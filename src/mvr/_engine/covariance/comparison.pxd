@@ -22,7 +22,15 @@ from mvr._engine.base.linalg cimport (
     transpose,
 )
 from mvr._engine.base.options cimport Options
-from mvr._engine.base.request cimport CLASSICAL, COMPARE, LEAVE_ONE_OUT, MEAT, Request, Sums
+from mvr._engine.base.request cimport (
+    CLASSICAL,
+    COMPARISON,
+    GRADIENT,
+    LEAVE_ONE_OUT,
+    MEAT,
+    Request,
+    Sums,
+)
 from mvr._engine.base.sums cimport Shape, meat_size, triangle, unpack_triangle
 from mvr._engine.base.tuning cimport GRAM_RESOLUTION, OLS_NOISE, SAME_ESTIMATOR
 from mvr._engine.base.types cimport HC3, OK, RIGHT_MEAN_AND_VARIANCE, Monitor, RowSink, Status
@@ -125,7 +133,7 @@ cdef inline Status cluster_score(
 cdef inline Status sum_comparison(
     Comparison* self, Solver* solver, const Options* options, double* totals, double* scratch
 ) noexcept nogil:
-    cdef Request request = request_at(solver, solver.here.theta, COMPARE | MEAT)
+    cdef Request request = request_at(solver, solver.here.theta, COMPARISON, GRADIENT | MEAT)
     cdef const Sums* sums = &solver.trial.sums
     cdef int k = solver.design.x.width, size = meat_size(&request)
     cdef Status status = OK

@@ -12,7 +12,7 @@ from mvr._engine.base.linalg cimport (
     quadratic_form,
     rescale,
 )
-from mvr._engine.base.request cimport GRAM, ORDINARY_ROWS, Request, Sums
+from mvr._engine.base.request cimport COLUMNS, GRAM, ORDINARY_ROWS, Request, Sums
 from mvr._engine.base.tuning cimport (
     BOUNDARY_CURVATURE,
     DIRECTION_NOISE,
@@ -28,14 +28,14 @@ from mvr._engine.solve.state cimport Solver, scale_gram
 cdef inline double flat_curvature(const Sandwich* sandwich, const Solver* solver) noexcept nogil:
     """The curvature in t, for each unit of weight, below which the loss counts as flat."""
     cdef const Sums* sums = &solver.here.sums
-    cdef double curvature = min(1 / sums.greatest_scale, 1.0)
+    cdef double curvature = min(1 / sums.greatest.scale, 1.0)
     if solver.design.scale.kind != LINEAR:
-        curvature = min(curvature, ORDINARY_SCALE if sandwich.boundary_rows else sums.least_scale)
+        curvature = min(curvature, ORDINARY_SCALE if sandwich.boundary_rows else sums.least.scale)
     return FLAT_CURVATURE * curvature
 
 
 cdef inline bint may_be_flat(const Sandwich* sandwich, const Solver* solver) noexcept nogil:
-    cdef double least = flat_curvature(sandwich, solver) * solver.here.sums.weight
+    cdef double least = flat_curvature(sandwich, solver) * solver.here.sums.total.weight
     cdef int j
     for j in range(solver.design.x.width, solver.size):
         if sandwich.singular or sandwich.bread[j * solver.size + j] * least > 1:
@@ -74,11 +74,12 @@ cdef inline Status hold_flat_directions(
     Two rows that share a mean of their own fix only the sum of their scales, for example.
     `stiff` is the boundary rows' Hessian, or NULL.
     """
-    cdef Request request = request_part(solver, GRAM, ORDINARY_ROWS)
+    cdef Request request = request_part(solver, COLUMNS, GRAM, ORDINARY_ROWS)
     cdef double* chol = sandwich.scratch[2]
     cdef double* gram = NULL
     cdef double* direction
-    cdef double size, weight = solver.here.sums.weight, least = flat_curvature(sandwich, solver)
+    cdef double size, weight = solver.here.sums.total.weight
+    cdef double least = flat_curvature(sandwich, solver)
     cdef int j, k = solver.design.x.width, p = solver.size
     copy(chol, hessian, p * p)
     if stiff != NULL:

@@ -26,7 +26,7 @@ cdef inline Status find_correction(
 ) noexcept nogil:
     """The matrix that carries the first step's scores into the second step."""
     cdef int k = solver.design.x.width, p = solver.size
-    cdef Request request = request_at(solver, solver.here.theta, HESSIAN | DRIFT)
+    cdef Request request = request_at(solver, solver.here.theta, DRIFT, HESSIAN)
     cdef Status status = solver.source.sweep(solver.source.context, &request, &solver.trial.sums)
     cdef double* drift = sandwich.scratch[0]
     cdef int i
@@ -84,13 +84,12 @@ cdef inline Status sum_score_products(
         request.groups.by_source, request.groups.way = options.grouping_count > 0, way
         return solver.source.sweep(solver.source.context, &request, sums)
     request.groups.codes, request.groups.totals = grouping.codes, totals
-    request.want &= ~MEAT
+    request.outputs &= ~MEAT
     clear(totals, grouping.count * score_count(&request))
     status = solver.source.sweep(solver.source.context, &request, sums)
     if status != OK:
         return status
-    request.want |= MEAT
-    sums.groups = grouping.count
+    sums.total.groups = grouping.count
     return bartlett_meat(
         sums.meat, totals, grouping.count, options.lags, &request, scratch, solver.monitor
     )
@@ -104,7 +103,7 @@ cdef inline Status meat_from_scores(
 
     That is Cameron, Gelbach and Miller's (2011) estimator.
     """
-    cdef Request request = request_at(solver, solver.here.theta, SCORES | MEAT)
+    cdef Request request = request_at(solver, solver.here.theta, SCORES, MEAT)
     cdef const double* packed = solver.trial.sums.meat
     cdef int p = solver.size
     cdef Status status = OK
@@ -119,6 +118,6 @@ cdef inline Status meat_from_scores(
             add_multiple(
                 sandwich.meat + i * p, grouping_sign(options, way), packed + triangle(i), i + 1
             )
-        sandwich.fewest_groups = min(sandwich.fewest_groups, solver.trial.sums.groups)
+        sandwich.fewest_groups = min(sandwich.fewest_groups, solver.trial.sums.total.groups)
     mirror_lower(sandwich.meat, p)
     return status

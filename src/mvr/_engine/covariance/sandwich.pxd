@@ -12,7 +12,15 @@ from mvr._engine.base.linalg cimport (
     rescale,
     separate_range,
 )
-from mvr._engine.base.request cimport GRAM, ORDINARY_ROWS, Request, Selection, Source
+from mvr._engine.base.request cimport (
+    COLUMNS,
+    GRAM,
+    ORDINARY_ROWS,
+    Request,
+    Selection,
+    Source,
+    SweepKind,
+)
 from mvr._engine.base.sums cimport Shape, triangle
 from mvr._engine.base.tuning cimport NULL_GRAM
 from mvr._engine.base.types cimport OK, RowSink, Status
@@ -53,9 +61,9 @@ cdef inline double* owned_direction(const Sandwich* sandwich) noexcept nogil:
 
 
 cdef inline Request request_part(
-    const Solver* solver, int want, Selection selection
+    const Solver* solver, SweepKind kind, int outputs, Selection selection
 ) noexcept nogil:
-    cdef Request request = request_at(solver, solver.here.theta, want)
+    cdef Request request = request_at(solver, solver.here.theta, kind, outputs)
     request.rows.selection = selection
     request.rows.limit = solver.limit if solver.state.on_path else NULL
     return request
@@ -86,7 +94,7 @@ cdef inline Status find_boundary(
 ) noexcept nogil:
     """List the boundary rows, and the directions of gamma that only they identify."""
     cdef RowSink sink = RowSink(accept=count_boundary_row, context=sandwich)
-    cdef Request request = request_part(solver, GRAM, ORDINARY_ROWS)
+    cdef Request request = request_part(solver, COLUMNS, GRAM, ORDINARY_ROWS)
     cdef double* gram = sandwich.scratch[0]
     cdef double* basis = sandwich.scratch[1]
     cdef int m = solver.design.z.width
@@ -94,13 +102,13 @@ cdef inline Status find_boundary(
     cdef int j
     sandwich.boundary_rows, sandwich.unidentified, sandwich.listener = 0, 0, listener
     sandwich.has_owners, sandwich.flat = False, 0
-    if not solver.state.on_path and solver.here.sums.vanished == 0:
+    if not solver.state.on_path and solver.here.sums.total.vanished == 0:
         return OK
     request.rows.sink = &sink
     status = scale_gram(gram, solver, whole, &request)
     if status != OK or sandwich.boundary_rows == 0:
         return status
-    separate_range(gram, m, NULL_GRAM * solver.here.sums.weight, basis, solver.monitor)
+    separate_range(gram, m, NULL_GRAM * solver.here.sums.total.weight, basis, solver.monitor)
     clear(sandwich.owned, m)
     for j in range(m):
         if gram[j * m + j] == 0:

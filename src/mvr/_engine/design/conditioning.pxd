@@ -17,6 +17,7 @@ from mvr._engine.base.linalg cimport (
 )
 from mvr._engine.base.options cimport Options
 from mvr._engine.base.request cimport (
+    COLUMNS,
     COMBINATION,
     GRADIENT,
     GRAM,
@@ -98,7 +99,7 @@ cdef inline bint orthogonalise(
     Columns* columns, const double* gram, double* chol, double* step, double* mix,
     bint sparse, const Monitor* monitor,
 ) noexcept nogil:
-    """One round of Gram-Schmidt. True if the columns that went in were well conditioned.
+    """One run of Gram-Schmidt. True if the columns that went in were well conditioned.
 
     Row j of `step` combines those columns into the residual of the j-th on the ones before it.
     Row j of `mix` is the same in terms of the columns before any mixing.
@@ -154,9 +155,9 @@ cdef inline Status confirm_dependent(
     """
     cdef int n = columns.side.count, first = 0 if columns.has_outcome else design.x.width
     cdef double* theta = scratch[3]
-    cdef double observations = sums.observations
+    cdef double observations = sums.total.observations
     cdef double* weights
-    cdef Request request = request_for(design, theta, GRADIENT | COMBINATION)
+    cdef Request request = request_for(design, theta, COMBINATION, GRADIENT)
     cdef Status status
     cdef int j, _sum
     share_columns(design)
@@ -168,13 +169,13 @@ cdef inline Status confirm_dependent(
             clear(theta, parameter_count(design))
             copy(theta + first, weights, j + 1)
             status = source.sweep(source.context, &request, sums)
-            sums.observations = observations
+            sums.total.observations = observations
             if status != OK:
                 return status
             solve_leading(scratch[0], n, j, sums.gradient + first)
             solve_upper(scratch[0], n, j, sums.gradient + first)
             add_multiple(weights, -1, sums.gradient + first, j)
-        if sqrt(2 * sums.loss) > rounding_of(columns, weights, j):
+        if sqrt(2 * sums.total.loss) > rounding_of(columns, weights, j):
             break
         columns.verdict[j] = DEPENDENT_COLUMN
     return OK
@@ -271,7 +272,7 @@ cdef inline Status choose_columns(
 ) noexcept nogil:
     """Fill in the design, with centres from `sample`. `scratch` holds four square matrices."""
     cdef int count = 1 if design.shared else 2
-    cdef Request request = request_for(design, NULL, GRAM)
+    cdef Request request = request_for(design, NULL, COLUMNS, GRAM)
     cdef const double* grams[2]
     cdef Status status
     cdef int attempt, i
@@ -286,8 +287,8 @@ cdef inline Status choose_columns(
         if status != OK or sides[0].settled and sides[count - 1].settled:
             return status
         status = source.sweep(source.context, &request, sums)
-        grams[0], grams[1] = sums.hessian, sums.hessian + triangle(design.x.count)
-        if status == OK and sums.observations < 2.5:
+        grams[0], grams[1] = sums.gram, sums.gram + triangle(design.x.count)
+        if status == OK and sums.total.observations < 2.5:
             status = TOO_FEW_ROWS
         for i in range(count if attempt == 0 else 0):
             if status == OK:

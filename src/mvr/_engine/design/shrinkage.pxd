@@ -23,8 +23,8 @@ from mvr._engine.base.linalg cimport (
 from mvr._engine.base.request cimport (
     GRADIENT,
     GRAM,
-    LEVERAGE,
-    PRECISION,
+    LEVERAGES,
+    LIKELIHOOD,
     Request,
     Source,
     Sums,
@@ -64,13 +64,13 @@ cdef inline Status use_term(
     const Term* term, Design* design, Source* source, double weight, Sums* sums
 ) noexcept nogil:
     """Have the source give its rows this term. `weight` is that of all the rows."""
-    cdef Request request = request_for(design, NULL if term.is_first else term.theta, LEVERAGE)
+    cdef Request request = request_for(design, NULL if term.is_first else term.theta, LEVERAGES, 0)
     cdef Status status
     design.roots, design.shrunk = term.roots, False
     status = source.sweep(source.context, &request, sums)
     # With equal weights the first is n / (n - k), the variance of OLS.
-    design.added_unit = 1 / (1 - sums.leverage[0] / weight) if term.is_first else 1
-    design.loss_at_ols = 1 + 0.5 * design.added_unit * sums.leverage[1] / weight
+    design.added_unit = 1 / (1 - sums.total.leverage[0] / weight) if term.is_first else 1
+    design.loss_at_ols = 1 + 0.5 * design.added_unit * sums.total.leverage[1] / weight
     design.shrunk = True
     design.version += 1
     return status
@@ -93,7 +93,7 @@ cdef inline Status use_first_term(
         root += width * width
     self.terms.is_first = True
     status = use_term(self.terms, design, source, sides.weight, sums)
-    self.leverage = sums.leverage[1]
+    self.leverage = sums.total.leverage[1]
     return status
 
 
@@ -105,7 +105,7 @@ cdef inline Status propose_term(
 
     That is -sum log s - log det(X'X / s^2) / 2 - (the least of sum (y - x'b)^2 / s^2) / 2.
     """
-    cdef Request request = request_for(design, theta, PRECISION | GRAM | GRADIENT)
+    cdef Request request = request_for(design, theta, LIKELIHOOD, GRAM | GRADIENT)
     cdef Status status = source.sweep(source.context, &request, sums)
     cdef int k = design.x.width, m = design.z.width
     cdef int j
@@ -113,17 +113,17 @@ cdef inline Status propose_term(
         return status
     copy(term.theta, theta, k + m)
     term.is_first = False
-    unpack_triangle(scratch, k, sums.hessian, k)
+    unpack_triangle(scratch, k, sums.gram, k)
     if cholesky(scratch, k, 0, True, monitor).floored > 0:
         return FALL_BACK  # the scales span more than a Gram matrix resolves
     solve_lower(scratch, k, sums.gradient)
-    likelihood[0] = (0.5 * dot(sums.gradient, sums.gradient, k) - sums.loss) / mean_weight
-    likelihood[0] -= 0.5 * sums.log_levels
+    likelihood[0] = (0.5 * dot(sums.gradient, sums.gradient, k) - sums.total.loss) / mean_weight
+    likelihood[0] -= 0.5 * sums.total.log_levels
     for j in range(k):
         likelihood[0] += log(scratch[j * k + j])  # the reciprocal of a pivot's root
     invert_chol(term.roots, scratch, k, monitor)
     if design.root_count == 2:
-        unpack_triangle(scratch, m, sums.hessian + triangle(k + 1), m)
+        unpack_triangle(scratch, m, sums.gram + triangle(k + 1), m)
         cholesky(scratch, m, 0, True, monitor)
         invert_chol(term.roots + k * k, scratch, m, monitor)
     return OK

@@ -163,8 +163,7 @@ cdef inline Status estimate_covariance(
         fill(meat, NAN, q * q)
     elif options.covariance == HC3:
         status = leave_each_out(
-            &work.jackknife, sandwich, solver, &work.working_set, &work.rows, work.sides,
-            result.report,
+            &work.jackknife, sandwich, solver, &work.accelerators, &work.rows, result.report
         )
     else:
         congruence(meat, sandwich.bread, meat, q, q, sandwich.scratch[0], solver.monitor)

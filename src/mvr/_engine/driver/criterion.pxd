@@ -49,27 +49,27 @@ cdef inline Status criterion(
     cdef Solver* solver = &work.solver
     cdef Status status
     cdef const Sums* sums = &work.state.here.sums
-    cdef int want = GRADIENT | (HESSIAN if hessian != NULL else 0) | (MEAT if meat != NULL else 0)
+    cdef int outputs = GRADIENT | HESSIAN * (hessian != NULL) | MEAT * (meat != NULL)
     cdef int p
     open_as_given(&work, memory, data, options, NULL)
     p = solver.size
     copy(solver.here.theta, theta, p)
-    status = evaluate(solver, solver.here, want, 0, NULL, 0)
+    status = evaluate(solver, solver.here, outputs, 0, NULL, 0)
     if status != OK:
         return status
-    if options.scale.bounded and sums.lowest <= 0:
+    if options.scale.bounded and sums.least.t <= 0:
         return NO_POSITIVE_SCALE
-    if sums.weight == 0:
+    if sums.total.weight == 0:
         return TOO_FEW_ROWS
-    if not isfinite(sums.loss / sums.weight + dot(sums.gradient, theta, p)):
+    if not isfinite(sums.total.loss / sums.total.weight + dot(sums.gradient, theta, p)):
         return NOT_FINITE
     if loss != NULL:
-        loss[0] = sums.loss / sums.weight
+        loss[0] = sums.total.loss / sums.total.weight
     if gradient != NULL:
         copy(gradient, sums.gradient, p)
-        rescale(gradient, 1 / sums.weight, p)
-    write_mean(hessian, sums.hessian, &work.design, sums.weight)
-    write_mean(meat, sums.meat, &work.design, sums.weight)
+        rescale(gradient, 1 / sums.total.weight, p)
+    write_mean(hessian, sums.hessian, &work.design, sums.total.weight)
+    write_mean(meat, sums.meat, &work.design, sums.total.weight)
     return OK
 
 
@@ -81,6 +81,6 @@ cdef inline Status scores(
     cdef Workspace work
     cdef Request request
     open_as_given(&work, memory, data, options, constants)
-    request = request_at(&work.solver, theta, SCORES)
+    request = request_at(&work.solver, theta, SCORES, 0)
     request.groups.totals = out
     return work.solver.source.sweep(work.solver.source.context, &request, &work.solver.here.sums)

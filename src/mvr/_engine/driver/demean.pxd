@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t
 
 from mvr._engine.base.linalg cimport clear, copy, dot, rescale
 from mvr._engine.base.options cimport Options, Result
-from mvr._engine.base.request cimport Request
+from mvr._engine.base.request cimport LOSS, Request
 from mvr._engine.base.tuning cimport TIGHTEST_EFFECTS
 from mvr._engine.base.types cimport (
     BLOCK,
@@ -42,7 +42,7 @@ cdef inline Status demean(
     open_as_given(&work, memory, data, options, NULL)
     locate_data(&work.design, data)
     pitch = table_pitch(side.count)
-    request = request_at(&work.solver, NULL, 0)
+    request = request_at(&work.solver, NULL, LOSS, 0)
     clear_guesses(absorber, &work.design)
     fit_effects(absorber, &request, False, TIGHTEST_EFFECTS)
     work.demeaned = out.columns
@@ -98,7 +98,7 @@ cdef inline void write_inputs(
 cdef inline void write_effects(Workspace* work, const double* theta, Result* result) noexcept nogil:
     """Result.effects, at theta."""
     cdef Absorber* absorber = &work.absorber
-    cdef Request request = request_at(&work.solver, theta, 0)
+    cdef Request request = request_at(&work.solver, theta, LOSS, 0)
     cdef int k = work.design.x.width, pitch = table_pitch(k + 1), inputs = work.sides[0].inputs
     cdef double unit = result.report.ols_loss
     cdef const double* row

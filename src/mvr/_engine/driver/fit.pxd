@@ -5,12 +5,14 @@ from libc.stdint cimport int64_t
 from libc.stdlib cimport free
 from libc.string cimport memset
 
+from mvr._engine.accelerators.choice cimport minimise_quickly
+from mvr._engine.accelerators.repeats cimport source_for_repeats
 from mvr._engine.base.linalg cimport add_multiple, copy, rescale
 from mvr._engine.base.options cimport Options, Report, Result
-from mvr._engine.base.request cimport GRADIENT, HESSIAN, Source
+from mvr._engine.base.request cimport GRADIENT, HESSIAN, Source, Total
 from mvr._engine.base.scales cimport set_units
 from mvr._engine.base.sums cimport parameter_count
-from mvr._engine.base.tuning cimport GIVEN_ZERO, SWAMPED
+from mvr._engine.base.tuning cimport GIVEN_ZERO, LOWER_MINIMUM, SWAMPED
 from mvr._engine.base.types cimport (
     BAD_START,
     COLLINEAR,
@@ -45,11 +47,9 @@ from mvr._engine.driver.results cimport (
 from mvr._engine.driver.rounds cimport measure_estimate, most_explained, take_rounds
 from mvr._engine.driver.workspace cimport Workspace, open_workspace, source_of
 from mvr._engine.solve.barrier cimport final_estimate
-from mvr._engine.solve.solver cimport solve_from
-from mvr._engine.solve.start cimport Start, find_start, given_start, place_ols_point
+from mvr._engine.solve.start cimport given_start, place_ols_point
 from mvr._engine.solve.state cimport Solver, evaluate, open_solver, return_to_best
 from mvr._engine.sources.locate cimport has_two_values
-from mvr._engine.sources.repeats cimport source_for_repeats
 
 
 cdef inline Status prepare(
@@ -80,7 +80,8 @@ cdef inline Status prepare(
         work.sides[1] = work.sides[0]
         work.sides[1].has_outcome = False
     result.report.width[0], result.report.width[1] = design.x.width, design.z.width
-    result.report.observations = round(work.solver.here.sums.observations)
+    work.solver.observations = round(work.solver.here.sums.total.observations)
+    result.report.observations = work.solver.observations
     if result.report.observations <= parameter_count(design):
         return TOO_FEW_ROWS
     if design.z.width == 0:
@@ -118,14 +119,12 @@ cdef inline Status read_start(Workspace* work, const Options* options) noexcept 
 cdef inline Status minimise_loss(
     Workspace* work, Source* source, const Options* options, bint given, Result* result
 ) noexcept nogil:
-    cdef Start start = given_start(work.start)
-    cdef Status solved = OK
-    if not given:
-        solved = find_start(
-            &start, &work.solver, &work.bfgs, work.sides, result.report.observations
-        )
-    if solved == OK:
-        solved = solve_from(&work.solver, &work.working_set, start)
+    cdef const Total* total = &work.solver.here.sums.total
+    cdef Status solved = minimise_quickly(
+        &work.accelerators, &work.solver, given_start(work.start if given else NULL)
+    )
+    if solved == OK and work.accelerators.other_loss < total.loss * (1 - LOWER_MINIMUM):
+        result.report.lower_loss = work.accelerators.other_loss / total.weight
     result.report.iterations += work.solver.iterations
     if solved == OK and options.shrink and work.design.first == NULL:
         solved = take_rounds(work, source, options, result.report)
@@ -160,12 +159,12 @@ cdef inline Status stay_at_start(
     if status != OK:
         return status
     if work.design.scale.bounded:
-        if not solver.here.sums.lowest > 0:
+        if not solver.here.sums.least.t > 0:
             return NO_POSITIVE_SCALE
         # With no barrier path to tell, a t that is all but zero marks a boundary row.
         copy(solver.limit, work.start, solver.size)
         add_multiple(solver.limit, -GIVEN_ZERO, solver.ols_point, solver.size)
-        solver.state.on_path = solver.here.sums.lowest < GIVEN_ZERO
+        solver.state.on_path = solver.here.sums.least.t < GIVEN_ZERO
     return find_boundary(&work.sandwich, solver, source, &result.boundary)
 
 
@@ -204,14 +203,15 @@ cdef inline Status report_plain_loss(
 ) noexcept nogil:
     """After the efficient step, the loss without its weights, which compares with that of OLS."""
     cdef Solver* solver = &work.solver
+    cdef const Total* total = &solver.here.sums.total
     cdef Status status
     forget_sums(solver, source)
     work.design.first = NULL
     work.design.version += 1
-    status = evaluate(solver, solver.here, GRADIENT, 0, NULL, 0)
-    report.loss = solver.here.sums.loss / solver.here.sums.weight * report.ols_loss
+    status = evaluate(solver, solver.here, 0, 0, NULL, 0)
+    report.loss = total.loss / total.weight * report.ols_loss
     if report.rounds > 0:  # the second step heeds quiet rows that the rounds may have passed over
-        report.unsettled |= solver.here.sums.explained > SWAMPED * most_explained(work, report)
+        report.unsettled |= total.explained > SWAMPED * most_explained(work, report)
     return status
 
 
@@ -279,6 +279,5 @@ cdef inline Status fit(
     result.report.two_valued = options.source == NULL and has_two_values(data)
     result.report.sweeps = work.buffers.rows_swept / max(source.rows, <int64_t>1)
     result.report.hessians = work.buffers.hessian_rows / max(source.rows, <int64_t>1)
-    free(work.duals.allocation)
     free(work.repeats.memory.allocation)
     return result.report.status

@@ -64,7 +64,7 @@ cdef inline void write_unidentified(Result* result, const Sandwich* sandwich, in
 
 cdef inline void note_range(Report* report, const Sums* sums) noexcept nogil:
     """Record the least and greatest scale in working units, which write_estimates converts."""
-    report.scale_range[0], report.scale_range[1] = sums.least_scale, sums.greatest_scale
+    report.scale_range[0], report.scale_range[1] = sums.least.scale, sums.greatest.scale
 
 
 cdef inline void write_estimates(
@@ -86,6 +86,7 @@ cdef inline void write_estimates(
     write_params(result.params, sides, design, theta, sandwich.scratch[0])
     result.report.ols_loss = outcome_units(&design.x).unit
     result.report.loss = loss * result.report.ols_loss
+    result.report.lower_loss *= result.report.ols_loss
     rescale(result.report.scale_range, result.report.ols_loss, 2)
     result.report.boundary_rows = sandwich.boundary_rows
     if result.working_params != NULL:

@@ -7,9 +7,10 @@
 # A group with constant y gains from every round, all the way to a scale of zero. So only the first
 # few rounds are firm, or kept whatever follows. Later ones are kept if they end by themselves.
 
+from mvr._engine.accelerators.choice cimport minimise_quickly
 from mvr._engine.base.linalg cimport copy
 from mvr._engine.base.options cimport Options, Report
-from mvr._engine.base.request cimport GRADIENT, Request, Source, Sums, request_for
+from mvr._engine.base.request cimport LOSS, Request, Source, Sums, Total, request_for
 from mvr._engine.base.tuning cimport EXCESS, FIRM_ROUNDS, GIVEN_ZERO, MOST_ROUNDS, ROUND_FLOOR
 from mvr._engine.base.types cimport FALL_BACK, INTERRUPTED, OK, Status
 from mvr._engine.design.shrinkage cimport Shrinkage, Term, propose_term, use_term
@@ -17,7 +18,6 @@ from mvr._engine.driver.covariance cimport comes_with_the_fit
 from mvr._engine.driver.results cimport note_range
 from mvr._engine.driver.workspace cimport Workspace
 from mvr._engine.solve.barrier cimport final_estimate
-from mvr._engine.solve.solver cimport solve_from
 from mvr._engine.solve.start cimport given_start
 from mvr._engine.solve.state cimport open_solver
 
@@ -26,7 +26,7 @@ cdef inline Status measure_estimate(Workspace* work, Source* source, Report* rep
     """Leave the estimate and its sums in solver.trial. The solver's last step had no sweep."""
     cdef Sums* sums = &work.solver.trial.sums
     cdef Status status
-    cdef Request request = request_for(&work.design, work.solver.trial.theta, GRADIENT)
+    cdef Request request = request_for(&work.design, work.solver.trial.theta, LOSS, 0)
     final_estimate(work.solver.trial.theta, &work.solver)
     status = source.sweep(source.context, &request, sums)
     note_range(report, sums)
@@ -41,11 +41,10 @@ cdef inline Status solve_with_term(
         work.shrinkage.terms, &work.design, source, work.sides[0].weight, &work.solver.trial.sums
     )
     open_solver(&work.solver, source, &work.design, options)
-    work.solver.wants_meat, work.working_set.valid = comes_with_the_fit(options), False
-    copy(work.start, work.shrinkage.kept, work.solver.size)
+    work.solver.wants_meat = comes_with_the_fit(options)
     if status != OK:
         return status
-    return solve_from(&work.solver, &work.working_set, given_start(work.start))
+    return minimise_quickly(&work.accelerators, &work.solver, given_start(work.shrinkage.kept))
 
 
 cdef inline Status propose(
@@ -89,8 +88,8 @@ cdef inline Status return_to_firm_fit(
 
 cdef inline bint has_collapsed(const Workspace* work, int rounds) noexcept nogil:
     cdef double floor = max(ROUND_FLOOR * (rounds < FIRM_ROUNDS), 10 * work.design.scale.zero)
-    return work.solver.state.on_path and work.solver.here.sums.lowest < GIVEN_ZERO or not (
-        work.solver.here.sums.least_scale > floor
+    return work.solver.state.on_path and work.solver.here.sums.least.t < GIVEN_ZERO or not (
+        work.solver.here.sums.least.scale > floor
     )
 
 
@@ -99,10 +98,10 @@ cdef inline Status take_rounds(
 ) noexcept nogil:
     """After the fit with the first term. The solver is left at the fit that is kept."""
     cdef Term* terms = work.shrinkage.terms
-    cdef const Sums* sums = &work.solver.trial.sums
+    cdef const Total* total = &work.solver.trial.sums.total
     cdef Status status = measure_estimate(work, source, report)
     cdef double before = 0, after
-    while status == OK and options.takes_rounds and sums.explained > most_explained(work, report):
+    while status == OK and options.takes_rounds and total.explained > most_explained(work, report):
         if report.rounds == 0:
             status = propose(work, source, &before, report)
             if status != OK:

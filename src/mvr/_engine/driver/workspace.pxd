@@ -2,6 +2,8 @@
 
 from libc.stdint cimport int64_t
 
+from mvr._engine.accelerators.choice cimport Accelerators, allocate_accelerators
+from mvr._engine.accelerators.repeats cimport Repeats
 from mvr._engine.base.arena cimport (
     Arena,
     Reserve,
@@ -10,29 +12,26 @@ from mvr._engine.base.arena cimport (
     arena_size,
     open_arena,
 )
-from mvr._engine.base.options cimport Options
-from mvr._engine.base.request cimport LEVERAGE, Request, Source, Sums, request_for
+from mvr._engine.base.options cimport Options, turns_on
+from mvr._engine.base.request cimport LEVERAGES, Request, Source, Sums, request_for
 from mvr._engine.base.sums cimport Shape
 from mvr._engine.base.tuning cimport (
     CACHE_DOUBLES,
-    MOST_DUAL_ROWS,
+    MANY_ROWS,
     REPEAT_DOUBLES,
     REPEAT_ROWS,
     SOME_ROWS,
 )
-from mvr._engine.base.types cimport BLOCK, HC3, LINEAR, REPEATED_ROWS, Data, Design, Status
+from mvr._engine.base.types cimport BLOCK, HC3, REPEATED_ROWS, Data, Design, Status
 from mvr._engine.covariance.comparison cimport Comparison, allocate_comparison
 from mvr._engine.covariance.jackknife cimport Jackknife, allocate_jackknife
 from mvr._engine.covariance.sandwich cimport Sandwich, allocate_sandwich
 from mvr._engine.design.columns cimport Columns, allocate_columns
 from mvr._engine.design.shrinkage cimport Shrinkage, allocate_shrinkage
-from mvr._engine.solve.bfgs cimport Bfgs, allocate_bfgs
-from mvr._engine.solve.model cimport WorkingSet, allocate_working_set
 from mvr._engine.solve.state cimport Solver, State, allocate_solver
 from mvr._engine.sources.absorbed cimport Absorber, allocate_absorber, open_absorber
 from mvr._engine.sources.buffers cimport Buffers
 from mvr._engine.sources.in_memory cimport allocate_rows, cache_size, open_rows
-from mvr._engine.sources.repeats cimport Repeats
 from mvr._engine.sources.sweep cimport Rows
 
 
@@ -48,9 +47,7 @@ cdef struct Workspace:
     Shrinkage shrinkage
     Solver solver
     State state
-    Reserve duals
-    Bfgs bfgs
-    WorkingSet working_set
+    Accelerators accelerators
     Sandwich sandwich
     Jackknife jackknife
     Comparison comparison
@@ -91,7 +88,7 @@ cdef inline void allocate_repeats(
     cdef bint dense = data.x.starts == NULL and data.z.starts == NULL
     cdef bint plain = dense and not shape.shrunk and options.absorbed == NULL
     cdef int64_t cache = cache_size(data.rows, shape)
-    if not plain or data.rows < REPEAT_ROWS or options.disabled & REPEATED_ROWS:
+    if not plain or not turns_on(options, REPEATED_ROWS, data.rows >= REPEAT_ROWS):
         allocate_reserve(&work.repeats.memory, arena, 0, True)
     elif cache > CACHE_DOUBLES:
         allocate_reserve(&work.repeats.memory, arena, REPEAT_DOUBLES, options.in_advance)
@@ -106,30 +103,26 @@ cdef inline void lay_out(
 ) noexcept nogil:
     cdef Shape shape = shape_of(data, options)
     cdef int size = shape.x + shape.z
-    cdef bint many = data.rows >= SOME_ROWS and options.absorbed == NULL
+    cdef bint some = (data.rows >= SOME_ROWS or options.forced) and options.absorbed == NULL
+    cdef bint many = some and (data.rows >= MANY_ROWS or options.forced)
     work.design.shared, work.design.version = shape.shared, 0
     allocate_columns(&work.sides[0], &work.design.x, arena, data.x.columns, True)
     if not shape.shared:
         allocate_columns(&work.sides[1], &work.design.z, arena, data.z.columns, False)
     allocate_rows(
-        &work.rows, &work.subset if many else NULL, &work.sample, &work.buffers, arena, data.rows,
-        shape, options.threads,
+        &work.rows, &work.subset if some else NULL, &work.sample if many else NULL, &work.buffers,
+        arena, data.rows, shape, options.threads,
     )
     if options.absorbed != NULL:
         allocate_absorber(&work.absorber, arena, options.absorbed, &work.buffers, shape)
     allocate_repeats(work, arena, data, options, shape)
-    allocate_reserve(
-        &work.duals, arena, 2 * (min(data.rows, <int64_t>MOST_DUAL_ROWS) + 2 * BLOCK),
-        options.in_advance and options.scale.kind == LINEAR,
-    )
-    allocate_solver(&work.solver, &work.state, arena, shape, &work.duals)
+    allocate_solver(&work.solver, &work.state, arena, shape, work.sides)
     allocate_sandwich(&work.sandwich, arena, shape)
     work.start = allocate_doubles(arena, size)
-    if many or options.source != NULL:
-        allocate_bfgs(&work.bfgs, arena, shape)
-        allocate_working_set(&work.working_set, arena, shape)
+    if some or options.source != NULL:
+        allocate_accelerators(&work.accelerators, arena, shape)
     if options.covariance == HC3:
-        allocate_jackknife(&work.jackknife, arena, data.rows, shape)
+        allocate_jackknife(&work.jackknife, arena, data.rows, shape, many)
     if options.shrink:
         allocate_shrinkage(&work.shrinkage, arena, shape)
         work.rows.leverages = allocate_doubles(arena, data.rows + BLOCK)
@@ -156,7 +149,7 @@ cdef inline void open_workspace(
     cdef Arena arena = open_arena(memory)
     lay_out(work, &arena, data, options)
     open_rows(&work.rows, data, data.rows)
-    work.working_set.valid = False
+    work.accelerators.options = options
     work.buffers.monitor, work.buffers.rows_swept, work.buffers.hessian_rows = options.monitor, 0, 0
     work.design.scale, work.design.first, work.design.roots = options.scale, NULL, NULL
     work.design.weighted = work.design.sampling_weights = data.weights.data != NULL
@@ -179,7 +172,7 @@ cdef inline Status sweep_data(
     """Answer a request from a solver that runs elsewhere. Nothing is kept between two."""
     cdef Workspace work
     cdef Design unshrunk = request.design[0]
-    cdef Request leverages = request_for(&unshrunk, NULL, LEVERAGE)
+    cdef Request leverages = request_for(&unshrunk, NULL, LEVERAGES, 0)
     open_workspace(&work, memory, data, options)
     work.rows.cache = NULL  # no use to a single sweep
     if request.design.shrunk:

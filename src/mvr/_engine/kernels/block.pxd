@@ -4,23 +4,23 @@ from libc.stdint cimport int64_t, uint32_t
 
 from mvr._engine.base.linalg cimport clear, copy, dot
 from mvr._engine.base.request cimport (
-    ABSOLUTE,
+    ABSOLUTE_RESIDUALS,
     BOUNDARY_ROWS,
     BULK_ROWS,
+    COLUMNS,
     COMBINATION,
-    COMPARE,
+    COMPARISON,
     DRIFT,
-    DUALS,
     GRADIENT,
-    GRAM,
     HESSIAN,
     LEAVE_OUT,
-    LEVERAGE,
+    LEVERAGES,
+    LIKELIHOOD,
+    LOSS,
     MEAT,
     ORDINARY_ROWS,
-    PRECISION,
-    REACHES,
     SCORES,
+    STEADY_ROWS,
     Request,
     Sums,
 )
@@ -48,13 +48,13 @@ from mvr._engine.kernels.derivatives cimport (
     add_barrier,
     exponential_derivatives,
     general_derivatives,
+    largest_shift,
     linear_derivatives,
     make_semidefinite,
     outer_of_score,
     simplify_hessian,
     simplify_meat,
 )
-from mvr._engine.kernels.duals cimport add_reaches, primal_dual_system
 from mvr._engine.kernels.effects cimport absorb_scores, add_absorbed_hessian, load_scale_effects
 from mvr._engine.kernels.leverage cimport write_leverages
 from mvr._engine.kernels.scores cimport (
@@ -64,7 +64,13 @@ from mvr._engine.kernels.scores cimport (
     first_step_scores,
     leave_out_scores,
 )
-from mvr._engine.kernels.selection cimport overreach, release_owners, select_boundary, select_bulk
+from mvr._engine.kernels.selection cimport (
+    overreach,
+    release_owners,
+    select_boundary,
+    select_bulk,
+    select_steady,
+)
 
 
 cdef inline void add_grams(
@@ -75,15 +81,15 @@ cdef inline void add_grams(
     cdef Regressors z = scale_regressors(block, design, per_row.entries)
     cdef const double* v = unit_weights(block, design)
     cdef int i
-    cdef double before = sums.hessian[0]
-    add_side_gram(sums.hessian, x, True, w, rows, &per_row.prefetcher)
+    cdef double before = sums.gram[0]
+    add_side_gram(sums.gram, x, True, w, rows, &per_row.prefetcher)
     if not design.shared:
-        add_side_gram(sums.hessian + triangle(x.width + 1), z, False, w, rows, &per_row.prefetcher)
+        add_side_gram(sums.gram + triangle(x.width + 1), z, False, w, rows, &per_row.prefetcher)
     if v == NULL:
-        sums.observations += sums.hessian[0] - before
+        sums.total.observations += sums.gram[0] - before
     for i in range(0 if v == NULL else rows):
         if w[i] != 0:
-            sums.observations += w[i] / v[i]
+            sums.total.observations += w[i] / v[i]
 
 
 cdef inline void add_absolute_residuals(
@@ -97,7 +103,7 @@ cdef inline void add_absolute_residuals(
     for i from 0 <= i < rows by LANES:
         r = load(x.columns + x.width * PITCH + i) - load(per_row.fitted + i)
         store(per_row.temporary + i, load(block + i) * greater(r, -r))
-    add_projection(sums.gradient, z, per_row.temporary, rows, &per_row.prefetcher)
+    add_projection(sums.gradient + x.width, z, per_row.temporary, rows, &per_row.prefetcher)
 
 
 cdef inline void add_combination(
@@ -110,7 +116,7 @@ cdef inline void add_combination(
     for side in range(2):
         index_of(per_row.fitted, sides[side], request.theta + first, rows)
         multiply_columns(per_row.slope, block, per_row.fitted, rows)
-        sums.loss += 0.5 * dot(per_row.slope, per_row.fitted, rows)
+        sums.total.loss += 0.5 * dot(per_row.slope, per_row.fitted, rows)
         add_projection(sums.gradient + first, sides[side], per_row.slope, rows, &per_row.prefetcher)
         first += sides[side].width
 
@@ -128,7 +134,7 @@ cdef inline void add_likelihood(
         loss = loss + load(block + i) * vector_log(s) + 0.5 * precision * r * r
         store(per_row.kept + i, precision)
         store(per_row.slope + i, precision * r)
-    sums.loss += total(loss)
+    sums.total.loss += total(loss)
     add_projection(sums.gradient, x, per_row.slope, rows, &per_row.prefetcher)
     add_grams(block, request.design, per_row.kept, rows, per_row, sums)
 
@@ -136,7 +142,9 @@ cdef inline void add_likelihood(
 cdef inline bint needs_scale_columns(const Request* request) noexcept nogil:
     """Whether per_row.s must be filled. The linear and exp row loops do not need it."""
     cdef ScaleKind kind = request.design.scale.kind
-    if request.assume or request.design.shrunk or request.want & (LEAVE_OUT | COMPARE):
+    if request.assume or request.design.shrunk:
+        return True
+    if request.kind == LEAVE_OUT or request.kind == COMPARISON:
         return True
     if kind == EXPONENTIAL:
         return request.rows.selection == ORDINARY_ROWS or request.rows.selection == BOUNDARY_ROWS
@@ -144,8 +152,8 @@ cdef inline bint needs_scale_columns(const Request* request) noexcept nogil:
 
 
 cdef inline const double* scale_and_select(
-    const double* block, int rows, const Request* request, PerRow* per_row, Sums* sums,
-    uint32_t* marks,
+    const double* block, int rows, int64_t first_row, const Request* request, PerRow* per_row,
+    Sums* sums, uint32_t* marks,
 ) noexcept nogil:
     """Set the means, t and s. Return the weights of the rows to sum, or NULL if there are none."""
     cdef const Design* design = request.design
@@ -154,12 +162,14 @@ cdef inline const double* scale_and_select(
     cdef const double* w = block
     both_indices(per_row.fitted, x, z, request.theta, rows, &per_row.prefetcher)
     if request.guard.origin != NULL:
-        sums.reach = max(sums.reach, overreach(per_row, z, request, rows))
+        sums.greatest.reach = max(sums.greatest.reach, overreach(per_row, z, request, rows))
     if request.rows.selection == BULK_ROWS:
         w = select_bulk(per_row, request, w, rows, marks)
+    elif request.rows.selection == STEADY_ROWS:
+        w = select_steady(per_row, request, w, rows, first_row, marks)
     if design.scale.bounded or design.scale.kind == DECAY:
-        sums.lowest = min(sums.lowest, smallest(per_row.t, 1, rows))
-    if sums.reach > 0 or design.scale.bounded and not sums.lowest > 0:
+        sums.least.t = min(sums.least.t, smallest(per_row.t, 1, rows))
+    if sums.greatest.reach > 0 or design.scale.bounded and not sums.least.t > 0:
         return NULL
     if needs_scale_columns(request):
         evaluate_scale(&design.scale, per_row.t, rows, per_row.s)
@@ -176,23 +186,19 @@ cdef inline void set_derivatives(
     cdef const double* y = x_columns(block) + design.x.width * PITCH
     cdef Regressors z = scale_regressors(block, design, per_row.entries)
     cdef const Scale* scale = &design.scale
-    cdef bint with_scores = request.want & (MEAT | SCORES | LEAVE_OUT)
+    cdef bint with_scores = request.outputs & MEAT or request.kind != LOSS
     cdef const double* added = added_column(block, design)
-    cdef Sums unwanted
-    cdef Sums* scalars = sums if request.want & GRADIENT else &unwanted
-    unwanted.loss = unwanted.weight = unwanted.inverse_scale = unwanted.vanished = 0
-    unwanted.least_scale = unwanted.greatest_scale = unwanted.explained = unwanted.strained = 0
     if scale.kind == DECAY:
         clear(per_row.fitted, rows)
         y = per_row.fitted
     prefetch_share(&per_row.prefetcher)
     if scale.kind == LINEAR and added == NULL:
-        linear_derivatives(per_row, y, w, rows, with_scores, scalars)
+        linear_derivatives(per_row, y, w, rows, with_scores, sums)
     elif needs_scale_columns(request):
-        general_derivatives(per_row, scale, y, w, added, rows, scalars)
-    elif not exponential_derivatives(per_row, scale, y, w, rows, with_scores, scalars):
+        general_derivatives(per_row, scale, y, w, added, rows, sums)
+    elif not exponential_derivatives(per_row, scale, y, w, rows, with_scores, sums):
         evaluate_scale(scale, per_row.t, rows, per_row.s)
-        general_derivatives(per_row, scale, y, w, added, rows, scalars)
+        general_derivatives(per_row, scale, y, w, added, rows, sums)
     if request.semidefinite and scale.kind != LINEAR:
         make_semidefinite(per_row, rows)
     if request.assume:
@@ -203,80 +209,86 @@ cdef inline void set_derivatives(
         release_owners(per_row, z, request.owned, rows)
 
 
-cdef inline void add_block(
-    const double* block, int rows, int64_t first_row, const Request* request, PerRow* per_row,
-    Sums* sums, uint32_t* marks,
+cdef inline void add_meat(
+    const double* block, const double* w, int rows, int64_t first_row, const Request* request,
+    PerRow* per_row, Sums* sums,
 ) noexcept nogil:
-    """Add the block's rows to the sums, and set a bit in marks for each that the sink is to get."""
     cdef const Design* design = request.design
     cdef Regressors x = mean_regressors(block, design, per_row.entries)
     cdef Regressors z = scale_regressors(block, design, per_row.entries)
     cdef const double* v = unit_weights(block, design)
-    cdef const double* w = block
     cdef int i
-    if request.want & ABSOLUTE:
-        add_absolute_residuals(block, rows, request, per_row, sums)
-        return
-    if request.want & COMBINATION:
-        add_combination(block, rows, request, per_row, sums)
-        return
-    if request.want & LEVERAGE:
-        write_leverages(per_row, block, rows, first_row, request, sums)
-        return
-    if request.want & REACHES:
-        add_reaches(per_row, z, rows, request, sums)
-        return
-    if request.theta != NULL:
-        w = scale_and_select(block, rows, request, per_row, sums, marks)
-        if w == NULL:
-            return
-    if request.want & PRECISION:
-        add_likelihood(block, rows, request, per_row, sums)
-        return
-    if request.want & GRAM:
-        add_grams(block, design, w, rows, per_row, sums)
-        return
-    if request.want & COMPARE:
-        add_comparison(per_row, block, rows, first_row, request, sums, marks)
-        return
-
-    if request.want & DUALS:
-        primal_dual_system(
-            per_row, x, z, w, rows, request.dual.duals + 2 * (first_row // request.stride), request,
-            sums,
-        )
-    else:
-        set_derivatives(block, w, rows, request, per_row, sums)
-    if request.want & GRADIENT:
-        add_gradient(sums.gradient, x, z, per_row.slope, rows, &per_row.prefetcher)
-    if request.want & DRIFT:
-        first_step_scores(per_row, block, design, rows)
-        drift_derivatives(per_row, rows)
-    if request.effects.scale != NULL:
-        load_scale_effects(per_row, request, first_row, rows)
-    if request.want & HESSIAN and request.effects.scale != NULL:
-        add_absorbed_hessian(per_row, block, rows, request, sums)
-    elif request.want & HESSIAN:
-        add_outer_products(sums.hessian, x, z, per_row.outer, rows, &per_row.prefetcher)
-    if request.want & LEAVE_OUT:
-        leave_out_scores(per_row, block, rows, request, v, sums, marks)
-
-    # In a meat a sampling weight is squared and a count is not.
-    if v != NULL and request.want & (MEAT | SCORES):
-        for i in range(rows):
-            per_row.squared[i] = w[i] * v[i]
+    if v != NULL:  # a sampling weight is squared and a count is not
+        multiply_columns(per_row.squared, w, v, rows)
         w = per_row.squared
-    if request.want & SCORES:
+    if request.kind == SCORES:
         add_scores(per_row, block, rows, first_row, request, w, sums)
-    elif request.want & MEAT and request.effects.scale != NULL:
+        return
+    if request.effects.scale != NULL:
         expand_score(per_row.scores, block, design, per_row.score, rows)
         absorb_scores(per_row, design, rows)
         for i in range(3):
             copy(per_row.outer + i * PITCH, w, rows)
         x.columns, z.columns = per_row.scores, per_row.scores + x.width * PITCH
-        add_outer_products(sums.meat, x, z, per_row.outer, rows, &per_row.prefetcher)
-    elif request.want & MEAT:
+    else:
         outer_of_score(per_row, w, rows)
         if request.assume:
             simplify_meat(per_row, request.assume, w, rows)
-        add_outer_products(sums.meat, x, z, per_row.outer, rows, &per_row.prefetcher)
+    add_outer_products(sums.meat, x, z, per_row.outer, rows, &per_row.prefetcher)
+
+
+cdef inline void add_derivatives(
+    const double* block, const double* w, int rows, int64_t first_row, const Request* request,
+    PerRow* per_row, Sums* sums,
+) noexcept nogil:
+    """For the kinds of sweep that start from each row's derivatives of the loss."""
+    cdef const Design* design = request.design
+    cdef Regressors x = mean_regressors(block, design, per_row.entries)
+    cdef Regressors z = scale_regressors(block, design, per_row.entries)
+    set_derivatives(block, w, rows, request, per_row, sums)
+    if request.baseline != NULL:
+        sums.greatest.shift = max(
+            sums.greatest.shift, largest_shift(per_row, x, w, rows, request.baseline)
+        )
+    if request.outputs & GRADIENT:
+        add_gradient(sums.gradient, x, z, per_row.slope, rows, &per_row.prefetcher)
+    if request.kind == DRIFT:
+        first_step_scores(per_row, block, design, rows)
+        drift_derivatives(per_row, rows)
+    if request.effects.scale != NULL:
+        load_scale_effects(per_row, request, first_row, rows)
+    if request.outputs & HESSIAN and request.effects.scale != NULL:
+        add_absorbed_hessian(per_row, block, rows, request, sums)
+    elif request.outputs & HESSIAN:
+        add_outer_products(sums.hessian, x, z, per_row.outer, rows, &per_row.prefetcher)
+    if request.kind == LEAVE_OUT:
+        leave_out_scores(per_row, block, rows, first_row, request, sums)
+    if request.outputs & MEAT or request.kind == SCORES:
+        add_meat(block, w, rows, first_row, request, per_row, sums)
+
+
+cdef inline void add_block(
+    const double* block, int rows, int64_t first_row, const Request* request, PerRow* per_row,
+    Sums* sums, uint32_t* marks,
+) noexcept nogil:
+    """Add the block's rows to the sums, and set a bit in marks for each that the sink is to get."""
+    cdef const double* w = block
+    if request.kind == ABSOLUTE_RESIDUALS:
+        add_absolute_residuals(block, rows, request, per_row, sums)
+    elif request.kind == COMBINATION:
+        add_combination(block, rows, request, per_row, sums)
+    elif request.kind == LEVERAGES:
+        write_leverages(per_row, block, rows, first_row, request, sums)
+    else:
+        if request.theta != NULL:
+            w = scale_and_select(block, rows, first_row, request, per_row, sums, marks)
+        if w == NULL:
+            return
+        if request.kind == COLUMNS:
+            add_grams(block, request.design, w, rows, per_row, sums)
+        elif request.kind == LIKELIHOOD:
+            add_likelihood(block, rows, request, per_row, sums)
+        elif request.kind == COMPARISON:
+            add_comparison(per_row, block, rows, first_row, request, sums, marks)
+        else:
+            add_derivatives(block, w, rows, first_row, request, per_row, sums)

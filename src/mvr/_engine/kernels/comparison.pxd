@@ -157,7 +157,7 @@ cdef inline void add_comparison(
             store(pair + PITCH + i, difference)
             ols_squares = ols_squares + load(per_row.squared + i) * ols * ols
             squares = squares + load(per_row.squared + i) * difference * difference
-        if request.want & MEAT:
+        if request.outputs & MEAT:
             sums.meat[2 * j] += total(ols_squares)
             sums.meat[2 * j + 1] += total(squares)
     for j in range(m):

@@ -25,11 +25,11 @@ from mvr._engine.base.simd cimport (
     vector_log,
     where_less,
 )
-from mvr._engine.base.tuning cimport HELD_E, TAIL_RANK
+from mvr._engine.base.tuning cimport TAIL_RANK
 from mvr._engine.base.types cimport PITCH, RIGHT_MEAN, Assumption, Scale
 from mvr._engine.blocks.entries cimport Entries
 from mvr._engine.blocks.prefetch cimport Prefetcher
-from mvr._engine.blocks.regressors cimport Regressors, add_projection
+from mvr._engine.blocks.regressors cimport Regressors, add_projection, index_of
 
 
 cdef struct PerRow:
@@ -57,7 +57,7 @@ cdef struct PerRow:
     const Entries* entries  # those, while they stand for the block's regressors; else NULL
 
 
-cdef struct Totals:
+cdef struct LaneSums:
     vec loss
     vec weight
     vec inverse_scale
@@ -69,7 +69,7 @@ cdef struct Totals:
 cdef inline unrolled set_rows(
     PerRow* per_row, Py_ssize_t i, const double* y, const double* w, vec s, vec s1,
     const vec* s2,
-    const double* added, bint with_scores, Totals* totals,
+    const double* added, bint with_scores, LaneSums* lanes,
 ) noexcept nogil:
     """One vector of rows. No s2, or nothing added, means zero."""
     cdef vec weight = load(w + i)
@@ -82,17 +82,17 @@ cdef inline unrolled set_rows(
     cdef vec extra
     if added != NULL:
         extra = load(added + i) * inverse
-        totals.loss = totals.loss + weight * extra
-        totals.explained = totals.explained + curvature * extra
+        lanes.loss = lanes.loss + weight * extra
+        lanes.explained = lanes.explained + curvature * extra
         excess = excess - 0.5 * extra * inverse
         bend = bend + curvature * s1 * s1 * extra * inverse
     if s2 != NULL:
         bend = bend + excess * weight * s2[0]
-    totals.loss = totals.loss + weight * (r * e + s)
-    totals.weight = totals.weight + weight
-    totals.inverse_scale = totals.inverse_scale + curvature
-    totals.least_scale = lesser(totals.least_scale, s)
-    totals.greatest_scale = greater(totals.greatest_scale, s)
+    lanes.loss = lanes.loss + weight * (r * e + s)
+    lanes.weight = lanes.weight + weight
+    lanes.inverse_scale = lanes.inverse_scale + curvature
+    lanes.least_scale = lesser(lanes.least_scale, s)
+    lanes.greatest_scale = greater(lanes.greatest_scale, s)
     if with_scores:
         store(per_row.score + i, -e)
         store(per_row.score + PITCH + i, excess * s1)
@@ -103,31 +103,31 @@ cdef inline unrolled set_rows(
     store(per_row.outer + 2 * PITCH + i, bend)
 
 
-cdef inline unrolled clear_totals(Totals* totals) noexcept nogil:
-    totals.loss = totals.weight = totals.inverse_scale = totals.greatest_scale = splat(0.0)
-    totals.least_scale, totals.explained = splat(INFINITY), splat(0.0)
+cdef inline unrolled clear_lanes(LaneSums* lanes) noexcept nogil:
+    lanes.loss = lanes.weight = lanes.inverse_scale = lanes.greatest_scale = splat(0.0)
+    lanes.least_scale, lanes.explained = splat(INFINITY), splat(0.0)
 
 
-cdef inline void add_scalars(Sums* sums, const Totals* totals) noexcept nogil:
-    sums.loss += 0.5 * total(totals.loss)
-    sums.weight += total(totals.weight)
-    sums.inverse_scale += total(totals.inverse_scale)
-    sums.explained += total(totals.explained)
-    sums.least_scale = min(sums.least_scale, least(totals.least_scale))
-    sums.greatest_scale = max(sums.greatest_scale, -least(-totals.greatest_scale))
+cdef inline void add_scalars(Sums* sums, const LaneSums* lanes) noexcept nogil:
+    sums.total.loss += 0.5 * total(lanes.loss)
+    sums.total.weight += total(lanes.weight)
+    sums.total.inverse_scale += total(lanes.inverse_scale)
+    sums.total.explained += total(lanes.explained)
+    sums.least.scale = min(sums.least.scale, least(lanes.least_scale))
+    sums.greatest.scale = max(sums.greatest.scale, -least(-lanes.greatest_scale))
 
 
 cdef inline void linear_derivatives(
     PerRow* per_row, const double* y, const double* w, int rows, bint with_scores, Sums* sums
 ) noexcept nogil:
-    cdef Totals totals
+    cdef LaneSums lanes
     cdef Py_ssize_t i
-    clear_totals(&totals)
+    clear_lanes(&lanes)
     for i from 0 <= i < rows by LANES:
         set_rows(
-            per_row, i, y, w, load(per_row.t + i), splat(1.0), NULL, NULL, with_scores, &totals
+            per_row, i, y, w, load(per_row.t + i), splat(1.0), NULL, NULL, with_scores, &lanes
         )
-    add_scalars(sums, &totals)
+    add_scalars(sums, &lanes)
 
 
 cdef inline bint exponential_derivatives(
@@ -136,17 +136,17 @@ cdef inline bint exponential_derivatives(
     Sums* sums,
 ) noexcept nogil:
     """False, with nothing added, if a scale has vanished. That is for general_derivatives."""
-    cdef Totals totals
+    cdef LaneSums lanes
     cdef double shift = scale.origin - scale.log_sigma
     cdef vec s
     cdef Py_ssize_t i
-    clear_totals(&totals)
+    clear_lanes(&lanes)
     for i from 0 <= i < rows by LANES:
         s = vector_exp(load(per_row.t + i) + shift)
-        set_rows(per_row, i, y, w, s, s, &s, NULL, with_scores, &totals)
-    if least(totals.least_scale) < scale.zero:
+        set_rows(per_row, i, y, w, s, s, &s, NULL, with_scores, &lanes)
+    if least(lanes.least_scale) < scale.zero:
         return False
-    add_scalars(sums, &totals)
+    add_scalars(sums, &lanes)
     return True
 
 
@@ -156,22 +156,18 @@ cdef inline void general_derivatives(
 ) noexcept nogil:
     """For the scale in per_row.s."""
     cdef vec nothing = splat(0.0), zero = splat(scale.zero)
-    cdef Totals totals
-    cdef vec s, s2, e, held, vanished = nothing, strained = nothing, inverses = nothing
+    cdef LaneSums lanes
+    cdef vec s, s2, vanished = nothing, inverses = nothing
     cdef Py_ssize_t i
-    clear_totals(&totals)
+    clear_lanes(&lanes)
     for i from 0 <= i < rows by LANES:
         s, s2 = load(per_row.s + i), load(per_row.s + 2 * PITCH + i)
-        set_rows(per_row, i, y, w, s, load(per_row.s + PITCH + i), &s2, added, True, &totals)
+        set_rows(per_row, i, y, w, s, load(per_row.s + PITCH + i), &s2, added, True, &lanes)
         inverses = inverses + where_less(s, zero, nothing, load(per_row.outer + i))
         vanished = vanished + where_less(s, zero, load(w + i), nothing)
-        held = where_less(splat(scale.floor), s, nothing, load(w + i))
-        e = load(per_row.score + i)
-        strained = strained + where_less(splat(HELD_E), greater(e, -e), held, nothing)
-    totals.inverse_scale = inverses  # a vanished scale would swamp the rest
-    add_scalars(sums, &totals)
-    sums.vanished += total(vanished)
-    sums.strained += total(strained)
+    lanes.inverse_scale = inverses  # a vanished scale would swamp the rest
+    add_scalars(sums, &lanes)
+    sums.total.vanished += total(vanished)
 
 
 cdef inline void add_barrier(
@@ -188,8 +184,23 @@ cdef inline void add_barrier(
         logs = logs + load(w + i) * vector_log(t)
         store(per_row.temporary + i, -push)
         store(curvature + i, load(curvature + i) + mu * push * inverse)
-    sums.barrier -= total(logs)
+    sums.total.barrier -= total(logs)
     add_projection(sums.barrier_gradient, z, per_row.temporary, rows, &per_row.prefetcher)
+
+
+cdef inline double largest_shift(
+    PerRow* per_row, Regressors x, const double* w, int rows, const double* baseline
+) noexcept nogil:
+    """Of a row's mean from that under the baseline, over its scale."""
+    cdef vec zero = splat(0.0), largest = zero
+    cdef vec shift, weight
+    cdef int i
+    index_of(per_row.temporary, x, baseline, rows)
+    for i from 0 <= i < rows by LANES:
+        weight = load(w + i)
+        shift = (load(per_row.fitted + i) - load(per_row.temporary + i)) * load(per_row.outer + i)
+        largest = greater(largest, where_less(zero, weight, greater(shift, -shift) / weight, zero))
+    return -least(-largest)
 
 
 cdef inline void outer_of_score(PerRow* per_row, const double* w, int rows) noexcept nogil:

@@ -51,5 +51,5 @@ cdef inline void write_leverages(
         multiply_columns(of_z, of_z, v, rows)
     for i from 0 <= i < rows by LANES:
         store(out + i, greater(load(of_x + i), load(of_z + i)))
-    sums.leverage[0] += dot(block, of_x, rows)
-    sums.leverage[1] += dot(block, out, rows)
+    sums.total.leverage[0] += dot(block, of_x, rows)
+    sums.total.leverage[1] += dot(block, out, rows)

@@ -1,31 +1,20 @@
 # Sums that need a block's whole scores, or each row's effect on the estimate.
 
-from libc.stdint cimport int64_t, uint32_t
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
 from mvr._engine.base.linalg cimport clear
-from mvr._engine.base.request cimport Request, Sums
+from mvr._engine.base.request cimport MIDDLE_GRADE, REFIT, Request, Sums
 from mvr._engine.base.scales cimport evaluate_scale
-from mvr._engine.base.simd cimport (
-    LANES,
-    greater,
-    least,
-    lesser,
-    load,
-    prefetch,
-    splat,
-    store,
-    vec,
-    where_less,
-)
-from mvr._engine.base.tuning cimport HIGH_LEVERAGE, HIGH_TAIL_LEVERAGE
+from mvr._engine.base.simd cimport LANES, greater, load, prefetch, splat, store, vec, where_less
+from mvr._engine.base.tuning cimport HIGH_LEVERAGE
 from mvr._engine.base.types cimport PITCH, Design, has_constant_scale
 from mvr._engine.blocks.entries cimport add_entries_to_groups
 from mvr._engine.blocks.grams cimport add_gram
-from mvr._engine.blocks.loader cimport added_column, x_columns, z_columns
-from mvr._engine.blocks.products cimport combine, multiply_columns
+from mvr._engine.blocks.loader cimport added_column, unit_weights, x_columns, z_columns
+from mvr._engine.blocks.products cimport combine, multiply_columns, smallest
 from mvr._engine.kernels.derivatives cimport PerRow
 from mvr._engine.kernels.effects cimport absorb_scores
-from mvr._engine.kernels.selection cimport mark
 
 
 cdef inline void first_step_scores(
@@ -140,20 +129,27 @@ cdef inline void add_quadratic_form(
             store(out + i, load(out + i) + load(scratch + i) * load(left + j * PITCH + i))
 
 
+cdef inline int grade_of(double mobility) noexcept nogil:
+    cdef int64_t bits
+    memcpy(&bits, &mobility, sizeof(double))  # reading the exponent costs far less than frexp
+    return max(0, min(<int>(bits >> 52) - 1023 + MIDDLE_GRADE, REFIT - 1))
+
+
 cdef inline void leave_out_scores(
-    PerRow* per_row, const double* block, int rows, const Request* request, const double* v,
-    Sums* sums, uint32_t* marks,
+    PerRow* per_row, const double* block, int rows, int64_t first_row, const Request* request,
+    Sums* sums,
 ) noexcept nogil:
     """Turn each score into the one whose product with the bread is Newton's step without the row.
 
     A row's Hessian is A W A' with A = diag(x, z) and W 2 by 2, so by Woodbury's identity that step
-    is bread A (I - W K)^-1 g, where K = A' bread A. Rows for which one step will not do are marked,
-    and get a score of zero.
+    is bread A (I - W K)^-1 g, where K = A' bread A. Rows for which one step will not do get the
+    grade REFIT, and a score of zero.
     """
     cdef const Design* design = request.design
     cdef int k = design.x.width, m = design.z.width, p = k + m
     cdef const double* x = x_columns(block)
     cdef const double* z = z_columns(block, design)
+    cdef const double* v = unit_weights(block, design)
     cdef const double* below = request.leave_out.bread + k * p
     cdef double* kxx = per_row.forms
     cdef double* kxz = per_row.forms + PITCH
@@ -161,10 +157,13 @@ cdef inline void leave_out_scores(
     cdef double* lengths = per_row.step
     cdef double* copies = per_row.step + PITCH
     cdef double* rooms = per_row.step + 2 * PITCH
+    cdef double* mobilities = per_row.temporary
+    cdef unsigned char* grades = request.leave_out.grades + first_row
     cdef bint constant_scale = has_constant_scale(design)
-    cdef vec zero = splat(0.0), one = splat(1.0), mobility = zero
-    cdef vec w, copy, share, xx, xz, zz, wxx, wxz, wzz, a, b, c, d, gx, gz, inverse, s, s1, t, room
+    cdef vec zero = splat(0.0), one = splat(1.0)
+    cdef vec w, copy, share, xx, xz, zz, wxx, wxz, wzz, a, b, c, d, gx, gz, inverse, s, s1, room
     cdef vec shift
+    cdef double movement
     cdef int i
     clear(per_row.forms, 3 * PITCH)
     add_quadratic_form(kxx, x, k, x, -1, request.leave_out.bread, p, rows, per_row.temporary)
@@ -190,23 +189,22 @@ cdef inline void leave_out_scores(
         store(per_row.score + i, gx)
         gz = load(per_row.score + PITCH + i)
         s, s1 = load(per_row.s + i), load(per_row.s + PITCH + i)
-        mobility = greater(mobility, (xx + s1 * s1 * zz) / (s * s))
+        store(mobilities + i, (xx + s1 * s1 * zz) / (s * s))
         # The step's squared length, for a weight of 1.
         store(lengths + i, gx * gx * xx + 2.0 * gx * gz * xz + gz * gz * zz)
         store(copies + i, copy)
         # Positive while the leverage, max(|a|, |d|) + sqrt|bc|, is low.
-        t = load(per_row.t + i)
-        room = lesser(t - request.rows.low, request.rows.high - t)
-        room = where_less(room, zero, splat(HIGH_TAIL_LEVERAGE), splat(HIGH_LEVERAGE))
-        room = room - greater(greater(a, -a), greater(d, -d))
+        room = HIGH_LEVERAGE - greater(greater(a, -a), greater(d, -d))
         shift = copy * (gx * xz + gz * zz) * s1 / s
         room = where_less(splat(request.leave_out.scale_move), greater(shift, -shift), zero, room)
         store(rooms + i, where_less(zero, room, room * room - greater(b * c, -b * c), zero))
-    sums.mobility = max(sums.mobility, -least(-mobility))
+    sums.greatest.mobility = max(sums.greatest.mobility, -smallest(mobilities, -1, rows))
     for i in range(rows):
-        if rooms[i] > 0 and lengths[i] * copies[i] * copies[i] <= request.leave_out.move:
-            sums.movement += lengths[i] * copies[i] * block[i]
+        movement = lengths[i] * copies[i] * copies[i]
+        if block[i] != 0 and rooms[i] > 0 and movement <= request.leave_out.move:
+            sums.total.movement += lengths[i] * copies[i] * block[i]
+            sums.greatest.movement = max(sums.greatest.movement, movement)
+            grades[i] = grade_of(mobilities[i])
         else:
             per_row.score[i] = per_row.score[PITCH + i] = 0
-            if block[i] != 0:
-                mark(marks, i)
+            grades[i] = REFIT if block[i] != 0 else 0

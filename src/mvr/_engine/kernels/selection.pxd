@@ -1,9 +1,9 @@
 # Decide which of a block's rows a sweep sums. `marks` has a bit for each row.
 
 from libc.math cimport INFINITY, fabs
-from libc.stdint cimport uint32_t
+from libc.stdint cimport int64_t, uint32_t
 
-from mvr._engine.base.linalg cimport fill
+from mvr._engine.base.linalg cimport copy, fill
 from mvr._engine.base.request cimport BOUNDARY_ROWS, Request
 from mvr._engine.base.simd cimport LANES, least, lesser, load, splat, store, vec
 from mvr._engine.base.tuning cimport BOUNDARY_KEEP, NOT_IDENTIFIED
@@ -57,6 +57,20 @@ cdef inline const double* select_bulk(
                 if w[i] != 0:
                     mark(marks, i)
                 per_row.kept[i], per_row.t[i] = 0, request.rows.low
+    return per_row.kept
+
+
+cdef inline const double* select_steady(
+    PerRow* per_row, const Request* request, const double* w, int rows, int64_t first_row,
+    uint32_t* marks,
+) noexcept nogil:
+    cdef int i
+    copy(per_row.kept, w, rows)
+    for i in range(rows):
+        if request.leave_out.grades[first_row + i] >= request.leave_out.least_grade:
+            if w[i] != 0:
+                mark(marks, i)
+            per_row.kept[i], per_row.t[i] = 0, request.design.scale.level
     return per_row.kept
 
 

@@ -16,12 +16,15 @@ from mvr._engine.base.tuning cimport (
     FIRST_CUT,
     INTERIOR_KEEP,
     LAST_BARRIER,
+    LEAST_T,
+    LOOSE_BARRIER,
     MAX_RESUMED_ITERATIONS,
     MILDEST_CUT,
     NEAR_PATH,
     ON_PATH,
     PILOT_BARRIER,
     RETREAT,
+    ROOT_CURVATURE,
     SADDLE_DISTANCE,
     SETTLING,
     STEP_KEEP,
@@ -37,14 +40,7 @@ from mvr._engine.base.types cimport (
     OK,
     Status,
 )
-from mvr._engine.solve.newton cimport (
-    line_search,
-    newton,
-    only_if_blocked,
-    take_last_step,
-    turn_off_saddle,
-)
-from mvr._engine.solve.primal_dual cimport can_keep_duals, primal_dual, room_for_duals
+from mvr._engine.solve.newton cimport line_search, newton, take_last_step, turn_off_saddle
 from mvr._engine.solve.state cimport (
     Solver,
     accept_trial,
@@ -52,11 +48,22 @@ from mvr._engine.solve.state cimport (
     distance,
     evaluate,
     find_step,
-    last_barrier,
     slope,
     solve_system,
 )
-from mvr._engine.solve.vanishing cimport newton_with_jumps
+
+
+cdef inline double last_barrier(const Solver* solver, double mu, double t) noexcept nogil:
+    """The mu at which the barrier path may stop, given the present mu and the least t.
+
+    The estimate's bias grows with mu, and the rounding in a boundary row's r/t grows with 1/t.
+    Where one row holds back many, its t is far below mu, and the two limits have to meet.
+    """
+    if solver.rough:
+        return PILOT_BARRIER
+    if solver.design.scale.kind != LINEAR and ROOT_CURVATURE * t * t < mu < PILOT_BARRIER:
+        return mu
+    return max(LAST_BARRIER, min(LOOSE_BARRIER, LAST_BARRIER * mu / t), LEAST_T * mu / t)
 
 
 cdef inline void find_limit(Solver* solver) noexcept nogil:
@@ -75,7 +82,7 @@ cdef inline Status try_without_barrier(Solver* solver) noexcept nogil:
     status = evaluate(
         solver, solver.trial, GRADIENT | HESSIAN, 0, solver.here.theta, INTERIOR_KEEP
     )
-    if status != OK or solver.trial.sums.reach > 0:
+    if status != OK or solver.trial.sums.greatest.reach > 0:
         return status
     accept_trial(solver)
     return INTERIOR
@@ -87,19 +94,20 @@ cdef inline Status follow_path(Solver* solver, double* barrier, bint known) noex
     If a similar problem's path is `known` to have led to the boundary, the first cut can be bold.
     """
     cdef double cut = FIRST_CUT * (FIRST_CUT if known else 1), lowest_before = 0
+    cdef double rows = <double>solver.source.rows / solver.stride
     cdef double mu, decrement, error, off_path, remaining
     cdef int steps_since_cut = 0
     cdef bint definite
     cdef Status status = evaluate(solver, solver.here, GRADIENT | HESSIAN, barrier[0], NULL, 0)
-    if status == OK and not solver.here.sums.lowest > 0:
+    if status == OK and not solver.here.sums.least.t > 0:
         return NOT_CONVERGED
     while status == OK:
         barrier[0] = mu = solver.here.barrier
         definite = find_step(solver)
         decrement = -slope(solver, solver.here, mu)
         error = distance(solver, solver.here, decrement)
-        off_path = decrement / mu * solver.source.rows / solver.stride / solver.here.sums.weight
-        remaining = last_barrier(solver, mu, solver.here.sums.lowest) / mu
+        off_path = decrement / mu * rows / solver.here.sums.total.weight
+        remaining = last_barrier(solver, mu, solver.here.sums.least.t) / mu
         announce(solver, error)
         if definite and remaining > 0.5 and error <= solver.tolerance and off_path < ON_PATH:
             find_limit(solver)
@@ -112,12 +120,12 @@ cdef inline Status follow_path(Solver* solver, double* barrier, bint known) noex
         if not definite and error < SADDLE_DISTANCE:
             turn_off_saddle(solver)
         if not definite or remaining > 0.5 or off_path > NEAR_PATH:
-            status = line_search(solver, GRADIENT | HESSIAN, mu, STEP_KEEP, False).status
+            status = line_search(solver, GRADIENT | HESSIAN, mu, STEP_KEEP).status
             steps_since_cut += 1
             continue
 
         find_limit(solver)
-        if solver.here.sums.lowest > SETTLING * lowest_before and (lowest_before > 0 or not known):
+        if solver.here.sums.least.t > SETTLING * lowest_before and (lowest_before > 0 or not known):
             status = try_without_barrier(solver)
             if status != OK:
                 return status
@@ -127,16 +135,16 @@ cdef inline Status follow_path(Solver* solver, double* barrier, bint known) noex
             elif steps_since_cut > 2:
                 cut = min(sqrt(cut), MILDEST_CUT)
         cut = max(cut, remaining)
-        lowest_before, steps_since_cut = solver.here.sums.lowest, 0
+        lowest_before, steps_since_cut = solver.here.sums.least.t, 0
         # A boundary row's t shrinks with mu. The Newton step, which corrects that t, must shrink
         # by as much, or it would swamp the t that is left.
         rescale(solver.step, cut, solver.size)
         add_multiple(solver.step, 1 - cut, solver.tangent, solver.size)
-        status = line_search(solver, GRADIENT | HESSIAN, cut * mu, CUT_KEEP * cut, False).status
+        status = line_search(solver, GRADIENT | HESSIAN, cut * mu, CUT_KEEP * cut).status
         if status == NO_DESCENT:
             # The tangent is sure to lead downhill only from the path itself.
             find_step(solver)
-            status = line_search(solver, GRADIENT | HESSIAN, mu, STEP_KEEP, False).status
+            status = line_search(solver, GRADIENT | HESSIAN, mu, STEP_KEEP).status
     return NOT_CONVERGED if status == NO_DESCENT else status
 
 
@@ -154,35 +162,19 @@ cdef inline Status resume_path(Solver* solver, double barrier) noexcept nogil:
 
 
 cdef inline Status minimise_under_barrier(Solver* solver) noexcept nogil:
-    """From solver.here.theta, which must be feasible. Primal-dual steps go first where they can."""
-    cdef double* duals = room_for_duals(solver)
+    """From solver.here, which must be feasible."""
     cdef double barrier = FIRST_BARRIER
     cdef Status status = BLOCKED
     cdef int j
-    solver.state.on_path = False
-    if duals != NULL:
-        status = primal_dual(solver, duals, &barrier)
-        if status == INTERIOR:
-            status = evaluate(solver, solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
-            status = newton(solver, only_if_blocked(1)) if status == OK else status
-            barrier = FIRST_BARRIER
-    elif solver.here.sums.lowest < TINY_T:
+    if solver.here.sums.least.t < TINY_T:
         for j in range(solver.design.x.width, solver.size):
             solver.here.theta[j] += RETREAT * (solver.ols_point[j] - solver.here.theta[j])
     while status == BLOCKED:
         status = follow_path(solver, &barrier, False)
         if status == INTERIOR:
-            status = newton(solver, only_if_blocked(1))
+            status = newton(solver, 1)
             barrier *= FIRST_CUT
     return status
-
-
-cdef inline Status minimise(Solver* solver) noexcept nogil:
-    """Plain Newton from solver.here, and the barrier only if that runs into the constraint."""
-    cdef Status status
-    solver.state.on_path = False
-    status = newton_with_jumps(solver, 1, can_keep_duals(solver))
-    return minimise_under_barrier(solver) if status == BLOCKED else status
 
 
 cdef inline double final_estimate(double* theta, const Solver* solver) noexcept nogil:
@@ -190,7 +182,7 @@ cdef inline double final_estimate(double* theta, const Solver* solver) noexcept 
 
     Most of the barrier's bias is taken out. The rest keeps every t positive.
     """
-    cdef double loss = solver.here.sums.loss
+    cdef double loss = solver.here.sums.total.loss
     cdef double kept = min(FIRST_CUT, max(LAST_BARRIER / solver.here.barrier, FINAL_KEEP))
     cdef double change
     cdef int j
@@ -200,4 +192,4 @@ cdef inline double final_estimate(double* theta, const Solver* solver) noexcept 
             change = (1 - kept) * (solver.limit[j] - theta[j])
             theta[j] += change
             loss += change * solver.here.sums.gradient[j]
-    return loss / solver.here.sums.weight
+    return loss / solver.here.sums.total.weight

@@ -5,7 +5,6 @@ from libc.math cimport INFINITY, fabs, isfinite
 from mvr._engine.base.linalg cimport add_multiple, copy, largest_magnitude, rescale
 from mvr._engine.base.request cimport GRADIENT, HESSIAN, MEAT
 from mvr._engine.base.tuning cimport (
-    FALL,
     FLAT_GAIN,
     FLAT_REACH,
     FLAT_STEP,
@@ -22,7 +21,7 @@ from mvr._engine.base.tuning cimport (
     STEP_KEEP,
     SUFFICIENT_DECREASE,
 )
-from mvr._engine.base.types cimport BLOCKED, DECAY, NO_DESCENT, NOT_CONVERGED, OK, VANISHING, Status
+from mvr._engine.base.types cimport BLOCKED, DECAY, NO_DESCENT, NOT_CONVERGED, OK, Status
 from mvr._engine.solve.state cimport (
     Solver,
     accept_trial,
@@ -36,18 +35,6 @@ from mvr._engine.solve.state cimport (
 )
 
 
-cdef struct Exits:
-    # When `newton` leaves the rest to another method.
-    int patience  # it returns BLOCKED after more than so many steps that t > 0 cut short
-    bint hands_over  # or at the first sign of a few hard rows, leaving a theta but no sums
-    double watched_scale  # it returns VANISHING if the least scale is under this and keeps falling
-    bint expects_fall  # or at once, unless it has converged. Either way the next step is set
-
-
-cdef inline Exits only_if_blocked(int patience) noexcept nogil:
-    return Exits(patience=patience, hands_over=False, watched_scale=0, expects_fall=False)
-
-
 cdef struct Move:
     Status status
     double length  # the share of the step that was taken
@@ -56,7 +43,7 @@ cdef struct Move:
 
 
 cdef inline Move line_search(
-    Solver* solver, int want, double barrier, double keep, bint hands_over
+    Solver* solver, int outputs, double barrier, double keep
 ) noexcept nogil:
     """Backtrack along the step until Armijo's condition holds (Nocedal and Wright, section 3.1).
 
@@ -70,24 +57,24 @@ cdef inline Move line_search(
     for _attempt in range(MAX_TRIALS):
         mu = barrier + (1 - move.length) * (solver.here.barrier - barrier)
         place_trial(solver, move.length)
-        move.status = evaluate(solver, solver.trial, want, mu, solver.here.theta, keep)
+        move.status = evaluate(solver, solver.trial, outputs, mu, solver.here.theta, keep)
         if move.status != OK:
             return move
-        want &= ~MEAT
-        if solver.trial.sums.reach > 0:
-            if mu > 0 and solver.trial.sums.reach > FLAT_REACH:
+        outputs &= ~MEAT
+        if solver.trial.sums.greatest.reach > 0:
+            if mu > 0 and solver.trial.sums.greatest.reach > FLAT_REACH:
                 # Rows with no residual overshoot by t / 2 mu, and belong at t = 2 mu.
-                keep = min(keep, max(1 / solver.trial.sums.reach, START_KEEP))
-            move.length *= (1 - 2 * keep) / solver.trial.sums.reach
+                keep = min(keep, max(1 / solver.trial.sums.greatest.reach, START_KEEP))
+            move.length *= (1 - 2 * keep) / solver.trial.sums.greatest.reach
             move.blocked = True
-            if hands_over:
+            if solver.hands_over:
                 add_multiple(solver.here.theta, move.length, solver.step, solver.size)
                 move.status = BLOCKED
                 return move
             continue
         start, end = slope(solver, solver.here, mu), slope(solver, solver.trial, mu)
         change = merit(solver.trial, mu) - merit(solver.here, mu)
-        if fabs(change) <= LOSS_NOISE * fabs(solver.here.sums.loss):
+        if fabs(change) <= LOSS_NOISE * fabs(solver.here.sums.total.loss):
             # The slopes still tell the two points apart when their losses no longer do.
             change = 0.5 * move.length * (start + end)
         sufficient = change <= SUFFICIENT_DECREASE * move.length * start
@@ -111,14 +98,14 @@ cdef inline Status extend(Solver* solver) noexcept nogil:
     """
     cdef double length = 2
     cdef Status status
-    while length < LONGEST_EXTENSION and solver.here.sums.vanished == 0:
+    while length < LONGEST_EXTENSION and solver.here.sums.total.vanished == 0:
         place_trial(solver, length)
         status = evaluate(
             solver, solver.trial, GRADIENT | HESSIAN, 0, solver.here.theta, STEP_KEEP
         )
-        if status != OK or solver.trial.sums.reach > 0:
+        if status != OK or solver.trial.sums.greatest.reach > 0:
             return status
-        if not solver.trial.sums.loss <= solver.here.sums.loss:
+        if not solver.trial.sums.total.loss <= solver.here.sums.total.loss:
             break
         accept_trial(solver)
         if slope(solver, solver.here, 0) >= 0:
@@ -131,7 +118,7 @@ cdef inline void take_last_step(Solver* solver) noexcept nogil:
     """Apply a step too small to need a sweep. It squares the error of the estimate."""
     if largest_magnitude(solver.step, solver.size) > FLAT_STEP * solver.tolerance:
         return  # it runs along a flat valley, and would leave the valley where that bends
-    solver.here.sums.loss += slope(solver, solver.here, 0) - 0.5 * slope(
+    solver.here.sums.total.loss += slope(solver, solver.here, 0) - 0.5 * slope(
         solver, solver.here, solver.here.barrier
     )
     add_multiple(solver.here.theta, 1, solver.step, solver.size)
@@ -144,49 +131,47 @@ cdef inline void turn_off_saddle(Solver* solver) noexcept nogil:
         rescale(solver.step, -1, solver.size)
 
 
-cdef inline Status newton(Solver* solver, Exits exits) noexcept nogil:
-    """Minimise the loss from solver.here, whose sums must be set."""
+cdef inline Status newton(Solver* solver, int patience) noexcept nogil:
+    """Minimise the loss from solver.here, whose sums must be set.
+
+    BLOCKED after more than `patience` steps that t > 0 cut short.
+    """
     cdef double decrement, kinks, error, expected, previous = 0
-    cdef double least = solver.here.sums.least_scale
-    cdef int blocked_steps = 0, falls = 0, want
+    cdef int blocked_steps = 0, outputs
     cdef double saddle_loss = INFINITY
     cdef bint definite, flat, was_steep = False
     cdef Move move = Move(status=OK, length=1, blocked=False, steep=False)
     while True:
-        if solver.design.scale.kind == DECAY and solver.here.sums.lowest > 0:
+        if solver.design.scale.kind == DECAY and solver.here.sums.least.t > 0:
             return OK
         definite = find_step(solver)
         decrement = -slope(solver, solver.here, 0)
         error = distance(solver, solver.here, decrement)
         announce(solver, error)
-        flat = fabs(saddle_loss / solver.here.sums.loss - 1) < FLAT_GAIN
+        flat = fabs(saddle_loss / solver.here.sums.total.loss - 1) < FLAT_GAIN
         if (definite or flat) and error <= solver.tolerance:
             take_last_step(solver)
             return OK
         # The floor under vanished scales puts kinks in the loss, which no step gets past.
-        kinks = KINK_SIZE * solver.design.scale.floor * solver.here.sums.vanished
+        kinks = KINK_SIZE * solver.design.scale.floor * solver.here.sums.total.vanished
         if move.length < 1 and decrement < kinks:
             return OK
         if solver.iterations >= solver.max_iterations or not isfinite(error):
             return NOT_CONVERGED
-        if exits.expects_fall or falls >= 2 and least < exits.watched_scale:
-            return VANISHING
         if not definite and not flat and error < SADDLE_DISTANCE:
-            saddle_loss = solver.here.sums.loss
+            saddle_loss = solver.here.sums.total.loss
             turn_off_saddle(solver)
         solver.iterations += 1
 
         # Convergence is quadratic, so the last two errors tell whether this sweep is the last.
         expected = error * error * (error / (previous * previous) if previous > 0 else 1)
-        want = GRADIENT | HESSIAN
+        outputs = GRADIENT | HESSIAN
         if solver.wants_meat and expected <= 2 * solver.tolerance:
-            want |= MEAT
+            outputs |= MEAT
         previous = error
-        move = line_search(solver, want, 0, STEP_KEEP, exits.hands_over)
-        falls = falls + 1 if move.steep or solver.here.sums.least_scale < FALL * least else 0
-        least = solver.here.sums.least_scale
-        if move.status == OK and move.steep and was_steep and not least < exits.watched_scale:
-            if exits.hands_over:
+        move = line_search(solver, outputs, 0, STEP_KEEP)
+        if move.status == OK and move.steep and was_steep:
+            if solver.hands_over:
                 return BLOCKED
             move.status = extend(solver)
         was_steep = move.steep
@@ -195,5 +180,5 @@ cdef inline Status newton(Solver* solver, Exits exits) noexcept nogil:
             return BLOCKED if solver.design.scale.bounded else NOT_CONVERGED
         if move.status != OK:
             return move.status
-        if blocked_steps > exits.patience:
+        if blocked_steps > patience:
             return BLOCKED

@@ -1,8 +1,8 @@
 # The solver's state, and the Newton system at its current point. It sees sums, never a row.
 
-from libc.math cimport INFINITY, fabs, isfinite, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 
-from mvr._engine.base.arena cimport Arena, Reserve, allocate_doubles
+from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport (
     add_multiple,
     cholesky,
@@ -15,12 +15,13 @@ from mvr._engine.base.linalg cimport (
 )
 from mvr._engine.base.options cimport Options
 from mvr._engine.base.request cimport (
-    ABSOLUTE,
     GRADIENT,
     HESSIAN,
+    LOSS,
     Request,
     Source,
     Sums,
+    SweepKind,
     request_for,
 )
 from mvr._engine.base.sums cimport (
@@ -35,18 +36,9 @@ from mvr._engine.base.sums cimport (
 from mvr._engine.base.tuning cimport (
     FIRST_RIDGE,
     FLOOR_RIDGE,
-    LAST_BARRIER,
-    LEAST_T,
-    LOOSE_BARRIER,
     LOSS_NOISE,
-    MANY_ROWS,
-    MAX_APPROACHES,
-    PILOT_BARRIER,
     PIVOT_FLOOR,
-    ROOT_CURVATURE,
     STAND_IN_COUPLING,
-    START_KEEP,
-    STEP_KEEP,
     THETA_NOISE,
 )
 from mvr._engine.base.types cimport (
@@ -58,15 +50,15 @@ from mvr._engine.base.types cimport (
     Monitor,
     Scale,
     Status,
-    has_constant_scale,
 )
+from mvr._engine.design.columns cimport Columns
 
 
 cdef struct Point:
     double* theta
     Sums sums
     double barrier  # the mu that the sums were taken with
-    int holds  # their Request.want
+    int holds  # their Request.outputs
 
 
 cdef struct State:
@@ -83,11 +75,12 @@ cdef struct Solver:
     Source* source  # the rows whose loss is minimised: all, or the working set's model of them
     int stride  # it uses one row in so many
     double tolerance  # it stops at a step that moves means and scales by less, over the scales
-    double slack  # a move of the working set's bulk that ends its rounds, even above the tolerance
     int iterations  # taken so far
     int max_iterations
     bint announces  # the iterations are the fit's own, not those of a pilot or a refit
     bint rough  # the answer is only a start, so the barrier path may end early
+    bint hands_over  # at the first sign of a few hard rows, return BLOCKED with a theta but no sums
+    const double* baseline  # for Request.baseline
     bint wants_meat  # take the meat along with what looks like the last sweep
 
     # These stay the same for a whole fit.
@@ -95,7 +88,8 @@ cdef struct Solver:
     const Design* design
     const Monitor* monitor
     int size  # of theta
-    int disabled  # flags of the accelerators that are switched off
+    const Columns* sides  # of the mean and of the scale
+    double observations
 
     # Memory that the copies share.
     State* state
@@ -107,15 +101,15 @@ cdef struct Solver:
     double* tangent  # of the barrier path
     double* limit  # the theta at which the barrier path ends
     double* ols_point  # OLS with a constant scale, well inside the domain
+    double* first_guess  # the theta that a fit with no given start heads for
     double* best  # the theta of least loss among those at which every row was summed
-    Reserve* duals  # room for the primal-dual barrier's, which only a Source reads
 
 
 cdef inline void allocate_solver(
-    Solver* solver, State* state, Arena* arena, Shape shape, Reserve* duals
+    Solver* solver, State* state, Arena* arena, Shape shape, const Columns* sides
 ) noexcept nogil:
     cdef int size = shape.x + shape.z + 1
-    solver.state, solver.here, solver.trial, solver.duals = state, &state.here, &state.trial, duals
+    solver.state, solver.here, solver.trial, solver.sides = state, &state.here, &state.trial, sides
     solver.here.theta = allocate_doubles(arena, size)
     solver.trial.theta = allocate_doubles(arena, size)
     allocate_sums(&solver.here.sums, arena, shape)
@@ -125,6 +119,7 @@ cdef inline void allocate_solver(
     solver.negative_curvature = allocate_doubles(arena, size + shape.z)
     solver.tangent = allocate_doubles(arena, size)
     solver.ols_point = allocate_doubles(arena, size)
+    solver.first_guess = allocate_doubles(arena, size)
     solver.best = allocate_doubles(arena, size)
     solver.limit = allocate_doubles(arena, size)
 
@@ -134,11 +129,11 @@ cdef inline void open_solver(
 ) noexcept nogil:
     solver.source = solver.whole = source
     solver.design, solver.monitor = design, &options.monitor
-    solver.size, solver.disabled = parameter_count(design), options.disabled
-    solver.stride, solver.tolerance, solver.slack = 1, options.tolerance, 0
+    solver.size, solver.baseline = parameter_count(design), NULL
+    solver.stride, solver.tolerance = 1, options.tolerance
     solver.iterations, solver.max_iterations = 0, options.max_iterations
     solver.announces = options.monitor.iteration != NULL
-    solver.rough = solver.wants_meat = False
+    solver.rough = solver.hands_over = solver.wants_meat = False
     solver.state.on_path, solver.state.best_loss = False, INFINITY
 
 
@@ -150,45 +145,36 @@ cdef inline Solver side_run(const Solver* solver, int max_iterations) noexcept n
     return copied
 
 
-cdef inline bint uses(const Solver* solver, int accelerator) noexcept nogil:
-    return not solver.disabled & accelerator
-
-
-cdef inline bint has_many_rows(const Solver* solver) noexcept nogil:
-    # With a constant scale OLS is the answer, however many there are.
-    cdef bint many = solver.source.rows >= MANY_ROWS and solver.source.samples
-    return many and not has_constant_scale(solver.design)
-
-
-cdef inline Request request_at(const Solver* solver, const double* theta, int want) noexcept nogil:
-    cdef Request request = request_for(solver.design, theta, want)
-    request.stride = solver.stride
+cdef inline Request request_at(
+    const Solver* solver, const double* theta, SweepKind kind, int outputs
+) noexcept nogil:
+    cdef Request request = request_for(solver.design, theta, kind, outputs)
+    request.stride, request.baseline = solver.stride, solver.baseline
     return request
 
 
-cdef inline bint is_feasible(const Solver* solver, const Sums* sums) noexcept nogil:
-    return sums.reach == 0 and (sums.lowest > 0 or not solver.design.scale.bounded)
-
-
 cdef inline void note_best(Solver* solver, const Point* point) noexcept nogil:
+    cdef const Sums* sums = &point.sums
     cdef bint every_row = solver.source == solver.whole and solver.stride == 1
-    if every_row and is_feasible(solver, &point.sums) and point.sums.loss < solver.state.best_loss:
-        solver.state.best_loss = point.sums.loss
-        copy(solver.best, point.theta, solver.size)
+    cdef bint inside = sums.least.t > 0 or not solver.design.scale.bounded
+    if every_row and inside and sums.greatest.reach == 0:
+        if sums.total.loss < solver.state.best_loss:
+            solver.state.best_loss = sums.total.loss
+            copy(solver.best, point.theta, solver.size)
 
 
 cdef inline Status evaluate(
-    Solver* solver, Point* point, int want, double barrier, const double* origin, double keep
+    Solver* solver, Point* point, int outputs, double barrier, const double* origin, double keep
 ) noexcept nogil:
     """Sweep at the point. On a bounded scale each t must keep a share of its value at origin."""
-    cdef Request request = request_at(solver, point.theta, want)
+    cdef Request request = request_at(solver, point.theta, LOSS, outputs)
     cdef Status status
     request.barrier = barrier
     if solver.design.scale.bounded:
         request.guard.origin, request.guard.keep = origin, keep
-    point.barrier, point.holds = barrier, want
+    point.barrier, point.holds = barrier, outputs
     status = solver.source.sweep(solver.source.context, &request, &point.sums)
-    if status == OK and not want & ABSOLUTE:
+    if status == OK:
         note_best(solver, point)
     return status
 
@@ -198,7 +184,7 @@ cdef inline Status scale_gram(
 ) noexcept nogil:
     """Sweep for Gram matrices, and write that of z."""
     cdef Status status = whole.sweep(whole.context, request, &solver.trial.sums)
-    cdef const double* packed = solver.trial.sums.hessian
+    cdef const double* packed = solver.trial.sums.gram
     cdef int m = solver.design.z.width
     if not solver.design.shared:
         packed += triangle(solver.design.x.count)
@@ -208,9 +194,9 @@ cdef inline Status scale_gram(
 
 
 cdef inline Status return_to_best(Solver* solver) noexcept nogil:
-    """End an unfinished fit at its lowest point. The barrier or a model may have led uphill."""
+    """End an unfinished fit at its lowest point. The barrier may have led uphill."""
     cdef Status status = OK
-    if solver.state.best_loss < solver.here.sums.loss * (1 - LOSS_NOISE):
+    if solver.state.best_loss < solver.here.sums.total.loss * (1 - LOSS_NOISE):
         copy(solver.here.theta, solver.best, solver.size)
         solver.state.on_path = False
         status = evaluate(solver, solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
@@ -227,7 +213,7 @@ cdef inline void accept_trial(Solver* solver) noexcept nogil:
 
 
 cdef inline double merit(const Point* point, double barrier) noexcept nogil:
-    return point.sums.loss + barrier * point.sums.barrier
+    return point.sums.total.loss + barrier * point.sums.total.barrier
 
 
 cdef inline double slope(const Solver* solver, const Point* point, double barrier) noexcept nogil:
@@ -253,7 +239,7 @@ cdef inline int decompose(
 
     Return the row of a negative pivot, or -1.
     """
-    cdef double weight = solver.here.sums.weight
+    cdef double weight = solver.here.sums.total.weight
     cdef int p = solver.size
     cdef int j
     unpack_lower(solver.chol, sums.hessian, solver.design, coupling)
@@ -266,7 +252,7 @@ cdef inline int decompose(
 
 cdef inline void decompose_stand_in(Solver* solver) noexcept nogil:
     """Decompose a positive definite matrix that keeps as much of the Hessian as it can."""
-    cdef Request request = request_at(solver, solver.here.theta, HESSIAN)
+    cdef Request request = request_at(solver, solver.here.theta, LOSS, HESSIAN)
     cdef double ridge = 0
     if solver.design.scale.kind == EXPONENTIAL:
         # Without its gamma-beta block this Hessian is positive definite.
@@ -298,7 +284,7 @@ cdef inline bint find_step(Solver* solver) noexcept nogil:
     """Set a descent step. False if the Hessian is indefinite, and negative_curvature is set."""
     cdef int p = solver.size
     cdef const Scale* scale = &solver.design.scale
-    cdef bint floored = scale.kind == EXPONENTIAL and solver.here.sums.least_scale <= scale.floor
+    cdef bint floored = scale.kind == EXPONENTIAL and solver.here.sums.least.scale <= scale.floor
     cdef int negative = decompose(solver, &solver.here.sums, 1, FLOOR_RIDGE if floored else 0)
     if negative >= 0:
         pivot_direction(solver.negative_curvature, solver.chol, p, negative)
@@ -319,51 +305,10 @@ cdef inline double distance(
     for j in range(solver.size):
         noise += curvature(solver, &point.sums, j) * (1 + point.theta[j] * point.theta[j])
     decrement = max(decrement - THETA_NOISE * solver.size * noise, 0.0)
-    return sqrt(decrement * point.sums.inverse_scale) / point.sums.weight
-
-
-cdef inline double last_barrier(const Solver* solver, double mu, double t) noexcept nogil:
-    """The mu at which the barrier path may stop, given the present mu and the least t.
-
-    The estimate's bias grows with mu, and the rounding in a boundary row's r/t grows with 1/t.
-    Where one row holds back many, its t is far below mu, and the two limits have to meet.
-    """
-    if solver.rough:
-        return PILOT_BARRIER
-    if solver.design.scale.kind != LINEAR and ROOT_CURVATURE * t * t < mu < PILOT_BARRIER:
-        return mu
-    return max(LAST_BARRIER, min(LOOSE_BARRIER, LAST_BARRIER * mu / t), LEAST_T * mu / t)
+    return sqrt(decrement * point.sums.total.inverse_scale) / point.sums.total.weight
 
 
 cdef inline void announce(const Solver* solver, double step) noexcept nogil:
-    cdef double loss = solver.here.sums.loss / solver.here.sums.weight * solver.design.scale.sigma
+    cdef double loss = solver.here.sums.total.loss / solver.here.sums.total.weight
     if solver.announces:
-        solver.monitor.iteration(solver.monitor.context, loss, step)
-
-
-cdef inline Status approach(Solver* solver, const double* target, double ceiling) noexcept nogil:
-    """Set solver.here on the way from OLS to the target, as far along as is safe to start from.
-
-    There every t keeps clear of zero, and the loss is at most `ceiling` times that of OLS.
-    """
-    cdef Sums* sums = &solver.here.sums
-    cdef double length = 1
-    cdef Status status
-    cdef int attempt
-    ceiling *= solver.design.loss_at_ols
-    copy(solver.step, target, solver.size)
-    add_multiple(solver.step, -1, solver.ols_point, solver.size)
-    for attempt in range(MAX_APPROACHES + 1):
-        copy(solver.here.theta, solver.ols_point, solver.size)
-        if attempt < MAX_APPROACHES:
-            add_multiple(solver.here.theta, length, solver.step, solver.size)
-        status = evaluate(solver, solver.here, GRADIENT | HESSIAN, 0, solver.ols_point, START_KEEP)
-        if status != OK:
-            return status
-        if sums.reach > 0:
-            length *= (1 - STEP_KEEP) / sums.reach
-        elif isfinite(sums.loss) and sums.loss <= ceiling * sums.weight and sums.vanished == 0:
-            break
-        else:
-            length *= 0.5 if attempt < 2 else 0.1
-    return OK
+        solver.monitor.iteration(solver.monitor.context, loss * solver.design.scale.sigma, step)

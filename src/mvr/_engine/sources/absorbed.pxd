@@ -13,14 +13,15 @@ from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport clear, copy, dot, fill
 from mvr._engine.base.options cimport Options
 from mvr._engine.base.request cimport (
-    ABSOLUTE,
+    ABSOLUTE_RESIDUALS,
     ALL_ROWS,
-    COMPARE,
-    GRAM,
+    COLUMNS,
+    COMPARISON,
     HESSIAN,
-    LEVERAGE,
+    LEVERAGES,
+    LIKELIHOOD,
+    LOSS,
     MEAT,
-    PRECISION,
     SCORES,
     Request,
     Source,
@@ -28,7 +29,7 @@ from mvr._engine.base.request cimport (
 )
 from mvr._engine.base.scales cimport evaluate_scale
 from mvr._engine.base.simd cimport LANES, load, store
-from mvr._engine.base.sums cimport Shape, parameter_count
+from mvr._engine.base.sums cimport Shape, clear_scalars, parameter_count
 from mvr._engine.base.tuning cimport LOOSE_EFFECTS, TIGHT_EFFECTS
 from mvr._engine.base.types cimport BLOCK, DECAY, PITCH, Absorbed, Design, Status
 from mvr._engine.blocks.loader cimport Span, load_block, padded, x_columns, z_columns
@@ -87,7 +88,7 @@ cdef inline void open_absorber(Absorber* self, Rows* rows, const Options* option
     self.rows, self.has_mean, self.scale_tolerance = rows, False, INFINITY
     self.theta[0] = NAN
     self.source = Source(
-        context=self, rows=rows.source.rows, dual_rows=0, samples=False, distant=False,
+        context=self, rows=rows.source.rows, samples=False, distant=False,
         sweep=sweep_absorbed, locate=NULL, find_tails=NULL, subset=NULL,
     )
 
@@ -109,8 +110,8 @@ cdef inline const double* stage_weights(
             <double*>x_columns(block), design.x.count, self.mean_table, request.effects.absorbed,
             span.first, span.count,
         )
-        unwanted.reach, unwanted.lowest = 0, INFINITY
-        scale_and_select(block, rows, request, per_row, &unwanted, NULL)
+        clear_scalars(&unwanted)
+        scale_and_select(block, rows, span.first, request, per_row, &unwanted, NULL)
         set_derivatives(block, block, rows, request, per_row, &unwanted)
         return per_row.outer + PITCH
     combine(
@@ -169,14 +170,15 @@ cdef inline void fit_effects(
 ) noexcept nogil:
     cdef Stage stage = Stage(
         absorber=self, request=request[0], for_scale=for_scale,
-        by_variance=request.want & (LEVERAGE | PRECISION) != 0,
+        by_variance=request.kind in (LEVERAGES, LIKELIHOOD),
     )
     cdef Levels* levels = &self.levels
     cdef int count = request.design.z.width if for_scale else request.design.x.count
     cdef int pitch = table_pitch(count)
     cdef int64_t cells = levels.other_count * pitch
     cdef double* table = self.scale_table if for_scale else self.mean_table
-    stage.request.want, stage.request.barrier, stage.request.guard.origin = 0, 0, NULL
+    stage.request.kind, stage.request.outputs = LOSS, 0
+    stage.request.barrier, stage.request.guard.origin = 0, NULL
     stage.request.rows.selection, stage.request.effects.absorbed = ALL_ROWS, levels.absorbed
     self.infeasible = False
     over_segments(levels, sum_segment, &stage, cells + pitch)
@@ -239,24 +241,27 @@ cdef inline Status sweep_by_variance(
     within.effects.absorbed, within.effects.mean = levels.absorbed, self.mean_table
     within.effects.leverages = levels.weights
     status = sweep_rows(self.rows, &within, sums)
-    sums.log_levels = log_levels
+    sums.total.log_levels = log_levels
     return status
 
 
 cdef inline Status sweep_absorbed(void* context, const Request* request, Sums* sums) noexcept nogil:
     cdef Absorber* self = <Absorber*>context
     cdef Request within = request[0]
+    cdef bint needs_scores = request.outputs & MEAT or request.kind == SCORES
     # An error in the effects enters a Hessian only by its square.
-    cdef double tolerance = TIGHT_EFFECTS if request.want & (MEAT | SCORES) else LOOSE_EFFECTS
-    if request.want & (LEVERAGE | PRECISION):
+    cdef double tolerance = TIGHT_EFFECTS if needs_scores else LOOSE_EFFECTS
+    if request.kind in (LEVERAGES, LIKELIHOOD):
         return sweep_by_variance(self, request, sums)
-    if request.want & (GRAM | ABSOLUTE) or request.design.scale.kind == DECAY:
+    if request.kind in (COLUMNS, ABSOLUTE_RESIDUALS) or request.design.scale.kind == DECAY:
         return sweep_rows(self.rows, request, sums)
     fit_mean_effects(self, request)
     if not self.has_mean:
         return sweep_rows(self.rows, request, sums)  # which tells how far outside the domain
     within.effects.absorbed, within.effects.mean = self.levels.absorbed, self.mean_table
-    if request.want & (HESSIAN | MEAT | SCORES) and not (request.want & COMPARE or request.assume):
+    if request.kind == COMPARISON or request.assume:
+        return sweep_rows(self.rows, &within, sums)
+    if needs_scores or request.outputs & HESSIAN:
         if self.scale_tolerance > tolerance or self.owned != request.owned:
             fit_effects(self, request, True, tolerance)
             self.scale_tolerance = 0 if self.levels.direct else tolerance

@@ -5,13 +5,7 @@ from libc.stdint cimport int64_t
 from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles
 from mvr._engine.base.request cimport Source
 from mvr._engine.base.sums cimport Shape
-from mvr._engine.base.tuning cimport (
-    CACHE_DOUBLES,
-    MANY_ROWS,
-    MAX_WORKING_SET,
-    PILOT_STRIDE,
-    SAMPLE_DOUBLES,
-)
+from mvr._engine.base.tuning cimport CACHE_DOUBLES, MAX_WORKING_SET, PILOT_STRIDE, SAMPLE_DOUBLES
 from mvr._engine.base.types cimport BLOCK, OK, Data, Design, Status
 from mvr._engine.blocks.loader cimport block_size
 from mvr._engine.sources.buffers cimport Buffers, allocate_buffers, ceiling
@@ -41,7 +35,7 @@ cdef inline void open_rows(Rows* rows, const Data* data, int64_t count) noexcept
     for block in range(ceiling(count, BLOCK) if rows.cache != NULL else 0):
         rows.cached[block].version = -1
     rows.source = Source(
-        context=rows, rows=count, dual_rows=count, samples=True, distant=False, sweep=sweep_rows,
+        context=rows, rows=count, samples=True, distant=False, sweep=sweep_rows,
         locate=locate_rows, find_tails=find_tails_of_rows, subset=NULL,
     )
     if rows.subset != NULL:
@@ -63,10 +57,9 @@ cdef inline void allocate_cache(
 
 cdef inline void allocate_rows(
     Rows* rows, Rows* subset, Rows* sample, Buffers* buffers, Arena* arena, int64_t count,
-    Shape shape,
-    int threads,
+    Shape shape, int threads,
 ) noexcept nogil:
-    """Lay out a source of `count` rows. Without a subset it will offer none, and no sample."""
+    """Lay out a source of `count` rows. The subset and the sample may each be NULL."""
     allocate_buffers(buffers, arena, count, shape, threads)
     rows.buffers, rows.subset, rows.sample, rows.cache = buffers, subset, NULL, NULL
     if cache_size(count, shape) <= CACHE_DOUBLES and not shape.few_entries:
@@ -77,7 +70,7 @@ cdef inline void allocate_rows(
         rows.subset_room = min(rows.subset_room, count, <int64_t>MAX_WORKING_SET)
         allocate_cache(subset, arena, rows.subset_room, shape)
         rows.subset_cache = subset.cache
-    if subset == NULL or count < MANY_ROWS:
+    if sample == NULL:
         return
     count = ceiling(count, PILOT_STRIDE)
     if shape.few_entries or cache_size(count, shape) <= SAMPLE_DOUBLES:

@@ -6,7 +6,7 @@
 from libc.stdint cimport int64_t, uint32_t
 from libc.string cimport memset
 
-from mvr._engine.base.request cimport COMPARE, HESSIAN, LEVERAGE, Request, Source, Sums
+from mvr._engine.base.request cimport COMPARISON, HESSIAN, LEVERAGES, Request, Source, Sums
 from mvr._engine.base.sums cimport add_sums, clear_sums
 from mvr._engine.base.tuning cimport NEAR_DOUBLES, PILOT_STRIDE
 from mvr._engine.base.types cimport BLOCK, INTERRUPTED, OK, Array, Data, Design, Status, interrupted
@@ -159,7 +159,7 @@ cdef inline void sum_chunk(
             plan_prefetch(prefetcher, &rows.data, span.first + request.stride * height, height)
             if not load_block(block, &rows.data, request.design, span, prefetcher):
                 continue
-            if request.effects.absorbed != NULL and not request.want & COMPARE:
+            if request.effects.absorbed != NULL and request.kind != COMPARISON:
                 subtract_effects(
                     <double*>x_columns(block), request.design.x.count, request.effects.mean,
                     request.effects.absorbed, span.first, span.count,
@@ -202,7 +202,7 @@ cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums)
     cdef int threads = buffers.threads if request.groups.totals == NULL else 1  # totals are shared
     cdef int64_t count, i
     cdef Request unstrided, keeping
-    if request.want & LEVERAGE and request.leverages == NULL:
+    if request.kind == LEVERAGES and request.leverages == NULL:
         keeping = request[0]
         keeping.leverages, keeping.theta = rows.leverages, NULL
         memset(&rows.data.added, 0, sizeof(Array))
@@ -214,7 +214,7 @@ cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums)
         unstrided.stride = 1
         return sweep_rows(rows.sample, &unstrided, sums)
     buffers.rows_swept += <double>rows.source.rows / request.stride
-    if request.want & HESSIAN:
+    if request.outputs & HESSIAN:
         buffers.hessian_rows += <double>rows.source.rows / request.stride
     if chunks == 1:
         sum_chunk(rows, request, 0, 0, sums, buffers.chunks.marks)

@@ -9,7 +9,16 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from mvr._engine.base.arena cimport Arena, Reserve, allocate, allocate_doubles, claim, open_arena
 from mvr._engine.base.linalg cimport copy, fill
-from mvr._engine.base.request cimport COMPARE, LEAVE_OUT, MEAT, SCORES, Request, Source, Sums
+from mvr._engine.base.request cimport (
+    ABSOLUTE_RESIDUALS,
+    COMPARISON,
+    LEAVE_OUT,
+    MEAT,
+    SCORES,
+    Request,
+    Source,
+    Sums,
+)
 from mvr._engine.base.tuning cimport (
     LEAST_SPREAD,
     LEAST_VARIANCE,
@@ -18,7 +27,7 @@ from mvr._engine.base.tuning cimport (
     SPREAD_RATIO,
     TWO_VALUED,
 )
-from mvr._engine.base.types cimport BLOCK, PITCH, Array, Data, Status, interrupted
+from mvr._engine.base.types cimport BLOCK, LINEAR, PITCH, Array, Data, Status, interrupted
 from mvr._engine.blocks.distinct cimport (
     Distinct,
     Group,
@@ -238,8 +247,10 @@ cdef inline void open_stand_ins(Repeats* self, int64_t count, Arena* arena) noex
 
 cdef inline Status sweep_repeats(void* context, const Request* request, Sums* sums) noexcept nogil:
     cdef Repeats* self = <Repeats*>context
-    cdef bint squares_weights = request.want & MEAT and request.design.sampling_weights
-    cdef bint by_row = request.rows.sink != NULL or request.want & (SCORES | COMPARE | LEAVE_OUT)
+    cdef bint squares_weights = request.outputs & MEAT and request.design.sampling_weights
+    cdef bint by_row = request.rows.sink != NULL or request.kind in (SCORES, COMPARISON, LEAVE_OUT)
+    # Moments do not fix the sum of |r|, and only a convex loss has one minimum from every start.
+    by_row |= request.kind == ABSOLUTE_RESIDUALS and request.design.scale.kind != LINEAR
     if by_row or squares_weights:
         return sweep_rows(self.whole, request, sums)
     return sweep_rows(&self.stand_ins, request, sums)
@@ -262,7 +273,7 @@ cdef inline Source* source_for_repeats(Repeats* self, Rows* whole) noexcept nogi
     whole.cache = NULL  # the table may be in its place
     open_stand_ins(self, count, &arena)
     self.source = Source(
-        context=self, rows=whole.source.rows, dual_rows=count, samples=False, distant=False,
+        context=self, rows=whole.source.rows, samples=False, distant=False,
         sweep=sweep_repeats, locate=NULL, find_tails=NULL, subset=NULL,
     )
     return &self.source

@@ -18,15 +18,17 @@ from mvr._engine.base.tuning cimport (
     BFGS_LOSS_SLACK,
     BFGS_OVERHEAD,
     BFGS_RATE_MARGIN,
+    BFGS_USEFUL_ERROR,
     CACHE_DOUBLES,
     CACHED_HESSIAN_PARAMETERS,
     HESSIAN_PARAMETERS,
     MAX_BFGS_STEPS,
     ONE_NEWTON_STEP,
+    PILOT_STRIDE,
     TWO_NEWTON_STEPS,
 )
-from mvr._engine.base.types cimport OK, PITCH, Status
-from mvr._engine.design.columns cimport Columns, decompose_gram
+from mvr._engine.base.types cimport FALL_BACK, OK, PITCH, Status
+from mvr._engine.design.columns cimport decompose_gram
 from mvr._engine.solve.state cimport Solver, accept_trial, announce, evaluate, place_trial, slope
 
 
@@ -48,14 +50,12 @@ cdef inline void allocate_bfgs(Bfgs* bfgs, Arena* arena, Shape shape) noexcept n
         bfgs.chols[1] = allocate_doubles(arena, shape.z * shape.z)
 
 
-cdef inline void decompose_grams(
-    Bfgs* bfgs, Solver* solver, const Columns* sides
-) noexcept nogil:
+cdef inline void decompose_grams(Bfgs* bfgs, Solver* solver) noexcept nogil:
     cdef double t[LANES]
     cdef double s[3 * PITCH]
-    decompose_gram(bfgs.chols[0], sides, solver.monitor)
+    decompose_gram(bfgs.chols[0], solver.sides, solver.monitor)
     if not solver.design.shared:
-        decompose_gram(bfgs.chols[1], sides + 1, solver.monitor)
+        decompose_gram(bfgs.chols[1], solver.sides + 1, solver.monitor)
     fill(t, solver.design.scale.level, LANES)
     evaluate_scale(&solver.design.scale, t, LANES, s)
     bfgs.s1 = s[PITCH]
@@ -74,13 +74,13 @@ cdef inline double find_bfgs_step(const Bfgs* bfgs, Solver* solver) noexcept nog
         add_multiple(step, -shares[i], bfgs.changes + i * p, p)
     solve(bfgs.chols[0], k, step)
     solve(bfgs.chols[1], p - k, step + k)
-    rescale(step, 1 / sums.weight, p)
+    rescale(step, 1 / sums.total.weight, p)
     rescale(step + k, 1 / (bfgs.s1 * bfgs.s1), p - k)
     for i in range(bfgs.count):
         shares[i] -= dot(bfgs.changes + i * p, step, p) / bfgs.curvatures[i]
         add_multiple(step, shares[i], bfgs.steps + i * p, p)
     rescale(step, -1, p)
-    return sqrt(-slope(solver, solver.here, 0) * sums.inverse_scale) / sums.weight
+    return sqrt(-slope(solver, solver.here, 0) * sums.total.inverse_scale) / sums.total.weight
 
 
 cdef inline bint keep_update(Bfgs* bfgs, const Solver* solver) noexcept nogil:
@@ -88,11 +88,11 @@ cdef inline bint keep_update(Bfgs* bfgs, const Solver* solver) noexcept nogil:
     cdef int p = solver.size
     cdef double* change = bfgs.changes + bfgs.count * p
     cdef double start = slope(solver, solver.here, 0), end = slope(solver, solver.trial, 0)
-    if solver.design.scale.bounded and not solver.trial.sums.lowest > BFGS_LEAST_T:
+    if solver.design.scale.bounded and not solver.trial.sums.least.t > BFGS_LEAST_T:
         return False
     if not abs(end) < -BFGS_CURVATURE * start:
         return False
-    if not solver.trial.sums.loss < solver.here.sums.loss * BFGS_LOSS_SLACK:
+    if not solver.trial.sums.total.loss < solver.here.sums.total.loss * BFGS_LOSS_SLACK:
         return False
     copy(bfgs.steps + bfgs.count * p, solver.step, p)
     copy(change, solver.trial.sums.gradient, p)
@@ -134,27 +134,25 @@ cdef inline Status begin_bfgs(Bfgs* bfgs, Solver* solver) noexcept nogil:
     return status
 
 
-cdef inline Status probe(Bfgs* bfgs, Solver* solver, int stride) noexcept nogil:
+cdef inline Status probe(Bfgs* bfgs, Solver* solver) noexcept nogil:
     """Estimate from a share of the rows how far OLS is off. BFGS converges at about that rate."""
     cdef double noise = <double>solver.size / solver.source.rows
     cdef Solver sampled = solver[0]
     cdef Status status
-    sampled.stride = stride
+    sampled.stride = PILOT_STRIDE
     status = begin_bfgs(bfgs, &sampled)
-    bfgs.error = sqrt(max(bfgs.error * bfgs.error - stride * noise, 0.0) + noise)
+    bfgs.error = sqrt(max(bfgs.error * bfgs.error - PILOT_STRIDE * noise, 0.0) + noise)
     return status
 
 
-cdef inline Status run_bfgs(
-    Bfgs* bfgs, Solver* solver, const Columns* sides, int probe_stride
-) noexcept nogil:
-    """Take steps from OLS for as long as that pays. Set their count, and the error left."""
+cdef inline Status run_bfgs(Bfgs* bfgs, Solver* solver) noexcept nogil:
+    """Take steps from OLS for as long as that pays. FALL_BACK unless they end near the optimum."""
     cdef double first_error, before, mean_rate, worst_rate
     cdef Status status
-    decompose_grams(bfgs, solver, sides)
-    status = probe(bfgs, solver, probe_stride)
+    decompose_grams(bfgs, solver)
+    status = probe(bfgs, solver)
     if status != OK or not beats_newton(solver, bfgs.error, bfgs.error):
-        return status
+        return FALL_BACK if status == OK else status
     status = begin_bfgs(bfgs, solver)
     first_error = mean_rate = worst_rate = bfgs.error
     while status == OK and bfgs.error > solver.tolerance and bfgs.count < MAX_BFGS_STEPS:
@@ -175,4 +173,6 @@ cdef inline Status run_bfgs(
         before, bfgs.error = bfgs.error, find_bfgs_step(bfgs, solver)
         worst_rate = max(worst_rate, bfgs.error / before)
         mean_rate = pow(bfgs.error / first_error, 1.0 / bfgs.count)
+    if status == OK and not (bfgs.count > 0 and bfgs.error < BFGS_USEFUL_ERROR):
+        return FALL_BACK
     return status

@@ -1,0 +1,1 @@
+# Ways to reach the solver's answer in less time. choice.pxd says which is used when.

@@ -1,0 +1,212 @@
+# Newton's method for many rows, of which a few are hard.
+#
+# Rows with an extreme t are the ones that meet the constraint or make exp far from quadratic, and
+# they would cost dozens of sweeps. They are the working set. Each cycle takes one sweep to make a
+# model of the loss that is exact for them (model.pxd), and then minimises the model. Where a model
+# misleads, the next cycle steps back towards the last sound point.
+
+from libc.math cimport INFINITY, fabs
+from libc.stdint cimport int64_t
+
+from mvr._engine.accelerators.model cimport (
+    Model,
+    allocate_model,
+    make_model,
+    minimise_model,
+    quadratic_term,
+)
+from mvr._engine.base.arena cimport Arena, allocate_doubles
+from mvr._engine.base.linalg cimport add_multiple, copy, largest_magnitude, rescale
+from mvr._engine.base.request cimport (
+    BULK_ROWS,
+    GRADIENT,
+    HESSIAN,
+    LOSS,
+    MEAT,
+    Filter,
+    Request,
+    Source,
+    Total,
+)
+from mvr._engine.base.sums cimport Shape
+from mvr._engine.base.tuning cimport (
+    BULK_RISE,
+    CONVEX_CEILING,
+    CROWDED_SHARE,
+    CROWDED_T,
+    GREATEST_TAIL,
+    LEAST_TAIL,
+    MAX_APPROACHES,
+    MAX_CYCLES,
+    MAX_LIMITED_STEPS,
+    MAX_SETBACKS,
+    MEAT_MARGIN,
+    ROUGH_ERROR,
+    SETBACK,
+    STALLED,
+    STEP_KEEP,
+    TAIL_SHARE,
+    TAIL_VALUES,
+    UNBOUNDED_STEP,
+)
+from mvr._engine.base.types cimport FALL_BACK, INTERRUPTED, LINEAR, NO_DESCENT, OK, Status
+from mvr._engine.solve.start cimport Start, highest_loss
+from mvr._engine.solve.state cimport Solver, announce, distance, request_at
+
+
+cdef struct WorkingSet:
+    Model model
+    Request split  # the request that the bulk's sums answer
+    double* anchor  # the last theta at which those sums were sound
+    double anchor_low  # the limit of the lower tail there
+    int cycles  # that had such a theta
+
+    # What the cycles so far suggest for the next one. An error is a distance from the optimum.
+    double expected  # the error that it will find
+    double previous  # the error that the last cycle found, or 0
+    bint rough  # the optimum is still far, so its barrier path may end early
+    double ceiling  # on the bulk's mean loss, above which the last model misled
+    int setbacks  # cycles that went above the ceiling
+    int64_t limited  # the number of members at the last step that had to be limited
+
+
+cdef inline void allocate_working_set(WorkingSet* self, Arena* arena, Shape shape) noexcept nogil:
+    allocate_model(&self.model, arena, shape)
+    self.anchor = allocate_doubles(arena, shape.x + shape.z)
+
+
+cdef inline void step_back(WorkingSet* self, Solver* solver, double share) noexcept nogil:
+    """Keep only this share of the way from the anchor to solver.here."""
+    rescale(solver.here.theta, share, solver.size)
+    add_multiple(solver.here.theta, 1 - share, self.anchor, solver.size)
+    solver.state.on_path = False
+
+
+cdef inline Status find_limits(WorkingSet* self, Solver* solver) noexcept nogil:
+    """Set where the tails begin at solver.here. Step back first if the bulk's t fell too far."""
+    cdef Source* whole = solver.source
+    cdef Filter* limits = &self.split.rows
+    cdef int each = min(whole.rows // TAIL_SHARE, <int64_t>(TAIL_VALUES // solver.size))
+    cdef double below = 0, kept
+    cdef Status status
+    cdef int _attempt
+    each = max(min(each, <int>GREATEST_TAIL), <int>LEAST_TAIL)
+    for _attempt in range(MAX_APPROACHES):
+        copy(self.model.bulk.theta, solver.here.theta, solver.size)
+        limits.low = CROWDED_T
+        status = whole.find_tails(whole.context, &self.split, each, &below)
+        if status != OK or not solver.design.scale.bounded:
+            return status
+        if limits.low > 0 and below * CROWDED_SHARE > whole.rows:
+            return FALL_BACK  # a large category is on the boundary
+        limits.high, kept = INFINITY, limits.low / self.anchor_low
+        if kept > (STEP_KEEP if self.cycles > 0 else 0):
+            return OK
+        step_back(self, solver, (1 - SETBACK) / (1 - kept))
+    return FALL_BACK
+
+
+cdef inline Status split_rows(WorkingSet* self, Solver* solver) noexcept nogil:
+    """Make the model around solver.here. NO_DESCENT if the bulk shows that the last one misled."""
+    cdef const Total* bulk = &self.model.bulk.sums.total
+    cdef Status status
+    self.split = request_at(solver, self.model.bulk.theta, LOSS, GRADIENT | HESSIAN)
+    # The first cycle's expected error comes from the caller, with a margin of its own.
+    if self.expected <= (MEAT_MARGIN if self.cycles > 0 else 1) * solver.tolerance:
+        self.split.outputs |= MEAT if solver.wants_meat else 0
+    status = find_limits(self, solver)
+    if status != OK:
+        return status
+    self.split.rows.selection = BULK_ROWS
+    status = make_model(&self.model, solver.source, self.split)
+    if status != INTERRUPTED and not bulk.loss <= self.ceiling * bulk.weight:
+        self.setbacks, self.expected = self.setbacks + 1, 1
+        step_back(self, solver, SETBACK)
+        return FALL_BACK if self.setbacks > MAX_SETBACKS else NO_DESCENT
+    copy(self.anchor, self.model.bulk.theta, solver.size)
+    self.anchor_low, self.ceiling = self.split.rows.low, BULK_RISE * bulk.loss / bulk.weight
+    self.cycles += 1
+    return status
+
+
+cdef inline bint limit_step(Model* model, Solver* solver) noexcept nogil:
+    """If the model has no minimum, go only far enough for the rows at fault to join the set.
+
+    On the linear scale, rows with no residual give it a slope but no curvature.
+    """
+    cdef double size
+    quadratic_term(model, solver.here.theta, solver.size)
+    size = largest_magnitude(model.offset, solver.size)
+    if solver.design.scale.kind != LINEAR or not UNBOUNDED_STEP < size < INFINITY:
+        return False
+    copy(solver.here.theta, model.bulk.theta, solver.size)
+    add_multiple(solver.here.theta, 1 / size, model.offset, solver.size)
+    return True
+
+
+cdef inline Status take_cycle(WorkingSet* self, Solver* solver) noexcept nogil:
+    """Make a model at solver.here and move to its minimum. NO_DESCENT asks for another try."""
+    cdef Status status = split_rows(self, solver)
+    if status != OK:
+        return status
+    status = minimise_model(&self.model, solver, self.rough)
+    if status == INTERRUPTED or self.cycles > MAX_LIMITED_STEPS:
+        return status
+    if not limit_step(&self.model, solver):
+        return status
+    if self.model.count == self.limited:
+        return FALL_BACK  # the rows at fault are too many to join
+    self.limited = self.model.count
+    return NO_DESCENT
+
+
+cdef inline Status finish(WorkingSet* self, Solver* solver) noexcept nogil:
+    cdef Model* model = &self.model
+    solver.source = &model.source
+    if solver.wants_meat and not model.bulk.holds & MEAT:
+        self.split.outputs = MEAT
+        return model.whole.sweep(model.whole.context, &self.split, &model.bulk.sums)
+    return OK
+
+
+cdef inline Status minimise_with_working_set(
+    WorkingSet* self, Solver* solver, Start start, double error
+) noexcept nogil:
+    """The start need not be feasible, and is off by about `error`.
+
+    On success solver.source is the model, which holds what the covariance needs.
+    """
+    cdef Model* model = &self.model
+    cdef double rate
+    cdef bint cut_short
+    cdef Status status
+    cdef int _attempt
+    copy(solver.here.theta, start.theta, solver.size)
+    copy(self.anchor, solver.ols_point, solver.size)
+    self.anchor_low = solver.design.scale.level
+    self.ceiling = BULK_RISE * highest_loss(solver, start)
+    self.cycles, self.setbacks, self.limited, self.expected, self.previous = 0, 0, -1, error, 0
+    self.rough = error > ROUGH_ERROR and start.ceiling <= CONVEX_CEILING
+    for _attempt in range(MAX_CYCLES):
+        status = take_cycle(self, solver)
+        if status == NO_DESCENT:
+            continue
+        if status != OK:
+            return status
+        error = distance(
+            solver, &model.bulk, fabs(quadratic_term(model, solver.here.theta, solver.size))
+        )
+        announce(solver, error)
+        cut_short = self.rough and solver.state.on_path
+        if error <= solver.tolerance and not cut_short:
+            return finish(self, solver)
+        if self.cycles > 3 and not error <= STALLED * self.previous:
+            break
+        if solver.iterations >= solver.max_iterations:
+            break
+        # Convergence is quadratic, so the last two errors predict the next.
+        rate = error / self.previous if self.previous > 0 else error
+        self.expected, self.previous = error * rate * (rate if self.previous > 0 else 1), error
+        self.rough &= error > ROUGH_ERROR
+        solver.iterations += 1
+    return FALL_BACK
