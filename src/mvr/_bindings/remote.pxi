@@ -169,7 +169,7 @@ cdef int attach_remote(Call call, remote) except -1:
     """Take the sums from a dask.PartitionSource. The call's own rows only set the centres."""
     call.remote = remote
     call.source = Source(
-        context=<void*>call, rows=MAX_PARAMETERS, samples=True, distant=True,
+        context=<void*>call, rows=MAX_PARAMETERS, samples=True, guesses=False, distant=True,
         sweep=sweep_remotely, locate=NULL, find_tails=find_remote_tails, subset=fetched_members,
     )
     call.members.context, call.members.sweep = <void*>call, sweep_members

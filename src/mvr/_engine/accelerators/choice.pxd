@@ -93,6 +93,8 @@ cdef inline bint suits_pilot(const Accelerators* self, const Solver* solver) noe
 cdef inline Status head_start(Accelerators* self, Solver* solver, double* error) noexcept nogil:
     """Bring solver.here near the optimum, and set how near if that is known."""
     cdef Status status = FALL_BACK
+    if not solver.source.samples:
+        return FALL_BACK
     if suits_bfgs(self, solver):
         status = run_bfgs(&self.bfgs, solver)
     if status == OK:
@@ -148,10 +150,12 @@ cdef inline Status shorten_near_ols(Accelerators* self, Solver* solver) noexcept
     cdef double error = 1
     cdef Status status
     solver.baseline = solver.ols_point
-    status = head_start(self, solver, &error)
-    if status == OK and not sums.greatest.shift <= HOPELESS_SHIFT:
-        return FALL_BACK
-    if status == OK:
+    if solver.source.guesses:
+        status = minimise(solver, given_start(NULL))
+    else:
+        status = head_start(self, solver, &error)
+        if status != OK or not sums.greatest.shift <= SAFE_SHIFT:
+            return FALL_BACK if status == OK else status
         status = go_on_from(self, solver, start_here(self, solver, OLS_CEILING), error)
     if status == OK and not sums.greatest.shift <= SAFE_SHIFT:
         self.other_loss = sums.total.loss
@@ -170,7 +174,7 @@ cdef inline Status minimise_quickly(Accelerators* self, Solver* solver, Start st
     cdef Status status = FALL_BACK
     self.other_loss = INFINITY
     # With a constant scale OLS is the answer, however many rows there are.
-    if solver.source.samples and not has_constant_scale(solver.design):
+    if not has_constant_scale(solver.design):
         if solver.design.scale.kind == LINEAR:
             status = shorten_convex(self, &quick, start)
         elif start.theta == NULL and is_convex_in_gamma(&solver.design.scale):

@@ -83,8 +83,8 @@ cdef inline Status make_model(Model* self, Source* whole, Request split) noexcep
     self.bulk.holds = split.outputs
     unpack(self.hessian, self.bulk.sums.hessian, split.design)
     self.source = Source(
-        context=self, rows=whole.rows, samples=False, distant=False, sweep=sweep_model,
-        locate=NULL, find_tails=NULL, subset=NULL,
+        context=self, rows=whole.rows, samples=False, guesses=False, distant=False,
+        sweep=sweep_model, locate=NULL, find_tails=NULL, subset=NULL,
     )
     return OK
 

@@ -4,21 +4,13 @@
 # Up to three rows with fractional counts have the same moments, so they stand in for the data.
 # A request that tells one row from another still goes to the data.
 
-from libc.math cimport INFINITY, copysign, fabs, isfinite, sqrt
+from libc.math cimport INFINITY, copysign, fabs, frexp, isfinite, ldexp, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from mvr._engine.base.arena cimport Arena, Reserve, allocate, allocate_doubles, claim, open_arena
 from mvr._engine.base.linalg cimport copy, fill
-from mvr._engine.base.request cimport (
-    ABSOLUTE_RESIDUALS,
-    COMPARISON,
-    LEAVE_OUT,
-    MEAT,
-    SCORES,
-    Request,
-    Source,
-    Sums,
-)
+from mvr._engine.base.request cimport COMPARISON, LEAVE_OUT, MEAT, SCORES, Request, Source, Sums
+from mvr._engine.base.simd cimport LANES
 from mvr._engine.base.tuning cimport (
     LEAST_SPREAD,
     LEAST_VARIANCE,
@@ -27,7 +19,7 @@ from mvr._engine.base.tuning cimport (
     SPREAD_RATIO,
     TWO_VALUED,
 )
-from mvr._engine.base.types cimport BLOCK, LINEAR, PITCH, Array, Data, Status, interrupted
+from mvr._engine.base.types cimport BLOCK, PITCH, Array, Data, Status, interrupted
 from mvr._engine.blocks.distinct cimport (
     Distinct,
     Group,
@@ -47,6 +39,7 @@ cdef struct Repeats:
     Rows* whole
     Rows stand_ins
     Distinct table
+    double unit  # a power of two, by which the table's y is multiplied
     Reserve memory  # with a limit of 0 where the fit cannot use them
     # Of the stand-ins:
     double* y
@@ -61,7 +54,7 @@ cdef inline int column_count(const Data* data) noexcept nogil:
 cdef inline void lay_out_table(Repeats* self, Arena* arena) noexcept nogil:
     cdef Distinct* table = &self.table
     cdef int64_t room, each
-    table.width = 4 * ceiling(column_count(&self.whole.data), 4)
+    table.width = LANES * ceiling(column_count(&self.whole.data), LANES)
     each = 3 * (table.width + 3) + sizeof(Group) // 8 + 2  # doubles for a distinct row, with slots
     room = (self.memory.limit - table.width - BLOCK) // each
     table.room = room = min(room, self.whole.data.rows // ROWS_PER_DISTINCT)
@@ -69,8 +62,8 @@ cdef inline void lay_out_table(Repeats* self, Arena* arena) noexcept nogil:
     while slot_count(table) < 2 * room:
         table.shift -= 1
     table.slots = <int32_t*>allocate(arena, slot_count(table) * sizeof(int32_t))
-    table.groups = <Group*>allocate(arena, room * sizeof(Group))
-    table.keys = <uint64_t*>allocate_doubles(arena, table.width)
+    table.groups = <Group*>allocate(arena, (room + 1) * sizeof(Group))
+    table.keys = allocate_doubles(arena, table.width)
     self.y, self.counts = allocate_doubles(arena, 3 * room), allocate_doubles(arena, 3 * room)
     self.weights = allocate_doubles(arena, 3 * room)
     table.rows = allocate_doubles(arena, 3 * room * table.width)
@@ -95,8 +88,8 @@ cdef inline bint add_span(
     cdef double* copied = self.whole.buffers.blocks
     cdef int width = self.table.width
     cdef bint adjacent = not x.single and (x.column_stride == 8 or x.columns == 1)
-    # The table reads up to three values past a row's end, which later rows must make room for.
-    cdef bint followed = span.index == NULL and span.first + span.count + 3 <= data.rows
+    # The table reads up to three rows and a vector too many, which later rows must make room for.
+    cdef bint followed = span.index == NULL and span.first + span.count + 3 + LANES <= data.rows
     if adjacent and followed and x.row_stride >= 8 and data.z.data == NULL:
         return add_rows(
             &self.table, x.data + span.first * x.row_stride, x.row_stride, span.count, y, counts,
@@ -116,7 +109,6 @@ cdef inline bint seem_few(Repeats* self) noexcept nogil:
     cdef double present[BLOCK]
     cdef double largest = 0, once = 0, twice = 0
     cdef Span span = Span(first=0, count=0, index=&index[0], omitted=-1)
-    table.unit = 0
     empty_table(table, column_count(data))
     for first from 0 <= first < size by BLOCK:
         span.count = min(size - first, <int>BLOCK)
@@ -127,10 +119,11 @@ cdef inline bint seem_few(Repeats* self) noexcept nogil:
                 largest = max(largest, fabs(element(&data.y, index[i], 0)))
         if not add_span(self, span, present, present, present):
             return False
-    for i in range(table.count):
+    for i in range(1, table.count + 1):
         once += table.groups[i].count == 1
         twice += table.groups[i].count == 2
-    table.unit = 1 / largest if largest > 0 else 1
+    frexp(largest, &i)
+    self.unit = ldexp(1, -i)
     return table.count + 0.5 * once * once / (twice + 1) < table.room
 
 
@@ -147,14 +140,19 @@ cdef inline bint add_every_row(Repeats* self) noexcept nogil:
     fill(counts, 1, BLOCK)
     for block in range(ceiling(data.rows, BLOCK)):
         span = span_from(self.whole, block * BLOCK, BLOCK)
-        load_column(y, &data.y, 0, span, 0, 1)
+        load_column(y, &data.y, 0, span, 0, self.unit)
         if data.counts.data != NULL:
             load_column(counts, &data.counts, 0, span, 0, 1)
         if data.weights.data != NULL:
             load_column(products, &data.weights, 0, span, 0, 1)
+            if data.counts.data == NULL:
+                fill(counts, 1, span.count)
             for i in range(span.count):
                 products[i] *= counts[i]
             weights = products
+        for i in range(span.count if data.counts.data != NULL or weights != counts else 0):
+            if weights[i] == 0:
+                y[i] = counts[i] = 0
         if not add_span(self, span, y, counts, weights):
             return False
         if block % 256 == 255 and interrupted(&self.whole.buffers.monitor):
@@ -162,15 +160,13 @@ cdef inline bint add_every_row(Repeats* self) noexcept nogil:
     return True
 
 
-cdef inline int match_moments(
-    double* y, double* shares, const Group* group, double unit
-) noexcept nogil:
+cdef inline int match_moments(double* y, double* shares, const Group* group) noexcept nogil:
     """Set up to three values with the group's moments. Return how many; 0 if rounding forbids."""
     cdef double mean = group.moments[0] / group.weight, second = group.moments[1] / group.weight
     cdef double third = group.moments[2] / group.weight, fourth = group.moments[3] / group.weight
     cdef double variance = second - mean * mean, sd = sqrt(variance)
     cdef double skewness, spread, far, near
-    y[0] = y[1] = y[2] = group.first_y + mean / unit
+    y[0] = y[1] = y[2] = group.first_y + mean
     shares[0] = 1
     if not isfinite(y[0] + fourth + group.weight):
         return 0
@@ -178,7 +174,7 @@ cdef inline int match_moments(
         return 1
     if not (variance > max(LEAST_SPREAD * second, LEAST_VARIANCE)):
         return 0
-    if sd < LEAST_SPREAD * fabs(y[0]) * unit:
+    if sd < LEAST_SPREAD * fabs(y[0]):
         return 0
     skewness = (third - mean * (3 * second - 2 * mean * mean)) / (variance * sd)
     fourth -= mean * (4 * third - mean * (6 * second - 3 * mean * mean))
@@ -186,7 +182,7 @@ cdef inline int match_moments(
     spread = spread if spread > 1 + TWO_VALUED else 1
     far = 0.5 * skewness + copysign(sqrt(spread + 0.25 * skewness * skewness), skewness)
     near = -spread / far
-    y[0], y[1] = y[2] + sd * far / unit, y[2] + sd * near / unit
+    y[0], y[1] = y[2] + sd * far, y[2] + sd * near
     shares[0], shares[1] = 1 / (far * (far - near)), 1 / (near * (near - far))
     shares[2] = 1 - 1 / spread
     return 3 if spread > 1 else 2
@@ -202,15 +198,15 @@ cdef inline int64_t write_stand_ins(Repeats* self) noexcept nogil:
     cdef double least = INFINITY, greatest = 0
     cdef int i, values
     for number in range(table.count):
-        group = table.groups + number
-        values = match_moments(y, shares, group, table.unit)
+        group = table.groups + number + 1
+        values = match_moments(y, shares, group)
         if values == 0:
             return 0
         if values > 1:
             least, greatest = min(least, fabs(y[0] - y[1])), max(greatest, fabs(y[0] - y[1]))
         for i in range(values):
             row = count if i > 0 else number
-            self.y[row], self.counts[row] = y[i], shares[i] * group.count
+            self.y[row], self.counts[row] = y[i] / self.unit, shares[i] * group.count
             self.weights[row] = group.weight / group.count
             if i > 0:
                 copy(table.rows + row * table.width, table.rows + number * table.width, table.width)
@@ -249,8 +245,9 @@ cdef inline Status sweep_repeats(void* context, const Request* request, Sums* su
     cdef Repeats* self = <Repeats*>context
     cdef bint squares_weights = request.outputs & MEAT and request.design.sampling_weights
     cdef bint by_row = request.rows.sink != NULL or request.kind in (SCORES, COMPARISON, LEAVE_OUT)
-    # Moments do not fix the sum of |r|, and only a convex loss has one minimum from every start.
-    by_row |= request.kind == ABSOLUTE_RESIDUALS and request.design.scale.kind != LINEAR
+    # Moments do not fix the sum of |r|. For exp, the start that it gives can decide the minimum.
+    if request.kind == ABSOLUTE_RESIDUALS and request.baseline == NULL:
+        by_row = request.design.scale.kind != LINEAR
     if by_row or squares_weights:
         return sweep_rows(self.whole, request, sums)
     return sweep_rows(&self.stand_ins, request, sums)
@@ -273,7 +270,7 @@ cdef inline Source* source_for_repeats(Repeats* self, Rows* whole) noexcept nogi
     whole.cache = NULL  # the table may be in its place
     open_stand_ins(self, count, &arena)
     self.source = Source(
-        context=self, rows=whole.source.rows, samples=False, distant=False,
+        context=self, rows=whole.source.rows, samples=False, guesses=True, distant=False,
         sweep=sweep_repeats, locate=NULL, find_tails=NULL, subset=NULL,
     )
     return &self.source

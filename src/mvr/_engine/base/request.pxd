@@ -165,6 +165,7 @@ cdef struct Source:
     void* context
     int64_t rows
     bint samples  # it takes a stride above 1
+    bint guesses  # given a Request.baseline, its ABSOLUTE_RESIDUALS are approximate
     bint distant  # a sweep costs the same whatever it sums
     Status (*sweep)(void* context, const Request* request, Sums* sums) noexcept nogil
     # Set a centre and a scaling for every column of the design.

@@ -27,6 +27,7 @@ typedef uint64_t vec_bits __attribute__((vector_size(8 * LANES)));
 #define unrolled __attribute__((always_inline)) void
 
 SIMD void assume(int fact) { if (!fact) __builtin_unreachable(); }
+#define rarely(condition) __builtin_expect(condition, 0)
 SIMD vec load(const void *from) { vec v; memcpy(&v, from, sizeof v); return v; }
 SIMD void store(double *to, vec v) { memcpy(to, &v, sizeof v); }
 SIMD vec in_register(vec v) {
@@ -46,20 +47,10 @@ typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 #define store_quad(to, v) (*(quad *)(to) = (v))
 #define make_quad(a, b, c, d) ((quad){a, b, c, d})
 
-/* The same as integers, at any address. */
-typedef uint64_t quad_bits __attribute__((vector_size(32), aligned(1), may_alias));
-#define load_bits(from) (*(const quad_bits *)(from))
-#define make_bits(a) ((quad_bits){a, a, a, a})
-#define bits_total(v) ({ \
-    typedef uint64_t two __attribute__((vector_size(16))); \
-    union { quad_bits whole; two halves[2]; } lanes = {v}; \
-    two sum = lanes.halves[0] + lanes.halves[1]; \
-    sum[0] + sum[1]; })
-#ifdef __AVX2__ /* which has one instruction for this, but GCC does not find it */
-#define multiply_halves(v) ((quad_bits)_mm256_mul_epu32((__m256i)(v), (__m256i)((v) >> 32)))
-#else
-#define multiply_halves(v) (((v) & 0xffffffffu) * ((v) >> 32))
-#endif
+SIMD vec common_bits(vec a, vec b) { return (vec)((vec_bits)a & (vec_bits)b); }
+SIMD vec with_differing_bits(vec v, vec a, vec b) {
+    return (vec)((vec_bits)v | ((vec_bits)a ^ (vec_bits)b));
+}
 
 /* Move the low 12 bits of each lane into its sign and exponent, and back. */
 SIMD vec to_exponent(vec v) { return (vec)((vec_bits)v << 52); }

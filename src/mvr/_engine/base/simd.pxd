@@ -2,18 +2,18 @@
 # Declare every `vec` variable: an inferred one would be a plain double.
 # Loops that step by LANES use `for i from`, since range() compiles to C only with a literal step.
 
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int64_t
 
 
 cdef extern from "simd.h" nogil:
     ctypedef double vec
     ctypedef double quad
-    ctypedef uint64_t quad_bits
     ctypedef void unrolled
     enum: LANES
     enum: STRIP_WIDTH
 
     void assume(bint fact)  # with no empty loop to allow for, sums stay in registers
+    bint rarely(bint condition)
     vec load(const void* source)
     vec in_register(vec v)  # keeps the compiler from loading it again for each use
     void store(double* target, vec v)
@@ -23,10 +23,8 @@ cdef extern from "simd.h" nogil:
     quad load_quad(const double* source)
     void store_quad(double* target, quad v)
     quad make_quad(double a, double b, double c, double d)
-    quad_bits load_bits(const void* source)
-    quad_bits make_bits(uint64_t each)
-    quad_bits multiply_halves(quad_bits v)  # each lane's low 32 bits times its high ones
-    uint64_t bits_total(quad_bits v)
+    vec common_bits(vec a, vec b)
+    vec with_differing_bits(vec v, vec a, vec b)  # v, and the bits in which a and b differ
     vec where_less(vec a, vec b, vec yes, vec no)  # lane by lane, yes if a < b
     vec to_exponent(vec v)
     vec from_exponent(vec v)

@@ -166,9 +166,7 @@ cdef extern from *:
 
     # An accelerated fit is kept if no shift is larger. Of 3,000 dirty fits, every one that reached
     # another minimum had a shift above 13.
-    const double SAFE_SHIFT "0.5"
-    # After a head start with a larger shift, the fit is not likely to be kept. Empirical.
-    const double HOPELESS_SHIFT "2.0"
+    const double SAFE_SHIFT "2.0"
     # A loss that is lower by this share belongs to another minimum, not to the solver's tolerance.
     const double LOWER_MINIMUM "1e-6"
 

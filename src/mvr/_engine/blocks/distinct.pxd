@@ -1,30 +1,38 @@
 # A hash table of the distinct rows of X and Z, with the moments of each one's y.
+#
+# A row's hash is the bits of its product with a fixed random vector. Group 0 is no row's: it marks
+# an empty slot, and takes the rows of no weight that have no group.
 
+from libc.math cimport ldexp
 from libc.stdint cimport int32_t, int64_t, uint64_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memcmp, memcpy, memset
 
+from mvr._engine.base.linalg cimport clear
 from mvr._engine.base.simd cimport (
-    bits_total,
-    load_bits,
+    LANES,
+    add_totals,
+    common_bits,
+    load,
     load_quad,
-    make_bits,
     make_quad,
-    multiply_halves,
     quad,
-    quad_bits,
+    rarely,
+    splat,
+    store,
     store_quad,
     unrolled,
+    vec,
+    with_differing_bits,
 )
 from mvr._engine.base.types cimport BLOCK
 
 
 cdef extern from *:
     const uint64_t GOLDEN "0x9e3779b97f4a7c15u"  # 2^64 over the golden ratio
-    const uint64_t LOW_HALF "0xffffffffu"
 
 
 cdef struct Group:
-    double moments[4]  # weighted sums of the powers of y less first_y, in Distinct.unit
+    double moments[4]  # weighted sums of the powers of y less first_y
     double weight
     double count
     double first_y  # which keeps a constant y exact
@@ -32,16 +40,15 @@ cdef struct Group:
 
 
 cdef struct Distinct:
-    int width  # of a row, padded with zeros to a multiple of four
+    int width  # of a row, padded with zeros to whole vectors
     int shift  # takes a hash to its slot
-    int32_t count
+    int32_t count  # the last group
     int32_t room
-    double unit
-    int32_t* slots  # a group's number from 1, or 0
+    int32_t* slots  # each holds a group's number
     Group* groups
-    double* rows
-    uint64_t* keys  # of the hash function, one for each column
-    uint64_t last_columns[4]  # a mask for those of the last four that are not padding
+    double* rows  # group 1's is the first
+    double* keys  # the random vector
+    uint64_t last_columns[LANES]  # a mask for those of the last vector that are not padding
 
 
 cdef inline uint64_t scramble(uint64_t number) noexcept nogil:
@@ -57,120 +64,127 @@ cdef inline int64_t slot_count(const Distinct* table) noexcept nogil:
 cdef inline void empty_table(Distinct* table, int columns) noexcept nogil:
     cdef int j
     memset(table.slots, 0, slot_count(table) * sizeof(int32_t))
-    table.count = 0
+    memset(table.groups, 0, sizeof(Group))
+    table.count, table.groups.hash = 0, <uint64_t>1 << 63  # -0, which no sum from +0 can be
     for j in range(table.width):
-        table.keys[j] = scramble(j)
-    for j in range(4):
-        table.last_columns[j] = -<uint64_t>(table.width - 4 + j < columns)
+        table.keys[j] = ldexp(scramble(j) >> 11, -53)
+    for j in range(LANES):
+        table.last_columns[j] = -<uint64_t>(table.width - LANES + j < columns)
 
 
 cdef inline unrolled hash_rows(
-    uint64_t* hashes, const Distinct* table, const char* row, int64_t stride, int count, int width
+    double* hashes, const Distinct* table, const char* rows, int64_t stride, int count, int width
 ) noexcept nogil:
-    """The NH function of Black and others (1999), which needs only 32-bit products."""
-    cdef quad_bits mask = load_bits(table.last_columns), keyed, products
-    cdef int i, j
-    for i in range(count):
-        keyed = (load_bits(row + 8 * (width - 4)) & mask) + load_bits(table.keys + width - 4)
-        products = multiply_halves(keyed)
-        for j from 0 <= j < width - 4 by 4:
-            keyed = load_bits(row + 8 * j) + load_bits(table.keys + j)
-            products = products + multiply_halves(keyed)
-        hashes[i] = bits_total(products)
-        row += stride
+    """Four at a time, so up to three rows beyond the last are read."""
+    cdef vec mask = load(table.last_columns), last_keys = load(table.keys + width - LANES)
+    cdef vec sums[4]
+    cdef int64_t i, j, v
+    clear(hashes, count + 3)
+    for i in range(0, count, 4):
+        for v in range(4):
+            sums[v] = common_bits(load(rows + v * stride + 8 * (width - LANES)), mask) * last_keys
+        for j from 0 <= j < width - LANES by LANES:
+            for v in range(4):
+                sums[v] = sums[v] + load(rows + v * stride + 8 * j) * load(table.keys + j)
+        add_totals(hashes + i, 4, sums)
+        rows += 4 * stride
 
 
-cdef inline int32_t new_group(
-    Distinct* table, const char* row, uint64_t hash, double y
+cdef inline int32_t find_or_add_group(
+    Distinct* table, const char* row, uint64_t hash, double y, double weight
 ) noexcept nogil:
-    cdef Group* group = table.groups + table.count
-    cdef uint64_t* kept = <uint64_t*>(table.rows + <int64_t>table.count * table.width)
-    cdef int j
-    memset(group, 0, sizeof(Group))
-    group.hash, group.first_y = hash, y
-    memcpy(kept, row, 8 * table.width)
-    for j in range(4):
-        kept[table.width - 4 + j] &= table.last_columns[j]
+    """0 for a new row that has no weight, and -1 if there is no room."""
+    cdef int64_t slot = hash * GOLDEN >> table.shift
+    cdef double* kept = table.rows + <int64_t>table.count * table.width
+    cdef double* last = kept + table.width - LANES
+    while table.slots[slot] != 0 and table.groups[table.slots[slot]].hash != hash:
+        slot = (slot + 1) & (slot_count(table) - 1)
+    if table.slots[slot] != 0 or weight == 0:
+        return table.slots[slot]
+    if table.count == table.room:
+        return -1
     table.count += 1
+    table.slots[slot] = table.count
+    memset(table.groups + table.count, 0, sizeof(Group))
+    table.groups[table.count].hash, table.groups[table.count].first_y = hash, y
+    memcpy(kept, row, 8 * table.width)
+    store(last, common_bits(load(last), load(table.last_columns)))
     return table.count
 
 
 cdef inline unrolled find_groups(
-    int32_t* numbers, Distinct* table, const char* row, int64_t stride, int count, int width,
+    Group** found, Distinct* table, const char* rows, int64_t stride, int count, int width,
     const double* y, const double* weights, bint* failed,
 ) noexcept nogil:
-    """Set each row's group, from 1, and start one for each new row. A row of no weight gets 0."""
-    cdef uint64_t hashes[BLOCK]
-    cdef quad_bits mask = load_bits(table.last_columns), differences = make_bits(0)
-    cdef int64_t slot, last_slot = slot_count(table) - 1
+    cdef double hashes[BLOCK + 4]
+    cdef vec mask = load(table.last_columns), zero = splat(0.0), differences = zero
     cdef const int32_t* slots = table.slots
-    cdef const Group* groups = table.groups
-    cdef const double* rows = table.rows
+    cdef Group* groups = table.groups
+    cdef const double* before_first = table.rows - width
     cdef const double* kept
-    cdef int32_t number
-    cdef int i, j, shift = table.shift
-    hash_rows(hashes, table, row, stride, count, width)
+    cdef const char* row
+    cdef uint64_t hash
+    cdef int64_t number, i, j
+    cdef int shift = table.shift
+    hash_rows(hashes, table, rows, stride, count, width)
+    failed[0] = True
     for i in range(count):
-        if weights[i] == 0:
-            numbers[i] = 0
-            continue
-        slot = hashes[i] * GOLDEN >> shift
-        number = slots[slot]
-        while number != 0 and groups[number - 1].hash != hashes[i]:
-            slot = (slot + 1) & last_slot
-            number = slots[slot]
-        if number == 0:
-            if table.count == table.room:
-                failed[0] = True
+        memcpy(&hash, hashes + i, sizeof(hash))
+        row, number = rows + i * stride, slots[hash * GOLDEN >> shift]
+        if rarely(groups[number].hash != hash):
+            number = find_or_add_group(table, row, hash, y[i], weights[i])
+            if number < 0:
                 return
-            number = new_group(table, row + i * stride, hashes[i], y[i])
-            table.slots[slot] = number
-        numbers[i], kept = number, rows + <int64_t>(number - 1) * width
-        for j from 0 <= j < width - 4 by 4:
-            differences = differences | load_bits(row + i * stride + 8 * j) ^ load_bits(kept + j)
-        differences = differences | (
-            load_bits(row + i * stride + 8 * (width - 4)) & mask ^ load_bits(kept + width - 4)
+            if number == 0:
+                found[i] = groups
+                continue
+        found[i], kept = groups + number, before_first + number * width
+        for j from 0 <= j < width - LANES by LANES:
+            differences = with_differing_bits(differences, load(row + 8 * j), load(kept + j))
+        differences = with_differing_bits(
+            differences, common_bits(load(row + 8 * (width - LANES)), mask),
+            load(kept + width - LANES),
         )
-    failed[0] = bits_total(differences >> 32 | differences & LOW_HALF) != 0
+    failed[0] = memcmp(&differences, &zero, sizeof(vec)) != 0
 
 
-cdef inline void add_moments(
-    Group* groups, const int32_t* numbers, int count, const double* y, const double* counts,
-    const double* weights, double unit,
+cdef inline unrolled add_moments(
+    Group* group, double y, double count, double weight
 ) noexcept nogil:
-    """Apart from find_groups, whose loads would otherwise wait for these stores' addresses."""
-    cdef Group* group
-    cdef double d, square
-    cdef quad powers
-    cdef int i
-    for i in range(count):
-        if numbers[i] == 0:
-            continue
-        group = groups + numbers[i] - 1
-        d = (y[i] - group.first_y) * unit
-        square = d * d
-        powers = make_quad(d, square, square * d, square * square)
-        store_quad(group.moments, load_quad(group.moments) + weights[i] * powers)
-        group.weight += weights[i]
-        group.count += counts[i]
+    cdef quad d = make_quad(y, y, y, y) - group.first_y
+    cdef quad low = d * make_quad(0, 1, 0, 1) + make_quad(1, 0, 1, 0)
+    cdef quad high = d * d * make_quad(0, 0, 1, 1) + make_quad(1, 1, 0, 0)
+    store_quad(group.moments, load_quad(group.moments) + weight * d * low * high)
+    group.weight += weight
+    group.count += count
 
 
 cdef inline bint add_rows(
-    Distinct* table, const char* row, int64_t stride, int count, const double* y,
+    Distinct* table, const char* rows, int64_t stride, int count, const double* y,
     const double* counts, const double* weights,
 ) noexcept nogil:
-    """Up to a block of rows, each readable to the table's width. `weights` include the counts.
+    """Up to a block of rows, whose `weights` include the counts.
 
     False if the table is full, or if two different rows have one hash.
     """
-    cdef int32_t numbers[BLOCK]
+    cdef Group* found[BLOCK]
+    cdef Group* four[4]
     cdef bint failed
-    if table.width == 4:
-        find_groups(numbers, table, row, stride, count, 4, y, weights, &failed)
-    elif table.width == 8:
-        find_groups(numbers, table, row, stride, count, 8, y, weights, &failed)
+    cdef int i, v
+    if table.width == LANES:
+        find_groups(found, table, rows, stride, count, LANES, y, weights, &failed)
+    elif table.width == 2 * LANES:
+        find_groups(found, table, rows, stride, count, 2 * LANES, y, weights, &failed)
     else:
-        find_groups(numbers, table, row, stride, count, table.width, y, weights, &failed)
-    if not failed:
-        add_moments(table.groups, numbers, count, y, counts, weights, table.unit)
-    return not failed
+        find_groups(found, table, rows, stride, count, table.width, y, weights, &failed)
+    if failed:
+        return False
+    # A load may wait for every earlier store's address, so four addresses are read at a time.
+    for i in range(0, count - 3, 4):
+        for v in range(4):
+            four[v] = found[i + v]
+        for v in range(4):
+            add_moments(four[v], y[i + v], counts[i + v], weights[i + v])
+    for i in range(count - count % 4, count):
+        add_moments(found[i], y[i], counts[i], weights[i])
+    return True

@@ -151,7 +151,9 @@ cdef inline Status model_mobile_rows(Jackknife* jackknife, Solver* solver) noexc
     cdef int64_t row, members = 0, room = min(solver.source.rows // 4, <int64_t>MODEL_MEMBERS)
     cdef int grade = REFIT
     cdef Status status
-    if has_constant_scale(solver.design) or not memchr(jackknife.grades, REFIT, solver.source.rows):
+    if has_constant_scale(solver.design):
+        return OK  # beta is then OLS, whose HC3 is exact
+    if memchr(jackknife.grades, REFIT, solver.source.rows) == NULL:
         return OK
     memset(counts, 0, sizeof(counts))
     for row in range(solver.source.rows):

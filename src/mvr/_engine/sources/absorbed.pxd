@@ -88,7 +88,7 @@ cdef inline void open_absorber(Absorber* self, Rows* rows, const Options* option
     self.rows, self.has_mean, self.scale_tolerance = rows, False, INFINITY
     self.theta[0] = NAN
     self.source = Source(
-        context=self, rows=rows.source.rows, samples=False, distant=False,
+        context=self, rows=rows.source.rows, samples=False, guesses=False, distant=False,
         sweep=sweep_absorbed, locate=NULL, find_tails=NULL, subset=NULL,
     )
 

@@ -35,7 +35,7 @@ cdef inline void open_rows(Rows* rows, const Data* data, int64_t count) noexcept
     for block in range(ceiling(count, BLOCK) if rows.cache != NULL else 0):
         rows.cached[block].version = -1
     rows.source = Source(
-        context=rows, rows=count, samples=True, distant=False, sweep=sweep_rows,
+        context=rows, rows=count, samples=True, guesses=False, distant=False, sweep=sweep_rows,
         locate=locate_rows, find_tails=find_tails_of_rows, subset=NULL,
     )
     if rows.subset != NULL:
