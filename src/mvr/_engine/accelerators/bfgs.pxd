@@ -1,14 +1,14 @@
-# Quasi-Newton steps from OLS, for many rows of many columns.
+# Quasi-Newton steps, for many rows of many columns, where a Hessian costs several gradients.
 #
-# There a Hessian costs as much as several gradients. But at OLS it is, up to sampling error, the
-# Gram matrices that are already known, and BFGS corrects it as the scale takes shape. Where the
-# scale varies little that reaches the optimum, and the only Hessian is the covariance's own.
+# At OLS the Hessian is, up to sampling error, the Gram matrices that are already known. Where the
+# scale varies little, BFGS reaches the optimum from those, and the only Hessian is the covariance's
+# own. Otherwise it starts from Newton's first Hessian near the optimum.
 
 from libc.math cimport INFINITY, log, pow, sqrt
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport add_multiple, copy, dot, fill, rescale, solve
-from mvr._engine.base.request cimport GRADIENT, Sums
+from mvr._engine.base.request cimport GRADIENT, HESSIAN, MEAT, Sums
 from mvr._engine.base.scales cimport evaluate_scale
 from mvr._engine.base.simd cimport LANES
 from mvr._engine.base.sums cimport Shape
@@ -17,7 +17,6 @@ from mvr._engine.base.tuning cimport (
     BFGS_LEAST_T,
     BFGS_LOSS_SLACK,
     BFGS_OVERHEAD,
-    BFGS_RATE_MARGIN,
     BFGS_USEFUL_ERROR,
     CACHE_DOUBLES,
     CACHED_HESSIAN_PARAMETERS,
@@ -29,10 +28,12 @@ from mvr._engine.base.tuning cimport (
 )
 from mvr._engine.base.types cimport FALL_BACK, OK, PITCH, Status
 from mvr._engine.design.columns cimport decompose_gram
+from mvr._engine.solve.newton cimport newton
 from mvr._engine.solve.state cimport Solver, accept_trial, announce, evaluate, place_trial, slope
 
 
 cdef struct Bfgs:
+    bint from_ols  # the first matrix is made of the Gram matrices, and is not Solver.chol
     int count
     double* steps
     double* changes  # of the gradient over each step
@@ -72,10 +73,13 @@ cdef inline double find_bfgs_step(const Bfgs* bfgs, Solver* solver) noexcept nog
     for i in range(bfgs.count - 1, -1, -1):
         shares[i] = dot(bfgs.steps + i * p, step, p) / bfgs.curvatures[i]
         add_multiple(step, -shares[i], bfgs.changes + i * p, p)
-    solve(bfgs.chols[0], k, step)
-    solve(bfgs.chols[1], p - k, step + k)
-    rescale(step, 1 / sums.total.weight, p)
-    rescale(step + k, 1 / (bfgs.s1 * bfgs.s1), p - k)
+    if bfgs.from_ols:
+        solve(bfgs.chols[0], k, step)
+        solve(bfgs.chols[1], p - k, step + k)
+        rescale(step, 1 / sums.total.weight, p)
+        rescale(step + k, 1 / (bfgs.s1 * bfgs.s1), p - k)
+    else:
+        solve(solver.chol, p, step)
     for i in range(bfgs.count):
         shares[i] -= dot(bfgs.changes + i * p, step, p) / bfgs.curvatures[i]
         add_multiple(step, shares[i], bfgs.steps + i * p, p)
@@ -102,7 +106,8 @@ cdef inline bint keep_update(Bfgs* bfgs, const Solver* solver) noexcept nogil:
 
 
 cdef inline void take_step(Bfgs* bfgs, Solver* solver) noexcept nogil:
-    announce(solver, bfgs.error)
+    if bfgs.from_ols or bfgs.count > 0:
+        announce(solver, bfgs.error)
     accept_trial(solver)
     solver.iterations += 1
     bfgs.count += 1
@@ -114,65 +119,84 @@ cdef inline double hessian_cost(const Solver* solver) noexcept nogil:
     return 1 + solver.size / ((CACHED_HESSIAN_PARAMETERS if near else HESSIAN_PARAMETERS) * LANES)
 
 
-cdef inline double steps_left(const Solver* solver, double error, double rate) noexcept nogil:
-    """How many steps reach the tolerance, if each multiplies the error by `rate`."""
-    return log(solver.tolerance / error) / log(rate) if rate < 0.5 else INFINITY
+cdef inline bint beats_newton(
+    const Bfgs* bfgs, const Solver* solver, double rate
+) noexcept nogil:
+    """Whether finishing costs less than by Newton, if each step multiplies the error by `rate`."""
+    cdef double steps = log(solver.tolerance / bfgs.error) / log(rate) if rate < 0.5 else INFINITY
+    cdef double newton_steps = 1 + (bfgs.error > ONE_NEWTON_STEP) + (bfgs.error > TWO_NEWTON_STEPS)
+    return steps < newton_steps * hessian_cost(solver) + BFGS_OVERHEAD
 
 
-cdef inline bint beats_newton(const Solver* solver, double error, double rate) noexcept nogil:
-    """Whether finishing at this linear rate costs less than Newton's steps would."""
-    cdef double newton_steps = 1 + (error > ONE_NEWTON_STEP) + (error > TWO_NEWTON_STEPS)
-    return steps_left(solver, error, rate) < newton_steps * hessian_cost(solver) + BFGS_OVERHEAD
-
-
-cdef inline Status begin_bfgs(Bfgs* bfgs, Solver* solver) noexcept nogil:
-    cdef Status status
-    bfgs.count = 0
-    copy(solver.here.theta, solver.ols_point, solver.size)
-    status = evaluate(solver, solver.here, GRADIENT, 0, NULL, 0)
-    bfgs.error = find_bfgs_step(bfgs, solver) if status == OK else INFINITY
-    return status
-
-
-cdef inline Status probe(Bfgs* bfgs, Solver* solver) noexcept nogil:
-    """Estimate from a share of the rows how far OLS is off. BFGS converges at about that rate."""
-    cdef double noise = <double>solver.size / solver.source.rows
-    cdef Solver sampled = solver[0]
-    cdef Status status
-    sampled.stride = PILOT_STRIDE
-    status = begin_bfgs(bfgs, &sampled)
-    bfgs.error = sqrt(max(bfgs.error * bfgs.error - PILOT_STRIDE * noise, 0.0) + noise)
-    return status
-
-
-cdef inline Status run_bfgs(Bfgs* bfgs, Solver* solver) noexcept nogil:
-    """Take steps from OLS for as long as that pays. FALL_BACK unless they end near the optimum."""
-    cdef double first_error, before, mean_rate, worst_rate
-    cdef Status status
-    decompose_grams(bfgs, solver)
-    status = probe(bfgs, solver)
-    if status != OK or not beats_newton(solver, bfgs.error, bfgs.error):
-        return FALL_BACK if status == OK else status
-    status = begin_bfgs(bfgs, solver)
-    first_error = mean_rate = worst_rate = bfgs.error
-    while status == OK and bfgs.error > solver.tolerance and bfgs.count < MAX_BFGS_STEPS:
+cdef inline Status take_steps(Bfgs* bfgs, Solver* solver) noexcept nogil:
+    """From solver.here, whose step is set, for as long as that pays."""
+    cdef double first_error = bfgs.error, mean_rate = bfgs.error, worst_rate = bfgs.error
+    cdef double before
+    cdef Solver light = solver[0]
+    cdef Status status = OK
+    light.baseline = NULL  # the first step is the longest, and Newton's method checks the end
+    while bfgs.error > solver.tolerance and bfgs.count < MAX_BFGS_STEPS:
         if solver.iterations + 1 >= solver.max_iterations:
             break
         place_trial(solver, 1)
         # A last step needs no sweep. Falling short would cost a second covariance, so be wary.
-        if BFGS_RATE_MARGIN * worst_rate * bfgs.error <= solver.tolerance:
+        if worst_rate * bfgs.error <= solver.tolerance:
             take_step(bfgs, solver)
             bfgs.error *= worst_rate
             break
-        if not beats_newton(solver, bfgs.error, mean_rate):
+        if not beats_newton(bfgs, solver, mean_rate):
             break
-        status = evaluate(solver, solver.trial, GRADIENT, 0, NULL, 0)
+        status = evaluate(solver if bfgs.count == 0 else &light, solver.trial, GRADIENT, 0, NULL, 0)
         if status != OK or not keep_update(bfgs, solver):
             break
         take_step(bfgs, solver)
         before, bfgs.error = bfgs.error, find_bfgs_step(bfgs, solver)
         worst_rate = max(worst_rate, bfgs.error / before)
         mean_rate = pow(bfgs.error / first_error, 1.0 / bfgs.count)
+    return status
+
+
+cdef inline Status begin_at_ols(Bfgs* bfgs, const Solver* solver, int stride) noexcept nogil:
+    """Set the first step, and how far OLS is off. BFGS converges at about that rate."""
+    cdef double noise = <double>solver.size / solver.source.rows  # the squared error of sampling
+    cdef Solver sampled = solver[0]
+    cdef Status status
+    sampled.stride, sampled.baseline = stride, NULL
+    copy(solver.here.theta, solver.ols_point, solver.size)
+    status = evaluate(&sampled, solver.here, GRADIENT, 0, NULL, 0)
+    bfgs.error = find_bfgs_step(bfgs, &sampled)
+    if stride > 1:
+        bfgs.error = sqrt(max(bfgs.error * bfgs.error - stride * noise, 0.0) + noise)
+    return status
+
+
+cdef inline Status bfgs_from_ols(Bfgs* bfgs, Solver* solver) noexcept nogil:
+    """FALL_BACK unless the steps end near the optimum."""
+    cdef Status status
+    bfgs.from_ols, bfgs.count = True, 0
+    decompose_grams(bfgs, solver)
+    status = begin_at_ols(bfgs, solver, PILOT_STRIDE)
+    if status == OK and beats_newton(bfgs, solver, bfgs.error):
+        status = begin_at_ols(bfgs, solver, 1)
+        status = take_steps(bfgs, solver) if status == OK else status
     if status == OK and not (bfgs.count > 0 and bfgs.error < BFGS_USEFUL_ERROR):
+        solver.iterations = 0
         return FALL_BACK
     return status
+
+
+cdef inline Status bfgs_from_newton(Bfgs* bfgs, Solver* solver) noexcept nogil:
+    """Once Newton's method has paused. With no step taken, it can go on as if it had not."""
+    cdef Status status
+    bfgs.from_ols, bfgs.count = False, 0
+    bfgs.error = find_bfgs_step(bfgs, solver)
+    status = take_steps(bfgs, solver)
+    return OK if status == FALL_BACK else status
+
+
+cdef inline Status return_to_newton(const Bfgs* bfgs, Solver* solver) noexcept nogil:
+    cdef bint last = solver.wants_meat and bfgs.error <= solver.tolerance
+    cdef Status status = OK
+    if bfgs.count > 0:
+        status = evaluate(solver, solver.here, GRADIENT | HESSIAN | MEAT * last, 0, NULL, 0)
+    return newton(solver, 1) if status == OK else status

@@ -1,7 +1,7 @@
 # Which accelerators a fit uses. One may change the time, never the answer.
 #
-# - With many columns, BFGS from the Gram matrix replaces the early Hessians (bfgs.pxd).
-# - Otherwise, with many rows, a pilot fit on a share of them is the start (pilot.pxd).
+# - With many columns, BFGS steps replace most of the Hessians (bfgs.pxd).
+# - With many rows, a pilot fit on a share of them is the start (pilot.pxd).
 # - A working set of the rows of extreme t spares the other rows most sweeps (working_set.pxd).
 #
 # A true Hessian always decides convergence. An accelerator that does not suit the data gives up,
@@ -9,40 +9,50 @@
 #
 # The linear scale's loss is convex, so every route leads to its minimum. Any other loss can have
 # several, and the route decides which is reached. They differ in which rows the mean passes near,
-# so a fit is kept only if it leaves every row's mean close to that of OLS.
+# so there an accelerator gives up as soon as some row's mean strays far from that of OLS.
 
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
-from mvr._engine.accelerators.bfgs cimport Bfgs, allocate_bfgs, run_bfgs
+from mvr._engine.accelerators.bfgs cimport (
+    Bfgs,
+    allocate_bfgs,
+    bfgs_from_newton,
+    bfgs_from_ols,
+    return_to_newton,
+)
 from mvr._engine.accelerators.pilot cimport run_pilot
 from mvr._engine.accelerators.working_set cimport (
     WorkingSet,
     allocate_working_set,
+    has_hard_rows,
     minimise_with_working_set,
 )
 from mvr._engine.base.arena cimport Arena, allocate_doubles
-from mvr._engine.base.linalg cimport copy
+from mvr._engine.base.linalg cimport add_multiple, copy
 from mvr._engine.base.options cimport Options, turns_on
-from mvr._engine.base.request cimport Sums
 from mvr._engine.base.sums cimport Shape
 from mvr._engine.base.tuning cimport (
+    BFGS_ERROR,
     BFGS_PARAMETERS,
     CONVEX_CEILING,
     DISTANT_PILOT_ROWS,
-    HOPELESS_SHIFT,
+    GIVEN_CEILING,
+    HARD_T,
     MANY_ROWS,
     OLS_CEILING,
     PILOT_ROWS,
-    SAFE_SHIFT,
     SOME_ROWS,
+    WIDE_PARAMETERS,
 )
 from mvr._engine.base.types cimport (
     BFGS,
     BLOCKED,
     EXPONENTIAL,
     FALL_BACK,
+    INTERRUPTED,
     LINEAR,
+    NEAR,
     NOT_CONVERGED,
     OK,
     PILOT,
@@ -55,7 +65,7 @@ from mvr._engine.base.types cimport (
 )
 from mvr._engine.design.columns cimport has_constant
 from mvr._engine.solve.solver cimport minimise
-from mvr._engine.solve.start cimport Start
+from mvr._engine.solve.start cimport Start, guess_start
 from mvr._engine.solve.state cimport Solver
 
 
@@ -64,7 +74,8 @@ cdef struct Accelerators:
     Bfgs bfgs
     WorkingSet working_set
     double* start  # the theta that one accelerator leaves for the next
-    double other_loss  # at a minimum that was reached and not kept; else infinite
+    const double* baseline  # for the solver, once it leaves the plain method's route
+    double other_loss  # the least on a route that was given up; else infinite
 
 
 cdef inline void allocate_accelerators(
@@ -75,33 +86,31 @@ cdef inline void allocate_accelerators(
     self.start = allocate_doubles(arena, shape.x + shape.z)
 
 
-cdef inline bint suits_bfgs(const Accelerators* self, const Solver* solver) noexcept nogil:
-    cdef bint pays = solver.source.rows >= MANY_ROWS and solver.size >= BFGS_PARAMETERS
+cdef inline bint may_accelerate(const Options* options, int64_t rows) noexcept nogil:
+    return (rows >= SOME_ROWS or options.forced) and options.absorbed == NULL
+
+
+cdef inline bint suits_bfgs(
+    const Accelerators* self, const Solver* solver, int parameters
+) noexcept nogil:
+    cdef bint pays = solver.source.rows >= MANY_ROWS and solver.size >= parameters
     # It trades Hessians for more sweeps, which is a loss where the rows are far away.
-    if solver.source.distant or not has_constant(&solver.design.z):
-        return False
-    return turns_on(self.options, BFGS, pays)
+    cdef bint near = solver.source.samples and not solver.source.distant
+    return near and turns_on(self.options, BFGS, pays)
 
 
 cdef inline bint suits_pilot(const Accelerators* self, const Solver* solver) noexcept nogil:
     """With fewer rows its sampling error is large, and Glejser's start is better."""
     cdef int64_t each = DISTANT_PILOT_ROWS if solver.source.distant else PILOT_ROWS
     cdef bint pays = solver.source.rows >= max(each * solver.size, <int64_t>MANY_ROWS)
-    return turns_on(self.options, PILOT, pays)
+    return solver.source.samples and turns_on(self.options, PILOT, pays)
 
 
-cdef inline Status head_start(Accelerators* self, Solver* solver, double* error) noexcept nogil:
-    """Bring solver.here near the optimum, and set how near if that is known."""
-    cdef Status status = FALL_BACK
-    if not solver.source.samples:
-        return FALL_BACK
-    if suits_bfgs(self, solver):
-        status = run_bfgs(&self.bfgs, solver)
-    if status == OK:
-        error[0] = self.bfgs.error
-    elif status == FALL_BACK and suits_pilot(self, solver):
-        status = run_pilot(solver)
-    return status
+cdef inline bint suits_working_set(
+    const Accelerators* self, const Solver* solver, int64_t rows
+) noexcept nogil:
+    cdef bint pays = solver.source.rows >= rows
+    return solver.source.subset != NULL and turns_on(self.options, WORKING_SET, pays)
 
 
 cdef inline Start start_here(
@@ -111,56 +120,67 @@ cdef inline Start start_here(
     return Start(theta=self.start, ceiling=ceiling)
 
 
-cdef inline bint suits_working_set(const Accelerators* self, const Solver* solver) noexcept nogil:
-    cdef bint pays = solver.source.rows >= SOME_ROWS
-    return solver.source.subset != NULL and turns_on(self.options, WORKING_SET, pays)
+cdef inline Status hand_over(Accelerators* self, Solver* solver, Start start) noexcept nogil:
+    solver.baseline = self.baseline
+    return minimise_with_working_set(&self.working_set, solver, start)
 
 
-cdef inline Status go_on_from(
-    Accelerators* self, Solver* solver, Start start, double error
+cdef inline Status newton_from(
+    Accelerators* self, Solver* solver, Start* start, bint piloted
 ) noexcept nogil:
-    if suits_working_set(self, solver):
-        return minimise_with_working_set(&self.working_set, solver, start, error)
-    return minimise(solver, start)
+    """The solver's own steps from the pilot or from the start, or else the working set's."""
+    cdef Start first = start_here(self, solver, OLS_CEILING) if piloted else start[0]
+    cdef Status status = OK
+    if not piloted and not solver.source.guesses:
+        solver.baseline = NULL
+    if first.theta == NULL:
+        status = guess_start(&first, solver)
+        start[0] = start[0] if solver.source.guesses else first
+    if status != OK:
+        return status
+    solver.hands_over &= self.baseline == solver.baseline
+    if suits_working_set(self, solver, MANY_ROWS):
+        if piloted or has_hard_rows(&self.working_set, solver, first.theta):
+            return hand_over(self, solver, first)
+    return minimise(solver, first)
 
 
-cdef inline Status shorten_convex(Accelerators* self, Solver* solver, Start start) noexcept nogil:
-    cdef double error = 1
+cdef inline Status shorten(Accelerators* self, Solver* solver, Start* start) noexcept nogil:
+    """If this finds the plain method's start, it sets it."""
+    cdef bint plain, given = start.theta != NULL
     cdef Status status = FALL_BACK
-    if start.theta == NULL:
-        status = head_start(self, solver, &error)
-    elif solver.source.rows >= MANY_ROWS and suits_working_set(self, solver):
-        return go_on_from(self, solver, start, error)
+    solver.baseline, solver.hands_over = self.baseline, suits_working_set(self, solver, SOME_ROWS)
+    solver.pauses_at = BFGS_ERROR if suits_bfgs(self, solver, BFGS_PARAMETERS) else 0
+
+    # 1. BFGS from OLS, or else Newton's method from a pilot or from its own start.
+    if not given and has_constant(&solver.design.z) and suits_bfgs(self, solver, WIDE_PARAMETERS):
+        status = bfgs_from_ols(&self.bfgs, solver)
     if status == OK:
-        return go_on_from(self, solver, start_here(self, solver, OLS_CEILING), error)
-    if status != FALL_BACK or not suits_working_set(self, solver):
-        return status
-    # Plain steps cost less for as long as no row holds them back.
-    solver.hands_over = True
-    status = minimise(solver, start)
-    solver.hands_over = False
-    if status != BLOCKED:
-        return status
-    start = start_here(self, solver, CONVEX_CEILING if start.theta == NULL else start.ceiling)
-    return go_on_from(self, solver, start, error)
+        status = return_to_newton(&self.bfgs, solver)
+    elif status == FALL_BACK:
+        if not given and suits_pilot(self, solver):
+            status = run_pilot(solver)
+        if status != INTERRUPTED:
+            status = newton_from(self, solver, start, status == OK)
 
+    # 2. BFGS near the minimum.
+    if status == NEAR and solver.hands_over and solver.here.sums.least.t < HARD_T:
+        status = BLOCKED
+        add_multiple(solver.here.theta, 1, solver.step, solver.size)
+    elif status == NEAR:
+        plain = solver.baseline == NULL
+        solver.baseline, solver.pauses_at = self.baseline, 0
+        status = bfgs_from_newton(&self.bfgs, solver)
+        if plain and self.bfgs.count == 0:
+            solver.baseline = NULL
+        status = return_to_newton(&self.bfgs, solver) if status == OK else status
 
-cdef inline Status shorten_near_ols(Accelerators* self, Solver* solver) noexcept nogil:
-    cdef const Sums* sums = &solver.here.sums
-    cdef double error = 1
-    cdef Status status
-    solver.baseline = solver.ols_point
-    if solver.source.guesses:
-        status = minimise(solver, given_start(NULL))
-    else:
-        status = head_start(self, solver, &error)
-        if status != OK or not sums.greatest.shift <= SAFE_SHIFT:
-            return FALL_BACK if status == OK else status
-        status = go_on_from(self, solver, start_here(self, solver, OLS_CEILING), error)
-    if status == OK and not sums.greatest.shift <= SAFE_SHIFT:
-        self.other_loss = sums.total.loss
-        return FALL_BACK
-    return FALL_BACK if status == NOT_CONVERGED else status
+    # 3. The working set, if a few rows have held the steps back.
+    if status == BLOCKED and solver.hands_over:
+        return hand_over(
+            self, solver, start_here(self, solver, GIVEN_CEILING if given else CONVEX_CEILING)
+        )
+    return FALL_BACK if status == BLOCKED or status == NOT_CONVERGED else status
 
 
 cdef inline bint is_convex_in_gamma(const Scale* scale) noexcept nogil:
@@ -170,17 +190,16 @@ cdef inline bint is_convex_in_gamma(const Scale* scale) noexcept nogil:
 
 cdef inline Status minimise_quickly(Accelerators* self, Solver* solver, Start start) noexcept nogil:
     """As `minimise`. Afterwards solver.source may be the working set's model."""
+    cdef bint convex = solver.design.scale.kind == LINEAR
     cdef Solver quick = solver[0]
     cdef Status status = FALL_BACK
+    self.baseline = NULL if convex else solver.ols_point
+    if may_accelerate(self.options, solver.source.rows) and not has_constant_scale(solver.design):
+        if convex or start.theta == NULL and is_convex_in_gamma(&solver.design.scale):
+            status = shorten(self, &quick, &start)
     self.other_loss = INFINITY
-    # With a constant scale OLS is the answer, however many rows there are.
-    if not has_constant_scale(solver.design):
-        if solver.design.scale.kind == LINEAR:
-            status = shorten_convex(self, &quick, start)
-        elif start.theta == NULL and is_convex_in_gamma(&solver.design.scale):
-            status = shorten_near_ols(self, &quick)
     if status == FALL_BACK:
-        solver.state.best_loss = INFINITY
+        self.other_loss, solver.state.best_loss = solver.state.best_loss, INFINITY
         return minimise(solver, start)
     solver.source, solver.iterations = quick.source, quick.iterations
     return status

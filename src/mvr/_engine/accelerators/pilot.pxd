@@ -21,6 +21,6 @@ cdef inline Status run_pilot(Solver* solver) noexcept nogil:
     )
     status = minimise(&pilot, Start(theta=solver.ols_point, ceiling=ANY_LOSS))
     solver.state.on_path = False
-    if status == INTERRUPTED:
+    if status == INTERRUPTED or status == FALL_BACK:
         return status
     return OK if total.weight > 0 and total.vanished == 0 else FALL_BACK

@@ -8,8 +8,17 @@ from libc.math cimport INFINITY, copysign, fabs, frexp, isfinite, ldexp, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from mvr._engine.base.arena cimport Arena, Reserve, allocate, allocate_doubles, claim, open_arena
-from mvr._engine.base.linalg cimport copy, fill
-from mvr._engine.base.request cimport COMPARISON, LEAVE_OUT, MEAT, SCORES, Request, Source, Sums
+from mvr._engine.base.linalg cimport copy
+from mvr._engine.base.request cimport (
+    ABSOLUTE_RESIDUALS,
+    COMPARISON,
+    LEAVE_OUT,
+    MEAT,
+    SCORES,
+    Request,
+    Source,
+    Sums,
+)
 from mvr._engine.base.simd cimport LANES
 from mvr._engine.base.tuning cimport (
     LEAST_SPREAD,
@@ -19,7 +28,7 @@ from mvr._engine.base.tuning cimport (
     SPREAD_RATIO,
     TWO_VALUED,
 )
-from mvr._engine.base.types cimport BLOCK, PITCH, Array, Data, Status, interrupted
+from mvr._engine.base.types cimport BLOCK, LINEAR, PITCH, Array, Data, Status, interrupted
 from mvr._engine.blocks.distinct cimport (
     Distinct,
     Group,
@@ -131,29 +140,21 @@ cdef inline bint add_every_row(Repeats* self) noexcept nogil:
     cdef const Data* data = &self.whole.data
     cdef double y[PITCH]
     cdef double counts[PITCH]
-    cdef double products[PITCH]
-    cdef const double* weights = counts
+    cdef double weights[PITCH]
+    cdef bint plain = data.counts.data == NULL and data.weights.data == NULL
     cdef Span span
     cdef int64_t block
     cdef int i
     empty_table(&self.table, column_count(data))
-    fill(counts, 1, BLOCK)
     for block in range(ceiling(data.rows, BLOCK)):
         span = span_from(self.whole, block * BLOCK, BLOCK)
         load_column(y, &data.y, 0, span, 0, self.unit)
-        if data.counts.data != NULL:
-            load_column(counts, &data.counts, 0, span, 0, 1)
-        if data.weights.data != NULL:
-            load_column(products, &data.weights, 0, span, 0, 1)
-            if data.counts.data == NULL:
-                fill(counts, 1, span.count)
-            for i in range(span.count):
-                products[i] *= counts[i]
-            weights = products
-        for i in range(span.count if data.counts.data != NULL or weights != counts else 0):
+        for i in range(0 if plain else span.count):
+            counts[i] = weight_of(&data.counts, span.first + i)
+            weights[i] = weight_of(&data.weights, span.first + i) * counts[i]
             if weights[i] == 0:
                 y[i] = counts[i] = 0
-        if not add_span(self, span, y, counts, weights):
+        if not add_span(self, span, y, counts, NULL if plain else &weights[0]):
             return False
         if block % 256 == 255 and interrupted(&self.whole.buffers.monitor):
             return False
@@ -195,10 +196,11 @@ cdef inline int64_t write_stand_ins(Repeats* self) noexcept nogil:
     cdef const Group* group
     cdef double y[3]
     cdef double shares[3]
-    cdef double least = INFINITY, greatest = 0
+    cdef double members, least = INFINITY, greatest = 0
     cdef int i, values
     for number in range(table.count):
         group = table.groups + number + 1
+        members = group.count if group.count > 0 else group.weight
         values = match_moments(y, shares, group)
         if values == 0:
             return 0
@@ -206,8 +208,8 @@ cdef inline int64_t write_stand_ins(Repeats* self) noexcept nogil:
             least, greatest = min(least, fabs(y[0] - y[1])), max(greatest, fabs(y[0] - y[1]))
         for i in range(values):
             row = count if i > 0 else number
-            self.y[row], self.counts[row] = y[i] / self.unit, shares[i] * group.count
-            self.weights[row] = group.weight / group.count
+            self.y[row], self.counts[row] = y[i] / self.unit, shares[i] * members
+            self.weights[row] = group.weight / members
             if i > 0:
                 copy(table.rows + row * table.width, table.rows + number * table.width, table.width)
                 count += 1

@@ -34,16 +34,18 @@ from mvr._engine.base.tuning cimport (
     CONVEX_CEILING,
     CROWDED_SHARE,
     CROWDED_T,
+    FAR_TAIL,
     GREATEST_TAIL,
+    HIGH_SHARE,
     LEAST_TAIL,
+    LOW_SHARE,
     MAX_APPROACHES,
     MAX_CYCLES,
     MAX_LIMITED_STEPS,
     MAX_SETBACKS,
     MEAT_MARGIN,
-    ROUGH_ERROR,
     SETBACK,
-    STALLED,
+    STALE_MARGIN,
     STEP_KEEP,
     TAIL_SHARE,
     TAIL_VALUES,
@@ -64,7 +66,7 @@ cdef struct WorkingSet:
     # What the cycles so far suggest for the next one. An error is a distance from the optimum.
     double expected  # the error that it will find
     double previous  # the error that the last cycle found, or 0
-    bint rough  # the optimum is still far, so its barrier path may end early
+    bint rough  # it is the first from a far start, so its barrier path may end early
     double ceiling  # on the bulk's mean loss, above which the last model misled
     int setbacks  # cycles that went above the ceiling
     int64_t limited  # the number of members at the last step that had to be limited
@@ -82,22 +84,43 @@ cdef inline void step_back(WorkingSet* self, Solver* solver, double share) noexc
     solver.state.on_path = False
 
 
+cdef inline Status find_tails(
+    WorkingSet* self, const Solver* solver, const double* theta, double* crowded
+) noexcept nogil:
+    """Set the request for the bulk at theta, and the number of rows near the boundary."""
+    cdef Source* whole = solver.source
+    cdef int each = min(whole.rows // TAIL_SHARE, <int64_t>(TAIL_VALUES // solver.size))
+    copy(self.model.bulk.theta, theta, solver.size)
+    self.split = request_at(solver, self.model.bulk.theta, LOSS, GRADIENT | HESSIAN)
+    self.split.rows.low = CROWDED_T
+    each = max(min(each, <int>GREATEST_TAIL), <int>LEAST_TAIL)
+    return whole.find_tails(whole.context, &self.split, each, crowded)
+
+
+cdef inline bint has_hard_rows(
+    WorkingSet* self, const Solver* solver, const double* theta
+) noexcept nogil:
+    """Whether the tails of t are long enough at theta for the working set to pay."""
+    cdef const Filter* limits = &self.split.rows
+    cdef double crowded, level = solver.design.scale.level
+    if solver.source.distant or find_tails(self, solver, theta, &crowded) != OK:
+        return True
+    if solver.design.scale.bounded:
+        return limits.low < LOW_SHARE * level or limits.high > HIGH_SHARE * level
+    return max(limits.high - level, level - limits.low) > FAR_TAIL
+
+
 cdef inline Status find_limits(WorkingSet* self, Solver* solver) noexcept nogil:
     """Set where the tails begin at solver.here. Step back first if the bulk's t fell too far."""
-    cdef Source* whole = solver.source
     cdef Filter* limits = &self.split.rows
-    cdef int each = min(whole.rows // TAIL_SHARE, <int64_t>(TAIL_VALUES // solver.size))
-    cdef double below = 0, kept
+    cdef double crowded, kept
     cdef Status status
     cdef int _attempt
-    each = max(min(each, <int>GREATEST_TAIL), <int>LEAST_TAIL)
     for _attempt in range(MAX_APPROACHES):
-        copy(self.model.bulk.theta, solver.here.theta, solver.size)
-        limits.low = CROWDED_T
-        status = whole.find_tails(whole.context, &self.split, each, &below)
+        status = find_tails(self, solver, solver.here.theta, &crowded)
         if status != OK or not solver.design.scale.bounded:
             return status
-        if limits.low > 0 and below * CROWDED_SHARE > whole.rows:
+        if limits.low > 0 and crowded * CROWDED_SHARE > solver.source.rows:
             return FALL_BACK  # a large category is on the boundary
         limits.high, kept = INFINITY, limits.low / self.anchor_low
         if kept > (STEP_KEEP if self.cycles > 0 else 0):
@@ -109,14 +132,15 @@ cdef inline Status find_limits(WorkingSet* self, Solver* solver) noexcept nogil:
 cdef inline Status split_rows(WorkingSet* self, Solver* solver) noexcept nogil:
     """Make the model around solver.here. NO_DESCENT if the bulk shows that the last one misled."""
     cdef const Total* bulk = &self.model.bulk.sums.total
-    cdef Status status
-    self.split = request_at(solver, self.model.bulk.theta, LOSS, GRADIENT | HESSIAN)
-    # The first cycle's expected error comes from the caller, with a margin of its own.
-    if self.expected <= (MEAT_MARGIN if self.cycles > 0 else 1) * solver.tolerance:
-        self.split.outputs |= MEAT if solver.wants_meat else 0
-    status = find_limits(self, solver)
+    cdef Status status = find_limits(self, solver)
     if status != OK:
         return status
+    if solver.wants_meat and self.expected <= MEAT_MARGIN * solver.tolerance:
+        self.split.outputs |= MEAT
+    elif self.expected > solver.tolerance > STALE_MARGIN * self.expected * self.previous > 0:
+        self.split.outputs = GRADIENT  # the last Hessian is near enough to reach the tolerance
+    if self.rough:  # such a cycle is not the last, so a later one checks the bulk
+        self.split.baseline = NULL
     self.split.rows.selection = BULK_ROWS
     status = make_model(&self.model, solver.source, self.split)
     if status != INTERRUPTED and not bulk.loss <= self.ceiling * bulk.weight:
@@ -170,14 +194,14 @@ cdef inline Status finish(WorkingSet* self, Solver* solver) noexcept nogil:
 
 
 cdef inline Status minimise_with_working_set(
-    WorkingSet* self, Solver* solver, Start start, double error
+    WorkingSet* self, Solver* solver, Start start
 ) noexcept nogil:
-    """The start need not be feasible, and is off by about `error`.
+    """The start need not be feasible.
 
     On success solver.source is the model, which holds what the covariance needs.
     """
     cdef Model* model = &self.model
-    cdef double rate
+    cdef double error, rate
     cdef bint cut_short
     cdef Status status
     cdef int _attempt
@@ -185,8 +209,8 @@ cdef inline Status minimise_with_working_set(
     copy(self.anchor, solver.ols_point, solver.size)
     self.anchor_low = solver.design.scale.level
     self.ceiling = BULK_RISE * highest_loss(solver, start)
-    self.cycles, self.setbacks, self.limited, self.expected, self.previous = 0, 0, -1, error, 0
-    self.rough = error > ROUGH_ERROR and start.ceiling <= CONVEX_CEILING
+    self.cycles, self.setbacks, self.limited, self.expected, self.previous = 0, 0, -1, 1, 0
+    self.rough = start.ceiling <= CONVEX_CEILING
     for _attempt in range(MAX_CYCLES):
         status = take_cycle(self, solver)
         if status == NO_DESCENT:
@@ -197,16 +221,14 @@ cdef inline Status minimise_with_working_set(
             solver, &model.bulk, fabs(quadratic_term(model, solver.here.theta, solver.size))
         )
         announce(solver, error)
-        cut_short = self.rough and solver.state.on_path
-        if error <= solver.tolerance and not cut_short:
+        cut_short = self.rough and (solver.state.on_path or solver.baseline != NULL)
+        if error <= solver.tolerance and not cut_short and model.bulk.holds & HESSIAN:
             return finish(self, solver)
-        if self.cycles > 3 and not error <= STALLED * self.previous:
-            break
         if solver.iterations >= solver.max_iterations:
             break
         # Convergence is quadratic, so the last two errors predict the next.
         rate = error / self.previous if self.previous > 0 else error
         self.expected, self.previous = error * rate * (rate if self.previous > 0 else 1), error
-        self.rough &= error > ROUGH_ERROR
+        self.rough = False
         solver.iterations += 1
     return FALL_BACK

@@ -50,6 +50,7 @@ cdef struct Guard:
     # Abandons the sums if a step has taken some t too near zero, and sets Greatest.reach instead.
     const double* origin  # theta before the step, or NULL for no guard
     double keep  # the share of its value at the origin that every t must keep
+    double clear  # a t above this is sure to have kept it
 
 
 cdef struct Grouped:
@@ -129,7 +130,7 @@ cdef struct Least:
 cdef struct Greatest:
     double scale
     double reach  # if the Guard abandoned the sums, the share of itself that a t lost; else 0
-    double shift  # of a row's mean from that under Request.baseline, over its scale
+    double shift  # positive if a row's mean is far from that under Request.baseline
     double mobility  # with LEAVE_OUT
     double movement  # with LEAVE_OUT: the squared length of a row's step, under the Hessian
 

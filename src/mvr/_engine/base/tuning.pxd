@@ -116,7 +116,7 @@ cdef extern from *:
     # barrier's. Empirical.
     const double FLAT_REACH "80.0"
     # The Newton decrement, over mu, at which mu is cut, and at which the path may end. Empirical.
-    const double NEAR_PATH "0.3"
+    const double NEAR_PATH "3.0"
     const double ON_PATH "1e-4"
     # A cut multiplies mu by a share. These are the first share, what multiplies that share after
     # an easy return to the path, and its limits. Empirical.
@@ -164,38 +164,42 @@ cdef extern from *:
 
     # ---- Several minima. A shift is that of a row's mean from the mean of OLS, over its scale.
 
-    # An accelerated fit is kept if no shift is larger. Of 3,000 dirty fits, every one that reached
+    # An accelerator gives up at a larger shift. Of 3,000 dirty fits, every one that a pilot led to
     # another minimum had a shift above 13.
-    const double SAFE_SHIFT "2.0"
+    const double SAFE_SHIFT "4.0"
     # A loss that is lower by this share belongs to another minimum, not to the solver's tolerance.
     const double LOWER_MINIMUM "1e-6"
 
     # ---- BFGS. All are empirical.
 
+    const double BFGS_ERROR "0.07"  # under which it takes over from Newton
     const double BFGS_LEAST_T "0.1"  # if a t falls below this, Newton takes over
     const double BFGS_CURVATURE "0.7"  # Wolfe's condition
     const double BFGS_LOSS_SLACK "1.000001"  # lets rounding raise the loss in a last, tiny step
-    const double BFGS_RATE_MARGIN "1.25"  # multiplies the rate that predicts a last step's error
     const double BFGS_USEFUL_ERROR "0.1"  # if BFGS ends with a larger error, a pilot is better
     const double ONE_NEWTON_STEP "1e-3"  # the largest error that Newton removes in one step
     const double TWO_NEWTON_STEPS "3e-2"  # and in two
 
     # ---- The working set. All are empirical.
 
+    # It pays from the first sweep if the start has a tail beyond these shares of the usual t, or
+    # for exp and softplus beyond this distance from it.
+    const double LOW_SHARE "0.4"
+    const double HIGH_SHARE "3.0"
+    const double FAR_TAIL "0.8"
+    const double HARD_T "0.2"  # near the optimum, it serves better than BFGS if some t is lower
+    # A cycle reuses the last Hessian if this many times the last two errors' product is tolerable.
+    const double STALE_MARGIN "10.0"
     # As GIVEN_CEILING, for the start from which the model is minimised.
     const double MODEL_CEILING "10.0"
     # A step longer than this shows that the model has no minimum.
     const double UNBOUNDED_STEP "100.0"
     # A pilot leaves boundary rows near this t. If too many rows are below it, the set gives up.
     const double CROWDED_T "3e-3"
-    # While the error is above this, a cycle follows the barrier only as far as a pilot does.
-    const double ROUGH_ERROR "0.03"
     # A step is bad if it multiplies the bulk's mean loss by more than this.
     const double BULK_RISE "1.5"
     # Stepping back keeps this share of a bad step, or leaves the bulk this share of its least t.
     const double SETBACK "0.3"
-    # The set gives up if a cycle leaves more than this share of the error.
-    const double STALLED "0.9"
     # A cycle takes the meat along if its predicted error is under this share of the tolerance.
     const double MEAT_MARGIN "0.7"
 
@@ -301,7 +305,7 @@ cdef extern from *:
     const double HESSIAN_PARAMETERS "5.0"
     const double CACHED_HESSIAN_PARAMETERS "2.5"  # where the rows are already converted
     # Sweeps that BFGS is charged for the change of method. Empirical.
-    const double BFGS_OVERHEAD "2.0"
+    const double BFGS_OVERHEAD "3.0"
 
 
 cdef enum:
@@ -324,10 +328,11 @@ cdef enum:
     MOST_ROUNDS = 50  # in units of two rows, a round only halves a variance that is too large
 
     # ---- Cost. All are empirical.
-    MANY_ROWS = 8192  # from so many rows on, a head start can pay
+    MANY_ROWS = 8192  # from so many rows on, a pilot and BFGS can pay
     MODEL_MEMBERS = 512  # the most mobile rows, which HC3's model holds exactly
     SOME_ROWS = 768  # from so many on, the working set pays once t > 0 blocks the steps
-    BFGS_PARAMETERS = 32  # from so many parameters on, BFGS can pay
+    BFGS_PARAMETERS = 12  # from so many on, BFGS can pay near the optimum
+    WIDE_PARAMETERS = 32  # and from so many on, all the way from OLS
     PILOT_STRIDE = 17  # a pilot takes one row, or block, in so many; prime, to miss periods
     PILOT_ROWS = 2500  # for each parameter, from which a pilot pays
     DISTANT_PILOT_ROWS = 680  # or where the rows are far away, and sweeps cost more

@@ -34,6 +34,7 @@ cdef enum Status:
     INTERRUPTED
     # These pass between the solver's stages and never leave it.
     BLOCKED  # by the constraint t > 0
+    NEAR  # the minimum, as Solver.pauses_at defines it
     INTERIOR  # the barrier is not needed after all
     NO_DESCENT  # along the step
     FALL_BACK  # a shortcut does not suit this problem, which says nothing against the plain method

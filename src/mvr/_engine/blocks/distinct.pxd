@@ -34,7 +34,7 @@ cdef extern from *:
 cdef struct Group:
     double moments[4]  # weighted sums of the powers of y less first_y
     double weight
-    double count
+    double count  # if the rows have weights or counts
     double first_y  # which keeps a constant y exact
     uint64_t hash
 
@@ -132,7 +132,7 @@ cdef inline unrolled find_groups(
         memcpy(&hash, hashes + i, sizeof(hash))
         row, number = rows + i * stride, slots[hash * GOLDEN >> shift]
         if rarely(groups[number].hash != hash):
-            number = find_or_add_group(table, row, hash, y[i], weights[i])
+            number = find_or_add_group(table, row, hash, y[i], 1 if weights == NULL else weights[i])
             if number < 0:
                 return
             if number == 0:
@@ -145,46 +145,48 @@ cdef inline unrolled find_groups(
             differences, common_bits(load(row + 8 * (width - LANES)), mask),
             load(kept + width - LANES),
         )
-    failed[0] = memcmp(&differences, &zero, sizeof(vec)) != 0
+    store(hashes, differences)  # taking its own address would keep it out of a register
+    failed[0] = memcmp(hashes, &zero, sizeof(vec)) != 0
 
 
 cdef inline unrolled add_moments(
-    Group* group, double y, double count, double weight
+    Group** found, int count, const double* y, const double* counts, const double* weights
 ) noexcept nogil:
-    cdef quad d = make_quad(y, y, y, y) - group.first_y
-    cdef quad low = d * make_quad(0, 1, 0, 1) + make_quad(1, 0, 1, 0)
-    cdef quad high = d * d * make_quad(0, 0, 1, 1) + make_quad(1, 1, 0, 0)
-    store_quad(group.moments, load_quad(group.moments) + weight * d * low * high)
-    group.weight += weight
-    group.count += count
+    """No weights means that each is 1."""
+    cdef Group* group
+    cdef quad powers
+    cdef double d, square
+    cdef int i
+    for i in range(count):
+        group = found[i]
+        d = y[i] - group.first_y
+        square = d * d
+        powers = make_quad(d, square, d, square) * make_quad(1, 1, square, square)
+        if weights != NULL:
+            powers = powers * weights[i]
+            group.count += counts[i]
+        group.weight += 1 if weights == NULL else weights[i]
+        store_quad(group.moments, load_quad(group.moments) + powers)
 
 
 cdef inline bint add_rows(
     Distinct* table, const char* rows, int64_t stride, int count, const double* y,
     const double* counts, const double* weights,
 ) noexcept nogil:
-    """Up to a block of rows, whose `weights` include the counts.
+    """Up to a block of rows, whose `weights` include the counts, or are NULL.
 
     False if the table is full, or if two different rows have one hash.
     """
     cdef Group* found[BLOCK]
-    cdef Group* four[4]
     cdef bint failed
-    cdef int i, v
     if table.width == LANES:
         find_groups(found, table, rows, stride, count, LANES, y, weights, &failed)
     elif table.width == 2 * LANES:
         find_groups(found, table, rows, stride, count, 2 * LANES, y, weights, &failed)
     else:
         find_groups(found, table, rows, stride, count, table.width, y, weights, &failed)
-    if failed:
-        return False
-    # A load may wait for every earlier store's address, so four addresses are read at a time.
-    for i in range(0, count - 3, 4):
-        for v in range(4):
-            four[v] = found[i + v]
-        for v in range(4):
-            add_moments(four[v], y[i + v], counts[i + v], weights[i + v])
-    for i in range(count - count % 4, count):
-        add_moments(found[i], y[i], counts[i], weights[i])
-    return True
+    if not failed and weights == NULL:
+        add_moments(found, count, y, NULL, NULL)
+    elif not failed:
+        add_moments(found, count, y, counts, weights)
+    return not failed

@@ -1,9 +1,11 @@
 # Weighted Gram matrices of one block's columns. `rows` is a multiple of ROW_GROUP.
 #
-# The main kernel sums a strip of 3 by up to STRIP_WIDTH products, each in a register of its own.
-# The strip's three rows are either one column under the Hessian's three weights, or three columns
-# under one weight. A small triangle that fits the registers whole is summed in one pass instead,
-# which is a quarter faster.
+# The main kernel sums a strip of three rows of products, in tiles that fill the registers. The
+# three are either one column under the Hessian's three weights, or three columns under one
+# weight. A small triangle that fits the registers whole is summed in one pass instead, which
+# is a quarter faster.
+
+from libc.stdint cimport uintptr_t
 
 from mvr._engine.base.simd cimport (
     LANES,
@@ -13,12 +15,19 @@ from mvr._engine.base.simd cimport (
     in_register,
     load,
     splat,
+    store,
     unrolled,
     vec,
 )
 from mvr._engine.base.sums cimport triangle
 from mvr._engine.base.types cimport PITCH
 from mvr._engine.blocks.prefetch cimport Prefetcher, prefetch_share
+
+
+cdef enum Place:  # of a tile in its strip
+    ONLY
+    FIRST
+    LATER
 
 
 cdef struct Strip:
@@ -28,9 +37,22 @@ cdef struct Strip:
     const double* right  # adjacent columns
     double* out[3]
     int lengths[3]  # the last is the longest
+    double* weighted  # three columns, in which the first tile leaves left * common for the others
 
 
-cdef inline unrolled sum_strip(const Strip* strip, int width, int rows) noexcept nogil:
+cdef inline unrolled add_tile_row(
+    const Strip* strip, int h, int first, const vec* sums, int width
+) noexcept nogil:
+    add_totals(strip.out[h] + first, strip.lengths[h] - first, sums)
+    if width > 4:
+        add_totals(strip.out[h] + first + 4, strip.lengths[h] - first - 4, sums + 4)
+
+
+cdef inline unrolled sum_tile(
+    const Strip* strip, int first, int width, Place place, int rows
+) noexcept nogil:
+    cdef Strip local = strip[0]  # which no store can change
+    cdef const double* right = strip.right + first * PITCH
     cdef vec sums[3][8]
     cdef vec weighted[3]
     cdef vec x
@@ -40,45 +62,80 @@ cdef inline unrolled sum_strip(const Strip* strip, int width, int rows) noexcept
     for j in range(8):
         sums[0][j] = sums[1][j] = sums[2][j] = splat(0.0)
     for i from 0 <= i < rows by LANES:
+        x = load(local.common + i)
         for h in range(3):
-            weighted[h] = load(strip.left[h] + i) * load(strip.common + i)
+            if place == LATER:
+                weighted[h] = in_register(load(local.weighted + h * PITCH + i))
+            else:
+                weighted[h] = load(local.left[h] + i) * x
+            if place == FIRST:
+                store(local.weighted + h * PITCH + i, weighted[h])
         for j in range(width):
-            x = in_register(load(strip.right + j * PITCH + i))
+            x = in_register(load(right + j * PITCH + i))
             for h in range(3):
                 sums[h][j] = sums[h][j] + weighted[h] * x
-    add_strip_row(strip, 0, sums[0], width)
-    add_strip_row(strip, 1, sums[1], width)
-    add_strip_row(strip, 2, sums[2], width)
+    add_tile_row(strip, 0, first, sums[0], width)
+    add_tile_row(strip, 1, first, sums[1], width)
+    add_tile_row(strip, 2, first, sums[2], width)
 
 
-cdef inline unrolled add_strip_row(
-    const Strip* strip, int h, const vec* sums, int width
+cdef inline unrolled sum_narrow_tile(
+    const Strip* strip, int first, int width, int rows
 ) noexcept nogil:
-    add_totals(strip.out[h], strip.lengths[h], sums)
-    if width > 4:
-        add_totals(strip.out[h] + 4, strip.lengths[h] - 4, sums + 4)
+    """One or two columns take the common factor themselves. Alternate rows have their own sums."""
+    cdef const double* right = strip.right + first * PITCH
+    cdef vec sums[3][4]
+    cdef vec x
+    cdef Py_ssize_t i, row
+    cdef int h, j, odd
+    assume(rows > 0)
+    for j in range(4):
+        sums[0][j] = sums[1][j] = sums[2][j] = splat(0.0)
+    for i from 0 <= i < rows by 2 * LANES:
+        for odd in range(2):
+            row = i + odd * LANES
+            for j in range(width):
+                x = load(right + j * PITCH + row) * load(strip.common + row)
+                for h in range(3):
+                    sums[h][2 * odd + j] = sums[h][2 * odd + j] + load(strip.left[h] + row) * x
+    for h in range(3):
+        sums[h][0], sums[h][1] = sums[h][0] + sums[h][2], sums[h][1] + sums[h][3]
+        add_tile_row(strip, h, first, sums[h], width)
 
 
-cdef inline void add_strip(const Strip* strip, int rows, Prefetcher* prefetcher) noexcept nogil:
+cdef inline unrolled add_tile(const Strip* strip, int first, Place place, int rows) noexcept nogil:
     """Each width is compiled apart, so that no product is wasted on padding."""
-    cdef int width = min(strip.lengths[2], <int>STRIP_WIDTH)
-    prefetch_share(prefetcher)
-    if width == 1:
-        sum_strip(strip, 1, rows)
+    cdef int width = min(strip.lengths[2] - first, <int>STRIP_WIDTH)
+    if width == STRIP_WIDTH:
+        sum_tile(strip, first, STRIP_WIDTH, place, rows)
+    elif width == 1:
+        sum_narrow_tile(strip, first, 1, rows)
     elif width == 2:
-        sum_strip(strip, 2, rows)
-    elif width == 3:
-        sum_strip(strip, 3, rows)
-    elif width == 4 or STRIP_WIDTH == 4:
-        sum_strip(strip, 4, rows)
+        sum_narrow_tile(strip, first, 2, rows)
+    elif width == 3 or STRIP_WIDTH == 4:
+        sum_tile(strip, first, 3, place, rows)
+    elif width == 4:
+        sum_tile(strip, first, 4, place, rows)
     elif width == 5:
-        sum_strip(strip, 5, rows)
+        sum_tile(strip, first, 5, place, rows)
     elif width == 6:
-        sum_strip(strip, 6, rows)
-    elif width == 7:
-        sum_strip(strip, 7, rows)
+        sum_tile(strip, first, 6, place, rows)
     else:
-        sum_strip(strip, 8, rows)
+        sum_tile(strip, first, 7, place, rows)
+
+
+cdef inline void add_strip(Strip* strip, int rows, Prefetcher* prefetcher) noexcept nogil:
+    cdef double room[3 * PITCH + LANES]
+    cdef int first
+    strip.weighted = room + -(<uintptr_t>room // sizeof(double)) % LANES  # aligned
+    prefetch_share(prefetcher)
+    if strip.lengths[2] > STRIP_WIDTH + 2:
+        sum_tile(strip, 0, STRIP_WIDTH, FIRST, rows)
+    else:
+        add_tile(strip, 0, ONLY, rows)
+    for first from STRIP_WIDTH <= first < strip.lengths[2] by STRIP_WIDTH:
+        prefetch_share(prefetcher)
+        add_tile(strip, first, LATER, rows)
 
 
 cdef inline void weighted_products(
@@ -87,20 +144,16 @@ cdef inline void weighted_products(
 ) noexcept nogil:
     """out += left.T @ diag(weights) @ right. A symmetric product is packed as a lower triangle."""
     cdef Strip strip
-    cdef int first, last, row, h
-    strip.common = weights
-    for first from 0 <= first < width by STRIP_WIDTH:
-        strip.right = right + first * PITCH
-        # From the bottom, so that an incomplete strip falls where a triangle's rows are shortest.
-        for last in range(height - 1, first * symmetric - 1, -3):
-            for h in range(3):
-                row = max(last - 2 + h, 0)
-                strip.left[h] = left + row * PITCH
-                strip.out[h] = out + (triangle(row) if symmetric else row * width) + first
-                strip.lengths[h] = (row + 1 if symmetric else width) - first
-                if last - 2 + h < 0:
-                    strip.lengths[h] = 0
-            add_strip(&strip, rows, prefetcher)
+    cdef int last, row, h
+    strip.common, strip.right = weights, right
+    # From the bottom, so that an incomplete strip falls where a triangle's rows are shortest.
+    for last in range(height - 1 if width > 0 else -1, -1, -3):
+        for h in range(3):
+            row = max(last - 2 + h, 0)
+            strip.left[h] = left + row * PITCH
+            strip.out[h] = out + (triangle(row) if symmetric else row * width)
+            strip.lengths[h] = 0 if last - 2 + h < 0 else row + 1 if symmetric else width
+        add_strip(&strip, rows, prefetcher)
 
 
 cdef inline unrolled add_triangle_row(
@@ -165,7 +218,7 @@ cdef inline void three_blocks(
     """Add xx', zx' and zz' to a packed matrix, each under its own column of weights."""
     cdef int size = triangle(k)
     cdef Strip strip
-    cdef int first, row, h
+    cdef int row, h
     if x != z or k != m:
         add_gram(out, x, k, weights, rows, prefetcher)
         weighted_products(out + size, z, m, x, k, False, weights + PITCH, rows, prefetcher)
@@ -175,12 +228,9 @@ cdef inline void three_blocks(
         for h in range(3):
             add_gram(out + h * size, x, k, weights + h * PITCH, rows, prefetcher)
         return
-    for first from 0 <= first < k by STRIP_WIDTH:
-        strip.right = x + first * PITCH
-        for row in range(first, k):
-            strip.common = x + row * PITCH
-            for h in range(3):
-                strip.left[h] = weights + h * PITCH
-                strip.out[h] = out + h * size + triangle(row) + first
-                strip.lengths[h] = row + 1 - first
-            add_strip(&strip, rows, prefetcher)
+    for row in range(k):
+        strip.common, strip.right = x + row * PITCH, x
+        for h in range(3):
+            strip.left[h], strip.lengths[h] = weights + h * PITCH, row + 1
+            strip.out[h] = out + h * size + triangle(row)
+        add_strip(&strip, rows, prefetcher)

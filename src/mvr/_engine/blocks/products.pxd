@@ -33,12 +33,12 @@ cdef inline unrolled combine_each(
     cdef int o, v
     assume(count > 0 and rows > 0)
     for i from 0 <= i < rows by ROW_GROUP:
+        for j in range(0, count if prefetcher != NULL else 0, 16):
+            prefetch_share(prefetcher)
         for o in range(outputs):
             for v in range(4):
                 sums[o][v] = splat(0.0)
         for j in range(count):
-            if prefetcher != NULL and j % 8 == 0:
-                prefetch_share(prefetcher)
             for v in range(4):
                 x = load(columns + j * PITCH + i + v * LANES)
                 if outputs > 1:

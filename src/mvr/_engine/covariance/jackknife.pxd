@@ -135,7 +135,7 @@ cdef inline Status sum_single_steps(
         (MANY_ROWS_SHARE if many else SMALL_SHARE) * sums.total.movement,
     )
     if many and has_constant_scale(solver.design):
-        request.leave_out.move = INFINITY  # one step is exact for beta, and scale_move sees to gamma
+        request.leave_out.move = INFINITY  # one step is exact for beta, and scale_move guards gamma
     if status == OK and sums.greatest.movement > request.leave_out.move:
         status = solver.source.sweep(solver.source.context, &request, sums)
     unpack(sandwich.meat, sums.meat, solver.design)

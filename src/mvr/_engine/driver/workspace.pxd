@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int64_t
 
-from mvr._engine.accelerators.choice cimport Accelerators, allocate_accelerators
+from mvr._engine.accelerators.choice cimport Accelerators, allocate_accelerators, may_accelerate
 from mvr._engine.accelerators.repeats cimport Repeats
 from mvr._engine.base.arena cimport (
     Arena,
@@ -15,13 +15,7 @@ from mvr._engine.base.arena cimport (
 from mvr._engine.base.options cimport Options, turns_on
 from mvr._engine.base.request cimport LEVERAGES, Request, Source, Sums, request_for
 from mvr._engine.base.sums cimport Shape
-from mvr._engine.base.tuning cimport (
-    CACHE_DOUBLES,
-    MANY_ROWS,
-    REPEAT_DOUBLES,
-    REPEAT_ROWS,
-    SOME_ROWS,
-)
+from mvr._engine.base.tuning cimport CACHE_DOUBLES, MANY_ROWS, REPEAT_DOUBLES, REPEAT_ROWS
 from mvr._engine.base.types cimport BLOCK, HC3, REPEATED_ROWS, Data, Design, Status
 from mvr._engine.covariance.comparison cimport Comparison, allocate_comparison
 from mvr._engine.covariance.jackknife cimport Jackknife, allocate_jackknife
@@ -103,7 +97,7 @@ cdef inline void lay_out(
 ) noexcept nogil:
     cdef Shape shape = shape_of(data, options)
     cdef int size = shape.x + shape.z
-    cdef bint some = (data.rows >= SOME_ROWS or options.forced) and options.absorbed == NULL
+    cdef bint some = may_accelerate(options, data.rows)
     cdef bint many = some and (data.rows >= MANY_ROWS or options.forced)
     work.design.shared, work.design.version = shape.shared, 0
     allocate_columns(&work.sides[0], &work.design.x, arena, data.x.columns, True)

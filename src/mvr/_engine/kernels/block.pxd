@@ -44,11 +44,15 @@ from mvr._engine.blocks.regressors cimport (
 )
 from mvr._engine.kernels.comparison cimport add_comparison
 from mvr._engine.kernels.derivatives cimport (
+    ALL_TERMS,
+    CURVATURES,
+    SLOPES,
+    Detail,
     PerRow,
     add_barrier,
+    excess_shift,
     exponential_derivatives,
     general_derivatives,
-    largest_shift,
     linear_derivatives,
     make_semidefinite,
     outer_of_score,
@@ -161,7 +165,7 @@ cdef inline const double* scale_and_select(
     cdef Regressors z = scale_regressors(block, design, per_row.entries)
     cdef const double* w = block
     both_indices(per_row.fitted, x, z, request.theta, rows, &per_row.prefetcher)
-    if request.guard.origin != NULL:
+    if request.guard.origin != NULL and not smallest(per_row.t, 1, rows) > request.guard.clear:
         sums.greatest.reach = max(sums.greatest.reach, overreach(per_row, z, request, rows))
     if request.rows.selection == BULK_ROWS:
         w = select_bulk(per_row, request, w, rows, marks)
@@ -186,17 +190,19 @@ cdef inline void set_derivatives(
     cdef const double* y = x_columns(block) + design.x.width * PITCH
     cdef Regressors z = scale_regressors(block, design, per_row.entries)
     cdef const Scale* scale = &design.scale
-    cdef bint with_scores = request.outputs & MEAT or request.kind != LOSS
+    cdef Detail detail = SLOPES if request.outputs == GRADIENT else CURVATURES
     cdef const double* added = added_column(block, design)
+    if request.outputs & MEAT or request.kind != LOSS:
+        detail = ALL_TERMS
     if scale.kind == DECAY:
         clear(per_row.fitted, rows)
         y = per_row.fitted
     prefetch_share(&per_row.prefetcher)
     if scale.kind == LINEAR and added == NULL:
-        linear_derivatives(per_row, y, w, rows, with_scores, sums)
+        linear_derivatives(per_row, y, w, rows, detail, sums)
     elif needs_scale_columns(request):
         general_derivatives(per_row, scale, y, w, added, rows, sums)
-    elif not exponential_derivatives(per_row, scale, y, w, rows, with_scores, sums):
+    elif not exponential_derivatives(per_row, scale, y, w, rows, detail, sums):
         evaluate_scale(scale, per_row.t, rows, per_row.s)
         general_derivatives(per_row, scale, y, w, added, rows, sums)
     if request.semidefinite and scale.kind != LINEAR:
@@ -248,7 +254,7 @@ cdef inline void add_derivatives(
     set_derivatives(block, w, rows, request, per_row, sums)
     if request.baseline != NULL:
         sums.greatest.shift = max(
-            sums.greatest.shift, largest_shift(per_row, x, w, rows, request.baseline)
+            sums.greatest.shift, excess_shift(per_row, x, w, rows, request.baseline)
         )
     if request.outputs & GRADIENT:
         add_gradient(sums.gradient, x, z, per_row.slope, rows, &per_row.prefetcher)

@@ -25,7 +25,7 @@ from mvr._engine.base.simd cimport (
     vector_log,
     where_less,
 )
-from mvr._engine.base.tuning cimport TAIL_RANK
+from mvr._engine.base.tuning cimport SAFE_SHIFT, TAIL_RANK
 from mvr._engine.base.types cimport PITCH, RIGHT_MEAN, Assumption, Scale
 from mvr._engine.blocks.entries cimport Entries
 from mvr._engine.blocks.prefetch cimport Prefetcher
@@ -57,6 +57,12 @@ cdef struct PerRow:
     const Entries* entries  # those, while they stand for the block's regressors; else NULL
 
 
+cdef enum Detail:  # which of a row's terms are kept. Each includes those before it
+    SLOPES
+    CURVATURES
+    ALL_TERMS
+
+
 cdef struct LaneSums:
     vec loss
     vec weight
@@ -67,9 +73,8 @@ cdef struct LaneSums:
 
 
 cdef inline unrolled set_rows(
-    PerRow* per_row, Py_ssize_t i, const double* y, const double* w, vec s, vec s1,
-    const vec* s2,
-    const double* added, bint with_scores, LaneSums* lanes,
+    PerRow* per_row, Py_ssize_t i, const double* y, const double* w, vec s, vec s1, const vec* s2,
+    const double* added, Detail detail, LaneSums* lanes,
 ) noexcept nogil:
     """One vector of rows. No s2, or nothing added, means zero."""
     cdef vec weight = load(w + i)
@@ -93,14 +98,15 @@ cdef inline unrolled set_rows(
     lanes.inverse_scale = lanes.inverse_scale + curvature
     lanes.least_scale = lesser(lanes.least_scale, s)
     lanes.greatest_scale = greater(lanes.greatest_scale, s)
-    if with_scores:
-        store(per_row.score + i, -e)
-        store(per_row.score + PITCH + i, excess * s1)
     store(per_row.slope + i, -e * weight)
     store(per_row.slope + PITCH + i, excess * weight * s1)
     store(per_row.outer + i, curvature)
-    store(per_row.outer + PITCH + i, curvature * (s1 * e))
-    store(per_row.outer + 2 * PITCH + i, bend)
+    if detail != SLOPES:
+        store(per_row.outer + PITCH + i, curvature * (s1 * e))
+        store(per_row.outer + 2 * PITCH + i, bend)
+    if detail == ALL_TERMS:
+        store(per_row.score + i, -e)
+        store(per_row.score + PITCH + i, excess * s1)
 
 
 cdef inline unrolled clear_lanes(LaneSums* lanes) noexcept nogil:
@@ -118,21 +124,18 @@ cdef inline void add_scalars(Sums* sums, const LaneSums* lanes) noexcept nogil:
 
 
 cdef inline void linear_derivatives(
-    PerRow* per_row, const double* y, const double* w, int rows, bint with_scores, Sums* sums
+    PerRow* per_row, const double* y, const double* w, int rows, Detail detail, Sums* sums
 ) noexcept nogil:
     cdef LaneSums lanes
     cdef Py_ssize_t i
     clear_lanes(&lanes)
     for i from 0 <= i < rows by LANES:
-        set_rows(
-            per_row, i, y, w, load(per_row.t + i), splat(1.0), NULL, NULL, with_scores, &lanes
-        )
+        set_rows(per_row, i, y, w, load(per_row.t + i), splat(1.0), NULL, NULL, detail, &lanes)
     add_scalars(sums, &lanes)
 
 
 cdef inline bint exponential_derivatives(
-    PerRow* per_row, const Scale* scale, const double* y, const double* w, int rows,
-    bint with_scores,
+    PerRow* per_row, const Scale* scale, const double* y, const double* w, int rows, Detail detail,
     Sums* sums,
 ) noexcept nogil:
     """False, with nothing added, if a scale has vanished. That is for general_derivatives."""
@@ -143,7 +146,7 @@ cdef inline bint exponential_derivatives(
     clear_lanes(&lanes)
     for i from 0 <= i < rows by LANES:
         s = vector_exp(load(per_row.t + i) + shift)
-        set_rows(per_row, i, y, w, s, s, &s, NULL, with_scores, &lanes)
+        set_rows(per_row, i, y, w, s, s, &s, NULL, detail, &lanes)
     if least(lanes.least_scale) < scale.zero:
         return False
     add_scalars(sums, &lanes)
@@ -162,7 +165,7 @@ cdef inline void general_derivatives(
     clear_lanes(&lanes)
     for i from 0 <= i < rows by LANES:
         s, s2 = load(per_row.s + i), load(per_row.s + 2 * PITCH + i)
-        set_rows(per_row, i, y, w, s, load(per_row.s + PITCH + i), &s2, added, True, &lanes)
+        set_rows(per_row, i, y, w, s, load(per_row.s + PITCH + i), &s2, added, ALL_TERMS, &lanes)
         inverses = inverses + where_less(s, zero, nothing, load(per_row.outer + i))
         vanished = vanished + where_less(s, zero, load(w + i), nothing)
     lanes.inverse_scale = inverses  # a vanished scale would swamp the rest
@@ -188,18 +191,16 @@ cdef inline void add_barrier(
     add_projection(sums.barrier_gradient, z, per_row.temporary, rows, &per_row.prefetcher)
 
 
-cdef inline double largest_shift(
+cdef inline double excess_shift(
     PerRow* per_row, Regressors x, const double* w, int rows, const double* baseline
 ) noexcept nogil:
-    """Of a row's mean from that under the baseline, over its scale."""
-    cdef vec zero = splat(0.0), largest = zero
-    cdef vec shift, weight
+    """Positive if a row's mean is over SAFE_SHIFT of its scales from that under the baseline."""
+    cdef vec shift, largest = splat(0.0)
     cdef int i
     index_of(per_row.temporary, x, baseline, rows)
     for i from 0 <= i < rows by LANES:
-        weight = load(w + i)
         shift = (load(per_row.fitted + i) - load(per_row.temporary + i)) * load(per_row.outer + i)
-        largest = greater(largest, where_less(zero, weight, greater(shift, -shift) / weight, zero))
+        largest = greater(largest, greater(shift, -shift) - SAFE_SHIFT * load(w + i))
     return -least(-largest)
 
 

@@ -21,7 +21,7 @@ from mvr._engine.base.tuning cimport (
     STEP_KEEP,
     SUFFICIENT_DECREASE,
 )
-from mvr._engine.base.types cimport BLOCKED, DECAY, NO_DESCENT, NOT_CONVERGED, OK, Status
+from mvr._engine.base.types cimport BLOCKED, DECAY, NEAR, NO_DESCENT, NOT_CONVERGED, OK, Status
 from mvr._engine.solve.state cimport (
     Solver,
     accept_trial,
@@ -158,6 +158,8 @@ cdef inline Status newton(Solver* solver, int patience) noexcept nogil:
             return OK
         if solver.iterations >= solver.max_iterations or not isfinite(error):
             return NOT_CONVERGED
+        if definite and error < solver.pauses_at and not (was_steep or blocked_steps):
+            return NEAR
         if not definite and not flat and error < SADDLE_DISTANCE:
             saddle_loss = solver.here.sums.total.loss
             turn_off_saddle(solver)

@@ -18,6 +18,7 @@ from mvr._engine.base.request cimport (
     GRADIENT,
     HESSIAN,
     LOSS,
+    Guard,
     Request,
     Source,
     Sums,
@@ -43,6 +44,7 @@ from mvr._engine.base.tuning cimport (
 )
 from mvr._engine.base.types cimport (
     EXPONENTIAL,
+    FALL_BACK,
     LINEAR,
     NOT_CONVERGED,
     OK,
@@ -51,7 +53,7 @@ from mvr._engine.base.types cimport (
     Scale,
     Status,
 )
-from mvr._engine.design.columns cimport Columns
+from mvr._engine.design.columns cimport Columns, has_constant
 
 
 cdef struct Point:
@@ -80,7 +82,8 @@ cdef struct Solver:
     bint announces  # the iterations are the fit's own, not those of a pilot or a refit
     bint rough  # the answer is only a start, so the barrier path may end early
     bint hands_over  # at the first sign of a few hard rows, return BLOCKED with a theta but no sums
-    const double* baseline  # for Request.baseline
+    double pauses_at  # Newton's method returns NEAR at a smaller error than this
+    const double* baseline  # NULL, or a beta from which a mean that strays returns FALL_BACK
     bint wants_meat  # take the meat along with what looks like the last sweep
 
     # These stay the same for a whole fit.
@@ -130,7 +133,7 @@ cdef inline void open_solver(
     solver.source = solver.whole = source
     solver.design, solver.monitor = design, &options.monitor
     solver.size, solver.baseline = parameter_count(design), NULL
-    solver.stride, solver.tolerance = 1, options.tolerance
+    solver.stride, solver.tolerance, solver.pauses_at = 1, options.tolerance, 0
     solver.iterations, solver.max_iterations = 0, options.max_iterations
     solver.announces = options.monitor.iteration != NULL
     solver.rough = solver.hands_over = solver.wants_meat = False
@@ -141,7 +144,8 @@ cdef inline Solver side_run(const Solver* solver, int max_iterations) noexcept n
     """A copy for a problem on the way to the fit's own, with iterations that are counted apart."""
     cdef Solver copied = solver[0]
     copied.iterations, copied.max_iterations = 0, max_iterations
-    copied.announces = copied.wants_meat = False
+    copied.announces = copied.wants_meat = copied.hands_over = False
+    copied.pauses_at = 0
     return copied
 
 
@@ -163,6 +167,15 @@ cdef inline void note_best(Solver* solver, const Point* point) noexcept nogil:
             copy(solver.best, point.theta, solver.size)
 
 
+cdef inline double greatest_t(const Solver* solver, const double* theta) noexcept nogil:
+    """Over the rows, where that is known without a sweep; else infinite."""
+    if theta == solver.here.theta and solver.design.scale.kind == LINEAR:
+        return solver.here.sums.greatest.scale
+    if theta == solver.ols_point and has_constant(&solver.design.z):
+        return solver.design.scale.level
+    return INFINITY
+
+
 cdef inline Status evaluate(
     Solver* solver, Point* point, int outputs, double barrier, const double* origin, double keep
 ) noexcept nogil:
@@ -171,12 +184,13 @@ cdef inline Status evaluate(
     cdef Status status
     request.barrier = barrier
     if solver.design.scale.bounded:
-        request.guard.origin, request.guard.keep = origin, keep
+        request.guard = Guard(origin=origin, keep=keep, clear=keep * greatest_t(solver, origin))
     point.barrier, point.holds = barrier, outputs
     status = solver.source.sweep(solver.source.context, &request, &point.sums)
-    if status == OK:
-        note_best(solver, point)
-    return status
+    if status != OK:
+        return status
+    note_best(solver, point)
+    return FALL_BACK if point.sums.greatest.shift > 0 else OK
 
 
 cdef inline Status scale_gram(

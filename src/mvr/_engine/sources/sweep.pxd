@@ -14,7 +14,7 @@ from mvr._engine.blocks.loader cimport Span, load_block, padded, x_columns
 from mvr._engine.blocks.prefetch cimport (
     Prefetcher,
     plan_prefetch,
-    plan_prefetch_of_doubles,
+    plan_prefetch_of_block,
     stop_prefetch,
 )
 from mvr._engine.blocks.sparse_loader cimport find_places, load_entries, suits_entries
@@ -53,6 +53,7 @@ cdef struct ChunkRange:
     Rows* rows
     const Request* request
     int64_t first_chunk
+    double reach  # over the earlier chunks. Once the Guard has abandoned the sums, none is taken
 
 
 cdef inline Data every_nth_row(const Data* data, int64_t step) noexcept nogil:
@@ -87,7 +88,7 @@ cdef inline double* cached_block(Rows* rows, const Design* design, int64_t first
 
 
 cdef inline void prefetch_for_cache(
-    Prefetcher* prefetcher, const Rows* rows, int64_t first, int height, bint stale
+    Prefetcher* prefetcher, const Rows* rows, int64_t first, int height, bint stale, bint weighted
 ) noexcept nogil:
     """Fetch the next block: its input rows if this one had to be converted, else its cache."""
     cdef int64_t size = rows.buffers.block_size
@@ -95,9 +96,7 @@ cdef inline void prefetch_for_cache(
     if first + height >= rows.source.rows or rows.source.rows // BLOCK * size < NEAR_DOUBLES:
         stop_prefetch(prefetcher)
     elif not stale:
-        plan_prefetch_of_doubles(
-            prefetcher, rows.cache + first * size // BLOCK, size * height // BLOCK
-        )
+        plan_prefetch_of_block(prefetcher, rows.cache + first // BLOCK * size, size, weighted)
     elif rows.index == NULL:
         plan_prefetch(prefetcher, &rows.data, first, height)
 
@@ -122,8 +121,10 @@ cdef inline void choose_layout(
 
 
 cdef inline void sum_chunk(
-    Rows* rows, const Request* request, int64_t chunk, int thread, Sums* sums, uint32_t* marks
+    const ChunkRange* chunk_range, int64_t chunk, int thread, Sums* sums, uint32_t* marks
 ) noexcept nogil:
+    cdef Rows* rows = chunk_range.rows
+    cdef const Request* request = chunk_range.request
     cdef Buffers* buffers = rows.buffers
     cdef double* block = buffers.blocks + thread * buffers.block_size
     cdef PerRow* per_row = per_row_of(buffers, thread)
@@ -137,6 +138,7 @@ cdef inline void sum_chunk(
     cdef Span span
     cdef int offset
     clear_sums(sums, request)
+    sums.greatest.reach = chunk_range.reach
     stop_prefetch(prefetcher)
     choose_layout(per_row, &rows.data, request)
     if request.rows.sink != NULL:
@@ -151,7 +153,7 @@ cdef inline void sum_chunk(
         elif cached:
             if span.first % BLOCK == 0:
                 stale = rows.cached[span.first // BLOCK].version != request.design.version
-            prefetch_for_cache(prefetcher, rows, span.first, height, stale)
+            prefetch_for_cache(prefetcher, rows, span.first, height, stale, request.design.weighted)
             block = cached_block(rows, request.design, span.first)
             if block == NULL:
                 continue
@@ -172,10 +174,7 @@ cdef inline void sum_chunk(
 cdef inline void sum_chunk_of_range(void* context, int64_t item, int thread) noexcept nogil:
     cdef ChunkRange* chunk_range = <ChunkRange*>context
     cdef Chunk* chunk = chunk_range.rows.buffers.chunks + item
-    sum_chunk(
-        chunk_range.rows, chunk_range.request, chunk_range.first_chunk + item, thread, &chunk.sums,
-        chunk.marks,
-    )
+    sum_chunk(chunk_range, chunk_range.first_chunk + item, thread, &chunk.sums, chunk.marks)
 
 
 cdef inline void report_marks(
@@ -198,7 +197,7 @@ cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums)
     cdef Rows* rows = <Rows*>context
     cdef Buffers* buffers = rows.buffers
     cdef int64_t chunks = ceiling(rows.source.rows, request.stride * buffers.chunk_rows)
-    cdef ChunkRange chunk_range = ChunkRange(rows=rows, request=request, first_chunk=0)
+    cdef ChunkRange chunk_range = ChunkRange(rows=rows, request=request, first_chunk=0, reach=0)
     cdef int threads = buffers.threads if request.groups.totals == NULL else 1  # totals are shared
     cdef int64_t count, i
     cdef Request unstrided, keeping
@@ -217,7 +216,7 @@ cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums)
     if request.outputs & HESSIAN:
         buffers.hessian_rows += <double>rows.source.rows / request.stride
     if chunks == 1:
-        sum_chunk(rows, request, 0, 0, sums, buffers.chunks.marks)
+        sum_chunk(&chunk_range, 0, 0, sums, buffers.chunks.marks)
         if request.rows.sink != NULL:
             report_marks(rows, request, 0, buffers.chunks.marks)
         return INTERRUPTED if interrupted(&buffers.monitor) else OK
@@ -234,4 +233,5 @@ cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums)
         if interrupted(&buffers.monitor):
             return INTERRUPTED
         chunk_range.first_chunk += count
+        chunk_range.reach = sums.greatest.reach
     return OK
