@@ -8,8 +8,9 @@
 # and the solver starts afresh.
 #
 # The linear scale's loss is convex, so every route leads to its minimum. Any other loss can have
-# several, and the route decides which is reached. They differ in which rows the mean passes near,
-# so there an accelerator gives up as soon as some row's mean strays far from that of OLS.
+# several, and the route decides which is reached. They differ in which rows the mean passes near.
+# So once a fit has left the plain method's route, Solver.baseline is OLS, and the fit is kept only
+# if every row's mean stays near that.
 
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
@@ -50,7 +51,6 @@ from mvr._engine.base.types cimport (
     BLOCKED,
     EXPONENTIAL,
     FALL_BACK,
-    INTERRUPTED,
     LINEAR,
     NEAR,
     NOT_CONVERGED,
@@ -74,8 +74,8 @@ cdef struct Accelerators:
     Bfgs bfgs
     WorkingSet working_set
     double* start  # the theta that one accelerator leaves for the next
-    const double* baseline  # for the solver, once it leaves the plain method's route
-    double other_loss  # the least on a route that was given up; else infinite
+    const double* baseline  # OLS, or NULL for a convex loss
+    double other_loss  # at a minimum that was reached and not kept; else infinite
 
 
 cdef inline void allocate_accelerators(
@@ -125,29 +125,48 @@ cdef inline Status hand_over(Accelerators* self, Solver* solver, Start start) no
     return minimise_with_working_set(&self.working_set, solver, start)
 
 
-cdef inline Status newton_from(
-    Accelerators* self, Solver* solver, Start* start, bint piloted
+cdef inline Status go_on_from_pilot(Accelerators* self, Solver* solver) noexcept nogil:
+    cdef Start start = start_here(self, solver, OLS_CEILING)
+    solver.may_stray = True  # a lower minimum that this route ends at is worth a warning
+    if suits_working_set(self, solver, MANY_ROWS):
+        return hand_over(self, solver, start)
+    return minimise(solver, start)
+
+
+cdef inline Status go_on_from_start(
+    Accelerators* self, Solver* solver, Start* start
 ) noexcept nogil:
-    """The solver's own steps from the pilot or from the start, or else the working set's."""
-    cdef Start first = start_here(self, solver, OLS_CEILING) if piloted else start[0]
+    """Set the start if there is none, which spares the plain method a sweep if it is needed."""
     cdef Status status = OK
-    if not piloted and not solver.source.guesses:
-        solver.baseline = NULL
-    if first.theta == NULL:
-        status = guess_start(&first, solver)
-        start[0] = start[0] if solver.source.guesses else first
+    if solver.source.guesses:
+        return minimise(solver, start[0])
+    if solver.baseline != NULL:  # this is the plain method's route
+        solver.baseline, solver.hands_over = NULL, False
+    if start.theta == NULL:
+        status = guess_start(start, solver)
     if status != OK:
         return status
-    solver.hands_over &= self.baseline == solver.baseline
     if suits_working_set(self, solver, MANY_ROWS):
-        if piloted or has_hard_rows(&self.working_set, solver, first.theta):
-            return hand_over(self, solver, first)
-    return minimise(solver, first)
+        if has_hard_rows(&self.working_set, solver, start.theta):
+            return hand_over(self, solver, start[0])
+    return minimise(solver, start[0])
+
+
+cdef inline Status finish_by_bfgs(Accelerators* self, Solver* solver) noexcept nogil:
+    cdef const double* baseline = solver.baseline
+    cdef Status status
+    if solver.hands_over and solver.here.sums.least.t < HARD_T:
+        add_multiple(solver.here.theta, 1, solver.step, solver.size)
+        return BLOCKED
+    solver.baseline, solver.pauses_at = self.baseline, 0
+    status = bfgs_from_newton(&self.bfgs, solver)
+    if self.bfgs.count == 0:
+        solver.baseline = baseline
+    return return_to_newton(&self.bfgs, solver) if status == OK else status
 
 
 cdef inline Status shorten(Accelerators* self, Solver* solver, Start* start) noexcept nogil:
-    """If this finds the plain method's start, it sets it."""
-    cdef bint plain, given = start.theta != NULL
+    cdef bint given = start.theta != NULL
     cdef Status status = FALL_BACK
     solver.baseline, solver.hands_over = self.baseline, suits_working_set(self, solver, SOME_ROWS)
     solver.pauses_at = BFGS_ERROR if suits_bfgs(self, solver, BFGS_PARAMETERS) else 0
@@ -160,20 +179,14 @@ cdef inline Status shorten(Accelerators* self, Solver* solver, Start* start) noe
     elif status == FALL_BACK:
         if not given and suits_pilot(self, solver):
             status = run_pilot(solver)
-        if status != INTERRUPTED:
-            status = newton_from(self, solver, start, status == OK)
+        if status == OK:
+            status = go_on_from_pilot(self, solver)
+        elif status == FALL_BACK:
+            status = go_on_from_start(self, solver, start)
 
     # 2. BFGS near the minimum.
-    if status == NEAR and solver.hands_over and solver.here.sums.least.t < HARD_T:
-        status = BLOCKED
-        add_multiple(solver.here.theta, 1, solver.step, solver.size)
-    elif status == NEAR:
-        plain = solver.baseline == NULL
-        solver.baseline, solver.pauses_at = self.baseline, 0
-        status = bfgs_from_newton(&self.bfgs, solver)
-        if plain and self.bfgs.count == 0:
-            solver.baseline = NULL
-        status = return_to_newton(&self.bfgs, solver) if status == OK else status
+    if status == NEAR:
+        status = finish_by_bfgs(self, solver)
 
     # 3. The working set, if a few rows have held the steps back.
     if status == BLOCKED and solver.hands_over:
@@ -198,8 +211,10 @@ cdef inline Status minimise_quickly(Accelerators* self, Solver* solver, Start st
         if convex or start.theta == NULL and is_convex_in_gamma(&solver.design.scale):
             status = shorten(self, &quick, &start)
     self.other_loss = INFINITY
+    if status == OK and solver.here.sums.greatest.shift > 0:
+        self.other_loss, status = solver.here.sums.total.loss, FALL_BACK
     if status == FALL_BACK:
-        self.other_loss, solver.state.best_loss = solver.state.best_loss, INFINITY
+        solver.state.best_loss = INFINITY
         return minimise(solver, start)
     solver.source, solver.iterations = quick.source, quick.iterations
     return status

@@ -15,12 +15,12 @@ cdef inline Status run_pilot(Solver* solver) noexcept nogil:
     cdef Solver pilot = side_run(solver, MAX_PILOT_ITERATIONS)
     cdef const Total* total = &solver.here.sums.total
     cdef Status status
-    pilot.stride, pilot.rough = PILOT_STRIDE, True
+    pilot.stride, pilot.rough, pilot.baseline = PILOT_STRIDE, True, NULL
     pilot.tolerance = PILOT_TOLERANCE * sqrt(
         sqrt(<double>solver.size * PILOT_STRIDE / solver.source.rows)
     )
     status = minimise(&pilot, Start(theta=solver.ols_point, ceiling=ANY_LOSS))
     solver.state.on_path = False
-    if status == INTERRUPTED or status == FALL_BACK:
+    if status == INTERRUPTED:
         return status
     return OK if total.weight > 0 and total.vanished == 0 else FALL_BACK

@@ -116,7 +116,8 @@ cdef extern from *:
     # barrier's. Empirical.
     const double FLAT_REACH "80.0"
     # The Newton decrement, over mu, at which mu is cut, and at which the path may end. Empirical.
-    const double NEAR_PATH "3.0"
+    const double NEAR_PATH "0.3"
+    const double NEAR_CONVEX_PATH "3.0"  # with one minimum, a cut from further off is safe
     const double ON_PATH "1e-4"
     # A cut multiplies mu by a share. These are the first share, what multiplies that share after
     # an easy return to the path, and its limits. Empirical.

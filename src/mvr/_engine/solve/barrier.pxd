@@ -20,6 +20,7 @@ from mvr._engine.base.tuning cimport (
     LOOSE_BARRIER,
     MAX_RESUMED_ITERATIONS,
     MILDEST_CUT,
+    NEAR_CONVEX_PATH,
     NEAR_PATH,
     ON_PATH,
     PILOT_BARRIER,
@@ -94,6 +95,7 @@ cdef inline Status follow_path(Solver* solver, double* barrier, bint known) noex
     If a similar problem's path is `known` to have led to the boundary, the first cut can be bold.
     """
     cdef double cut = FIRST_CUT * (FIRST_CUT if known else 1), lowest_before = 0
+    cdef double near = NEAR_CONVEX_PATH if solver.design.scale.kind == LINEAR else NEAR_PATH
     cdef double rows = <double>solver.source.rows / solver.stride
     cdef double mu, decrement, error, off_path, remaining
     cdef int steps_since_cut = 0
@@ -119,7 +121,7 @@ cdef inline Status follow_path(Solver* solver, double* barrier, bint known) noex
         solver.iterations += 1
         if not definite and error < SADDLE_DISTANCE:
             turn_off_saddle(solver)
-        if not definite or remaining > 0.5 or off_path > NEAR_PATH:
+        if not definite or remaining > 0.5 or off_path > near:
             status = line_search(solver, GRADIENT | HESSIAN, mu, STEP_KEEP).status
             steps_since_cut += 1
             continue

@@ -83,7 +83,8 @@ cdef struct Solver:
     bint rough  # the answer is only a start, so the barrier path may end early
     bint hands_over  # at the first sign of a few hard rows, return BLOCKED with a theta but no sums
     double pauses_at  # Newton's method returns NEAR at a smaller error than this
-    const double* baseline  # NULL, or a beta from which a mean that strays returns FALL_BACK
+    const double* baseline  # for Request.baseline
+    bint may_stray  # or else it returns FALL_BACK as soon as some row's mean is far from that
     bint wants_meat  # take the meat along with what looks like the last sweep
 
     # These stay the same for a whole fit.
@@ -136,7 +137,7 @@ cdef inline void open_solver(
     solver.stride, solver.tolerance, solver.pauses_at = 1, options.tolerance, 0
     solver.iterations, solver.max_iterations = 0, options.max_iterations
     solver.announces = options.monitor.iteration != NULL
-    solver.rough = solver.hands_over = solver.wants_meat = False
+    solver.rough = solver.hands_over = solver.may_stray = solver.wants_meat = False
     solver.state.on_path, solver.state.best_loss = False, INFINITY
 
 
@@ -190,7 +191,7 @@ cdef inline Status evaluate(
     if status != OK:
         return status
     note_best(solver, point)
-    return FALL_BACK if point.sums.greatest.shift > 0 else OK
+    return FALL_BACK if point.sums.greatest.shift > 0 and not solver.may_stray else OK
 
 
 cdef inline Status scale_gram(
