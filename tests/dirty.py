@@ -62,3 +62,10 @@ def dirty_sample(seed, n, k, faults=None):
     for fault in faults:
         fault(rng, X, y)
     return X, y
+
+
+def large_dirty_sample(seed, most_rows=200_000):
+    """At the sizes where the accelerators turn on by themselves."""
+    rng = np.random.default_rng(seed)
+    n = int(8000 * (most_rows / 8000) ** rng.random() ** 2)
+    return dirty_sample(seed, n, int(rng.choice([1, 2, 3, 5, 8, 20])))

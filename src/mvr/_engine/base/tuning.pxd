@@ -290,9 +290,9 @@ cdef extern from *:
     const double SMALL_MOVE "0.025"
     # or if it makes up less than this share of all the steps' squared lengths.
     const double SMALL_SHARE "3e-4"
-    const double MANY_ROWS_SHARE "3e-4"  # or this, with MANY_ROWS
+    const double MANY_ROWS_SHARE "2e-3"  # or this, with MANY_ROWS
     # A refit of the model is trusted if it moves no row of the bulk by more of its scale than this.
-    const double SMALL_BULK_MOVE "0.1"
+    const double SMALL_BULK_MOVE "0.05"
     # With n observations, a refit's tolerance is the lesser of REFIT_TOLERANCE n and
     # REFIT_PRECISION / sqrt(n). Its last Newton step squares the error that is left.
     const double REFIT_TOLERANCE "1e-6"

@@ -24,6 +24,7 @@ from mvr._engine.base.linalg cimport (
     congruence,
     copy,
     dot,
+    quadratic_form,
     rescale,
     solve_lower,
     solve_upper,
@@ -66,6 +67,7 @@ from mvr._engine.base.types cimport (
     OK,
     PITCH,
     REFIT_MODEL,
+    RIGHT_MEAN_AND_VARIANCE,
     Status,
     has_constant_scale,
 )
@@ -83,6 +85,7 @@ cdef struct Jackknife:
     unsigned char* grades  # see LeaveOut
     Model model
     bint has_model
+    double* metric  # its bulk's Hessian if the model were right, which measures how far rows move
     double bulk_mobility  # a bound on that of the rows which the model does not hold
     double* base  # the solver's point on all the rows
     double barrier  # and its mu, if it ends a barrier path
@@ -98,6 +101,7 @@ cdef inline void allocate_jackknife(
 ) noexcept nogil:
     if with_model:
         allocate_model(&jackknife.model, arena, shape)
+        jackknife.metric = allocate_doubles(arena, (shape.x + shape.z) * (shape.x + shape.z))
     jackknife.grades = <unsigned char*>allocate(arena, rows + BLOCK)
     jackknife.base = allocate_doubles(arena, shape.x + shape.z)
     jackknife.estimate = allocate_doubles(arena, shape.x + shape.z)
@@ -165,7 +169,11 @@ cdef inline Status model_mobile_rows(Jackknife* jackknife, Solver* solver) noexc
     copy(model.bulk.theta, jackknife.base, solver.size)
     split.rows.selection = STEADY_ROWS
     split.leave_out.grades, split.leave_out.least_grade = jackknife.grades, grade
+    split.assume = RIGHT_MEAN_AND_VARIANCE
     status = make_model(model, solver.source, split)
+    copy(jackknife.metric, model.hessian, solver.size * solver.size)
+    split.assume = NOTHING
+    status = make_model(model, solver.source, split) if status == OK else status
     jackknife.has_model = status == OK
     return OK if status == FALL_BACK else status
 
@@ -246,6 +254,7 @@ cdef inline Status refit(
     if jackknife.has_model:
         status = minimise_model(model, solver, False)
         length = fabs(quadratic_term(model, solver.here.theta, solver.size))
+        length = max(length, quadratic_form(jackknife.metric, model.offset, solver.size))
         if status == OK and length * jackknife.bulk_mobility < SMALL_BULK_MOVE * SMALL_BULK_MOVE:
             return OK
         solver.state.on_path = False
