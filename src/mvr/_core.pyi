@@ -116,6 +116,7 @@ class Solution:
     leverage_rows: tuple[int, int]
     failed_refits: int
     lower_loss: float
+    swamped: bool
     pinned: int
     nearly_collinear: bool
     influential: Sequence[int]

@@ -125,6 +125,7 @@ cdef object find_report_dtype():
         "failed_refits": ("i8", <char*>&r.failed_refits - base),
         "nearly_collinear": ("i4", <char*>&r.nearly_collinear - base),
         "zero_errors": (("i4", 2), <char*>&r.zero_errors - base),
+        "swamped": ("i4", <char*>&r.swamped - base),
         "flat": ("i4", <char*>&r.flat - base),
         "singular": ("i4", <char*>&r.singular - base),
     }

@@ -64,6 +64,7 @@ cdef list list_pointers(Request* request, Design* design):
         (<size_t>&request.rows.limit, 8 * p),
         (<size_t>&request.owned, 8 * m),
         (<size_t>&request.correction, 8 * p * p),
+        (<size_t>&request.bread, 8 * p * p),
         (<size_t>&request.baseline, 8 * k),
         (<size_t>&request.compare.projections, 8 * projections_size(k, m)),
         (<size_t>&design.first, 8 * p),
@@ -195,7 +196,6 @@ def sweep(Plan plan, tuple arrays, tuple message, grouping):
         request.groups.totals = call.doubles(totals)
     reply = lay_out_reply(&sums, &request, call)
     call.options.shrink = design.roots != NULL
-    call.options.grouping_count = 1  # which makes room for whole scores
     call.allocate(engine.workspace_size(&call.data, &call.options))
     with nogil:
         engine.sweep(call.memory, &call.data, &call.options, &request, &sums)

@@ -144,6 +144,7 @@ cdef class Solution:
             and not self.report.effects_unsolved and not self.report.nearly_collinear
             and self.report.zero_errors[0] == self.report.zero_errors[1] == 0
             and not self.report.unsettled and not self.report.flat and not self.report.lower_loss
+            and not self.report.swamped
         )
 
     @property
@@ -186,6 +187,10 @@ cdef class Solution:
     @property
     def lower_loss(self):
         return self.report.lower_loss
+
+    @property
+    def swamped(self):
+        return self.report.swamped
 
     @property
     def failed_refits(self):

@@ -52,7 +52,7 @@ def allows_effects(spec: Specification) -> bool:
 
 def errorless(spec: Specification, which: list[int]) -> str:
     """Why these coefficients have a standard error of zero, where no boundary row pins them."""
-    fault = "the mean fits exactly the rows that identify them"
+    fault = "the rows that identify them have residuals of zero, or far below the others'"
     if min(which) >= spec.x.size:
         fault = "the rows that identify them have residuals of one size, as a level of two rows has"
     cause = f"{fault}; more such rows would give them one"

@@ -47,13 +47,15 @@ def _boundary_message(spec: Specification, solution: _core.Solution) -> str:
                 "other rows say, and those have no z-value"
             )
         text += (
-            "The mean fits {this row|these rows} exactly, as in a group with constant y, so "
-            f"{{it|they}} {pinned}. Use a narrower scale, without the columns that single "
-            f"{{it|them}} out, or {remedy}."
+            "{Its residual is|Their residuals are} zero, as in a group with constant y, or else "
+            "negligible beside the other rows', as when y has a gross outlier. So "
+            f"{{it|they}} {pinned}. Check y, or use a narrower scale, without the columns that "
+            f"single {{it|them}} out, or {remedy}."
         )
     else:
+        caveat = "is valid, but" if spec.scale == "linear" else "may be one of several minima, and"
         text += (
-            "The estimate is valid, but the theory behind its standard errors does not cover "
+            f"The estimate {caveat} the theory behind its standard errors does not cover "
             f"boundary rows. To avoid them, use {advice.narrower_scale(spec)}, or {remedy}."
         )
     if owned:
@@ -111,12 +113,20 @@ def _warn_of_errors(spec: Specification, solution: _core.Solution, estimates: An
             "so their standard errors are NaN; use assume=None",
             RuntimeWarning,
         )
+    if solution.swamped:
+        least, greatest = solution.scale_range
+        warn(
+            f"the fitted scale runs from {least:.2g} to {greatest:.2g}, as when y has a gross "
+            "outlier or a code for a missing value. Rounding in the loud rows can then spoil the "
+            "quiet rows' standard errors; check y",
+            RuntimeWarning,
+        )
     if shortfall := advice.shortfall_of_hc0(spec, estimates.nobs):
         warn(shortfall, ModelWarning)
     errorless = [] if len(solution.boundary) else np.flatnonzero(estimates.se == 0).tolist()
     # The dummies of a panel's clusters, or of single rows, often have none: the summary says so.
     are_dummies = spec.formula and all(re.fullmatch(_DUMMY, spec.names[j]) for j in errorless)
-    if errorless and not (are_dummies and len(errorless) < spec.x.size):
+    if errorless and not (solution.swamped or (are_dummies and len(errorless) < spec.x.size)):
         warn(advice.errorless(spec, errorless), RuntimeWarning)
 
 
@@ -177,6 +187,7 @@ def warn_about_batch(fits: Fits, reports: NDArray[np.void]) -> None:
     )
     groups["a row of leverage 1"] = reports["leverage_rows"] > 0
     groups["a standard error of zero"] = reports["zero_errors"].any(axis=1) & ~on_boundary
+    groups["scales so far apart that rounding may spoil the errors"] = reports["swamped"] != 0
     groups["columns collinear but for rounding"] = reports["nearly_collinear"] != 0
     remedies["columns collinear but for rounding"] = remedies["collinear"]
     if _heeds_quiet_rows(spec):

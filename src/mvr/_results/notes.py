@@ -38,9 +38,9 @@ def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
         )
         if pinned := [spec.names[j] for j in errorless if j < spec.x.size]:
             notes.append(
-                f"The mean fits those rows exactly, so they alone pin {listing(pinned)}, whatever "
-                "the other rows say. Use a narrower scale, without the columns that single them "
-                "out."
+                f"Their residuals are zero or negligible, so they alone pin {listing(pinned)}, "
+                "whatever the other rows say. Use a narrower scale, without the columns that "
+                "single them out."
             )
     elif len(errorless):
         notes.append(_sentence(advice.errorless(spec, errorless.tolist())))

@@ -70,6 +70,7 @@ cdef struct Report:
     int64_t first_leverage_row
     int64_t failed_refits
     bint singular  # the Hessian has no inverse, so the covariance is NaN
+    bint swamped  # rounding in rows of a far larger scale may have spoilt it
     int collinear_side
     bint nearly_collinear  # that side is, but for Options.rounding
     int influential_rows

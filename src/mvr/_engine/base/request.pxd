@@ -109,6 +109,7 @@ cdef struct Request:
     Assumption assume  # simplifies the Hessian and the meat
     const double* owned  # a direction of gamma that only boundary rows identify, or NULL
     const double* correction  # takes the first step's scores out of the efficient step's, or NULL
+    const double* bread  # multiplies each score, so that the MEAT is the sandwich; or NULL
     const double* baseline  # the beta from which Greatest.shift is measured, or NULL
     double* leverages  # with LEVERAGES: where the source has them written, one for each row
     Filter rows

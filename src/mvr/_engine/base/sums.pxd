@@ -2,7 +2,7 @@
 #
 # A Hessian or a meat is packed as three blocks: beta-beta, gamma-beta, gamma-gamma. The outer two
 # are lower triangles, row by row. So is the middle one where Z is X; otherwise it is dense. The
-# meat of SCORES or of a COMPARISON is one lower triangle, and so is each side's Gram matrix.
+# meat of whole scores is one lower triangle, and so is each side's Gram matrix.
 
 from libc.math cimport INFINITY
 from libc.string cimport memset
@@ -82,16 +82,13 @@ cdef inline int score_count(const Request* request) noexcept nogil:
 
 
 cdef inline int meat_size(const Request* request) noexcept nogil:
-    if request.kind == SCORES or request.kind == COMPARISON:
+    if request.kind in (SCORES, COMPARISON) or request.bread != NULL:
         return lone_scores(request) + triangle(score_count(request) - lone_scores(request))
     return packed_size(request.design)
 
 
 cdef inline int packed_capacity(Shape shape) noexcept nogil:
-    cdef int cross = shape.x * shape.z
-    if shape.shared and not shape.scores:
-        cross = triangle(shape.x)
-    return triangle(shape.x + 1) + cross + triangle(shape.z)
+    return triangle(shape.x + 1) + shape.x * shape.z + triangle(shape.z)
 
 
 cdef inline void allocate_sums(Sums* sums, Arena* arena, Shape shape) noexcept nogil:

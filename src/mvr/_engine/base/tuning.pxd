@@ -267,6 +267,14 @@ cdef extern from *:
     # A variance under this share of an ordinary one belongs to a coefficient that the boundary
     # rows alone decide.
     const double PINNED "1e-12"
+    # The sandwich is summed again, row by row, if the scales differ by a larger ratio and some
+    # variance is this many times smaller than its terms. Empirical.
+    const double WIDE_RATIO "100.0"
+    const double CANCELLATION "1e5"
+    # The errors keep two digits up to this ratio of the greatest scale to the usual one, and with
+    # Options.assume up to the next. Empirical.
+    const double WIDEST_RATIO "1e6"
+    const double SIMPLIFIED_RATIO "1e4"
     # A variance is known to this share of the terms that it is the sum of,
     const double VARIANCE_NOISE "1e-14"
     # and to this many times the square of the solver's tolerance, in units of the rows' scale.

@@ -24,7 +24,7 @@ cdef inline bint suits_entries(const Data* data, const Request* request) noexcep
     if not data.x.few_entries or design.x.mixed or design.z.mixed:
         return False
     if request.kind == SCORES:
-        return request.groups.totals != NULL and request.correction == NULL
+        return request.groups.totals != NULL and request.correction == request.bread == NULL
     return request.kind not in (DRIFT, LEAVE_OUT, COMPARISON, LEVERAGES)
 
 

@@ -16,12 +16,20 @@ from mvr._engine.base.linalg cimport (
     separate_range,
     transpose,
 )
-from mvr._engine.base.request cimport ALL_ROWS, BOUNDARY_ROWS, LOSS, MEAT, ORDINARY_ROWS, Request
+from mvr._engine.base.request cimport (
+    ALL_ROWS,
+    BOUNDARY_ROWS,
+    LOSS,
+    MEAT,
+    ORDINARY_ROWS,
+    Request,
+    Total,
+)
 from mvr._engine.base.sums cimport cross_offset, packed_size, unpack
 from mvr._engine.base.tuning cimport NULL_HESSIAN
 from mvr._engine.base.types cimport OK, Assumption, Status
 from mvr._engine.covariance.flat cimport hold_flat_directions, may_be_flat
-from mvr._engine.covariance.sandwich cimport Sandwich, owned_direction, request_part
+from mvr._engine.covariance.parts cimport Sandwich, owned_direction, request_part
 from mvr._engine.solve.state cimport Solver
 
 
@@ -32,6 +40,8 @@ cdef inline void invert_hessian(
     cdef int p = solver.size
     cdef double* root = sandwich.scratch[2]
     cdef Pivots pivots = cholesky(hessian, p, 0, False, solver.monitor)
+    cdef const Total* total = &solver.here.sums.total
+    sandwich.usual_scale = min(total.weight / total.inverse_scale, 1.0)
     sandwich.singular = pivots.negative >= 0 or pivots.floored > 0
     if sandwich.singular:
         return

@@ -35,7 +35,7 @@ from mvr._engine.base.sums cimport Shape, meat_size, triangle, unpack_triangle
 from mvr._engine.base.tuning cimport GRAM_RESOLUTION, OLS_NOISE, SAME_ESTIMATOR
 from mvr._engine.base.types cimport HC3, OK, RIGHT_MEAN_AND_VARIANCE, Monitor, RowSink, Status
 from mvr._engine.covariance.meat cimport grouping_sign, sum_score_products
-from mvr._engine.covariance.sandwich cimport Sandwich
+from mvr._engine.covariance.parts cimport Sandwich
 from mvr._engine.design.columns cimport Columns, added_constant, decompose_gram, has_constant
 from mvr._engine.design.units cimport coefficient_count, outcome_units, to_caller, write_basis
 from mvr._engine.kernels.comparison cimport Projections, projections_size, split_projections

@@ -21,7 +21,7 @@ from mvr._engine.base.tuning cimport (
     ORDINARY_SCALE,
 )
 from mvr._engine.base.types cimport INTERRUPTED, LINEAR, OK, Status
-from mvr._engine.covariance.sandwich cimport Sandwich, request_part
+from mvr._engine.covariance.parts cimport Sandwich, request_part
 from mvr._engine.solve.state cimport Solver, scale_gram
 
 

@@ -21,9 +21,9 @@ from mvr._engine.accelerators.model cimport (
 from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles
 from mvr._engine.base.linalg cimport (
     add_multiple,
-    congruence,
     copy,
     dot,
+    mirror_lower,
     quadratic_form,
     rescale,
     solve_lower,
@@ -39,11 +39,10 @@ from mvr._engine.base.request cimport (
     MIDDLE_GRADE,
     REFIT,
     STEADY_ROWS,
-    LeaveOut,
     Request,
     Sums,
 )
-from mvr._engine.base.sums cimport Shape, unpack
+from mvr._engine.base.sums cimport Shape, unpack, unpack_triangle
 from mvr._engine.base.tuning cimport (
     LEAST_REMAINDER,
     MANY_ROWS,
@@ -73,7 +72,8 @@ from mvr._engine.base.types cimport (
 )
 from mvr._engine.blocks.loader cimport Span, load_block, weight_of, x_columns, z_columns
 from mvr._engine.covariance.bread cimport sandwich_parts
-from mvr._engine.covariance.sandwich cimport Sandwich, add_direction, owned_direction
+from mvr._engine.covariance.parts cimport Sandwich, add_direction, owned_direction
+from mvr._engine.covariance.sandwich cimport form_sandwich, has_wide_scales
 from mvr._engine.design.columns cimport Columns, decompose_gram
 from mvr._engine.solve.barrier cimport final_estimate, resume_path
 from mvr._engine.solve.start cimport given_start
@@ -120,7 +120,7 @@ cdef inline Status sum_single_steps(
     cdef Request request = request_at(solver, solver.here.theta, LEAVE_OUT, MEAT)
     cdef Sums* sums = &solver.trial.sums
     cdef bint many = solver.observations >= <int>MANY_ROWS
-    cdef double* folded = sandwich.scratch[0]
+    cdef double* folded = sandwich.scratch[2]
     cdef Status status
     cdef int i, first
     copy(folded, sandwich.bread, p * p)
@@ -129,10 +129,10 @@ cdef inline Status sum_single_steps(
         rescale(folded + i * p + first, 2, i - first)
     memset(jackknife.grades, 0, solver.source.rows + BLOCK)
     request.owned = owned_direction(sandwich)
-    request.leave_out = LeaveOut(
-        bread=folded, move=INFINITY, scale_move=SMALL_MOVE if many else INFINITY,
-        grades=jackknife.grades, least_grade=0,
-    )
+    request.leave_out.bread, request.leave_out.grades = folded, jackknife.grades
+    request.leave_out.move = request.leave_out.scale_move = INFINITY
+    if many or has_wide_scales(sandwich, solver):  # a small or quiet group has a small share
+        request.leave_out.scale_move = SMALL_MOVE
     status = solver.source.sweep(solver.source.context, &request, sums)
     request.leave_out.move = max(
         SMALL_MOVE * SMALL_MOVE / sums.greatest.mobility,
@@ -143,7 +143,11 @@ cdef inline Status sum_single_steps(
     if status == OK and sums.greatest.movement > request.leave_out.move:
         status = solver.source.sweep(solver.source.context, &request, sums)
     unpack(sandwich.meat, sums.meat, solver.design)
-    congruence(sandwich.meat, sandwich.bread, sandwich.meat, p, p, folded, solver.monitor)
+    if status == OK and not form_sandwich(sandwich, solver):
+        request.bread = sandwich.bread
+        status = solver.source.sweep(solver.source.context, &request, sums)
+        unpack_triangle(sandwich.meat, p, sums.meat, p)
+        mirror_lower(sandwich.meat, p)
     return status
 
 

@@ -16,7 +16,7 @@ from mvr._engine.base.types cimport (
     Status,
     interrupted,
 )
-from mvr._engine.covariance.sandwich cimport Sandwich, owned_direction
+from mvr._engine.covariance.parts cimport Sandwich, owned_direction
 from mvr._engine.solve.state cimport Solver, request_at
 
 
@@ -97,7 +97,7 @@ cdef inline Status sum_score_products(
 
 cdef inline Status meat_from_scores(
     Sandwich* sandwich, Solver* solver, const Options* options, const double* correction,
-    double* totals,
+    const double* bread, double* totals,
 ) noexcept nogil:
     """With several clusterings, add theirs and take off what was counted twice.
 
@@ -108,7 +108,7 @@ cdef inline Status meat_from_scores(
     cdef int p = solver.size
     cdef Status status = OK
     cdef int way, i
-    request.owned, request.correction = owned_direction(sandwich), correction
+    request.owned, request.correction, request.bread = owned_direction(sandwich), correction, bread
     clear(sandwich.meat, p * p)
     sandwich.fewest_groups = INFINITY
     for way in range(max(options.grouping_count, 1)):

@@ -1,20 +1,11 @@
-# Every covariance is bread @ meat @ bread, times a small-sample adjustment.
+# Take the sweeps that a fit's covariance needs, and write it out.
 
 from libc.math cimport NAN
 
-from mvr._engine.base.linalg cimport clear, congruence, copy, fill, rescale
-from mvr._engine.base.options cimport Options, Report, Result
+from mvr._engine.base.linalg cimport clear, copy, fill, rescale
+from mvr._engine.base.options cimport Options, Result
 from mvr._engine.base.request cimport HESSIAN, MEAT, Source
-from mvr._engine.base.types cimport (
-    CLUSTER,
-    HC0,
-    HC1,
-    HC3,
-    NOTHING,
-    OK,
-    RIGHT_MEAN_AND_VARIANCE,
-    Status,
-)
+from mvr._engine.base.types cimport HC0, HC1, HC3, NOTHING, OK, RIGHT_MEAN_AND_VARIANCE, Status
 from mvr._engine.covariance.bread cimport sandwich_parts
 from mvr._engine.covariance.comparison cimport (
     score_statistic,
@@ -24,7 +15,8 @@ from mvr._engine.covariance.comparison cimport (
 )
 from mvr._engine.covariance.jackknife cimport leave_each_out
 from mvr._engine.covariance.meat cimport find_correction, meat_from_scores
-from mvr._engine.covariance.sandwich cimport Sandwich
+from mvr._engine.covariance.parts cimport Sandwich
+from mvr._engine.covariance.sandwich cimport form_sandwich, is_swamped, small_sample_adjustment
 from mvr._engine.design.columns cimport decompose_gram
 from mvr._engine.driver.results cimport write_covariance
 from mvr._engine.driver.workspace cimport Workspace
@@ -57,19 +49,6 @@ cdef inline bint has_fresh_hessian(
     return work.solver.source != whole and not options.assume and not options.efficient
 
 
-cdef inline double small_sample_adjustment(
-    const Options* options, const Report* report, double clusters
-) noexcept nogil:
-    cdef double n = report.observations, k = report.width[0]
-    if options.absorbed != NULL:
-        k += options.absorbed.degrees
-    if options.covariance == HC1:
-        return n / (n - k)
-    if options.covariance == CLUSTER:
-        return clusters / (clusters - 1) * (n - 1) / (n - k)
-    return 1
-
-
 cdef inline void write_bread(Result* result, const Workspace* work) noexcept nogil:
     cdef int square = work.solver.size * work.solver.size
     cdef double unit = result.report.observations * work.design.weight_scaling
@@ -100,9 +79,7 @@ cdef inline Status compare_with_ols(
 ) noexcept nogil:
     cdef Solver* solver = &work.solver
     cdef double* scratch = work.sandwich.scratch[0]
-    cdef double adjustment = small_sample_adjustment(
-        options, result.report, work.sandwich.fewest_groups
-    )
+    cdef double adjustment = small_sample_adjustment(&work.sandwich, solver, options)
     cdef Status status
     work.comparison.influential = result.influential
     set_projections(&work.comparison, &work.sandwich, solver, work.sides)
@@ -123,7 +100,7 @@ cdef inline Status estimate_covariance(
 ) noexcept nogil:
     cdef Sandwich* sandwich = &work.sandwich
     cdef Solver* solver = &work.solver
-    cdef double* meat = sandwich.meat
+    cdef const double* correction = work.correction if options.efficient else NULL
     cdef bint plain = has_plain_meat(options)
     cdef int k = work.design.x.width, q = solver.size
     cdef Status status = OK
@@ -149,26 +126,26 @@ cdef inline Status estimate_covariance(
     solver.source = whole
     sandwich.singular |= result.report.singular  # from the first step
     result.report.singular = sandwich.singular
+    result.report.swamped = is_swamped(sandwich, solver, options)
     if not options.assume:
         write_bread(result, work)
     if not plain and options.covariance != HC3:
-        status = meat_from_scores(
-            sandwich, solver, options, work.correction if options.efficient else NULL, work.totals
-        )
+        status = meat_from_scores(sandwich, solver, options, correction, NULL, work.totals)
     if status == OK and options.compare:
         status = compare_with_ols(work, options, result)
     if status != OK:
         return status
     if sandwich.singular:
-        fill(meat, NAN, q * q)
+        fill(sandwich.meat, NAN, q * q)
     elif options.covariance == HC3:
         status = leave_each_out(
             &work.jackknife, sandwich, solver, &work.accelerators, &work.rows, result.report
         )
     else:
-        congruence(meat, sandwich.bread, meat, q, q, sandwich.scratch[0], solver.monitor)
-        rescale(
-            meat, small_sample_adjustment(options, result.report, sandwich.fewest_groups), q * q
-        )
-    write_covariance(result, work.sides, solver, sandwich, meat, options)
+        if not form_sandwich(sandwich, solver) and not options.assume:
+            status = meat_from_scores(
+                sandwich, solver, options, correction, sandwich.bread, work.totals
+            )
+        rescale(sandwich.meat, small_sample_adjustment(sandwich, solver, options), q * q)
+    write_covariance(result, solver, sandwich, options)
     return status

@@ -77,7 +77,7 @@ cdef inline Status scores(
     void* memory, const Data* data, const Options* options, const bint* constants,
     const double* theta, double* out,
 ) noexcept nogil:
-    """Add each row's weighted score to its row of out. The options need a grouping, for room."""
+    """Add each row's weighted score to its row of out."""
     cdef Workspace work
     cdef Request request
     open_as_given(&work, memory, data, options, constants)

@@ -30,7 +30,7 @@ from mvr._engine.base.types cimport (
     interrupted,
 )
 from mvr._engine.covariance.bread cimport sandwich_parts
-from mvr._engine.covariance.sandwich cimport find_boundary
+from mvr._engine.covariance.parts cimport find_boundary
 from mvr._engine.design.columns cimport Columns, has_constant
 from mvr._engine.design.conditioning cimport choose_columns
 from mvr._engine.design.shrinkage cimport use_first_term, write_scale_root, write_shrinkage

@@ -23,7 +23,7 @@ from mvr._engine.base.tuning cimport (
     VARIANCE_NOISE,
 )
 from mvr._engine.base.types cimport Design
-from mvr._engine.covariance.sandwich cimport Sandwich
+from mvr._engine.covariance.parts cimport Sandwich
 from mvr._engine.design.columns cimport Columns, added_constant, has_constant
 from mvr._engine.design.units cimport (
     Units,
@@ -136,10 +136,11 @@ cdef inline double solver_noise(
 
 
 cdef inline void write_covariance(
-    Result* result, const Columns* sides, Solver* solver, Sandwich* sandwich, double* working,
-    const Options* options,
+    Result* result, const Solver* solver, Sandwich* sandwich, const Options* options
 ) noexcept nogil:
-    """`working` is the covariance in working coordinates, and is overwritten."""
+    """From sandwich.meat, which holds it in working coordinates and is overwritten."""
+    cdef const Columns* sides = solver.sides
+    cdef double* working = sandwich.meat
     cdef int p = result_size(sides), q = solver.size
     cdef double* basis = sandwich.scratch[0]
     cdef double* sizes = sandwich.scratch[2]
@@ -166,6 +167,7 @@ cdef inline void write_covariance(
     for j in range(q):
         trace += sandwich.bread[j * q + j]
     share = SOLVER_NOISE * max(share, USUAL_TOLERANCE * USUAL_TOLERANCE) * sides.weight
+    share *= sandwich.usual_scale
     congruence(working, basis, working, p, q, sandwich.scratch[1], solver.monitor)
     for i in range(p):
         noise[i] += solver_noise(basis + i * q, sandwich, q, share, trace, fabs(working[i * p + i]))

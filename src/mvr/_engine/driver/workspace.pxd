@@ -19,7 +19,7 @@ from mvr._engine.base.tuning cimport CACHE_DOUBLES, MANY_ROWS, REPEAT_DOUBLES, R
 from mvr._engine.base.types cimport BLOCK, HC3, REPEATED_ROWS, Data, Design, Status
 from mvr._engine.covariance.comparison cimport Comparison, allocate_comparison
 from mvr._engine.covariance.jackknife cimport Jackknife, allocate_jackknife
-from mvr._engine.covariance.sandwich cimport Sandwich, allocate_sandwich
+from mvr._engine.covariance.parts cimport Sandwich, allocate_sandwich
 from mvr._engine.design.columns cimport Columns, allocate_columns
 from mvr._engine.design.shrinkage cimport Shrinkage, allocate_shrinkage
 from mvr._engine.solve.state cimport Solver, State, allocate_solver
@@ -65,10 +65,7 @@ cdef inline int64_t most_groups(const Options* options) noexcept nogil:
 cdef inline Shape shape_of(const Data* data, const Options* options) noexcept nogil:
     cdef bint shared = data.z.data == NULL
     cdef int z_columns = data.x.columns if shared else data.z.columns
-    cdef bint whole = options.efficient or options.compare or options.grouping_count > 0
-    cdef int scores = 2 * (data.x.columns + z_columns + 2) * whole
-    if options.absorbed != NULL:
-        scores = 3 * (data.x.columns + z_columns + 2)
+    cdef int scores = (2 if options.absorbed == NULL else 3) * (data.x.columns + z_columns + 2)
     return Shape(
         x=data.x.columns + 1, z=z_columns + 1, shared=shared, scores=scores,
         shrunk=options.shrink or data.added.data != NULL, few_entries=data.x.few_entries,

@@ -227,7 +227,7 @@ cdef inline void add_meat(
     if v != NULL:  # a sampling weight is squared and a count is not
         multiply_columns(per_row.squared, w, v, rows)
         w = per_row.squared
-    if request.kind == SCORES:
+    if request.kind == SCORES or request.bread != NULL:
         add_scores(per_row, block, rows, first_row, request, w, sums)
         return
     if request.effects.scale != NULL:

@@ -111,6 +111,10 @@ cdef inline void add_scores(
             combine(per_row.temporary, scores + p * PITCH, p, request.correction + j * p, rows)
             for i in range(rows):
                 scores[j * PITCH + i] -= per_row.temporary[i]
+    if request.bread != NULL:
+        for j in range(p):
+            combine(scores + (p + j) * PITCH, scores, p, request.bread + j * p, rows)
+        scores += p * PITCH
     if request.groups.totals == NULL:
         add_gram(sums.meat, scores, p, squared_weights, rows, &per_row.prefetcher)
         return

@@ -1,0 +1,119 @@
+# What the parts of the sandwich share, and the search for boundary rows.
+
+from libc.math cimport sqrt
+from libc.stdint cimport int64_t
+
+from mvr._engine.base.arena cimport Arena, allocate_doubles
+from mvr._engine.base.linalg cimport (
+    add_multiple,
+    clear,
+    copy,
+    largest_magnitude,
+    rescale,
+    separate_range,
+)
+from mvr._engine.base.request cimport (
+    COLUMNS,
+    GRAM,
+    ORDINARY_ROWS,
+    Request,
+    Selection,
+    Source,
+    SweepKind,
+)
+from mvr._engine.base.sums cimport Shape, triangle
+from mvr._engine.base.tuning cimport NULL_GRAM
+from mvr._engine.base.types cimport OK, RowSink, Status
+from mvr._engine.solve.state cimport Solver, request_at, scale_gram
+
+
+cdef struct Sandwich:
+    # Dense, in working coordinates, and for sums rather than means.
+    double* bread
+    double* meat
+    double* scratch[4]  # square matrices that hold nothing from one function to the next
+    double* weighted_gram  # the Hessian's beta-beta block over all the rows; packed
+    bint singular
+    double usual_scale  # the harmonic mean over the rows off the boundary, and at most 1
+    double fewest_groups  # in any grouping of the meat
+    int64_t boundary_rows
+    int unidentified
+    int flat  # the last so many of those are directions along which the loss does not change
+    double* directions  # in which theta has no standard error
+    double* owned  # a generic combination of those in gamma that no ordinary row identifies
+    bint has_owners
+    const RowSink* listener
+
+
+cdef inline void allocate_sandwich(Sandwich* sandwich, Arena* arena, Shape shape) noexcept nogil:
+    cdef int size = shape.x + shape.z + 1
+    cdef int i
+    sandwich.bread = allocate_doubles(arena, size * size)
+    sandwich.meat = allocate_doubles(arena, size * size)
+    for i in range(4):
+        sandwich.scratch[i] = allocate_doubles(arena, size * size)
+    sandwich.directions = allocate_doubles(arena, size * size)
+    sandwich.weighted_gram = allocate_doubles(arena, triangle(shape.x))
+    sandwich.owned = allocate_doubles(arena, shape.z)
+
+
+cdef inline double* owned_direction(const Sandwich* sandwich) noexcept nogil:
+    return sandwich.owned if sandwich.has_owners else NULL
+
+
+cdef inline Request request_part(
+    const Solver* solver, SweepKind kind, int outputs, Selection selection
+) noexcept nogil:
+    cdef Request request = request_at(solver, solver.here.theta, kind, outputs)
+    request.rows.selection = selection
+    request.rows.limit = solver.limit if solver.state.on_path else NULL
+    return request
+
+
+cdef inline void count_boundary_row(void* context, int64_t row) noexcept nogil:
+    cdef Sandwich* sandwich = <Sandwich*>context
+    sandwich.boundary_rows += 1
+    if sandwich.listener.accept != NULL:
+        sandwich.listener.accept(sandwich.listener.context, row)
+
+
+cdef inline void add_direction(
+    Sandwich* sandwich, const Solver* solver, int side, const double* part
+) noexcept nogil:
+    """Note an unidentified direction of beta (side 0) or of gamma."""
+    cdef int k = solver.design.x.width, p = solver.size
+    cdef double* direction = sandwich.directions + sandwich.unidentified * p
+    if sandwich.unidentified < p:
+        clear(direction, p)
+        copy(direction + side * k, part, p - k if side else k)
+        rescale(direction, 1 / largest_magnitude(direction, p), p)
+        sandwich.unidentified += 1
+
+
+cdef inline Status find_boundary(
+    Sandwich* sandwich, Solver* solver, Source* whole, const RowSink* listener
+) noexcept nogil:
+    """List the boundary rows, and the directions of gamma that only they identify."""
+    cdef RowSink sink = RowSink(accept=count_boundary_row, context=sandwich)
+    cdef Request request = request_part(solver, COLUMNS, GRAM, ORDINARY_ROWS)
+    cdef double* gram = sandwich.scratch[0]
+    cdef double* basis = sandwich.scratch[1]
+    cdef int m = solver.design.z.width
+    cdef Status status
+    cdef int j
+    sandwich.boundary_rows, sandwich.unidentified, sandwich.listener = 0, 0, listener
+    sandwich.has_owners, sandwich.flat = False, 0
+    if not solver.state.on_path and solver.here.sums.total.vanished == 0:
+        return OK
+    request.rows.sink = &sink
+    status = scale_gram(gram, solver, whole, &request)
+    if status != OK or sandwich.boundary_rows == 0:
+        return status
+    separate_range(gram, m, NULL_GRAM * solver.here.sums.total.weight, basis, solver.monitor)
+    clear(sandwich.owned, m)
+    for j in range(m):
+        if gram[j * m + j] == 0:
+            add_direction(sandwich, solver, 1, basis + j * m)
+            add_multiple(sandwich.owned, 1 / sqrt(sandwich.unidentified + 0.618), basis + j * m, m)
+            sandwich.has_owners = True
+    return OK
