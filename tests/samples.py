@@ -1,6 +1,7 @@
 """Data for the tests."""
 
 import warnings
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +76,19 @@ def external_path(name):
 
 def external(name):
     return pd.read_csv(external_path(name))
+
+
+def in_full_run(*values):
+    """A case of a parametrized test that needs the packages of the full run."""
+    return pytest.param(*values, marks=pytest.mark.full)
+
+
+def converted(frame, library):
+    """A pandas frame as one of a library that only the full run has."""
+    module = import_module(library)
+    if library == "dask.dataframe":
+        return module.from_pandas(frame, 3)
+    return module.from_pandas(frame) if library == "polars" else module.Table.from_pandas(frame)
 
 
 def assert_same_fit(actual, expected, tolerance=1e-6):

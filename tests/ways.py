@@ -3,12 +3,8 @@
 import pickle
 from dataclasses import dataclass, replace
 
-import dask.array as da
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-import polars as pl
-import pyarrow as pa
 from scipy import sparse
 
 import mvr
@@ -86,13 +82,15 @@ def arrays_of(value):
 def contents(value):
     if isinstance(value, pd.DataFrame | pd.Series):
         return value.to_csv(), str(value.dtypes)
-    if isinstance(value, pl.DataFrame | pl.Series | pa.Table | pa.Array):
+    if type(value).__module__.startswith(("polars", "pyarrow")):
         return np.asarray(value).tobytes() if len(np.shape(value)) == 1 else value_lists(value)
     held = [repr(a.tolist()) if a.dtype == object else a.tobytes() for a in arrays_of(value)]
     return held, value.toarray().tobytes() if sparse.issparse(value) else None
 
 
 def value_lists(frame):
+    import polars as pl
+
     return repr(pl.DataFrame(frame).rows())
 
 
@@ -166,6 +164,8 @@ def as_pandas(case):
 
 
 def as_polars(case):
+    import polars as pl
+
     return through(
         case,
         lambda X, names: pl.DataFrame(X, names, orient="row").cast({"b": pl.UInt8}),
@@ -174,6 +174,8 @@ def as_polars(case):
 
 
 def as_arrow(case):
+    import pyarrow as pa
+
     return through(
         case,
         lambda X, names: pa.table(list(X.T), names),
@@ -190,7 +192,7 @@ def _formula(case, library, terms, kept=None):
         columns = dict(zip(case.names, X.T, strict=True)) | others | {"state": unit // 2}
         if library is pd:
             return case.hold(pd.DataFrame(columns | {"unit": pd.array(labels, "Int64")}))
-        return case.hold(pl.DataFrame(columns | {"unit": labels}))
+        return case.hold(library.DataFrame(columns | {"unit": labels}))
 
     data = frame(case.X, case.unit, y=case.y, **case.vectors, **case.labels)
     new = frame(case.new, case.new_unit)
@@ -207,6 +209,8 @@ def pandas_formula(case):
 
 
 def polars_formula(case):
+    import polars as pl
+
     return _formula(case, pl, "C(unit)")
 
 
@@ -215,6 +219,8 @@ def _without_dummies(case):
 
 
 def polars_formula_with_effects(case):
+    import polars as pl
+
     return _formula(case, pl, "fe(unit) + fe(state)", _without_dummies(case))
 
 
@@ -241,6 +247,9 @@ def in_batch(case):
 
 
 def on_dask(case):
+    import dask.array as da
+    import dask.dataframe as dd
+
     def fit(X, y, **given):
         return mvr.fit(da.from_array(X, (130, 2)), dd.from_pandas(pd.Series(y), 2), **given)
 

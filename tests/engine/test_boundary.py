@@ -116,6 +116,7 @@ def test_a_group_with_constant_y(scale, n, constant_group):
     assert_array_equal(np.isnan(fit.se[3:]), [constant_group == 0] * 2 + [True])
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("seed", range(20))
 def test_awkward_data_matches_clarabel(seed):
     rng = np.random.default_rng(seed)
@@ -181,3 +182,19 @@ def test_influence_on_the_boundary(seed, shift):
     influence = (fit.influence(X + shift, y) / fit.se)[:, slopes] / 80
     assert_allclose(np.linalg.norm(influence, axis=0), 1, rtol=1e-3)
     assert_allclose(influence, (expected.influence(X, y) / expected.se)[:, slopes] / 80, atol=1e-3)
+
+
+@pytest.mark.parametrize("sd", [1e-2, 1e-4, 1e-6, 1e-7])
+def test_a_group_that_is_only_quiet_keeps_its_own_scale(sd):
+    group = np.arange(3000) % 3 == 0
+    y = np.where(group, sd, 1) * np.random.default_rng(0).normal(size=3000)
+    fit = mvr.fit(group, y, "exp", cov=None)
+    assert len(fit.boundary) == 0
+    assert_allclose(fit.predict_std([1, 0]), [y[group].std(), y[~group].std()], rtol=1e-6)
+
+
+def test_rows_with_scales_of_their_own_vanish_only_if_that_is_the_minimum():
+    X, y = mild_sample(0, 60)
+    line = mvr.fit(X[3:], y[3:], "exp").predict(X[:3])
+    y[:3] = line + [0.001, 0.02, 0.4]  # the mean can bend to meet the first two
+    assert_array_equal(quiet_fit(X, y, "exp", Z=np.c_[X, np.eye(60)[:, :3]]).boundary, [0, 1])

@@ -75,6 +75,7 @@ def test_every_sample_of_the_papers_design_converges_below_ols(scale):
         assert np.isfinite(fit.se).all()
 
 
+@pytest.mark.full
 def test_linear_loss_matches_clarabel(each_instruction_set):
     rng = np.random.default_rng(1)
     on_boundary = 0
@@ -195,6 +196,7 @@ def test_without_an_intercept(scale):
     assert_same_covariance(fit.cov, reference.covariance(X, y, X, fit.params, scale), 1e-5)
 
 
+@pytest.mark.full
 def test_a_positive_scale_is_found_where_least_squares_misses_it():
     rng = np.random.default_rng(0)
     angle = np.r_[rng.uniform(0, 0.3, 95), rng.uniform(2.6, 2.9, 5)]

@@ -80,6 +80,7 @@ def test_the_layout_changes_no_bit(k):
     assert len({fit.cov.tobytes() for fit in fits}) == 1
 
 
+@pytest.mark.filterwarnings("ignore:the fitted scale runs")
 @pytest.mark.parametrize("scale", SCALES)
 @pytest.mark.parametrize(
     "outcome",
@@ -111,7 +112,7 @@ def test_boundary_rows_are_the_data_s_own(scale):
     assert_allclose(fit.beta, expected.beta, atol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:the minimum is not unique")
+@pytest.mark.filterwarnings("ignore:the minimum is not unique", "ignore:the fitted scale runs")
 @pytest.mark.parametrize("scale", SCALES)
 def test_groups_whose_spreads_are_far_apart_use_every_row(scale):
     X, y = survey(8)
@@ -142,3 +143,9 @@ def test_rows_that_do_not_repeat_cost_no_sweep():
 def test_thread_count_changes_no_bit():
     X, y = survey(7, 400_000)
     assert len({mvr.fit(X, y, threads=count).to_json() for count in (1, 2, 5)}) == 1
+
+
+def test_rows_that_differ_below_the_hash_s_digits_are_not_merged():
+    X, y = survey(4)
+    X = np.column_stack([X, 1e18 * (1 + ROW % 2)])
+    assert_same_fit(mvr.fit(X, y), row_by_row(X, y))

@@ -3,7 +3,6 @@
 import tracemalloc
 from unittest import mock
 
-import dask.array as da
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -146,7 +145,10 @@ def test_duplicates_add_up_as_in_the_dense_copy(dtype):
     assert_allclose(fit.predict(rows), fit.predict(rows.toarray()))
 
 
+@pytest.mark.full
 def test_dask_refuses_sparse_rows():
+    import dask.array as da
+
     with pytest.raises(ValueError, match="sparse matrix is not available on Dask"):
         mvr.fit(S, da.from_array(Y))
 

@@ -1,15 +1,19 @@
 """Clustering in two and three ways."""
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-import polars as pl
-import pyfixest
 import pytest
 import reference
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import with_constant
-from samples import SCALES, assert_same_covariance, assert_same_fit, mild_sample
+from samples import (
+    SCALES,
+    assert_same_covariance,
+    assert_same_fit,
+    converted,
+    in_full_run,
+    mild_sample,
+)
 
 import mvr
 
@@ -21,9 +25,12 @@ Y = Y + (RNG.normal(size=60)[LABELS.a] + RNG.normal(size=45)[LABELS.b]) * X[:, 0
 DATA = LABELS.assign(y=Y, x1=X[:, 0], x2=X[:, 1], w=1 + X[:, 1])
 
 
+@pytest.mark.full
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:pyfixest")
 @pytest.mark.parametrize("weights", [None, "w"])
 def test_a_constant_scale_gives_pyfixests_errors(weights):
+    import pyfixest
+
     fit = mvr.fit_formula("y ~ x1 + x2 | 1", DATA, cov=mvr.Cluster(["a", "b"]), weights=weights)
     theirs = pyfixest.feols("y ~ x1 + x2", DATA, vcov={"CRV1": "a + b"}, weights=weights)
     assert_allclose([fit.se[:3], fit.pvalues[:3]], [theirs.se(), theirs.pvalue()], 1e-6, 1e-14)
@@ -47,12 +54,13 @@ def test_errors_match_the_reference(scale, ways):
         LABELS[["a", "b"]].to_numpy(),
         [LABELS.a, LABELS.b.astype(str)],
         (LABELS.a.tolist(), LABELS.b.to_numpy()),
-        pl.from_pandas(LABELS[["a", "b"]]),
-        dd.from_pandas(LABELS[["a", "b"]], 3),
+        in_full_run("polars"),
+        in_full_run("dask.dataframe"),
     ],
     ids=lambda groups: type(groups).__module__,
 )
 def test_every_form_of_two_columns(groups):
+    groups = converted(LABELS[["a", "b"]], groups) if isinstance(groups, str) else groups
     expected = mvr.fit(X, Y, cov=mvr.Cluster(LABELS[["a", "b"]]))
     assert_same_fit(mvr.fit(X, Y, cov=mvr.Cluster(groups)), expected)
 

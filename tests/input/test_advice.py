@@ -3,12 +3,10 @@
 import re
 import warnings
 
-import dask.array as da
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from samples import boundary_sample, mild_sample
+from samples import boundary_sample, in_full_run, mild_sample
 from scipy import sparse
 
 import mvr
@@ -21,6 +19,9 @@ EDGE = boundary_sample(0, 240)
 
 
 def on_dask(X, y, **options):
+    import dask.array as da
+    import dask.dataframe as dd
+
     rows = dd.from_pandas(X, 2) if isinstance(X, pd.DataFrame) else da.from_array(X, 100)
     return mvr.fit(rows, y, **options)
 
@@ -128,7 +129,7 @@ def attempt(kind, call):
     return fit, " ".join(" ".join([*said, *(str(each.message) for each in caught)]).split())
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [in_full_run(k) if k == "Dask" else k for k in KINDS])
 @pytest.mark.parametrize("trouble", TROUBLES)
 def test_advice_can_be_followed(trouble, kind):
     changes, words = TROUBLES[trouble]
@@ -163,7 +164,10 @@ def test_advice_can_be_followed(trouble, kind):
         assert 0 < test.pvalue <= 1
 
 
+@pytest.mark.full
 def test_text_columns():
+    import dask.dataframe as dd
+
     frame = pd.DataFrame({"x": X[:, 0], "g": np.array(list("abc"))[ROW % 3]})
     with pytest.raises(TypeError, match=r"dask.dataframe.get_dummies\(X.categorize") as refusal:
         on_dask(frame, Y)

@@ -1,15 +1,16 @@
 """The same data give the same answer, whichever way they come."""
 
+import re
 import warnings
 from dataclasses import replace
 
-import dask.array as da
 import numpy as np
 import pytest
 import reference
 from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from samples import in_full_run
 from scipy import stats
 from ways import FORMATS, WAYS, Case, contents, dense
 
@@ -21,6 +22,7 @@ REFUSED = {
     "batch": {"compare", "two-way", "bootstrap", "HC3 and efficient"},
     "Dask": {"HC3", "HAC", "bootstrap"},
 }
+HEAVY = "Polars|Arrow|Dask|pickle of absorb"
 COVARIANCE = {"cov", "se", "zvalues", "pvalues", "conf_int", "wald_test", "het_test", "to_frame"}
 INTERVALS = {"predict_interval", "mean interval", "predict_quantile"}
 
@@ -172,7 +174,7 @@ def hard_case(cov):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::mvr.BoundaryWarning")
 @pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("way", [in_full_run(w) if re.search(HEAVY, w) else w for w in WAYS])
 @settings(max_examples=25)
 @given(case=cases())
 @example(case=hard_case(None))
@@ -219,6 +221,8 @@ def test_every_way_agrees_with_the_dense_fit(way, case):
         dummies = expected.fit.beta[3:]
         assert_allclose(effects, expected.fit.beta[0] + np.append(0, dummies), atol=1e-5)
     if way == "Dask":
+        import dask.array as da
+
         lazy = da.from_array(case.new, 5)
         assert_allclose(found.fit.predict(lazy).compute(), theirs["predict"](), 1e-6)
         with pytest.raises(TypeError, match="is a Dask collection"):

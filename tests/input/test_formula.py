@@ -2,11 +2,9 @@
 
 import numpy as np
 import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from samples import assert_same_fit, external, mild_sample
+from samples import assert_same_fit, converted, external, in_full_run, mild_sample
 
 import mvr
 
@@ -21,6 +19,12 @@ DATA = pd.DataFrame(X, columns=["x", "z", "u"]).assign(
 DUMMIES = np.column_stack([DATA.x, DATA.g == "b", DATA.g == "c"])
 
 
+def with_polars_categories(frame):
+    import polars as pl
+
+    return pl.from_pandas(frame).cast({"g": pl.Enum(["unused", "a", "b", "c"])})
+
+
 @pytest.mark.parametrize(
     "convert",
     [
@@ -30,9 +34,9 @@ DUMMIES = np.column_stack([DATA.x, DATA.g == "b", DATA.g == "c"])
         lambda d: d.set_axis([0] * 300),
         lambda d: d.astype({"g": pd.CategoricalDtype(["unused", "a", "b", "c", "d"])}),
         lambda d: d.to_dict("list"),
-        pl.from_pandas,
-        lambda d: pl.from_pandas(d).cast({"g": pl.Enum(["unused", "a", "b", "c"])}),
-        pa.Table.from_pandas,
+        in_full_run(lambda frame: converted(frame, "polars")),
+        in_full_run(with_polars_categories),
+        in_full_run(lambda frame: converted(frame, "pyarrow")),
     ],
 )
 def test_formula_equals_hand_built_columns(convert):

@@ -8,7 +8,7 @@ import sys
 from importlib.metadata import version
 
 import pytest
-from samples import ROOT
+from samples import ROOT, in_full_run
 
 import mvr
 from mvr.sklearn import MVRegressor
@@ -29,7 +29,14 @@ def run(*arguments, cwd):
     return done.stdout
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def as_case(page):
+    code = "".join(blocks(page, "python"))
+    return in_full_run(page) if re.search("dask|polars|maketables|numba", code) else page
+
+
+@pytest.mark.parametrize(
+    "page", [as_case(page) for page in PAGES if blocks(page, "python")], ids=lambda p: p.name
+)
 def test_python_blocks_run(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     printed = run("-c", "\n".join(blocks(page, "python")), cwd=tmp_path)

@@ -61,6 +61,7 @@ def test_longley_gives_nists_certified_coefficients(scale):
     )
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     "name", ["ccard", "committee", "grunfeld", "macrodata", "scotland", "stackloss", "star98"]
 )

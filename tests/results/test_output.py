@@ -3,7 +3,6 @@
 from itertools import combinations
 from xml.etree import ElementTree
 
-import maketables
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -47,7 +46,10 @@ def test_to_frame():
     assert_array_equal(frame[["lower", "upper"]], FIT.conf_int(0.1))
 
 
+@pytest.mark.full
 def test_maketables_puts_a_fit_beside_statsmodels():
+    import maketables
+
     ols = smf.ols("foodexp ~ income", DATA).fit(cov_type="HC0")
     cells = maketables.ETable([ols, FIT]).df.droplevel(0)
     assert [cell[:5] for cell in cells.loc["income"]] == ["0.485", "0.546"]
@@ -101,7 +103,10 @@ def test_coefficients_of_several_fits():
     ]
 
 
+@pytest.mark.full
 def test_maketables_keeps_the_scale_apart_and_the_constants_together():
+    import maketables
+
     bare = mvr.fit(DATA[["income"]], DATA.foodexp, cov=None)
     cells = maketables.ETable([FIT, bare]).df.droplevel(0)
     assert {"Intercept", "income", "Scale of Intercept", "Scale of income"} < set(cells.index)

@@ -175,6 +175,7 @@ def warn_about_batch(fits: Fits, reports: NDArray[np.void]) -> None:
     groups["a singular Hessian and NaN standard errors"] = is_flat
     groups["HC3 refits that did not converge"] = reports["failed_refits"] > 0
     groups["another minimum of lower loss"] = reports["lower_loss"] > 0
+    groups["scales so far apart that rounding may spoil the errors"] = reports["swamped"] != 0
     category: type[Warning] = ConvergenceWarning
     on_boundary = (reports["boundary_rows"] > 0) & fits.converged
     if not any(group.any() for group in groups.values()):
@@ -187,7 +188,6 @@ def warn_about_batch(fits: Fits, reports: NDArray[np.void]) -> None:
     )
     groups["a row of leverage 1"] = reports["leverage_rows"] > 0
     groups["a standard error of zero"] = reports["zero_errors"].any(axis=1) & ~on_boundary
-    groups["scales so far apart that rounding may spoil the errors"] = reports["swamped"] != 0
     groups["columns collinear but for rounding"] = reports["nearly_collinear"] != 0
     remedies["columns collinear but for rounding"] = remedies["collinear"]
     if _heeds_quiet_rows(spec):

@@ -48,9 +48,7 @@ typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 #define make_quad(a, b, c, d) ((quad){a, b, c, d})
 
 SIMD vec common_bits(vec a, vec b) { return (vec)((vec_bits)a & (vec_bits)b); }
-SIMD vec with_differing_bits(vec v, vec a, vec b) {
-    return (vec)((vec_bits)v | ((vec_bits)a ^ (vec_bits)b));
-}
+SIMD vec either_bits(vec a, vec b) { return (vec)((vec_bits)a | (vec_bits)b); }
 
 /* Move the low 12 bits of each lane into its sign and exponent, and back. */
 SIMD vec to_exponent(vec v) { return (vec)((vec_bits)v << 52); }

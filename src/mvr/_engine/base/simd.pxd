@@ -24,7 +24,7 @@ cdef extern from "simd.h" nogil:
     void store_quad(double* target, quad v)
     quad make_quad(double a, double b, double c, double d)
     vec common_bits(vec a, vec b)
-    vec with_differing_bits(vec v, vec a, vec b)  # v, and the bits in which a and b differ
+    vec either_bits(vec a, vec b)
     vec where_less(vec a, vec b, vec yes, vec no)  # lane by lane, yes if a < b
     vec to_exponent(vec v)
     vec from_exponent(vec v)

@@ -275,6 +275,7 @@ cdef extern from *:
     # Options.assume up to the next. Empirical.
     const double WIDEST_RATIO "1e6"
     const double SIMPLIFIED_RATIO "1e4"
+    const double QUIET_ROWS "3.0"  # fewer rows near the least scale have no errors of their own
     # A variance is known to this share of the terms that it is the sum of,
     const double VARIANCE_NOISE "1e-14"
     # and to this many times the square of the solver's tolerance, in units of the rows' scale.

@@ -5,13 +5,15 @@
 
 from libc.math cimport ldexp
 from libc.stdint cimport int32_t, int64_t, uint64_t
-from libc.string cimport memcmp, memcpy, memset
+from libc.string cimport memcpy, memset
 
 from mvr._engine.base.linalg cimport clear
 from mvr._engine.base.simd cimport (
     LANES,
     add_totals,
     common_bits,
+    either_bits,
+    greater,
     load,
     load_quad,
     make_quad,
@@ -20,9 +22,9 @@ from mvr._engine.base.simd cimport (
     splat,
     store,
     store_quad,
+    total,
     unrolled,
     vec,
-    with_differing_bits,
 )
 from mvr._engine.base.types cimport BLOCK
 
@@ -117,7 +119,7 @@ cdef inline unrolled find_groups(
     const double* y, const double* weights, bint* failed,
 ) noexcept nogil:
     cdef double hashes[BLOCK + 4]
-    cdef vec mask = load(table.last_columns), zero = splat(0.0), differences = zero
+    cdef vec mask = load(table.last_columns), differences = splat(0.0), last
     cdef const int32_t* slots = table.slots
     cdef Group* groups = table.groups
     cdef const double* before_first = table.rows - width
@@ -140,13 +142,10 @@ cdef inline unrolled find_groups(
                 continue
         found[i], kept = groups + number, before_first + number * width
         for j from 0 <= j < width - LANES by LANES:
-            differences = with_differing_bits(differences, load(row + 8 * j), load(kept + j))
-        differences = with_differing_bits(
-            differences, common_bits(load(row + 8 * (width - LANES)), mask),
-            load(kept + width - LANES),
-        )
-    store(hashes, differences)  # taking its own address would keep it out of a register
-    failed[0] = memcmp(hashes, &zero, sizeof(vec)) != 0
+            differences = either_bits(differences, load(row + 8 * j) - load(kept + j))
+        last = common_bits(load(row + 8 * (width - LANES)), mask) - load(kept + width - LANES)
+        differences = either_bits(differences, last)
+    failed[0] = total(greater(differences, -differences)) != 0
 
 
 cdef inline unrolled add_moments(

@@ -8,7 +8,13 @@ from libc.math cimport fabs, sqrt
 from mvr._engine.base.linalg cimport clear, congruence
 from mvr._engine.base.options cimport Options
 from mvr._engine.base.request cimport Sums
-from mvr._engine.base.tuning cimport CANCELLATION, SIMPLIFIED_RATIO, WIDE_RATIO, WIDEST_RATIO
+from mvr._engine.base.tuning cimport (
+    CANCELLATION,
+    QUIET_ROWS,
+    SIMPLIFIED_RATIO,
+    WIDE_RATIO,
+    WIDEST_RATIO,
+)
 from mvr._engine.base.types cimport CLUSTER, HC1
 from mvr._engine.covariance.parts cimport Sandwich
 from mvr._engine.solve.state cimport Solver
@@ -47,8 +53,10 @@ cdef inline bint is_swamped(
 ) noexcept nogil:
     """Beyond that remedy, which a simplified meat does not have."""
     cdef double limit = SIMPLIFIED_RATIO if options.assume else WIDEST_RATIO
-    cdef bint too_wide = solver.here.sums.greatest.scale > limit * sandwich.usual_scale
-    return too_wide and sandwich.boundary_rows == 0
+    cdef const Sums* sums = &solver.here.sums
+    cdef double quiet_rows = solver.observations * sums.least.scale / sandwich.usual_scale
+    cdef bint too_wide = sums.greatest.scale > limit * sandwich.usual_scale
+    return too_wide and quiet_rows > QUIET_ROWS and sandwich.boundary_rows == 0
 
 
 cdef inline double small_sample_adjustment(

@@ -237,6 +237,11 @@ def test_refusals(call, message):
         call()
 
 
+def test_absorbing_is_refused():
+    with pytest.raises(ValueError, match="absorb is not available on Dask"):
+        mvr.fit(array(X), array(Y), absorb=np.arange(len(Y)) % 9)
+
+
 def test_dask_set_to_pure_tasks(on_cluster):
     with dask.config.set(delayed_pure=True):
         assert_same_fit(mvr.fit(array(X), array(Y)), mvr.fit(X, Y))
