@@ -27,6 +27,9 @@ cython_args = [
   '-I', meson.project_source_root() / 'src',
   '-X', 'language_level=3,cdivision=True,auto_pickle=False,emit_code_comments=False',
 ]
+if get_option('debug')
+  cython_args += '--line-directives'  # so that gdb and gcov report the lines of the .pxd files
+endif
 prefix = cc.get_id() == 'clang-cl' ? '/clang:' : ''
 common_args = []
 binding_args = []

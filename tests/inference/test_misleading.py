@@ -286,6 +286,16 @@ def test_a_level_of_two_rows_leaves_the_other_errors(scale):
     assert_allclose(fit.se[[0, 1, 3, 4]], others.se, rtol=1e-4)
 
 
+def test_a_fit_in_a_flat_valley_never_leaves_its_end():
+    x = np.sin(ROW // 2)
+    Z = np.column_stack([x, ROW == 0, ROW == 1])
+    for seed in range(100):
+        y = mild_sample(seed, 300)[1] * (2 + x)
+        with pytest.warns(RuntimeWarning, match="minimum is not unique"):
+            fit = mvr.fit(np.column_stack([x, ROW < 2]), y, Z=Z)
+        assert (fit.gamma[0] + Z @ fit.gamma[1:]).min() > 0
+
+
 @pytest.mark.filterwarnings("ignore::mvr.BoundaryWarning", "ignore::mvr.ConvergenceWarning")
 def test_an_efficient_step_from_a_minimum_that_is_not_unique_has_no_errors():
     pair, x = np.column_stack([ROW == 0, ROW == 1]), np.sin(ROW)

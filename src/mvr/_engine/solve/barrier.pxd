@@ -113,7 +113,7 @@ cdef inline Status follow_path(Solver* solver, double* barrier, bint known) noex
         announce(solver, error)
         if definite and remaining > 0.5 and error <= solver.tolerance and off_path < ON_PATH:
             find_limit(solver)
-            take_last_step(solver)
+            take_last_step(solver, error)
             solver.state.on_path = True
             return OK
         if solver.iterations >= solver.max_iterations or not isfinite(error):
@@ -174,7 +174,8 @@ cdef inline Status minimise_under_barrier(Solver* solver) noexcept nogil:
     while status == BLOCKED:
         status = follow_path(solver, &barrier, False)
         if status == INTERIOR:
-            status = newton(solver, 1)
+            # A convex loss that blocks a step from here has a flat valley. The barrier centres it.
+            status = newton(solver, 0 if solver.design.scale.kind == LINEAR else 1)
             barrier *= FIRST_CUT
     return status
 

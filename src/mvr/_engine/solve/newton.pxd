@@ -1,6 +1,6 @@
 # Damped Newton with a line search.
 
-from libc.math cimport INFINITY, fabs, isfinite
+from libc.math cimport INFINITY, fabs, isfinite, sqrt
 
 from mvr._engine.base.linalg cimport add_multiple, copy, largest_magnitude, rescale
 from mvr._engine.base.request cimport GRADIENT, HESSIAN, MEAT
@@ -114,10 +114,15 @@ cdef inline Status extend(Solver* solver) noexcept nogil:
     return OK
 
 
-cdef inline void take_last_step(Solver* solver) noexcept nogil:
-    """Apply a step too small to need a sweep. It squares the error of the estimate."""
-    if largest_magnitude(solver.step, solver.size) > FLAT_STEP * solver.tolerance:
-        return  # it runs along a flat valley, and would leave the valley where that bends
+cdef inline void take_last_step(Solver* solver, double error) noexcept nogil:
+    """Apply a step too small to need a sweep. It squares the error of the estimate.
+
+    A step that runs along a flat valley is not taken, since the valley may bend, or end at t = 0.
+    """
+    cdef double size = largest_magnitude(solver.step, solver.size)
+    cdef bint may_cross = size * solver.size * sqrt(solver.observations) > solver.here.sums.least.t
+    if size > FLAT_STEP * (error if may_cross and solver.here.barrier == 0 else solver.tolerance):
+        return
     solver.here.sums.total.loss += slope(solver, solver.here, 0) - 0.5 * slope(
         solver, solver.here, solver.here.barrier
     )
@@ -150,7 +155,7 @@ cdef inline Status newton(Solver* solver, int patience) noexcept nogil:
         announce(solver, error)
         flat = fabs(saddle_loss / solver.here.sums.total.loss - 1) < FLAT_GAIN
         if (definite or flat) and error <= solver.tolerance:
-            take_last_step(solver)
+            take_last_step(solver, error)
             return OK
         # The floor under vanished scales puts kinks in the loss, which no step gets past.
         kinks = KINK_SIZE * solver.design.scale.floor * solver.here.sums.total.vanished
