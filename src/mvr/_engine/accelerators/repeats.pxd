@@ -7,7 +7,7 @@
 from libc.math cimport INFINITY, copysign, fabs, frexp, isfinite, ldexp, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
-from mvr._engine.base.arena cimport Arena, Reserve, allocate, allocate_doubles, claim, open_arena
+from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles, open_arena
 from mvr._engine.base.linalg cimport copy
 from mvr._engine.base.request cimport (
     ABSOLUTE_RESIDUALS,
@@ -49,7 +49,8 @@ cdef struct Repeats:
     Rows stand_ins
     Distinct table
     double unit  # a power of two, by which the table's y is multiplied
-    Reserve memory  # with a limit of 0 where the fit cannot use them
+    int64_t limit  # on its memory, in doubles; 0 where the fit cannot use it
+    void* memory
     # Of the stand-ins:
     double* y
     double* counts
@@ -65,7 +66,7 @@ cdef inline void lay_out_table(Repeats* self, Arena* arena) noexcept nogil:
     cdef int64_t room, each
     table.width = LANES * ceiling(column_count(&self.whole.data), LANES)
     each = 3 * (table.width + 3) + sizeof(Group) // 8 + 2  # doubles for a distinct row, with slots
-    room = (self.memory.limit - table.width - BLOCK) // each
+    room = (self.limit - table.width - BLOCK) // each
     table.room = room = min(room, self.whole.data.rows // ROWS_PER_DISTINCT)
     table.shift = 63
     while slot_count(table) < 2 * room:
@@ -238,7 +239,7 @@ cdef inline void open_stand_ins(Repeats* self, int64_t count, Arena* arena) noex
     arena.used = 64 * ceiling(arena.used, 64)
     rows.cached = <Cached*>allocate(arena, blocks * sizeof(Cached))
     rows.cache = allocate_doubles(arena, blocks * rows.buffers.block_size)
-    if arena.used > 8 * self.memory.limit:
+    if arena.used > 8 * self.limit:
         rows.cache = NULL
     open_rows(rows, &data, count)
 
@@ -257,9 +258,9 @@ cdef inline Status sweep_repeats(void* context, const Request* request, Sums* su
 
 cdef inline Source* source_for_repeats(Repeats* self, Rows* whole) noexcept nogil:
     """The source of the stand-ins if enough rows repeat, and otherwise that of the data."""
-    cdef Arena arena = open_arena(claim(&self.memory, self.memory.limit))
+    cdef Arena arena = open_arena(self.memory)
     cdef int64_t count
-    if self.memory.count == 0:
+    if self.limit == 0 or self.memory == NULL:
         return &whole.source
     self.whole = whole
     lay_out_table(self, &arena)

@@ -1,7 +1,6 @@
 # A fit's memory comes from one buffer. Laying it out on a NULL buffer measures it.
 
 from libc.stdint cimport int64_t, uintptr_t
-from libc.stdlib cimport free, malloc
 
 
 cdef enum:
@@ -11,14 +10,6 @@ cdef enum:
 cdef struct Arena:
     char* base
     int64_t used
-
-
-cdef struct Reserve:
-    # Memory that only some data turn out to need.
-    int64_t limit  # in doubles
-    double* doubles
-    int64_t count  # of them
-    void* allocation  # where they are not in the fit's buffer
 
 
 cdef inline Arena open_arena(void* memory) noexcept nogil:
@@ -40,22 +31,3 @@ cdef inline void* allocate(Arena* arena, int64_t size) noexcept nogil:
 
 cdef inline double* allocate_doubles(Arena* arena, int64_t count) noexcept nogil:
     return <double*>allocate(arena, count * sizeof(double))
-
-
-cdef inline void allocate_reserve(
-    Reserve* reserve, Arena* arena, int64_t limit, bint in_advance
-) noexcept nogil:
-    reserve.limit, reserve.count, reserve.allocation = limit, limit if in_advance else 0, NULL
-    reserve.doubles = allocate_doubles(arena, reserve.count)
-
-
-cdef inline double* claim(Reserve* reserve, int64_t count) noexcept nogil:
-    """So many doubles, with any contents; or NULL."""
-    if count > reserve.limit:
-        return NULL
-    if count > reserve.count:
-        free(reserve.allocation)
-        reserve.allocation = malloc(count * sizeof(double) + CACHE_LINE)
-        reserve.doubles = <double*>open_arena(reserve.allocation).base
-        reserve.count = 0 if reserve.allocation == NULL else count
-    return reserve.doubles

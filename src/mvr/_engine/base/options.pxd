@@ -42,7 +42,7 @@ cdef struct Options:
     # Accelerators that tests and benchmarks switch off, or switch on at any size.
     int disabled
     int forced
-    bint in_advance  # the buffer holds even what few fits need, so that a fit never allocates
+    bint in_advance  # the buffer holds the table of repeated rows too, so a fit never allocates
     Monitor monitor
     Source* source  # takes the place of the data's rows, or NULL
 

@@ -2,11 +2,12 @@
 
 from libc.math cimport round
 from libc.stdint cimport int64_t
-from libc.stdlib cimport free
+from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
 from mvr._engine.accelerators.choice cimport minimise_quickly
 from mvr._engine.accelerators.repeats cimport source_for_repeats
+from mvr._engine.base.arena cimport CACHE_LINE
 from mvr._engine.base.linalg cimport add_multiple, copy, rescale
 from mvr._engine.base.options cimport Options, Report, Result
 from mvr._engine.base.request cimport GRADIENT, HESSIAN, Source, Total
@@ -271,13 +272,16 @@ cdef inline Status fit(
 ) noexcept nogil:
     cdef Workspace work
     cdef Source* source = source_of(&work, options)
+    cdef void* allocation = NULL
     open_workspace(&work, memory, data, options)
     memset(result.report, 0, sizeof(Report))
     if source == &work.rows.source:
+        if work.repeats.limit > 0 and work.repeats.memory == NULL:
+            work.repeats.memory = allocation = malloc(8 * work.repeats.limit + CACHE_LINE)
         source = source_for_repeats(&work.repeats, &work.rows)
     result.report.status = fit_source(&work, source, options, result)
     result.report.two_valued = options.source == NULL and has_two_values(data)
     result.report.sweeps = work.buffers.rows_swept / max(source.rows, <int64_t>1)
     result.report.hessians = work.buffers.hessian_rows / max(source.rows, <int64_t>1)
-    free(work.repeats.memory.allocation)
+    free(allocation)
     return result.report.status

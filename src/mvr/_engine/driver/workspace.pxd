@@ -4,14 +4,7 @@ from libc.stdint cimport int64_t
 
 from mvr._engine.accelerators.choice cimport Accelerators, allocate_accelerators, may_accelerate
 from mvr._engine.accelerators.repeats cimport Repeats
-from mvr._engine.base.arena cimport (
-    Arena,
-    Reserve,
-    allocate_doubles,
-    allocate_reserve,
-    arena_size,
-    open_arena,
-)
+from mvr._engine.base.arena cimport Arena, allocate_doubles, arena_size, open_arena
 from mvr._engine.base.options cimport Options, turns_on
 from mvr._engine.base.request cimport LEVERAGES, Request, Source, Sums, request_for
 from mvr._engine.base.sums cimport Shape
@@ -79,14 +72,13 @@ cdef inline void allocate_repeats(
     cdef bint dense = data.x.starts == NULL and data.z.starts == NULL
     cdef bint plain = dense and not shape.shrunk and options.absorbed == NULL
     cdef int64_t cache = cache_size(data.rows, shape)
+    work.repeats.limit, work.repeats.memory = cache, work.rows.cache
     if not plain or not turns_on(options, REPEATED_ROWS, data.rows >= REPEAT_ROWS):
-        allocate_reserve(&work.repeats.memory, arena, 0, True)
+        work.repeats.limit = 0
     elif cache > CACHE_DOUBLES:
-        allocate_reserve(&work.repeats.memory, arena, REPEAT_DOUBLES, options.in_advance)
-    else:
-        work.repeats.memory = Reserve(
-            limit=cache, doubles=work.rows.cache, count=cache, allocation=NULL
-        )
+        work.repeats.limit = REPEAT_DOUBLES
+        if options.in_advance:
+            work.repeats.memory = allocate_doubles(arena, REPEAT_DOUBLES)
 
 
 cdef inline void lay_out(
