@@ -16,7 +16,7 @@ from mvr._engine.accelerators.model cimport (
     quadratic_term,
 )
 from mvr._engine.base.arena cimport Arena, allocate_doubles
-from mvr._engine.base.linalg cimport add_multiple, copy, largest_magnitude, rescale
+from mvr._engine.base.linalg cimport add_multiple, copy, rescale
 from mvr._engine.base.request cimport (
     BULK_ROWS,
     GRADIENT,
@@ -41,7 +41,6 @@ from mvr._engine.base.tuning cimport (
     LOW_SHARE,
     MAX_APPROACHES,
     MAX_CYCLES,
-    MAX_LIMITED_STEPS,
     MAX_SETBACKS,
     MEAT_MARGIN,
     SETBACK,
@@ -49,9 +48,8 @@ from mvr._engine.base.tuning cimport (
     STEP_KEEP,
     TAIL_SHARE,
     TAIL_VALUES,
-    UNBOUNDED_STEP,
 )
-from mvr._engine.base.types cimport FALL_BACK, INTERRUPTED, LINEAR, NO_DESCENT, OK, Status
+from mvr._engine.base.types cimport FALL_BACK, INTERRUPTED, NO_DESCENT, OK, Status
 from mvr._engine.solve.start cimport Start, highest_loss
 from mvr._engine.solve.state cimport Solver, announce, distance, request_at
 
@@ -69,7 +67,6 @@ cdef struct WorkingSet:
     bint rough  # it is the first from a far start, so its barrier path may end early
     double ceiling  # on the bulk's mean loss, above which the last model misled
     int setbacks  # cycles that went above the ceiling
-    int64_t limited  # the number of members at the last step that had to be limited
 
 
 cdef inline void allocate_working_set(WorkingSet* self, Arena* arena, Shape shape) noexcept nogil:
@@ -153,37 +150,6 @@ cdef inline Status split_rows(WorkingSet* self, Solver* solver) noexcept nogil:
     return status
 
 
-cdef inline bint limit_step(Model* model, Solver* solver) noexcept nogil:
-    """If the model has no minimum, go only far enough for the rows at fault to join the set.
-
-    On the linear scale, rows with no residual give it a slope but no curvature.
-    """
-    cdef double size
-    quadratic_term(model, solver.here.theta, solver.size)
-    size = largest_magnitude(model.offset, solver.size)
-    if solver.design.scale.kind != LINEAR or not UNBOUNDED_STEP < size < INFINITY:
-        return False
-    copy(solver.here.theta, model.bulk.theta, solver.size)
-    add_multiple(solver.here.theta, 1 / size, model.offset, solver.size)
-    return True
-
-
-cdef inline Status take_cycle(WorkingSet* self, Solver* solver) noexcept nogil:
-    """Make a model at solver.here and move to its minimum. NO_DESCENT asks for another try."""
-    cdef Status status = split_rows(self, solver)
-    if status != OK:
-        return status
-    status = minimise_model(&self.model, solver, self.rough)
-    if status == INTERRUPTED or self.cycles > MAX_LIMITED_STEPS:
-        return status
-    if not limit_step(&self.model, solver):
-        return status
-    if self.model.count == self.limited:
-        return FALL_BACK  # the rows at fault are too many to join
-    self.limited = self.model.count
-    return NO_DESCENT
-
-
 cdef inline Status finish(WorkingSet* self, Solver* solver) noexcept nogil:
     cdef Model* model = &self.model
     solver.source = &model.source
@@ -209,12 +175,14 @@ cdef inline Status minimise_with_working_set(
     copy(self.anchor, solver.ols_point, solver.size)
     self.anchor_low = solver.design.scale.level
     self.ceiling = BULK_RISE * highest_loss(solver, start)
-    self.cycles, self.setbacks, self.limited, self.expected, self.previous = 0, 0, -1, 1, 0
+    self.cycles, self.setbacks, self.expected, self.previous = 0, 0, 1, 0
     self.rough = start.ceiling <= CONVEX_CEILING
     for _attempt in range(MAX_CYCLES):
-        status = take_cycle(self, solver)
+        status = split_rows(self, solver)
         if status == NO_DESCENT:
             continue
+        if status == OK:
+            status = minimise_model(model, solver, self.rough)
         if status != OK:
             return status
         error = distance(
