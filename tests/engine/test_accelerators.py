@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from routes import ALL, distance, refitted_errors, solve
 from samples import mild_sample, paper_sample
+from scipy import sparse
 
 import mvr
 from mvr import _core
@@ -74,7 +75,8 @@ def test_forcing_turns_an_accelerator_on(accelerator):
     X, y = skewed(700, 2 if accelerator == "working set" else 0.5, 2)
     X = X.round() if accelerator == "repeated rows" else X
     cov = _core.HC3 if accelerator == "refit model" else _core.HC0
-    forced, plain = (solve(X, y, "exp", cov=cov, forced=each) for each in ([accelerator], []))
+    scale = "linear" if accelerator == "working set" else "exp"
+    forced, plain = (solve(X, y, scale, cov=cov, forced=each) for each in ([accelerator], []))
     assert forced.sweeps != plain.sweeps
 
 
@@ -131,6 +133,18 @@ def test_a_convex_fit_converges_beside_gross_outliers(seed):
     fast = solve(X, y, "linear")
     assert fast.converged
     assert_same_minimum(fast, solve(X, y, "linear", without=ALL))
+
+
+@pytest.mark.filterwarnings("ignore::mvr.BoundaryWarning")
+@pytest.mark.parametrize("n", [3000, 60_000, 200_000])
+@pytest.mark.parametrize("matrix", [np.asarray, sparse.csr_array])
+def test_long_runs_of_rows_without_weight(n, matrix):
+    X, y = paper_sample(np.random.default_rng(0), n, 2)
+    X = np.column_stack([X[:, 0], np.arange(n)[:, None] % 30 == np.arange(1, 30)])
+    kept = np.arange(n) > 0.7 * n
+    fit = mvr.fit(matrix(X), np.where(kept, y, 1e300), weights=1.0 * kept)
+    expected = mvr.fit(X[kept], y[kept])
+    assert np.abs((fit.params - expected.params) / expected.se).max() < 1e-4
 
 
 @pytest.mark.parametrize("seed", [2, 3, 22, 24, 60, 80, 90, 112])

@@ -91,6 +91,7 @@ def test_the_layout_changes_no_bit(k):
         lambda y: y * 1e100,
         lambda y: np.where(ROW == 0, 1e4, y),  # the first y of its group, about which moments are
         lambda y: np.where(ROW == N - 1, 1e6, y),
+        lambda y: y + 1e8,
     ],
 )
 def test_outcomes_that_strain_the_moments(scale, outcome):
@@ -149,3 +150,14 @@ def test_rows_that_differ_below_the_hash_s_digits_are_not_merged():
     X, y = survey(4)
     X = np.column_stack([X, 1e18 * (1 + ROW % 2)])
     assert_same_fit(mvr.fit(X, y), row_by_row(X, y))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("row", "value"), [(N - 1, 1e90), (0, 1e6)])
+def test_moments_that_overflow_or_cancel_use_every_row(row, value):
+    X, y = survey(5)
+    weights = np.where(row == ROW, 1e-12, 1)
+    y[row] = value
+    fit, expected = (f(X, y, weights=weights) for f in (quiet_fit, row_by_row))
+    assert_allclose(fit.loss, expected.loss, rtol=1e-8)
+    assert fit._estimates.sweeps > 4
