@@ -2,8 +2,7 @@
 #
 # The main kernel sums a strip of three rows of products, in tiles that fill the registers. The
 # three are either one column under the Hessian's three weights, or three columns under one
-# weight. A small triangle that fits the registers whole is summed in one pass instead, which
-# is a quarter faster.
+# weight.
 
 from libc.stdint cimport uintptr_t
 
@@ -156,59 +155,10 @@ cdef inline void weighted_products(
         add_strip(&strip, rows, prefetcher)
 
 
-cdef inline unrolled add_triangle_row(
-    vec* sums, const double* x, int row, vec weight
-) noexcept nogil:
-    cdef vec weighted = weight * load(x + row * PITCH)
-    cdef int first = triangle(row)
-    cdef int j
-    for j in range(row + 1):
-        sums[first + j] = sums[first + j] + weighted * load(x + j * PITCH)
-
-
-cdef inline unrolled sum_triangle(
-    double* out, const double* columns, int count, const double* weights, int rows,
-    Prefetcher* prefetcher,
-) noexcept nogil:
-    """A whole packed Gram matrix of five to seven columns, with every sum in a register."""
-    cdef int size = triangle(count)
-    cdef vec sums[28]
-    cdef Py_ssize_t i
-    cdef int j
-    assume(rows > 0)
-    prefetch_share(prefetcher)
-    for j in range(0, size, 4):
-        sums[j] = sums[j + 1] = sums[j + 2] = sums[j + 3] = splat(0.0)
-    for i from 0 <= i < rows by LANES:
-        add_triangle_row(sums, columns + i, 0, load(weights + i))
-        add_triangle_row(sums, columns + i, 1, load(weights + i))
-        add_triangle_row(sums, columns + i, 2, load(weights + i))
-        add_triangle_row(sums, columns + i, 3, load(weights + i))
-        add_triangle_row(sums, columns + i, 4, load(weights + i))
-        if count > 5:
-            add_triangle_row(sums, columns + i, 5, load(weights + i))
-        if count > 6:
-            add_triangle_row(sums, columns + i, 6, load(weights + i))
-    for j in range(0, size, 4):
-        add_totals(out + j, size - j, sums + j)
-
-
-cdef inline bint fills_registers(int count) noexcept nogil:
-    """Whether a triangle has enough sums to keep the multipliers busy, and room for them all."""
-    return 5 <= count <= 7 and STRIP_WIDTH == 8
-
-
 cdef inline void add_gram(
     double* out, const double* x, int k, const double* weights, int rows, Prefetcher* prefetcher
 ) noexcept nogil:
-    if not fills_registers(k):
-        weighted_products(out, x, k, x, k, True, weights, rows, prefetcher)
-    elif k == 5:
-        sum_triangle(out, x, 5, weights, rows, prefetcher)
-    elif k == 6:
-        sum_triangle(out, x, 6, weights, rows, prefetcher)
-    else:
-        sum_triangle(out, x, 7, weights, rows, prefetcher)
+    weighted_products(out, x, k, x, k, True, weights, rows, prefetcher)
 
 
 cdef inline void three_blocks(
@@ -223,10 +173,6 @@ cdef inline void three_blocks(
         add_gram(out, x, k, weights, rows, prefetcher)
         weighted_products(out + size, z, m, x, k, False, weights + PITCH, rows, prefetcher)
         add_gram(out + size + m * k, z, m, weights + 2 * PITCH, rows, prefetcher)
-        return
-    if fills_registers(k):
-        for h in range(3):
-            add_gram(out + h * size, x, k, weights + h * PITCH, rows, prefetcher)
         return
     for row in range(k):
         strip.common, strip.right = x + row * PITCH, x
