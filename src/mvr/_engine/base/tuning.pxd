@@ -173,7 +173,7 @@ cdef extern from *:
 
     # ---- BFGS. All are empirical.
 
-    const double BFGS_ERROR "0.07"  # under which it takes over from Newton
+    const double BFGS_ERROR "0.15"  # under which it takes over from Newton
     const double BFGS_LEAST_T "0.1"  # if a t falls below this, Newton takes over
     const double BFGS_CURVATURE "0.7"  # Wolfe's condition
     const double BFGS_LOSS_SLACK "1.000001"  # lets rounding raise the loss in a last, tiny step
@@ -187,7 +187,7 @@ cdef extern from *:
     # for exp and softplus beyond this distance from it.
     const double LOW_SHARE "0.4"
     const double HIGH_SHARE "3.0"
-    const double FAR_TAIL "0.8"
+    const double FAR_TAIL "0.6"
     const double HARD_T "0.2"  # near the optimum, it serves better than BFGS if some t is lower
     # A cycle reuses the last Hessian if this many times the last two errors' product is tolerable.
     const double STALE_MARGIN "10.0"
