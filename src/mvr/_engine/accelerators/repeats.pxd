@@ -129,6 +129,8 @@ cdef inline bint seem_few(Repeats* self) noexcept nogil:
                 largest = max(largest, fabs(element(&data.y, index[i], 0)))
         if not add_span(self, span, present, present, present):
             return False
+        if table.count == first + span.count > 0.4 * size:
+            return False  # five pairs should have matched by now
     for i in range(1, table.count + 1):
         once += table.groups[i].count == 1
         twice += table.groups[i].count == 2

@@ -353,7 +353,7 @@ cdef enum:
     CROWDED_SHARE = 32  # the set gives up if over one row in so many is near the boundary
     TAIL_RANK = 8  # the order statistic of the sample that estimates a tail's limit
     CACHE_DOUBLES = 1 << 21  # data this small is converted once and kept
-    NEAR_DOUBLES = 3 << 16  # and this small stays in a near cache, with no need to prefetch
+    NEAR_DOUBLES = 1 << 19  # and this small stays in a near cache, with no need to prefetch
     REPEAT_ROWS = 2048  # from so many rows on, a look for repeated ones costs little
     ROWS_PER_DISTINCT = 6  # from so many rows for each distinct one, their stand-ins pay
     REPEAT_DOUBLES = 1 << 20  # room for the stand-ins, where the converted data are not kept

@@ -7,7 +7,7 @@ from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport CACHE_LINE
 from mvr._engine.base.simd cimport prefetch
-from mvr._engine.base.types cimport PITCH, Array, Data
+from mvr._engine.base.types cimport Array, Data
 
 
 cdef struct Stream:
@@ -57,15 +57,11 @@ cdef inline void plan_prefetch(
     plan_streams(prefetcher, stream_of(&data.x, first, rows), stream_of(&data.z, first, rows))
 
 
-cdef inline void plan_prefetch_of_block(
-    Prefetcher* prefetcher, const double* block, int64_t size, bint weighted
+cdef inline void plan_prefetch_of_doubles(
+    Prefetcher* prefetcher, const double* first, int64_t count
 ) noexcept nogil:
-    """Without weights, its second column is never read."""
-    cdef int skip = PITCH * (1 if weighted else 2)
-    plan_streams(
-        prefetcher, Stream(run=<const char*>block, step=0, length=PITCH // 8, runs=1),
-        Stream(run=<const char*>(block + skip), step=0, length=(size - skip) // 8, runs=1),
-    )
+    cdef Stream stream = Stream(run=<const char*>first, step=0, length=count // 8, runs=1)
+    plan_streams(prefetcher, stream, Stream(run=NULL, step=0, length=0, runs=0))
 
 
 cdef inline void fetch_across_runs(Prefetcher* prefetcher) noexcept nogil:

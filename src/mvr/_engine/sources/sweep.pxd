@@ -14,7 +14,7 @@ from mvr._engine.blocks.loader cimport Span, load_block, padded, x_columns
 from mvr._engine.blocks.prefetch cimport (
     Prefetcher,
     plan_prefetch,
-    plan_prefetch_of_block,
+    plan_prefetch_of_doubles,
     stop_prefetch,
 )
 from mvr._engine.blocks.sparse_loader cimport find_places, load_entries, suits_entries
@@ -88,7 +88,7 @@ cdef inline double* cached_block(Rows* rows, const Design* design, int64_t first
 
 
 cdef inline void prefetch_for_cache(
-    Prefetcher* prefetcher, const Rows* rows, int64_t first, int height, bint stale, bint weighted
+    Prefetcher* prefetcher, const Rows* rows, int64_t first, int height, bint stale
 ) noexcept nogil:
     """Fetch the next block: its input rows if this one had to be converted, else its cache."""
     cdef int64_t size = rows.buffers.block_size
@@ -96,7 +96,7 @@ cdef inline void prefetch_for_cache(
     if first + height >= rows.source.rows or rows.source.rows // BLOCK * size < NEAR_DOUBLES:
         stop_prefetch(prefetcher)
     elif not stale:
-        plan_prefetch_of_block(prefetcher, rows.cache + first // BLOCK * size, size, weighted)
+        plan_prefetch_of_doubles(prefetcher, rows.cache + first // BLOCK * size, size)
     elif rows.index == NULL:
         plan_prefetch(prefetcher, &rows.data, first, height)
 
@@ -153,7 +153,7 @@ cdef inline void sum_chunk(
         elif cached:
             if span.first % BLOCK == 0:
                 stale = rows.cached[span.first // BLOCK].version != request.design.version
-            prefetch_for_cache(prefetcher, rows, span.first, height, stale, request.design.weighted)
+            prefetch_for_cache(prefetcher, rows, span.first, height, stale)
             block = cached_block(rows, request.design, span.first)
             if block == NULL:
                 continue
