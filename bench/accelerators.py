@@ -21,8 +21,8 @@ def samples():
     yield from real_data.drawn(None, 10_000, 300_000, outcomes=2)
 
 
-def solve(X, y, scale, disabled):
-    options = {"covariance": _core.HC0, "tolerance": 1e-7, "max_iterations": 200, "threads": 1}
+def solve(X, y, scale, disabled, covariance=_core.HC0):
+    options = {"covariance": covariance, "tolerance": 1e-7, "max_iterations": 200, "threads": 1}
     plan = _core.Plan(resolve_scale(scale)[1], disabled=disabled, **options)
     return _core.fit(plan, (X, y, None, None, None), None, None, None, None)
 
@@ -30,10 +30,12 @@ def solve(X, y, scale, disabled):
 def gains(name, X, y, scale):
     flags = {"all": 0} | _core.ACCELERATORS
     tasks = {f"mvr {key}": partial(solve, X, y, scale, flag) for key, flag in flags.items()}
-    times = race(tasks, 1 if X.size > 3e6 else 5, threaded=False)
-    return {"case": f"{name}, {scale}"} | {
-        key: times[f"mvr {key}"] / times["mvr all"] for key in _core.ACCELERATORS
-    }
+    for key, flag in ("all", 0), ("refit model", flags["refit model"]):  # which only HC3 uses
+        tasks[f"mvr HC3 {key}"] = partial(solve, X, y, scale, flag, _core.HC3)
+    times = race(tasks, 1 if X.size > 3e6 else 3, threaded=False)
+    ratios = {key: times[f"mvr {key}"] / times["mvr all"] for key in _core.ACCELERATORS}
+    ratios["refit model"] = times["mvr HC3 refit model"] / times["mvr HC3 all"]
+    return {"case": f"{name}, {scale}"} | ratios
 
 
 def main():

@@ -41,7 +41,8 @@ def errors(seed):
         warnings.simplefilter("always")
         se = mvr.fit(X, y, scale, cov="HC3", threads=1).se
     ratios = (se / refitted_errors(X, y, scale))[se > 0]
-    flagged = any("HC3" in str(warning.message) for warning in caught)
+    # Boundary rows are no excuse for the linear scale, where each refit has one minimum.
+    flagged = any(w.category is not mvr.BoundaryWarning or scale != "linear" for w in caught)
     gap = np.abs(ratios - 1).max(initial=0)
     return [{"seed": seed, "scale": scale, "gap": gap, "flagged": flagged}]
 
@@ -70,7 +71,7 @@ def main():
         print(table(summary(estimates, options.fits, 0.01, "not converged")))
     if options.hc3:
         print("HC3 errors, relative to those from refits:")
-        print(table(summary(errors, options.hc3, 0.03, "with a warning on HC3")))
+        print(table(summary(errors, options.hc3, 0.03, "with a warning")))
 
 
 if __name__ == "__main__":

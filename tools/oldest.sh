@@ -15,5 +15,5 @@ sed -E 's/\[[a-z,]+\]>=/>=/' pyproject.toml | grep -oE '[a-z-]+>=[0-9.]+' | sed 
 printf '%s\n' 'pyarrow<20' 'pyparsing<3.3' >> "$work/lowest.txt"
 pip install --quiet uv  # pip takes many minutes to find versions of the rest that fit
 uv pip install --quiet --constraint "$work/lowest.txt" --build-constraint "$work/lowest.txt" \
-    --reinstall-package mean-variance-regression ".[test]" pytest-xdist
-OPENBLAS_NUM_THREADS=1 pytest -n 2 --dist loadfile "$@"
+    --reinstall-package mean-variance-regression ".[test-full]" pytest-xdist
+OPENBLAS_NUM_THREADS=1 pytest --full -n 2 --dist loadfile "$@"

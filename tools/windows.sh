@@ -121,7 +121,7 @@ SOURCE
 
 # pip reads markers for this machine, so the two that Windows adds are named.
 install_test_extra() {
-    for_windows install --target extra --no-compile "$(echo dist/*.whl)[test]" pytest-xdist colorama tzdata
+    for_windows install --target extra --no-compile "$(echo dist/*.whl)[test-full]" pytest-xdist colorama tzdata
     rm -rf extra/{mvr,mean_variance_regression-*,bin}
     cp -rln extra/. "$site"
 }
@@ -142,5 +142,5 @@ step the test extra
 imitate_windows
 step the tests
 cd "$root"
-OPENBLAS_NUM_THREADS=1 windows "$work/cp311/python.exe" -m pytest -n 2 --dist loadfile -p no:cacheprovider \
+OPENBLAS_NUM_THREADS=1 windows "$work/cp311/python.exe" -m pytest --full -n 2 --dist loadfile -p no:cacheprovider \
     -o faulthandler_timeout=300 -o faulthandler_exit_on_timeout=true "$@"

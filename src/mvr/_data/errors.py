@@ -26,7 +26,7 @@ class BoundaryWarning(UserWarning):
 
 
 class ConvergenceWarning(UserWarning):
-    """The solver stopped before it reached a minimum, or some refits for the errors failed."""
+    """The solver stopped before a minimum or saw a lower one, or some refits for errors failed."""
 
 
 class LeverageWarning(UserWarning):
