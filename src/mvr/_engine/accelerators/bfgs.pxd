@@ -119,9 +119,7 @@ cdef inline double hessian_cost(const Solver* solver) noexcept nogil:
     return 1 + solver.size / ((CACHED_HESSIAN_PARAMETERS if near else HESSIAN_PARAMETERS) * LANES)
 
 
-cdef inline bint beats_newton(
-    const Bfgs* bfgs, const Solver* solver, double rate
-) noexcept nogil:
+cdef inline bint beats_newton(const Bfgs* bfgs, const Solver* solver, double rate) noexcept nogil:
     """Whether finishing costs less than by Newton, if each step multiplies the error by `rate`."""
     cdef double steps = log(solver.tolerance / bfgs.error) / log(rate) if rate < 0.5 else INFINITY
     cdef double newton_steps = 1 + (bfgs.error > ONE_NEWTON_STEP) + (bfgs.error > TWO_NEWTON_STEPS)
@@ -199,4 +197,6 @@ cdef inline Status return_to_newton(const Bfgs* bfgs, Solver* solver) noexcept n
     cdef Status status = OK
     if bfgs.count > 0:
         status = evaluate(solver, solver.here, GRADIENT | HESSIAN | MEAT * last, 0, NULL, 0)
+    if solver.design.scale.bounded and not solver.here.sums.least.t > 0 and status == OK:
+        return FALL_BACK  # the last step had no sweep to guard it
     return newton(solver, 1) if status == OK else status

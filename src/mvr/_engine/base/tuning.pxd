@@ -3,7 +3,7 @@
 # Real numbers are in working units: every column, and the residual of OLS, has a mean square of 1.
 # t is z'gamma, s is the scale, and mu is the barrier's weight. An "error" is a distance from the
 # optimum, relative to the scales. "Empirical" marks a value found by trial. The values under "Cost"
-# change the time, never the answer.
+# change the time, and no estimate by more than the tolerance.
 
 
 cdef extern from *:
@@ -317,7 +317,7 @@ cdef extern from *:
 
 
 cdef enum:
-    # ---- Limits on loops. Each is several times what any fit in the tests needs.
+    # ---- Limits on loops. A stage that reaches one gives up, or reports that it did not converge.
     MAX_GRAMS = 12
     MAX_TRIALS = 40  # of a line search
     MAX_APPROACHES = 5  # towards a start, before OLS is taken
@@ -335,7 +335,7 @@ cdef enum:
     MOST_ROUNDS = 50  # in units of two rows, a round only halves a variance that is too large
 
     # ---- Cost. All are empirical.
-    MANY_ROWS = 8192  # from so many rows on, a pilot and BFGS can pay
+    MANY_ROWS = 8192  # from so many rows on, a pilot, BFGS and HC3's model can pay
     MODEL_MEMBERS = 512  # the most mobile rows, which HC3's model holds exactly
     SOME_ROWS = 768  # from so many on, the working set pays once t > 0 blocks the steps
     BFGS_PARAMETERS = 12  # from so many on, BFGS can pay near the optimum

@@ -29,11 +29,11 @@ cdef inline unrolled combine_each(
     """One or two adjacent columns of out, from as many adjacent vectors of coefficients."""
     cdef vec sums[2][4]
     cdef vec x
-    cdef Py_ssize_t i, j
+    cdef Py_ssize_t i, j, _share
     cdef int o, v
     assume(count > 0 and rows > 0)
     for i from 0 <= i < rows by ROW_GROUP:
-        for j in range(0, count if prefetcher != NULL else 0, 16):
+        for _share in range(0, count if prefetcher != NULL else 0, 16):
             prefetch_share(prefetcher)
         for o in range(outputs):
             for v in range(4):

@@ -1,7 +1,7 @@
 # Choose well-conditioned working columns, from Gram matrices alone.
 #
 # One Gram matrix settles well-conditioned data. Otherwise Gram-Schmidt is repeated on the columns
-# that the previous round produced, which tells a condition number of 1e12 from a true dependency
+# that the previous run produced, which tells a condition number of 1e12 from a true dependency
 # even though each Gram matrix resolves only 1e8.
 
 from libc.math cimport fabs, isfinite, sqrt
