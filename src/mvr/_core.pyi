@@ -115,6 +115,7 @@ class Solution:
     correction: Floats | None
     leverage_rows: tuple[int, int]
     failed_refits: int
+    vanished_refits: int
     lower_loss: float
     swamped: bool
     pinned: int

@@ -122,6 +122,7 @@ cdef object find_report_dtype():
         "unidentified": ("i4", <char*>&r.unidentified - base),
         "leverage_rows": ("i8", <char*>&r.leverage_rows - base),
         "lower_loss": ("f8", <char*>&r.lower_loss - base),
+        "vanished_refits": ("i8", <char*>&r.vanished_refits - base),
         "failed_refits": ("i8", <char*>&r.failed_refits - base),
         "nearly_collinear": ("i4", <char*>&r.nearly_collinear - base),
         "zero_errors": (("i4", 2), <char*>&r.zero_errors - base),

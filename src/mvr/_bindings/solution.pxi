@@ -144,7 +144,7 @@ cdef class Solution:
             and not self.report.effects_unsolved and not self.report.nearly_collinear
             and self.report.zero_errors[0] == self.report.zero_errors[1] == 0
             and not self.report.unsettled and not self.report.flat and not self.report.lower_loss
-            and not self.report.swamped
+            and not self.report.swamped and not self.report.vanished_refits
         )
 
     @property
@@ -191,6 +191,10 @@ cdef class Solution:
     @property
     def swamped(self):
         return self.report.swamped
+
+    @property
+    def vanished_refits(self):
+        return self.report.vanished_refits
 
     @property
     def failed_refits(self):

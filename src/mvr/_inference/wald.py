@@ -93,8 +93,9 @@ def _test(spec: Specification, estimates: AnyEstimates, rows: Floats, gap: Float
     if values[0] <= 1e-13 * max(values[-1], np.abs(working).max(), 1 / estimates.nobs):
         raise ValueError(
             "the covariance of these restrictions is not positive definite, as when boundary rows "
-            "or the clusters' own effects fix a combination of the coefficients; test fewer "
-            "restrictions"
+            "or the clusters' own effects fix a combination of the coefficients, or when a gross "
+            "outlier in y makes other variances so large that rounding hides these; test fewer "
+            "restrictions, or check y"
         )
     statistic = float(np.sum((vectors.T @ gap) ** 2 / values))
     if df is None:

@@ -91,6 +91,13 @@ def _warn_of_errors(spec: Specification, solution: _core.Solution, estimates: An
             "standard errors are approximate",
             ConvergenceWarning,
         )
+    if solution.vanished_refits:
+        warn(
+            f"in {solution.vanished_refits} of HC3's leave-one-out refits some scale falls to zero, "
+            "so its standard errors are unreliable, and the scale's may be far too large; use the "
+            f"linear scale, {advice.narrower_scale(spec)}, or shrink=True",
+            BoundaryWarning,
+        )
     if solution.singular:
         warn(
             "the Hessian is singular at the estimate, so the minimum is not unique and the "
@@ -113,7 +120,7 @@ def _warn_of_errors(spec: Specification, solution: _core.Solution, estimates: An
             "so their standard errors are NaN; use assume=None",
             RuntimeWarning,
         )
-    if solution.swamped:
+    if solution.swamped and solution.scale_range is not None:
         least, greatest = solution.scale_range
         warn(
             f"the fitted scale runs from {least:.2g} to {greatest:.2g}, as when y has a gross "
@@ -186,6 +193,7 @@ def warn_about_batch(fits: Fits, reports: NDArray[np.void]) -> None:
     remedies["boundary rows (Fits.boundary)"] = (
         f"a narrower scale, or {advice.against_boundary(spec.shrink)}, avoids them"
     )
+    groups["HC3 refits with a scale of zero"] = reports["vanished_refits"] > 0
     groups["a row of leverage 1"] = reports["leverage_rows"] > 0
     groups["a standard error of zero"] = reports["zero_errors"].any(axis=1) & ~on_boundary
     groups["columns collinear but for rounding"] = reports["nearly_collinear"] != 0

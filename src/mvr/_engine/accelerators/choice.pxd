@@ -10,7 +10,7 @@
 # The linear scale's loss is convex, so every route leads to its minimum. Any other loss can have
 # several, and the route decides which is reached. They differ in which rows the mean passes near.
 # So once a fit has left the plain method's route, Solver.baseline is OLS, and the fit is kept only
-# if every row's mean stays near that.
+# if every row's mean stays near that, and no row of z is remote enough to steer the steps.
 
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
@@ -42,6 +42,7 @@ from mvr._engine.base.tuning cimport (
     HARD_T,
     MANY_ROWS,
     OLS_CEILING,
+    ONE_NEWTON_STEP,
     PILOT_ROWS,
     SOME_ROWS,
     WIDE_PARAMETERS,
@@ -66,7 +67,7 @@ from mvr._engine.base.types cimport (
 from mvr._engine.design.columns cimport has_constant
 from mvr._engine.solve.solver cimport minimise
 from mvr._engine.solve.start cimport Start, guess_start
-from mvr._engine.solve.state cimport Solver
+from mvr._engine.solve.state cimport Solver, strays
 
 
 cdef struct Accelerators:
@@ -103,7 +104,8 @@ cdef inline bint suits_pilot(const Accelerators* self, const Solver* solver) noe
     """With fewer rows its sampling error is large, and Glejser's start is better."""
     cdef int64_t each = DISTANT_PILOT_ROWS if solver.source.distant else PILOT_ROWS
     cdef bint pays = solver.source.rows >= max(each * solver.size, <int64_t>MANY_ROWS)
-    return solver.source.samples and turns_on(self.options, PILOT, pays)
+    cdef bint checked = self.baseline == NULL or suits_working_set(self, solver, MANY_ROWS)
+    return checked and solver.source.samples and turns_on(self.options, PILOT, pays)
 
 
 cdef inline bint suits_working_set(
@@ -160,8 +162,10 @@ cdef inline Status finish_by_bfgs(Accelerators* self, Solver* solver) noexcept n
         return BLOCKED
     solver.baseline, solver.pauses_at = self.baseline, 0
     status = bfgs_from_newton(&self.bfgs, solver)
-    if self.bfgs.count == 0:
+    if self.bfgs.count <= 1:  # the first step is Newton's own
         solver.baseline = baseline
+    elif status == OK and self.baseline != NULL and self.bfgs.error > ONE_NEWTON_STEP:
+        return FALL_BACK  # only quick convergence shows that Newton would end at the same point
     return return_to_newton(&self.bfgs, solver) if status == OK else status
 
 
@@ -206,12 +210,12 @@ cdef inline Status minimise_quickly(Accelerators* self, Solver* solver, Start st
     cdef bint convex = solver.design.scale.kind == LINEAR
     cdef Solver quick = solver[0]
     cdef Status status = FALL_BACK
-    self.baseline = NULL if convex else solver.ols_point
+    self.baseline, self.working_set.strayed = NULL if convex else solver.ols_point, False
     if may_accelerate(self.options, solver.source.rows) and not has_constant_scale(solver.design):
         if convex or start.theta == NULL and is_convex_in_gamma(&solver.design.scale):
             status = shorten(self, &quick, &start)
     self.other_loss = INFINITY
-    if status == OK and solver.here.sums.greatest.shift > 0:
+    if status == OK and (strays(solver, &solver.here.sums) or self.working_set.strayed):
         self.other_loss, status = solver.here.sums.total.loss, FALL_BACK
     if status == FALL_BACK:
         solver.state.best_loss = INFINITY

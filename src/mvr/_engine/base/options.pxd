@@ -69,6 +69,7 @@ cdef struct Report:
     int64_t leverage_rows  # rows of leverage 1, which only HC3 looks for
     int64_t first_leverage_row
     int64_t failed_refits
+    int64_t vanished_refits  # in which a scale vanished, though none did in the fit
     bint singular  # the Hessian has no inverse, so the covariance is NaN
     bint swamped  # rounding in rows of a far larger scale may have spoilt it
     int collinear_side

@@ -105,6 +105,7 @@ cdef struct Request:
     const double* theta  # beta, then gamma. NULL for sums that need none, as the first Gram matrix
     int stride  # sum only one row in so many; 1 where there is a sink
     double barrier  # mu, the weight of the barrier -log t; 0 for none
+    bint remoteness  # set Greatest.remoteness
     bint semidefinite  # take the Hessian's s2 term without its sign
     Assumption assume  # simplifies the Hessian and the meat
     const double* owned  # a direction of gamma that only boundary rows identify, or NULL
@@ -132,6 +133,7 @@ cdef struct Greatest:
     double scale
     double reach  # if the Guard abandoned the sums, the share of itself that a t lost; else 0
     double shift  # positive if a row's mean is far from that under Request.baseline
+    double remoteness  # the weighted sum of a row's squares of z, if the request asks for it
     double mobility  # with LEAVE_OUT
     double movement  # with LEAVE_OUT: the squared length of a row's step, under the Hessian
 

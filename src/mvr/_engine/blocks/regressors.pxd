@@ -1,7 +1,7 @@
 # A block's products with its regressors, whether it holds them as columns or as entries.
 
-from mvr._engine.base.linalg cimport dot
-from mvr._engine.base.simd cimport unrolled
+from mvr._engine.base.linalg cimport clear, dot
+from mvr._engine.base.simd cimport LANES, load, store, unrolled
 from mvr._engine.base.sums cimport triangle
 from mvr._engine.base.types cimport PITCH, Design
 from mvr._engine.blocks.entries cimport (
@@ -22,6 +22,7 @@ from mvr._engine.blocks.products cimport (
     multiply_columns,
     project,
     project_each,
+    smallest,
 )
 
 
@@ -62,6 +63,26 @@ cdef inline void add_projection(
         project_entries(out, regressors.entries, u, rows)
     else:
         project(out, regressors.columns, regressors.width, u, rows, prefetcher)
+
+
+cdef inline double greatest_squares(
+    Regressors regressors, const double* weights, double* sums, int rows
+) noexcept nogil:
+    """The greatest sum of a row's squares, times its weight if there are weights."""
+    cdef const Entries* entries = regressors.entries
+    cdef const double* values
+    cdef int i, j
+    clear(sums, rows)
+    for i in range(rows if entries != NULL else 0):
+        values = entries.values + entries.starts[i]
+        sums[i] = dot(values, values, entries.starts[i + 1] - entries.starts[i])
+    for j in range(regressors.width if entries == NULL else 0):
+        values = regressors.columns + j * PITCH
+        for i from 0 <= i < rows by LANES:
+            store(sums + i, load(sums + i) + load(values + i) * load(values + i))
+    if weights != NULL:
+        multiply_columns(sums, sums, weights, rows)
+    return -smallest(sums, -1, rows)
 
 
 cdef inline bint are_same(Regressors x, Regressors z) noexcept nogil:

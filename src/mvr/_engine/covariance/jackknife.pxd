@@ -314,6 +314,7 @@ cdef inline Status leave_each_out(
         omit_row(rows, row)
         status = refit(jackknife, solver, accelerators)
         report.failed_refits += status != OK
+        report.vanished_refits += report.boundary_rows == 0 < solver.here.sums.total.vanished
         final_estimate(jackknife.change, solver)
         add_multiple(jackknife.change, -1, jackknife.estimate, p)
         for i in range(p):

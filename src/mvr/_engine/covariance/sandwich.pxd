@@ -8,13 +8,7 @@ from libc.math cimport fabs, sqrt
 from mvr._engine.base.linalg cimport clear, congruence
 from mvr._engine.base.options cimport Options
 from mvr._engine.base.request cimport Sums
-from mvr._engine.base.tuning cimport (
-    CANCELLATION,
-    QUIET_ROWS,
-    SIMPLIFIED_RATIO,
-    WIDE_RATIO,
-    WIDEST_RATIO,
-)
+from mvr._engine.base.tuning cimport CANCELLATION, QUIET_ROWS, WIDE_RATIO
 from mvr._engine.base.types cimport CLUSTER, HC1
 from mvr._engine.covariance.parts cimport Sandwich
 from mvr._engine.solve.state cimport Solver
@@ -49,14 +43,16 @@ cdef inline bint form_sandwich(Sandwich* sandwich, const Solver* solver) noexcep
 
 
 cdef inline bint is_swamped(
-    const Sandwich* sandwich, const Solver* solver, const Options* options
+    const Sandwich* sandwich, const Solver* solver, double limit
 ) noexcept nogil:
-    """Beyond that remedy, which a simplified meat does not have."""
-    cdef double limit = SIMPLIFIED_RATIO if options.assume else WIDEST_RATIO
+    """Whether the scales are too far apart even for that remedy."""
     cdef const Sums* sums = &solver.here.sums
     cdef double quiet_rows = solver.observations * sums.least.scale / sandwich.usual_scale
-    cdef bint too_wide = sums.greatest.scale > limit * sandwich.usual_scale
-    return too_wide and quiet_rows > QUIET_ROWS and sandwich.boundary_rows == 0
+    if sandwich.boundary_rows > 0:
+        return False
+    if solver.state.on_path:  # the barrier still holds up a scale that is not quite zero
+        return sums.greatest.scale > limit * sums.least.scale
+    return quiet_rows > QUIET_ROWS and sums.greatest.scale > limit * sandwich.usual_scale
 
 
 cdef inline double small_sample_adjustment(

@@ -38,6 +38,7 @@ from mvr._engine.blocks.regressors cimport (
     add_projection,
     add_side_gram,
     both_indices,
+    greatest_squares,
     index_of,
     mean_regressors,
     scale_regressors,
@@ -255,6 +256,11 @@ cdef inline void add_derivatives(
     if request.baseline != NULL:
         sums.greatest.shift = max(
             sums.greatest.shift, excess_shift(per_row, x, w, rows, request.baseline)
+        )
+    if request.remoteness:
+        sums.greatest.remoteness = max(
+            sums.greatest.remoteness,
+            greatest_squares(z, unit_weights(block, design), per_row.temporary, rows),
         )
     if request.outputs & GRADIENT:
         add_gradient(sums.gradient, x, z, per_row.slope, rows, &per_row.prefetcher)

@@ -35,6 +35,7 @@ from mvr._engine.base.sums cimport (
     unpack_triangle,
 )
 from mvr._engine.base.tuning cimport (
+    FAR_SHARE,
     FIRST_RIDGE,
     FLOOR_RIDGE,
     LOSS_NOISE,
@@ -84,7 +85,7 @@ cdef struct Solver:
     bint hands_over  # at the first sign of a few hard rows, return BLOCKED with a theta but no sums
     double pauses_at  # Newton's method returns NEAR at a smaller error than this
     const double* baseline  # for Request.baseline
-    bint may_stray  # or else it returns FALL_BACK as soon as some row's mean is far from that
+    bint may_stray  # or else it returns FALL_BACK as soon as a sweep shows that it `strays`
     bint wants_meat  # take the meat along with what looks like the last sweep
 
     # These stay the same for a whole fit.
@@ -155,6 +156,7 @@ cdef inline Request request_at(
 ) noexcept nogil:
     cdef Request request = request_for(solver.design, theta, kind, outputs)
     request.stride, request.baseline = solver.stride, solver.baseline
+    request.remoteness = solver.baseline != NULL and solver.source.guesses
     return request
 
 
@@ -177,6 +179,11 @@ cdef inline double greatest_t(const Solver* solver, const double* theta) noexcep
     return INFINITY
 
 
+cdef inline bint strays(const Solver* solver, const Sums* sums) noexcept nogil:
+    """Whether a route that has left the plain method's may end at another minimum."""
+    return sums.greatest.shift > 0 or sums.greatest.remoteness > FAR_SHARE * solver.sides.weight
+
+
 cdef inline Status evaluate(
     Solver* solver, Point* point, int outputs, double barrier, const double* origin, double keep
 ) noexcept nogil:
@@ -191,7 +198,7 @@ cdef inline Status evaluate(
     if status != OK:
         return status
     note_best(solver, point)
-    return FALL_BACK if point.sums.greatest.shift > 0 and not solver.may_stray else OK
+    return FALL_BACK if strays(solver, &point.sums) and not solver.may_stray else OK
 
 
 cdef inline Status scale_gram(
