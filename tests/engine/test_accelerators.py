@@ -75,7 +75,7 @@ def test_forcing_turns_an_accelerator_on(accelerator):
     X, y = skewed(700, 2 if accelerator == "working set" else 0.5, 2)
     X = X.round() if accelerator == "repeated rows" else X
     cov = _core.HC3 if accelerator == "refit model" else _core.HC0
-    scale = "linear" if accelerator == "working set" else "exp"
+    scale = "linear" if accelerator in ("working set", "pilot") else "exp"
     forced, plain = (solve(X, y, scale, cov=cov, forced=each) for each in ([accelerator], []))
     assert forced.sweeps != plain.sweeps
 

@@ -61,12 +61,6 @@ def test_rows_that_are_only_quiet_are_not_called_exact():
     assert "exactly" not in str(quiet_fit(loud, y, "exp").summary())
 
 
-def test_a_shrunk_scale_that_an_outlier_holds_up_is_reported():
-    X, y, _ = groups(300, 999_999_999)
-    with pytest.warns(RuntimeWarning, match="a gross outlier"):
-        mvr.fit(X, y, "exp", shrink=True)
-
-
 def test_hc3_says_when_a_refit_loses_a_scale():
     y = np.random.default_rng(0).normal(size=200)
     y[:2] = 1  # so that without its third row the group is constant

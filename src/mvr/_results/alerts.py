@@ -93,9 +93,9 @@ def _warn_of_errors(spec: Specification, solution: _core.Solution, estimates: An
         )
     if solution.vanished_refits:
         warn(
-            f"in {solution.vanished_refits} of HC3's leave-one-out refits some scale falls to zero, "
-            "so its standard errors are unreliable, and the scale's may be far too large; use the "
-            f"linear scale, {advice.narrower_scale(spec)}, or shrink=True",
+            f"in {solution.vanished_refits} of HC3's leave-one-out refits some scale falls to "
+            "zero, so its standard errors are unreliable, and the scale's may be far too large; "
+            f"use the linear scale, or {advice.narrower_scale(spec)}",
             BoundaryWarning,
         )
     if solution.singular:

@@ -169,8 +169,10 @@ cdef extern from *:
     # another minimum had a shift above 13.
     const double SAFE_SHIFT "4.0"
     # It also gives up if one row holds this share of a column's sum of squares. Such a row can lead
-    # the plain method away from a minimum with no large shift. The least that did so held 0.33.
+    # the plain method away from a minimum with no large shift. On real data with planted codes, the
+    # least shares that did so were 0.58, and 0.09 against a pilot.
     const double FAR_SHARE "0.1"
+    const double PILOT_FAR_SHARE "0.02"
     # A loss that is lower by this share belongs to another minimum, not to the solver's tolerance.
     const double LOWER_MINIMUM "1e-6"
 
@@ -272,10 +274,11 @@ cdef extern from *:
     # variance is this many times smaller than its terms. Empirical.
     const double WIDE_RATIO "100.0"
     const double CANCELLATION "1e5"
-    # The errors keep two digits up to this ratio of the greatest scale to the usual one, and up to
-    # the next with a simplified meat, or where shrinking holds the least scales up. Empirical.
+    # The errors keep two digits up to this ratio of the greatest scale to the usual one, and with a
+    # simplified meat up to the next. Empirical.
     const double WIDEST_RATIO "1e6"
-    const double LOWER_RATIO "1e4"
+    const double SIMPLIFIED_RATIO "1e4"
+    const double BARRIER_RATIO "1e8"  # or to the least scale, if the barrier still holds that up
     const double QUIET_ROWS "3.0"  # fewer rows near the least scale have no errors of their own
     # A variance is known to this share of the terms that it is the sum of,
     const double VARIANCE_NOISE "1e-14"

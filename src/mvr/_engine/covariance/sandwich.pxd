@@ -8,7 +8,14 @@ from libc.math cimport fabs, sqrt
 from mvr._engine.base.linalg cimport clear, congruence
 from mvr._engine.base.options cimport Options
 from mvr._engine.base.request cimport Sums
-from mvr._engine.base.tuning cimport CANCELLATION, QUIET_ROWS, WIDE_RATIO
+from mvr._engine.base.tuning cimport (
+    BARRIER_RATIO,
+    CANCELLATION,
+    QUIET_ROWS,
+    SIMPLIFIED_RATIO,
+    WIDE_RATIO,
+    WIDEST_RATIO,
+)
 from mvr._engine.base.types cimport CLUSTER, HC1
 from mvr._engine.covariance.parts cimport Sandwich
 from mvr._engine.solve.state cimport Solver
@@ -43,15 +50,16 @@ cdef inline bint form_sandwich(Sandwich* sandwich, const Solver* solver) noexcep
 
 
 cdef inline bint is_swamped(
-    const Sandwich* sandwich, const Solver* solver, double limit
+    const Sandwich* sandwich, const Solver* solver, const Options* options
 ) noexcept nogil:
     """Whether the scales are too far apart even for that remedy."""
+    cdef double limit = SIMPLIFIED_RATIO if options.assume else WIDEST_RATIO
     cdef const Sums* sums = &solver.here.sums
     cdef double quiet_rows = solver.observations * sums.least.scale / sandwich.usual_scale
     if sandwich.boundary_rows > 0:
         return False
-    if solver.state.on_path:  # the barrier still holds up a scale that is not quite zero
-        return sums.greatest.scale > limit * sums.least.scale
+    if solver.state.on_path and sums.greatest.scale > BARRIER_RATIO * sums.least.scale:
+        return True
     return quiet_rows > QUIET_ROWS and sums.greatest.scale > limit * sandwich.usual_scale
 
 

@@ -5,7 +5,6 @@ from libc.math cimport NAN
 from mvr._engine.base.linalg cimport clear, copy, fill, rescale
 from mvr._engine.base.options cimport Options, Result
 from mvr._engine.base.request cimport HESSIAN, MEAT, Source
-from mvr._engine.base.tuning cimport LOWER_RATIO, WIDEST_RATIO
 from mvr._engine.base.types cimport HC0, HC1, HC3, NOTHING, OK, RIGHT_MEAN_AND_VARIANCE, Status
 from mvr._engine.covariance.bread cimport sandwich_parts
 from mvr._engine.covariance.comparison cimport (
@@ -127,9 +126,7 @@ cdef inline Status estimate_covariance(
     solver.source = whole
     sandwich.singular |= result.report.singular  # from the first step
     result.report.singular = sandwich.singular
-    result.report.swamped = is_swamped(
-        sandwich, solver, LOWER_RATIO if options.assume or result.report.unsettled else WIDEST_RATIO
-    )
+    result.report.swamped = is_swamped(sandwich, solver, options)
     if not options.assume:
         write_bread(result, work)
     if not plain and options.covariance != HC3:

@@ -39,6 +39,7 @@ from mvr._engine.base.tuning cimport (
     FIRST_RIDGE,
     FLOOR_RIDGE,
     LOSS_NOISE,
+    PILOT_FAR_SHARE,
     PIVOT_FLOOR,
     STAND_IN_COUPLING,
     THETA_NOISE,
@@ -85,7 +86,7 @@ cdef struct Solver:
     bint hands_over  # at the first sign of a few hard rows, return BLOCKED with a theta but no sums
     double pauses_at  # Newton's method returns NEAR at a smaller error than this
     const double* baseline  # for Request.baseline
-    bint may_stray  # or else it returns FALL_BACK as soon as a sweep shows that it `strays`
+    bint may_stray  # on a pilot's route. Any other returns FALL_BACK as soon as it `strays`
     bint wants_meat  # take the meat along with what looks like the last sweep
 
     # These stay the same for a whole fit.
@@ -181,7 +182,8 @@ cdef inline double greatest_t(const Solver* solver, const double* theta) noexcep
 
 cdef inline bint strays(const Solver* solver, const Sums* sums) noexcept nogil:
     """Whether a route that has left the plain method's may end at another minimum."""
-    return sums.greatest.shift > 0 or sums.greatest.remoteness > FAR_SHARE * solver.sides.weight
+    cdef double share = PILOT_FAR_SHARE if solver.may_stray else FAR_SHARE
+    return sums.greatest.shift > 0 or sums.greatest.remoteness > share * solver.sides.weight
 
 
 cdef inline Status evaluate(
