@@ -10,7 +10,8 @@
 # The linear scale's loss is convex, so every route leads to its minimum. Any other loss can have
 # several, and the route decides which is reached. They differ in which rows the mean passes near.
 # So once a fit has left the plain method's route, Solver.baseline is OLS, and the fit is kept only
-# if every row's mean stays near that, and no row of z is remote enough to steer the steps.
+# if every row's mean stays near that. A route from another start, as a pilot's or the stand-ins',
+# also needs data in which no row of z is remote enough to steer the plain method elsewhere.
 
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
@@ -129,7 +130,7 @@ cdef inline Status hand_over(Accelerators* self, Solver* solver, Start start) no
 
 cdef inline Status go_on_from_pilot(Accelerators* self, Solver* solver) noexcept nogil:
     cdef Start start = start_here(self, solver, OLS_CEILING)
-    solver.may_stray = True  # a lower minimum that this route ends at is worth a warning
+    solver.may_stray = self.baseline != NULL  # a lower minimum at its end is worth a warning
     if suits_working_set(self, solver, MANY_ROWS):
         return hand_over(self, solver, start)
     return minimise(solver, start)

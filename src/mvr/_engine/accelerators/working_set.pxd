@@ -59,7 +59,7 @@ cdef struct WorkingSet:
     Request split  # the request that the bulk's sums answer
     double* anchor  # the last theta at which those sums were sound
     double anchor_low  # the limit of the lower tail there
-    bint strayed  # in the first cycle, which alone looks for remote rows
+    bint strayed  # in the first cycle after a pilot, which alone looks for remote rows
     int cycles  # that had such a theta
 
     # What the cycles so far suggest for the next one. An error is a distance from the optimum.
@@ -138,7 +138,7 @@ cdef inline Status split_rows(WorkingSet* self, Solver* solver) noexcept nogil:
     elif self.expected > solver.tolerance > STALE_MARGIN * self.expected * self.previous > 0:
         self.split.outputs = GRADIENT  # the last Hessian is near enough to reach the tolerance
     if self.rough:  # such a cycle is not the last, so a later one checks the bulk
-        self.split.remoteness, self.split.baseline = solver.baseline != NULL, NULL
+        self.split.remoteness, self.split.baseline = solver.may_stray, NULL
     self.split.rows.selection = BULK_ROWS
     status = make_model(&self.model, solver.source, self.split)
     self.strayed |= self.split.remoteness and strays(solver, &self.model.bulk.sums)

@@ -168,9 +168,9 @@ cdef extern from *:
     # An accelerator gives up at a larger shift. Of 3,000 dirty fits, every one that a pilot led to
     # another minimum had a shift above 13.
     const double SAFE_SHIFT "4.0"
-    # It also gives up if one row holds this share of a column's sum of squares. Such a row can lead
-    # the plain method away from a minimum with no large shift. On real data with planted codes, the
-    # least shares that did so were 0.58, and 0.09 against a pilot.
+    # The stand-ins' start, and a pilot, are not trusted if one row holds this share of a column's
+    # sum of squares. Such a row can lead the plain method away from a minimum with no large shift.
+    # On real data with planted codes, the least shares that did so were 0.58 and 0.09.
     const double FAR_SHARE "0.1"
     const double PILOT_FAR_SHARE "0.02"
     # A loss that is lower by this share belongs to another minimum, not to the solver's tolerance.
