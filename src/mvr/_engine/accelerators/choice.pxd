@@ -105,8 +105,11 @@ cdef inline bint suits_pilot(const Accelerators* self, const Solver* solver) noe
     """With fewer rows its sampling error is large, and Glejser's start is better."""
     cdef int64_t each = DISTANT_PILOT_ROWS if solver.source.distant else PILOT_ROWS
     cdef bint pays = solver.source.rows >= max(each * solver.size, <int64_t>MANY_ROWS)
-    cdef bint checked = self.baseline == NULL or suits_working_set(self, solver, MANY_ROWS)
-    return checked and solver.source.samples and turns_on(self.options, PILOT, pays)
+    # Only the working set checks its route, and where the rows are far away a failed one is dear.
+    if self.baseline != NULL:
+        if solver.source.distant or not suits_working_set(self, solver, MANY_ROWS):
+            return False
+    return solver.source.samples and turns_on(self.options, PILOT, pays)
 
 
 cdef inline bint suits_working_set(

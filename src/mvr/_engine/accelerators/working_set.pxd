@@ -16,7 +16,7 @@ from mvr._engine.accelerators.model cimport (
     quadratic_term,
 )
 from mvr._engine.base.arena cimport Arena, allocate_doubles
-from mvr._engine.base.linalg cimport add_multiple, copy, rescale
+from mvr._engine.base.linalg cimport add_multiple, copy, largest_magnitude, rescale
 from mvr._engine.base.request cimport (
     BULK_ROWS,
     GRADIENT,
@@ -41,6 +41,7 @@ from mvr._engine.base.tuning cimport (
     LOW_SHARE,
     MAX_APPROACHES,
     MAX_CYCLES,
+    MAX_LIMITED_STEPS,
     MAX_SETBACKS,
     MEAT_MARGIN,
     SETBACK,
@@ -48,8 +49,9 @@ from mvr._engine.base.tuning cimport (
     STEP_KEEP,
     TAIL_SHARE,
     TAIL_VALUES,
+    UNBOUNDED_STEP,
 )
-from mvr._engine.base.types cimport FALL_BACK, INTERRUPTED, NO_DESCENT, OK, Status
+from mvr._engine.base.types cimport FALL_BACK, INTERRUPTED, LINEAR, NO_DESCENT, OK, Status
 from mvr._engine.solve.start cimport Start, highest_loss
 from mvr._engine.solve.state cimport Solver, announce, distance, request_at, strays
 
@@ -152,6 +154,21 @@ cdef inline Status split_rows(WorkingSet* self, Solver* solver) noexcept nogil:
     return status
 
 
+cdef inline bint limit_step(Model* model, Solver* solver) noexcept nogil:
+    """If the model has no minimum, go only far enough for the rows at fault to join the set.
+
+    On the linear scale, rows with no residual give it a slope but no curvature.
+    """
+    cdef double size
+    quadratic_term(model, solver.here.theta, solver.size)
+    size = largest_magnitude(model.offset, solver.size)
+    if solver.design.scale.kind != LINEAR or not UNBOUNDED_STEP < size < INFINITY:
+        return False
+    copy(solver.here.theta, model.bulk.theta, solver.size)
+    add_multiple(solver.here.theta, 1 / size, model.offset, solver.size)
+    return True
+
+
 cdef inline Status finish(WorkingSet* self, Solver* solver) noexcept nogil:
     cdef Model* model = &self.model
     solver.source = &model.source
@@ -185,6 +202,9 @@ cdef inline Status minimise_with_working_set(
             continue
         if status == OK:
             status = minimise_model(model, solver, self.rough)
+            if status != INTERRUPTED and self.cycles <= MAX_LIMITED_STEPS:
+                if limit_step(model, solver):
+                    continue
         if status != OK:
             return status
         error = distance(

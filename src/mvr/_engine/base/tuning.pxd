@@ -198,6 +198,8 @@ cdef extern from *:
     const double STALE_MARGIN "10.0"
     # As GIVEN_CEILING, for the start from which the model is minimised.
     const double MODEL_CEILING "10.0"
+    # A step longer than this shows that the model has no minimum.
+    const double UNBOUNDED_STEP "100.0"
     # A pilot leaves boundary rows near this t. If too many rows are below it, the set gives up.
     const double CROWDED_T "3e-3"
     # A step is bad if it multiplies the bulk's mean loss by more than this.
@@ -334,6 +336,7 @@ cdef enum:
     MAX_BFGS_STEPS = 16
     MAX_CYCLES = 40  # of the working set
     MAX_INNER_ITERATIONS = 80
+    MAX_LIMITED_STEPS = 4
     MAX_SETBACKS = 3
     EFFECT_ITERATIONS = 50  # of conjugate gradients, for each of the solver's own
 
