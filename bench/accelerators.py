@@ -10,7 +10,7 @@ import pandas as pd
 import real_data
 from cases import SCALES, draw
 from report import table
-from timing import race
+from timing import race, seconds
 
 from mvr import _core
 from mvr._model.scales import resolve_scale
@@ -30,11 +30,15 @@ def solve(X, y, scale, disabled, covariance=_core.HC0):
 def gains(name, X, y, scale):
     flags = {"all": 0} | _core.ACCELERATORS
     tasks = {f"mvr {key}": partial(solve, X, y, scale, flag) for key, flag in flags.items()}
-    for key, flag in ("all", 0), ("refit model", flags["refit model"]):  # which only HC3 uses
-        tasks[f"mvr HC3 {key}"] = partial(solve, X, y, scale, flag, _core.HC3)
-    times = race(tasks, 1 if X.size > 3e6 else 3, threaded=False)
+    times = race(tasks, 1 if X.size > 1e6 else 3, threaded=False)
     ratios = {key: times[f"mvr {key}"] / times["mvr all"] for key in _core.ACCELERATORS}
-    ratios["refit model"] = times["mvr HC3 refit model"] / times["mvr HC3 all"]
+    ratios["refit model"] = np.nan
+    if X.size < 3e5:  # only HC3 uses it, and without it larger sets take minutes
+        slow, fast = (
+            seconds(partial(solve, X, y, scale, flags[key], _core.HC3))
+            for key in ("refit model", "all")
+        )
+        ratios["refit model"] = slow / fast
     return {"case": f"{name}, {scale}"} | ratios
 
 
