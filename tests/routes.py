@@ -10,12 +10,12 @@ from mvr._model.options import read_options
 ALL = tuple(_core.ACCELERATORS)
 
 
-def solve(X, y, scale, *, without=(), forced=(), Z=None, weights=None, cov=_core.HC0, start=None):
+def solve(X, y, scale, *, without=(), forced=(), weights=None, cov=_core.HC0):
     """The engine's solution. An accelerator that is forced turns on at any size."""
     options = read_options(None, scale, "auto", None, False, "raise", "raise", 1e-7, 200, 1)
     disabled, forced = (sum(map(_core.ACCELERATORS.get, names)) for names in (without, forced))
     plan = options.plan_with(covariance=cov, disabled=disabled, forced=forced)
-    return _core.fit(plan, (X, y, Z, weights, None), start, None, None, None)
+    return _core.fit(plan, (X, y, None, weights, None), None, None, None, None)
 
 
 def distance(fit, other):

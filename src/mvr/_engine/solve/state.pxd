@@ -200,7 +200,9 @@ cdef inline Status evaluate(
     if status != OK:
         return status
     note_best(solver, point)
-    return FALL_BACK if strays(solver, &point.sums) and not solver.may_stray else OK
+    if solver.baseline != NULL and not solver.may_stray and strays(solver, &point.sums):
+        return FALL_BACK
+    return OK
 
 
 cdef inline Status scale_gram(
