@@ -154,7 +154,7 @@ def warn_about_fit(spec: Specification, solution: _core.Solution, estimates: Any
         )
     if solution.lower_loss:
         warn(
-            "the loss has more than one minimum. This fit is the one nearest to OLS, and another "
+            "the loss has more than one minimum. This fit is the one reached from OLS, and another "
             f"has a lower loss ({solution.lower_loss:.6g} against {estimates.loss:.6g}). A far-out "
             "value of a regressor is the usual cause: check for one, or use the linear scale, "
             "whose loss has one minimum",
