@@ -182,6 +182,46 @@ def cluster_covariance(influence, groups, k):
     return totals.T @ totals * len(labels) / (len(labels) - 1) * (n - 1) / (n - k)
 
 
+def degrees_of_freedom(X, y, Z, theta, scale, groups=None, w=1):
+    """Satterthwaite's for each coefficient; and the variance that the pooled tails would give."""
+    r, w = rows(X, y, Z, theta, scale), np.broadcast_to(w, len(y))
+    groups = np.arange(len(y)) if groups is None else groups
+    of_beta = np.linalg.solve((X.T * w / r.s) @ X, X.T * w)
+    of_gamma = np.linalg.solve((Z.T * w * r.s1**2 / r.s) @ Z, Z.T * w * r.s1 / 2)
+    shares = np.vstack([of_beta, of_gamma]).T
+    a = np.array([np.sum(shares[groups == label] ** 2, axis=0) for label in np.unique(groups)])
+    kurtosis = np.average(r.e**4, weights=w) / np.average(r.e**2, weights=w) ** 2
+    noise = 2 * np.sum(a**2, axis=0) + max(kurtosis - 3, 0) * np.sum(shares**4, axis=0)
+    degrees = np.minimum(np.maximum(2 * a.sum(axis=0) ** 2 / noise, 2), len(a) - 1)
+    return degrees, a.sum(axis=0) * np.average((r.e**2 - 1) ** 2, weights=w)
+
+
+def with_floor(covariance, degrees, pooled, k):
+    own = np.diag(covariance)
+    ratio = np.maximum((degrees * own + 50 * pooled) / (degrees + 50) / own, 1)
+    ratio[:k] = 1
+    return covariance * np.sqrt(np.outer(ratio, ratio))
+
+
+def jackknife(X, y, Z, scale, groups=None, w=1, added=0, efficient=False):
+    """The covariance and the degrees of freedom, from a refit without every row or group."""
+    groups = np.arange(len(y)) if groups is None else groups
+    w, added = (np.broadcast_to(each, len(y)) for each in (w, added))
+
+    def estimate(kept):
+        data, weights = (X[kept], y[kept], Z[kept]), w[kept]
+        theta = fit(*data, scale, weights, added[kept])
+        if efficient:
+            weights = weights / rows(*data, theta, scale).s
+            theta = fit(*data, scale, weights, added[kept])
+        return theta, weights
+
+    theta, weights = estimate(slice(None))
+    changes = np.array([estimate(groups != label)[0] - theta for label in np.unique(groups)])
+    degrees, pooled = degrees_of_freedom(X, y, Z, theta, scale, groups, weights)
+    return with_floor(changes.T @ changes, degrees, pooled, X.shape[1]), degrees
+
+
 def multiway_covariance(influence, columns, k):
     """By inclusion and exclusion, with fixest's default factor."""
     n, total = len(influence), 0

@@ -13,7 +13,7 @@ from mvr._api.formula import fit_formula
 from mvr._api.many import fit_many
 from mvr._api.paths import get_include, get_library
 from mvr._data.errors import BoundaryWarning, ConvergenceWarning, LeverageWarning, ModelWarning
-from mvr._model.covariances import HAC, Bootstrap, Cluster
+from mvr._model.covariances import HAC, Bootstrap, Cluster, Jackknife
 from mvr._model.scales import Power, Scale
 from mvr._results.fit import Fit
 from mvr._results.fits import Fits
@@ -28,6 +28,7 @@ __all__ = [
     "ConvergenceWarning",
     "Fit",
     "Fits",
+    "Jackknife",
     "LeverageWarning",
     "ModelWarning",
     "Power",

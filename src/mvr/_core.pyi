@@ -34,6 +34,7 @@ HC1: int
 HC3: int
 CLUSTER: int
 HAC: int
+JACKKNIFE: int
 
 NO_INTERCEPT: int
 ADD_INTERCEPT: int
@@ -44,6 +45,7 @@ NOT_IDENTIFIED: float
 ZERO_T: float
 VANISHED: float
 FAR_OUTSIDE: float
+SAFE_STEP_ERROR: float
 MAX_WORKING_SET: int
 MAX_FACTORS: int
 MAX_PARAMETERS: int
@@ -91,6 +93,9 @@ class Solution:
     converged: bool
     unremarkable: bool
     nobs: int
+    effective_rows: float
+    kurtosis: float
+    residual_share: float
     iterations: int
     sweeps: float
     hessians: float
@@ -107,6 +112,7 @@ class Solution:
     working_params: Floats
     unidentified: Floats
     se: Floats
+    degrees: Floats | None
     cov: Floats
     basis: Floats
     working_cov: Floats
@@ -162,7 +168,7 @@ def fit_many(
 def sweep(
     plan: Plan, arrays: _Arrays, message: _Message, grouping: Grouping | None
 ) -> tuple[Floats, Sequence[int], Floats]: ...
-def grouped_reply(message: _Message, total: Floats, products: Floats, groups: int) -> Floats: ...
+def grouped_reply(message: _Message, summed: Floats, products: Floats, groups: int) -> Floats: ...
 def criterion(
     plan: Plan, arrays: _Arrays, params: Floats
 ) -> tuple[int, float, Floats, Floats, Floats]: ...

@@ -10,6 +10,7 @@ the solver                solve/solver.pxd: a start, damped Newton, then the bar
 Newton step               solve/state.pxd finds it, solve/newton.pxd has the line search
 barrier                   solve/barrier.pxd
 sandwich                  covariance/sandwich.pxd, from covariance/bread.pxd and covariance/meat.pxd
+jackknife                 covariance/refits.pxd, with covariance/degrees.pxd for its tests
 ways to need less time    accelerators/choice.pxd
 a fit from start to end   driver/fit.pxd
 tolerances                base/tuning.pxd
@@ -57,6 +58,7 @@ HC1 = types.HC1
 HC3 = types.HC3
 CLUSTER = types.CLUSTER
 HAC = types.HAC
+JACKKNIFE = types.JACKKNIFE
 
 NO_INTERCEPT = types.NO_INTERCEPT
 ADD_INTERCEPT = types.ADD_INTERCEPT
@@ -74,6 +76,7 @@ NOT_IDENTIFIED = tuning.NOT_IDENTIFIED
 ZERO_T = tuning.ZERO_T
 VANISHED = tuning.VANISHED
 FAR_OUTSIDE = tuning.FAR_OUTSIDE
+SAFE_STEP_ERROR = tuning.SAFE_STEP_ERROR
 MAX_WORKING_SET = tuning.MAX_WORKING_SET
 MAX_FACTORS = types.MAX_FACTORS
 MAX_PARAMETERS = types.MAX_PARAMETERS

@@ -17,6 +17,7 @@ from mvr._data.formula.columns import as_frame
 from mvr._data.frames import column_labels, to_pandas
 from mvr._data.lazy import collect_together
 from mvr._inference import prediction
+from mvr._inference.distributions import critical_value
 from mvr._inference.rows import Rows
 from mvr._model.effects import Absorbed
 from mvr._results.dummies import runs_of
@@ -200,7 +201,7 @@ def fit(
     columns = columns[:, np.argsort(columns[1])]
     line = _with_bends(columns[1:], curve, len(along)) if is_continuous else columns[1:]
     along, mean, std = line
-    margin = result._critical_value(alpha) * std
+    margin = critical_value(alpha, spec.cov.df) * std
 
     ax = _new_axes() if ax is None else ax
     share = f"{100 * (1 - alpha):g}%"
@@ -352,7 +353,7 @@ def coefficients(
         ]
         places, which, in_run = (np.array([row[c] for row in drawn]) for c in range(3))
         which, in_run = which.astype(np.intp), in_run.astype(bool)
-        margin = result._critical_value(alpha) * result.se[which[~in_run]]
+        margin = (critical_value(alpha, result.df) * result.se)[which[~in_run]]
         estimates, style = result.params[which], {"color": f"C{i}", "label": _plain(label)}
         ax.errorbar(estimates[~in_run], places[~in_run], xerr=margin, fmt="o", **style)
         if in_run.any():

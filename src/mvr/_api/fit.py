@@ -67,9 +67,9 @@ def fit(
         Sampling weights. A zero leaves the row out.
     counts : array_like of shape (n,), optional
         How many times each row occurs.
-    cov : {"HC0", "HC1", "HC3"}, Cluster, HAC, Bootstrap or None, default "HC0"
-        The kind of standard errors. "HC0" is White's for independent rows, and "HC3" does better
-        in small samples. None skips them.
+    cov : {"HC0", "HC1", "HC3"}, Jackknife, Cluster, HAC, Bootstrap or None, default "HC0"
+        The kind of standard errors. "HC0" is White's for many independent rows. Use `Jackknife`
+        in small samples, and to report the scale's coefficients. None skips them.
     assume : {"mean", "mean-variance"}, optional
         Simplify HC0 or HC1 by taking this much of the model to be right.
     efficient : bool, default False

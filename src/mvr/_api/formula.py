@@ -58,7 +58,7 @@ def fit_formula(
         The function that turns the scale's terms into a standard deviation.
     weights, counts : str or array_like, optional
         Sampling weights, and how many times each row occurs. Each may be a column's name.
-    cov : {"HC0", "HC1", "HC3"}, Cluster, HAC, Bootstrap or None, default "HC0"
+    cov : {"HC0", "HC1", "HC3"}, Jackknife, Cluster, HAC, Bootstrap or None, default "HC0"
         The kind of standard errors. Its labels may be columns' names, as in ``Cluster("firm")``.
     assume, efficient, shrink, missing, collinear
         As for `fit`. Use ``shrink=True`` for prediction.

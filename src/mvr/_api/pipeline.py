@@ -6,7 +6,8 @@ from mvr._backends.problem import Problem, solve_plain
 from mvr._data.arrays import Argument, Values, read_parameters
 from mvr._data.progress import Progress
 from mvr._data.sample import Sample
-from mvr._inference.resampling import resampled
+from mvr._inference.resampling import resampled, with_jackknife_of_ols
+from mvr._model.covariances import JACKKNIFE
 from mvr._model.options import Options
 from mvr._model.specification import specify_plain
 from mvr._model.status import raise_for_status
@@ -22,6 +23,8 @@ def run(problem: Problem, start: object, progress: bool) -> Fit:
     result = build_result(problem.specify(solution), solution)
     if problem.options.needs_refits:
         return Fit(*resampled(problem, solution, *result._parts, display))
+    if problem.options.compare and result._spec.cov.name == JACKKNIFE and problem.rows.groupings:
+        return Fit(result._spec, with_jackknife_of_ols(problem, result._estimates))
     return result
 
 

@@ -16,6 +16,7 @@ from mvr._data.errors import listing
 from mvr._data.panel import Factors, Panel
 from mvr._data.progress import Progress
 from mvr._data.sample import Sample
+from mvr._model.covariances import JACKKNIFE
 from mvr._model.effects import CONNECTED, Absorbed, Effects, plain_labels
 from mvr._model.estimates import frozen
 from mvr._model.options import Options
@@ -23,6 +24,7 @@ from mvr._model.regressors import input_names
 from mvr._model.specification import Specification
 
 _SPANNED = 1e-9  # a column with this share of its norm left is in the span of the effects
+_MOST_REFITTED_ROWS = 2e9  # over all the jackknife's refits: some ten minutes' work
 _RELATION_SLACK = 100  # relations carry the error of solving for the effects, not only rounding
 
 
@@ -60,10 +62,27 @@ def _refuse_options(options: Options) -> None:
     if not options.cov._allows_absorb:
         raise ValueError(
             f"the {options.cov._name} covariance is not offered with absorbed effects; use "
-            "cov='HC1' or mvr.Cluster, and Fit.wild_test in small samples"
+            "cov='HC1', mvr.Cluster, or mvr.Jackknife with groups"
+        )
+    if options.cov._name == JACKKNIFE and not options.cov._label_arguments():
+        raise ValueError(
+            "mvr.Jackknife needs groups beside absorbed effects; pass the labels of the absorbed "
+            "units, or of larger clusters, or else put dummies in place of the effects"
         )
     if options.efficient:
         raise ValueError("efficient=True is not offered with absorbed effects; leave it out")
+
+
+def _cluster_shares(panel: Panel, rows: Sample) -> Floats:
+    shares = panel.cluster_shares(rows.groupings[0], rows.row_weights)
+    refits = int(np.sum(shares > _core.SAFE_STEP_ERROR))
+    if refits * len(rows.y.values) > _MOST_REFITTED_ROWS:
+        raise ValueError(
+            f"the jackknife would refit for {refits:,} clusters, since they share short absorbed "
+            "levels, and that would take too long; cluster so that each such level lies within one "
+            "cluster, or use mvr.Cluster"
+        )
+    return shares
 
 
 def absorb(sample: Sample, options: Options) -> AbsorbedProblem:
@@ -103,7 +122,11 @@ def absorb(sample: Sample, options: Options) -> AbsorbedProblem:
     rows.y = replace(rows.y, values=within.columns[:, -1])
     factors = panel.for_comparison(rows) if options.compare else panel.factors
     if options.shrink:
-        factors = factors._replace(own_shares=panel.own_shares(factors.totals(rows.row_weights)))
+        # For a constant scale the added term is exact.
+        varies = any((z != z[0]).any() for z in rows.z.values.T)
+        factors = panel.for_shrinking(factors, rows, options.inflates and varies)
+    if options.cov._name == JACKKNIFE:
+        factors = factors._replace(cluster_shares=_cluster_shares(panel, rows))
     # fixest counts the effects that factors share twice, which can leave no degree of freedom.
     degrees = panel.degrees(options.cov._clusterings(rows.groupings))
     factors = factors._replace(degrees=degrees if degrees < room else panel.rank)
@@ -132,8 +155,7 @@ class AbsorbedProblem(Problem):
         return np.arange(len(self.panel.used))[self.panel.rows]
 
     def take(self, chosen: NDArray[np.int64]) -> Self:
-        factors = self.factors._replace(codes=tuple(codes[chosen] for codes in self.factors.codes))
-        return replace(super().take(chosen), factors=factors)
+        return replace(super().take(chosen), factors=self.factors.take(chosen))
 
     def solve(
         self, start: Floats | None = None, progress: Progress | None = None
@@ -159,11 +181,13 @@ class AbsorbedProblem(Problem):
         return estimates
 
     def _variances(self, solution: _core.Solution) -> list[Floats]:
-        """An effect is a mean, under weights w/s, of errors of size s."""
+        """An effect is a mean, under weights w/s times any inflation, of errors of size s."""
         squares, weights = self.rows.row_weights, self.rows.weights
         unit = 1 if weights is None else weights.values.max()
         if squares is not None and weights is not None:
             squares = squares / unit * (weights.values / unit)
+        if (inflation := self.factors.inflation) is not None:
+            squares = inflation**2 * (1 if squares is None else squares)
         precision = solution.effects[:, 1] * (solution.ols_loss / unit)
         variances = self.factors.totals(squares) / precision**2
         return self.panel.by_factor(variances * self.panel.own_shares(precision))
@@ -195,6 +219,8 @@ class AbsorbedProblem(Problem):
         spec, panel = super().specify(solution), self.panel
         for name in "boundary", "influential":
             setattr(solution, name, np.sort(self.positions[list(getattr(solution, name))]).tolist())
+        if count := solution.leverage_rows[0]:
+            solution.leverage_rows = count, int(self.positions[solution.leverage_rows[1]])
         if clusters := self.factors.score_clusters:
             spec = spec._replace(cov=spec.cov._replace(score_groups=(clusters.size,)))
         # From the levels' means of x under the weights w to those under w/s.

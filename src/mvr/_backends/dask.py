@@ -139,11 +139,12 @@ class PartitionSource:
         totals = self._map(tasks.group_totals, message, way, buckets)
         meat = delayed(tasks.bucket_meat)
         meats = [meat(*(part[i] for part in totals)) for i in range(buckets)]
-        found, marked = dask().compute(meats, [part[buckets] for part in totals])
-        total, products, clusters = (reduce(add, parts) for parts in zip(*found, strict=True))
+        found, reply = dask().compute(meats, _total([part[buckets] for part in totals]))
+        products, clusters = (reduce(add, parts) for parts in zip(*found, strict=True))
         check_clusters(clusters)
         self.groupings[way] = self.groupings[way]._replace(size=clusters)
-        return _core.grouped_reply(message, total, products, clusters), self._positions(marked)
+        sums = _core.grouped_reply(message, reply.sums, products, clusters)
+        return sums, self._positions(reply.marked)
 
     def refuse_not_finite(self) -> None:
         searches = self._map(tasks.find_not_finite, self.starts)

@@ -216,19 +216,19 @@ def _clusters(sample: Sample, way: int, number: int) -> tuple[NDArray[np.int64],
 def group_totals(
     job: Job, message: Message, way: int, buckets: int, number: int, *pieces: Any
 ) -> list[Any]:
-    """The clusters and the totals of their scores, in buckets by label; then the marked rows."""
+    """The clusters and the totals of their scores, in buckets by label; then the other sums."""
     sample = _open(job, number, pieces)
     codes, distinct = _clusters(sample, way, number)
-    _, marked, totals = _core.sweep(
+    sums, marked, totals = _core.sweep(
         _plan(job), sample.arrays, message, Grouping(codes, len(distinct))
     )
     bucket = _bucket_keys(distinct) % buckets
     parts = [(distinct[bucket == i], totals[bucket == i]) for i in range(buckets)]
-    return [*parts, np.array(marked, dtype=np.intp)]
+    return [*parts, Reply(sums, [], [np.array(marked, dtype=np.intp)], [])]
 
 
-def bucket_meat(*parts: tuple[NDArray[Any], Floats]) -> tuple[Floats, Floats, int]:
-    """The sum of one bucket's cluster totals, that of their outer products, and their number."""
+def bucket_meat(*parts: tuple[NDArray[Any], Floats]) -> tuple[Floats, int]:
+    """The sum of the outer products of one bucket's cluster totals, and their number."""
     totals = np.concatenate([part[1] for part in parts])
     if len(totals):
         labels = [part[0] for part in parts if len(part[0])]
@@ -236,4 +236,4 @@ def bucket_meat(*parts: tuple[NDArray[Any], Floats]) -> tuple[Floats, Floats, in
         joined = read_labels(np.concatenate(labels, dtype=common), "groups")
         codes = number_labels(joined, None, False)[0]
         totals = np.array([np.bincount(codes, column) for column in totals.T]).T
-    return totals.sum(axis=0), totals.T @ totals, len(totals)
+    return totals.T @ totals, len(totals)

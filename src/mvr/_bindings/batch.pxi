@@ -102,7 +102,8 @@ cdef class Batch:
             return self.numbers[:, self.record.dropped:].view(np.bool_)[:, :size]
         if name == "cov":
             return self.numbers[:, self.record.cov:][:, :size * size].reshape(-1, size, size)
-        return self.numbers[:, (0 if name == "params" else self.record.se):][:, :size]
+        first = {"params": 0, "se": self.record.se, "degrees": self.record.degrees}[name]
+        return self.numbers[:, first:][:, :size]
 
 
 cdef object find_report_dtype():

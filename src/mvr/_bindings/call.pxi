@@ -133,6 +133,11 @@ cdef class Call:
             self.absorbed.count += 1
         if factors.own_shares is not None:
             self.absorbed.own_shares = self.doubles(factors.own_shares)
+        if factors.inflation is not None:
+            self.absorbed.inflation = self.doubles(factors.inflation)
+            self.absorbed.remainder = self.doubles(factors.remainder)
+        if factors.cluster_shares is not None:
+            self.absorbed.cluster_shares = self.doubles(factors.cluster_shares)
         if factors.leverage is not None:
             self.absorbed.leverage = self.doubles(factors.leverage)
             self.absorbed.expected_squares = self.doubles(factors.expected_squares)

@@ -67,6 +67,7 @@ cdef list list_pointers(Request* request, Design* design):
         (<size_t>&request.bread, 8 * p * p),
         (<size_t>&request.baseline, 8 * k),
         (<size_t>&request.compare.projections, 8 * projections_size(k, m)),
+        (<size_t>&request.shares.projections, 8 * max(k, m) * p),
         (<size_t>&design.first, 8 * p),
         (<size_t>&design.roots, 8 * (k * k + m * m)),
     ]
@@ -204,8 +205,8 @@ def sweep(Plan plan, tuple arrays, tuple message, grouping):
     return reply, listed_rows(call), None if totals is None else totals[:-1]
 
 
-def grouped_reply(tuple message, total, products, int64_t groups):
-    """The reply to a message by group, from the sum of the groups' totals and of their products."""
+def grouped_reply(tuple message, summed, products, int64_t groups):
+    """The reply to a message by group: the partitions' summed replies, with the groups' meat."""
     cdef Request request
     cdef Design design
     cdef Sums sums
@@ -213,10 +214,9 @@ def grouped_reply(tuple message, total, products, int64_t groups):
     read_message(&request, &design, message)
     cdef int lone = lone_scores(&request)
     reply = lay_out_reply(&sums, &request, call)
+    read_reply(&sums, &request, summed)
     sums.total.groups = groups
     write_scalars(reply, &sums, call)
-    if lone:  # the comparison, whose score test needs the total
-        reply[SCALARS:][:design.z.width] = total[lone:]
     rest = products[lone:, lone:]
     meat = np.concatenate([np.diag(products)[:lone], rest[np.tril_indices(len(rest))]])
     reply[-len(meat):] = meat

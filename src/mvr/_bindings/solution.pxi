@@ -2,7 +2,7 @@
 
 from libc.string cimport memset
 
-from mvr._engine.base.options cimport Report, Result
+from mvr._engine.base.options cimport Report, Result, finds_degrees, leaves_out
 
 
 cdef struct Record:
@@ -14,6 +14,7 @@ cdef struct Record:
     int64_t dropped
     int64_t unidentified
     int64_t se
+    int64_t degrees
     int64_t cov
     int64_t basis
     int64_t working_cov
@@ -31,6 +32,7 @@ cdef struct Record:
     bint covariance
     bint drops_columns
     bint compares
+    bint has_degrees
     bint shrinks
     bint multiway
 
@@ -39,7 +41,7 @@ cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
     cdef int z_columns = data.x.columns if data.z.data == NULL else data.z.columns
     cdef int64_t most = data.x.columns + z_columns + 2
     cdef int64_t square = most * most if options.covariance else 0
-    cdef int64_t directions = most if options.covariance == types.HC3 else z_columns + 1
+    cdef int64_t directions = z_columns + 1 + leaves_out(options) * most
     cdef Record record
     record.inputs[0], record.inputs[1] = data.x.columns, z_columns
     record.shared, record.drops_columns = data.z.data == NULL, options.drop_collinear
@@ -50,7 +52,9 @@ cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
     record.dropped = 3 * most
     record.unidentified = record.dropped + most // 8 + 1
     record.se = record.unidentified + most * directions
-    record.cov = record.se + most
+    record.has_degrees = finds_degrees(options)
+    record.degrees = record.se + most
+    record.cov = record.degrees + record.has_degrees * most
     record.basis = record.cov + square
     record.working_cov = record.basis + square
     record.bread = record.working_cov + square
@@ -81,6 +85,7 @@ cdef Result point_into(double* numbers, const Record* record, Report* report) no
         result.se, result.cov = numbers + record.se, numbers + record.cov
         result.basis, result.working_cov = numbers + record.basis, numbers + record.working_cov
         result.bread, result.shrinkage = numbers + record.bread, numbers + record.shrinkage
+    result.degrees = numbers + record.degrees
     result.comparison = numbers + record.comparison
     result.influential = numbers + record.influential
     if record.shrinks:
@@ -152,6 +157,18 @@ cdef class Solution:
         return <int64_t>self.report.observations
 
     @property
+    def effective_rows(self):
+        return self.report.effective_rows
+
+    @property
+    def kurtosis(self):
+        return self.report.kurtosis
+
+    @property
+    def residual_share(self):
+        return self.report.residual_share
+
+    @property
     def iterations(self):
         return self.report.iterations
 
@@ -181,8 +198,12 @@ cdef class Solution:
 
     @property
     def leverage_rows(self):
-        """How many rows have leverage 1, and the first of them."""
+        """How many rows or clusters have leverage 1, and the first of their rows."""
         return self.report.leverage_rows, self.report.first_leverage_row
+
+    @leverage_rows.setter
+    def leverage_rows(self, found):
+        self.report.leverage_rows, self.report.first_leverage_row = found
 
     @property
     def lower_loss(self):
@@ -314,6 +335,10 @@ cdef class Solution:
     @property
     def se(self):
         return self.vector(self.record.se, self.size()) if self.record.covariance else None
+
+    @property
+    def degrees(self):
+        return self.vector(self.record.degrees, self.size()) if self.record.has_degrees else None
 
     cdef with_covariance(self, int64_t offset, int rows, int columns):
         return self.matrix(offset, rows, columns) if self.record.covariance else None

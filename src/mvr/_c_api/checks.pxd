@@ -138,12 +138,18 @@ cdef inline bint makes_sense(const c.mvr_options* o) noexcept nogil:
     return (
         is_scale(o.scale, o.exponent)
         and 0 <= o.intercept <= c.MVR_INTERCEPT_AUTO
-        and 0 <= o.covariance <= c.MVR_HAC
+        and 0 <= o.covariance <= c.MVR_JACKKNIFE
         and 0 <= o.assume <= c.MVR_ASSUME_MEAN_VARIANCE
         and 0 <= o.shrink <= 1 and o.threads >= 0 and o.max_iterations >= 1 and 0 < o.tolerance < 1
         and (o.assume == 0 or o.covariance == c.MVR_HC0 or o.covariance == c.MVR_HC1)
         and not (o.efficient and o.covariance == c.MVR_HC3)
     )
+
+
+cdef inline bint takes_groups(const c.mvr_options* o) noexcept nogil:
+    if o.covariance == c.MVR_JACKKNIFE:
+        return o.groups != NULL
+    return o.covariance == c.MVR_CLUSTER or o.covariance == c.MVR_HAC
 
 
 cdef inline int read_groups(
@@ -156,7 +162,7 @@ cdef inline int read_groups(
     options.lags = o.lags if o.covariance == c.MVR_HAC else 0
     if not 2 <= count <= data.rows or not 0 <= options.lags < count:
         return c.MVR_BAD_OPTION
-    if 8.0 * count * (column_count(data) + 2) > ADDRESSABLE:
+    if 16.0 * count * (column_count(data) + 4) > ADDRESSABLE:
         return c.MVR_BAD_SIZE
     for row in range(data.rows):
         if o.groups != NULL and not 0 <= o.groups[row] < o.group_count:
@@ -253,6 +259,6 @@ cdef inline int read_options(
     options.threads = o.threads
     if o.start != NULL:
         status = read_start(options, o.start, o.start_size)
-    if status == c.MVR_OK and (o.covariance == c.MVR_CLUSTER or o.covariance == c.MVR_HAC):
+    if status == c.MVR_OK and takes_groups(&o):
         status = read_groups(options, &o, data)
     return status

@@ -181,6 +181,7 @@ cdef int run(
         return status
     memset(&result, 0, sizeof(Result))
     result.report, result.params, result.se, result.cov = &report, out.params, out.se, out.cov
+    result.degrees = out.df
     result.boundary = RowSink(accept=list_boundary_row, context=out)
     status = public_status(
         workspace.engine.fit(<char*>workspace.memory + for_groups, data, options, &result)

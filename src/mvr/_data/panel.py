@@ -11,13 +11,16 @@ from numpy.typing import NDArray
 
 from mvr import _core
 from mvr._data.arrays import Floats, Mask
-from mvr._data.labels import RowLabels, number_groups, number_labels
+from mvr._data.labels import RowLabels, intersect, number_groups, number_labels
 from mvr._data.sample import Grouping, Sample
 
 Codes = NDArray[np.int64]
 
 _ROUNDING = 1e-12
 _LEAST_LEFT = 0.05  # of a squared residual, since with several factors the share is approximate
+# A shrunk fit takes at least these shares of a squared residual to be left by the first factor,
+# whose share is exact, and by the others, whose share is not.
+_LEFT_BY_FIRST, _LEFT_BY_OTHERS = 1e-3, 1 / 3
 _ENOUGH = 20  # levels to cluster on; and rows in each, from which their dependence is under 5%
 
 
@@ -28,10 +31,18 @@ class Factors(NamedTuple):
     sizes: tuple[int, ...]
     degrees: int = 0  # of freedom that they take from HC1 and from clusters
     own_shares: Floats | None = None  # Panel.own_shares, for a shrunk fit
-    # For the comparison with OLS; the engine's Absorbed explains them.
+    # The engine's Absorbed explains the rest.
+    inflation: Floats | None = None
+    remainder: Floats | None = None
+    cluster_shares: Floats | None = None
     leverage: Floats | None = None
     expected_squares: Floats | None = None
     score_clusters: Grouping | None = None
+
+    def take(self, chosen: Codes) -> Factors:
+        by_row = {"inflation": self.inflation, "remainder": self.remainder}
+        taken: Any = {name: rows[chosen] for name, rows in by_row.items() if rows is not None}
+        return self._replace(codes=tuple(codes[chosen] for codes in self.codes), **taken)
 
     def split(self, table: Floats) -> list[Floats]:
         """From a table of all the levels to one for each factor."""
@@ -135,6 +146,19 @@ class Panel:
             counted += 0 if nested or count == size else size - 1
         return counted
 
+    def cluster_shares(self, clusters: Grouping, weights: Floats | None) -> Floats:
+        """Each cluster's largest share of a level in which other clusters have rows too."""
+        codes, largest = clusters.codes_or_order(), np.zeros(clusters.size)
+        for levels, size in zip(self.factors.codes, self.factors.sizes, strict=True):
+            owners = np.empty(size, np.int64)
+            owners[levels] = codes
+            if (owners[levels] != codes).any():
+                cells = intersect([codes, levels.astype(np.int64)])[0]
+                shared = np.bincount(cells)[cells] < np.bincount(levels)[levels]
+                shares = np.bincount(cells, weights)[cells] / np.bincount(levels, weights)[levels]
+                np.maximum.at(largest, codes, shares * shared)
+        return largest
+
     def lengths(self, counts: Any) -> tuple[int, ...]:
         """The rows in a short and in a long level of the largest factor: its outer deciles."""
         sizes = np.bincount(self.factors.codes[0], counts)
@@ -146,6 +170,27 @@ class Panel:
         pairs = zip(others, self.parts, strict=True)
         shares = [1 - own / np.bincount(roots, own)[roots] for own, (_, roots) in pairs]
         return np.concatenate([np.ones(len(first)), *shares])
+
+    def for_shrinking(self, factors: Factors, rows: Sample, inflates: bool) -> Factors:
+        weights = rows.row_weights
+        totals = factors.totals(weights)
+        factors = factors._replace(own_shares=(shares := self.own_shares(totals)))
+        if not inflates:
+            return factors
+        # A level's rows share its weighted mean leverage. A row's own would reweigh the level's
+        # mean, and leave the scale far too small where the weights are uneven.
+        if weights is not None and rows.weights is not None:
+            unit = rows.weights.values.max()
+            shares = (
+                shares * factors.totals(weights * (rows.weights.values / unit)) / (totals / unit)
+            )
+        leverages, codes = shares / totals, factors.codes[0]
+        first, lengths = leverages[codes], np.bincount(codes, rows.arrays[4])[codes]
+        # As a share of what the first leaves. With equal weights the leverages then add up.
+        others = np.minimum((factors.gather(leverages) - first) / (1 - 1 / lengths), 1)
+        left = (1 - first) * (1 - others)
+        assumed = np.maximum(1 - first, _LEFT_BY_FIRST) * np.maximum(1 - others, _LEFT_BY_OTHERS)
+        return factors._replace(inflation=1 / assumed, remainder=(1 - left / assumed) / (1 - left))
 
     def for_comparison(self, rows: Sample) -> Factors:
         """The leverages are exact for one factor and for a balanced panel, and close otherwise."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvr._data.arrays import Floats
-from mvr._inference.distributions import two_sided
+from mvr._inference.distributions import own_degrees, two_sided
 from mvr._inference.wald import WaldTest, check_scale_can_be_constant
 from mvr._model.advice import narrower_scale
 from mvr._model.covariances import FittedCovariance
@@ -42,7 +42,9 @@ def compare(spec: Specification, estimates: AnyEstimates) -> Comparison | None:
     ols, ols_se, se = estimates.comparison
     # With no error, the two estimators are the same, as for group means.
     zvalues = (estimates.params[: len(ols)] - ols) / np.where(se == 0, np.inf, se)
-    return Comparison(ols, ols_se, zvalues, two_sided(zvalues, spec.cov.df))
+    own = own_degrees(spec, estimates)
+    df = spec.cov.df if own is None else own[: len(ols)]
+    return Comparison(ols, ols_se, zvalues, two_sided(zvalues, df))
 
 
 def clear_differences(comparison: Comparison, beta: Floats) -> list[int]:

@@ -6,8 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from mvr._data.arrays import Floats
+from mvr._data.arrays import Floats, Mask
 from mvr._data.scalars import read_fraction
+from mvr._model.covariances import JACKKNIFE
+from mvr._model.estimates import AnyEstimates
+from mvr._model.specification import Specification
+
+
+def own_degrees(spec: Specification, estimates: AnyEstimates) -> Floats | None:
+    """Each coefficient's, if the fit tests with them."""
+    return estimates.degrees if spec.cov.name == JACKKNIFE else None
+
+
+def joint_degrees(spec: Specification, estimates: AnyEstimates, involved: Mask) -> Any:
+    """Of a test or an interval that involves these coefficients, which run along the last axis."""
+    if (own := own_degrees(spec, estimates)) is None:
+        return spec.cov.df
+    return np.where(involved, own, own.max()).min(axis=-1)
 
 
 def quantile(shares: Floats | float, df: Floats | int | None) -> Floats:

@@ -21,7 +21,7 @@ from mvr._data.arrays import (
     rows_with_nan,
 )
 from mvr._data.errors import BoundaryWarning, ModelWarning, brief, warn, warn_at
-from mvr._inference.distributions import quantile
+from mvr._inference.distributions import critical_value, joint_degrees, own_degrees, quantile
 from mvr._inference.rows import Rows
 from mvr._model.estimates import AnyEstimates
 from mvr._model.scales import resolve_scale
@@ -29,6 +29,8 @@ from mvr._model.specification import Specification
 
 _NO_WIDTH = "{its interval has|their intervals have} no width, as for a category of one row"
 _NO_RATIO = "{its|their} standardised {residual|residuals} and the likelihood are NaN"
+_NO_INTERVAL = "{its interval is|their intervals are} NaN"
+_NOTABLE_FACTOR = 1.05
 _LEAST_DF, _NORMAL_DF = 3, 1e12  # the first is the least with a finite variance
 
 
@@ -128,34 +130,93 @@ def _effects_variance(spec: Specification, estimates: AnyEstimates, rows: Rows) 
     return spec.within_factor(estimates.nobs) ** 2 * rows.levels.total("variances")
 
 
+def _index_variance(
+    spec: Specification, estimates: AnyEstimates, rows: Rows, of_scale: bool
+) -> Floats:
+    """Of each row's z'gamma, or of its x'beta over the OLS loss. NaN, with a word, if unknown."""
+    side, given = (spec.z, rows.z) if of_scale else (spec.x, rows.x)
+    own = slice(spec.x.size, None) if of_scale else slice(spec.x.size)
+    basis, centre = estimates.basis[own, own], spec.absorbed.centre
+    unit = np.abs(basis).max() if of_scale else estimates.ols_loss
+    variance, unknown = np.empty(len(given.values)), np.empty(len(given.values), dtype=bool)
+    for piece in pieces(given.values):
+        working = side.combine(given.take(piece), basis)
+        if spec.absorbed.factors and not of_scale:  # they fix the mean at the levels' means of x
+            means = rows.levels.total("means", piece) if centre is None else centre
+            working -= means[..., side.kept] @ basis
+        working /= unit
+        variance[piece] = np.einsum("ij,ij->i", working @ estimates.working_cov[own, own], working)
+        along = working @ estimates.unidentified[:, own].T
+        unknown[piece] = np.any(np.abs(along) > _core.NOT_IDENTIFIED, axis=1)
+    warn_at(
+        unknown,
+        f"the {'scale' if of_scale else 'mean'} at {{rows}} rests on a coefficient that has no "
+        "standard error, so {its|their} interval is NaN",
+        RuntimeWarning,
+    )
+    return np.where(unknown, np.nan, np.maximum(variance, 0))
+
+
 def mean_std(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
     """The standard error of each row's fitted mean."""
-    k, x, centre = spec.x.size, rows.x, spec.absorbed.centre
-    if centre is not None:
+    if spec.absorbed.centre is not None:
         warn(
             "this fit was saved by mvr 0.2.0, without its levels' means of X, so its intervals are "
             "too wide or too narrow where those differ from the overall mean; fit it again",
             ModelWarning,
         )
-    unit, basis = estimates.ols_loss, estimates.basis[:k, :k]
-    variance, unknown = np.empty(len(x.values)), np.empty(len(x.values), dtype=bool)
-    for piece in pieces(x.values):
-        working = spec.x.combine(x.take(piece), basis)
-        if spec.absorbed.factors:  # the effects fix the mean at the levels' means of x
-            means = rows.levels.total("means", piece) if centre is None else centre
-            working -= means[..., spec.x.kept] @ basis
-        working /= unit
-        variance[piece] = np.einsum("ij,ij->i", working @ estimates.working_cov[:k, :k], working)
-        along = working @ estimates.unidentified[:, :k].T
-        unknown[piece] = np.any(np.abs(along) > _core.NOT_IDENTIFIED, axis=1)
-    variance += _effects_variance(spec, estimates, rows)
+    variance = _index_variance(spec, estimates, rows, False)
+    return np.asarray(
+        estimates.ols_loss * np.sqrt(variance + _effects_variance(spec, estimates, rows))
+    )
+
+
+def _critical_values(
+    spec: Specification, estimates: AnyEstimates, rows: Rows, of_scale: bool, alpha: float
+) -> Any:
+    """For each row's mean or scale, which involves the coefficients of its nonzero columns."""
+    if own_degrees(spec, estimates) is None:
+        return critical_value(alpha, spec.cov.df)
+    side, given = (spec.z, rows.z) if of_scale else (spec.x, rows.x)
+    columns = np.eye(side.size, len(estimates.params), of_scale * spec.x.size)
+    degrees = np.empty(len(given.values))
+    for piece in pieces(given.values):
+        involved = side.combine(given.take(piece), columns) != 0
+        if spec.absorbed.factors and not of_scale:  # through the levels' means
+            involved |= columns.any(axis=0)
+        degrees[piece] = joint_degrees(spec, estimates, involved)
+    distinct, positions = np.unique(degrees, return_inverse=True)
+    return critical_value(alpha, distinct)[positions]
+
+
+def mean_interval(spec: Specification, estimates: AnyEstimates, rows: Rows, alpha: float) -> Floats:
+    margin = _critical_values(spec, estimates, rows, False, alpha) * mean_std(spec, estimates, rows)
+    return mean(spec, estimates, rows)[:, None] + np.outer(margin, (-1, 1))
+
+
+def std_interval(spec: Specification, estimates: AnyEstimates, rows: Rows, alpha: float) -> Floats:
+    """Symmetric in log s, which covers better than in s, and is always positive."""
+    if (factor := spec.within_factor(estimates.nobs)) > _NOTABLE_FACTOR:
+        warn(
+            "this interval is for the scale of the residuals within the absorbed levels, which is "
+            f"about {1 - 1 / factor:.0%} below that of the errors; shrink=True fits the latter",
+            ModelWarning,
+        )
+    k, function = spec.x.size, resolve_scale(spec.scale)[1]
+    s, t = std(spec, estimates, rows.z, _NO_INTERVAL), spec.z.combine(rows.z, estimates.params[k:])
+    margin = np.abs(estimates.basis[k:]).max() * np.sqrt(
+        _index_variance(spec, estimates, rows, True)
+    )
+    margin *= _critical_values(spec, estimates, rows, True, alpha)
+    outside = function._bounded & (t <= 0)
     warn_at(
-        unknown,
-        "the mean at {rows} rests on a coefficient that has no standard error, so {its|their} "
-        "interval is NaN",
+        outside & spec.shrink,
+        f"z'gamma is negative at {{rows}}, outside the scale's domain, so {_NO_INTERVAL}",
         RuntimeWarning,
     )
-    return np.where(unknown, np.nan, unit * np.sqrt(np.maximum(variance, 0)))
+    with np.errstate(all="ignore"):
+        margin *= function._log_slope(np.where(outside, np.nan, t))
+        return np.asarray(s[:, None] * np.exp(np.outer(margin, (-1, 1))))
 
 
 def observation_std(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
@@ -169,8 +230,7 @@ def observation_std(spec: Specification, estimates: AnyEstimates, rows: Rows) ->
 
 def scale_degrees(spec: Specification, estimates: AnyEstimates, leverage: Floats) -> Floats:
     """Of Student's t, which allows for the error in a scale that few rows determine."""
-    left = 1 - (spec.x.size + spec.absorbed.rank) / estimates.nobs
-    df = np.maximum(left / (leverage + 1e-300), _LEAST_DF)
+    df = np.maximum(estimates.residual_share / (leverage + 1e-300), _LEAST_DF)
     return np.asarray(np.minimum(df, spec.cov.df or _NORMAL_DF))
 
 

@@ -11,7 +11,14 @@ from mvr._backends.problem import Problem
 from mvr._data.arrays import Argument, Floats, Mask
 from mvr._data.progress import Progress
 from mvr._model.covariances import read_covariance
-from mvr._model.estimates import AnyEstimates, Estimates, frozen, with_covariance_of
+from mvr._model.estimates import (
+    AnyEstimates,
+    Estimates,
+    copy_estimates,
+    frozen,
+    with_covariance_of,
+    without_dropped,
+)
 from mvr._model.specification import Specification
 
 _BATCH_CELLS = 1 << 22
@@ -30,6 +37,21 @@ def _refit(problem: Problem, solution: _core.Solution, counts: Floats) -> tuple[
     return batch.stacked("params", size)[:, kept] - solution.params[kept], usable
 
 
+def _as_ols(problem: Problem) -> Problem:
+    """OLS is the fit with a constant scale."""
+    ones = Argument("Z", np.ones((len(problem.rows.y.values), 1)))
+    plain = replace(problem.options, scale="linear", efficient=False, shrink=False, compare=False)
+    return replace(problem, rows=replace(problem.rows, z=ones), options=plain)
+
+
+def with_jackknife_of_ols(problem: Problem, estimates: AnyEstimates) -> Estimates:
+    """Over clusters, the engine's comparison has only the sandwich's errors for OLS."""
+    assert estimates.comparison is not None
+    ols, comparison = without_dropped(_as_ols(problem).solve()), estimates.comparison.copy()
+    comparison[1] = ols.se[: comparison.shape[1]]
+    return copy_estimates(estimates)._replace(comparison=frozen(comparison))
+
+
 def resampled(
     problem: Problem,
     solution: _core.Solution,
@@ -43,12 +65,7 @@ def resampled(
     options = replace(problem.options, cov=read_covariance(None), compare=False)
     fits = [(replace(problem, rows=sample, options=options), solution)]
     if problem.options.compare:
-        # OLS on the same resamples is the fit with a constant scale.
-        constant = replace(
-            problem,
-            rows=replace(sample, z=Argument("Z", np.ones((rows, 1)))),
-            options=replace(options, scale="linear", efficient=False, shrink=False),
-        )
+        constant = _as_ols(fits[0][0])  # on the same resamples
         fits.append((constant, constant.solve()))
     step, found = max(_core.default_threads(), _BATCH_CELLS // rows), []
     for first in range(0, resamples.total, step):

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mvr import _core
-from mvr._data.arrays import Floats
+from mvr._data.arrays import Floats, Mask
 from mvr._data.errors import listing
+from mvr._inference.distributions import joint_degrees
 from mvr._model.estimates import AnyEstimates
 from mvr._model.specification import Specification
 
@@ -27,14 +28,14 @@ class WaldTest:
         The number of restrictions.
     pvalue : float
         The chance of a statistic this large under the hypothesis.
-    df_denominator : int or None
-        None unless the test is an F test, as with clusters.
+    df_denominator : float or None
+        None unless the test is an F test, as with clusters or the jackknife.
     """
 
     statistic: float
     df: int
     pvalue: float
-    df_denominator: int | None = None
+    df_denominator: float | None = None
 
 
 class WildTest(NamedTuple):
@@ -77,7 +78,9 @@ def _independent_restrictions(
     return rows.T, np.linalg.solve(triangle.T, mixing[:rank] @ gap)
 
 
-def _test(spec: Specification, estimates: AnyEstimates, rows: Floats, gap: Floats) -> WaldTest:
+def _test(
+    spec: Specification, estimates: AnyEstimates, rows: Floats, gap: Floats, involved: Mask
+) -> WaldTest:
     from scipy import special
 
     count, df, working = len(gap), spec.cov.df, estimates.working_cov
@@ -98,10 +101,12 @@ def _test(spec: Specification, estimates: AnyEstimates, rows: Floats, gap: Float
             "restrictions, or check y"
         )
     statistic = float(np.sum((vectors.T @ gap) ** 2 / values))
-    if df is None:
+    if (df := joint_degrees(spec, estimates, involved)) is None:
         return WaldTest(statistic, count, float(special.chdtrc(count, statistic)))
     statistic /= count
-    return WaldTest(statistic, count, float(special.fdtrc(count, df, statistic)), df)
+    return WaldTest(
+        statistic, count, float(special.fdtrc(count, df, statistic)), np.asarray(df).item()
+    )
 
 
 def wald_test(spec: Specification, estimates: AnyEstimates, R: object, r: object) -> WaldTest:
@@ -121,10 +126,10 @@ def wald_test(spec: Specification, estimates: AnyEstimates, R: object, r: object
     if np.any(np.abs(rows @ estimates.unidentified.T) > _core.NOT_IDENTIFIED):
         names = [spec.names[j] for j in np.flatnonzero(np.isnan(estimates.se))]
         raise ValueError(
-            "R involves a coefficient that only boundary rows identify, or a row of leverage 1, or "
+            "R involves a coefficient that only boundary rows identify, or one row or cluster, or "
             f"nothing; leave out {listing(names)}"
         )
-    return _test(spec, estimates, rows, gap)
+    return _test(spec, estimates, rows, gap, matrix.any(axis=0))
 
 
 def check_scale_can_be_constant(spec: Specification, slopes: int) -> None:
@@ -165,4 +170,12 @@ def het_test(spec: Specification, estimates: AnyEstimates) -> WaldTest:
     rows = _testable_slopes(spec, estimates)
     if len(rows) == 0:
         raise ValueError(untested_slopes(spec, estimates))
-    return _test(spec, estimates, rows, rows @ estimates.working_params)
+    # The constant is no slope, unless it is a sum of columns, such as all the levels' dummies.
+    involved, constant = (
+        np.arange(len(estimates.se)) >= spec.x.size,
+        estimates.basis[:, spec.x.size],
+    )
+    if np.count_nonzero(constant) == 1:
+        involved &= constant == 0
+    involved &= ~np.isnan(estimates.se)
+    return _test(spec, estimates, rows, rows @ estimates.working_params, involved)

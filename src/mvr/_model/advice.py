@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from mvr._data.errors import listing, of_rows
-from mvr._model.covariances import MOST_JACKKNIFE_ROWS
+from mvr._model.covariances import JACKKNIFE
 from mvr._model.specification import Specification
 
 ENOUGH_CLUSTERS = 20  # with fewer, a 5% test rejected about twice as often as it should, or more
@@ -27,12 +27,19 @@ def constant_scale(spec: Specification) -> str:
     return "'| 1' in the formula" if spec.formula else "a column of ones as Z"
 
 
-def hc3(spec: Specification, nobs: int) -> str | None:
-    """None where it would be refused."""
-    refits_too_much = spec.efficient and (spec.source == "batch" or nobs > MOST_JACKKNIFE_ROWS)
-    if spec.absorbed.factors or spec.source == "dask" or refits_too_much:
-        return None
-    return "cov='HC3' without assume" if spec.assume else "cov='HC3'"
+def jackknife(spec: Specification) -> str:
+    """The call that gives this fit the jackknife."""
+    call = "cov=mvr.Jackknife()"
+    if spec.cov.clusters:
+        labels = "the clusters' labels" if not spec.cov.ways else "one way's labels"
+        call = f"cov=mvr.Jackknife on {labels}"
+    elif spec.absorbed.factors and cluster_on_levels(spec):
+        call = "cov=mvr.Jackknife on the absorbed levels"
+    elif spec.absorbed.factors:
+        call += ", with dummies in place of the absorbed effects"
+    if spec.assume:
+        call += ", without assume"
+    return call + ", on the computed rows" * (spec.source == "dask")
 
 
 def wild_test(spec: Specification) -> str:
@@ -47,7 +54,8 @@ def cluster_on_levels(spec: Specification) -> str | None:
 
 
 def allows_effects(spec: Specification) -> bool:
-    return not spec.efficient and spec.cov.name not in ("HC3", "bootstrap")
+    by_rows = spec.cov.name == JACKKNIFE and not spec.cov.clusters
+    return not (spec.efficient or by_rows or spec.cov.name in ("HC3", "bootstrap"))
 
 
 def errorless(spec: Specification, which: list[int]) -> str:

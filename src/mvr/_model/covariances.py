@@ -16,7 +16,8 @@ from mvr._data.labels import intersect, number_groups
 from mvr._data.sample import Grouping, Sample
 from mvr._data.scalars import read_choice, read_count
 
-MOST_JACKKNIFE_ROWS = 10_000
+JACKKNIFE = "jackknife"
+MOST_HC3_REFITS = 10_000
 
 
 class FittedCovariance(NamedTuple):
@@ -32,10 +33,11 @@ class FittedCovariance(NamedTuple):
     repaired: bool = False  # made positive semidefinite
     # The groups over which the score test's variance is summed, in each way.
     score_groups: tuple[int, ...] = ()
+    effective_clusters: float | None = None  # counted by their weight, where there are weights
 
     @property
     def df(self) -> int | None:
-        """Of t and F. None where tests are normal."""
+        """Of t and F, which the jackknife's own never exceed. None without clusters."""
         return None if self.clusters is None else self.clusters - 1
 
     def for_groups(self, count: int, lags: int) -> FittedCovariance:
@@ -141,10 +143,10 @@ class _HC3(Covariance):
     def _resample(self, sample: Sample) -> Resamples:
         copies = sample.copies
         rows, positions = np.flatnonzero(copies), np.arange(len(copies))
-        if len(rows) > MOST_JACKKNIFE_ROWS:
+        if len(rows) > MOST_HC3_REFITS:
             raise ValueError(
                 f"cov='HC3' with efficient=True refits for every row, so it takes at most "
-                f"{MOST_JACKKNIFE_ROWS:,}; with this many, cov='HC1' is all but the same"
+                f"{MOST_HC3_REFITS:,}; use cov=mvr.Jackknife(), which needs few refits"
             )
 
         def deviations(changes: Floats, usable: Mask) -> Floats:
@@ -161,6 +163,19 @@ class _HC3(Covariance):
 def check_clusters(count: int) -> None:
     if count < 2:
         raise ValueError("groups has a single cluster; a clustered covariance needs many")
+
+
+def effective_clusters(sample: Sample, ways: int) -> float | None:
+    """Kish's count, by their rows' mean weight. None where it is not known for a single fit."""
+    weights, groupings = sample.row_weights, sample.groupings[:ways]
+    if sample.weights is None or weights is None or weights.ndim > 1:
+        return None
+    counts = []
+    for codes, *_ in groupings:
+        if codes is not None and codes.ndim == 1:
+            means = np.bincount(codes, weights / weights.max()) / np.bincount(codes, sample.copies)
+            counts.append(float(means.sum() ** 2 / (means @ means)))
+    return min(counts, default=None)
 
 
 def ways_of(columns: int) -> list[tuple[tuple[int, ...], int]]:
@@ -238,6 +253,41 @@ class Cluster(_Clustered):
 
     def _label_arguments(self) -> dict[str, Any]:
         return {"groups": self.groups}  # even None, which is then refused
+
+
+@dataclass(frozen=True, eq=False)
+class Jackknife(_Clustered):
+    """Standard errors for small samples, long tails and rare groups. Pass it as a fit's `cov`.
+
+    It leaves out each row, or each group, in turn. Each coefficient is tested with t on its own
+    degrees of freedom, `Fit.df`, which are about as many as the rows or groups that carry it. The
+    scale's errors also allow for tails that a small group may not have shown. Use it whenever you
+    report the scale's coefficients.
+
+    Parameters
+    ----------
+    groups : array_like or str, optional
+        A label for each row, to leave out whole groups in place of rows. For `fit_formula`, a
+        column's name will do.
+
+    Examples
+    --------
+    The errors are skewed, and only 10 of 200 rows are treated.
+
+    >>> import numpy as np
+    >>> import mvr
+    >>> treated = np.arange(200) < 10
+    >>> y = np.random.default_rng(1).exponential(size=200)
+    >>> fit = mvr.fit(treated, y, "exp", cov=mvr.Jackknife())
+    >>> print(fit.df.round(1))
+    []
+    >>> print(mvr.fit(treated, y, "exp").se[3].round(2), fit.se[3].round(2))
+    []
+    """
+
+    groups: Iterable[Hashable] | None = field(default=None, repr=False)
+
+    _name, _kind, _runs_on_dask = JACKKNIFE, _core.JACKKNIFE, False
 
 
 @dataclass(frozen=True, eq=False)
@@ -394,7 +444,9 @@ class Bootstrap(_Clustered):
         return super()._fitted(groupings)._replace(resamples=int(self.reps))
 
 
-CovarianceLike: TypeAlias = Literal["HC0", "HC1", "HC3"] | Cluster | HAC | Bootstrap | None
+CovarianceLike: TypeAlias = (
+    Literal["HC0", "HC1", "HC3"] | Jackknife | Cluster | HAC | Bootstrap | None
+)
 
 _NAMED = {kind._name: kind() for kind in (_Skipped, _HC0, _HC1, _HC3)}
 
@@ -404,5 +456,6 @@ def read_covariance(cov: object) -> Covariance:
         return cov
     if isinstance(cov, type):
         raise TypeError(f"cov must be an instance, as in mvr.{cov.__name__}(...), not the class")
-    kinds = "'HC0', 'HC1', 'HC3', mvr.Cluster(...), mvr.HAC(...), mvr.Bootstrap(...) or None"
+    objects = "mvr.Jackknife(), mvr.Cluster(...), mvr.HAC(...), mvr.Bootstrap(...)"
+    kinds = f"'HC0', 'HC1', 'HC3', {objects} or None"
     return read_choice(cov, "cov", _NAMED, kinds)

@@ -33,18 +33,22 @@ class Estimates(NamedTuple):
     first_params: Floats | None  # those of the efficient step's first fit
     # These are None under cov=None.
     se: Floats
+    degrees: Floats | None  # of freedom of each; only with the jackknife or compare, since format 4
     cov: Floats
     basis: Floats
     working_cov: Floats
     bread: Floats
     correction: Floats | None
     shrinkage: Floats | None  # its product with working columns has the added term as its norm
-    # These two are for a shrunk fit. Format 2 lacks the root, and its fits never tried a round.
+    # These are for a shrunk fit. Format 2 lacks the root, and its fits never tried a round.
     scale_root: Floats | None  # its product with a row of Z has that row's leverage as squared norm
+    residual_share: float  # 1 less the weighted mean of the rows' leverages
     rounds: int
     unsettled: bool  # the added term still swamps some rows' residuals
     scale_range: Floats | None  # over the fit's rows. Format 1 lacks it
-    two_valued: bool  # y is
+    two_valued: bool  # whether y takes only two values
+    effective_rows: float  # Kish's count, in which a row of little weight counts for little
+    kurtosis: float  # of the standardised residuals; 0 without a covariance, and up to format 3
     # These are None without compare=True.
     comparison: Floats | None  # three rows: OLS, its errors, and the errors of the difference
     influential: Sequence[int]  # rows of weighted leverage over a half; empty without compare
@@ -69,7 +73,7 @@ def without_dropped(solution: _core.Solution) -> AnyEstimates:
         return solution
     kept = ~solution.dropped
     changes: dict[str, Any] = {}
-    for name in "params", "first_params", "se", "cov", "basis":
+    for name in "params", "first_params", "se", "degrees", "cov", "basis":
         if (array := getattr(solution, name)) is not None:
             changes[name] = frozen(array[np.ix_(kept, kept) if name == "cov" else kept])
     if (root := solution.scale_root) is not None:

@@ -44,6 +44,7 @@ class Options:
     shrink: bool = False
     rounds: bool = True  # a shrunk fit may take some
     keeps_added: bool = False  # and returns what it adds to each squared residual
+    inflates: bool = True  # it puts back what absorbed effects take as a share, not in that term
 
     @property
     def needs_refits(self) -> bool:

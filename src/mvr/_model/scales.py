@@ -29,6 +29,10 @@ class ScaleFunction(ABC):
     @abstractmethod
     def _value(self, t: Floats) -> Floats: ...
 
+    @abstractmethod
+    def _log_slope(self, t: Floats) -> Floats:
+        """The derivative of log s."""
+
 
 class _BuiltIn(ScaleFunction):
     def __init__(self, kind: int, function: Callable[[Floats], Floats]) -> None:
@@ -36,6 +40,11 @@ class _BuiltIn(ScaleFunction):
 
     def _value(self, t: Floats) -> Floats:
         return self._function(t)
+
+    def _log_slope(self, t: Floats) -> Floats:
+        if self._kind == _core.SOFTPLUS:
+            return -np.expm1(-self._value(t)) / self._value(t)
+        return 1 / t if self._bounded else np.ones_like(t)
 
 
 @dataclass(frozen=True)
@@ -76,6 +85,9 @@ class Power(ScaleFunction):
 
     def _value(self, t: Floats) -> Floats:
         return t**self.a
+
+    def _log_slope(self, t: Floats) -> Floats:
+        return self.a / t
 
 
 class Scale(ScaleFunction):
@@ -145,6 +157,9 @@ class Scale(ScaleFunction):
 
     def _value(self, t: Floats) -> Floats:
         return self._call("s", t).copy()
+
+    def _log_slope(self, t: Floats) -> Floats:
+        return self._call("s1", t) / self._value(t)
 
     def _derivatives(self, t: Floats) -> Floats:
         return np.array([self._call(name, t) for name in self._functions])

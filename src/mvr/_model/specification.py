@@ -10,7 +10,7 @@ import numpy as np
 from mvr import _core
 from mvr._data.arrays import Argument, Mask
 from mvr._data.sample import Sample
-from mvr._model.covariances import Cluster, FittedCovariance, read_covariance
+from mvr._model.covariances import Cluster, FittedCovariance, effective_clusters, read_covariance
 from mvr._model.effects import Absorbed
 from mvr._model.options import Options
 from mvr._model.regressors import Regressors
@@ -33,6 +33,7 @@ class Specification(NamedTuple):
     absorbed: Absorbed = Absorbed()
     shrink: bool = False
     assumed_bread: bool = False  # the bread is simplified by `assume`, as in format 1
+    inflates: bool = True  # as in Options. Up to format 3, no fit did
     tolerance: float = Options.tolerance
     max_iterations: int = Options.max_iterations
     source: str = "memory"  # or "batch" or "dask", which refuse some remedies
@@ -57,6 +58,7 @@ class Specification(NamedTuple):
             (x, z),
             efficient=self.efficient,
             shrink=self.shrink,
+            inflates=self.inflates,
             drop_missing=True,
             tolerance=min(self.tolerance, Options.tolerance),
             max_iterations=max(self.max_iterations, Options.max_iterations),
@@ -97,13 +99,16 @@ class Specification(NamedTuple):
 def specify(options: Options, sample: Sample, constants: tuple[bool, ...]) -> Specification:
     """`constants` says whether one was added to X and to Z, then whether each has one at all."""
     x, z, formula, (k, m) = sample.x, sample.z or sample.x, sample.formula, sample.inputs
+    cov = options.cov._fitted(sample.groupings)
+    if cov.name == "cluster":
+        cov = cov._replace(effective_clusters=effective_clusters(sample, len(cov.ways) or 1))
     encoders = (formula.x, formula.z) if formula else (None, None)
     return Specification(
         options.scale,
         sample.y.columns[0] if sample.y.columns else "y",
         Regressors(x.name, k, x.columns, constants[0], constants[2], (), encoders[0]),
         Regressors(z.name, m, z.columns, constants[1], constants[3], (), encoders[1]),
-        options.cov._fitted(sample.groupings),
+        cov,
         options.assume,
         options.efficient,
         sample.weights is not None,

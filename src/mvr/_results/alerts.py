@@ -78,24 +78,29 @@ def _rounding_message(spec: Specification, solution: _core.Solution) -> str:
 
 def _warn_of_errors(spec: Specification, solution: _core.Solution, estimates: AnyEstimates) -> None:
     count, row = solution.leverage_rows
+    whose = "HC3's" if spec.cov.name == "HC3" else "the jackknife's"
     if count:
+        unit = "cluster" if spec.cov.clusters else "row"
+        which = f"{'the cluster of ' * (unit == 'cluster')}row {row}"
+        names = listing([spec.names[j] for j in np.flatnonzero(np.isnan(estimates.se))], 4)
         warn(
-            f"row {row}{f' and {count - 1} more have' if count > 1 else ' has'} leverage 1: the "
-            "coefficients that such a row alone identifies cannot be refitted without it, so "
-            "their HC3 standard errors are NaN",
+            f"{which}{f' and {count - 1} more have' if count > 1 else ' has'} leverage 1: the "
+            f"coefficients that such a {unit} alone identifies cannot be refitted without it, so "
+            f"{whose} standard errors are NaN for {names}",
             LeverageWarning,
         )
     if solution.failed_refits:
         warn(
-            f"{solution.failed_refits} of HC3's leave-one-out refits did not converge, so its "
+            f"{solution.failed_refits} of {whose} leave-one-out refits did not converge, so its "
             "standard errors are approximate",
             ConvergenceWarning,
         )
     if solution.vanished_refits:
+        other = "efficient=False" if spec.efficient else "the linear scale"
         warn(
-            f"in {solution.vanished_refits} of HC3's leave-one-out refits some scale falls to "
+            f"in {solution.vanished_refits} of {whose} leave-one-out refits some scale falls to "
             "zero, so its standard errors are unreliable, and the scale's may be far too large; "
-            f"use the linear scale, or {advice.narrower_scale(spec)}",
+            f"use {other}, or {advice.narrower_scale(spec)}",
             BoundaryWarning,
         )
     if solution.singular:
@@ -180,7 +185,7 @@ def warn_about_batch(fits: Fits, reports: NDArray[np.void]) -> None:
     groups = {name: status == name for name in STATUS_NAMES.values() if name != "ok"}
     is_flat = (reports["singular"] | reports["flat"]) != 0
     groups["a singular Hessian and NaN standard errors"] = is_flat
-    groups["HC3 refits that did not converge"] = reports["failed_refits"] > 0
+    groups[f"{spec.cov.name} refits that did not converge"] = reports["failed_refits"] > 0
     groups["another minimum of lower loss"] = reports["lower_loss"] > 0
     groups["scales so far apart that rounding may spoil the errors"] = reports["swamped"] != 0
     category: type[Warning] = ConvergenceWarning
@@ -193,8 +198,10 @@ def warn_about_batch(fits: Fits, reports: NDArray[np.void]) -> None:
     remedies["boundary rows (Fits.boundary)"] = (
         f"a narrower scale, or {advice.against_boundary(spec.shrink)}, avoids them"
     )
-    groups["HC3 refits with a scale of zero"] = reports["vanished_refits"] > 0
-    groups["a row of leverage 1"] = reports["leverage_rows"] > 0
+    groups[f"{spec.cov.name} refits with a scale of zero"] = reports["vanished_refits"] > 0
+    groups[f"a {'cluster' if spec.cov.clusters else 'row'} of leverage 1"] = (
+        reports["leverage_rows"] > 0
+    )
     groups["a standard error of zero"] = reports["zero_errors"].any(axis=1) & ~on_boundary
     groups["columns collinear but for rounding"] = reports["nearly_collinear"] != 0
     remedies["columns collinear but for rounding"] = remedies["collinear"]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mvr._data.arrays import Floats
-from mvr._inference.distributions import critical_value, two_sided
+from mvr._inference.distributions import critical_value, own_degrees, two_sided
 from mvr._model.scales import ScaleLike
 from mvr._model.specification import Specification
 
@@ -53,15 +53,18 @@ class Result:
 
     @property
     def df(self) -> Any:
-        """The degrees of freedom of t and F with clusters. None where tests are normal."""
-        return self._spec.cov.df
+        """The degrees of freedom of t: None where tests are normal, and a number with clusters.
+
+        With `Jackknife` there is one for each of `params`.
+        """
+        own = own_degrees(self._spec, self._estimates)
+        return self._spec.cov.df if own is None else own
 
     @property
     def _coefficients_df(self) -> Any:
-        return self.df[:, None] if isinstance(self.df, np.ndarray) else self.df
-
-    def _critical_value(self, alpha: float) -> Any:
-        return critical_value(alpha, self._coefficients_df)
+        """In a shape that broadcasts against `params`."""
+        df = self.df
+        return df[:, None] if np.ndim(df) == 1 < self.params.ndim else df
 
     @property
     def cov(self) -> Floats:
@@ -104,5 +107,7 @@ class Result:
         ValueError
             If the fit had ``cov=None``.
         """
-        margin = self._critical_value(alpha) * np.where(self.se == 0, np.nan, self.se)
+        margin = np.where(self.se == 0, np.nan, self.se) * critical_value(
+            alpha, self._coefficients_df
+        )
         return np.stack([self.params - margin, self.params + margin], axis=-1)

@@ -9,6 +9,7 @@ import numpy as np
 from mvr import _core
 from mvr._data.errors import listing, warn
 from mvr._data.sample import Sample
+from mvr._model.covariances import JACKKNIFE
 from mvr._model.estimates import frozen, made_semidefinite, without_dropped
 from mvr._model.specification import Specification
 from mvr._model.status import STATUS_NAMES, have_estimates
@@ -46,7 +47,9 @@ def build_results(spec: Specification, batch: _core.Batch, sample: Sample) -> Fi
     absent = batch.stacked("dropped", size) | failed[:, None]
     gone = np.asarray(absent.all(axis=0) & ~failed.all())
     arrays: dict[str, Any] = dict.fromkeys(("se", "cov"), np.empty(0))
-    for name in ["params", "se", "cov"] if spec.cov.name else ["params"]:
+    arrays["degrees"] = np.empty((len(failed), 0))
+    stacked = ["params", "se", "cov"] if spec.cov.name else ["params"]
+    for name in stacked + ["degrees"] * (spec.cov.name == JACKKNIFE):
         array = batch.stacked(name, size)
         array[absent] = np.nan
         if gone.any():

@@ -127,7 +127,8 @@ class Fit(Tabulated):
         Returns
         -------
         WaldTest
-            With `statistic`, `df` and `pvalue`. The test is chi-squared, or F with clusters.
+            With `statistic`, `df` and `pvalue`. The test is chi-squared, or F with clusters or
+            the jackknife.
 
         Raises
         ------
@@ -293,10 +294,10 @@ class Fit(Tabulated):
         Z: ArrayLike | None = None,
         absorb: Any = None,
         alpha: float = 0.05,
-        kind: Literal["observation", "mean"] = "observation",
+        kind: Literal["observation", "mean", "std"] = "observation",
         residuals: ArrayLike | None = None,
     ) -> Floats:
-        """Give each row an interval for a new observation, or for its mean.
+        """Give each row an interval for a new observation, for its mean or for its scale.
 
         The interval for an observation takes the errors to be normal, and allows for the error
         in the fitted mean. A shrunk fit's also allows for the error in the fitted scale. With
@@ -313,8 +314,9 @@ class Fit(Tabulated):
             The rows' labels, if the fit was given `absorb`.
         alpha : float, default 0.05
             One minus the level of confidence.
-        kind : {"observation", "mean"}, default "observation"
-            What the interval is to cover.
+        kind : {"observation", "mean", "std"}, default "observation"
+            What the interval is to cover. "std" is the standard deviation that `predict_std`
+            estimates. For that, fit with `Jackknife`.
         residuals : array_like, optional
             The standardised residuals of rows that were held out from the fit. Their
             distribution then takes the place of the normal one.
@@ -339,19 +341,21 @@ class Fit(Tabulated):
             found = serving.plain_interval(*self._parts, self._intervals, X, alpha)
             if found is not None:
                 return found
-        if kind not in ("observation", "mean"):
-            raise ValueError(f"kind must be 'observation' or 'mean', not {kind!r}")
+        kinds = {
+            "observation": None,
+            "mean": prediction.mean_interval,
+            "std": prediction.std_interval,
+        }
+        of_estimate = read_choice(kind, "kind", kinds, "'observation', 'mean' or 'std'")
         rows = Rows(self._spec, X=X, Z=Z, absorb=absorb)
         if residuals is None:
             self._spec.require_covariance()
-            limits = -1.0, 1.0
-            if kind == "mean":
-                unit = self._critical_value(alpha) * prediction.mean_std(*self._parts, rows)
-            else:
-                tail = read_fraction(alpha, "alpha") / 2
-                unit = -prediction.observation_quantiles(*self._parts, rows, tail)
-        elif kind == "mean":
-            raise ValueError("residuals calibrate an observation's interval, not kind='mean'")
+            if of_estimate is not None:
+                return of_estimate(*self._parts, rows, alpha)
+            tail, limits = read_fraction(alpha, "alpha") / 2, (-1.0, 1.0)
+            unit = -prediction.observation_quantiles(*self._parts, rows, tail)
+        elif of_estimate is not None:
+            raise ValueError(f"residuals calibrate an observation's interval, not kind={kind!r}")
         else:
             unit = prediction.std(*self._parts, rows.z)
             limits = prediction.conformal_limits(

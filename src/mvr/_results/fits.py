@@ -13,7 +13,10 @@ from numpy.typing import ArrayLike, NDArray
 from mvr import _core
 from mvr._data.arrays import Floats
 from mvr._inference import batch, prediction
+from mvr._model.covariances import JACKKNIFE
+from mvr._model.estimates import frozen
 from mvr._model.regressors import Regressors
+from mvr._model.specification import Specification
 from mvr._results.base import Result
 from mvr._results.fit import Fit
 
@@ -30,12 +33,21 @@ class Stack(NamedTuple):
     # The rest follow from the single fits, and are not saved.
     limits: Floats  # each fit's, as prediction.checked_std takes them
     clusters: NDArray[np.int64]  # or zeros
+    degrees: Floats  # with no columns, unless the covariance is the jackknife
     fit: Callable[[int], Fit]
 
 
 def _limits(fit: Fit) -> tuple[float, ...]:
     zero = _core.VANISHED * fit.ols_loss * (len(fit.boundary) > 0)
     return *prediction.usual_range(fit._estimates), zero
+
+
+def _stacked_degrees(spec: Specification, fits: list[Fit | None]) -> Floats:
+    degrees = np.full((len(fits), len(spec.names) * (spec.cov.name == JACKKNIFE)), np.nan)
+    for row, fit in zip(degrees, fits, strict=True):
+        if fit is not None and len(row):
+            row[np.isin(spec.names, fit.names)] = fit.df
+    return degrees
 
 
 class Fits(Result):
@@ -95,6 +107,7 @@ class Fits(Result):
         limits = [(np.nan,) * 3 if fit is None else _limits(fit) for fit in fits]
         clusters = [(fit or self)._spec.cov.clusters or 0 for fit in fits]
         more = {"limits": np.reshape(limits, (-1, 3)), "clusters": np.array(clusters, np.int64)}
+        more["degrees"] = frozen(_stacked_degrees(self._spec, fits))
         self._estimates = Stack(**arrays | more, fit=fits.__getitem__)
 
     def _rows(self, side: Regressors, value: ArrayLike, name: str) -> tuple[Floats, Floats]:
@@ -160,8 +173,13 @@ class Fits(Result):
         return self._with_dropped_columns(s, rows, gamma, Fit.predict_std)
 
     @property
-    def df(self) -> int | NDArray[np.int64] | None:
-        """As for a Fit; or one for each fit, if missing rows leave them different clusters."""
+    def df(self) -> int | NDArray[Any] | None:
+        """As for a Fit, with a row for each fit under `Jackknife`.
+
+        With `Cluster` there is one for each fit if missing rows leave them different clusters.
+        """
+        if self._spec.cov.name == JACKKNIFE:
+            return self._estimates.degrees
         clusters = self._estimates.clusters
         seen = np.unique(clusters[self._solved])
         if self._spec.cov.df is None or len(seen) == 0:

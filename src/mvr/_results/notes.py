@@ -7,19 +7,24 @@ from collections import Counter
 
 import numpy as np
 
-from mvr._data.errors import listing, of_rows
+from mvr._data.errors import listing
 from mvr._inference.comparison import clear_differences, compare, score_test
 from mvr._inference.wald import untested_slopes
 from mvr._model import advice
 from mvr._model.estimates import AnyEstimates
 from mvr._model.specification import Specification
 from mvr._results.summary import format_number
+from mvr._results.weak import weak_table
 
 # Below these, a 5% test rejected about twice as often as it should, or more.
-_ROWS_PER_PARAMETER, _PERIODS = 20, 20
+_PERIODS = 20
 _CLUSTERS_PER_SLOPE = 10
 _UNEVEN = 0.05  # a bias in the scale that is worth a note
 _LEVELS = 20  # of a factor that is more likely meant as fixed effects
+_FOR_PREDICTING = (
+    " This scale is for predicting: its slopes are pulled towards zero, so report those of a fit "
+    "without shrink."
+)
 
 
 def _sentence(message: str) -> str:
@@ -47,7 +52,7 @@ def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
     if len(estimates.unidentified):
         notes.append(
             "A coefficient has no standard error if other values of it fit as well, if only "
-            "boundary rows identify it or, under HC3, if a single row does."
+            "boundary rows identify it or, under a jackknife, if a single row or cluster does."
         )
     if spec.efficient:
         notes.append("Efficient two-step fit: each row's loss is divided by its first-step scale.")
@@ -57,7 +62,7 @@ def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
             estimates.rounds,
         )
         later = f", at the fitted scales ({rounds} round{'s' * (rounds > 1)})"
-        notes.append(f"{text}{later * bool(rounds)}.")
+        notes.append(f"{text}{later * bool(rounds)}.{_FOR_PREDICTING * (spec.z.size > 1)}")
     if estimates.unsettled:
         notes.append(_sentence(advice.UNSETTLED))
     if spec.weighted:
@@ -101,43 +106,6 @@ def _differences(spec: Specification, estimates: AnyEstimates) -> list[str]:
         "or interactions; or, for an average effect, use OLS, which is the fit with a constant "
         f"scale ({advice.constant_scale(spec)})."
     ]
-
-
-def _influential(spec: Specification, estimates: AnyEstimates) -> list[str]:
-    rows = list(estimates.influential)
-    # A boundary row always has a leverage near 1, and has its own note. It is named again only
-    # where an error is suspiciously small.
-    if rows and estimates.comparison is not None:
-        se, ols_se = estimates.se[: spec.x.size], estimates.comparison[1]
-        if not np.any((se > 0) & (se < ols_se / 2)):
-            rows = sorted(set(rows) - set(estimates.boundary))
-    if not rows:
-        return []
-    remedy = "Check {that row|those rows}, and whether the estimates hold without {it|them}."
-    text = "High leverage: {rows} {has|have} over half the weight in {its|their} own fitted mean, "
-    if spec.cov.name in ("HC3", "bootstrap"):
-        return [of_rows(f"{text}so some estimate rests on {{it|them}}. {remedy}", rows)]
-    text += "so some estimate rests on {it|them}, and its standard error can be far too small. "
-    if hc3 := advice.hc3(spec, estimates.nobs):
-        cost = ", if the rows are independent" * bool(spec.cov.clusters or spec.cov.periods)
-        remedy += f" For errors that allow for leverage, use {hc3}{cost}."
-    return [of_rows(text + remedy, rows)]
-
-
-def _few_rows(spec: Specification, estimates: AnyEstimates) -> list[str]:
-    effects, size = spec.absorbed.rank, len(estimates.params)
-    share = estimates.nobs / (size + effects)
-    if spec.cov.name not in ("HC0", "HC1") or share >= _ROWS_PER_PARAMETER:
-        return []
-    start = f"Few rows for each parameter ({share:.1f}{', with the effects' * bool(effects)}): "
-    if estimates.nobs - effects >= _ROWS_PER_PARAMETER * size:
-        if advice.shortfall_of_hc0(spec, estimates.nobs):
-            return [f"{start}see the next note."]
-        cause = "does not allow" if spec.cov.name == "HC0" else "allows only on average"
-        remedy = advice.cluster_on_levels(spec) or advice.wild_test(spec)
-        return [f"{start}{spec.cov.name} {cause} for what the effects fit. Use {remedy}."]
-    remedies = filter(None, [advice.wild_test(spec), advice.hc3(spec, estimates.nobs)])
-    return [f"{start}these tests reject too often. Use {', or '.join(remedies)}."]
 
 
 def _scale_test(spec: Specification, estimates: AnyEstimates) -> list[str]:
@@ -193,11 +161,6 @@ def _uneven_levels(spec: Specification) -> list[str]:
 def _cautions(spec: Specification, estimates: AnyEstimates) -> list[str]:
     cov, shortfall = spec.cov, advice.shortfall_of_hc0(spec, estimates.nobs)
     notes = [f"{shortfall}."] if shortfall else []
-    if cov.clusters is not None and cov.clusters < advice.ENOUGH_CLUSTERS:
-        has_error = estimates.se[: spec.x.size] > 0
-        some = " for a coefficient that has a standard error" * (not has_error.all())
-        remedy = f"Use {advice.wild_test(spec)}{some}" if has_error.any() else "Get more clusters"
-        notes.append(f"Few clusters ({cov.clusters}): these tests reject too often. {remedy}.")
     if cov.periods is not None and cov.periods < min(_PERIODS, estimates.nobs):
         notes.append(
             f"Few periods ({cov.periods}): HAC tests then reject far too often. Cluster by unit "
@@ -231,5 +194,5 @@ def _cautions(spec: Specification, estimates: AnyEstimates) -> list[str]:
 
 
 def notes(spec: Specification, estimates: AnyEstimates) -> tuple[str, ...]:
-    parts = _facts, _differences, _influential, _few_rows, _cautions, _scale_test, _untested_slopes
+    parts = _facts, _differences, weak_table, _cautions, _scale_test, _untested_slopes
     return tuple(note for part in parts for note in part(spec, estimates))

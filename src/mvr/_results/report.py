@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from mvr._data.scalars import read_fraction
 from mvr._inference.comparison import score_test
 from mvr._inference.wald import het_test
@@ -25,6 +27,10 @@ def _shortened(rows: list[Row]) -> list[Row]:
     return shown
 
 
+def _format_degrees(df: float) -> str:
+    return f"{df:.1f}".removesuffix(".0") if df < 100 else f"{df:.0f}"
+
+
 def _coefficient_tables(fit: Result, alpha: float) -> tuple[tuple[Row, ...], ...]:
     header: Row = ("coef",)
     columns = [[format_number(value) for value in fit.params]]
@@ -35,6 +41,10 @@ def _coefficient_tables(fit: Result, alpha: float) -> tuple[tuple[Row, ...], ...
         columns.append([f"{z:.3f}" if abs(z) < 1e5 else f"{z:.2e}" for z in fit.zvalues])
         columns.append([f"{value:.3f}" for value in fit.pvalues])
         columns += [[format_number(value) for value in limit] for limit in fit.conf_int(alpha).T]
+        if np.ndim(fit.df):
+            header += ("df",)
+            known = np.where(fit.se > 0, fit.df, np.nan)
+            columns.append([_format_degrees(df) for df in known])
     names = fit._spec.x.names + fit._spec.z.names
     rows = list(zip([" ".join(name.splitlines()) for name in names], *columns, strict=True))
     k = len(fit.beta)
@@ -47,7 +57,9 @@ def _heteroskedasticity(spec: Specification, estimates: AnyEstimates) -> list[tu
         test = (score_test if is_score else het_test)(spec, estimates)
     except ValueError:
         return []
-    law = f"F({test.df}, {test.df_denominator})" if test.df_denominator else f"chi2({test.df})"
+    law = f"chi2({test.df})"
+    if test.df_denominator:
+        law = f"F({test.df}, {_format_degrees(test.df_denominator)})"
     return [
         (f"Constant scale, {law}", f"{test.statistic:.3f}"),
         (f"Prob ({'score test' if is_score else 'constant scale'})", f"{test.pvalue:.3g}"),

@@ -16,7 +16,7 @@ import numpy as np
 from mvr import _core
 from mvr._data.arrays import Floats
 from mvr._data.errors import brief
-from mvr._model.covariances import FittedCovariance
+from mvr._model.covariances import JACKKNIFE, FittedCovariance
 from mvr._model.effects import Absorbed, Effects, load_label, save_label
 from mvr._model.estimates import AnyEstimates, Estimates, frozen
 from mvr._model.regressors import Regressors
@@ -25,7 +25,7 @@ from mvr._model.specification import Specification
 from mvr._results.saved_encoders import load_encoder, save_encoder, upgrade_encoders
 
 FORMAT = "mvr.Fit"
-VERSION = 3
+VERSION = 4
 
 State = dict[str, Any]
 # For each key, its attribute and the types that it may have. A list stands for a list of its type.
@@ -49,6 +49,7 @@ _SPECIFICATION: Fields = {
     "formula": ("formula", str, None),
     "shrink": ("shrink", bool),
     "assumed_bread": ("assumed_bread", bool),
+    "inflates": ("inflates", bool),
     "tol": ("tolerance", float),
     "max_iter": ("max_iterations", int),
     "source": ("source", str),
@@ -63,6 +64,7 @@ _COVARIANCE: Fields = {
     "periods": ("periods", int, None),
     "repaired": ("repaired", bool),
     "score_groups": ("score_groups", [int]),
+    "effective_clusters": ("effective_clusters", float, None),
 }
 _ABSORBED: Fields = {
     "singletons": ("singletons", [int]),
@@ -101,7 +103,12 @@ _ARRAYS = {
     "shrinkage": ("shrinkage", 2),
     "scale_range": ("scale_range", 1),
     "scale_root": ("scale_root", 2),
+    "residual_share": ("residual_share", 0),
+    "effective_rows": ("effective_rows", 0),
+    "kurtosis": ("kurtosis", 0),
+    "degrees": ("degrees", 1),
 }
+_SINCE_FORMAT_4 = "residual_share", "effective_rows", "kurtosis"
 # The values that a count may have, from and to.
 _RANGES = {
     "inputs": (0, _core.MAX_PARAMETERS),
@@ -117,7 +124,7 @@ _CHOICES = {
     "argument": ("X", "Z"),
     "source": ("memory", "batch", "dask"),
     "assume": (None, "mean", "mean-variance"),
-    "cov": (None, "HC0", "HC1", "HC3", "cluster", "HAC", "bootstrap"),
+    "cov": (None, "HC0", "HC1", "HC3", "cluster", "HAC", "bootstrap", JACKKNIFE),
 }
 _BATCH = "params", "se", "cov", "status", "nobs", "n_iter", "loss", "ols_loss"
 
@@ -254,7 +261,9 @@ def _save_specification(spec: Specification) -> State:
 
 def _load_specification(state: State, custom: Scale | None) -> Specification:
     cov = FittedCovariance(**_load_fields(state, _COVARIANCE))
-    if cov.name != "bootstrap" and (cov.name == "cluster") != (cov.clusters is not None):
+    if cov.name not in ("bootstrap", JACKKNIFE) and (cov.name == "cluster") != (
+        cov.clusters is not None
+    ):
         raise ValueError(f"clusters cannot be {cov.clusters} with the covariance {cov.name}")
     return Specification(
         scale=_load_scale(state["scale"], custom),
@@ -269,7 +278,8 @@ def _load_specification(state: State, custom: Scale | None) -> Specification:
 
 def _fit_checksum(spec: Specification, estimates: AnyEstimates, version: int) -> int:
     """Format 1's covered the arrays alone."""
-    arrays = [getattr(estimates, attribute) for attribute, _ in _ARRAYS.values()]
+    keys = [key for key in _ARRAYS if version > 3 or key not in _SINCE_FORMAT_4]
+    arrays = [getattr(estimates, _ARRAYS[key][0]) for key in keys]
     if version > 1:
         counts = estimates.nobs, spec.cov.clusters, spec.cov.lags, spec.x.size, *estimates.boundary
         arrays += [[count or 0 for count in counts], spec.x.relations, spec.z.relations]
@@ -316,9 +326,20 @@ def _from_format_2(state: State) -> State:
     return state | {"model": model, "influential": []} | shrunk
 
 
+def _from_format_3(state: State) -> State:
+    model = state["model"] | {"inflates": False, "effective_clusters": None}
+    if "fits" in state:  # a batch, whose fits are saved apart
+        return state | {"model": model}
+    mean, nobs = model["mean"], state["nobs"]
+    fitted = mean["inputs"] + mean["added_constant"] - len(mean["dropped"])
+    fitted += model["absorbed"]["rank"] if model["absorbed"] else 0
+    rows = {"residual_share": [1 - fitted / nobs], "effective_rows": [nobs], "kurtosis": [0]}
+    return state | {"model": model, "degrees": None} | rows
+
+
 def _upgraded(state: State) -> State:
     """With every key of the current format. `version` stays, since it decides the checksum."""
-    for migrate in (_from_format_1, _from_format_2)[state["version"] - 1 :]:
+    for migrate in (_from_format_1, _from_format_2, _from_format_3)[state["version"] - 1 :]:
         state = migrate(state)
     return state
 
@@ -345,6 +366,7 @@ def _load_estimates(state: State, spec: Specification) -> Estimates:
     absent |= set() if spec.shrink and spec.cov.name else {"shrinkage"}
     absent |= {"scale_range"} if state["scale_range"] is None and not spec.shrink else set()
     absent |= {"scale_root"} if state["scale_root"] is None else set()
+    absent |= {"degrees"} if state["degrees"] is None and spec.cov.name != JACKKNIFE else set()
     shapes = {"unidentified": (-1, size), "comparison": (3, spec.x.size), "scale_range": (2,)}
     shapes["scale_root"] = spec.z.size, spec.z.size
     for key, (attribute, axes) in _ARRAYS.items():
@@ -363,7 +385,7 @@ def load(state: Any, custom: Scale | None = None) -> tuple[Specification, Estima
         state = _upgraded(state)
         spec = _load_specification(state["model"], custom)
         return spec, _load_estimates(state, spec)
-    except (AttributeError, KeyError, TypeError, ValueError, OverflowError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError, ArithmeticError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise ValueError(f"the saved fit is damaged: {cause}; save it again") from error
 

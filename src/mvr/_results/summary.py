@@ -54,7 +54,7 @@ class Summary:
         """
         rows = [row for table in self._tables for row in table]
         widths = [max(len(cell) for cell in column) + 2 for column in zip(*rows, strict=True)]
-        widths[1:] = [max(width, 10) for width in widths[1:]]
+        widths[1:7] = [max(width, 10) for width in widths[1:7]]  # degrees of freedom need fewer
         half = max(len(label) + len(value) for label, value in self._facts) + 2
         width = max(_WIDTH, sum(widths), 2 * half + 4)
         widths[0] += width - sum(widths)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from mvr._data.extras import require
 from mvr._model.estimates import AnyEstimates
 from mvr._model.regressors import Regressors
@@ -34,7 +36,8 @@ class Tabulated(Result):
         -------
         pandas.DataFrame
             A row for each of `names`. The columns are ``part`` (mean or scale) and ``coef``, and
-            with a covariance ``se``, ``z``, ``p``, ``lower`` and ``upper``.
+            with a covariance ``se``, ``z``, ``p``, ``lower`` and ``upper``. `Jackknife` adds
+            ``df``.
         """
         pandas = require("pandas", "frames", "Fit.to_frame")
         columns = {
@@ -45,6 +48,8 @@ class Tabulated(Result):
             lower, upper = self.conf_int(alpha).T
             columns |= {"se": self.se, "z": self.zvalues, "p": self.pvalues}
             columns |= {"lower": lower, "upper": upper}
+        if np.ndim(self.df):
+            columns["df"] = self.df
         return pandas.DataFrame(columns, index=list(self.names))
 
     @property

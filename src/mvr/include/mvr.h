@@ -64,7 +64,15 @@ enum {
 enum { MVR_FLOAT64 = 0, MVR_FLOAT32 = 1 };
 enum { MVR_LINEAR = 0, MVR_EXP = 1, MVR_POWER = 2, MVR_SOFTPLUS = 3, MVR_CUSTOM = 4 };
 enum { MVR_INTERCEPT_NONE = 0, MVR_INTERCEPT_ADD = 1, MVR_INTERCEPT_AUTO = 2 };
-enum { MVR_COV_NONE = 0, MVR_HC0 = 1, MVR_HC1 = 2, MVR_HC3 = 3, MVR_CLUSTER = 4, MVR_HAC = 5 };
+enum {
+    MVR_COV_NONE = 0,
+    MVR_HC0 = 1,
+    MVR_HC1 = 2,
+    MVR_HC3 = 3,
+    MVR_CLUSTER = 4,
+    MVR_HAC = 5,
+    MVR_JACKKNIFE = 6 /* test each coefficient with t on its mvr_result.df. Since 0.4.0 */
+};
 enum { MVR_ASSUME_NOTHING = 0, MVR_ASSUME_MEAN = 1, MVR_ASSUME_MEAN_VARIANCE = 2 };
 
 /* Rows in the caller's memory, which are read in place. This struct will not grow. */
@@ -113,9 +121,10 @@ typedef struct mvr_options {
     void *context;               /* passed to callback */
     const double *start; /* optional: start_size parameters, laid out as in a result */
     int64_t start_size;
-    /* For MVR_CLUSTER, each row's cluster; for MVR_HAC, its period, or NULL for the rows' order.
-     * They run from 0 to group_count - 1. A group whose rows all have a weight of zero does not
-     * count, and at least two must be left. A period with no row at all is a gap in time. */
+    /* For MVR_CLUSTER, each row's cluster; for MVR_JACKKNIFE the same, or NULL to leave out rows;
+     * for MVR_HAC, its period, or NULL for the rows' order. They run from 0 to group_count - 1. A
+     * group whose rows all have a weight of zero does not count, and at least two must be left. A
+     * period with no row at all is a gap in time. */
     const int64_t *groups;
     int64_t group_count;
     int64_t lags; /* for MVR_HAC */
@@ -133,7 +142,8 @@ typedef struct mvr_result {
     int64_t capacity;
     double *params;    /* [capacity]: beta and then gamma, each with an added intercept first */
     /* MVR_COV_NONE leaves the next two as they are. Even under MVR_OK an error is NaN if only
-     * boundary rows identify its coefficient, or under MVR_HC3 if only one row does. */
+     * boundary rows identify its coefficient, or under MVR_HC3 or MVR_JACKKNIFE if only one row or
+     * cluster does. */
     double *se;        /* optional [capacity] */
     double *cov;       /* optional [capacity * capacity]: a dense matrix of the actual size */
     int64_t *boundary; /* optional [boundary_capacity]: the first rows whose scale is zero */
@@ -158,6 +168,9 @@ typedef struct mvr_result {
     double exponent;
     mvr_scale_callback callback;
     void *context;
+
+    /* Set by the caller. Since 0.4.0. */
+    double *df; /* optional [capacity]: MVR_JACKKNIFE writes each parameter's degrees of freedom */
 } mvr_result;
 
 typedef struct mvr_workspace mvr_workspace;

@@ -12,7 +12,7 @@ cdef extern from "mvr.h" nogil:
         MVR_FLOAT64, MVR_FLOAT32
         MVR_LINEAR, MVR_EXP, MVR_POWER, MVR_SOFTPLUS, MVR_CUSTOM
         MVR_INTERCEPT_NONE, MVR_INTERCEPT_ADD, MVR_INTERCEPT_AUTO
-        MVR_COV_NONE, MVR_HC0, MVR_HC1, MVR_HC3, MVR_CLUSTER, MVR_HAC
+        MVR_COV_NONE, MVR_HC0, MVR_HC1, MVR_HC3, MVR_CLUSTER, MVR_HAC, MVR_JACKKNIFE
         MVR_ASSUME_NOTHING, MVR_ASSUME_MEAN, MVR_ASSUME_MEAN_VARIANCE
 
     ctypedef struct mvr_array:
@@ -61,6 +61,7 @@ cdef extern from "mvr.h" nogil:
         double exponent
         mvr_scale_callback callback
         void* context
+        double* df
 
     ctypedef struct mvr_workspace:
         pass

@@ -15,6 +15,7 @@ from mvr._engine.base.request cimport (
     LEAVE_OUT,
     MEAT,
     SCORES,
+    SHARES,
     Request,
     Source,
     Sums,
@@ -248,12 +249,14 @@ cdef inline void open_stand_ins(Repeats* self, int64_t count, Arena* arena) noex
 
 cdef inline Status sweep_repeats(void* context, const Request* request, Sums* sums) noexcept nogil:
     cdef Repeats* self = <Repeats*>context
-    cdef bint squares_weights = request.outputs & MEAT and request.design.sampling_weights
+    cdef bint squares_weights = request.design.sampling_weights and (
+        request.outputs & MEAT or request.kind == SHARES
+    )
     cdef bint by_row = request.rows.sink != NULL or request.kind in (SCORES, COMPARISON, LEAVE_OUT)
     # Moments do not fix the sum of |r|. For exp, the start that it gives can decide the minimum.
     if request.kind == ABSOLUTE_RESIDUALS and request.baseline == NULL:
         by_row = request.design.scale.kind != LINEAR
-    if by_row or squares_weights:
+    if by_row or squares_weights or request.groups.totals != NULL:
         return sweep_rows(self.whole, request, sums)
     return sweep_rows(&self.stand_ins, request, sums)
 

@@ -296,6 +296,15 @@ cdef inline void invert_chol(
         rescale(out + i * n, chol[i * n + i], i + 1)
 
 
+cdef inline void invert_gram(
+    double* inverse, double* root, const double* chol, int k, double* scratch,
+    const Monitor* monitor,
+) noexcept nogil:
+    invert_chol(root, chol, k, monitor)
+    transpose(scratch, root, k, k)
+    multiply(inverse, scratch, root, k, k, k, monitor)
+
+
 cdef inline void separate_range(
     double* a, int n, double negligible, double* basis, const Monitor* monitor
 ) noexcept nogil:

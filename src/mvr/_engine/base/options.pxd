@@ -4,6 +4,9 @@ from libc.stdint cimport int64_t
 
 from mvr._engine.base.request cimport Source
 from mvr._engine.base.types cimport (
+    HAC,
+    HC3,
+    JACKKNIFE,
     MAX_GROUPINGS,
     Absorbed,
     Assumption,
@@ -53,6 +56,9 @@ cdef struct Report:
     int rounds  # that a shrunk fit took
     bint unsettled  # its added term still swamps some rows' residuals
     double observations
+    double effective_rows  # Kish's count of them, in which a row of little weight counts for little
+    double kurtosis  # of the standardised residuals, with a covariance
+    double residual_share  # of a shrunk fit: 1 less the weighted mean of the rows' leverages
     double sweeps  # passes over the data, a partial one counted by its share
     double hessians  # those of them that took a Hessian
     double loss
@@ -66,8 +72,8 @@ cdef struct Report:
     int width[2]  # working columns
     int unidentified  # directions that only boundary rows, or rows of leverage 1, identify
     int flat  # or that nothing does
-    int64_t leverage_rows  # rows of leverage 1, which only HC3 looks for
-    int64_t first_leverage_row
+    int64_t leverage_rows  # rows or clusters of leverage 1, which only a jackknife looks for
+    int64_t first_leverage_row  # or the first row of that cluster
     int64_t failed_refits
     int64_t vanished_refits  # in which a scale vanished, though none did in the fit
     bint singular  # the Hessian has no inverse, so the covariance is NaN
@@ -92,6 +98,7 @@ cdef struct Result:
     double* relations
     double* se
     double* cov
+    double* degrees  # of freedom, if finds_degrees
     unsigned char* dropped  # a flag for each parameter
     # With q working parameters, in which the covariance is well conditioned:
     double* basis  # p by q, d params / d working
@@ -105,12 +112,26 @@ cdef struct Result:
     double* comparison
     double* influential  # the rows of high weighted leverage, of which there are under 2 p
     double* shrinkage  # q by q: see write_shrinkage
-    double* scale_root  # its product with a row of Z has that row's leverage as its squared norm
+    double* scale_root  # see find_scale_root
     double* added  # to each row's squared residual
     # For each absorbed level: its effect, its sum of weight / s, and its effect in each x.
     double* effects
     double* gram_chols  # those of decompose_gram, for the mean and then for the scale
     RowSink boundary
+
+
+cdef inline bint leaves_out(const Options* options) noexcept nogil:
+    return options.covariance == HC3 or options.covariance == JACKKNIFE
+
+
+cdef inline bint finds_degrees(const Options* options) noexcept nogil:
+    """The jackknife tests with them. Beside a comparison they tell a table that is too weak."""
+    return options.covariance == JACKKNIFE or options.compare and options.covariance != HAC
+
+
+cdef inline int clustering_ways(const Options* options) noexcept nogil:
+    """The groupings that are no intersection of others, which come first; 1 if there is none."""
+    return 1 + (options.grouping_count > 1) + (options.grouping_count > 3)
 
 
 cdef inline bint turns_on(const Options* options, int accelerator, bint pays) noexcept nogil:

@@ -20,6 +20,7 @@ cdef enum SweepKind:
     SCORES  # the MEAT of the rows' gradients, or scores; or else their sums in Grouped.totals
     COMPARISON  # the same for the comparison with OLS, and the GRADIENT for its score test
     LEAVE_OUT  # the MEAT of the scores that give Newton's step without each row
+    SHARES  # the powers of each row's share in each coefficient; as for SCORES, their groups' sums
 
 
 cdef enum:  # flags for Request.outputs, one for each array of Sums
@@ -54,9 +55,10 @@ cdef struct Guard:
 
 
 cdef struct Grouped:
-    # For SCORES and COMPARISON: sums of the scores over clusters or periods.
+    # For SCORES, COMPARISON and SHARES: sums of the scores over clusters or periods.
     const int64_t* codes  # each row's group. NULL puts each row in its own
     double* totals  # a row for each group, to add its scores to; or NULL for their outer products
+    const double* steps  # with SCORES, a row for each group. Its Hessian times that is summed
     bint by_source  # the source knows the groups itself, and returns their meat and their number
     int way  # then which of its groupings
 
@@ -97,6 +99,12 @@ cdef struct Compare:
     bint robust_score  # the test of a constant scale needs all the products of its scores
 
 
+cdef struct Shares:
+    # For SHARES. Row j of each has p values: the mean's j-th row, and then the scale's.
+    const double* projections  # from a row's columns to its shares
+    const double* roots  # and to values whose squares sum to its leverage; or NULL
+
+
 cdef struct Request:
     # A request starts as zeros, and a caller sets only the parts that its kind needs.
     SweepKind kind
@@ -106,6 +114,7 @@ cdef struct Request:
     int stride  # sum only one row in so many; 1 where there is a sink
     double barrier  # mu, the weight of the barrier -log t; 0 for none
     bint remoteness  # set Greatest.remoteness
+    bint squares_weights  # with COLUMNS: a sampling weight enters twice
     bint semidefinite  # take the Hessian's s2 term without its sign
     Assumption assume  # simplifies the Hessian and the meat
     const double* owned  # a direction of gamma that only boundary rows identify, or NULL
@@ -113,12 +122,14 @@ cdef struct Request:
     const double* bread  # multiplies each score, so that the MEAT is the sandwich; or NULL
     const double* baseline  # the beta from which Greatest.shift is measured, or NULL
     double* leverages  # with LEVERAGES: where the source has them written, one for each row
+    double least_weight  # with LEVERAGES: a lighter row counts as a share of an observation
     Filter rows
     Guard guard
     Grouped groups
     LeaveOut leave_out
     Effects effects
     Compare compare
+    Shares shares
 
 
 # The next three hold only doubles. Parts of a sweep are combined as their names say, so a new field
@@ -134,7 +145,7 @@ cdef struct Greatest:
     double reach  # if the Guard abandoned the sums, the share of itself that a t lost; else 0
     double shift  # positive if a row's mean is far from that under Request.baseline
     double remoteness  # the weighted sum of a row's squares of z, if the request asks for it
-    double mobility  # with LEAVE_OUT
+    double mobility  # with LEAVE_OUT, or Shares.roots
     double movement  # with LEAVE_OUT: the squared length of a row's step, under the Hessian
 
 
@@ -145,9 +156,11 @@ cdef struct Total:
     double barrier  # of -log t
     double vanished  # the weight of the rows whose scale counts as zero
     double explained  # of a shrunk fit's added term over s^2
-    double observations  # with GRAM
+    double observations  # with GRAM or LEVERAGES
+    double squared_weight  # with GRAM, or with the moments: of each sampling weight's square
+    double moments[2]  # with a MEAT, SCORES or SHARES: of e^2 and of e^4
     double log_levels  # with LIKELIHOOD: the absorbed effects' part of the log determinant
-    double leverage[2]  # of each row's leverage in X, and of the larger of that and its one in Z
+    double leverage[2]  # of each row's leverage in the whole mean, and of its Data.added
     double movement  # with LEAVE_OUT
     double groups  # with Grouped.by_source, their number
 
@@ -159,6 +172,7 @@ cdef struct Sums:
     Total total
     double* gradient
     double* barrier_gradient  # in gamma
+    double* powers  # with SHARES: the p sums of their squares, and then of their fourth powers
     double* hessian  # packed: see sums.pxd
     double* meat
     double* gram  # in the Hessian's memory, as no kind of sweep has both

@@ -17,6 +17,7 @@ from mvr._engine.base.request cimport (
     LOSS,
     MEAT,
     SCORES,
+    SHARES,
     Greatest,
     Least,
     Request,
@@ -32,6 +33,7 @@ cdef struct Shape:
     int z
     bint shared
     bint shrunk
+    bint inflated
     bint few_entries
     int scores  # columns of whole scores that a sweep may form
 
@@ -43,7 +45,7 @@ cdef struct Part:
 
 
 cdef enum:
-    PARTS = 5
+    PARTS = 6
 
 
 cdef inline int triangle(int n) noexcept nogil:
@@ -68,21 +70,30 @@ cdef inline int packed_size(const Design* design) noexcept nogil:
     return gamma_offset(design) + triangle(design.z.width)
 
 
+cdef inline int scale_gram_offset(const Design* design) noexcept nogil:
+    return 0 if design.shared else triangle(design.x.count)
+
+
 cdef inline int gram_size(const Design* design) noexcept nogil:
     return triangle(design.x.count) + (0 if design.shared else triangle(design.z.count))
 
 
 cdef inline int lone_scores(const Request* request) noexcept nogil:
     """The leading scores of which only the squares are wanted. They come first in the meat."""
+    if request.kind == SHARES:
+        return score_count(request)
     return 2 * request.design.x.width if request.kind == COMPARISON else 0
 
 
 cdef inline int score_count(const Request* request) noexcept nogil:
-    return parameter_count(request.design) + lone_scores(request) // 2
+    cdef int p = parameter_count(request.design)
+    if request.kind == SHARES:
+        return p + 1  # the last is the leverage
+    return p + request.design.x.width if request.kind == COMPARISON else p
 
 
 cdef inline int meat_size(const Request* request) noexcept nogil:
-    if request.kind in (SCORES, COMPARISON) or request.bread != NULL:
+    if request.kind in (SCORES, COMPARISON, SHARES) or request.bread != NULL:
         return lone_scores(request) + triangle(score_count(request) - lone_scores(request))
     return packed_size(request.design)
 
@@ -94,6 +105,7 @@ cdef inline int packed_capacity(Shape shape) noexcept nogil:
 cdef inline void allocate_sums(Sums* sums, Arena* arena, Shape shape) noexcept nogil:
     sums.gradient = allocate_doubles(arena, shape.x + shape.z)
     sums.barrier_gradient = allocate_doubles(arena, shape.z)
+    sums.powers = allocate_doubles(arena, 2 * (shape.x + shape.z))
     sums.hessian = sums.gram = allocate_doubles(arena, packed_capacity(shape))
     sums.meat = allocate_doubles(arena, packed_capacity(shape))
 
@@ -104,9 +116,10 @@ cdef inline void list_parts(Part* parts, Sums* sums, const Request* request) noe
     cdef int outputs = request.outputs
     parts[0] = Part(&sums.gradient, parameter_count(design) if outputs & GRADIENT else 0)
     parts[1] = Part(&sums.barrier_gradient, design.z.width if request.kind == LOSS else 0)
-    parts[2] = Part(&sums.hessian, packed_size(design) if outputs & HESSIAN else 0)
-    parts[3] = Part(&sums.meat, meat_size(request) if outputs & MEAT else 0)
+    parts[2] = Part(&sums.powers, 2 * parameter_count(design) if request.kind == SHARES else 0)
+    parts[3] = Part(&sums.hessian, packed_size(design) if outputs & HESSIAN else 0)
     parts[4] = Part(&sums.gram, gram_size(design) if outputs & GRAM else 0)
+    parts[5] = Part(&sums.meat, meat_size(request) if outputs & MEAT else 0)
 
 
 cdef inline void clear_scalars(Sums* sums) noexcept nogil:
@@ -125,6 +138,14 @@ cdef inline void clear_sums(Sums* sums, const Request* request) noexcept nogil:
         clear(parts[i].values[0], parts[i].size)
 
 
+cdef inline double kurtosis(const Total* total) noexcept nogil:
+    return total.moments[1] * total.weight / (total.moments[0] * total.moments[0])
+
+
+cdef inline void add_total(Total* target, const Total* other) noexcept nogil:
+    add_multiple(<double*>target, 1, <const double*>other, sizeof(Total) // sizeof(double))
+
+
 cdef inline void add_sums(Sums* sums, Sums* other, const Request* request) noexcept nogil:
     cdef double* least = <double*>&sums.least
     cdef double* greatest = <double*>&sums.greatest
@@ -135,7 +156,7 @@ cdef inline void add_sums(Sums* sums, Sums* other, const Request* request) noexc
         least[i] = min(least[i], (<double*>&other.least)[i])
     for i in range(sizeof(Greatest) // sizeof(double)):
         greatest[i] = max(greatest[i], (<double*>&other.greatest)[i])
-    add_multiple(<double*>&sums.total, 1, <double*>&other.total, sizeof(Total) // sizeof(double))
+    add_total(&sums.total, &other.total)
     list_parts(parts, sums, request)
     list_parts(others, other, request)
     for i in range(PARTS):

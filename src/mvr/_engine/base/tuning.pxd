@@ -215,6 +215,8 @@ cdef extern from *:
     # round is tried if the first sum exceeds the second by the second itself, or by EXCESS for each
     # column of the scale. Panels need that last limit, as their leverages are large. Empirical.
     const double EXCESS "4.0"
+    # A row with under this share of the usual weight counts as only a part of a row in that limit.
+    const double NEGLIGIBLE_WEIGHT "1e-3"
     # After the efficient step, this many times that limit shows rows that the term swamps.
     const double SWAMPED "3.0"
     # None of the first FIRM_ROUNDS may take a scale below this. In a large group with constant y,
@@ -314,6 +316,26 @@ cdef extern from *:
     const double REFIT_PRECISION "0.03"
     # OLS without a row is no start if it leaves less of that row's leverage, or of the variance.
     const double LEAST_REMAINDER "1e-6"
+
+    # ---- The jackknife over clusters. Empirical, for errors within 2% of refitting every cluster.
+    # A cluster is refitted if its rows' leverages sum to more than this,
+    const double CLUSTER_LEVERAGE "0.5"
+    # or if its step's second term has this share of the first's squared length.
+    const double SLOW_SERIES "0.09"
+    # A step's relative error, for each share of its scale by which the step can move a row.
+    const double MOVE_ERROR "0.4"
+    # A step is trusted if that error is under the first of these, or if the error times the step's
+    # share of every coefficient's variance is under the second.
+    const double SAFE_STEP_ERROR "0.01"
+    const double SMALL_ERROR_SHARE "1e-4"
+
+    # ---- Degrees of freedom
+    const double LEAST_DEGREES "2.0"
+    # The floor under gamma's variances gives the whole sample's tails as much say as this many.
+    # Empirical: on real data, the scale's tests then keep their level.
+    const double POOLED_DEGREES "50.0"
+    # A variance that the floor raises by more has no correlations to speak of but rounding's.
+    const double MOST_STRETCH "1e6"
 
     # ---- Cost
 

@@ -9,6 +9,7 @@
 #   chol     the lower triangle L of a Cholesky decomposition, with reciprocals on its diagonal
 
 from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memset
 
 
 cdef enum:
@@ -64,6 +65,7 @@ cdef struct Data:
     Array weights
     Array counts
     Array added  # to each squared residual, over Design.added_unit
+    Array inflation  # of each squared residual: see Absorbed
 
 
 cdef struct Grouping:
@@ -74,17 +76,24 @@ cdef struct Grouping:
 
 cdef struct Absorbed:
     # Factors whose effects enter the mean. The rows are sorted by the first, every level has a row,
-    # and every row has weight.
+    # and outside the jackknife's refits every row has weight.
     int count
     int64_t rows
     const int32_t* codes[MAX_FACTORS]
     int64_t offsets[MAX_FACTORS + 1]  # of each one's levels among all, and then their number
     # For each level, the share of its leverage that no earlier factor accounts for.
     const double* own_shares
+    # A shrunk fit multiplies each row's squared residual by its inflation, to put back what the
+    # effects take. Where that is not enough, the added term has the remaining share of their
+    # leverage. NULL leaves all of it to the added term.
+    const double* inflation
+    const double* remainder
     # The next three are for Options.compare.
     const double* leverage  # of each row in the effects, for a weight of 1
     const double* expected_squares  # of each row's residual under a constant scale, over their mean
     Grouping score_clusters  # for the score test, unless it takes those of the covariance
+    # For the jackknife: each cluster's largest share of a level that other clusters have rows in.
+    const double* cluster_shares
     double degrees  # of freedom that the effects take from HC1 and from clusters
 
 
@@ -140,6 +149,7 @@ cdef enum CovarianceKind:
     HC3 = 3
     CLUSTER = 4
     HAC = 5
+    JACKKNIFE = 6
 
 
 cdef enum Assumption:
@@ -198,13 +208,21 @@ cdef struct Design:
     bint sampling_weights  # and not only by the efficient step
     double weight_scaling  # brings the sampling weights near 1
     const double* first  # in the efficient step, the theta whose scales divide the weights
-    bint shrunk  # a block has Data.added as its last column
+    bint shrunk  # a block has Data.added after its other columns
+    bint inflated  # and then Data.inflation
     double added_unit
     # The added term's quadratic forms, as inverse Cholesky triangles: X's, then any for Z.
     const double* roots
     int root_count
     double loss_at_ols  # the mean, with a constant scale: 1 unless shrunk
     int version  # changes whenever converted rows go stale
+
+
+cdef inline Array vector_of(const double* values) noexcept nogil:
+    cdef Array array
+    memset(&array, 0, sizeof(Array))
+    array.data, array.columns, array.row_stride = <const char*>values, 1, sizeof(double)
+    return array
 
 
 cdef inline bint has_estimate(Status status) noexcept nogil:

@@ -1,8 +1,8 @@
 # Convert up to BLOCK of the caller's rows, in any layout, into a block of working columns.
 #
 # A block is column-major: each row's weight times its count, the weight alone, the mean's columns,
-# y, then the scale's columns unless they are shared, and for a shrunk fit the added term. Padding
-# and rows of weight zero hold a copy of a real row, so kernels need no masks.
+# y, then the scale's columns unless they are shared, and for a shrunk fit the added term and any
+# inflation. Padding and rows of weight zero hold a copy of a real row, so kernels need no masks.
 
 from libc.stdint cimport int64_t
 
@@ -49,7 +49,7 @@ cdef struct Span:
 
 
 cdef inline int64_t block_size(Shape shape) noexcept nogil:
-    return (3 + shape.shrunk + shape.x + (0 if shape.shared else shape.z)) * PITCH
+    return (3 + shape.shrunk + shape.inflated + shape.x + (0 if shape.shared else shape.z)) * PITCH
 
 
 cdef inline const double* x_columns(const double* block) noexcept nogil:
@@ -70,6 +70,14 @@ cdef inline const double* added_column(const double* block, const Design* design
     if not design.shrunk:
         return NULL
     return block + PITCH * (2 + design.x.count + (0 if design.shared else design.z.count))
+
+
+cdef inline const double* inflation_column(
+    const double* block, const Design* design
+) noexcept nogil:
+    if not (design.shrunk and design.inflated):
+        return NULL
+    return added_column(block, design) + PITCH
 
 
 cdef inline int padded(int rows) noexcept nogil:
@@ -298,6 +306,9 @@ cdef inline bint load_block(
         load_side(z, &design.z, &data.z, NULL, span, prefetcher)
     if design.shrunk:
         load_column(x + columns * PITCH, &data.added, 0, span, 0, design.added_unit)
+        columns += 1
+    if design.shrunk and design.inflated:
+        load_column(x + columns * PITCH, &data.inflation, 0, span, 0, 1)
         columns += 1
     for i in range(0 if gaps else span.count, rows):
         if block[i] == 0:

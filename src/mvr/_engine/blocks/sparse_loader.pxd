@@ -24,7 +24,9 @@ cdef inline bint suits_entries(const Data* data, const Request* request) noexcep
     if not data.x.few_entries or design.x.mixed or design.z.mixed:
         return False
     if request.kind == SCORES:
-        return request.groups.totals != NULL and request.correction == request.bread == NULL
+        return request.groups.totals != NULL and (
+            request.correction == request.bread == request.groups.steps == NULL
+        )
     return request.kind not in (DRIFT, LEAVE_OUT, COMPARISON, LEVERAGES)
 
 

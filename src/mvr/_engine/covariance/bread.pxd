@@ -25,7 +25,7 @@ from mvr._engine.base.request cimport (
     Request,
     Total,
 )
-from mvr._engine.base.sums cimport cross_offset, packed_size, unpack
+from mvr._engine.base.sums cimport add_total, cross_offset, packed_size, unpack
 from mvr._engine.base.tuning cimport NULL_HESSIAN
 from mvr._engine.base.types cimport OK, Assumption, Status
 from mvr._engine.covariance.flat cimport hold_flat_directions, may_be_flat
@@ -63,6 +63,7 @@ cdef inline Status interior_parts(
     if request.outputs:
         status = solver.source.sweep(solver.source.context, &request, &solver.here.sums)
     if with_meat:
+        sandwich.total = solver.here.sums.total
         unpack(sandwich.meat, solver.here.sums.meat, solver.design)
     copy(sandwich.weighted_gram, solver.here.sums.hessian, cross_offset(solver.design))
     unpack(sandwich.scratch[0], solver.here.sums.hessian, solver.design)
@@ -93,6 +94,8 @@ cdef inline Status boundary_parts(
     if status != OK:
         return status
     if request.outputs & MEAT:
+        sandwich.total = solver.here.sums.total
+        add_total(&sandwich.total, &solver.trial.sums.total)
         add_multiple(solver.here.sums.meat, 1, solver.trial.sums.meat, packed_size(solver.design))
         unpack(sandwich.meat, solver.here.sums.meat, solver.design)
     copy(sandwich.weighted_gram, solver.here.sums.hessian, cross_offset(solver.design))

@@ -14,14 +14,12 @@ from mvr._engine.base.linalg cimport (
     clear,
     copy,
     dot,
-    invert_chol,
-    largest_magnitude,
+    invert_gram,
     multiply,
     rescale,
     solve_lower,
-    transpose,
 )
-from mvr._engine.base.options cimport Options
+from mvr._engine.base.options cimport Options, clustering_ways, leaves_out
 from mvr._engine.base.request cimport (
     CLASSICAL,
     COMPARISON,
@@ -33,11 +31,11 @@ from mvr._engine.base.request cimport (
 )
 from mvr._engine.base.sums cimport Shape, meat_size, triangle, unpack_triangle
 from mvr._engine.base.tuning cimport GRAM_RESOLUTION, OLS_NOISE, SAME_ESTIMATOR
-from mvr._engine.base.types cimport HC3, OK, RIGHT_MEAN_AND_VARIANCE, Monitor, RowSink, Status
+from mvr._engine.base.types cimport OK, RIGHT_MEAN_AND_VARIANCE, RowSink, Status
 from mvr._engine.covariance.meat cimport grouping_sign, sum_score_products
 from mvr._engine.covariance.parts cimport Sandwich
 from mvr._engine.design.columns cimport Columns, added_constant, decompose_gram, has_constant
-from mvr._engine.design.units cimport coefficient_count, outcome_units, to_caller, write_basis
+from mvr._engine.design.units cimport coefficient_count, outcome_units, to_caller, write_kept_basis
 from mvr._engine.kernels.comparison cimport Projections, projections_size, split_projections
 from mvr._engine.solve.state cimport Solver, request_at
 
@@ -62,15 +60,6 @@ cdef inline void allocate_comparison(Comparison* self, Arena* arena, Shape shape
     self.score = allocate_doubles(arena, shape.z)
 
 
-cdef inline void invert_gram(
-    double* inverse, double* root, const double* chol, int k, double* scratch,
-    const Monitor* monitor,
-) noexcept nogil:
-    invert_chol(root, chol, k, monitor)
-    transpose(scratch, root, k, k)
-    multiply(inverse, scratch, root, k, k, k, monitor)
-
-
 cdef inline void set_projections(
     Comparison* self, Sandwich* sandwich, const Solver* solver, const Columns* sides
 ) noexcept nogil:
@@ -79,20 +68,12 @@ cdef inline void set_projections(
     cdef int k = solver.design.x.width, m = solver.design.z.width
     cdef double** scratch = sandwich.scratch
     cdef double* basis = scratch[0]
-    cdef int i, kept = 0
+    cdef int i
     copy(parts.ols, solver.ols_point, k)
     decompose_gram(scratch[0], sides + 1, solver.monitor)
     for i in range(m):
         parts.z_mean[i] = scratch[0][i * m] if i > 0 else 0
-    write_basis(basis, k, sides, outcome_units(&solver.design.x).unit, scratch[1])
-    for i in range(coefficient_count(sides)):
-        if largest_magnitude(basis + i * k, k) > 0:
-            self.sizes[kept] = largest_magnitude(basis + i * k, k)
-            rescale(basis + i * k, 1 / self.sizes[kept], k)
-            if kept < i:
-                copy(basis + kept * k, basis + i * k, k)
-            kept += 1
-
+    write_kept_basis(basis, self.sizes, sides, outcome_units(&solver.design.x).unit, scratch[1])
     unpack_triangle(scratch[1], k, sandwich.weighted_gram, k)
     cholesky(scratch[1], k, 0, True, solver.monitor)
     invert_gram(scratch[1], parts.weighted_root, scratch[1], k, scratch[2], solver.monitor)
@@ -137,14 +118,14 @@ cdef inline Status sum_comparison(
     cdef const Sums* sums = &solver.trial.sums
     cdef int k = solver.design.x.width, size = meat_size(&request)
     cdef Status status = OK
-    cdef int ways = 1 + (options.grouping_count > 1) + (options.grouping_count > 3)
+    cdef int ways = clustering_ways(options)
     cdef int way, j
     cdef RowSink sink = RowSink(accept=list_influential, context=self)
     self.robust_score = options.grouping_count > 0 or solver.design.sampling_weights
     self.influential_rows, self.room = 0, 2 * k
     request.compare.projections, request.compare.robust_score = self.projections, self.robust_score
     request.rows.sink = &sink
-    if options.covariance == HC3:
+    if leaves_out(options) and options.grouping_count == 0:
         request.compare.ols_errors = LEAVE_ONE_OUT
     elif options.assume == RIGHT_MEAN_AND_VARIANCE:
         request.compare.ols_errors = CLASSICAL

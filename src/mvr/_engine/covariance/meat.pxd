@@ -119,5 +119,6 @@ cdef inline Status meat_from_scores(
                 sandwich.meat + i * p, grouping_sign(options, way), packed + triangle(i), i + 1
             )
         sandwich.fewest_groups = min(sandwich.fewest_groups, solver.trial.sums.total.groups)
+    sandwich.total = solver.trial.sums.total
     mirror_lower(sandwich.meat, p)
     return status

@@ -1,6 +1,6 @@
 # What the parts of the sandwich share, and the search for boundary rows.
 
-from libc.math cimport sqrt
+from libc.math cimport fabs, sqrt
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
@@ -8,6 +8,7 @@ from mvr._engine.base.linalg cimport (
     add_multiple,
     clear,
     copy,
+    dot,
     largest_magnitude,
     rescale,
     separate_range,
@@ -20,9 +21,10 @@ from mvr._engine.base.request cimport (
     Selection,
     Source,
     SweepKind,
+    Total,
 )
 from mvr._engine.base.sums cimport Shape, triangle
-from mvr._engine.base.tuning cimport NULL_GRAM
+from mvr._engine.base.tuning cimport NOT_IDENTIFIED, NULL_GRAM
 from mvr._engine.base.types cimport OK, RowSink, Status
 from mvr._engine.solve.state cimport Solver, request_at, scale_gram
 
@@ -35,9 +37,11 @@ cdef struct Sandwich:
     double* weighted_gram  # the Hessian's beta-beta block over all the rows; packed
     bint singular
     double usual_scale  # the harmonic mean over the rows off the boundary, and at most 1
+    Total total  # of the sweep that gave the meat
     double fewest_groups  # in any grouping of the meat
     int64_t boundary_rows
     int unidentified
+    int most_unidentified  # that there is room for. Boundary rows and a cluster may find the same
     int flat  # the last so many of those are directions along which the loss does not change
     double* directions  # in which theta has no standard error
     double* owned  # a generic combination of those in gamma that no ordinary row identifies
@@ -52,7 +56,7 @@ cdef inline void allocate_sandwich(Sandwich* sandwich, Arena* arena, Shape shape
     sandwich.meat = allocate_doubles(arena, size * size)
     for i in range(4):
         sandwich.scratch[i] = allocate_doubles(arena, size * size)
-    sandwich.directions = allocate_doubles(arena, size * size)
+    sandwich.directions = allocate_doubles(arena, size * (size + shape.z))
     sandwich.weighted_gram = allocate_doubles(arena, triangle(shape.x))
     sandwich.owned = allocate_doubles(arena, shape.z)
 
@@ -83,11 +87,19 @@ cdef inline void add_direction(
     """Note an unidentified direction of beta (side 0) or of gamma."""
     cdef int k = solver.design.x.width, p = solver.size
     cdef double* direction = sandwich.directions + sandwich.unidentified * p
-    if sandwich.unidentified < p:
+    if sandwich.unidentified < sandwich.most_unidentified:
         clear(direction, p)
         copy(direction + side * k, part, p - k if side else k)
         rescale(direction, 1 / largest_magnitude(direction, p), p)
         sandwich.unidentified += 1
+
+
+cdef inline bint is_identified(const double* row, const Sandwich* sandwich, int q) noexcept nogil:
+    cdef int j
+    for j in range(sandwich.unidentified):
+        if fabs(dot(row, sandwich.directions + j * q, q)) > NOT_IDENTIFIED:
+            return False
+    return True
 
 
 cdef inline Status find_boundary(
@@ -102,7 +114,7 @@ cdef inline Status find_boundary(
     cdef Status status
     cdef int j
     sandwich.boundary_rows, sandwich.unidentified, sandwich.listener = 0, 0, listener
-    sandwich.has_owners, sandwich.flat = False, 0
+    sandwich.has_owners, sandwich.flat, sandwich.most_unidentified = False, 0, solver.size
     if not solver.state.on_path and solver.here.sums.total.vanished == 0:
         return OK
     request.rows.sink = &sink

@@ -4,8 +4,11 @@
 # first term takes every row to have the variance of OLS, and so is that variance times the row's
 # leverage. A later one takes the scales of a fit. With its own Z, the scale's form counts if that
 # is larger. The design holds the form, and the source turns it into each row's value.
+#
+# Absorbed effects take a share of each squared residual, however many rows there are. So that is
+# put back as a share, by Absorbed.inflation, and little or none of it is left to the term.
 
-from libc.math cimport log, sqrt
+from libc.math cimport log, round, sqrt
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport (
@@ -21,6 +24,7 @@ from mvr._engine.base.linalg cimport (
     transpose,
 )
 from mvr._engine.base.request cimport (
+    COLUMNS,
     GRADIENT,
     GRAM,
     LEVERAGES,
@@ -28,9 +32,11 @@ from mvr._engine.base.request cimport (
     Request,
     Source,
     Sums,
+    Total,
     request_for,
 )
-from mvr._engine.base.sums cimport Shape, triangle, unpack_triangle
+from mvr._engine.base.sums cimport Shape, scale_gram_offset, unpack_triangle
+from mvr._engine.base.tuning cimport NEGLIGIBLE_WEIGHT
 from mvr._engine.base.types cimport FALL_BACK, OK, Design, Monitor, Status, has_constant_scale
 from mvr._engine.design.columns cimport Columns, decompose_gram
 from mvr._engine.design.units cimport coefficient_count, write_basis
@@ -45,6 +51,9 @@ cdef struct Term:
 cdef struct Shrinkage:
     Term terms[4]  # the one in use, the one before, one that is proposed, and the last firm one
     double leverage  # the weighted sum of the first term's leverages
+    double residual_share  # as in Report
+    double mean_weight  # over the rows whose weight is not negligible
+    double* scale_root  # in working columns
     double* kept  # the estimate before a round
     double* firm_estimate  # that of the last firm round
     double* given  # the caller's parameters, with Options.stay
@@ -56,44 +65,88 @@ cdef inline void allocate_shrinkage(Shrinkage* self, Arena* arena, Shape shape) 
         self.terms[i].roots = allocate_doubles(arena, shape.x * shape.x + shape.z * shape.z)
         self.terms[i].theta = allocate_doubles(arena, shape.x + shape.z)
     self.firm_estimate = allocate_doubles(arena, shape.x + shape.z)
+    self.scale_root = allocate_doubles(arena, shape.z * shape.z)
     self.kept = allocate_doubles(arena, shape.x + shape.z)
     self.given = allocate_doubles(arena, shape.x + shape.z)
 
 
 cdef inline Status use_term(
-    const Term* term, Design* design, Source* source, double weight, Sums* sums
+    const Term* term, Design* design, Source* source, double weight, double least_weight, Sums* sums
 ) noexcept nogil:
     """Have the source give its rows this term. `weight` is that of all the rows."""
     cdef Request request = request_for(design, NULL if term.is_first else term.theta, LEVERAGES, 0)
     cdef Status status
-    design.roots, design.shrunk = term.roots, False
+    cdef double added
+    design.roots, design.shrunk, request.least_weight = term.roots, False, least_weight
     status = source.sweep(source.context, &request, sums)
     # With equal weights the first is n / (n - k), the variance of OLS.
     design.added_unit = 1 / (1 - sums.total.leverage[0] / weight) if term.is_first else 1
-    design.loss_at_ols = 1 + 0.5 * design.added_unit * sums.total.leverage[1] / weight
+    # An inflation adds about as much as the leverage that it stands for.
+    added = max(sums.total.leverage[0], sums.total.leverage[1])
+    design.loss_at_ols = 1 + 0.5 * design.added_unit * added / weight
     design.shrunk = True
     design.version += 1
     return status
 
 
-cdef inline Status use_first_term(
-    Shrinkage* self, Design* design, Source* source, const Columns* sides, Sums* sums,
-    double* scratch, const Monitor* monitor,
+cdef inline Status find_scale_root(
+    Shrinkage* self, const Design* design, Source* source, const Columns* z, double observations,
+    Sums* sums, double** scratch, const Monitor* monitor,
 ) noexcept nogil:
-    """Once the columns are final."""
-    cdef double* root = self.terms.roots
+    """A row's z times this root has the squared norm z'(Z'WZ)^-1 Z'W^2 Z (Z'WZ)^-1 z.
+
+    That is 1 over the rows that its scale rests on. With equal weights it is the row's leverage.
+    """
+    cdef Request request = request_for(design, NULL, COLUMNS, GRAM)
+    cdef double* root = self.scale_root
+    cdef int i, m = z.side.width
     cdef Status status
+    decompose_gram(scratch[0], z, monitor)
+    invert_chol(scratch[1], scratch[0], m, monitor)
+    transpose(root, scratch[1], m, m)
+    if not design.sampling_weights:
+        rescale(root, 1 / sqrt(observations), m * m)
+        return OK
+    request.squares_weights = True
+    status = source.sweep(source.context, &request, sums)
+    multiply(scratch[0], root, scratch[1], m, m, m, monitor)
+    clear(scratch[1], m * m)
+    unpack_triangle(scratch[1], m, sums.gram + scale_gram_offset(design), m)
+    cholesky(scratch[1], m, 0, True, monitor)
+    for i in range(m):
+        scratch[1][i * m + i] = 1 / scratch[1][i * m + i]
+    multiply(root, scratch[0], scratch[1], m, m, m, monitor)
+    rescale(root, 1 / z.weight, m * m)
+    return status
+
+
+cdef inline Status use_first_term(
+    Shrinkage* self, Design* design, Source* source, const Columns* sides, const Total* columns,
+    Sums* sums, double** scratch, const Monitor* monitor,
+) noexcept nogil:
+    """Once the columns are final. `columns` has the totals of their last Gram matrix."""
+    cdef double* root = self.terms.roots
+    cdef double observations = round(columns.observations)
+    cdef double least_weight = NEGLIGIBLE_WEIGHT * columns.squared_weight / sides.weight
     cdef int side, width
+    cdef Status status = find_scale_root(
+        self, design, source, sides + 1, observations, sums, scratch, monitor
+    )
+    if status != OK:
+        return status
     design.root_count = 1 if design.shared or has_constant_scale(design) else 2
     for side in range(design.root_count):
         width = sides[side].side.width
-        decompose_gram(scratch, sides + side, monitor)
-        invert_chol(root, scratch, width, monitor)
+        decompose_gram(scratch[0], sides + side, monitor)
+        invert_chol(root, scratch[0], width, monitor)
         rescale(root, 1 / sqrt(sides.weight), width * width)
         root += width * width
     self.terms.is_first = True
-    status = use_term(self.terms, design, source, sides.weight, sums)
-    self.leverage = sums.total.leverage[1]
+    status = use_term(self.terms, design, source, sides.weight, least_weight, sums)
+    self.leverage, self.residual_share = sums.total.leverage[1], 1 / design.added_unit
+    if design.sampling_weights:
+        observations = sums.total.observations
+    self.mean_weight = sides.weight / observations
     return status
 
 
@@ -123,7 +176,7 @@ cdef inline Status propose_term(
         likelihood[0] += log(scratch[j * k + j])  # the reciprocal of a pivot's root
     invert_chol(term.roots, scratch, k, monitor)
     if design.root_count == 2:
-        unpack_triangle(scratch, m, sums.gram + triangle(k + 1), m)
+        unpack_triangle(scratch, m, sums.gram + scale_gram_offset(design), m)
         cholesky(scratch, m, 0, True, monitor)
         invert_chol(term.roots + k * k, scratch, m, monitor)
     return OK
@@ -146,12 +199,9 @@ cdef inline void write_shrinkage(double* out, const Design* design) noexcept nog
 
 
 cdef inline void write_scale_root(
-    double* out, const Columns* z, double observations, double** scratch, const Monitor* monitor
+    double* out, const Shrinkage* self, const Columns* z, double** scratch, const Monitor* monitor
 ) noexcept nogil:
     """Result.scale_root."""
     cdef int m = z.side.width
-    decompose_gram(scratch[0], z, monitor)
-    invert_chol(scratch[1], scratch[0], m, monitor)
-    transpose(scratch[0], scratch[1], m, m)
-    write_basis(scratch[1], m, z, 1 / sqrt(observations), scratch[2])
-    multiply(out, scratch[1], scratch[0], coefficient_count(z), m, m, monitor)
+    write_basis(scratch[0], m, z, 1, scratch[1])
+    multiply(out, scratch[0], self.scale_root, coefficient_count(z), m, m, monitor)

@@ -1,6 +1,6 @@
 # Carry coefficients between the working columns and the caller's.
 
-from mvr._engine.base.linalg cimport add_multiple, clear, copy
+from mvr._engine.base.linalg cimport add_multiple, clear, copy, largest_magnitude, rescale
 from mvr._engine.base.types cimport CONSTANT_COLUMN, Side
 from mvr._engine.design.columns cimport Columns, added_constant, has_constant
 
@@ -74,6 +74,23 @@ cdef inline void write_basis(
         expand(column, columns, scratch, Units(origin=0, unit=unit))
         for i in range(coefficient_count(columns)):
             out[i * pitch + j] = column[i]
+
+
+cdef inline void write_kept_basis(
+    double* out, double* sizes, const Columns* columns, double unit, double* scratch
+) noexcept nogil:
+    """The rows of write_basis that no dropped column has, each divided by its size."""
+    cdef int i, k = columns.side.width, kept = 0
+    cdef double size
+    write_basis(out, k, columns, unit, scratch)
+    for i in range(coefficient_count(columns)):
+        size = largest_magnitude(out + i * k, k)
+        if size > 0:
+            rescale(out + i * k, 1 / size, k)
+            if kept < i:
+                copy(out + kept * k, out + i * k, k)
+            sizes[kept] = size
+            kept += 1
 
 
 cdef inline const double* to_working(

@@ -3,9 +3,19 @@
 from libc.math cimport NAN
 
 from mvr._engine.base.linalg cimport clear, copy, fill, rescale
-from mvr._engine.base.options cimport Options, Result
-from mvr._engine.base.request cimport HESSIAN, MEAT, Source
-from mvr._engine.base.types cimport HC0, HC1, HC3, NOTHING, OK, RIGHT_MEAN_AND_VARIANCE, Status
+from mvr._engine.base.options cimport Options, Report, Result, finds_degrees, leaves_out
+from mvr._engine.base.request cimport HESSIAN, MEAT, Source, Total
+from mvr._engine.base.sums cimport kurtosis
+from mvr._engine.base.types cimport (
+    HC0,
+    HC1,
+    JACKKNIFE,
+    NOTHING,
+    OK,
+    RIGHT_MEAN_AND_VARIANCE,
+    Design,
+    Status,
+)
 from mvr._engine.covariance.bread cimport sandwich_parts
 from mvr._engine.covariance.comparison cimport (
     score_statistic,
@@ -13,13 +23,17 @@ from mvr._engine.covariance.comparison cimport (
     sum_comparison,
     write_comparison,
 )
-from mvr._engine.covariance.jackknife cimport leave_each_out
+from mvr._engine.covariance.degrees cimport find_degrees, raise_to_floor, write_degrees
+from mvr._engine.covariance.jackknife cimport leave_rows_out
+from mvr._engine.covariance.jackknife_clusters cimport leave_clusters_out
 from mvr._engine.covariance.meat cimport find_correction, meat_from_scores
+from mvr._engine.covariance.omission cimport Omission
 from mvr._engine.covariance.parts cimport Sandwich
+from mvr._engine.covariance.refits cimport Refits
 from mvr._engine.covariance.sandwich cimport form_sandwich, is_swamped, small_sample_adjustment
 from mvr._engine.design.columns cimport decompose_gram
 from mvr._engine.driver.results cimport write_covariance
-from mvr._engine.driver.workspace cimport Workspace
+from mvr._engine.driver.workspace cimport Workspace, source_of
 from mvr._engine.solve.state cimport Solver
 
 
@@ -56,7 +70,7 @@ cdef inline void write_bread(Result* result, const Workspace* work) noexcept nog
         copy(result.bread, work.sandwich.bread, square)
         rescale(result.bread, NAN if work.sandwich.singular else unit, square)
     if result.correction != NULL:
-        copy(result.correction, work.correction, square)
+        copy(result.correction, work.first.correction, square)
 
 
 cdef inline Status write_exact_bread(
@@ -66,7 +80,7 @@ cdef inline Status write_exact_bread(
     cdef Status status = OK
     if options.efficient:
         status = find_correction(
-            work.correction, work.exact_first_bread, &work.sandwich, &work.solver, NOTHING
+            work.first.correction, work.exact_first_bread, &work.sandwich, &work.solver, NOTHING
         )
     if status == OK:
         status = sandwich_parts(&work.sandwich, &work.solver, HESSIAN, NOTHING, 0)
@@ -95,12 +109,41 @@ cdef inline Status compare_with_ols(
     return status
 
 
+cdef inline Status leave_each_out(
+    Workspace* work, const Options* options, Report* report
+) noexcept nogil:
+    cdef Refits* refits = &work.refits
+    cdef Omission* omission = &work.clusters.omission
+    cdef Status status
+    refits.solver, refits.sandwich, refits.design = &work.solver, &work.sandwich, &work.design
+    refits.accelerators, refits.report = &work.accelerators, report
+    refits.first = &work.first if options.efficient else NULL
+    if options.grouping_count == 0:
+        status = leave_rows_out(&work.jackknife, refits, &work.rows)
+    else:
+        omission.whole, omission.rows = source_of(work, options), &work.rows
+        omission.absorber = NULL if options.absorbed == NULL else &work.absorber
+        work.clusters.totals = work.totals
+        status = leave_clusters_out(&work.clusters, refits, &work.degrees, options.absorbed)
+    if options.covariance == JACKKNIFE:
+        raise_to_floor(&work.degrees, &work.sandwich, &work.solver)
+    return status
+
+
+cdef inline void describe_rows(
+    Report* report, const Total* total, const Design* design
+) noexcept nogil:
+    report.kurtosis = kurtosis(total)
+    if design.sampling_weights:
+        report.effective_rows = total.weight * total.weight / total.squared_weight
+
+
 cdef inline Status estimate_covariance(
     Workspace* work, Source* whole, const Options* options, Result* result
 ) noexcept nogil:
     cdef Sandwich* sandwich = &work.sandwich
     cdef Solver* solver = &work.solver
-    cdef const double* correction = work.correction if options.efficient else NULL
+    cdef const double* correction = work.first.correction if options.efficient else NULL
     cdef bint plain = has_plain_meat(options)
     cdef int k = work.design.x.width, q = solver.size
     cdef Status status = OK
@@ -113,10 +156,10 @@ cdef inline Status estimate_covariance(
         status = write_exact_bread(work, options, result)
     if status == OK and needs_correction(options):
         status = find_correction(
-            work.correction, work.first_bread, sandwich, solver, options.assume
+            work.first.correction, work.first.bread, sandwich, solver, options.assume
         )
     elif options.efficient:
-        clear(work.correction, q * q)
+        clear(work.first.correction, q * q)
     if status == OK:
         status = sandwich_parts(
             sandwich, solver, HESSIAN | MEAT if plain else HESSIAN, options.assume, 0
@@ -129,23 +172,27 @@ cdef inline Status estimate_covariance(
     result.report.swamped = is_swamped(sandwich, solver, options)
     if not options.assume:
         write_bread(result, work)
-    if not plain and options.covariance != HC3:
+    if not plain and not leaves_out(options):
         status = meat_from_scores(sandwich, solver, options, correction, NULL, work.totals)
     if status == OK and options.compare:
         status = compare_with_ols(work, options, result)
+    if status == OK and finds_degrees(options):
+        status = find_degrees(&work.degrees, sandwich, solver, options, work.totals)
+        if result.degrees != NULL:
+            write_degrees(result.degrees, &work.degrees, work.sides)
     if status != OK:
         return status
     if sandwich.singular:
         fill(sandwich.meat, NAN, q * q)
-    elif options.covariance == HC3:
-        status = leave_each_out(
-            &work.jackknife, sandwich, solver, &work.accelerators, &work.rows, result.report
-        )
+    elif leaves_out(options):
+        status = leave_each_out(work, options, result.report)
     else:
         if not form_sandwich(sandwich, solver) and not options.assume:
             status = meat_from_scores(
                 sandwich, solver, options, correction, sandwich.bread, work.totals
             )
         rescale(sandwich.meat, small_sample_adjustment(sandwich, solver, options), q * q)
+    if not sandwich.singular:
+        describe_rows(result.report, &sandwich.total, &work.design)
     write_covariance(result, solver, sandwich, options)
     return status

@@ -58,6 +58,7 @@ cdef inline Status prepare(
 ) noexcept nogil:
     cdef Design* design = &work.design
     cdef Columns* failed
+    cdef Total columns
     cdef int side
     cdef Status status
     if source.rows < 3:
@@ -81,8 +82,9 @@ cdef inline Status prepare(
         work.sides[1] = work.sides[0]
         work.sides[1].has_outcome = False
     result.report.width[0], result.report.width[1] = design.x.width, design.z.width
-    work.solver.observations = round(work.solver.here.sums.total.observations)
-    result.report.observations = work.solver.observations
+    columns = work.solver.here.sums.total
+    work.solver.observations = round(columns.observations)
+    result.report.observations = result.report.effective_rows = work.solver.observations
     if result.report.observations <= parameter_count(design):
         return TOO_FEW_ROWS
     if design.z.width == 0:
@@ -97,8 +99,8 @@ cdef inline Status prepare(
     status = place_ols_point(&work.solver, work.sides[0].ols)
     if status == OK and options.shrink:
         status = use_first_term(
-            &work.shrinkage, design, source, work.sides, &work.solver.trial.sums,
-            work.sandwich.scratch[0], &options.monitor,
+            &work.shrinkage, design, source, work.sides, &columns, &work.solver.trial.sums,
+            work.sandwich.scratch, &options.monitor,
         )
     return status
 
@@ -186,14 +188,14 @@ cdef inline Status solve_again_reweighted(
     if status != OK:
         return status
     result.report.singular = work.sandwich.singular or work.sandwich.flat > 0
-    copy(work.first_bread, work.sandwich.bread, solver.size * solver.size)
-    copy(work.first, solver.here.theta, solver.size)
-    copy(work.start, work.first, solver.size)
+    copy(work.first.bread, work.sandwich.bread, solver.size * solver.size)
+    copy(work.first.theta, solver.here.theta, solver.size)
+    copy(work.start, work.first.theta, solver.size)
     if result.first_params != NULL:
         write_params(
-            result.first_params, work.sides, &work.design, work.first, work.sandwich.scratch[0]
+            result.first_params, work.sides, &work.design, work.start, work.sandwich.scratch[0]
         )
-    work.design.first, work.design.weighted = work.first, True
+    work.design.first, work.design.weighted = work.first.theta, True
     work.design.version += 1
     open_solver(solver, source, &work.design, options)
     return find_estimate(work, source, options, True, result)
@@ -212,17 +214,18 @@ cdef inline Status report_plain_loss(
     status = evaluate(solver, solver.here, 0, 0, NULL, 0)
     report.loss = total.loss / total.weight * report.ols_loss
     if report.rounds > 0:  # the second step heeds quiet rows that the rounds may have passed over
-        report.unsettled |= total.explained > SWAMPED * most_explained(work, report)
+        report.unsettled |= total.explained > SWAMPED * most_explained(work)
     return status
 
 
 cdef inline void write_term(Workspace* work, Source* source, Result* result) noexcept nogil:
     cdef double unit = work.design.added_unit * result.report.ols_loss * result.report.ols_loss
+    result.report.residual_share = work.shrinkage.residual_share
     if result.shrinkage != NULL:
         write_shrinkage(result.shrinkage, &work.design)
     if result.scale_root != NULL:
         write_scale_root(
-            result.scale_root, work.sides + 1, result.report.observations, work.sandwich.scratch,
+            result.scale_root, &work.shrinkage, work.sides + 1, work.sandwich.scratch,
             work.solver.monitor,
         )
     if result.added != NULL:

@@ -7,7 +7,6 @@ from mvr._engine.base.linalg cimport (
     clear,
     congruence,
     copy,
-    dot,
     largest_magnitude,
     quadratic_form,
     rescale,
@@ -16,14 +15,13 @@ from mvr._engine.base.options cimport Options, Report, Result
 from mvr._engine.base.request cimport Sums
 from mvr._engine.base.tuning cimport (
     LOOSE_VARIANCE,
-    NOT_IDENTIFIED,
     PINNED,
     SOLVER_NOISE,
     USUAL_TOLERANCE,
     VARIANCE_NOISE,
 )
 from mvr._engine.base.types cimport Design
-from mvr._engine.covariance.parts cimport Sandwich
+from mvr._engine.covariance.parts cimport Sandwich, is_identified
 from mvr._engine.design.columns cimport Columns, added_constant, has_constant
 from mvr._engine.design.units cimport (
     Units,
@@ -102,14 +100,6 @@ cdef inline void write_full_basis(
     clear(basis, result_size(sides) * q)
     write_basis(basis, q, sides, side_units(solver.design, 0).unit, scratch)
     write_basis(lower_right, q, sides + 1, side_units(solver.design, 1).unit, scratch)
-
-
-cdef inline bint is_identified(const double* row, const Sandwich* sandwich, int q) noexcept nogil:
-    cdef int j
-    for j in range(sandwich.unidentified):
-        if fabs(dot(row, sandwich.directions + j * q, q)) > NOT_IDENTIFIED:
-            return False
-    return True
 
 
 cdef inline void find_rounding_noise(

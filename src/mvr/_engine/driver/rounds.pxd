@@ -38,7 +38,7 @@ cdef inline Status solve_with_term(
 ) noexcept nogil:
     """With the first of shrinkage.terms, starting from shrinkage.kept."""
     cdef Status status = use_term(
-        work.shrinkage.terms, &work.design, source, work.sides[0].weight, &work.solver.trial.sums
+        work.shrinkage.terms, &work.design, source, work.sides[0].weight, 0, &work.solver.trial.sums
     )
     open_solver(&work.solver, source, &work.design, options)
     work.solver.wants_meat = comes_with_the_fit(options)
@@ -47,22 +47,19 @@ cdef inline Status solve_with_term(
     return minimise_quickly(&work.accelerators, &work.solver, given_start(work.shrinkage.kept))
 
 
-cdef inline Status propose(
-    Workspace* work, Source* source, double* likelihood, const Report* report
-) noexcept nogil:
+cdef inline Status propose(Workspace* work, Source* source, double* likelihood) noexcept nogil:
     final_estimate(work.solver.trial.theta, &work.solver)
     return propose_term(
         work.shrinkage.terms + 2, likelihood, work.solver.trial.theta, &work.design, source,
-        work.sides[0].weight / report.observations, &work.solver.trial.sums,
-        work.sandwich.scratch[0], work.solver.monitor,
+        work.shrinkage.mean_weight, &work.solver.trial.sums, work.sandwich.scratch[0],
+        work.solver.monitor,
     )
 
 
-cdef inline double most_explained(const Workspace* work, const Report* report) noexcept nogil:
+cdef inline double most_explained(const Workspace* work) noexcept nogil:
     """The sum of the added term over s^2 up to which no round is tried."""
     cdef double leverage = work.shrinkage.leverage
-    cdef double mean_weight = work.sides[0].weight / report.observations
-    return leverage + min(leverage, EXCESS * work.design.z.width * mean_weight)
+    return leverage + min(leverage, EXCESS * work.design.z.width * work.shrinkage.mean_weight)
 
 
 cdef inline void keep_firm_fit(Workspace* work) noexcept nogil:
@@ -101,9 +98,9 @@ cdef inline Status take_rounds(
     cdef const Total* total = &work.solver.trial.sums.total
     cdef Status status = measure_estimate(work, source, report)
     cdef double before = 0, after
-    while status == OK and options.takes_rounds and total.explained > most_explained(work, report):
+    while status == OK and options.takes_rounds and total.explained > most_explained(work):
         if report.rounds == 0:
-            status = propose(work, source, &before, report)
+            status = propose(work, source, &before)
             if status != OK:
                 return status if status == INTERRUPTED else OK
         if report.rounds == FIRM_ROUNDS:
@@ -114,7 +111,7 @@ cdef inline Status take_rounds(
         if status == OK and (has_collapsed(work, report.rounds) or report.rounds == MOST_ROUNDS):
             status = FALL_BACK
         if status == OK:
-            status = propose(work, source, &after, report)
+            status = propose(work, source, &after)
         if status == INTERRUPTED:
             return status
         if status != OK and report.rounds >= FIRM_ROUNDS:

@@ -5,14 +5,17 @@ from libc.stdint cimport int64_t
 from mvr._engine.accelerators.choice cimport Accelerators, allocate_accelerators, may_accelerate
 from mvr._engine.accelerators.repeats cimport Repeats
 from mvr._engine.base.arena cimport Arena, allocate_doubles, arena_size, open_arena
-from mvr._engine.base.options cimport Options, turns_on
+from mvr._engine.base.options cimport Options, finds_degrees, leaves_out, turns_on
 from mvr._engine.base.request cimport LEVERAGES, Request, Source, Sums, request_for
 from mvr._engine.base.sums cimport Shape
 from mvr._engine.base.tuning cimport CACHE_DOUBLES, MANY_ROWS, REPEAT_DOUBLES, REPEAT_ROWS
-from mvr._engine.base.types cimport BLOCK, HC3, REPEATED_ROWS, Data, Design, Status
+from mvr._engine.base.types cimport BLOCK, REPEATED_ROWS, Data, Design, Status, vector_of
 from mvr._engine.covariance.comparison cimport Comparison, allocate_comparison
+from mvr._engine.covariance.degrees cimport Degrees, allocate_degrees
 from mvr._engine.covariance.jackknife cimport Jackknife, allocate_jackknife
+from mvr._engine.covariance.jackknife_clusters cimport Clusters, allocate_clusters
 from mvr._engine.covariance.parts cimport Sandwich, allocate_sandwich
+from mvr._engine.covariance.refits cimport FirstStep, Refits, allocate_refits
 from mvr._engine.design.columns cimport Columns, allocate_columns
 from mvr._engine.design.shrinkage cimport Shrinkage, allocate_shrinkage
 from mvr._engine.solve.state cimport Solver, State, allocate_solver
@@ -36,15 +39,16 @@ cdef struct Workspace:
     State state
     Accelerators accelerators
     Sandwich sandwich
+    Refits refits
     Jackknife jackknife
+    Clusters clusters
+    Degrees degrees
     Comparison comparison
     double* demeaned
     double* start
     double* totals  # of the scores, for each cluster or period
-    double* first  # the efficient step's first theta
-    double* first_bread
+    FirstStep first
     double* exact_first_bread  # without what Options.assume simplifies
-    double* correction
 
 
 cdef inline int64_t most_groups(const Options* options) noexcept nogil:
@@ -55,6 +59,10 @@ cdef inline int64_t most_groups(const Options* options) noexcept nogil:
     return most
 
 
+cdef inline bint is_inflated(const Options* options) noexcept nogil:
+    return options.absorbed != NULL and options.absorbed.inflation != NULL
+
+
 cdef inline Shape shape_of(const Data* data, const Options* options) noexcept nogil:
     cdef bint shared = data.z.data == NULL
     cdef int z_columns = data.x.columns if shared else data.z.columns
@@ -62,6 +70,7 @@ cdef inline Shape shape_of(const Data* data, const Options* options) noexcept no
     return Shape(
         x=data.x.columns + 1, z=z_columns + 1, shared=shared, scores=scores,
         shrunk=options.shrink or data.added.data != NULL, few_entries=data.x.few_entries,
+        inflated=is_inflated(options),
     )
 
 
@@ -85,7 +94,7 @@ cdef inline void lay_out(
     Workspace* work, Arena* arena, const Data* data, const Options* options
 ) noexcept nogil:
     cdef Shape shape = shape_of(data, options)
-    cdef int size = shape.x + shape.z
+    cdef int scores, size = shape.x + shape.z
     cdef bint some = may_accelerate(options, data.rows)
     cdef bint many = some and (data.rows >= MANY_ROWS or options.forced)
     work.design.shared, work.design.version = shape.shared, 0
@@ -104,19 +113,26 @@ cdef inline void lay_out(
     work.start = allocate_doubles(arena, size)
     if some or options.source != NULL:
         allocate_accelerators(&work.accelerators, arena, shape)
-    if options.covariance == HC3:
-        allocate_jackknife(&work.jackknife, arena, data.rows, shape, many)
+    if leaves_out(options):
+        allocate_refits(&work.refits, arena, shape, many and options.grouping_count == 0)
+        if options.grouping_count == 0:
+            allocate_jackknife(&work.jackknife, arena, data.rows, shape)
+        else:
+            allocate_clusters(&work.clusters, arena, data.rows, options.groupings, shape)
+    if finds_degrees(options):
+        allocate_degrees(&work.degrees, arena, shape)
     if options.shrink:
         allocate_shrinkage(&work.shrinkage, arena, shape)
         work.rows.leverages = allocate_doubles(arena, data.rows + BLOCK)
     if options.compare:
         allocate_comparison(&work.comparison, arena, shape)
-    work.totals = allocate_doubles(arena, most_groups(options) * (size + options.compare * shape.x))
+    scores = size + (shape.x if options.compare else <int>leaves_out(options))
+    work.totals = allocate_doubles(arena, most_groups(options) * scores)
     if options.efficient:
-        work.first = allocate_doubles(arena, size)
-        work.first_bread = allocate_doubles(arena, size * size)
+        work.first.theta = allocate_doubles(arena, size)
+        work.first.bread = allocate_doubles(arena, size * size)
         work.exact_first_bread = allocate_doubles(arena, size * size)
-        work.correction = allocate_doubles(arena, size * size)
+        work.first.correction = allocate_doubles(arena, size * size)
 
 
 cdef inline int64_t workspace_size(const Data* data, const Options* options) noexcept nogil:
@@ -137,9 +153,10 @@ cdef inline void open_workspace(
     work.design.scale, work.design.first, work.design.roots = options.scale, NULL, NULL
     work.design.weighted = work.design.sampling_weights = data.weights.data != NULL
     work.design.weight_scaling = work.design.added_unit = work.design.loss_at_ols = 1
-    work.design.shrunk = data.added.data != NULL
+    work.design.shrunk, work.design.inflated = data.added.data != NULL, is_inflated(options)
     work.design.sparse = data.x.few_entries
     if options.absorbed != NULL:
+        work.rows.data.inflation = vector_of(options.absorbed.inflation)
         open_absorber(&work.absorber, &work.rows, options)
 
 

@@ -20,6 +20,7 @@ from mvr._engine.base.request cimport (
     MEAT,
     ORDINARY_ROWS,
     SCORES,
+    SHARES,
     STEADY_ROWS,
     Request,
     Sums,
@@ -28,7 +29,7 @@ from mvr._engine.base.scales cimport evaluate_scale
 from mvr._engine.base.simd cimport LANES, greater, load, splat, store, total, vec, vector_log
 from mvr._engine.base.sums cimport triangle
 from mvr._engine.base.types cimport DECAY, EXPONENTIAL, LINEAR, PITCH, Design, Scale, ScaleKind
-from mvr._engine.blocks.loader cimport added_column, unit_weights, x_columns
+from mvr._engine.blocks.loader cimport added_column, inflation_column, unit_weights, x_columns
 from mvr._engine.blocks.prefetch cimport prefetch_share
 from mvr._engine.blocks.products cimport multiply_columns, smallest
 from mvr._engine.blocks.regressors cimport (
@@ -51,6 +52,7 @@ from mvr._engine.kernels.derivatives cimport (
     Detail,
     PerRow,
     add_barrier,
+    add_residual_moments,
     excess_shift,
     exponential_derivatives,
     general_derivatives,
@@ -68,6 +70,7 @@ from mvr._engine.kernels.scores cimport (
     expand_score,
     first_step_scores,
     leave_out_scores,
+    multiply_by_steps,
 )
 from mvr._engine.kernels.selection cimport (
     overreach,
@@ -76,6 +79,7 @@ from mvr._engine.kernels.selection cimport (
     select_bulk,
     select_steady,
 )
+from mvr._engine.kernels.shares cimport add_shares
 
 
 cdef inline void add_grams(
@@ -95,6 +99,7 @@ cdef inline void add_grams(
     for i in range(0 if v == NULL else rows):
         if w[i] != 0:
             sums.total.observations += w[i] / v[i]
+            sums.total.squared_weight += w[i] * v[i]
 
 
 cdef inline void add_absolute_residuals(
@@ -149,7 +154,7 @@ cdef inline bint needs_scale_columns(const Request* request) noexcept nogil:
     cdef ScaleKind kind = request.design.scale.kind
     if request.assume or request.design.shrunk:
         return True
-    if request.kind == LEAVE_OUT or request.kind == COMPARISON:
+    if request.kind in (LEAVE_OUT, COMPARISON, SHARES):
         return True
     if kind == EXPONENTIAL:
         return request.rows.selection == ORDINARY_ROWS or request.rows.selection == BOUNDARY_ROWS
@@ -193,6 +198,7 @@ cdef inline void set_derivatives(
     cdef const Scale* scale = &design.scale
     cdef Detail detail = SLOPES if request.outputs == GRADIENT else CURVATURES
     cdef const double* added = added_column(block, design)
+    cdef const double* inflation = inflation_column(block, design)
     if request.outputs & MEAT or request.kind != LOSS:
         detail = ALL_TERMS
     if scale.kind == DECAY:
@@ -202,14 +208,14 @@ cdef inline void set_derivatives(
     if scale.kind == LINEAR and added == NULL:
         linear_derivatives(per_row, y, w, rows, detail, sums)
     elif needs_scale_columns(request):
-        general_derivatives(per_row, scale, y, w, added, rows, sums)
+        general_derivatives(per_row, scale, y, w, added, inflation, rows, sums)
     elif not exponential_derivatives(per_row, scale, y, w, rows, detail, sums):
         evaluate_scale(scale, per_row.t, rows, per_row.s)
-        general_derivatives(per_row, scale, y, w, added, rows, sums)
+        general_derivatives(per_row, scale, y, w, added, inflation, rows, sums)
     if request.semidefinite and scale.kind != LINEAR:
         make_semidefinite(per_row, rows)
     if request.assume:
-        simplify_hessian(per_row, request.assume, rows)
+        simplify_hessian(per_row, request.assume, inflation, rows)
     if request.barrier > 0:
         add_barrier(per_row, z, w, rows, request.barrier, sums)
     if request.owned != NULL:
@@ -240,7 +246,7 @@ cdef inline void add_meat(
     else:
         outer_of_score(per_row, w, rows)
         if request.assume:
-            simplify_meat(per_row, request.assume, w, rows)
+            simplify_meat(per_row, request.assume, w, inflation_column(block, design), rows)
     add_outer_products(sums.meat, x, z, per_row.outer, rows, &per_row.prefetcher)
 
 
@@ -253,6 +259,10 @@ cdef inline void add_derivatives(
     cdef Regressors x = mean_regressors(block, design, per_row.entries)
     cdef Regressors z = scale_regressors(block, design, per_row.entries)
     set_derivatives(block, w, rows, request, per_row, sums)
+    if request.outputs & MEAT or request.kind in (SCORES, SHARES):
+        add_residual_moments(
+            per_row, w, unit_weights(block, design), inflation_column(block, design), rows, sums
+        )
     if request.baseline != NULL:
         sums.greatest.shift = max(
             sums.greatest.shift, excess_shift(per_row, x, w, rows, request.baseline)
@@ -274,8 +284,12 @@ cdef inline void add_derivatives(
     elif request.outputs & HESSIAN:
         add_outer_products(sums.hessian, x, z, per_row.outer, rows, &per_row.prefetcher)
     if request.kind == LEAVE_OUT:
-        leave_out_scores(per_row, block, rows, first_row, request, sums)
-    if request.outputs & MEAT or request.kind == SCORES:
+        w = leave_out_scores(per_row, block, rows, first_row, request, sums)
+    if request.groups.steps != NULL:
+        multiply_by_steps(per_row, block, rows, first_row, request)
+    if request.kind == SHARES:
+        add_shares(per_row, block, rows, first_row, request, sums)
+    elif request.outputs & MEAT or request.kind == SCORES:
         add_meat(block, w, rows, first_row, request, per_row, sums)
 
 
@@ -296,6 +310,9 @@ cdef inline void add_block(
             w = scale_and_select(block, rows, first_row, request, per_row, sums, marks)
         if w == NULL:
             return
+        if request.squares_weights:
+            multiply_columns(per_row.squared, w, unit_weights(block, request.design), rows)
+            w = per_row.squared
         if request.kind == COLUMNS:
             add_grams(block, request.design, w, rows, per_row, sums)
         elif request.kind == LIKELIHOOD:

@@ -18,9 +18,9 @@ from mvr._engine.base.sums cimport parameter_count
 from mvr._engine.base.tuning cimport INFLUENTIAL, NOT_IDENTIFIED
 from mvr._engine.base.types cimport PITCH, Design
 from mvr._engine.blocks.grams cimport add_gram
-from mvr._engine.blocks.loader cimport unit_weights, x_columns, z_columns
+from mvr._engine.blocks.loader cimport inflation_column, unit_weights, x_columns, z_columns
 from mvr._engine.blocks.prefetch cimport prefetch_share
-from mvr._engine.blocks.products cimport combine, combine_each, project
+from mvr._engine.blocks.products cimport combine, combine_each, multiply_columns, project
 from mvr._engine.kernels.derivatives cimport PerRow
 from mvr._engine.kernels.effects cimport subtract_effects
 from mvr._engine.kernels.leverage cimport add_leverage
@@ -59,6 +59,7 @@ cdef inline void set_ols_residuals(
     cdef int k = design.x.width
     cdef const double* x = x_columns(block)
     cdef const double* v = unit_weights(block, design)
+    cdef const double* inflation = inflation_column(block, design)
     cdef double* leverage = per_row.ols
     cdef vec one = splat(1.0), first = one, unit = one, u, room
     cdef int i
@@ -92,6 +93,8 @@ cdef inline void set_ols_residuals(
         elif request.compare.ols_errors == CLASSICAL:
             u = one
         store(per_row.ols + i, u)
+    if inflation != NULL:
+        multiply_columns(per_row.ols + 2 * PITCH, per_row.ols + 2 * PITCH, inflation, rows)
     if request.effects.absorbed != NULL:
         for i in range(min(<int64_t>rows, request.effects.absorbed.rows - first_row)):
             per_row.ols[3 * PITCH + i] /= request.effects.absorbed.expected_squares[first_row + i]
@@ -109,6 +112,8 @@ cdef inline void mark_influential(
     cdef int i
     clear(leverage, rows)
     add_leverage(leverage, x, design.x.width, root, rows, per_row.temporary)
+    if inflation_column(block, design) != NULL:
+        multiply_columns(leverage, leverage, inflation_column(block, design), rows)
     for i in range(rows):
         if leverage[i] * (1 if v == NULL else v[i]) > INFLUENTIAL * per_row.s[i] and block[i] != 0:
             if per_row.ols[3 * PITCH + i] > NOT_IDENTIFIED * NOT_IDENTIFIED:

@@ -5,10 +5,11 @@
 #   gradient  -x e,   z s1 (1 - e^2) / 2
 #   Hessian   xx'/s,   zx' s1 e/s,   zz' ((s1 e)^2/s + s2 (1 - e^2) / 2)
 # so each sum is a product of the block's columns under a column of row weights. A shrunk fit
-# adds to r^2, so e^2 is more than the square of e.
+# has c r^2 + a in place of r^2, where c is the inflation and a the added term.
 
 from libc.math cimport INFINITY, fabs
 
+from mvr._engine.base.linalg cimport clear, dot
 from mvr._engine.base.request cimport Sums
 from mvr._engine.base.simd cimport (
     LANES,
@@ -29,6 +30,7 @@ from mvr._engine.base.tuning cimport SAFE_SHIFT, TAIL_RANK
 from mvr._engine.base.types cimport PITCH, RIGHT_MEAN, Assumption, Scale
 from mvr._engine.blocks.entries cimport Entries
 from mvr._engine.blocks.prefetch cimport Prefetcher
+from mvr._engine.blocks.products cimport multiply_columns
 from mvr._engine.blocks.regressors cimport Regressors, add_projection, index_of
 
 
@@ -45,7 +47,7 @@ cdef struct PerRow:
     double s[3 * PITCH]  # the scale and its two derivatives, where something reads them
     double first[3 * PITCH]  # for the efficient step: the first step's score, and its s1/s
     double forms[3 * PITCH]  # quadratic forms of x and x, of z and x, and of z and z
-    double step[3 * PITCH]  # for HC3: a step's squared length, a copy's weight, room for leverage
+    double step[3 * PITCH]  # for LEAVE_OUT: a step's squared length, a copy's weight, and room
     # For the comparison: the residual as it enters the error of OLS and that of the difference,
     # the fit's weight over that of OLS, and the squared residual.
     double ols[4 * PITCH]
@@ -74,16 +76,18 @@ cdef struct LaneSums:
 
 cdef inline unrolled set_rows(
     PerRow* per_row, Py_ssize_t i, const double* y, const double* w, vec s, vec s1, const vec* s2,
-    const double* added, Detail detail, LaneSums* lanes,
+    const double* added, const double* inflation, Detail detail, LaneSums* lanes,
 ) noexcept nogil:
-    """One vector of rows. No s2, or nothing added, means zero."""
+    """One vector of rows. No s2, or nothing added, means zero; and no inflation means 1."""
     cdef vec weight = load(w + i)
     cdef vec r = load(y + i) - load(per_row.fitted + i)
     cdef vec inverse = splat(1.0) / s
     cdef vec e = r * inverse
-    cdef vec excess = 0.5 - 0.5 * e * e
+    cdef vec c = splat(1.0) if inflation == NULL else load(inflation + i)
+    cdef vec pull = c * e  # on the mean
+    cdef vec excess = 0.5 - 0.5 * pull * e
     cdef vec curvature = weight * inverse
-    cdef vec bend = curvature * (s1 * e) * (s1 * e)
+    cdef vec bend = curvature * (s1 * pull) * (s1 * e)
     cdef vec extra
     if added != NULL:
         extra = load(added + i) * inverse
@@ -93,19 +97,19 @@ cdef inline unrolled set_rows(
         bend = bend + curvature * s1 * s1 * extra * inverse
     if s2 != NULL:
         bend = bend + excess * weight * s2[0]
-    lanes.loss = lanes.loss + weight * (r * e + s)
+    lanes.loss = lanes.loss + weight * (r * pull + s)
     lanes.weight = lanes.weight + weight
     lanes.inverse_scale = lanes.inverse_scale + curvature
     lanes.least_scale = lesser(lanes.least_scale, s)
     lanes.greatest_scale = greater(lanes.greatest_scale, s)
-    store(per_row.slope + i, -e * weight)
+    store(per_row.slope + i, -pull * weight)
     store(per_row.slope + PITCH + i, excess * weight * s1)
-    store(per_row.outer + i, curvature)
+    store(per_row.outer + i, c * curvature)
     if detail != SLOPES:
-        store(per_row.outer + PITCH + i, curvature * (s1 * e))
+        store(per_row.outer + PITCH + i, curvature * (s1 * pull))
         store(per_row.outer + 2 * PITCH + i, bend)
     if detail == ALL_TERMS:
-        store(per_row.score + i, -e)
+        store(per_row.score + i, -pull)
         store(per_row.score + PITCH + i, excess * s1)
 
 
@@ -130,7 +134,9 @@ cdef inline void linear_derivatives(
     cdef Py_ssize_t i
     clear_lanes(&lanes)
     for i from 0 <= i < rows by LANES:
-        set_rows(per_row, i, y, w, load(per_row.t + i), splat(1.0), NULL, NULL, detail, &lanes)
+        set_rows(
+            per_row, i, y, w, load(per_row.t + i), splat(1.0), NULL, NULL, NULL, detail, &lanes
+        )
     add_scalars(sums, &lanes)
 
 
@@ -146,7 +152,7 @@ cdef inline bint exponential_derivatives(
     clear_lanes(&lanes)
     for i from 0 <= i < rows by LANES:
         s = vector_exp(load(per_row.t + i) + shift)
-        set_rows(per_row, i, y, w, s, s, &s, NULL, detail, &lanes)
+        set_rows(per_row, i, y, w, s, s, &s, NULL, NULL, detail, &lanes)
     if least(lanes.least_scale) < scale.zero:
         return False
     add_scalars(sums, &lanes)
@@ -155,17 +161,18 @@ cdef inline bint exponential_derivatives(
 
 cdef inline void general_derivatives(
     PerRow* per_row, const Scale* scale, const double* y, const double* w, const double* added,
-    int rows, Sums* sums,
+    const double* inflation, int rows, Sums* sums,
 ) noexcept nogil:
     """For the scale in per_row.s."""
     cdef vec nothing = splat(0.0), zero = splat(scale.zero)
     cdef LaneSums lanes
-    cdef vec s, s2, vanished = nothing, inverses = nothing
+    cdef vec s, s1, s2, vanished = nothing, inverses = nothing
     cdef Py_ssize_t i
     clear_lanes(&lanes)
     for i from 0 <= i < rows by LANES:
-        s, s2 = load(per_row.s + i), load(per_row.s + 2 * PITCH + i)
-        set_rows(per_row, i, y, w, s, load(per_row.s + PITCH + i), &s2, added, ALL_TERMS, &lanes)
+        s, s1 = load(per_row.s + i), load(per_row.s + PITCH + i)
+        s2 = load(per_row.s + 2 * PITCH + i)
+        set_rows(per_row, i, y, w, s, s1, &s2, added, inflation, ALL_TERMS, &lanes)
         inverses = inverses + where_less(s, zero, nothing, load(per_row.outer + i))
         vanished = vanished + where_less(s, zero, load(w + i), nothing)
     lanes.inverse_scale = inverses  # a vanished scale would swamp the rest
@@ -216,27 +223,52 @@ cdef inline void outer_of_score(PerRow* per_row, const double* w, int rows) noex
         store(per_row.outer + 2 * PITCH + i, weight * for_z * for_z)
 
 
-cdef inline void simplify_hessian(PerRow* per_row, Assumption assume, int rows) noexcept nogil:
-    cdef const double* s1 = per_row.s + PITCH
+cdef inline void add_residual_moments(
+    const PerRow* per_row, const double* w, const double* v, const double* inflation, int rows,
+    Sums* sums,
+) noexcept nogil:
+    """`v` is the sampling weights, or NULL."""
+    cdef vec square, weighted, second = splat(0.0), fourth = second
     cdef int i
-    for i in range(rows):
-        per_row.outer[PITCH + i] = 0
-        if assume != RIGHT_MEAN:
-            per_row.outer[2 * PITCH + i] = per_row.outer[i] * s1[i] * s1[i]
+    for i from 0 <= i < rows by LANES:
+        square = load(per_row.score + i) * load(per_row.score + i)
+        if inflation != NULL:
+            square = square / load(inflation + i)
+        weighted = load(w + i) * square
+        second, fourth = second + weighted, fourth + weighted * square
+    sums.total.moments[0] += total(second)
+    sums.total.moments[1] += total(fourth)
+    if v != NULL:
+        sums.total.squared_weight += dot(w, v, rows)
+
+
+cdef inline void simplify_hessian(
+    PerRow* per_row, Assumption assume, const double* inflation, int rows
+) noexcept nogil:
+    cdef const double* s1 = per_row.s + PITCH
+    cdef double* curvature = per_row.outer + 2 * PITCH
+    cdef int i
+    clear(per_row.outer + PITCH, rows)
+    if assume != RIGHT_MEAN:
+        multiply_columns(curvature, per_row.outer, s1, rows)
+        multiply_columns(curvature, curvature, s1, rows)
+        for i in range(0 if inflation == NULL else rows):
+            curvature[i] /= inflation[i]
 
 
 cdef inline void simplify_meat(
-    PerRow* per_row, Assumption assume, const double* w, int rows
+    PerRow* per_row, Assumption assume, const double* w, const double* inflation, int rows
 ) noexcept nogil:
     cdef const double* s1 = per_row.s + PITCH
-    cdef double e
+    cdef double c, pull, square
     cdef int i
     for i in range(rows):
-        e = -per_row.score[i]
-        per_row.outer[PITCH + i] = 0.5 * w[i] * s1[i] * e * e * e
+        c, pull = 1 if inflation == NULL else inflation[i], -per_row.score[i]
+        square = pull * pull / c
+        per_row.outer[PITCH + i] = 0.5 * w[i] * s1[i] * pull * square
         if assume != RIGHT_MEAN:
-            per_row.outer[i] = w[i]
-            per_row.outer[2 * PITCH + i] = 0.25 * w[i] * s1[i] * s1[i] * (e * e * e * e - 1)
+            per_row.outer[i] = w[i] * c
+            per_row.outer[2 * PITCH + i] = 0.25 * w[i] * s1[i] * s1[i] * (square * square - 1)
 
 
 cdef inline void make_semidefinite(PerRow* per_row, int rows) noexcept nogil:

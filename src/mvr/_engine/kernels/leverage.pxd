@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t
 from mvr._engine.base.linalg cimport clear, dot
 from mvr._engine.base.request cimport Request, Sums
 from mvr._engine.base.simd cimport LANES, greater, load, store
-from mvr._engine.base.types cimport PITCH, Design
+from mvr._engine.base.types cimport PITCH, Absorbed, Design
 from mvr._engine.blocks.loader cimport unit_weights, x_columns, z_columns
 from mvr._engine.blocks.products cimport combine, multiply_columns
 from mvr._engine.kernels.derivatives cimport PerRow
@@ -31,25 +31,32 @@ cdef inline void write_leverages(
     cdef int k = design.x.width, m = design.z.width
     cdef const double* v = unit_weights(block, design)
     cdef double* of_x = per_row.forms
+    cdef double* of_effects = per_row.forms + PITCH
     cdef double* of_z = per_row.forms + 2 * PITCH
     cdef double* out = request.leverages + first_row
+    cdef const Absorbed* absorbed = request.effects.absorbed
+    cdef int real = 0 if absorbed == NULL else min(<int64_t>rows, absorbed.rows - first_row)
     cdef const double* levels
     cdef int i, f
     clear(per_row.forms, 3 * PITCH)
-    if request.effects.absorbed != NULL:
-        for f in range(request.effects.absorbed.count):
-            levels = request.effects.leverages + request.effects.absorbed.offsets[f]
-            for i in range(min(<int64_t>rows, request.effects.absorbed.rows - first_row)):
-                of_x[i] += levels[request.effects.absorbed.codes[f][first_row + i]]
+    for f in range(0 if absorbed == NULL else absorbed.count):
+        levels = request.effects.leverages + absorbed.offsets[f]
+        for i in range(real):
+            of_effects[i] += levels[absorbed.codes[f][first_row + i]]
     add_leverage(of_x, x_columns(block), k, design.roots, rows, per_row.temporary)
     if design.root_count == 2:
         add_leverage(
             of_z, z_columns(block, design), m, design.roots + k * k, rows, per_row.temporary
         )
-    if v != NULL:
-        multiply_columns(of_x, of_x, v, rows)
-        multiply_columns(of_z, of_z, v, rows)
+    for f in range(0 if v == NULL else 3):
+        multiply_columns(per_row.forms + f * PITCH, per_row.forms + f * PITCH, v, rows)
+    for i in range(0 if v == NULL else rows):
+        if block[i] != 0:
+            sums.total.observations += block[i] / max(v[i], request.least_weight)
+    sums.total.leverage[0] += dot(block, of_x, rows) + dot(block, of_effects, real)
+    for i in range(real if design.inflated else 0):
+        of_x[i] *= absorbed.inflation[first_row + i]
+        of_effects[i] *= absorbed.remainder[first_row + i]
     for i from 0 <= i < rows by LANES:
-        store(out + i, greater(load(of_x + i), load(of_z + i)))
-    sums.total.leverage[0] += dot(block, of_x, rows)
+        store(out + i, greater(load(of_x + i) + load(of_effects + i), load(of_z + i)))
     sums.total.leverage[1] += dot(block, out, rows)

@@ -14,7 +14,7 @@ from mvr._engine.blocks.grams cimport add_gram
 from mvr._engine.blocks.loader cimport added_column, unit_weights, x_columns, z_columns
 from mvr._engine.blocks.products cimport combine, multiply_columns, smallest
 from mvr._engine.kernels.derivatives cimport PerRow
-from mvr._engine.kernels.effects cimport absorb_scores
+from mvr._engine.kernels.effects cimport absorb_scores, scale_effects
 
 
 cdef inline void first_step_scores(
@@ -84,6 +84,38 @@ cdef inline void add_to_groups(
                 group[j] += w[i] * scores[j * PITCH + i]
 
 
+cdef inline void multiply_by_steps(
+    PerRow* per_row, const double* block, int rows, int64_t first_row, const Request* request
+) noexcept nogil:
+    """In place of each row's score, put its Hessian times its group's row of Grouped.steps."""
+    cdef const Design* design = request.design
+    cdef int k = design.x.width, m = design.z.width
+    cdef const double* x = x_columns(block)
+    cdef const double* z = z_columns(block, design)
+    cdef const double* effects = scale_effects(per_row, design)
+    cdef const double* outer = per_row.outer
+    cdef const int64_t* codes = request.groups.codes + first_row
+    cdef const double* step
+    cdef double mean, t
+    cdef int i, j
+    for i in range(rows):  # many clusters lie outside the cache
+        for j in range(0, k + m + 7 if block[i] != 0 else 0, 8):
+            prefetch(<const char*>(request.groups.steps + (k + m) * codes[i] + min(j, k + m - 1)))
+    for i in range(rows):
+        if block[i] == 0:
+            continue
+        step, mean, t = request.groups.steps + (k + m) * codes[i], 0, 0
+        for j in range(k):
+            mean += x[j * PITCH + i] * step[j]
+        for j in range(m):
+            t += z[j * PITCH + i] * step[k + j]
+        for j in range(0 if request.effects.scale == NULL else m):
+            mean += effects[j * PITCH + i] * step[k + j]
+        mean, t = mean / block[i], t / block[i]
+        per_row.score[i] = outer[i] * mean + outer[PITCH + i] * t
+        per_row.score[PITCH + i] = outer[PITCH + i] * mean + outer[2 * PITCH + i] * t
+
+
 cdef inline void add_scores(
     PerRow* per_row, const double* block, int rows, int64_t first_row, const Request* request,
     const double* squared_weights, Sums* sums,
@@ -139,7 +171,7 @@ cdef inline int grade_of(double mobility) noexcept nogil:
     return max(0, min(<int>(bits >> 52) - 1023 + MIDDLE_GRADE, REFIT - 1))
 
 
-cdef inline void leave_out_scores(
+cdef inline const double* leave_out_scores(
     PerRow* per_row, const double* block, int rows, int64_t first_row, const Request* request,
     Sums* sums,
 ) noexcept nogil:
@@ -147,7 +179,7 @@ cdef inline void leave_out_scores(
 
     A row's Hessian is A W A' with A = diag(x, z) and W 2 by 2, so by Woodbury's identity that step
     is bread A (I - W K)^-1 g, where K = A' bread A. Rows for which one step will not do get the
-    grade REFIT, and a score of zero.
+    grade REFIT, and keep it. Returns the weights, less those rows.
     """
     cdef const Design* design = request.design
     cdef int k = design.x.width, m = design.z.width, p = k + m
@@ -167,7 +199,7 @@ cdef inline void leave_out_scores(
     cdef vec zero = splat(0.0), one = splat(1.0)
     cdef vec w, copy, share, xx, xz, zz, wxx, wxz, wzz, a, b, c, d, gx, gz, inverse, s, s1, room
     cdef vec shift
-    cdef double movement
+    cdef double movement, most_movement = request.leave_out.move
     cdef int i
     clear(per_row.forms, 3 * PITCH)
     add_quadratic_form(kxx, x, k, x, -1, request.leave_out.bread, p, rows, per_row.temporary)
@@ -205,10 +237,12 @@ cdef inline void leave_out_scores(
     sums.greatest.mobility = max(sums.greatest.mobility, -smallest(mobilities, -1, rows))
     for i in range(rows):
         movement = lengths[i] * copies[i] * copies[i]
-        if block[i] != 0 and rooms[i] > 0 and movement <= request.leave_out.move:
+        if block[i] != 0 and rooms[i] > 0 and movement <= most_movement and grades[i] != REFIT:
+            per_row.kept[i] = block[i]
             sums.total.movement += lengths[i] * copies[i] * block[i]
             sums.greatest.movement = max(sums.greatest.movement, movement)
             grades[i] = grade_of(mobilities[i])
         else:
-            per_row.score[i] = per_row.score[PITCH + i] = 0
+            per_row.kept[i] = per_row.score[i] = per_row.score[PITCH + i] = 0
             grades[i] = REFIT if block[i] != 0 else 0
+    return per_row.kept

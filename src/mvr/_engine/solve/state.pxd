@@ -30,6 +30,7 @@ from mvr._engine.base.sums cimport (
     allocate_sums,
     gamma_offset,
     parameter_count,
+    scale_gram_offset,
     triangle,
     unpack_lower,
     unpack_triangle,
@@ -210,11 +211,8 @@ cdef inline Status scale_gram(
 ) noexcept nogil:
     """Sweep for Gram matrices, and write that of z."""
     cdef Status status = whole.sweep(whole.context, request, &solver.trial.sums)
-    cdef const double* packed = solver.trial.sums.gram
     cdef int m = solver.design.z.width
-    if not solver.design.shared:
-        packed += triangle(solver.design.x.count)
-    unpack_triangle(gram, m, packed, m)
+    unpack_triangle(gram, m, solver.trial.sums.gram + scale_gram_offset(solver.design), m)
     mirror_lower(gram, m)
     return status
 

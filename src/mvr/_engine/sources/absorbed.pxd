@@ -23,6 +23,7 @@ from mvr._engine.base.request cimport (
     LOSS,
     MEAT,
     SCORES,
+    SHARES,
     Request,
     Source,
     Sums,
@@ -32,7 +33,14 @@ from mvr._engine.base.simd cimport LANES, load, store
 from mvr._engine.base.sums cimport Shape, clear_scalars, parameter_count
 from mvr._engine.base.tuning cimport LOOSE_EFFECTS, TIGHT_EFFECTS
 from mvr._engine.base.types cimport BLOCK, DECAY, PITCH, Absorbed, Design, Status
-from mvr._engine.blocks.loader cimport Span, load_block, padded, x_columns, z_columns
+from mvr._engine.blocks.loader cimport (
+    Span,
+    inflation_column,
+    load_block,
+    padded,
+    x_columns,
+    z_columns,
+)
 from mvr._engine.blocks.prefetch cimport stop_prefetch
 from mvr._engine.blocks.products cimport combine, multiply_columns, smallest
 from mvr._engine.kernels.block cimport scale_and_select, set_derivatives
@@ -83,10 +91,16 @@ cdef inline void allocate_absorber(
     self.theta = allocate_doubles(arena, shape.x + shape.z)
 
 
+cdef inline void forget_effects(Absorber* self) noexcept nogil:
+    """When the rows that have weight change."""
+    self.has_mean, self.scale_tolerance, self.theta[0] = False, INFINITY, NAN
+    self.levels.redundant_count = -1 if self.levels.other_count > 0 else 0
+
+
 cdef inline void open_absorber(Absorber* self, Rows* rows, const Options* options) noexcept nogil:
     open_levels(&self.levels, options)
-    self.rows, self.has_mean, self.scale_tolerance = rows, False, INFINITY
-    self.theta[0] = NAN
+    self.rows = rows
+    forget_effects(self)
     self.source = Source(
         context=self, rows=rows.source.rows, samples=False, guesses=False, distant=False,
         sweep=sweep_absorbed, locate=NULL, find_tails=NULL, subset=NULL,
@@ -124,6 +138,8 @@ cdef inline const double* stage_weights(
         multiply_columns(per_row.s, per_row.s, per_row.s, rows)
     for i from 0 <= i < rows by LANES:
         store(per_row.outer + i, load(block + i) / load(per_row.s + i))
+    if not stage.by_variance and inflation_column(block, design) != NULL:
+        multiply_columns(per_row.outer, per_row.outer, inflation_column(block, design), rows)
     return per_row.outer
 
 
@@ -149,7 +165,10 @@ cdef inline void sum_segment(void* context, int64_t segment, int thread) noexcep
     clear(sums, (levels.other_count + 1) * pitch)
     while span.first < levels.starts[last]:
         span.count = min(<int64_t>BLOCK, levels.starts[last] - span.first)
-        load_block(block, &self.rows.data, design, span, NULL)
+        if not load_block(block, &self.rows.data, design, span, NULL):  # a refit leaves them out
+            clear(levels.row_weights + span.first, 0 if stage.for_scale else span.count)
+            span.first += span.count
+            continue
         w = stage_weights(stage, block, per_row, span)
         if w == NULL:
             self.infeasible = True
@@ -259,7 +278,7 @@ cdef inline Status sweep_absorbed(void* context, const Request* request, Sums* s
     if not self.has_mean:
         return sweep_rows(self.rows, request, sums)  # which tells how far outside the domain
     within.effects.absorbed, within.effects.mean = self.levels.absorbed, self.mean_table
-    if request.kind == COMPARISON or request.assume:
+    if request.kind in (COMPARISON, SHARES) or request.assume:
         return sweep_rows(self.rows, &within, sums)
     if needs_scores or request.outputs & HESSIAN:
         if self.scale_tolerance > tolerance or self.owned != request.owned:

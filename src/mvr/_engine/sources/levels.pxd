@@ -117,7 +117,7 @@ cdef inline void open_levels(Levels* self, const Options* options) noexcept nogi
     for segment in range(self.segments):
         self.bounds[segment] = codes[rows * segment // self.segments]
     self.bounds[self.segments] = self.sorted_count
-    self.redundant_count, self.unsolved = -1 if self.other_count > 0 else 0, False
+    self.unsolved = False
     self.max_iterations = <int64_t>EFFECT_ITERATIONS * options.max_iterations
     clear(self.cells, self.buffers.threads * (self.other_count + 8))
 
@@ -157,7 +157,7 @@ cdef inline void weigh_segment(void* context, int64_t segment, int thread) noexc
     for level in range(self.bounds[segment], self.bounds[segment + 1]):
         weight, count = 0, 0
         for row in range(self.starts[level], self.starts[level + 1]):
-            w = 1 if structure else self.row_weights[row]
+            w = self.row_weights[row] != 0 if structure else self.row_weights[row]
             weight += w
             for f in range(1, absorbed.count if w > 0 else 0):
                 a = other_level(absorbed, f, row)
@@ -182,8 +182,10 @@ cdef inline void decompose_schur(Levels* self, double least_pivot) noexcept nogi
     cdef const double* schur = self.partials + self.other_count
     cdef int n = self.other_count
     cdef int a, b
+    cdef bint unused
     for a in range(n):
-        self.preconditioner[a] = 0 if self.redundant[a] else 1 / sqrt(self.partials[a])
+        unused = self.redundant[a] or self.partials[a] == 0
+        self.preconditioner[a] = 0 if unused else 1 / sqrt(self.partials[a])
         for b in range(a + 1):
             self.chol[a * n + b] = (
                 schur[triangle(a) + b] * self.preconditioner[a] * self.preconditioner[b]
@@ -246,7 +248,8 @@ cdef inline void eliminate_segment(void* context, int64_t segment, int thread) n
                 effect = load_quad(task.totals + level * task.pitch + first)
             for row in range(self.starts[level], self.starts[level + 1] * (task.others != NULL)):
                 add_others(&effect, -self.row_weights[row], task, row, first)
-            effect = effect * (1 / self.weights[level])
+            if self.weights[level] != 0:
+                effect = effect * (1 / self.weights[level])
             if task.effects != NULL:
                 store_quad(task.effects + level * task.pitch + first, effect)
                 continue

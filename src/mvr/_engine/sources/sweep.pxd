@@ -9,7 +9,16 @@ from libc.string cimport memset
 from mvr._engine.base.request cimport COMPARISON, HESSIAN, LEVERAGES, Request, Source, Sums
 from mvr._engine.base.sums cimport add_sums, clear_sums
 from mvr._engine.base.tuning cimport NEAR_DOUBLES, PILOT_STRIDE
-from mvr._engine.base.types cimport BLOCK, INTERRUPTED, OK, Array, Data, Design, Status, interrupted
+from mvr._engine.base.types cimport (
+    BLOCK,
+    INTERRUPTED,
+    OK,
+    Data,
+    Design,
+    Status,
+    interrupted,
+    vector_of,
+)
 from mvr._engine.blocks.loader cimport Span, load_block, padded, x_columns
 from mvr._engine.blocks.prefetch cimport (
     Prefetcher,
@@ -204,9 +213,7 @@ cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums)
     if request.kind == LEVERAGES and request.leverages == NULL:
         keeping = request[0]
         keeping.leverages, keeping.theta = rows.leverages, NULL
-        memset(&rows.data.added, 0, sizeof(Array))
-        rows.data.added.data, rows.data.added.columns = <const char*>rows.leverages, 1
-        rows.data.added.row_stride = sizeof(double)
+        rows.data.added = vector_of(rows.leverages)
         return sweep_rows(rows, &keeping, sums)
     if request.stride > 1 and rows.sample != NULL:
         unstrided, rows.sample.data = request[0], every_nth_row(&rows.data, PILOT_STRIDE)
