@@ -4,6 +4,7 @@ import numpy as np
 import reference
 from scipy.linalg import block_diag, null_space
 
+import mvr
 from mvr import _core
 from mvr._model.options import read_options
 
@@ -51,3 +52,17 @@ def refitted_errors(X, y, scale, most=400):
         refit = solve(X, y, scale, weights=weights, cov=_core.NO_COVARIANCE)
         changes[row] = refit.params - fit.params if refit.has_estimate else np.nan
     return np.linalg.norm(changes, axis=0)
+
+
+def refitted_jackknife(fit, X, y, groups, **options):
+    """The jackknife's errors from a new fit without every cluster. The floor is the reference's."""
+    changes = []
+    for label in np.unique(groups):
+        counts = 1.0 * (groups != label)
+        refit = mvr.fit(X, y, fit.scale, counts=counts, cov=None, collinear="drop", **options)
+        found = dict(zip(refit.names, refit.params, strict=True))
+        changes.append([found.get(name, np.nan) for name in fit.names] - fit.params)
+    changes, design = np.array(changes), X if X.shape[1] == len(fit.gamma) else None
+    design = reference.with_constant(X) if design is None else design
+    pooled = reference.degrees_of_freedom(design, y, design, fit.params, fit.scale, groups)[1]
+    return np.sqrt(np.diag(reference.with_floor(changes.T @ changes, fit.df, pooled, len(fit.beta))))

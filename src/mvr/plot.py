@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,7 @@ from mvr._data.lazy import collect_together
 from mvr._inference import prediction
 from mvr._inference.distributions import critical_value
 from mvr._inference.rows import Rows
+from mvr._inference.terms import respell
 from mvr._model.effects import Absorbed
 from mvr._results.dummies import runs_of
 from mvr._results.fit import Fit
@@ -30,6 +31,8 @@ __all__ = ["coefficients", "diagnostics", "fit"]
 _TALLEST = 12  # inches
 _GRID = 400  # points at which a curve is checked
 _VISIBLE = 2e-3  # of the plot's height
+_HALF_WIDTH = 0.35  # of a level's band, where levels are 1 apart
+_MOST_TICKS, _TICK_LETTERS = 40, 45  # that fit along an axis: turned, and side by side
 
 # From values along the axis to the rows of X and Z there, with all else held fixed.
 _Held = Callable[[Floats], tuple[Argument, Argument]]
@@ -47,6 +50,15 @@ def _plain(label: str) -> str:
 def _dots(ax: Any, x: Floats, y: Floats, label: str | None = None) -> None:
     opacity = float(np.clip(30 / np.sqrt(len(x)), 0.05, 0.6))
     ax.plot(x, y, ".", color="C0", alpha=opacity, mew=0, label=label, rasterized=len(x) > 5000)
+
+
+def _name_levels(ax: Any, levels: Sequence[Any]) -> None:
+    step = -(-len(levels) // _MOST_TICKS)
+    labels = [_plain(level) for level in levels[::step]]
+    turned = len(labels) * max(map(len, labels)) > _TICK_LETTERS
+    ax.set_xticks(
+        range(0, len(levels), step), labels, **({"rotation": 45, "ha": "right"} if turned else {})
+    )
 
 
 def _typical(column: Any) -> Any:
@@ -91,39 +103,57 @@ def _has_values_between(result: Fit, name: str) -> bool:
     )
 
 
-def _along(
-    result: Fit, rows: Rows, column: str | int | None
-) -> tuple[str, Floats, _Held | None, bool]:
-    """The horizontal axis: its label and values, and if it is a column, how to move along it.
+class _Axis(NamedTuple):
+    """The horizontal one."""
 
-    The last says whether it can take values between the data's.
-    """
-    X, x, side = rows.given["X"], rows.x, result._spec.x
+    label: str
+    values: Floats
+    held_at: _Held | None = None  # how to move along it, if it is a column
+    is_continuous: bool = False  # it can take values between the data's
+    levels: Sequence[Any] = ()  # of a column of text, for which the values are positions
+
+
+def _along_variable(result: Fit, X: Any, name: str) -> _Axis | None:
+    values, held = to_pandas(X, (name,), "X")[name], partial(_held_in_frame, result, X, name)
+    if values.dtype.kind in "biuf":
+        along = read_vector(values, name).values.astype(np.float64)
+        return _Axis(name, along, held, _has_values_between(result, name))
+    if values.dtype.kind in "mM":
+        return None
+    text = values.astype("category").cat.remove_unused_categories().cat
+    positions = np.where(text.codes < 0, np.nan, text.codes)
+    return _Axis(name, positions, held, False, text.categories.tolist())
+
+
+def _along(result: Fit, rows: Rows, column: str | int | None) -> _Axis:
+    X, spec = rows.given["X"], result._spec
+    # Without a regressor in the mean, the scale's are all that the rows differ in.
+    side, x = (spec.x, rows.x) if spec.x.size > spec.x.has_constant else (spec.z, rows.z)
     if side.encoder is not None:
         X, variables = X if isinstance(X, np.ndarray) else as_frame(X, "X"), side.encoder.variables
         is_only = column is None and len(variables) == 1 and not side.encoder.takes_a_lag
         name = next(iter(variables)) if is_only else column
-        if isinstance(name, str) and name in (column_labels(X) or ()):
-            values = to_pandas(X, (name,), "X")[name]
-            if values.dtype.kind in "biuf":
-                along = read_vector(values, name).values.astype(np.float64)
-                held = partial(_held_in_frame, result, X, name)
-                return name, along, held, _has_values_between(result, name)
-    names, x = list(side.names[side.added_constant :]), x.dense()
+        is_variable = isinstance(name, str) and name in (column_labels(X) or ())
+        if is_variable and (axis := _along_variable(result, X, str(name))):
+            return axis
+    names, x = side.names[side.added_constant :], x.dense()
     if column is None:
         varying = np.flatnonzero(np.nanmax(x.values, axis=0) > np.nanmin(x.values, axis=0))
+        if len(varying) != 1 and side is spec.z and not spec.absorbed.factors:
+            return _Axis("fitted standard deviation", prediction.std(*result._parts, x))
         if len(varying) != 1:
-            return "fitted mean", prediction.mean(*result._parts, rows), None, False
+            return _Axis("fitted mean", prediction.mean(*result._parts, rows))
         column = int(varying[0])
+    column = respell(column, names) if isinstance(column, str) else column
     if column not in names and column not in range(len(names)):
         raise ValueError(f"column is {column!r}; use a position or one of {listing(names)}")
     j = names.index(column) if isinstance(column, str) else column
     along = x.values[:, j].astype(np.float64)
 
     def held_at(values: Floats) -> tuple[Argument, Argument]:
-        return _held_in_matrix(x, along, values), _held_in_matrix(rows.z, along, values)
+        return _held_in_matrix(rows.x, along, values), _held_in_matrix(rows.z, along, values)
 
-    return names[j], along, held_at, True
+    return _Axis(names[j], along, held_at, True)
 
 
 def _with_bends(line: Floats, curve: Callable[[Floats], Floats], data: int) -> Floats:
@@ -171,7 +201,8 @@ def fit(
     column : str or int, optional
         The column for the horizontal axis. The other columns are then held at typical values, and
         each point is moved to where its standardised residual would lie there. By default the
-        axis is the only regressor, or else the fitted mean.
+        axis is the only regressor, or else the fitted mean. If the mean has no regressor, the
+        scale's take their place. A formula's column may be text.
     alpha : float, default 0.05
         The share of normal errors that would fall outside the band.
     ax : matplotlib.axes.Axes, optional
@@ -185,7 +216,7 @@ def fit(
     rows = Rows(result._spec, X=X, y=y, Z=Z, absorb=absorb)
     spec, outcome = result._spec, rows.y.values
     mean, std = prediction.mean(*result._parts, rows), prediction.std(*result._parts, rows.z)
-    label, along, held_at, is_continuous = _along(result, rows, column)
+    label, along, held_at, is_continuous, levels = _along(result, rows, column)
 
     def curve(values: Floats) -> Floats:
         assert held_at is not None
@@ -206,23 +237,29 @@ def fit(
     ax = _new_axes() if ax is None else ax
     share = f"{100 * (1 - alpha):g}%"
     band = {"color": "C1", "label": f"{share} band for observations", "zorder": 1}
-    smooth = _is_curve(along, mean)
-    if smooth and _is_curve(along, np.nan_to_num(std)):
+    smooth = _is_curve(along, mean) and not levels
+    if levels:
+        first = np.unique(along, return_index=True)[1]
+        along, mean, margin = along[first], mean[first], margin[first]
+        ax.bar(along, 2 * margin, 2 * _HALF_WIDTH, mean - margin, alpha=0.2, **band)
+        ax.use_sticky_edges = False
+        ax.margins(y=0.2)  # room for the legend
+        columns[1] += np.random.default_rng(0).uniform(-0.8, 0.8, len(columns[1])) * _HALF_WIDTH
+        _name_levels(ax, levels)
+    elif smooth and _is_curve(along, np.nan_to_num(std)):
         ax.fill_between(along, mean - margin, mean + margin, alpha=0.2, linewidth=0, **band)
     else:
         band["color"] = "#ffe5cf"  # opaque, since overlapping lines would add up
         ax.vlines(along, mean - margin, mean + margin, rasterized=len(mean) > 5000, **band)
     _dots(ax, columns[1], columns[0], "data, with the rest held fixed" if moved else "data")
-    ax.plot(
-        along,
-        mean,
-        "-" if smooth else "_",
-        color="C1",
-        label="fitted mean",
-        zorder=3 if smooth else 1,
-    )
+    style = {"color": "C1", "label": "fitted mean", "zorder": 3 if smooth or levels else 1}
+    if levels:
+        ax.hlines(mean, along - _HALF_WIDTH, along + _HALF_WIDTH, **style)
+    else:
+        ax.plot(along, mean, "-" if smooth else "_", **style)
     ax.set(xlabel=_plain(label), ylabel=_plain(result._spec.outcome))
-    ax.legend(loc="upper left" if mean[-1] >= mean[0] else "upper right")
+    tops = mean + np.nan_to_num(margin)
+    ax.legend(loc="upper left" if tops[-1] >= tops[0] else "upper right")
     return ax
 
 
@@ -335,9 +372,10 @@ def coefficients(
             n for result in fits.values() for n in result.names[: len(result.beta)]
         )
         names = [name for name in means if name not in ("const", "Intercept")] or list(means)
-    names = [names] if isinstance(names, str) else names
+    known = tuple(name for result in fits.values() for name in result.names)
+    names = [respell(name, known) for name in ([names] if isinstance(names, str) else names)]
     for name in names:
-        if chosen and not any(name in result.names for result in fits.values()):
+        if name not in known:
             raise ValueError(f"names has {name!r}, which no fit has; see Fit.names")
 
     runs = [(name, range(j, j + 1)) for j, name in enumerate(names)] if chosen else runs_of(names)

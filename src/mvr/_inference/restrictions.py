@@ -6,7 +6,7 @@ import ast
 import re
 from collections.abc import Iterable, Mapping, Set
 from dataclasses import replace
-from itertools import pairwise, permutations
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from mvr._data.arrays import Floats, check_finite, read, read_parameters
 from mvr._data.errors import listing
 from mvr._data.frames import column_labels, is_pandas
 from mvr._data.text import near_match
+from mvr._inference.terms import columns_of_term, respell
 
 Names = tuple[str, ...]
 
@@ -28,28 +29,16 @@ def _unknown(name: object, names: Names) -> ValueError:
 
 
 def _position(name: object, names: Names) -> int:
-    if names.count(str(name)) != 1:
+    if names.count(spelt := respell(str(name), names)) != 1:
         raise _unknown(name, names)
-    return names.index(str(name))
-
-
-def columns_of_term(term: str, names: Names) -> list[int]:
-    """The coefficient of this name, or all those of a formula's term. "g" also finds "C(g)"."""
-    if term in names:
-        return [_position(term, names)]
-    prefix = "scale:" if term.startswith("scale:") else ""
-    factors = [re.escape(f.strip()) for f in re.split(r":(?![^(]*\))", term.removeprefix(prefix))]
-    patterns = [rf"(?:{f}|C\(`?{f}`?(?:,.*)?\))(?:\[(?:(?!\]:).)*\])?" for f in factors[:4]]
-    orders = "|".join(":".join(order) for order in permutations(patterns))
-    matches = re.compile(f"{prefix}(?:{orders})", re.DOTALL).fullmatch
-    return [j for j, name in enumerate(names) if matches(name) and len(factors) <= 4]
+    return names.index(spelt)
 
 
 class _Equations:
     """Linear equations in the coefficients. Each side is its weights, and then a constant."""
 
     def __init__(self, text: str, names: Names) -> None:
-        self.text, self.names, self.mentioned = text, names, list[str]()
+        self.text, self.names, self.mentioned = respell(text, names), names, list[str]()
 
     def _placeholder(self, found: re.Match[str]) -> str:
         self.mentioned.append(found[0].strip("`"))
@@ -92,7 +81,7 @@ class _Equations:
             return np.append(np.zeros(size), node.value)[None, :]  # type: ignore[arg-type]
         if isinstance(node, ast.Name) and re.fullmatch(r"_\d+", node.id):
             name = self.mentioned[int(node.id[1:])]
-            if not (columns := columns_of_term(name, self.names)):
+            if self.names.count(name) > 1 or not (columns := columns_of_term(name, self.names)):
                 raise _unknown(name, self.names)
             return np.equal.outer(columns, np.arange(size + 1)).astype(np.float64)
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
@@ -119,6 +108,8 @@ def _from_text(texts: list[Any], names: Names) -> tuple[Floats, Floats | None]:
     rows, has_targets = [], False
     for text in texts:
         if not isinstance(text, str):
+            raise _unknown(text, names)
+        if names.count(text) > 1:
             raise _unknown(text, names)
         if columns := columns_of_term(text, names):
             rows.append(np.equal.outer(columns, np.arange(len(names) + 1)).astype(np.float64))

@@ -20,8 +20,8 @@ from mvr._data.errors import ConvergenceWarning, warn
 from mvr._data.progress import Progress
 from mvr._data.scalars import read_count, read_fraction
 from mvr._inference.refit import refit
-from mvr._inference.restrictions import columns_of_term
 from mvr._inference.rows import Rows
+from mvr._inference.terms import columns_of_term
 from mvr._inference.wald import WildTest
 from mvr._model.estimates import AnyEstimates
 from mvr._model.specification import Specification

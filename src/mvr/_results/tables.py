@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
 
 from mvr._data.extras import require
+from mvr._inference.terms import factors_of
 from mvr._model.estimates import AnyEstimates
 from mvr._model.regressors import Regressors
 from mvr._results.base import Result
@@ -18,6 +20,18 @@ def _row_names(side: Regressors) -> list[str]:
     if "Intercept" not in names and (side.added_constant or "const" in names):
         names[0 if side.added_constant else names.index("const")] = "Intercept"
     return names
+
+
+def _as_displayed(name: str) -> str:
+    """As maketables shows a mean's term. It does so only for a name with nothing else in it."""
+
+    def displayed(factor: str) -> str:
+        if not (found := re.fullmatch(r"(?:C\(([^,]+).*?\)|([^[]+))\[(?:T\.)?(.+)\]", factor)):
+            return factor
+        level = f"({found[3]})" if set(found[3]) & set(":[") else found[3]  # which it would parse
+        return f"{found[1] or found[2]}={level}"
+
+    return " \N{MULTIPLICATION SIGN} ".join(map(displayed, factors_of(name)))
 
 
 class Tabulated(Result):
@@ -59,7 +73,7 @@ class Tabulated(Result):
         # It would read "scale:x" as an interaction.
         # Each function's gamma has its own units, and so its own rows.
         function = "" if self.scale == "linear" else f" ({self.scale})"
-        scale = [f"Scale of {name}{function}" for name in _row_names(self._spec.z)]
+        scale = [f"Scale of {_as_displayed(name)}{function}" for name in _row_names(self._spec.z)]
         return table.set_axis([*_row_names(self._spec.x), *scale])
 
     @property
