@@ -77,7 +77,9 @@ def populations(samples):
         }
     totals = found.groupby("side").sum(numeric_only=True)
     for kind in "weak", "strong":
-        print(f"The default, in {kind} tables:", pair(*100 * totals[kind] / totals[f"{kind} tests"]))
+        print(
+            f"The default, in {kind} tables:", pair(*100 * totals[kind] / totals[f"{kind} tests"])
+        )
     worst = found.groupby(["scale", "name", "edge", "side"]).jackknife.mean().unstack()
     print(worst[worst.max(axis=1) > 10].round(1), end="\n\n")
 
@@ -164,7 +166,9 @@ def cost(samples):
         kinds = "HC3", mvr.Jackknife(), mvr.Cluster(groups), mvr.Jackknife(groups)
         for scale in SCALES:
             fits = [partial(mvr.fit, X, y, scale, cov=cov, threads=1) for cov in kinds]
-            times = race(dict(zip(["mvr HC3", "rows", "Cluster", "clusters"], fits, strict=True)), 15)
+            times = race(
+                dict(zip(["mvr HC3", "rows", "Cluster", "clusters"], fits, strict=True)), 15
+            )
             yield {
                 "size": f"{n:,} x {k + 1}",
                 "scale": scale,

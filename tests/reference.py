@@ -101,6 +101,20 @@ def shrunk_fit(X, y, Z, scale, w=1):
         fits.append((theta, added, len(fits)))
 
 
+def shrunk_panel_fit(X, y, Z, labels, scale, w=1):
+    """With one factor and no round: beta and gamma, the inflation, the term, and all of theta."""
+    w, D = np.broadcast_to(w, len(y)), 1.0 * (labels[:, None] == np.unique(labels))
+    inflation = 1 / (1 - D @ (w**2 @ D / (w @ D) ** 2))
+    within = X - D @ ((D.T * w) @ X / (w @ D)[:, None])
+    design = np.hstack([X, D])
+    leverage = _forms(design, Z, w, 1)[0]
+    variance = first_shrinkage(design, y, Z[:, :1], w)[0] / leverage[0]
+    added = np.maximum(inflation * _forms(within, Z, w, 1)[0], _forms(Z, Z, w, 1)[0]) * variance
+    root = np.sqrt(inflation)
+    theta = fit(design * root[:, None], y * root, Z, scale, w, added)
+    return np.delete(theta, np.arange(X.shape[1], design.shape[1])), inflation, added, theta
+
+
 def rows(X, y, Z, theta, scale, added=0):
     k = X.shape[1]
     t = Z @ theta[k:]

@@ -65,4 +65,6 @@ def refitted_jackknife(fit, X, y, groups, **options):
     changes, design = np.array(changes), X if X.shape[1] == len(fit.gamma) else None
     design = reference.with_constant(X) if design is None else design
     pooled = reference.degrees_of_freedom(design, y, design, fit.params, fit.scale, groups)[1]
-    return np.sqrt(np.diag(reference.with_floor(changes.T @ changes, fit.df, pooled, len(fit.beta))))
+    return np.sqrt(
+        np.diag(reference.with_floor(changes.T @ changes, fit.df, pooled, len(fit.beta)))
+    )

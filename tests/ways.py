@@ -61,6 +61,7 @@ class Case:
     def keywords(self, g, h):
         covariances = {"cluster": lambda: mvr.Cluster(g), "two-way": lambda: mvr.Cluster([g, h])}
         covariances |= {"HAC": lambda: mvr.HAC(1, g), "bootstrap": lambda: mvr.Bootstrap(9, 0)}
+        covariances |= {"jackknife": mvr.Jackknife, "cluster jackknife": lambda: mvr.Jackknife(g)}
         return self.options | {
             "scale": self.scale,
             "cov": covariances.get(self.cov, lambda: self.cov)(),
@@ -69,7 +70,8 @@ class Case:
         }
 
     def groups(self, g, h):
-        return {"cluster": {"groups": g}, "two-way": {"groups": [g, h]}}.get(self.cov, {})
+        labels = {"cluster": g, "cluster jackknife": g, "two-way": [g, h]}
+        return {"groups": labels[self.cov]} if self.cov in labels else {}
 
 
 def arrays_of(value):

@@ -183,15 +183,18 @@ def test_the_summary_points_out_real_differences():
     ("rows", "options", "note"),
     [
         (300, {}, None),
-        (100, {}, "Few rows for each parameter (12.5)"),
-        (100, {"cov": "HC3"}, None),
-        (300, {"cov": mvr.Cluster(ROW % 8)}, "Few clusters (8)"),
+        (100, {"compare": False}, "Few rows for each parameter (12.5)"),
+        (100, {"compare": False, "cov": "HC3"}, None),
+        (40, {"cov": "HC3"}, "Under 30 degrees of freedom for every coefficient"),
+        (40, {"cov": mvr.Jackknife()}, None),
+        (300, {"compare": False, "cov": mvr.Cluster(ROW % 8), "Z": X[:, 0]}, "Few clusters (8)"),
+        (300, {"cov": mvr.Cluster(ROW % 8)}, "Under 30 degrees of freedom for every coefficient"),
         (300, {"cov": mvr.Cluster(ROW % 50)}, None),
         (300, {"cov": mvr.HAC(1, ROW % 5)}, "Few periods (5)"),
         (300, {"cov": mvr.HAC()}, None),
     ],
 )
 def test_notes_stand_only_where_they_apply(rows, options, note):
-    summary = str(mvr.fit(X[:rows], Y[:rows], "exp", compare=True, **options).summary())
+    summary = str(mvr.fit(X[:rows], Y[:rows], "exp", **{"compare": True} | options).summary())
     notes = summary.rpartition("=" * 78)[2].strip()
     assert notes.startswith(note) if note else notes == ""

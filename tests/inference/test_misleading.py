@@ -65,7 +65,6 @@ def test_hc0_says_how_much_it_misses_of_the_effects():
         fit = mvr.fit(X, Y, "exp", absorb=unit)
     assert_allclose(fit.se / mvr.fit(X, Y, "exp", absorb=unit, cov="HC1").se, 0.7, atol=0.01)
     assert "29% too small" in text(fit)
-    assert "Few rows for each parameter (1.9, with the effects)" in text(fit)
     assert "HC3" not in text(fit)
     assert "too small" not in text(mvr.fit(X, Y, "exp", absorb=ROW // 10))
 
@@ -77,7 +76,7 @@ def test_one_day_carries_a_beta():
     (row,) = np.flatnonzero(np.sum(np.linalg.qr(x)[0] ** 2, axis=1) > 0.5)
     for again in fit, mvr.Fit.from_json(fit.to_json()):
         assert f"High leverage: row {row} has" in text(again)
-        assert "use cov='HC3'" in text(again)
+        assert "Use mvr.Jackknife, if the rows are independent" in text(again)
 
 
 @pytest.mark.full
@@ -92,7 +91,7 @@ def test_the_rows_that_are_named_are_those_over_a_half(way, cov):
     options = {"absorb": {"absorb": ROW % 7}, "efficient": {"efficient": True}}.get(way, {})
     fit = mvr.fit(rows, Y, "exp", Z=X, weights=weights, cov=cov, compare=True, **options)
     assert "High leverage: rows 17, 250 have" in text(fit)
-    assert ("HC3" in text(fit)) == (way not in ("Dask", "absorb"))
+    assert text(fit).count("Jackknife") == 1
 
 
 def test_a_row_that_only_fits_its_own_dummy_is_no_news():

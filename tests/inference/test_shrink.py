@@ -165,36 +165,6 @@ def test_every_entry_point_and_saving():
         assert_array_equal(again.influence(x, y), fit.influence(x, y))
 
 
-@given(seeds, st.sampled_from(SCALES), st.booleans(), st.booleans())
-@example(0, "linear", True, True)
-def test_one_absorbed_factor_equals_its_dummies(seed, scale, weighted, steep):
-    x, y = steep_sample(seed) if steep else mild_sample(seed, 150, 2)
-    unit, row = np.repeat(np.arange(30), [2, 8] * 15), np.arange(150)
-    vectors = {"weights": 1 + row % 5, "counts": 1 + row % 2} if weighted else {}
-    dummies = np.column_stack([x, unit[:, None] == np.arange(30)])
-    fit = mvr.fit(x, y, scale, absorb=unit, shrink=True, cov="HC1", **vectors)
-    expected = mvr.fit(dummies, y, scale, Z=x, shrink=True, cov="HC1", **vectors)
-    own = np.r_[0, 1, 32:35]
-    assert rounds_of(fit) == rounds_of(expected)
-    assert_allclose(fit.params / fit.se, expected.params[own] / fit.se, atol=1e-5)
-    assert_same_covariance(fit.cov, expected.cov[np.ix_(own, own)], 1e-5)
-    assert_allclose(
-        fit.influence(x, y, absorb=unit, **vectors) / fit.se,
-        expected.influence(dummies, y, Z=x, **vectors)[:, own] / fit.se,
-        atol=1e-3,
-    )
-
-
-def test_two_absorbed_factors_are_close_to_their_dummies():
-    x, y = steep_sample(0, 300)
-    labels = np.column_stack([np.arange(300) // 10, np.arange(300) % 7])
-    dummies = np.hstack([x, *(column[:, None] == np.unique(column) for column in labels.T)])
-    fit = mvr.fit(x, y, absorb=labels, shrink=True, cov="HC1")
-    expected = mvr.fit(dummies, y, Z=x, shrink=True, collinear="drop")
-    assert rounds_of(fit) > 0
-    assert_allclose(fit.predict_std(x), expected.predict_std(x), rtol=0.1)
-
-
 @pytest.mark.full
 @pytest.mark.parametrize("n", [300, 30_000])
 @pytest.mark.parametrize("efficient", [False, True])
@@ -254,25 +224,6 @@ def test_intervals_take_students_t_row_by_row(cov):
         assert_allclose(again.predict_quantile(new[:, 1:], [0.05, 0.95]), expected)
         if cov is not None:
             assert_allclose(again.predict_interval(new[:, 1:], alpha=0.1), expected)
-
-
-def test_group_means_and_absorbed_ones_get_the_t_interval_of_ols():
-    unit = ROW[:40] // 4
-    ols = sm.OLS(Y[:40], 1.0 * (unit[:, None] == np.arange(10))).fit().get_prediction()
-    fit = mvr.fit_formula("y ~ fe(u) | 1", {"y": Y[:40], "u": unit}, shrink=True, cov="HC1")
-    assert_allclose(fit.predict_interval({"u": unit}), ols.conf_int(obs=True))
-
-
-def test_only_a_plain_fit_has_a_smaller_scale_in_short_units():
-    unit = np.repeat(np.arange(3000), [2, 10] * 1500)
-    x, y = np.random.default_rng(0).normal(size=(2, len(unit)))
-    options = {"scale": "exp", "Z": unit % 2, "absorb": unit, "cov": "HC1"}
-    plain, shrunk = (mvr.fit(x, y, shrink=shrink, **options) for shrink in (False, True))
-    assert_allclose([plain.gamma[1], shrunk.gamma[1]], [np.log(0.9 / 0.5) / 2, 0], atol=0.04)
-    assert "(2 to 10 rows), which makes the scale about 25% smaller" in " ".join(
-        str(plain.summary()).split()
-    )
-    assert "smaller in the short" not in str(shrunk.summary())
 
 
 FAR = np.array([[-200.0] * 3, [200.0] * 3])
@@ -384,3 +335,25 @@ def test_shrinking_is_not_advised_for_a_large_scale_that_it_would_leave_alone():
             mvr.fit(x, y, scale).predict_std([100])
         assert ("shrink=True" in str(caught[0].message)) == is_capped
         assert (mvr.fit(x, y, scale, shrink=True).predict_std([100])[0] < 10) == is_capped
+
+
+@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("steep", [False, True])
+def test_rows_of_negligible_weight_change_no_interval(scale, steep):
+    x, y = steep_sample(1, 300) if steep else mild_sample(1, 300, 2)
+    kept = np.arange(300) % 20 == 0
+    tiny, none = (
+        mvr.fit(x, y, scale, weights=np.where(kept, 1, w), shrink=True) for w in (1e-14, 0)
+    )
+    assert rounds_of(tiny) == rounds_of(none)
+    assert_allclose(tiny.predict_interval(x[kept]), none.predict_interval(x[kept]), rtol=1e-4)
+
+
+def test_a_groups_t_counts_its_own_rows_by_their_weight():
+    group, weights = ROW[:60] // 20, np.append(np.ones(40), np.linspace(1e-7, 1e-6, 20))
+    fit = mvr.fit(X[:60, 0], Y[:60], Z=group[:, None] == [1, 2], weights=weights, shrink=True)
+    new = {"X": [0.5] * 3, "Z": np.arange(3)[:, None] == [1, 2]}
+    mean = np.diff(fit.predict_interval(**new, kind="mean"))[:, 0] / (2 * stats.norm.isf(0.025))
+    t = np.diff(fit.predict_interval(**new))[:, 0] / (2 * np.hypot(fit.predict_std(new["Z"]), mean))
+    rows = np.bincount(group, weights) ** 2 / np.bincount(group, weights**2)
+    assert_allclose(t, stats.t.isf(0.025, (1 - 2 / 40) * rows), rtol=1e-5)

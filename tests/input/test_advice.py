@@ -57,16 +57,16 @@ TROUBLES = {
     "boundary": ({"X": EDGE[0], "y": EDGE[1]}, "narrower scale"),
     "own dummy": ({"X": OWN_DUMMY}, "shrink=True"),
     "efficient on the boundary": ({"X": OWN_DUMMY, "efficient": True}, "efficient=False"),
-    "few rows": ({"X": X[:60], "y": Y[:60], "scale": "exp"}, "cov='HC3'"),
+    "few rows": ({"X": X[:60], "y": Y[:60], "scale": "exp"}, "mvr.Jackknife"),
     "few rows, assume": (
         {"X": X[:60], "y": Y[:60], "scale": "exp", "assume": "mean"},
         "without assume",
     ),
     "few rows, efficient": (
         {"X": X[:60], "y": Y[:60], "scale": "exp", "efficient": True},
-        "cov='HC3'",
+        "mvr.Jackknife",
     ),
-    "few clusters": ({"cov": mvr.Cluster(ROW % 8)}, "Fit.wild_test"),
+    "few clusters": ({"cov": mvr.Cluster(ROW % 8)}, "mvr.Jackknife on the clusters' labels"),
     "too few clusters": ({"cov": mvr.Cluster(ROW % 3), "compare": True}, "narrower scale"),
     "few periods": ({"cov": mvr.HAC(1, ROW % 6)}, "mvr.Cluster"),
     "two ways": ({"cov": mvr.Cluster([ROW % 4, ROW % 5])}, "in one way"),
@@ -81,7 +81,9 @@ TROUBLES = {
         "mvr.Cluster",
     ),
     "no covariance": ({"cov": None}, "cov='HC0'"),
+    "long tails": ({"y": np.exp(Y), "scale": "exp"}, "Long tails"),
     "HC3": ({"cov": "HC3"}, ""),
+    "jackknife": ({"cov": mvr.Jackknife()}, ""),
     "custom scale": ({"scale": mvr.Scale(np.exp, np.exp, np.exp)}, ""),
 }
 
@@ -94,8 +96,12 @@ def remedies(call):
     return {f"{name}={value!r}": {name: value} for name, value in literal.items()} | {
         "cov='HC0'": {"cov": "HC0"},
         "cov='HC1'": {"cov": "HC1"},
-        "cov='HC3' without assume": {"cov": "HC3", "assume": None},
-        "cov='HC3'.": {"cov": "HC3"},
+        **{
+            f"mvr.Jackknife{end}": {"cov": mvr.Jackknife(), "assume": None, "absorb": None}
+            for end in ".,"
+        },
+        "mvr.Jackknife on": {"cov": mvr.Jackknife(rows // 6), "assume": None},
+        "mvr.Jackknife needs groups": {"cov": mvr.Jackknife(rows // 6)},
         "mvr.Cluster": {"cov": mvr.Cluster(rows // 6), "assume": None},
         "in one way": {"cov": mvr.Cluster(rows % 5)},
         "HAC(time=...)": {"cov": mvr.HAC(time=rows)},
@@ -147,6 +153,9 @@ def test_advice_can_be_followed(trouble, kind):
         leaves = (
             not known[words] or f"mvr.fit with {words}" in said or f"formula with {words}" in said
         )
+        leaves |= "Jackknife" in words and "on the computed rows" in said
+        if "absorb" in known[words] and kind == "absorbed":
+            assert "with dummies in place" in said
         again, reply = attempt(
             "plain" if leaves and kind != "absorbed" else kind, call | known[words]
         )

@@ -18,13 +18,14 @@ import mvr
 
 # What the API page says is refused, by a word of the way's name.
 REFUSED = {
-    "absorb": {"HC3", "bootstrap", "efficient"},
+    "absorb": {"HC3", "jackknife", "bootstrap", "efficient"},
     "batch": {"compare", "two-way", "bootstrap", "HC3 and efficient"},
-    "Dask": {"HC3", "HAC", "bootstrap"},
+    "Dask": {"HC3", "jackknife", "cluster jackknife", "HAC", "bootstrap"},
 }
 HEAVY = "Polars|Arrow|Dask|pickle of absorb"
 COVARIANCE = {"cov", "se", "zvalues", "pvalues", "conf_int", "wald_test", "het_test", "to_frame"}
 INTERVALS = {"predict_interval", "mean interval", "predict_quantile"}
+JACKKNIVES = "jackknife", "cluster jackknife"
 
 
 def exceptions(way, case, expected):
@@ -35,7 +36,8 @@ def exceptions(way, case, expected):
         # are compared with the method's formula instead.
         found |= INTERVALS
         # Only absorbed effects are known to be effects, whose leverage the score test allows for.
-        found |= {"score test"}
+        # The interval for the scale warns that they take a share of it.
+        found |= {"score test", "std interval"}
         if case.cov == "two-way":
             # A repair of the whole matrix, with the dummies' rows, is not that of a part of it.
             found |= COVARIANCE
@@ -60,10 +62,11 @@ def is_refused(way, case):
 def suited(way, case):
     """Without what the way has no argument for."""
     if "absorb" in way:
-        return replace(case, own_z=True)  # the effects are not in the scale
+        # The effects are not in the scale. A shrunk fit does not treat them as it does dummies.
+        return replace(case, own_z=True, options=case.options | {"shrink": False})
     if "MVRegressor" in way:
         options = {name: case.options.get(name, False) for name in ("efficient", "shrink")}
-        cov = case.cov if case.cov in (None, "HC1", "HC3") else "HC0"
+        cov = case.cov if case.cov in (None, "HC1", "HC3", "jackknife") else "HC0"
         return replace(case, cov=cov, options=options, counts=False, missing=False)
     return replace(case)
 
@@ -77,7 +80,8 @@ def answers(given, kept):
     counts = {key: value for key, value in given.vectors.items() if key == "counts"}
     shape = np.linspace(-2, 3, 50)
     found = {key: lambda key=key: getattr(fit, key) for key in ("nobs", "loss", "ols_loss")}
-    found |= {key: lambda key=key: getattr(fit, key) or 0 for key in ("converged", "df")}
+    found["converged"] = lambda: fit.converged
+    found["df"] = lambda: fit.df[kept] if np.ndim(fit.df) else fit.df or 0
     for key in "params", "se", "zvalues", "pvalues":
         found[key] = lambda key=key: getattr(fit, key)[kept]
     return found | {
@@ -97,6 +101,7 @@ def answers(given, kept):
         "predict_std": lambda: fit.predict_std(given.new_z),
         "predict_interval": lambda: model.predict_interval(**rows),
         "mean interval": lambda: model.predict_interval(**rows, kind="mean"),
+        "std interval": lambda: fit.predict_interval(**new, kind="std"),
         "predict_quantile": lambda: model.predict_quantile(**rows, q=[0.025, 0.975]),
         "conformal": lambda: model.predict_interval(**rows, residuals=shape),
         "held-out quantile": lambda: model.predict_quantile(**rows, q=0.3, residuals=shape),
@@ -128,27 +133,22 @@ def check_absorbed_intervals(case, expected, found):
     own = case.X[:, :2], case.unit, fit.predict_std(case.X[:, :2]), w * ~np.isnan(case.y), counts
     new = case.new[:, :2], case.new_unit
     variance, inflation = reference.absorbed_mean_variance(*own, cov, *new)
-    scales, df = fit.predict_std(expected.new_z), np.full(len(case.new), fit.df or np.inf)
-    own_df = df
-    if case.options.get("shrink"):  # whose scale is already that of the errors
-        effects = reference.absorbed_mean_variance(*own, np.zeros((2, 2)), *new)[0]
-        variance, inflation = variance - effects * (1 - 1 / inflation), 1
-        z, total = reference.with_constant(own[0]), own[3] * counts
-        inverse = np.linalg.inv((z.T * total) @ z * fit.nobs / total.sum())
-        z = reference.with_constant(new[0])
-        own_df = np.clip((1 - len(fit.beta) / fit.nobs) / np.sum(z @ inverse * z, axis=1), 3, df)
+    scales, df = fit.predict_std(expected.new_z), fit._spec.cov.df or np.inf
+    mean_df = found.fit.df[:2].min() if case.cov in JACKKNIVES else df
     centre = fit.predict(expected.new["X"])[:, None]
     functions = answers(found, np.arange(5))
     for name in INTERVALS if case.cov else ["predict_quantile"]:
         spread = np.sqrt(variance + (name != "mean interval") * inflation * scales**2)
-        limits = stats.t.ppf([[0.025], [0.975]], df if name == "mean interval" else own_df) * spread
+        limits = (
+            stats.t.ppf([[0.025], [0.975]], mean_df if name == "mean interval" else df) * spread
+        )
         assert_allclose(functions[name](), centre + limits.T, 1e-5, 1e-5)
 
 
 @st.composite
 def cases(draw):
     flag, rare = st.booleans(), st.sampled_from([False, False, False, True])
-    covariances = ["HC0", "HC1", "HC3", None, "cluster", "two-way", "HAC", "bootstrap"]
+    covariances = ["HC0", "HC1", "HC3", None, "cluster", "two-way", "HAC", "bootstrap", *JACKKNIVES]
     cov = draw(st.sampled_from(covariances))
     options = {"efficient": draw(rare), "shrink": draw(rare), "compare": draw(flag) and bool(cov)}
     options["assume"] = draw(st.sampled_from([None, "mean"])) if cov in ("HC0", "HC1") else None
@@ -179,13 +179,16 @@ def hard_case(cov):
 @given(case=cases())
 @example(case=hard_case(None))
 @example(case=hard_case("two-way"))
+@example(case=hard_case("cluster jackknife"))
 def test_every_way_agrees_with_the_dense_fit(way, case):
     case = suited(way, case)
     if is_refused(way, case):
-        with pytest.raises(ValueError, match=r"not (offer|available)|call mvr.fit on each"):
+        with pytest.raises(ValueError, match=r"not (offer|available)|fit on each|needs groups"):
             WAYS[way](case)
         return
-    assume(case.levels < 24 or not (case.cov == "HC3" and case.options["efficient"]))  # slow
+    assume(
+        case.levels < 24 or not (case.cov in ("HC3", "jackknife") and case.options["efficient"])
+    )  # slow
     try:
         expected = dense(case)
     except ValueError as error:

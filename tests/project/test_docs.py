@@ -66,7 +66,13 @@ def test_the_api_page_has_every_public_name_and_argument():
     assert [name for name in public if not re.search(rf"[`.]{name}\b", text)] == []
 
     functions = [mvr.fit, mvr.criterion, mvr.Scale, mvr.Cluster, mvr.HAC, mvr.Bootstrap]
-    functions += [MVRegressor, mvr.plot.fit, mvr.plot.diagnostics, mvr.plot.coefficients]
+    functions += [
+        mvr.Jackknife,
+        MVRegressor,
+        mvr.plot.fit,
+        mvr.plot.diagnostics,
+        mvr.plot.coefficients,
+    ]
     functions += [
         f for name in dir(mvr.Fit) if name[0] != "_" and callable(f := getattr(mvr.Fit, name))
     ]

@@ -15,7 +15,7 @@ from mvr import _pickled
 from mvr.sklearn import MVRegressor
 
 FUNCTIONS = [mvr.fit, mvr.fit_formula, mvr.fit_many, mvr.criterion]
-OPTIONS = [mvr.Power, mvr.Scale, mvr.Cluster, mvr.HAC, mvr.Bootstrap, MVRegressor]
+OPTIONS = [mvr.Power, mvr.Scale, mvr.Jackknife, mvr.Cluster, mvr.HAC, mvr.Bootstrap, MVRegressor]
 RETURNED = [
     getattr(_pickled, n) for n in ["Comparison", "Criterion", "Summary", "WaldTest", "WildTest"]
 ]

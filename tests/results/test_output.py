@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from samples import engel, mild_sample
 
 import mvr
+from mvr import plot
 
 X, Y = mild_sample(0)
 DATA = engel()
@@ -149,3 +150,51 @@ def test_the_labels_of_influential_rows_do_not_overlap():
     texts = mvr.plot.diagnostics(mvr.fit(x, y, "exp"), x, y)[1, 1].texts
     assert texts[-1].get_text() == "102"
     assert_no_overlap(list(texts))
+
+
+GROUPED = engel().assign(g=np.array(["low", "10:30", "[0,5]"])[np.arange(235) % 3])
+
+
+def test_a_plot_takes_the_scales_only_column_or_text():
+    ax = plot.fit(mvr.fit_formula("foodexp ~ 1 | income", GROUPED, "exp"), GROUPED)
+    assert ax.get_xlabel() == "income"
+    assert np.ptp(ax.lines[0].get_xdata()) == np.ptp(GROUPED.income)
+    fit = mvr.fit_formula("foodexp ~ income + g", GROUPED, "exp")
+    ax = plot.fit(fit, GROUPED, column="g")
+    levels = [label.get_text() for label in ax.get_xticklabels()]
+    assert levels == sorted(set(GROUPED.g))
+    typical = {"g": levels, "income": [GROUPED.income.median()] * 3}
+    heights = [bar.get_height() for bar in ax.patches]
+    assert_allclose(heights, 2 * 1.959964 * fit.predict_std(typical), rtol=1e-6)
+
+
+def test_a_plot_of_coefficients_takes_their_own_degrees_of_freedom():
+    fit = mvr.fit_formula("foodexp ~ I(income / 2)", GROUPED, "exp", cov=mvr.Jackknife())
+    ax = plot.coefficients(fit, names=["scale:I(income/2)"])
+    assert_allclose(ax.collections[0].get_segments()[0][:, 0], fit.conf_int()[3])
+
+
+def test_a_term_is_found_however_its_spaces_were_typed():
+    fit = mvr.fit_formula('foodexp ~ bs(income,df=3) + C(g,contr.treatment("low"))', GROUPED, "exp")
+    for typed, columns in [
+        ("scale:bs(income,df=3)", [7, 8, 9]),
+        ("bs( income , df = 3 )[2]", [2]),
+        ("bs(income,df=3)[1] = 0, bs(income,  df=3)[3] = 0", [1, 3]),
+        ({"bs(income,df=3)[1]": 0}, [1]),
+        ('C(g,contr.treatment( "low" ))', [4, 5]),
+    ]:
+        assert_allclose(fit.wald_test(typed).pvalue, fit.wald_test(np.eye(12)[columns]).pvalue)
+
+
+@pytest.mark.full
+def test_maketables_spells_a_term_one_way_under_every_scale():
+    import maketables
+
+    fits = [
+        mvr.fit_formula("foodexp ~ C(g) * income", GROUPED, s, shrink=True)
+        for s in ("linear", "exp")
+    ]
+    rows = [name for _, name in maketables.ETable(fits, labels={"income": "Income"}).df.index]
+    linear = [name for name in rows if name.startswith("Scale of") and "(exp)" not in name]
+    assert [f"{name} (exp)" for name in linear] == [name for name in rows if "(exp)" in name]
+    assert {"g=low", "Scale of g=low", "Scale of g=([0,5])"} < set(rows)

@@ -74,7 +74,9 @@ def test_a_fit_saved_in_format_2_opens(name, suffix):
     fit = load((folder / f"{name}.{suffix}").read_bytes())
     # The head has the test of a constant scale, which is now an F with clusters.
     same = slice(None) if name == "shrunk" else slice(7, None)
-    assert str(fit.summary()).splitlines()[same] == expected["summary"].splitlines()[same]
+    texts = str(fit.summary()), expected["summary"]
+    tables = [text.rpartition("=" * 78)[0].splitlines()[same] for text in texts]  # less the notes
+    assert tables[0] == tables[1]
     if (name, suffix) != ("formula", "json"):  # that one takes encoded columns
         new = DATA.assign(unit=ROW // 10)[:4]
         levels = {"absorb": new[["unit", "g"]]} if name == "absorbed" else {}

@@ -142,7 +142,7 @@ def edited(**changes):
         (edited()[:500], "damaged, or is not JSON"),
         (b"\x80\x04\x95", "damaged, or is not JSON"),
         ("[1, 2]", "not a saved mvr fit"),
-        (edited(version=4), "format version 4 and this mvr reads up to 3"),
+        (edited(version=5), "format version 5 and this mvr reads up to 4"),
         (edited(version="1"), "damaged"),
         (edited(params=[1.0] * 8), "checksum"),
         (edited(params=[1.0] * 7), "damaged"),

@@ -126,8 +126,8 @@ def wald_test(spec: Specification, estimates: AnyEstimates, R: object, r: object
     if np.any(np.abs(rows @ estimates.unidentified.T) > _core.NOT_IDENTIFIED):
         names = [spec.names[j] for j in np.flatnonzero(np.isnan(estimates.se))]
         raise ValueError(
-            "R involves a coefficient that only boundary rows identify, or one row or cluster, or "
-            f"nothing; leave out {listing(names)}"
+            "R involves a coefficient that only boundary rows identify, or a row or cluster of "
+            f"leverage 1, or nothing; leave out {listing(names)}"
         )
     return _test(spec, estimates, rows, gap, matrix.any(axis=0))
 

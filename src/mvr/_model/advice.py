@@ -29,12 +29,12 @@ def constant_scale(spec: Specification) -> str:
 
 def jackknife(spec: Specification) -> str:
     """The call that gives this fit the jackknife."""
-    call = "cov=mvr.Jackknife()"
+    call = "mvr.Jackknife"
     if spec.cov.clusters:
         labels = "the clusters' labels" if not spec.cov.ways else "one way's labels"
-        call = f"cov=mvr.Jackknife on {labels}"
+        call += f" on {labels}"
     elif spec.absorbed.factors and cluster_on_levels(spec):
-        call = "cov=mvr.Jackknife on the absorbed levels"
+        call += " on the absorbed levels"
     elif spec.absorbed.factors:
         call += ", with dummies in place of the absorbed effects"
     if spec.assume:

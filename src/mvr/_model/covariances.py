@@ -89,6 +89,10 @@ class Covariance:
         labels = self._labels_field and getattr(self, self._labels_field)
         return {} if labels is None else {str(self._labels_field): labels}
 
+    @property
+    def _has_groups(self) -> bool:
+        return self._labels_field is not None
+
     def _check_ways(self, count: int) -> None:
         """Refuse more columns of labels than this covariance takes."""
 
@@ -170,10 +174,10 @@ def effective_clusters(sample: Sample, ways: int) -> float | None:
     weights, groupings = sample.row_weights, sample.groupings[:ways]
     if sample.weights is None or weights is None or weights.ndim > 1:
         return None
-    counts = []
+    counts, copies = [], (weights > 0) * (1.0 if sample.counts is None else sample.counts.values)
     for codes, *_ in groupings:
         if codes is not None and codes.ndim == 1:
-            means = np.bincount(codes, weights / weights.max()) / np.bincount(codes, sample.copies)
+            means = np.bincount(codes, weights / weights.max()) / np.bincount(codes, copies)
             counts.append(float(means.sum() ** 2 / (means @ means)))
     return min(counts, default=None)
 
@@ -288,6 +292,10 @@ class Jackknife(_Clustered):
     groups: Iterable[Hashable] | None = field(default=None, repr=False)
 
     _name, _kind, _runs_on_dask = JACKKNIFE, _core.JACKKNIFE, False
+
+    @property
+    def _has_groups(self) -> bool:
+        return self.groups is not None
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from typing import Any
 
 from mvr import _core
 from mvr._data.scalars import read_choice, read_count, read_flag, read_fraction
-from mvr._model.covariances import Covariance, read_covariance
+from mvr._model.covariances import Covariance, Jackknife, read_covariance
 from mvr._model.scales import ScaleLike, resolve_scale
 
 _INTERCEPTS = {"auto": _core.AUTO_INTERCEPT, True: _core.ADD_INTERCEPT, False: _core.NO_INTERCEPT}
@@ -26,6 +26,7 @@ _IN_A_PLAN = [
     "keeps_added",
 ]
 _DROP = {"raise": False, "drop": True}
+_BY_ROWS = Jackknife()  # one for every call, so that the cache finds it
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ class Options:
     @cached_property
     def takes_rows_as_they_are(self) -> bool:
         """No row is dropped, grouped or resampled."""
-        return not (self.drop_missing or self.needs_refits or self.cov._labels_field)
+        return not (self.drop_missing or self.needs_refits or self.cov._has_groups)
 
 
 @lru_cache(maxsize=64, typed=True)
@@ -111,7 +112,9 @@ def _check(
 def read_options(cov: object, *others: object) -> Options:
     """The arguments are those of _check."""
     # The cache must not keep anyone's labels alive.
-    if type(cov) is str or cov is None:
+    if type(cov) is Jackknife and cov.groups is None:
+        cov = _BY_ROWS
+    if type(cov) is str or cov is None or cov is _BY_ROWS:
         try:
             return _check(cov, *others)
         except TypeError:

@@ -348,6 +348,8 @@ class Fit(Tabulated):
         }
         of_estimate = read_choice(kind, "kind", kinds, "'observation', 'mean' or 'std'")
         rows = Rows(self._spec, X=X, Z=Z, absorb=absorb)
+        if kind == "std" and self._spec.formula and Z is None:  # it needs no variable of the mean
+            rows = Rows(self._spec, Z=X)
         if residuals is None:
             self._spec.require_covariance()
             if of_estimate is not None:

@@ -63,6 +63,11 @@ def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
         )
         later = f", at the fitted scales ({rounds} round{'s' * (rounds > 1)})"
         notes.append(f"{text}{later * bool(rounds)}.{_FOR_PREDICTING * (spec.z.size > 1)}")
+    if spec.shrink and spec.absorbed.factors and spec.z.size > 1 and not spec.inflates:
+        notes.append(
+            "This fit was saved before mvr 0.4.0, when shrinking beside absorbed effects pulled "
+            "the scale's slopes far towards zero; fit it again."
+        )
     if estimates.unsettled:
         notes.append(_sentence(advice.UNSETTLED))
     if spec.weighted:

@@ -328,6 +328,8 @@ cdef extern from *:
     # share of every coefficient's variance is under the second.
     const double SAFE_STEP_ERROR "0.01"
     const double SMALL_ERROR_SHARE "1e-4"
+    # A refit starts further off than one without a row, so it gets a stricter tolerance.
+    const double CLUSTER_REFIT_TOLERANCE "1e-4"
 
     # ---- Degrees of freedom
     const double LEAST_DEGREES "2.0"

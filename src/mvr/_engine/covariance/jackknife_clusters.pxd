@@ -22,6 +22,7 @@ from mvr._engine.base.request cimport SCORES, Request
 from mvr._engine.base.sums cimport Shape
 from mvr._engine.base.tuning cimport (
     CLUSTER_LEVERAGE,
+    CLUSTER_REFIT_TOLERANCE,
     HIGH_LEVERAGE,
     MOVE_ERROR,
     SAFE_STEP_ERROR,
@@ -150,6 +151,7 @@ cdef inline Status refit_clusters(Clusters* self, Refits* refits) noexcept nogil
     cdef Status status = OK
     cdef bint opened = False
     cdef int64_t g
+    refits.solver.tolerance = min(refits.solver.tolerance, CLUSTER_REFIT_TOLERANCE)
     copy(refits.start, refits.base, refits.solver.size)
     for g in range(self.count):
         if self.errors[g] < INFINITY:

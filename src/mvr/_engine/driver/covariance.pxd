@@ -59,8 +59,9 @@ cdef inline void forget_sums(Solver* solver, Source* whole) noexcept nogil:
 cdef inline bint has_fresh_hessian(
     const Workspace* work, const Source* whole, const Options* options
 ) noexcept nogil:
-    """Whether the working set's last sweep left the Hessian that the bread needs."""
-    return work.solver.source != whole and not options.assume and not options.efficient
+    """Whether the bread takes the Hessian of the solver's last sweep, or of the working set's."""
+    cdef bint fresh = work.solver.source != whole or options.covariance == JACKKNIFE
+    return fresh and not options.assume and not options.efficient
 
 
 cdef inline void write_bread(Result* result, const Workspace* work) noexcept nogil:
