@@ -82,6 +82,24 @@ def panel(samples):
         yield {"shrink": str(shrink)} | dict(zip(names, np.mean(found, axis=0), strict=True))
 
 
+def panel_slopes(samples):
+    """4,000 units, a dummy for the loud rows that varies within them. Periods are a factor."""
+    designs = (2, 0.69), (3, 1.61), (6, 0.69), ((2, 10), 0.5)
+    for (rows, slope), factors in product(designs, (1, 2)):
+        rng, lengths, found = np.random.default_rng(0), np.resize(rows, 4000), []
+        unit = np.repeat(np.arange(4000), lengths)
+        labels = np.column_stack([unit, np.concatenate(list(map(np.arange, lengths)))])[:, :factors]
+        for _ in range(samples // 100):
+            loud = rng.integers(2, size=len(unit))
+            errors = np.exp(slope * loud) * rng.normal(size=(2, len(unit)))
+            y, new = np.sin(labels).sum(axis=1) + loud + errors
+            fit = mvr.fit(loud, y, "exp", absorb=labels, cov="HC1", shrink=True)
+            hits = 100 * covered(fit, loud, new, absorb=labels)
+            found.append([fit.gamma[1], hits[loud == 0].mean(), hits[loud == 1].mean()])
+        means = zip(["slope", "quiet rows", "loud rows"], np.mean(found, axis=0), strict=True)
+        yield {"rows": str(rows), "factors": factors, "true slope": slope} | dict(means)
+
+
 def cost(samples):
     """A shrunk fit's time over the plain one's, at 1,000,000 x 20, by medians of five."""
     for alpha, scale in product((1, 3, 4), ("linear", "exp")):
@@ -102,7 +120,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=4000)
     warnings.simplefilter("ignore")
-    for study in dilution, small, panel, cost:
+    for study in dilution, small, panel, panel_slopes, cost:
         print(f"{table(list(study(parser.parse_args().samples)))}\n", flush=True)
 
 

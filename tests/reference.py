@@ -200,8 +200,9 @@ def degrees_of_freedom(X, y, Z, theta, scale, groups=None, w=1):
     """Satterthwaite's for each coefficient; and the variance that the pooled tails would give."""
     r, w = rows(X, y, Z, theta, scale), np.broadcast_to(w, len(y))
     groups = np.arange(len(y)) if groups is None else groups
-    of_beta = np.linalg.solve((X.T * w / r.s) @ X, X.T * w)
-    of_gamma = np.linalg.solve((Z.T * w * r.s1**2 / r.s) @ Z, Z.T * w * r.s1 / 2)
+    s = np.maximum(r.s, 1e-10 * r.s.mean())  # on a boundary row
+    of_beta = np.linalg.solve((X.T * w / s) @ X, X.T * w)
+    of_gamma = np.linalg.lstsq((Z.T * w * r.s1**2 / s) @ Z, Z.T * w * r.s1 / 2, rcond=0)[0]
     shares = np.vstack([of_beta, of_gamma]).T
     a = np.array([np.sum(shares[groups == label] ** 2, axis=0) for label in np.unique(groups)])
     kurtosis = np.average(r.e**4, weights=w) / np.average(r.e**2, weights=w) ** 2

@@ -54,16 +54,15 @@ def refitted_errors(X, y, scale, most=400):
     return np.linalg.norm(changes, axis=0)
 
 
-def refitted_jackknife(fit, X, y, groups, **options):
+def refitted_jackknife(fit, X, y, groups):
     """The jackknife's errors from a new fit without every cluster. The floor is the reference's."""
     changes = []
     for label in np.unique(groups):
         counts = 1.0 * (groups != label)
-        refit = mvr.fit(X, y, fit.scale, counts=counts, cov=None, collinear="drop", **options)
+        refit = mvr.fit(X, y, fit.scale, counts=counts, cov=None, collinear="drop")
         found = dict(zip(refit.names, refit.params, strict=True))
         changes.append([found.get(name, np.nan) for name in fit.names] - fit.params)
-    changes, design = np.array(changes), X if X.shape[1] == len(fit.gamma) else None
-    design = reference.with_constant(X) if design is None else design
+    changes, design = np.array(changes), X if fit.names[0] != "const" else reference.with_constant(X)
     pooled = reference.degrees_of_freedom(design, y, design, fit.params, fit.scale, groups)[1]
     return np.sqrt(
         np.diag(reference.with_floor(changes.T @ changes, fit.df, pooled, len(fit.beta)))

@@ -77,7 +77,7 @@ static void normal_input(Case *c) {
     CHECK(fabs(c->cov[P + 1] - c->se[1] * c->se[1]) < 1e-15);
 
     for (int scale = MVR_LINEAR; scale <= MVR_CUSTOM; scale++)
-        for (int covariance = MVR_HC0; covariance <= MVR_HAC; covariance++) {
+        for (int covariance = MVR_HC0; covariance <= MVR_JACKKNIFE; covariance++) {
             reset(c, 1001);
             c->data.weights = mvr_rows(c->w, 1);
             c->options.scale = scale;
@@ -316,14 +316,15 @@ static int stop_once(void *context) {
 
 /* Wherever a fit is stopped, it says so, and its workspace serves the next. */
 static void stopping(Case *c) {
-    for (int kind = 0; kind < 6; kind++) {
+    for (int kind = 0; kind < 9; kind++) {
         Countdown whole = {0};
         double expected[P];
-        reset(c, kind < 4 ? 60 : 9000);
+        reset(c, kind < 4 || kind > 5 ? 60 : 9000);
         for (int i = 0; kind % 2 && i < c->data.rows; i++) c->x[i][2] = i == 7; /* a boundary row */
         c->options.scale = kind % 3 ? MVR_LINEAR : MVR_EXP;
-        c->options.covariance = kind < 2 ? MVR_HC3 : MVR_CLUSTER;
-        c->options.efficient = c->options.shrink = kind == 2;
+        c->options.covariance = kind < 2 ? MVR_HC3 : kind < 6 ? MVR_CLUSTER : MVR_JACKKNIFE;
+        c->options.efficient = c->options.shrink = kind == 2 || kind > 5;
+        if (kind == 8) c->options.groups = NULL;
         c->options.stop = stop_once, c->options.stop_context = &whole;
         CHECK(fit(c) == MVR_OK && whole.calls > 5);
         memcpy(expected, c->params, sizeof expected);

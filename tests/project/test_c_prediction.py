@@ -1,4 +1,4 @@
-"""mvr_predict against Fit.predict and Fit.predict_std, through ctypes."""
+"""mvr_predict and the C library's jackknife against Python's, through ctypes."""
 
 import ctypes
 import warnings
@@ -13,7 +13,7 @@ import mvr
 from mvr import _core
 
 pytestmark = pytest.mark.skipif(not _core.HAS_LIBRARY, reason="built with -Dlibmvr=false")
-OK, UNSAFE_ROWS, CUSTOM = 0, 3, 4
+OK, UNSAFE_ROWS, CUSTOM, JACKKNIFE = 0, 3, 4, 6
 
 
 def struct(*groups):
@@ -36,6 +36,7 @@ Result = struct(
     (c_int64, "boundary_capacity beta_size gamma_size observations iterations boundary_count"),
     (c_double, "loss ols_loss"),
     (c_int64 * 9, "for_prediction"),
+    (c_void_p, "df"),
 )
 
 
@@ -121,3 +122,21 @@ def test_a_boundary_row(scale, kind, exponent):
     predict, fit = predictor(X, y, None, kind, exponent, False), quiet_fit(X, y, scale)
     assert assert_agree(predict, fit, X[:7]) == OK
     assert assert_agree(predict, fit, X[:8]) == UNSAFE_ROWS
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(200) % 11])
+@pytest.mark.parametrize("efficient", [False, True])
+def test_the_jackknife_and_its_degrees_of_freedom(groups, efficient):
+    (X, y), (params, se, df) = mild_sample(0, 200), np.empty((3, 8))
+    library, options = ctypes.CDLL(mvr.get_library()), Options()
+    library.mvr_workspace_new.restype = c_void_p
+    library.mvr_options_defaults(byref(options), ctypes.c_size_t(ctypes.sizeof(Options)))
+    options.covariance, options.efficient = JACKKNIFE, efficient
+    if groups is not None:
+        options.groups, options.group_count = groups.ctypes.data, 11
+    result = Result(ctypes.sizeof(Result), 8, params.ctypes.data, se.ctypes.data, df=df.ctypes.data)
+    workspace = c_void_p(library.mvr_workspace_new())
+    assert library.mvr_fit(workspace, data_of(x=X, y=y), byref(options), byref(result)) == OK
+    library.mvr_workspace_free(workspace)
+    fit = mvr.fit(X, y, cov=mvr.Jackknife(groups), efficient=efficient)
+    assert_allclose([se, df], [fit.se, fit.df], rtol=1e-9)

@@ -281,12 +281,12 @@ class Jackknife(_Clustered):
     >>> import numpy as np
     >>> import mvr
     >>> treated = np.arange(200) < 10
-    >>> y = np.random.default_rng(1).exponential(size=200)
+    >>> y = np.random.default_rng(3).exponential(size=200)
     >>> fit = mvr.fit(treated, y, "exp", cov=mvr.Jackknife())
     >>> print(fit.df.round(1))
-    []
+    [116.3   7.7 116.3   6.8]
     >>> print(mvr.fit(treated, y, "exp").se[3].round(2), fit.se[3].round(2))
-    []
+    0.26 0.45
     """
 
     groups: Iterable[Hashable] | None = field(default=None, repr=False)
