@@ -196,13 +196,19 @@ def cluster_covariance(influence, groups, k):
     return totals.T @ totals * len(labels) / (len(labels) - 1) * (n - 1) / (n - k)
 
 
+def _solve_gram(A, weights):
+    """The inverse of A'WA times A', without squaring A's condition."""
+    R = np.linalg.qr(A * np.sqrt(weights)[:, None], "r")
+    return np.linalg.solve(R, np.linalg.solve(R.T, A.T))
+
+
 def degrees_of_freedom(X, y, Z, theta, scale, groups=None, w=1):
     """Satterthwaite's for each coefficient; and the variance that the pooled tails would give."""
     r, w = rows(X, y, Z, theta, scale), np.broadcast_to(w, len(y))
     groups = np.arange(len(y)) if groups is None else groups
     s = np.maximum(r.s, 1e-10 * r.s.mean())  # on a boundary row
-    of_beta = np.linalg.solve((X.T * w / s) @ X, X.T * w)
-    of_gamma = np.linalg.lstsq((Z.T * w * r.s1**2 / s) @ Z, Z.T * w * r.s1 / 2, rcond=0)[0]
+    of_beta = _solve_gram(X, w / s) * w
+    of_gamma = _solve_gram(Z, w * r.s1**2 / s) * w * r.s1 / 2
     shares = np.vstack([of_beta, of_gamma]).T
     a = np.array([np.sum(shares[groups == label] ** 2, axis=0) for label in np.unique(groups)])
     kurtosis = np.average(r.e**4, weights=w) / np.average(r.e**2, weights=w) ** 2
