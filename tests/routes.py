@@ -62,8 +62,10 @@ def refitted_jackknife(fit, X, y, groups):
         refit = mvr.fit(X, y, fit.scale, counts=counts, cov=None, collinear="drop")
         found = dict(zip(refit.names, refit.params, strict=True))
         changes.append([found.get(name, np.nan) for name in fit.names] - fit.params)
-    changes, design = np.array(changes), X if fit.names[0] != "const" else reference.with_constant(X)
-    pooled = reference.degrees_of_freedom(design, y, design, fit.params, fit.scale, groups)[1]
+    changes = np.array(changes)
+    design = X if fit.names[0] != "const" else reference.with_constant(X)
+    scale = "square" if fit.scale == mvr.Power(2) else fit.scale
+    pooled = reference.degrees_of_freedom(design, y, design, fit.params, scale, groups)[1]
     return np.sqrt(
         np.diag(reference.with_floor(changes.T @ changes, fit.df, pooled, len(fit.beta)))
     )

@@ -53,6 +53,13 @@ def quiet_fit(*args, **kwargs):
         return mvr.fit(*args, **kwargs)
 
 
+def warnings_of(function, *args, **kwargs):
+    """Its result, and the text of each warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return function(*args, **kwargs), [str(warning.message) for warning in caught]
+
+
 def boundary_sample(seed, n):
     """The first sample of the paper's hardest design whose linear fit is on the boundary."""
     rng = np.random.default_rng(seed)

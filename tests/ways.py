@@ -185,7 +185,7 @@ def as_arrow(case):
     )
 
 
-def _formula(case, library, terms, kept=None):
+def _formula(case, library, terms, kept=None, fit=mvr.fit_formula):
     """The row that lacks y lacks its unit's label too."""
 
     def frame(X, unit, **others):
@@ -201,9 +201,7 @@ def _formula(case, library, terms, kept=None):
     text = f"y ~ a + b + {terms}{' + c' * case.collinear}{' | a + b' * case.own_z}"
     keywords = {"compare": False} | case.keywords("g", "h") | {name: name for name in case.vectors}
     vectors = {"counts": "counts"} if case.counts else {}  # the others are found again by name
-    return Given(
-        mvr.fit_formula(text, data, **keywords), {"X": data}, vectors, {}, {"X": new}, new, kept
-    )
+    return Given(fit(text, data, **keywords), {"X": data}, vectors, {}, {"X": new}, new, kept)
 
 
 def pandas_formula(case):
@@ -246,6 +244,56 @@ def in_batch(case):
     return dense(
         case, lambda X, y, **given: mvr.fit_many(X, case.hold(np.array([-y, y])), **given)[1]
     )
+
+
+@dataclass
+class OwnLabel:
+    """A batch that predicts as its fit for one label does."""
+
+    fits: object
+    given: dict
+
+    def __getattr__(self, name):
+        given = {k: v for k, v in self.given.items() if k != "Z" or name != "predict"}
+        return lambda X, **others: getattr(self.fits, name)(X, **given, **others)
+
+
+def _among_others(case):
+    """The case's rows in their order, as the group "own", shuffled into two other groups."""
+    rng, n = np.random.default_rng(case.seed), len(case.y)
+    labels = rng.permutation(np.repeat(["own", "other", "tiny"], [n, n - 7, 2]))
+    rows = np.empty(len(labels), int)
+    rows[labels == "own"], rows[labels != "own"] = np.arange(n), rng.permutation(n)[: n - 5]
+    return labels, rows, np.where(labels == "own", 1, -3)
+
+
+def by_label(case, trip=lambda fits: fits):
+    labels, rows, factor = _among_others(case)
+    batches = []
+
+    def fit(X, y, cov, **given):
+        given |= {k: case.hold(given[k][rows]) for k in given.keys() & {"Z", *case.vectors}}
+        given["cov"] = case.keywords(*(each[rows] for each in case.labels.values()))["cov"]
+        batches.append(trip(mvr.fit_many(X[rows], factor * y[rows], by=labels, **given)))
+        return batches[0][1]
+
+    found = dense(case, fit)
+    given = {"by": ["own"] * len(case.new), "Z": found.new.get("Z")}
+    return replace(found, model=OwnLabel(batches[0], given))
+
+
+def formula_by_label(case, trip=lambda fits: fits):
+    labels, rows, factor = _among_others(case)
+    batches = []
+
+    def fit(text, data, **given):
+        table = data.iloc[rows].assign(shop=labels, y=lambda table: factor * table.y)
+        batches.append(trip(mvr.fit_formula(text, table, by="shop", **given)))
+        return batches[0][1]
+
+    found = _formula(case, pd, "C(unit)", fit=fit)
+    new = found.new_z.assign(shop="own")
+    return replace(found, new={"X": new}, model=OwnLabel(batches[0], {}))
 
 
 def on_dask(case):
@@ -309,6 +357,10 @@ WAYS = {
     "sparse absorb": sparse_absorbed,
     "absorb in a Polars formula": polars_formula_with_effects,
     "batch": in_batch,
+    "batch by label": by_label,
+    "batch by a formula's label": formula_by_label,
+    "pickled batch by label": lambda case: by_label(case, _pickle),
+    "pickled batch by a formula's label": lambda case: formula_by_label(case, _pickle),
     "Dask": on_dask,
     "repeated rows": repeated,
     "MVRegressor": regressor,

@@ -42,9 +42,15 @@ AUTO_INTERCEPT: int
 
 ACCELERATORS: dict[str, int]
 NOT_IDENTIFIED: float
-ZERO_T: float
-VANISHED: float
 FAR_OUTSIDE: float
+OF_MEAN: int
+OF_STD: int
+OF_OBSERVATION: int
+OUTSIDE_DOMAIN: int
+ZERO_SCALE: int
+FAR_BELOW: int
+FAR_ABOVE: int
+NO_ERROR: int
 SAFE_STEP_ERROR: float
 MAX_WORKING_SET: int
 MAX_FACTORS: int
@@ -57,7 +63,6 @@ HAS_LIBRARY: bool
 def instruction_sets() -> tuple[str, ...]: ...
 def instruction_set() -> str: ...
 def use_instruction_set(name: str) -> None: ...
-def all_finite(matrix: Any) -> bool: ...
 def number_objects(labels: Any) -> tuple[Any, Any]: ...
 def compress(matrix: Any, room: int) -> Any: ...
 def full_columns(indices: Any, starts: Any, columns: int) -> Any: ...
@@ -141,10 +146,34 @@ class Solution:
     score_statistic: float | None
     def relations(self, side: int) -> Floats: ...
 
+class Predictor:
+    def __init__(
+        self,
+        scale: ScaleFunction,
+        shrunk: bool,
+        sizes: tuple[int, int],
+        constants: tuple[bool, bool],
+        params: Floats,
+        limits: Floats | Sequence[float],
+        basis: Floats | None = ...,
+        working_cov: Floats | None = ...,
+        unidentified: Floats | None = ...,
+        scale_root: Floats | None = ...,
+        degrees: Floats | None = ...,
+    ) -> None: ...
+    def predict(
+        self,
+        x: Any,
+        z: Any,
+        which: NDArray[np.int64] | None = ...,
+        interval: int = ...,
+        with_degrees: bool = ...,
+    ) -> tuple[Any, Any, Any, Any, NDArray[np.uint8] | None]: ...
+
 class Batch:
     reports: NDArray[np.void]
-    def solution(self, i: int) -> Solution: ...
-    def stacked(self, name: str, size: int) -> NDArray[Any]: ...
+    def boundary(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]: ...
+    def stacked(self, name: str, *shape: int) -> Any: ...
 
 _Message: TypeAlias = tuple[bytes | None, ...]
 _Arrays: TypeAlias = tuple[Values | None, ...]
@@ -164,6 +193,7 @@ def fit_many(
     start: Floats | None,
     groupings: Sequence[Grouping] | None,
     progress: Progress | None,
+    starts: NDArray[np.int64] | None = ...,
 ) -> Batch: ...
 def sweep(
     plan: Plan, arrays: _Arrays, message: _Message, grouping: Grouping | None

@@ -13,6 +13,7 @@ sandwich                  covariance/sandwich.pxd, from covariance/bread.pxd and
 jackknife                 covariance/refits.pxd, with covariance/degrees.pxd for its tests
 ways to need less time    accelerators/choice.pxd
 a fit from start to end   driver/fit.pxd
+prediction                driver/prediction.pxd
 tolerances                base/tuning.pxd
 """
 
@@ -73,8 +74,6 @@ ACCELERATORS = {
 }
 
 NOT_IDENTIFIED = tuning.NOT_IDENTIFIED
-ZERO_T = tuning.ZERO_T
-VANISHED = tuning.VANISHED
 FAR_OUTSIDE = tuning.FAR_OUTSIDE
 SAFE_STEP_ERROR = tuning.SAFE_STEP_ERROR
 MAX_WORKING_SET = tuning.MAX_WORKING_SET
@@ -123,6 +122,7 @@ include "_bindings/solution.pxi"
 include "_bindings/remote.pxi"
 include "_bindings/single.pxi"
 include "_bindings/batch.pxi"
+include "_bindings/prediction.pxi"
 include "_bindings/absorbed.pxi"
 include "_bindings/sparse.pxi"
 include "_bindings/input.pxi"

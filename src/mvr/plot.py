@@ -140,7 +140,7 @@ def _along(result: Fit, rows: Rows, column: str | int | None) -> _Axis:
     if column is None:
         varying = np.flatnonzero(np.nanmax(x.values, axis=0) > np.nanmin(x.values, axis=0))
         if len(varying) != 1 and side is spec.z and not spec.absorbed.factors:
-            return _Axis("fitted standard deviation", prediction.std(*result._parts, x))
+            return _Axis("fitted standard deviation", result._predictor.std(x))
         if len(varying) != 1:
             return _Axis("fitted mean", prediction.mean(*result._parts, rows))
         column = int(varying[0])
@@ -215,14 +215,19 @@ def fit(
     """
     rows = Rows(result._spec, X=X, y=y, Z=Z, absorb=absorb)
     spec, outcome = result._spec, rows.y.values
-    mean, std = prediction.mean(*result._parts, rows), prediction.std(*result._parts, rows.z)
+    mean, std = prediction.mean(*result._parts, rows), result._predictor.std(rows.z)
     label, along, held_at, is_continuous, levels = _along(result, rows, column)
+
+    # Along an absorbed factor, its own effects move too.
+    own = sum(each.estimates[at] for each, at in rows.levels.found if each.columns == (label,))
+    effects = own + np.nanmedian(rows.levels.effects - own)
+    is_continuous &= np.ndim(own) == 0
 
     def curve(values: Floats) -> Floats:
         assert held_at is not None
         x, z = held_at(values)
-        held = spec.x.combine(x, result.beta) + np.nanmedian(rows.levels.effects)
-        return np.array([held, prediction.std(*result._parts, z)])
+        held = spec.x.combine(x, result.beta) + effects
+        return np.array([held, result._predictor.std(z)])
 
     fixed = curve(along) if held_at else np.array([mean, std])
     if moved := not np.allclose(fixed, (mean, std), 1e-9, 0, equal_nan=True):
@@ -394,6 +399,8 @@ def coefficients(
         margin = (critical_value(alpha, result.df) * result.se)[which[~in_run]]
         estimates, style = result.params[which], {"color": f"C{i}", "label": _plain(label)}
         ax.errorbar(estimates[~in_run], places[~in_run], xerr=margin, fmt="o", **style)
+        for point in np.column_stack([estimates, places])[~in_run][~(margin > 0)]:
+            ax.annotate("no interval", point, (6, -3), textcoords="offset points", size="small")
         if in_run.any():
             ax.plot(estimates[in_run], places[in_run], "|", color=f"C{i}", alpha=0.5)
     ax.axvline(0, color="black", linewidth=0.8)

@@ -191,6 +191,18 @@ def test_a_coefficient_that_one_row_decides_has_no_error():
     assert np.isnan([fit.se[4], fit.pvalues[4], *fit.conf_int()[4]]).all()
 
 
+@pytest.mark.filterwarnings("ignore::mvr.BoundaryWarning", "ignore::mvr.LeverageWarning")
+@pytest.mark.parametrize("scale", ["linear", "exp", "softplus", mvr.Power(2)])
+@pytest.mark.parametrize("rows", [1, 40])
+def test_rows_that_own_a_scale_of_zero_leave_the_others_degrees_alone(scale, rows):
+    x = np.column_stack([ROW % 3 == 0, ROW % 3 == 1]) * (rows <= ROW)[:, None]
+    y, own = np.where(rows > ROW, 2.0, Y), [0, 1, 2, 4, 5, 6]
+    fit = mvr.fit(np.column_stack([x, rows > ROW]), y, scale, cov=mvr.Jackknife())
+    rest = mvr.fit(x[rows:], y[rows:], scale, cov=mvr.Jackknife())
+    assert_allclose(fit.df[own], rest.df, rtol=2e-3)
+    assert_allclose(fit.se[own], refitted_jackknife(rest, x[rows:], y[rows:], ROW[rows:]), 2e-3)
+
+
 def test_a_first_step_that_loses_a_scale_is_reported():
     x, y = np.column_stack([X[:, 0], ROW < 3]), np.where(ROW < 2, 1.0, Y)
     with pytest.warns(mvr.BoundaryWarning, match="falls to zero.*efficient=False"):

@@ -80,6 +80,18 @@ def test_rows_of_negligible_weight_count_for_nothing(compare, cov):
     assert found[0][0].split(":")[0][:40] == found[1][0].split(":")[0][:40]
 
 
+def test_a_bootstrap_of_few_clusters_is_noted():
+    (note,) = notes(mvr.fit(X[:, 0], Y, cov=mvr.Bootstrap(9, 0, ROW % 11)))
+    assert note.startswith("Few clusters (11)")
+
+
+@pytest.mark.parametrize("kind", [mvr.Cluster, mvr.Jackknife])
+def test_clusters_of_negligible_weight_change_no_t_of_a_shrunk_fit(kind):
+    options = {"cov": kind(ROW // 40), "shrink": True}
+    tiny, none = (mvr.fit(X, Y, weights=np.where(ROW < 200, 1, w), **options) for w in (1e-12, 0))
+    assert_allclose(*(np.diff(fit.predict_interval(X[:3])) for fit in (tiny, none)), rtol=0.01)
+
+
 def test_a_shrunk_scale_is_said_to_be_for_predicting():
     assert (
         "for predicting: its slopes are pulled towards zero" in notes(mvr.fit(X, Y, shrink=True))[0]

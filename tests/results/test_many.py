@@ -170,13 +170,15 @@ def test_a_batch_names_the_rows_that_it_cannot_predict():
 
 
 @pytest.mark.parametrize("cov", ["HC0", None])
-@pytest.mark.parametrize("part", [slice(3, 9), slice(None, None, -7), slice(5, 5)])
+@pytest.mark.parametrize("part", [slice(3, 9), slice(None, None, -7), slice(5, 5), [7, 3, 7], []])
 def test_a_slice_is_a_batch(cov, part):
     fits = mvr.fit_many(X, Y, "exp", cov=cov)
     for sliced in fits[part], pickle.loads(pickle.dumps(fits[part])):
         assert_array_equal(sliced.params, fits.params[part])
         assert_allclose(sliced.predict_std(X[0]), fits.predict_std(X[0])[part])
-        assert [fit.to_json() for fit in sliced] == [fit.to_json() for fit in list(fits)[part]]
+        assert [fit.to_json() for fit in sliced] == [
+            fit.to_json() for fit in map(fits.__getitem__, np.arange(40)[part])
+        ]
 
 
 @pytest.mark.parametrize(
@@ -207,6 +209,7 @@ def test_an_index_that_a_batch_cannot_take():
     fits = mvr.fit_many(np.arange(30.0), np.random.default_rng(0).normal(size=(3, 30)), "exp")
     with pytest.raises(IndexError, match="no fit 3"):
         fits[3]
-    with pytest.raises(TypeError, match="number or a slice"):
-        fits[fits.converged]
+    for index in "a", ["a"], (0, 1), [[0]], 0.5:
+        with pytest.raises(TypeError, match="a number, a slice, a mask or a list"):
+            fits[index]
     assert fits[-1].loss == fits.loss[2]

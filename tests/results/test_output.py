@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
-from samples import engel, mild_sample
+from samples import converted, engel, mild_sample
 
 import mvr
 from mvr import plot
@@ -166,6 +166,20 @@ def test_a_plot_takes_the_scales_only_column_or_text():
     typical = {"g": levels, "income": [GROUPED.income.median()] * 3}
     heights = [bar.get_height() for bar in ax.patches]
     assert_allclose(heights, 2 * 1.959964 * fit.predict_std(typical), rtol=1e-6)
+
+
+def test_a_plot_along_an_absorbed_factor_shows_its_effects():
+    fit = mvr.fit_formula("foodexp ~ income + fe(g)", GROUPED, "exp")
+    centres = [bar.get_center()[1] for bar in plot.fit(fit, GROUPED, column="g").patches]
+    typical = {"g": sorted(set(GROUPED.g)), "income": [GROUPED.income.median()] * 3}
+    assert_allclose(centres, fit.predict(typical))
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("terms", ["income | 1", "1 | income"])
+def test_a_polars_frame_serves_a_part_that_has_no_variable(terms):
+    fit = mvr.fit_formula(f"foodexp ~ {terms}", DATA, "exp")
+    assert_allclose(fit.predict_interval(converted(DATA, "polars")), fit.predict_interval(DATA))
 
 
 def test_a_plot_of_coefficients_takes_their_own_degrees_of_freedom():

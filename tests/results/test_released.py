@@ -128,3 +128,20 @@ def test_a_seeded_bootstrap_numbers_text_groups_as_it_always_has(kind):
         for groups in (labels, codes)
     ]
     assert_allclose(fits[0].se, fits[1].se, rtol=1e-9)
+
+
+@pytest.mark.parametrize("folder", ["objects_v1", "every_kind_v2", "every_kind_v3"])
+def test_an_older_batch_has_every_method(folder):
+    fits, new = pickle.loads((FOLDER.parent / folder / "fits.pickle").read_bytes()), X[:4]
+    assert fits.by is None
+    for batch in fits, pickle.loads(pickle.dumps(fits)):
+        table = batch.to_frame().set_index(["fit", "name"])
+        assert table.loc[1].coef.isna().all()
+        for i in 0, 2:
+            fit = batch[i]
+            assert_allclose(table.loc[i, "coef":"upper"], fit.to_frame().loc[:, "coef":"upper"])
+            assert_allclose(batch.wald_test("k").pvalue[i], fit.wald_test("k").pvalue)
+            assert_allclose(batch.predict_quantile(new, 0.1)[i], fit.predict_quantile(new, 0.1))
+            for kind in "observation", "mean", "std":
+                limits = fit.predict_interval(new, kind=kind)
+                assert_allclose(batch.predict_interval(new, kind=kind)[i], limits)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from mvr._api.pipeline import run, run_plain
 from mvr._backends.prepare import prepare
 from mvr._data.arrays import as_plain_arrays, check_aligned, read_matrix, read_vector
-from mvr._data.frames import is_dask, is_pandas
+from mvr._data.frames import is_dask, is_pandas, is_polars
 from mvr._data.labels import MOST_COLUMNS
 from mvr._data.lazy import collect_together
 from mvr._data.sample import Sample, read_sample
@@ -157,7 +157,7 @@ def fit(
     ):
         if arrays := as_plain_arrays(X, y):
             return run_plain(*arrays, options)
-        if is_pandas(X) and is_pandas(y):
+        if (is_pandas(X) and is_pandas(y)) or (is_polars(X) and is_polars(y)):
             named = Sample(read_matrix(X, "X"), read_vector(y, "y"), None)
             check_aligned(named.x, named.y)
             if named.x.rounding is None:

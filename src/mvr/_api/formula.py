@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Any, Literal, overload
 
 from numpy.typing import ArrayLike
 
-from mvr._api.pipeline import run
+from mvr._api.pipeline import run, run_batch
 from mvr._backends.prepare import prepare
 from mvr._data.lazy import collect_together
 from mvr._model.covariances import CovarianceLike
 from mvr._model.options import read_options
 from mvr._model.scales import ScaleLike
 from mvr._results.fit import Fit
+from mvr._results.fits import Fits
 
 _IN_THE_FORMULA = {
     "absorb": "fe(...)",
@@ -21,11 +22,20 @@ _IN_THE_FORMULA = {
 }
 
 
+@overload
+def fit_formula(
+    formula: str, data: Any, scale: ScaleLike = ..., *, by: None = ..., **options: Any
+) -> Fit: ...
+@overload
+def fit_formula(
+    formula: str, data: Any, scale: ScaleLike = ..., *, by: str | ArrayLike, **options: Any
+) -> Fits: ...
 def fit_formula(
     formula: str,
     data: Any,
     scale: ScaleLike = "linear",
     *,
+    by: Any = None,
     weights: ArrayLike | str | None = None,
     counts: ArrayLike | str | None = None,
     cov: CovarianceLike = "HC0",
@@ -35,13 +45,13 @@ def fit_formula(
     missing: Literal["raise", "drop"] = "raise",
     collinear: Literal["raise", "drop"] = "raise",
     compare: bool | None = None,
-    start: ArrayLike | Fit | None = None,
+    start: ArrayLike | Fit | Fits | None = None,
     tol: float = 1e-7,
     max_iter: int = 200,
     threads: int | None = None,
     progress: bool = False,
     **refused: Any,
-) -> Fit:
+) -> Fit | Fits:
     """Fit a mean and a standard deviation that a formula describes.
 
     Parameters
@@ -56,6 +66,9 @@ def fit_formula(
         A pandas, Polars or Arrow table that holds the formula's variables.
     scale : {"linear", "exp", "softplus"}, Power or Scale, default "linear"
         The function that turns the scale's terms into a standard deviation.
+    by : str, list of str or array_like, optional
+        The columns of labels, or a label for each row. Each label then gets a fit to its own rows,
+        as from `fit_many`. The encodings are learnt once, from all the rows.
     weights, counts : str or array_like, optional
         Sampling weights, and how many times each row occurs. Each may be a column's name.
     cov : {"HC0", "HC1", "HC3"}, Jackknife, Cluster, HAC, Bootstrap or None, default "HC0"
@@ -64,7 +77,7 @@ def fit_formula(
         As for `fit`. Use ``shrink=True`` for prediction.
     compare : bool, optional
         Also fit OLS, and test whether each coefficient differs from it. This is on unless `cov` is
-        None.
+        None or there is `by`.
     start, tol, max_iter, threads, progress
         As for `fit`.
     **refused
@@ -72,7 +85,7 @@ def fit_formula(
 
     Returns
     -------
-    Fit
+    Fit, or with `by` a Fits
         Its methods take data frames, and encode their columns as the fit did.
 
     Raises
@@ -113,14 +126,19 @@ def fit_formula(
     for name in refused:
         advice = f"; in the formula, use {_IN_THE_FORMULA[name]}" if name in _IN_THE_FORMULA else ""
         raise TypeError(f"fit_formula takes no {name}{advice}")
-    compare = cov is not None if compare is None else compare
+    if by is not None and compare:
+        raise ValueError(
+            "compare=True is not offered with by; call fit_formula on one group's rows"
+        )
+    compare = cov is not None and by is None if compare is None else compare
     model = scale, False, assume, efficient, missing, collinear
     options = read_options(cov, *model, tol, max_iter, threads, compare, shrink)
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as 'y ~ x', not {type(formula).__name__}")
-    given = {"data": data, "weights": weights, "counts": counts}
+    given = {"data": data, "weights": weights, "counts": counts, "by": by}
     given = collect_together(given | options.cov._label_arguments())
-    sample = read_formula(
-        formula, given, options.drop_missing, options.cov._allows_absorb and not options.efficient
-    )
+    may_absorb = options.cov._allows_absorb and not options.efficient and by is None
+    sample = read_formula(formula, given, options.drop_missing, may_absorb)
+    if by is not None:
+        return run_batch(sample, options, start, progress)
     return run(prepare(sample, options), start, progress)

@@ -1,24 +1,20 @@
-"""mvr.fit_many: many fits of one shape in a single call."""
+"""mvr.fit_many: many fits in a single call."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from mvr._backends.batch import solve_batch
-from mvr._data.arrays import Argument, Floats, as_matrix, read
+from mvr._api.pipeline import run_batch
+from mvr._data.arrays import Argument, as_matrix, read
 from mvr._data.frames import is_pandas
 from mvr._data.lazy import collect_together
-from mvr._data.progress import Progress
-from mvr._data.sample import Sample, labels_among
+from mvr._data.sample import Sample, labels_among, read_sample
 from mvr._model.covariances import CovarianceLike
 from mvr._model.options import read_options
 from mvr._model.scales import ScaleLike
-from mvr._results.base import Result
-from mvr._results.build import build_results
 from mvr._results.fit import Fit
 from mvr._results.fits import Fits
 
@@ -39,13 +35,31 @@ def _read_rows(value: object, name: str, count: int, rows: int) -> Argument:
     return argument
 
 
-def _read_starts(start: object, count: int) -> Floats:
-    values = np.atleast_2d(
-        read(start.params if isinstance(start, Result) else start, "start").values
-    )
-    if values.ndim != 2 or len(values) not in (1, count):
-        raise ValueError(f"start has shape {values.shape}; it needs one row, or one for each fit")
-    return np.ascontiguousarray(values, dtype=np.float64)
+def _read_stacks(given: dict[str, Any]) -> Sample:
+    labels = given["Y"].columns if is_pandas(given["Y"]) and given["Y"].ndim == 2 else None
+    y = replace(read(given["Y"], "Y"), columns=None, row_labels=labels)
+    if y.values.ndim != 2 or len(y.values) == 0:
+        raise ValueError(
+            f"Y has shape {y.values.shape}; it needs a row for each fit, or else pass by"
+        )
+    x = read(given["X"], "X")
+    rows = x.values.shape[-2:][:1]  # a vector's length, or a matrix's rows
+    if x.values.ndim == 2 and x.values.shape[0] < x.values.shape[1] == y.values.shape[1]:
+        raise ValueError(
+            f"X has shape {x.values.shape} and Y has {y.values.shape[1]} observations for each "
+            "fit; X needs a row for each observation, so pass X.T"
+        )
+    if rows == y.values.shape[:1] != y.values.shape[1:]:
+        raise ValueError(
+            f"Y has shape {y.values.shape} and X has {rows[0]} rows; Y needs a row for each fit "
+            "and a column for each observation, so pass Y.T"
+        )
+    x = _read_rows(x, "X", *y.values.shape)
+    optional = [
+        None if given[name] is None else _read_rows(given[name], name, *y.values.shape)
+        for name in ("Z", "weights", "counts")
+    ]
+    return Sample(x, y, optional[0], optional[1], optional[2], labels_among(given))
 
 
 def fit_many(
@@ -53,6 +67,7 @@ def fit_many(
     Y: ArrayLike,
     scale: ScaleLike = "linear",
     *,
+    by: Any = None,
     Z: ArrayLike | None = None,
     intercept: bool | Literal["auto"] = "auto",
     weights: ArrayLike | None = None,
@@ -70,19 +85,23 @@ def fit_many(
     progress: bool = False,
     **refused: Any,
 ) -> Fits:
-    """Fit many data sets of one shape in a single call, spread over threads.
+    """Fit many data sets in a single call, spread over threads.
 
-    Use it for rolling windows, simulations, or many outcomes on the same regressors.
+    Use it for a model of each group in one long table, and for rolling windows, simulations, or
+    many outcomes on the same regressors.
 
     Parameters
     ----------
     X : array_like of shape (n, k) or (m, n, k)
         The regressors of the mean: n rows that all the fits share, or n rows for each of m fits.
         With a single regressor of each fit's own, add a last axis, as in ``X[:, :, None]``.
-    Y : array_like of shape (m, n)
+    Y : array_like of shape (m, n), or (n,) with `by`
         The outcomes, a row for each fit.
     scale : {"linear", "exp", "softplus"}, Power or Scale, default "linear"
         As for `fit`.
+    by : array_like or data frame, optional
+        A label for each row, or several columns of them. Each label then gets a fit to its own
+        rows, which may lie anywhere in the table, and every argument is as for `fit`.
     Z : array_like, optional
         The regressors of the scale, shaped like `X`. By default they are `X`.
     intercept : {"auto", True, False}, default "auto"
@@ -133,6 +152,13 @@ def fit_many(
      [1.   1.94]]
     >>> print(fits.predict_std([[0.5]]).round(2).ravel())
     [2.04 2.04 2.04]
+
+    A fit for each of two shops, and each row's mean from its own:
+
+    >>> shop = np.tile(["north", "south"], 500)
+    >>> fits = mvr.fit_many(x, y, by=shop)
+    >>> print(fits.by, fits.predict([0.5, 0.5], by=["south", "north"]).round(1))
+    ['north' 'south'] [2.  1.9]
     """
     for name, value in refused.items():
         if name not in _ONLY_IN_FIT:
@@ -141,30 +167,8 @@ def fit_many(
             raise ValueError(f"fit_many does not offer {name}; call mvr.fit on each data set")
     model = scale, intercept, assume, efficient, missing, collinear
     options = read_options(cov, *model, tol, max_iter, threads, False, shrink)
-    given: dict[str, Any] = {"X": X, "Y": Y, "Z": Z, "weights": weights, "counts": counts}
+    given: dict[str, Any] = {"X": X, "Y": Y, "Z": Z, "weights": weights, "counts": counts, "by": by}
     given = collect_together(given | options.cov._label_arguments())
-    labels = given["Y"].columns if is_pandas(Y) and np.ndim(Y) == 2 else None
-    y = replace(read(given["Y"], "Y"), columns=None, row_labels=labels)
-    if y.values.ndim != 2 or len(y.values) == 0:
-        raise ValueError(f"Y has shape {y.values.shape}; it needs a row for each fit")
-    x = read(given["X"], "X")
-    rows = x.values.shape[-2:][:1]  # a vector's length, or a matrix's rows
-    if x.values.ndim == 2 and x.values.shape[0] < x.values.shape[1] == y.values.shape[1]:
-        raise ValueError(
-            f"X has shape {x.values.shape} and Y has {y.values.shape[1]} observations for each "
-            "fit; X needs a row for each observation, so pass X.T"
-        )
-    if rows == y.values.shape[:1] != y.values.shape[1:]:
-        raise ValueError(
-            f"Y has shape {y.values.shape} and X has {rows[0]} rows; Y needs a row for each fit "
-            "and a column for each observation, so pass Y.T"
-        )
-    x = _read_rows(x, "X", *y.values.shape)
-    optional = [
-        None if given[name] is None else _read_rows(given[name], name, *y.values.shape)
-        for name in ("Z", "weights", "counts")
-    ]
-    sample = Sample(x, y, optional[0], optional[1], optional[2], labels_among(given))
-    starts = None if start is None else _read_starts(start, len(y.values))
-    spec, batch = solve_batch(sample, options, starts, Progress() if progress else None)
-    return build_results(spec, batch, sample)
+    if by is None:
+        return run_batch(_read_stacks(given), options, start, progress)
+    return run_batch(read_sample(given | {"y": given["Y"]}), options, start, progress)

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from mvr._backends.batch import solve_batch
 from mvr._backends.problem import Problem, solve_plain
-from mvr._data.arrays import Argument, Values, read_parameters
+from mvr._data.arrays import Argument, Values, read, read_parameters
 from mvr._data.progress import Progress
 from mvr._data.sample import Sample
 from mvr._inference.resampling import resampled, with_jackknife_of_ols
@@ -11,8 +14,9 @@ from mvr._model.covariances import JACKKNIFE
 from mvr._model.options import Options
 from mvr._model.specification import specify_plain
 from mvr._model.status import raise_for_status
-from mvr._results.build import build_result
+from mvr._results.build import build_result, build_results
 from mvr._results.fit import Fit
+from mvr._results.fits import Fits
 
 
 def run(problem: Problem, start: object, progress: bool) -> Fit:
@@ -38,3 +42,15 @@ def run_plain(X: Values, y: Values, options: Options, named: Sample | None = Non
     names = () if named is None else (named.x.columns, named.y.columns)
     spec = specify_plain(options, X.shape[1], solution.constants, *names)
     return build_result(spec.fitted(solution) if options.drop_collinear else spec, solution)
+
+
+def run_batch(sample: Sample, options: Options, start: object, progress: bool) -> Fits:
+    starts = None
+    if start is not None:
+        given = read(start.params if isinstance(start, Fit | Fits) else start, "start").values
+        if given.ndim > 2:
+            raise ValueError(
+                f"start has shape {given.shape}; it needs one row, or one for each fit"
+            )
+        starts = np.ascontiguousarray(np.atleast_2d(given), np.float64)
+    return build_results(solve_batch(sample, options, starts, Progress() if progress else None))

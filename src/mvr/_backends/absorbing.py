@@ -13,11 +13,12 @@ from mvr import _core
 from mvr._backends.problem import Problem
 from mvr._data.arrays import Argument, Floats, Values, check_finite
 from mvr._data.errors import listing
+from mvr._data.labels import plain_labels
 from mvr._data.panel import Factors, Panel
 from mvr._data.progress import Progress
 from mvr._data.sample import Sample
 from mvr._model.covariances import JACKKNIFE
-from mvr._model.effects import CONNECTED, Absorbed, Effects, plain_labels
+from mvr._model.effects import CONNECTED, Absorbed, Effects
 from mvr._model.estimates import frozen
 from mvr._model.options import Options
 from mvr._model.regressors import input_names
@@ -67,7 +68,7 @@ def _refuse_options(options: Options) -> None:
     if options.cov._name == JACKKNIFE and not options.cov._label_arguments():
         raise ValueError(
             "mvr.Jackknife needs groups beside absorbed effects; pass the labels of the absorbed "
-            "units, or of larger clusters, or else put dummies in place of the effects"
+            "units, or of larger clusters, or else give the mean alone dummies in their place"
         )
     if options.efficient:
         raise ValueError("efficient=True is not offered with absorbed effects; leave it out")

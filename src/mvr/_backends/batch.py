@@ -1,9 +1,10 @@
-"""Many data sets of one shape, which the engine spreads over threads."""
+"""Many data sets, stacked or as the groups of one table, which the engine spreads over threads."""
 
 from __future__ import annotations
 
 import sys
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,12 +12,14 @@ from numpy.typing import NDArray
 from mvr import _core
 from mvr._backends.problem import Problem
 from mvr._data.arrays import Floats
+from mvr._data.by import Keys, check_keys, number_keys
 from mvr._data.errors import check_size
+from mvr._data.labels import check_labelled
 from mvr._data.progress import Progress
-from mvr._data.sample import Sample
+from mvr._data.sample import Sample, bad_weights
 from mvr._model.options import Options
 from mvr._model.specification import Specification, specify
-from mvr._model.status import WRONG_START, have_estimates
+from mvr._model.status import BAD_WEIGHTS, WRONG_START, have_estimates
 
 
 def _agree_on_constants(reports: NDArray[np.void], options: Options) -> tuple[bool, ...]:
@@ -30,21 +33,80 @@ def _agree_on_constants(reports: NDArray[np.void], options: Options) -> tuple[bo
     return (*added.tolist(), *spanned.tolist())
 
 
+def _sorted_by_label(sample: Sample, drop_missing: bool) -> tuple[Sample, Keys]:
+    """Rows keep their order within a group. One that has no label is left out."""
+    codes, keys = number_keys(sample.by, drop_missing)
+    if (count := len(keys.columns[0])) == 0:
+        raise ValueError("by has no label, so there is nothing to fit")
+    check_keys(keys)
+    starts = np.cumsum(np.bincount(codes + 1, minlength=count + 1), dtype=np.int64)
+    sample = replace(sample, x=sample.x.dense(), z=sample.z and sample.z.dense(), by=())
+    if starts[0] == 0 and (codes[1:] >= codes[:-1]).all():
+        return replace(sample, starts=starts), keys
+    rows = _core.sort_by_level(codes + 1, count + 1)[starts[0] :]
+    labels = tuple(column.take(rows) for column in sample.labels)
+    missing = None if sample.missing is None else sample.missing[rows]
+    taken = replace(sample.take(rows), labels=labels, missing=missing, starts=starts - starts[0])
+    return taken, keys
+
+
+def _set_bad_weights_aside(sample: Sample) -> NDArray[np.intc]:
+    """Give them a zero. Returns a status for each group: OK, or what was wrong."""
+    assert sample.starts is not None
+    statuses = np.full(len(sample.starts) - 1, _core.OK, np.intc)
+    for name in "weights", "counts":
+        if (argument := getattr(sample, name)) is not None:
+            not_finite = ~np.isfinite(argument.values)
+            if len(rows := np.flatnonzero(bad := bad_weights(argument) | not_finite)):
+                fits = np.searchsorted(sample.starts, rows, "right") - 1
+                statuses[fits] = np.where(not_finite[rows], _core.NOT_FINITE, BAD_WEIGHTS)
+                setattr(sample, name, replace(argument, values=np.where(bad, 0, argument.values)))
+    return statuses
+
+
+def _observations(sample: Sample) -> Floats:
+    """Of each fit. The engine does not count those of every fit that fails."""
+    present, counts = sample.present, 1.0 if sample.counts is None else sample.counts.values
+    copies = counts * (np.ones(sample.y.values.shape[-1]) if present is None else present)
+    if sample.starts is None:
+        return np.asarray(copies.sum(axis=-1))
+    return np.asarray(np.add.reduceat(copies, sample.starts[:-1]))
+
+
+class Solved(NamedTuple):
+    spec: Specification
+    batch: _core.Batch
+    sample: Sample  # as the engine had it
+    keys: Keys | None
+
+
 def solve_batch(
     sample: Sample, options: Options, starts: Floats | None, progress: Progress | None
-) -> tuple[Specification, _core.Batch]:
+) -> Solved:
     if options.needs_refits:
         raise ValueError(
             "cov=Bootstrap, and cov='HC3' with efficient=True, are batches of refits "
             "themselves; call mvr.fit on each data set"
         )
-    check_size(sample.y.values.shape[1] if sample.counts is None else sys.maxsize, *sample.inputs)
-    sample.check(options.drop_missing)
     if len(sample.labels) > 1:
         raise ValueError(
-            "fit_many does not offer labels in several columns, as for clustering in two ways; "
+            "a batch does not offer labels in several columns, as for clustering in two ways; "
             "call mvr.fit on each data set"
         )
+    stacked = not sample.by and sample.counts is None
+    check_size(sample.y.values.shape[1] if stacked else sys.maxsize, *sample.inputs)
+    keys = refused = None
+    if sample.by:
+        sample.align(options.drop_missing)
+        for labels in sample.labels if not options.drop_missing else ():
+            check_labelled(labels, sample.present)  # while the rows are in the caller's order
+        sample, keys = _sorted_by_label(sample, options.drop_missing)
+        refused = _set_bad_weights_aside(sample)
+    else:
+        sample.check(options.drop_missing)
+    count = len(sample.y.values if refused is None else refused)
+    if starts is not None and len(starts) not in (1, count):
+        raise ValueError(f"start has shape {starts.shape}; it needs one row, or one for each fit")
     sample.groupings = options.cov._group(sample)
     batch = Problem(sample, options).solve_many(starts=starts, progress=progress)
     added = batch.reports["added_constant"][have_estimates(batch.reports)]
@@ -53,10 +115,19 @@ def solve_batch(
         x, z = np.where(added.any(axis=0), _core.ADD_INTERCEPT, options.intercept).tolist()
         problem = Problem(sample, replace(options, intercept=(x, z)))
         batch = problem.solve_many(starts=starts, progress=progress)
+    status = batch.reports["status"]
+    if refused is not None:
+        np.copyto(status, refused, where=refused != _core.OK)
     for grouping in sample.groupings:  # a fit's missing rows can leave it too few
         few = grouping.size <= (grouping.lags if options.cov._kind == _core.HAC else 1)
-        batch.reports["status"][have_estimates(batch.reports) & few] = _core.TOO_FEW_ROWS
-    if np.any(batch.reports["status"] == _core.BAD_START):
+        status[have_estimates(batch.reports) & few] = _core.TOO_FEW_ROWS
+    if np.any(status == _core.BAD_START):
         raise ValueError(WRONG_START)
     spec = specify(options, sample, _agree_on_constants(batch.reports, options))
-    return spec._replace(source="batch"), batch
+    if (failed := ~have_estimates(batch.reports)).any():
+        observations = batch.reports["observations"]
+        np.copyto(observations, _observations(sample), where=failed)
+        # So few rows are fitted exactly, or are collinear, for that reason alone.
+        few = failed & (observations <= spec.x.size + spec.z.size)
+        status[few & (status != _core.NOT_FINITE) & (status != BAD_WEIGHTS)] = _core.TOO_FEW_ROWS
+    return Solved(spec._replace(source="batch"), batch, sample, keys)

@@ -29,7 +29,8 @@ class Problem:
     @cached_property
     def arrays(self) -> tuple[Any, ...]:
         """As the engine reads them. Those of a batch may have a leading axis, and stay dense."""
-        return self.rows.arrays if self.rows.y.values.ndim > 1 else for_engine(self.rows.arrays)
+        is_batch = self.rows.y.values.ndim > 1 or self.rows.starts is not None
+        return self.rows.arrays if is_batch else for_engine(self.rows.arrays)
 
     @property
     def plan(self) -> _core.Plan:
@@ -57,12 +58,16 @@ class Problem:
         starts: Floats | None = None,
         progress: Progress | None = None,
     ) -> _core.Batch:
-        """A fit for each row of `y`, or of `counts`, which take the place of the problem's own."""
+        """A fit for each row of `y`, or of `counts`, which take the place of the problem's own.
+
+        Or else a fit for each of the problem's own outcomes, or groups of rows.
+        """
         x, own_y, z, weights, own_counts = self.arrays
         y = own_y if y is None else y
         arrays = x, y, z, weights, own_counts if counts is None else counts
-        fits = len(y if counts is None else counts)
-        return _core.fit_many(self.plan, arrays, fits, starts, self.rows.groupings, progress)
+        groupings, firsts = self.rows.groupings, self.rows.starts
+        fits = len(y if counts is None else counts) if firsts is None else len(firsts) - 1
+        return _core.fit_many(self.plan, arrays, fits, starts, groupings, progress, firsts)
 
     def residuals(self, solution: _core.Solution) -> Floats:
         x, added = self.rows.x.values, solution.constants[0]

@@ -36,6 +36,9 @@ def sort_by_level(codes, int64_t count):
         for row in range(count):
             position[row + 1] += position[row]
         for row in range(rows):
+            # With many levels, each write is to a line that has left the cache.
+            prefetch(<const char*>(position + level[min(row + 48, rows - 1)]))
+            prefetch(<const char*>(out + position[level[min(row + 24, rows - 1)]]))
             out[position[level[row]]] = row
             position[level[row]] += 1
     return order

@@ -11,7 +11,13 @@ from libc.stdlib cimport free, realloc
 from mvr._engine.base.scales cimport plain_scale
 from mvr._engine.base.options cimport Options
 from mvr._engine.base.request cimport Source
-from mvr._engine.base.types cimport Absorbed, Array, Data, Grouping, Monitor
+from mvr._engine.base.types cimport Absorbed, Array, Data, Grouping, Monitor, Scale
+
+
+cdef Scale read_scale(function) except *:
+    cdef Scale scale = plain_scale(<types.ScaleKind><int>function._kind)
+    scale.bounded, scale.exponent = function._bounded, function._exponent
+    return scale
 
 
 cdef class Plan:
@@ -29,8 +35,7 @@ cdef class Plan:
         int max_iterations=0, int threads=0, int disabled=0, int forced=0, bint compare=False,
         absorbed=None, bint shrink=False, rounding=None, bint rounds=True, bint keeps_added=False,
     ):
-        self.options.scale = plain_scale(<types.ScaleKind><int>scale._kind)
-        self.options.scale.bounded, self.options.scale.exponent = scale._bounded, scale._exponent
+        self.options.scale = read_scale(scale)
         for side in range(2):
             self.options.intercept[side] = <types.Intercept><int>intercept[side]
         self.options.drop_collinear, self.options.efficient = drop_collinear, efficient
@@ -149,6 +154,7 @@ cdef class Call:
         return 0
 
     cdef int allocate(self, int64_t size) except -1:
+        PyMem_Free(self.memory)
         self.memory = <char*>PyMem_Malloc(size)
         if self.memory == NULL:
             raise MemoryError(f"no room for a workspace of {size} bytes")

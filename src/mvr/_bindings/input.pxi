@@ -1,20 +1,6 @@
 # Loops over the caller's input that NumPy has no quick way to do.
 
-from libc.math cimport isfinite
-
 from mvr._engine.base.simd cimport prefetch
-
-
-def all_finite(matrix):
-    cdef Call call = Call.__new__(Call)
-    cdef int64_t row
-    cdef int j
-    call.read(&call.data.x, matrix, True)
-    for row in range(call.data.rows):
-        for j in range(call.data.x.columns):
-            if not isfinite(element(&call.data.x, row, j)):
-                return False
-    return True
 
 
 def number_objects(labels):

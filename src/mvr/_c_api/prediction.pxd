@@ -1,6 +1,5 @@
-# Means and scales for a C caller's rows. The rules are those of _inference/prediction.py.
+# Means and scales for a C caller's rows. The rules are in _engine/driver/prediction.pxd.
 
-from libc.math cimport INFINITY, NAN, fabs, isfinite, isnan
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
@@ -14,88 +13,32 @@ from mvr._c_api.checks cimport (
     read_struct,
     scale_of,
 )
-from mvr._engine.base.linalg cimport add_multiple, fill
-from mvr._engine.base.scales cimport evaluate_scale
-from mvr._engine.base.tuning cimport FAR_OUTSIDE, VANISHED, ZERO_T
-from mvr._engine.base.types cimport BLOCK, CUSTOM, EXPONENTIAL, PITCH, POWER, Array, Scale
-from mvr._engine.blocks.loader cimport Span, element, load_column, padded
+from mvr._engine.base.predictions cimport Fitted, Limits, Prediction
+from mvr._engine.base.types cimport Array
+from mvr._engine.driver.dispatch cimport load_engine
+from mvr._engine.driver.entry cimport Engine
 
 
-cdef struct Index:
-    # x'beta or z'gamma.
-    Array columns
-    double constant
-    const double* slopes
-
-
-cdef inline int read_index(
-    Index* index, const c.mvr_array* given, int64_t rows, int64_t columns, const double* params,
-    int64_t size,
+cdef inline int read_side(
+    Array* array, const c.mvr_array* given, int64_t rows, int64_t columns, int64_t size
 ) noexcept nogil:
     """`columns` is how many the fit had, and `size` how many parameters."""
     if given.data == NULL:
         return c.MVR_NULL_POINTER
     if given.columns != columns or not 0 <= columns <= size <= columns + 1:
         return c.MVR_BAD_SIZE
-    index.constant, index.slopes = params[0] if size > columns else 0, params + size - columns
-    return read_array(&index.columns, given, rows, False)
+    return read_array(array, given, rows, False)
 
 
-cdef inline bint write_index(double* out, const Index* index, Span span) noexcept nogil:
-    """False if some row's is not finite, and so is NaN."""
-    cdef double column[PITCH]
-    cdef bint finite = True
-    cdef int i, j
-    fill(out, index.constant, span.count)
-    for j in range(index.columns.columns):
-        load_column(column, &index.columns, j, span, 0, 1)
-        add_multiple(out, index.slopes[j], column, span.count)
-    for i in range(span.count):
-        if not isfinite(out[i]):
-            out[i], finite = NAN, False
-    return finite
-
-
-cdef inline bint is_outside(double t, const Index* index, int64_t row) noexcept nogil:
-    """Of a bounded scale's domain. A boundary row's t is zero, give or take rounding."""
-    cdef double terms = fabs(index.constant)
-    cdef int j
-    for j in range(index.columns.columns if t < 0 else 0):
-        terms += fabs(index.slopes[j] * element(&index.columns, row, j))
-    return t < -ZERO_T * terms
-
-
-cdef inline bint write_scales(
-    double* out, const Index* index, Span span, const c.mvr_result* fit
-) noexcept nogil:
-    """False if some are unsafe."""
-    cdef Scale scale = scale_of(
-        fit.scale, fit.positive_domain, fit.exponent, fit.callback, fit.context
-    )
-    cdef bint is_steep_power = scale.kind == POWER and scale.exponent > 1
-    cdef bint explodes = scale.kind == EXPONENTIAL or scale.kind == CUSTOM or is_steep_power
-    cdef double zero = VANISHED * fit.ols_loss if fit.boundary_count > 0 else 0
-    cdef double least = max(fit.least_scale / FAR_OUTSIDE, zero)
-    cdef double t[PITCH]
-    cdef double s[3 * PITCH]
-    cdef bint safe = write_index(out, index, span)
-    cdef int i
-    fill(t, 1, padded(span.count))  # which lies in every scale's domain
-    for i in range(span.count):
-        if out[i] > (0 if scale.bounded else -INFINITY):
-            t[i] = out[i]
-    evaluate_scale(&scale, t, padded(span.count), s)
-    for i in range(span.count):
-        if isnan(out[i]):
-            continue
-        if scale.bounded and out[i] <= 0:
-            s[i] = 0 if fit.shrink or not is_outside(out[i], index, span.first + i) else NAN
-        if fit.shrink and not isnan(s[i]):
-            out[i] = min(max(s[i], fit.least_scale), fit.greatest_scale if explodes else INFINITY)
-        else:
-            out[i] = s[i]
-            safe &= least <= s[i] <= FAR_OUTSIDE * fit.greatest_scale
-    return safe
+cdef inline void describe(Fitted* fitted, Limits* limits, const c.mvr_result* fit) noexcept nogil:
+    memset(fitted, 0, sizeof(Fitted))
+    limits.least, limits.greatest = fit.least_scale, fit.greatest_scale
+    limits.has_boundary, limits.ols_loss = fit.boundary_count > 0, fit.ols_loss
+    fitted.scale = scale_of(fit.scale, fit.positive_domain, fit.exponent, fit.callback, fit.context)
+    fitted.shrunk, fitted.count = fit.shrink != 0, 1
+    fitted.params, fitted.limits = fit.params, limits
+    fitted.sizes[0], fitted.constants[0] = fit.beta_size, fit.beta_size > fit.x_columns
+    fitted.sizes[1], fitted.constants[1] = fit.gamma_size, fit.gamma_size > fit.z_columns
 
 
 cdef inline int read_fit(c.mvr_result* fit, const c.mvr_result* given) noexcept nogil:
@@ -117,9 +60,10 @@ cdef inline int predict_rows(
 ) noexcept nogil:
     cdef c.mvr_result fit
     cdef c.mvr_data given
-    cdef Index x, z
-    cdef Span span = Span(first=0, count=0, index=NULL, omitted=-1)
-    cdef bint safe = True
+    cdef Fitted fitted
+    cdef Limits limits
+    cdef Prediction out
+    cdef Engine engine
     cdef int status
     memset(&given, 0, sizeof(c.mvr_data))
     status = (
@@ -132,19 +76,14 @@ cdef inline int predict_rows(
     if fit.z_columns < 0:
         fit.z_columns = fit.x_columns
         given.z = given.x if given.z.data == NULL else given.z
+    memset(&out, 0, sizeof(Prediction))
+    out.rows, out.mean, out.std = given.rows, mean, scale
     if mean != NULL:
-        status = read_index(&x, &given.x, given.rows, fit.x_columns, fit.params, fit.beta_size)
+        status = read_side(&out.x, &given.x, given.rows, fit.x_columns, fit.beta_size)
     if scale != NULL and status == c.MVR_OK:
-        status = read_index(
-            &z, &given.z, given.rows, fit.z_columns, fit.params + fit.beta_size, fit.gamma_size
-        )
+        status = read_side(&out.z, &given.z, given.rows, fit.z_columns, fit.gamma_size)
     if status != c.MVR_OK:
         return status
-    while span.first < given.rows:
-        span.count = min(<int64_t>BLOCK, given.rows - span.first)
-        if mean != NULL:
-            safe &= write_index(mean + span.first, &x, span)
-        if scale != NULL:
-            safe &= write_scales(scale + span.first, &z, span, &fit)
-        span.first += span.count
-    return c.MVR_OK if safe else c.MVR_UNSAFE_ROWS
+    describe(&fitted, &limits, &fit)
+    load_engine(&engine, NULL)
+    return c.MVR_UNSAFE_ROWS if engine.predict(&fitted, &out) else c.MVR_OK

@@ -221,10 +221,13 @@ def check_aligned(first: Aligned, *others: Aligned | None) -> None:
             )
 
 
-def place(position: tuple[int, ...], columns: tuple[str, ...] | None) -> str:
-    if len(position) == 1:
-        return f"row {position[0]}"
-    return f"row {position[-2]}, column {repr(columns[position[-1]]) if columns else position[-1]}"
+def place(position: tuple[int, ...], columns: tuple[str, ...] | None, matrix: bool = True) -> str:
+    """In a batch the position starts with the fit."""
+    column = ""
+    if matrix and len(position) > 1:
+        *rest, j = position
+        position, column = tuple(rest), f", column {repr(columns[j]) if columns else j}"
+    return f"row {position[-1]}{column}" + (f" of fit {position[0]}" if len(position) > 1 else "")
 
 
 def pieces(values: Values) -> Iterator[slice]:
@@ -263,7 +266,8 @@ def check_finite(
                 continue
             row, *column = np.argwhere(bad)[0].tolist()
             is_nan = np.isnan(cells[row, *column])
-            position = place((first_row + piece.start + row, *column), argument.columns)
+            is_matrix = argument.name not in ("weights", "counts")
+            position = place((first_row + piece.start + row, *column), argument.columns, is_matrix)
             raise ValueError(
                 f"{argument.name} has {'a missing value (NaN)' if is_nan else 'an infinite value'} "
                 f"at {position}; remove or replace it"

@@ -52,7 +52,7 @@ def refuse_dask(value: object, name: str) -> None:
 
 def is_frame(value: object) -> bool:
     """A frame, or one of its columns."""
-    return is_pandas(value) or _library(value) is not None
+    return is_pandas(value) or is_polars(value) or _library(value) is not None
 
 
 def as_narwhals(value: Any) -> Any:
@@ -106,6 +106,13 @@ def is_arrow_text(value: Any) -> bool:
     return getattr(dtype, "storage", None) == "pyarrow" and dtype.type is str
 
 
+def is_polars_text(value: Any) -> bool:
+    polars = sys.modules.get("polars")
+    if polars is None or not isinstance(value, polars.Series):
+        return False
+    return value.dtype in (polars.String, polars.Categorical)
+
+
 def _listed(index: Any) -> list[Any]:
     found = index.array.__arrow_array__().to_pylist() if is_arrow_text(index) else None
     return list(index.tolist() if found is None or None in found else found)
@@ -156,8 +163,32 @@ def _read_other(value: Any, name: str) -> Table:
     return Table(values, names, None, [column.dtype for column in columns])
 
 
+def is_polars(value: object) -> bool:
+    """A frame or a series that is in memory."""
+    polars = sys.modules.get("polars")
+    return polars is not None and type(value) in (polars.DataFrame, polars.Series)
+
+
+def _read_polars_numbers(value: Any) -> Table | None:
+    """For doubles and integers, where narwhals would take many times as long as a fit."""
+    polars = sys.modules["polars"]
+    columns = [value] if (is_series := type(value) is polars.Series) else value.get_columns()
+    plain = {polars.Float64, polars.Int64, polars.Int32, polars.Int16, polars.Int8}
+    if not columns or not all(type(column.dtype) in plain for column in columns):
+        return None
+    if is_series:
+        return Table(value.to_numpy(), (value.name,) if value.name else None, None, [])
+    values, labels = np.empty((len(columns), value.height)), value.columns
+    for j, column in enumerate(columns):
+        values[j] = column.to_numpy()
+    return Table(values.T, None if labels == [""] else tuple(labels), None, [])
+
+
 def read_frame(value: Any, name: str) -> Table:
-    return _read_pandas(value, name) if is_pandas(value) else _read_other(as_narwhals(value), name)
+    if is_pandas(value):
+        return _read_pandas(value, name)
+    table = _read_polars_numbers(value) if is_polars(value) else None
+    return table or _read_other(as_narwhals(value), name)
 
 
 def column_labels(value: Any) -> list[str] | None:
@@ -216,7 +247,7 @@ def to_pandas(value: Any, wanted: tuple[str, ...], name: str) -> Any:
     if is_pandas(chosen):
         return chosen.set_axis(list(wanted), axis=1)
     pandas, columns = require("pandas", "formula", "This"), {}
-    for column in as_narwhals(chosen).iter_columns():
+    for column in as_narwhals(chosen).iter_columns() if wanted else ():
         if (order := declared_order(column)) is not None:
             columns[column.name] = pandas.Categorical(column.to_list(), order, ordered=True)
         else:

@@ -13,6 +13,7 @@ import numpy as np
 
 from mvr import _core
 from mvr._data.arrays import Argument, Mask, check_aligned, read_vector
+from mvr._data.by import named_columns, read_named
 from mvr._data.errors import ModelWarning, brief, listing, warn
 from mvr._data.formula.columns import as_frame, column_kind, import_pandas, pick_rows, typed_columns
 from mvr._data.formula.effects import effect_labels, split_effects, warn_of_fixest
@@ -37,7 +38,7 @@ from mvr._data.formula.parsing import (
 )
 from mvr._data.formula.structure import find_structure
 from mvr._data.frames import column_labels, is_pandas, no_such_column, to_pandas
-from mvr._data.labels import RowLabels, column_names
+from mvr._data.labels import RowLabels, column_names, read_label_columns
 from mvr._data.panel import numbered, without_singletons
 from mvr._data.sample import Formula, Sample, labels_among
 from mvr._data.text import CONVERT, check_levels, numbers_as_text
@@ -196,7 +197,7 @@ def _warn_of_dot(formula: str, variables: tuple[str, ...], named: Mapping[str, A
 def read_formula(
     formula: str, given: Mapping[str, Any], drop_missing: bool, may_absorb: bool
 ) -> Sample:
-    """`given` has the data, the weights, the counts and the covariance's labels."""
+    """`given` has the data, the weights, the counts, by and the covariance's labels."""
     import_formulaic()
     data = as_frame(given["data"], "data")
     available = column_labels(data) or []
@@ -207,15 +208,28 @@ def read_formula(
     frame = to_pandas(data, tuple(dict.fromkeys(sum(effects, variables))), "data")
 
     named = {name: names for name, value in given.items() if (names := column_names(value))}
-    _warn_of_dot(formula, variables, named)
+    by, by_names = given["by"], named_columns(given["by"])
+    named.pop("by", None)
     given = {
         **given,
         **{name: to_pandas(data, c, f"data (for {name})") for name, c in named.items()},
     }
+    if by_names:
+        by, named["by"] = read_named(data, by_names, "data"), by_names
+    else:
+        by = () if by is None else read_label_columns(by, "by")
+    if by and effects:
+        raise ValueError(
+            "fe(...) is not offered with by; use C(...) in the mean with collinear='drop', or call "
+            "fit_formula on each group's rows"
+        )
+    _warn_of_dot(formula, variables, named)
     vectors = {k: read_vector(given[k], k) for k in ("weights", "counts") if given[k] is not None}
     labels, index = labels_among(given), data.index if is_pandas(data) else None
-    check_aligned(Argument("data", np.empty(len(frame)), None, index), *vectors.values(), *labels)
-    rows, complete = _usable_rows(frame, list(vectors.values()), labels, drop_missing)
+    check_aligned(
+        Argument("data", np.empty(len(frame)), None, index), *vectors.values(), *labels, *by
+    )
+    rows, complete = _usable_rows(frame, list(vectors.values()), (*labels, *by), drop_missing)
     absorb = tuple(numbered(effect_labels(frame, columns), rows) for columns in effects)
     if absorb:
         counts = vectors["counts"].values if "counts" in vectors else None
@@ -252,7 +266,7 @@ def read_formula(
     widths = {t: len(levels[t]) - 1 if t in levels else len(v.columns) for t, v in factors.items()}
     _check_size(parts, widths, advice, copies)
     time = labels[0] if labels and "time" in given else None
-    warn_of_neighbours(expressions, factors, levels, (*absorb, *labels), time, evaluator)
+    warn_of_neighbours(expressions, factors, levels, (*absorb, *labels, *by), time, evaluator)
     if not rows.all():
         warn_of_skipped_rows(expressions, factors, frame, rows, evaluator)
     _warn_of_levels(levels, causes)
@@ -292,4 +306,5 @@ def read_formula(
         labels,
         Formula(str(formula), x, z, tuple(named.items())),
         absorb,
+        by=by,
     )

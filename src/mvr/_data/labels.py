@@ -18,6 +18,7 @@ from mvr._data.frames import (
     is_arrow_text,
     is_frame,
     is_pandas,
+    is_polars_text,
     refuse_dask,
 )
 from mvr._data.text import check_levels, check_not_rounded, check_time_order
@@ -36,7 +37,10 @@ class RowLabels:
     title: str | None = None  # the column's own name
     sources: tuple[str, ...] = ()  # the columns of a frame that it came from
     first_seen: bool = False  # the categories are in the order of the rows, which means nothing
-    is_numbered: bool = False  # by number_groups, which has then had its say
+    is_numbered: bool = False  # number_groups has already checked them, and warned if need be
+
+    def take(self, rows: Any) -> RowLabels:
+        return replace(self, values=self.values[rows], missing=self.missing[rows], row_labels=None)
 
 
 def _is_missing(label: object) -> bool:
@@ -72,6 +76,12 @@ def _from_narwhals(column: Any, name: str) -> RowLabels:
         positions = {label: j for j, label in enumerate(order)} | {None: -1}
         codes = np.fromiter(map(positions.__getitem__, column.to_list()), np.int64)
         return RowLabels(name, codes, missing, None, np.fromiter(order, object), True)
+    if is_polars_text(native := column.to_native()):  # without making a Python string for each row
+        distinct = native.drop_nulls().unique(maintain_order=True).cast(str)
+        codes = native.cast(sys.modules["polars"].Enum(distinct)).to_physical().fill_null(0)
+        if len(distinct):
+            levels = distinct.to_numpy()
+            return RowLabels(name, codes.to_numpy(), missing, None, levels, first_seen=True)
     # Beside nulls, integers would become floats. Python's times would lose their nanoseconds.
     is_instant = getattr(column.dtype, "time_unit", None) == "ns"
     if (missing.any() and not is_instant) or str(column.dtype).endswith(("128", "Time")):
@@ -174,6 +184,28 @@ def read_label_columns(value: Any, name: str) -> tuple[RowLabels, ...]:
     return tuple(found)
 
 
+def _plain_label(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return tuple(map(_plain_label, label))
+    if getattr(label, "nanosecond", 0):
+        label = label.to_datetime64()
+    if isinstance(label, np.datetime64):
+        microseconds = label.astype("datetime64[us]")  # which is all that Python's dates hold
+        return microseconds.item() if microseconds == label else label
+    if type(label) is datetime.date:
+        return datetime.datetime.combine(label, datetime.time())
+    return label.item() if isinstance(label, np.generic) else label
+
+
+def plain_labels(levels: NDArray[Any]) -> list[Any]:
+    """As Python's own types, so that equal labels from any library are equal."""
+    if levels.dtype.kind in "biufUST":
+        return list(levels.tolist())
+    if levels.dtype.kind == "O" and set(map(type, levels)) <= {str, int}:
+        return list(levels)
+    return list(map(_plain_label, levels))
+
+
 def intersect(codes: Sequence[NDArray[np.int64]]) -> tuple[NDArray[np.int64], int]:
     """A number for each combination of these numbers that occurs, and how many there are."""
     combined, count = codes[0], int(codes[0].max(initial=0)) + 1
@@ -194,16 +226,20 @@ def _number(values: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[Any]]:
     return codes.astype(np.int64, copy=False), distinct
 
 
+def check_labelled(labels: RowLabels, present: NDArray[np.bool_] | None) -> None:
+    if labels.missing[slice(None) if present is None else present].any():
+        row = np.argmax(labels.missing if present is None else labels.missing & present)
+        raise ValueError(
+            f"{labels.name} has a missing value at row {row}; replace it, or pass missing='drop'"
+        )
+
+
 def number_labels(
     labels: RowLabels, present: NDArray[np.bool_] | None, ordered: bool
 ) -> tuple[NDArray[np.int64], NDArray[Any]]:
     """A number from 0 for each row that is present, and the label that each number stands for."""
     chosen = slice(None) if present is None else present
-    if labels.missing[chosen].any():
-        row = np.argmax(labels.missing if present is None else labels.missing & present)
-        raise ValueError(
-            f"{labels.name} has a missing value at row {row}; replace it, or pass missing='drop'"
-        )
+    check_labelled(labels, present)
     codes, levels = _number(labels.values[chosen])
     levels = levels if labels.categories is None else labels.categories[levels]
     if ordered and labels.first_seen:

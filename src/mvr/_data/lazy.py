@@ -6,8 +6,8 @@ import re
 import sys
 from typing import Any
 
+from mvr._data.by import named_columns
 from mvr._data.frames import is_frame
-from mvr._data.labels import column_names
 
 # The steps of a query plan after which the order of the rows is not fixed.
 _UNORDERED = (
@@ -28,7 +28,7 @@ def collect_together(given: dict[str, Any]) -> dict[str, Any]:
     lazy = {name: value for name, value in native.items() if isinstance(value, polars.LazyFrame)}
     if not lazy:
         return given
-    sources = {id(v) for v in native.values() if v is not None and not column_names(v)}
+    sources = {id(v) for v in native.values() if v is not None and not named_columns(v)}
     for name, frame in lazy.items() if len(sources) > 1 else ():
         if re.search(_UNORDERED, re.sub(r'"[^"]*"', "", frame.explain(optimized=False))):
             raise ValueError(

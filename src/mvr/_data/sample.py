@@ -22,7 +22,7 @@ from mvr._data.arrays import (
     read_vector,
     rows_with_nan,
 )
-from mvr._data.labels import RowLabels, read_label_columns
+from mvr._data.labels import RowLabels, intersect, read_label_columns
 
 if TYPE_CHECKING:
     from mvr._data.formula.encoder import Encoder
@@ -45,6 +45,17 @@ class Grouping(NamedTuple):
         return self._replace(
             codes=numbers.take(codes, axis=1), size=used.sum(axis=1, dtype=np.int64)
         )
+
+    def within(self, starts: NDArray[np.int64], present: Mask | None) -> Grouping:
+        """For each fit of a batch that divides the rows, numbered from 0 in their order."""
+        chosen, count = slice(None) if present is None else present, len(starts) - 1
+        fits = np.repeat(np.arange(count), np.diff(starts))[chosen]
+        pairs, total = intersect([fits, self.codes_or_order()[chosen]])
+        owners, codes = np.empty(total, np.intp), np.zeros(starts[-1], np.int64)
+        owners[pairs] = fits
+        sizes = np.bincount(owners, minlength=count).astype(np.int64)
+        codes[chosen] = pairs - (np.cumsum(sizes) - sizes)[fits]
+        return self._replace(codes=codes, size=sizes)
 
     def codes_or_order(self) -> NDArray[np.int64]:
         return np.arange(self.size) if self.codes is None else self.codes
@@ -71,6 +82,8 @@ class Sample:
     absorb: tuple[RowLabels, ...] = ()
     missing: Mask | None = None  # rows that are dropped for a missing value
     groupings: tuple[Grouping, ...] = ()  # each column of labels numbered, then intersections
+    by: tuple[RowLabels, ...] = ()  # a batch has a fit for each combination of these
+    starts: NDArray[np.int64] | None = None  # once sorted by them: each fit's first row, and n
 
     @property
     def inputs(self) -> tuple[int, int]:
@@ -105,7 +118,7 @@ class Sample:
     def row_weights(self) -> Floats | None:
         """Each row's weight times its count, or None for ones."""
         given = [a.values for a in (self.weights, self.counts) if a is not None]
-        return np.prod(given, axis=0, dtype=np.float64) if given else None
+        return np.prod(np.broadcast_arrays(*given), axis=0, dtype=np.float64) if given else None
 
     @property
     def copies(self) -> Floats:
@@ -130,11 +143,15 @@ class Sample:
         groupings = tuple(g._replace(codes=g.codes_or_order()[rows]) for g in self.groupings)
         return replace(self, **taken, labels=(), absorb=(), groupings=groupings)
 
-    def check(self, drop_missing: bool) -> None:
-        """Refuse rows that do not match and weights that are none, after any dropping."""
+    def align(self, drop_missing: bool) -> None:
+        """Refuse rows that do not match, and drop the missing ones if asked."""
         check_aligned(*self._one_per_row())
         if drop_missing:
             self._drop_missing()
+
+    def check(self, drop_missing: bool) -> None:
+        """The same, and then refuse weights that are none."""
+        self.align(drop_missing)
         for argument in self.weights, self.counts:
             if argument is not None:
                 check_finite(argument, droppable=True)
@@ -149,7 +166,7 @@ class Sample:
         else:
             shared.insert(0, Argument("each row of Y", y.values[0], None, y.row_labels))
         shared += [a for a in vectors if a and a.values.ndim == 1]
-        return [*shared, *self.labels, *self.absorb]
+        return [*shared, *self.labels, *self.absorb, *self.by]
 
     def _drop_missing(self) -> None:
         """Give those rows a count of zero, which spares a copy of the others."""
@@ -179,7 +196,7 @@ def labels_among(given: Mapping[str, Any]) -> tuple[RowLabels, ...]:
 
 def read_sample(given: Mapping[str, Any]) -> Sample:
     """From the arguments of `fit`, by their names. An optional one may be None or absent."""
-    z, weights, counts, absorb = map(given.get, ("Z", "weights", "counts", "absorb"))
+    z, weights, counts, absorb, by = map(given.get, ("Z", "weights", "counts", "absorb", "by"))
     return Sample(
         read_matrix(given["X"], "X", sparse=True),
         read_vector(given["y"], "y"),
@@ -188,18 +205,23 @@ def read_sample(given: Mapping[str, Any]) -> Sample:
         None if counts is None else read_vector(counts, "counts"),
         labels_among(given),
         absorb=() if absorb is None else read_label_columns(absorb, "absorb"),
+        by=() if by is None else read_label_columns(by, "by"),
     )
 
 
+def bad_weights(argument: Argument) -> Mask:
+    values = argument.values
+    return (values < 0) | (values != np.floor(values)) if argument.name == "counts" else values < 0
+
+
 def check_weights(argument: Argument) -> None:
-    values, counted = argument.values, argument.name == "counts"
-    bad = (values < 0) | (values != np.floor(values)) if counted else values < 0
+    values, counted, bad = argument.values, argument.name == "counts", bad_weights(argument)
     if counted and values.sum(axis=-1, dtype=np.float64).max(initial=0) > 2**53:
         raise ValueError("counts add up to more than 2**53; pass them as weights")
     if bad.any():
         position = tuple(np.argwhere(bad)[0].tolist())
         need = "whole numbers from 0; for fractions use weights" if counted else "zero or more"
         raise ValueError(
-            f"{argument.name} is {values[position]:g} at {place(position, None)}; "
+            f"{argument.name} is {values[position]:g} at {place(position, None, False)}; "
             f"they must be {need}"
         )

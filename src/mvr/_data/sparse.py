@@ -130,6 +130,10 @@ def _compress(matrix: Any, few_entries: bool) -> Compressed | None:
     return Compressed(values, indices, starts, full, (rows, columns), few_entries)
 
 
+def for_prediction(rows: Any) -> Any:
+    return _compress(rows, False) if type(rows) is SparseRows else rows
+
+
 def for_engine(arrays: tuple[Any, ...]) -> tuple[Any, ...]:
     """Compress any sparse x or z, and dense ones where that is faster."""
     x, y, z, *rest = arrays

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,24 +12,65 @@ from mvr._data.scalars import read_fraction
 from mvr._model.covariances import JACKKNIFE
 from mvr._model.estimates import AnyEstimates
 from mvr._model.specification import Specification
+from mvr._model.stack import Stack
+
+_POLYNOMIAL_DEGREE, _FEW_QUANTILES = 18, 100
 
 
-def own_degrees(spec: Specification, estimates: AnyEstimates) -> Floats | None:
+def own_degrees(spec: Specification, estimates: AnyEstimates | Stack) -> Floats | None:
     """Each coefficient's, if the fit tests with them."""
     return estimates.degrees if spec.cov.name == JACKKNIFE else None
 
 
-def joint_degrees(spec: Specification, estimates: AnyEstimates, involved: Mask) -> Any:
-    """Of a test or an interval that involves these coefficients, which run along the last axis."""
+def joint_degrees(spec: Specification, estimates: AnyEstimates | Stack, involved: Mask) -> Any:
+    """Of a test that involves these coefficients."""
     if (own := own_degrees(spec, estimates)) is None:
         return spec.cov.df
-    return np.where(involved, own, own.max()).min(axis=-1)
+    return own[..., involved].min(axis=-1)
 
 
-def quantile(shares: Floats | float, df: Floats | int | None) -> Floats:
+@lru_cache(maxsize=64)
+def _quantile_polynomial(share: float) -> Floats | None:
+    """The log of a t quantile's size, in 6 / df - 1. None if that is not exact to rounding."""
+    from numpy.polynomial import chebyshev
+
+    def exact(u: Any) -> Any:
+        return np.log(np.abs(_exact_quantile(share, 6 / (u + 1))))
+
+    with np.errstate(all="ignore"):
+        powers = chebyshev.cheb2poly(chebyshev.chebinterpolate(exact, _POLYNOMIAL_DEGREE))[::-1]
+        between = np.linspace(-0.999, 1, 50)
+        error = np.abs(np.polyval(powers, between) - exact(between)).max()
+    return np.asarray(powers, np.float64) if error < 1e-11 else None
+
+
+def _exact_quantile(shares: Floats | float, df: Any) -> Floats:
     from scipy import special
 
     return np.asarray(special.ndtri(shares) if df is None else special.stdtrit(df, shares))
+
+
+def _quantile_for_each(share: float, df: Floats) -> Floats:
+    """SciPy takes longer for each row's own df than a fit does for that row."""
+    if share == 0.5 or (powers := _quantile_polynomial(share)) is None:
+        return _exact_quantile(share, df)
+    u = 6 / np.maximum(df, 3) - 1
+    found: Floats = np.full(df.shape, powers[0])
+    for coefficient in powers[1:]:
+        found *= u
+        found += coefficient
+    np.copysign(np.exp(found, out=found), share - 0.5, out=found)
+    if (few := df < 3).any():
+        distinct, positions = np.unique(df[few], return_inverse=True)
+        found[few] = _exact_quantile(share, distinct)[positions]
+    return found
+
+
+def quantile(share: float, df: Floats | int | None) -> Floats:
+    """One for each of `df`."""
+    if isinstance(df, np.ndarray) and df.size > _FEW_QUANTILES:
+        return _quantile_for_each(share, df)
+    return _exact_quantile(share, df)
 
 
 def critical_value(alpha: float, df: Floats | int | None) -> Any:

@@ -76,7 +76,7 @@ def influence(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Float
             ModelWarning,
         )
     k, weights = spec.x.size, rows.weights("weights")
-    s = raw_std(spec, rows.z, estimates.params[k:]) / estimates.ols_loss
+    s = raw_std(spec, rows.z, estimates.params) / estimates.ols_loss
     outside = np.isnan(s) & ~rows_with_nan(rows.z.values)
     warn_at(outside, "z'gamma is negative at {rows}, so {it gives|they give} NaN", RuntimeWarning)
     added = _added_variance(spec, estimates, rows, weights)
@@ -104,7 +104,7 @@ def influence(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Float
         scores = working_scores(estimates.params, ordinary)
         first = np.ones(len(s))
     else:
-        first = raw_std(spec, rows.z, estimates.first_params[k:]) / estimates.ols_loss
+        first = raw_std(spec, rows.z, estimates.first_params) / estimates.ols_loss
         undefined |= ~(first > 0)
         ordinary, first = np.where(undefined, 0, ordinary), np.where(undefined, 1, first)
         scores = working_scores(estimates.params, ordinary / first)

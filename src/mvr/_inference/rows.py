@@ -31,6 +31,28 @@ def _check_constant(side: Regressors, rows: Argument) -> None:
         )
 
 
+def z_is_x(spec: Specification, X: object) -> bool:
+    """For a call that has no Z. Otherwise X must hold the scale's columns too, by name."""
+    side = spec.z
+    own, mean = (each.names[each.added_constant :] for each in (side, spec.x))
+    if side.argument == "X":
+        return own == mean
+    found = side.labels is not None and set(side.labels) <= set(column_labels(X) or ())
+    # A frame for a formula's fit from JSON is told which encoded columns it lacks.
+    found |= bool(spec.formula and column_labels(X))
+    if side.encoder is None and not found:
+        raise ValueError("this fit's scale has its own regressors; pass them as Z")
+    return False
+
+
+def outside_span_message(name: str, dropped: list[str]) -> str:
+    return (
+        f"{{rows}} of {name} {{is|are}} outside the span of the fit's rows, in which "
+        f"{listing(dropped)} had to be dropped as collinear, as for an empty cell of an "
+        "interaction. The data cannot predict {it|them}, so {it gives|they give} NaN"
+    )
+
+
 class Rows:
     """The arguments of one call of a method. Each is read when it is asked for."""
 
@@ -50,7 +72,8 @@ class Rows:
         check_finite(argument, among=among, allow_nan=self.spec.drop_missing)
         return argument
 
-    def _read(self, side: Regressors, value: object, name: str) -> Argument:
+    def read(self, side: Regressors, value: object, name: str) -> Argument:
+        """With any dropped columns that it has, and not yet checked."""
         present = None
         if self.spec.formula and side.encoder is None:
             present = list(value) if isinstance(value, dict) else column_labels(value)
@@ -72,19 +95,13 @@ class Rows:
         outside = np.asarray(broken.any(axis=1))
         self._outside = self._outside | outside
         names = [side.input_names[side.dropped[j]] for j in np.flatnonzero(broken.any(axis=0))]
-        warn_at(
-            outside,
-            f"{{rows}} of {rows.name} {{is|are}} outside the span of the fit's rows, in which "
-            f"{listing(names)} had to be dropped as collinear, as for an empty cell of an "
-            "interaction. The data cannot predict {it|them}, so {it gives|they give} NaN",
-            RuntimeWarning,
-        )
+        warn_at(outside, outside_span_message(rows.name, names), RuntimeWarning)
         return rows.with_nan(outside)
 
     @cached_property
     def _inputs(self) -> Argument:
         """X, with any dropped columns that it has."""
-        x = self._read(self.spec.x, self.given["X"], "X")
+        x = self.read(self.spec.x, self.given["X"], "X")
         check_aligned(x, *self._vectors)
         return x
 
@@ -100,17 +117,10 @@ class Rows:
     @cached_property
     def z(self) -> Argument:
         side, X, Z = self.spec.z, self.given.get("X"), self.given["Z"]
-        if "X" in self.given and Z is None:
-            own, mean = (each.names[each.added_constant :] for each in (side, self.spec.x))
-            if side.argument == "X" and own == mean:
-                return self.x
-            found = side.labels is not None and set(side.labels) <= set(column_labels(X) or ())
-            # A frame for a formula's fit from JSON is told which encoded columns it lacks.
-            found |= bool(self.spec.formula and column_labels(X))
-            if side.argument == "Z" and side.encoder is None and not found:
-                raise ValueError("this fit's scale has its own regressors; pass them as Z")
+        if "X" in self.given and Z is None and z_is_x(self.spec, X):
+            return self.x
         x = self.x if "X" in self.given else None
-        z = self._read(side, X if Z is None else Z, "Z")
+        z = self.read(side, X if Z is None else Z, "Z")
         check_aligned(x or z, z)
         return self._kept(side, z, side.outside_span(z))
 

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvr import _core
 from mvr._data.arrays import Floats, Mask
-from mvr._data.errors import listing
-from mvr._inference.distributions import joint_degrees
+from mvr._data.errors import listing, of_rows, warn
+from mvr._inference.distributions import joint_degrees, own_degrees
 from mvr._model.estimates import AnyEstimates
 from mvr._model.specification import Specification
+from mvr._model.stack import Stack, dropped_by
 
 
 @dataclass(frozen=True)
 class WaldTest:
-    """The result of `Fit.wald_test` or `Fit.het_test`.
+    """The result of `Fit.wald_test` or `Fit.het_test`. That of `Fits.wald_test` holds arrays.
 
     Attributes
     ----------
@@ -32,10 +33,10 @@ class WaldTest:
         None unless the test is an F test, as with clusters or the jackknife.
     """
 
-    statistic: float
+    statistic: Any
     df: int
-    pvalue: float
-    df_denominator: float | None = None
+    pvalue: Any
+    df_denominator: Any = None
 
 
 class WildTest(NamedTuple):
@@ -57,56 +58,81 @@ class WildTest(NamedTuple):
 
 
 def _independent_restrictions(
-    estimates: AnyEstimates, matrix: Floats, target: Floats
+    matrix: Floats, target: Floats, params: Floats, units: Floats
 ) -> tuple[Floats, Floats]:
-    """Orthonormal rows in working coordinates that say the same, and how far each is from true."""
-    basis = estimates.basis
-    gap = matrix @ estimates.params - target
-    # The rank is judged in units of the standard errors, where it does not depend on the data's.
-    scaled = matrix * np.where(estimates.se > 0, estimates.se, np.abs(basis).max(axis=1))
+    """Those that say the same. The rank is judged in `units`, so as not to depend on the data's."""
+    scaled = matrix * units
     norms = np.abs(scaled).max(axis=1)
     norms[norms == 0] = 1
     left, values, _ = np.linalg.svd(scaled / norms[:, None])
     rank = int(np.sum(values > 1e-12 * values[0]))
     if rank == 0:
         raise ValueError("R is zero; it needs at least one restriction")
-    mixing = left.T / norms
-    gap_size = np.abs(matrix) @ np.abs(estimates.params) + np.abs(target)
-    if np.any(np.abs(mixing[rank:] @ gap) > 1e-9 * np.max(gap_size / norms)):
+    mixing, target = left.T / norms, np.broadcast_to(target, len(matrix))
+    gap_size = np.abs(matrix) @ np.abs(params) + np.abs(target)
+    if np.any(np.abs(mixing[rank:] @ (matrix @ params - target)) > 1e-9 * np.max(gap_size / norms)):
         raise ValueError("the restrictions in R and r contradict each other; remove one")
-    rows, triangle = np.linalg.qr((mixing[:rank] @ (matrix @ basis)).T)
-    return rows.T, np.linalg.solve(triangle.T, mixing[:rank] @ gap)
+    return mixing[:rank], target
+
+
+def _units(se: Floats, basis: Floats) -> Floats:
+    return np.where(se > 0, se, np.abs(basis).max(axis=-1))
+
+
+# The next three take one fit's arrays, or a stack of them.
+
+
+def _in_working_coordinates(
+    matrix: Floats, target: Floats, mixing: Floats, params: Floats, basis: Floats
+) -> tuple[Floats, Floats]:
+    """Orthonormal rows that say the same as the restrictions, and how far each is from true."""
+    rows, triangle = np.linalg.qr((mixing @ (matrix @ basis)).swapaxes(-1, -2))
+    gaps = (params @ matrix.T - target) @ mixing.T
+    gaps = np.linalg.solve(triangle.swapaxes(-1, -2), gaps[..., None])
+    return rows.swapaxes(-1, -2), gaps[..., 0]
+
+
+def _statistic(rows: Floats, gaps: Floats, working: Floats, nobs: Any) -> Floats:
+    """Chi-squared's; or NaN where the restrictions' covariance is not positive definite."""
+    values, vectors = np.linalg.eigh(rows @ working @ rows.swapaxes(-1, -2))
+    largest = np.maximum(values[..., -1], np.abs(working).max(axis=(-1, -2), initial=0))
+    values[values[..., 0] <= 1e-13 * np.maximum(largest, 1 / nobs)] = np.nan
+    return np.asarray(np.sum(np.einsum("...ij,...i->...j", vectors, gaps) ** 2 / values, axis=-1))
+
+
+def _with_pvalue(statistic: Any, count: int, df: Any) -> tuple[Any, int, Any, Any]:
+    from scipy import special
+
+    if df is None:
+        return statistic, count, special.chdtrc(count, statistic), None
+    return statistic / count, count, special.fdtrc(count, df, statistic / count), df
 
 
 def _test(
     spec: Specification, estimates: AnyEstimates, rows: Floats, gap: Floats, involved: Mask
 ) -> WaldTest:
-    from scipy import special
-
     count, df, working = len(gap), spec.cov.df, estimates.working_cov
     if df is not None and count > df:
         raise ValueError(
             f"{df + 1} clusters can carry {df} restriction{'s' * (df > 1)} and this test has "
             f"{count}; test fewer at a time"
         )
-    middle = rows @ working @ rows.T
-    if not np.isfinite(middle).all():
+    if not np.isfinite(working).all():
         raise ValueError("the covariance is not finite, so there is no test")
-    values, vectors = np.linalg.eigh(middle)
-    if values[0] <= 1e-13 * max(values[-1], np.abs(working).max(), 1 / estimates.nobs):
+    if np.isnan(statistic := _statistic(rows, gap, working, estimates.nobs)):
         raise ValueError(
             "the covariance of these restrictions is not positive definite, as when boundary rows "
             "or the clusters' own effects fix a combination of the coefficients, or when a gross "
             "outlier in y makes other variances so large that rounding hides these; test fewer "
             "restrictions, or check y"
         )
-    statistic = float(np.sum((vectors.T @ gap) ** 2 / values))
-    if (df := joint_degrees(spec, estimates, involved)) is None:
-        return WaldTest(statistic, count, float(special.chdtrc(count, statistic)))
-    statistic /= count
-    return WaldTest(
-        statistic, count, float(special.fdtrc(count, df, statistic)), np.asarray(df).item()
-    )
+    found = _with_pvalue(statistic, count, joint_degrees(spec, estimates, involved))
+    return WaldTest(*(np.asarray(value).item() for value in found))
+
+
+def _errorless(matrix: Floats, se: Floats) -> Mask:
+    """For each restriction, whether all that it involves has a standard error of zero."""
+    return np.asarray(matrix.any(axis=1) & ~((se != 0) @ (matrix != 0).T))
 
 
 def wald_test(spec: Specification, estimates: AnyEstimates, R: object, r: object) -> WaldTest:
@@ -114,22 +140,60 @@ def wald_test(spec: Specification, estimates: AnyEstimates, R: object, r: object
 
     spec.require_covariance()
     matrix, target = read_restrictions(R, r, spec.names)
-    if (
-        errorless := (matrix != 0).any(axis=1) & ~(matrix[:, estimates.se != 0] != 0).any(axis=1)
-    ).any():
+    if (errorless := _errorless(matrix, estimates.se)).any():
         names = [spec.names[j] for j in np.flatnonzero(matrix[errorless].any(axis=0))]
         raise ValueError(
             f"the standard error is zero for {listing(names)}, so the covariance is not positive "
             "definite and there is no test; the summary says why"
         )
-    rows, gap = _independent_restrictions(estimates, matrix, target)
+    params, basis = estimates.params, estimates.basis
+    mixing, target = _independent_restrictions(matrix, target, params, _units(estimates.se, basis))
+    rows, gap = _in_working_coordinates(matrix, target, mixing, params, basis)
     if np.any(np.abs(rows @ estimates.unidentified.T) > _core.NOT_IDENTIFIED):
         names = [spec.names[j] for j in np.flatnonzero(np.isnan(estimates.se))]
         raise ValueError(
             "R involves a coefficient that only boundary rows identify, or a row or cluster of "
             f"leverage 1, or nothing; leave out {listing(names)}"
         )
-    return _test(spec, estimates, rows, gap, matrix.any(axis=0))
+    return _test(spec, estimates, rows, gap, np.asarray(matrix.any(axis=0)))
+
+
+def wald_tests(stack: Stack, df: Any, R: object, r: object) -> WaldTest:
+    """For each fit of a batch, whose clusters give `df`. One that has no test gets NaN."""
+    from mvr._inference.restrictions import read_restrictions
+
+    spec, arrays = stack.spec, stack.arrays
+    spec.require_covariance()
+    shown, target = read_restrictions(R, r, spec.names)
+    matrix = np.zeros((len(shown), len(kept := ~dropped_by(spec))))
+    matrix[:, kept] = shown
+    usable = stack.solved & ~arrays["dropped"][:, matrix.any(axis=0)].any(axis=1)
+    if usable.any():
+        usable &= np.isfinite(arrays["working_cov"]).all(axis=(1, 2))
+        usable &= ~_errorless(matrix, arrays["se"]).any(axis=1)
+    statistics, count = np.full(len(stack), np.nan), len(matrix)
+    if usable.any():
+        params, basis = np.nan_to_num(arrays["params"][usable]), arrays["basis"][usable]
+        units = np.median(_units(arrays["se"][usable], basis), axis=0)
+        mixing, target = _independent_restrictions(matrix, target, params[0], units)
+        rows, gaps = _in_working_coordinates(matrix, target, mixing, params, basis)
+        found = _statistic(rows, gaps, arrays["working_cov"][usable], arrays["nobs"][usable])
+        along = np.abs(rows @ arrays["unidentified"][usable].swapaxes(1, 2))
+        found[(along > _core.NOT_IDENTIFIED).any(axis=(1, 2))] = np.nan
+        statistics[usable], count = found, len(mixing)
+    if spec.cov.clusters and "groups" in arrays:
+        statistics[arrays["groups"] <= count] = np.nan
+    if untested := np.flatnonzero(stack.solved & np.isnan(statistics)).tolist():
+        text = "{fit|fits} {names} {has|have} no test, and {gives|give} NaN: "
+        warn(
+            of_rows(text, untested).replace("{names}", stack.names(untested))
+            + "R involves a coefficient that was dropped or has no standard error, or the clusters "
+            "are too few. Fit.wald_test on one of them says more",
+            RuntimeWarning,
+        )
+    if own_degrees(spec, stack) is not None:
+        df = joint_degrees(spec, stack, np.asarray(shown.any(axis=0)))
+    return WaldTest(*_with_pvalue(statistics, count, df))
 
 
 def check_scale_can_be_constant(spec: Specification, slopes: int) -> None:
@@ -171,10 +235,8 @@ def het_test(spec: Specification, estimates: AnyEstimates) -> WaldTest:
     if len(rows) == 0:
         raise ValueError(untested_slopes(spec, estimates))
     # The constant is no slope, unless it is a sum of columns, such as all the levels' dummies.
-    involved, constant = (
-        np.arange(len(estimates.se)) >= spec.x.size,
-        estimates.basis[:, spec.x.size],
-    )
+    involved = np.arange(len(estimates.se)) >= spec.x.size
+    constant = estimates.basis[:, spec.x.size]
     if np.count_nonzero(constant) == 1:
         involved &= constant == 0
     involved &= ~np.isnan(estimates.se)

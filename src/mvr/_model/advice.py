@@ -36,7 +36,7 @@ def jackknife(spec: Specification) -> str:
     elif spec.absorbed.factors and cluster_on_levels(spec):
         call += " on the absorbed levels"
     elif spec.absorbed.factors:
-        call += ", with dummies in place of the absorbed effects"
+        call += ", with dummies in place of the absorbed effects (in the mean, not the scale)"
     if spec.assume:
         call += ", without assume"
     return call + ", on the computed rows" * (spec.source == "dask")

@@ -18,6 +18,7 @@ from mvr._data.scalars import read_choice, read_count
 
 JACKKNIFE = "jackknife"
 MOST_HC3_REFITS = 10_000
+_LITTLE_WEIGHT = 0.1  # for each of a cluster's rows, as a share of the usual weight
 
 
 class FittedCovariance(NamedTuple):
@@ -116,12 +117,19 @@ class Covariance:
         return FittedCovariance(self._name)
 
 
-def _rows_of_any_fit(sample: Sample) -> tuple[Mask | None, Mask | None]:
-    """The rows with weight; and those of each fit, if the fits of a batch differ in them."""
+def _rows_of_any_fit(sample: Sample) -> Mask | None:
+    """The rows with weight."""
     present = sample.present
-    if present is None or present.ndim == 1:
-        return present, None
-    return np.asarray(present.any(axis=0)), present if (present != present[0]).any() else None
+    return present if present is None or present.ndim == 1 else np.asarray(present.any(axis=0))
+
+
+def _for_each_fit(grouping: Grouping, sample: Sample) -> Grouping:
+    """With each fit's own groups, if the fits of a batch differ in their rows."""
+    present = sample.present
+    if sample.starts is not None:
+        return grouping.within(sample.starts, present)
+    differ = present is not None and present.ndim > 1 and (present != present[0]).any()
+    return grouping.among(present) if present is not None and differ else grouping
 
 
 class _Skipped(Covariance):
@@ -169,17 +177,24 @@ def check_clusters(count: int) -> None:
         raise ValueError("groups has a single cluster; a clustered covariance needs many")
 
 
-def effective_clusters(sample: Sample, ways: int) -> float | None:
-    """Kish's count, by their rows' mean weight. None where it is not known for a single fit."""
-    weights, groupings = sample.row_weights, sample.groupings[:ways]
-    if sample.weights is None or weights is None or weights.ndim > 1:
+def effective_clusters(sample: Sample, grouping: Grouping) -> Floats | None:
+    """With one of little weight counted as a part of one. A batch has a count for each fit."""
+    weights, codes, starts = sample.row_weights, grouping.codes, sample.starts
+    if sample.weights is None or weights is None or codes is None:
         return None
-    counts, copies = [], (weights > 0) * (1.0 if sample.counts is None else sample.counts.values)
-    for codes, *_ in groupings:
-        if codes is not None and codes.ndim == 1:
-            means = np.bincount(codes, weights / weights.max()) / np.bincount(codes, copies)
-            counts.append(float(means.sum() ** 2 / (means @ means)))
-    return min(counts, default=None)
+    copies = (weights > 0) * (1.0 if sample.counts is None else sample.counts.values)
+    weights, copies, codes = map(np.atleast_2d, np.broadcast_arrays(weights, copies, codes))
+    sizes = np.broadcast_to(grouping.size, len(codes) if starts is None else len(starts) - 1)
+    firsts, fits = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
+    cells = codes + (firsts[:, None] if starts is None else np.repeat(firsts, np.diff(starts)))
+    totals = (
+        np.bincount(cells.ravel(), each.ravel(), len(fits))[: len(fits)]
+        for each in (weights / weights.max(), copies)
+    )
+    means = np.divide(*totals)
+    usual = np.bincount(fits, means**2)[fits] / np.bincount(fits, means)[fits]
+    parts = np.minimum(means / (_LITTLE_WEIGHT * usual), 1)
+    return np.asarray(np.bincount(fits, parts, len(sizes)), np.float64)
 
 
 def ways_of(columns: int) -> list[tuple[tuple[int, ...], int]]:
@@ -203,7 +218,7 @@ class _Clustered(Covariance):
 
     def _group(self, sample: Sample) -> tuple[Grouping, ...]:
         self._check_ways(len(sample.labels))
-        present, own = _rows_of_any_fit(sample) if sample.labels else (None, None)
+        present = _rows_of_any_fit(sample) if sample.labels else None
         numbered = [number_groups(column, present, ordered=False) for column in sample.labels]
         for _, levels in numbered:
             check_clusters(len(levels))
@@ -211,7 +226,7 @@ class _Clustered(Covariance):
             Grouping(*intersect([numbered[j][0] for j in way]), 0, sign)
             for way, sign in ways_of(len(numbered))
         )
-        return tuple(way if own is None else way.among(own) for way in ways)
+        return tuple(_for_each_fit(way, sample) for way in ways)
 
     def _clusterings(self, groupings: tuple[Grouping, ...]) -> tuple[Grouping, ...]:
         return groupings[: len(groupings).bit_length()]  # without their intersections
@@ -336,7 +351,7 @@ class HAC(Covariance):
             read_count(self.lags, "lags", 0)
 
     def _group(self, sample: Sample) -> tuple[Grouping, ...]:
-        codes, (present, own) = None, _rows_of_any_fit(sample)
+        codes, present = None, _rows_of_any_fit(sample)
         if len(sample.labels) > 1:
             raise ValueError(
                 f"time has {len(sample.labels)} columns; it needs one label for each row, so "
@@ -355,14 +370,14 @@ class HAC(Covariance):
             periods = int(present.sum())
         else:
             periods = sample.y.values.shape[-1]
-        grouping = Grouping(codes, periods) if own is None else Grouping(codes, periods).among(own)
+        grouping = _for_each_fit(Grouping(codes, periods), sample)
         usual = np.floor(4 * (grouping.size / 100) ** (2 / 9))
         lags = np.asarray(usual if self.lags is None else self.lags + 0 * usual, np.int64)
         if lags.max() >= periods:
             raise ValueError(
                 f"lags is {lags.max()} and there are {periods} periods; use fewer lags"
             )
-        return (grouping._replace(lags=int(lags) if own is None else lags),)
+        return (grouping._replace(lags=lags if lags.ndim else int(lags)),)
 
     def _fitted(self, groupings: tuple[Grouping, ...]) -> FittedCovariance:
         periods, lags = (int(np.max(each)) for each in groupings[0][1:3])

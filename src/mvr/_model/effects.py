@@ -13,32 +13,10 @@ from numpy.typing import NDArray
 
 from mvr._data.arrays import Floats
 from mvr._data.errors import brief, listing
-from mvr._data.labels import RowLabels, number_labels
+from mvr._data.labels import RowLabels, number_labels, plain_labels
 from mvr._data.text import check_not_rounded
 
 CONNECTED = 1e-4  # a null direction's entries, of size 1, are equal within a part to this
-
-
-def _plain_label(label: Any) -> Any:
-    if isinstance(label, tuple):
-        return tuple(map(_plain_label, label))
-    if getattr(label, "nanosecond", 0):
-        label = label.to_datetime64()
-    if isinstance(label, np.datetime64):
-        microseconds = label.astype("datetime64[us]")  # which is all that Python's dates hold
-        return microseconds.item() if microseconds == label else label
-    if type(label) is datetime.date:
-        return datetime.datetime.combine(label, datetime.time())
-    return label.item() if isinstance(label, np.generic) else label
-
-
-def plain_labels(levels: NDArray[Any]) -> list[Any]:
-    """As Python's own types, so that equal labels from any library are equal."""
-    if levels.dtype.kind in "biufUST":
-        return list(levels.tolist())
-    if levels.dtype.kind == "O" and set(map(type, levels)) <= {str, int}:
-        return list(levels)
-    return list(map(_plain_label, levels))
 
 
 def save_label(label: Any, zones: bool = True) -> Any:

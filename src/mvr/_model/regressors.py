@@ -100,12 +100,14 @@ class Regressors(NamedTuple):
         return self.breaks(rows, self.relations[:, 1:], self.relations[:, 0])
 
     @staticmethod
-    def breaks(rows: Argument, weights: Floats, constants: Floats) -> Mask:
+    def breaks(
+        rows: Argument, weights: Floats, constants: Floats, product: Any = lambda x, w: x @ w.T
+    ) -> Mask:
         is_single = rows.values.dtype.itemsize == 4
         narrow = False if rows.rounding is None else rows.rounding > 0
         sizes = np.abs(weights) * np.where(narrow | is_single, _SINGLE_ROUNDING, _ROUNDING)
-        gaps = np.abs(rows.values @ weights.T + constants)
-        return np.asarray(gaps > _ROUNDING + abs(rows.values) @ sizes.T)
+        gaps = np.abs(product(rows.values, weights) + constants)
+        return np.asarray(gaps > _ROUNDING + product(abs(rows.values), sizes))
 
     def without_dropped(self, rows: Argument) -> Argument:
         if not self.dropped or rows.values.shape[1] != self.inputs:

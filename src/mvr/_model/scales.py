@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
@@ -14,37 +13,17 @@ from mvr import _core
 from mvr._data.arrays import Floats
 
 
-class ScaleFunction(ABC):
-    """What the engine and a fit's methods need of a scale."""
+class ScaleFunction:
+    """What the engine needs of a scale."""
 
     _kind: int
     _bounded = False  # the domain is t > 0
     _exponent = 1.0
 
-    @property
-    def _explodes(self) -> bool:
-        """Whether it may grow faster than in proportion to t."""
-        return self._kind in (_core.EXPONENTIAL, _core.CUSTOM) or self._exponent > 1
-
-    @abstractmethod
-    def _value(self, t: Floats) -> Floats: ...
-
-    @abstractmethod
-    def _log_slope(self, t: Floats) -> Floats:
-        """The derivative of log s."""
-
 
 class _BuiltIn(ScaleFunction):
-    def __init__(self, kind: int, function: Callable[[Floats], Floats]) -> None:
-        self._kind, self._bounded, self._function = kind, kind == _core.LINEAR, function
-
-    def _value(self, t: Floats) -> Floats:
-        return self._function(t)
-
-    def _log_slope(self, t: Floats) -> Floats:
-        if self._kind == _core.SOFTPLUS:
-            return -np.expm1(-self._value(t)) / self._value(t)
-        return 1 / t if self._bounded else np.ones_like(t)
+    def __init__(self, kind: int) -> None:
+        self._kind, self._bounded = kind, kind == _core.LINEAR
 
 
 @dataclass(frozen=True)
@@ -82,12 +61,6 @@ class Power(ScaleFunction):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Power, (self.a,)
-
-    def _value(self, t: Floats) -> Floats:
-        return t**self.a
-
-    def _log_slope(self, t: Floats) -> Floats:
-        return self.a / t
 
 
 class Scale(ScaleFunction):
@@ -155,12 +128,6 @@ class Scale(ScaleFunction):
             raise ValueError(f"Scale's {name} returned shape {values.shape} for {t.shape} values")
         return np.broadcast_to(values, t.shape)
 
-    def _value(self, t: Floats) -> Floats:
-        return self._call("s", t).copy()
-
-    def _log_slope(self, t: Floats) -> Floats:
-        return self._call("s1", t) / self._value(t)
-
     def _derivatives(self, t: Floats) -> Floats:
         return np.array([self._call(name, t) for name in self._functions])
 
@@ -199,7 +166,7 @@ class AbsentScale(Scale):
     def __init__(self, name: str, bounded: bool) -> None:
         self._name, self._bounded = str(name), bool(bounded)
 
-    def _call(self, name: str, t: Floats) -> Floats:
+    def _derivatives(self, t: Floats) -> Floats:
         raise ValueError(
             f"this needs the functions of {self!r}, which JSON does not keep; "
             "load the fit with Fit.from_json(text, scale=your_scale)"
@@ -209,9 +176,9 @@ class AbsentScale(Scale):
 ScaleLike: TypeAlias = str | Power | Scale
 
 _NAMED = {
-    "linear": _BuiltIn(_core.LINEAR, lambda t: t),
-    "exp": _BuiltIn(_core.EXPONENTIAL, np.exp),
-    "softplus": _BuiltIn(_core.SOFTPLUS, lambda t: np.maximum(t, 0) + np.log1p(np.exp(-abs(t)))),
+    "linear": _BuiltIn(_core.LINEAR),
+    "exp": _BuiltIn(_core.EXPONENTIAL),
+    "softplus": _BuiltIn(_core.SOFTPLUS),
 }
 
 

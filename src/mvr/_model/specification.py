@@ -100,8 +100,10 @@ def specify(options: Options, sample: Sample, constants: tuple[bool, ...]) -> Sp
     """`constants` says whether one was added to X and to Z, then whether each has one at all."""
     x, z, formula, (k, m) = sample.x, sample.z or sample.x, sample.formula, sample.inputs
     cov = options.cov._fitted(sample.groupings)
-    if cov.name == "cluster":
-        cov = cov._replace(effective_clusters=effective_clusters(sample, len(cov.ways) or 1))
+    if cov.clusters and sample.weights and sample.y.values.ndim == 1 and sample.starts is None:
+        counts = (effective_clusters(sample, way) for way in sample.groupings[: len(cov.ways) or 1])
+        least = min((count.item() for count in counts if count is not None), default=None)
+        cov = cov._replace(effective_clusters=least)
     encoders = (formula.x, formula.z) if formula else (None, None)
     return Specification(
         options.scale,

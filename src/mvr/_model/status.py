@@ -18,6 +18,7 @@ WRONG_START = (
     "start has the wrong length; it needs beta and then gamma, each with its intercept, "
     "as in Fit.params"
 )
+BAD_WEIGHTS = 100  # a batch finds those before the engine runs
 STATUS_NAMES = {
     _core.OK: "ok",
     _core.NOT_CONVERGED: "not_converged",
@@ -29,6 +30,7 @@ STATUS_NAMES = {
     _core.NO_POSITIVE_SCALE: "no_positive_scale",
     _core.BAD_SCALE: "bad_scale",
     _core.FIRST_STEP_ON_BOUNDARY: "first_step_on_boundary",
+    BAD_WEIGHTS: "bad_weights",
 }
 
 

@@ -112,10 +112,10 @@ def _warn_of_errors(spec: Specification, solution: _core.Solution, estimates: An
     elif solution.flat:
         free = np.flatnonzero(np.isnan(estimates.se))
         sides = free[free < spec.x.size], free[free >= spec.x.size]
-        names = [listing([spec.names[j] for j in side], 4) for side in sides if len(side)]
+        lists = [listing([spec.names[j] for j in side], 4) for side in sides if len(side)]
         warn(
             "the minimum is not unique, as where a level of two rows fixes only the sum of their "
-            f"scales. So there is no standard error for {' or for '.join(names)}, and other "
+            f"scales. So there is no standard error for {' or for '.join(lists)}, and other "
             f"values fit as well; use {advice.narrower_scale(spec)}",
             RuntimeWarning,
         )
@@ -179,6 +179,7 @@ def warn_about_batch(fits: Fits, reports: NDArray[np.void]) -> None:
     remedies = {
         "not_converged": "a higher max_iter may help",
         "collinear": "collinear='drop' drops a column",
+        "bad_weights": "a weight is negative, or a count is no whole number",
     }
     if not spec.drop_missing:
         remedies["not_finite"] = "missing='drop' leaves out rows with NaN, but no infinity"
@@ -212,7 +213,7 @@ def warn_about_batch(fits: Fits, reports: NDArray[np.void]) -> None:
         negative = np.diagonal(fits.cov, axis1=1, axis2=2) < 0
         groups["a negative variance under assume"] = negative.any(axis=1)
     parts = [
-        f"{len(which)} with {name} (fit{'s' * (len(which) > 1)} {listing(which, 3)})"
+        f"{len(which)} with {name} (fit{'s' * (len(which) > 1)} {fits._estimates.names(which)})"
         + (f", where {remedies[name]}" if name in remedies else "")
         for name, group in groups.items()
         if (which := np.flatnonzero(group).tolist())

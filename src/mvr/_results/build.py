@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from mvr import _core
+from mvr._backends.batch import Solved
 from mvr._data.errors import listing, warn
 from mvr._data.sample import Sample
-from mvr._model.covariances import JACKKNIFE
-from mvr._model.estimates import frozen, made_semidefinite, without_dropped
+from mvr._model.covariances import effective_clusters
+from mvr._model.estimates import made_semidefinite, without_dropped
 from mvr._model.specification import Specification
+from mvr._model.stack import RowLists, Stack, arrays_of_batch
 from mvr._model.status import STATUS_NAMES, have_estimates
 from mvr._results.alerts import warn_about_batch, warn_about_fit
 from mvr._results.fit import Fit
-from mvr._results.fits import Fits, Stack
+from mvr._results.fits import Fits
 
 
 def build_result(spec: Specification, solution: _core.Solution) -> Fit:
@@ -39,39 +39,34 @@ def build_result(spec: Specification, solution: _core.Solution) -> Fit:
     return Fit(spec, estimates)
 
 
-def build_results(spec: Specification, batch: _core.Batch, sample: Sample) -> Fits:
+def _dropped_rows(sample: Sample, count: int) -> RowLists:
+    if sample.missing is None:
+        return RowLists.of([], [], count)
+    if sample.starts is None:
+        fits, rows = np.nonzero(sample.missing)
+        return RowLists.of(fits, rows, count)
+    rows = np.flatnonzero(sample.missing)
+    fits = np.searchsorted(sample.starts, rows, "right") - 1
+    return RowLists.of(fits, rows - sample.starts[fits], count)
+
+
+def build_results(solved: Solved) -> Fits:
     """A column that every fit dropped is left out. One that only some dropped is NaN in those."""
-    size = spec.x.size + spec.z.size
-    failed = ~have_estimates(batch.reports)
-    batch.reports["loss"][failed] = batch.reports["ols_loss"][failed] = np.nan
-    absent = batch.stacked("dropped", size) | failed[:, None]
-    gone = np.asarray(absent.all(axis=0) & ~failed.all())
-    arrays: dict[str, Any] = dict.fromkeys(("se", "cov"), np.empty(0))
-    arrays["degrees"] = np.empty((len(failed), 0))
-    stacked = ["params", "se", "cov"] if spec.cov.name else ["params"]
-    for name in stacked + ["degrees"] * (spec.cov.name == JACKKNIFE):
-        array = batch.stacked(name, size)
-        array[absent] = np.nan
-        if gone.any():
-            array = array[:, ~gone][:, :, ~gone] if name == "cov" else array[:, ~gone]
-        arrays[name] = array
-    bits = None if sample.missing is None else np.packbits(sample.missing, axis=1)
-    # Each fit's own number of groups, and lags. The labels are not kept.
-    groups = [np.broadcast_arrays(g.size, g.lags, failed)[:2] for g in sample.groupings]
-
-    def one_fit(i: int) -> Fit:
-        solution, rows = batch.solution(i), None if bits is None else np.unpackbits(bits[i]) > 0
-        own = spec.cov.for_groups(*(int(each[i]) for each in groups[0])) if groups else spec.cov
-        return Fit(spec._replace(cov=own).fitted(solution, rows), without_dropped(solution))
-
-    names = [STATUS_NAMES.get(code, "") for code in range(max(STATUS_NAMES) + 1)]
-    arrays["status"] = np.take(names, batch.reports["status"])
-    arrays["nobs"] = batch.reports["observations"].astype(np.int64)
-    arrays["n_iter"] = batch.reports["iterations"].astype(np.int64)
-    arrays |= {name: batch.reports[name].copy() for name in ("loss", "ols_loss")}
-    zero = _core.VANISHED * arrays["ols_loss"] * (batch.reports["boundary_rows"] > 0)
-    arrays["limits"] = np.column_stack([batch.reports["scale_range"], zero])
-    arrays["clusters"] = np.array(groups[0][0] if spec.cov.clusters else 0 * failed, np.int64)
-    fits = Fits(spec.without(gone), Stack(**{k: frozen(a) for k, a in arrays.items()}, fit=one_fit))
-    warn_about_batch(fits, batch.reports)
-    return fits
+    spec, batch, sample, keys = solved
+    count, has_estimate = len(batch.reports), have_estimates(batch.reports)
+    arrays = arrays_of_batch(spec, batch, has_estimate)
+    codes, positions = np.unique(batch.reports["status"], return_inverse=True)
+    arrays["status"] = np.take([STATUS_NAMES[code] for code in codes.tolist()], positions)
+    for grouping in sample.groupings:  # each fit's own number of groups. The labels are not kept
+        arrays["groups"] = np.full(count, grouping.size)
+        if spec.cov.lags is not None:
+            arrays["lags"] = np.full(count, grouping.lags)
+        elif (clusters := effective_clusters(sample, grouping)) is not None:
+            arrays["effective_clusters"] = np.full(count, clusters)
+    fits, rows = batch.boundary()
+    boundary = RowLists.of(fits[has_estimate[fits]], rows[has_estimate[fits]], count)
+    gone = np.asarray(arrays["dropped"][has_estimate].all(axis=0) & has_estimate.any())
+    spec = spec.without(gone)
+    result = Fits(spec, Stack(spec, arrays, boundary, _dropped_rows(sample, count), keys))
+    warn_about_batch(result, batch.reports)
+    return result

@@ -8,11 +8,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mvr import _core
 from mvr._data.arrays import Floats
 from mvr._data.errors import warn
 from mvr._data.frames import is_dask
-from mvr._data.scalars import read_choice, read_fraction
-from mvr._inference import prediction, serving, wald
+from mvr._data.scalars import read_choice
+from mvr._inference import intervals, prediction, wald
 from mvr._inference.comparison import Comparison, compare, score_test
 from mvr._inference.rows import Rows
 from mvr._model.estimates import AnyEstimates
@@ -38,8 +39,8 @@ class Fit(Tabulated):
         The rows whose fitted standard deviation is zero. As a rule there are none.
     """
 
-    __slots__ = ("_intervals",)
-    _intervals: serving.Intervals | None  # made on first use
+    __slots__ = ("_kept_predictor",)
+    _kept_predictor: prediction.Predictor  # made on first use
     _estimates: AnyEstimates
 
     def __repr__(self) -> str:
@@ -51,6 +52,14 @@ class Fit(Tabulated):
     @property
     def _parts(self) -> tuple[Specification, AnyEstimates]:
         return self._spec, self._estimates
+
+    @property
+    def _predictor(self) -> prediction.Predictor:
+        try:
+            return self._kept_predictor
+        except AttributeError:
+            self._kept_predictor = prediction.Predictor(*self._parts)
+            return self._kept_predictor
 
     @property
     def nobs(self) -> int:
@@ -254,8 +263,7 @@ class Fit(Tabulated):
         ValueError
             If a column is absent, or a category is one that the fit never saw.
         """
-        plain: Any = X
-        if absorb is None and (mean := serving.plain_mean(*self._parts, plain)) is not None:
+        if absorb is None and (mean := self._predictor.plain_mean(X)) is not None:
             return mean
         if is_dask(X) and absorb is None:
             return prediction.predict_lazily(self.predict, X, "mean")
@@ -283,9 +291,11 @@ class Fit(Tabulated):
         BoundaryWarning
             If a row's scale is zero.
         """
+        if (std := self._predictor.plain_std(Z)) is not None:
+            return std
         if is_dask(Z):
             return prediction.predict_lazily(self.predict_std, Z, "std")
-        return prediction.std(*self._parts, Rows(self._spec, Z=Z).z)
+        return self._predictor.std(Rows(self._spec, Z=Z).z)
 
     def predict_interval(
         self,
@@ -334,36 +344,13 @@ class Fit(Tabulated):
         BoundaryWarning
             If a row's scale is zero.
         """
-        if kind == "observation" and Z is absorb is residuals is None and type(X) is np.ndarray:
-            if not hasattr(self, "_intervals"):
-                self._spec.require_covariance()
-                self._intervals = serving.prepare_intervals(*self._parts)
-            found = serving.plain_interval(*self._parts, self._intervals, X, alpha)
-            if found is not None:
-                return found
-        kinds = {
-            "observation": None,
-            "mean": prediction.mean_interval,
-            "std": prediction.std_interval,
-        }
-        of_estimate = read_choice(kind, "kind", kinds, "'observation', 'mean' or 'std'")
+        is_plain = kind == "observation" and Z is absorb is residuals is None
+        if is_plain and (found := self._predictor.plain_observations(X)):
+            return intervals.normal_limits(found, _core.OF_OBSERVATION, alpha)
         rows = Rows(self._spec, X=X, Z=Z, absorb=absorb)
-        if kind == "std" and self._spec.formula and Z is None:  # it needs no variable of the mean
-            rows = Rows(self._spec, Z=X)
-        if residuals is None:
-            self._spec.require_covariance()
-            if of_estimate is not None:
-                return of_estimate(*self._parts, rows, alpha)
-            tail, limits = read_fraction(alpha, "alpha") / 2, (-1.0, 1.0)
-            unit = -prediction.observation_quantiles(*self._parts, rows, tail)
-        elif of_estimate is not None:
-            raise ValueError(f"residuals calibrate an observation's interval, not kind={kind!r}")
-        else:
-            unit = prediction.std(*self._parts, rows.z)
-            limits = prediction.conformal_limits(
-                *self._parts, residuals, read_fraction(alpha, "alpha")
-            )
-        return prediction.mean(*self._parts, rows)[:, None] + np.outer(unit, limits)
+        if kind == "std" and (self._spec.formula or Z is not None):  # it needs nothing of the mean
+            rows = Rows(self._spec, Z=X if Z is None else Z)
+        return intervals.interval(prediction.OneFit(self._predictor, rows), alpha, kind, residuals)
 
     def predict_quantile(
         self,
@@ -407,7 +394,7 @@ class Fit(Tabulated):
             If a row's scale is zero.
         """
         rows = Rows(self._spec, X=X, Z=Z, absorb=absorb)
-        return prediction.quantiles(*self._parts, rows, q, residuals)
+        return intervals.quantiles(prediction.OneFit(self._predictor, rows), q, residuals)
 
     def residuals(
         self,
@@ -442,7 +429,7 @@ class Fit(Tabulated):
         """
         rows = Rows(self._spec, X=X, y=y, Z=Z, absorb=absorb)
         raw = prediction.residuals(*self._parts, rows)
-        return raw / prediction.nonzero_std(*self._parts, rows.z) if standardized else raw
+        return raw / self._predictor.nonzero_std(rows.z) if standardized else raw
 
     def loglik(
         self,
@@ -476,9 +463,7 @@ class Fit(Tabulated):
         float
             The sum over the rows. It is NaN, with a warning, if a row's scale is zero or undefined.
         """
-        return prediction.loglik(
-            *self._parts, Rows(self._spec, X=X, y=y, Z=Z, absorb=absorb, counts=counts)
-        )
+        return self._predictor.loglik(Rows(self._spec, X=X, y=y, Z=Z, absorb=absorb, counts=counts))
 
     def influence(
         self,

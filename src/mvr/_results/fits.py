@@ -1,59 +1,34 @@
-"""The result of fit_many."""
+"""The result of fit_many, or of fit_formula with by."""
 
 from __future__ import annotations
 
 import operator
 from collections import Counter
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, overload
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mvr import _core
 from mvr._data.arrays import Floats
-from mvr._inference import batch, prediction
+from mvr._data.frames import is_frame
+from mvr._inference import batch, intervals, wald
 from mvr._model.covariances import JACKKNIFE
 from mvr._model.estimates import frozen
-from mvr._model.regressors import Regressors
-from mvr._model.specification import Specification
+from mvr._model.stack import Stack
 from mvr._results.base import Result
 from mvr._results.fit import Fit
+from mvr._results.tables import long_frame
 
-
-class Stack(NamedTuple):
-    params: Floats
-    se: Floats
-    cov: Floats
-    status: NDArray[np.str_]
-    nobs: NDArray[np.int64]
-    n_iter: NDArray[np.int64]
-    loss: Floats
-    ols_loss: Floats
-    # The rest follow from the single fits, and are not saved.
-    limits: Floats  # each fit's, as prediction.checked_std takes them
-    clusters: NDArray[np.int64]  # or zeros
-    degrees: Floats  # with no columns, unless the covariance is the jackknife
-    fit: Callable[[int], Fit]
-
-
-def _limits(fit: Fit) -> tuple[float, ...]:
-    zero = _core.VANISHED * fit.ols_loss * (len(fit.boundary) > 0)
-    return *prediction.usual_range(fit._estimates), zero
-
-
-def _stacked_degrees(spec: Specification, fits: list[Fit | None]) -> Floats:
-    degrees = np.full((len(fits), len(spec.names) * (spec.cov.name == JACKKNIFE)), np.nan)
-    for row, fit in zip(degrees, fits, strict=True):
-        if fit is not None and len(row):
-            row[np.isin(spec.names, fit.names)] = fit.df
-    return degrees
+_NOT_AN_INDEX = (
+    "a Fits takes a number, a slice, a mask or a list of numbers; to find a label, look in Fits.by"
+)
 
 
 class Fits(Result):
     """The results of `fit_many`: the numbers of a `Fit`, each with a first axis for the fits.
 
-    ``fits[i]`` is a whole `Fit`, and ``fits[a:b]`` is a `Fits`.
+    ``fits[i]`` is a whole `Fit`. A slice, a mask or a list of positions gives a `Fits`.
 
     Attributes
     ----------
@@ -61,9 +36,12 @@ class Fits(Result):
         As in a `Fit`, with a row for each fit. A fit that failed has NaN.
     status : ndarray of str
         For each fit, "ok", "not_converged", or why it failed.
+    by : ndarray or None
+        Each fit's label, if the fits were made with `by`.
     """
 
-    __slots__ = ()
+    __slots__ = ("_kept_predictor",)
+    _kept_predictor: batch.Predictor  # made on first use
     _estimates: Stack
 
     def __repr__(self) -> str:
@@ -76,20 +54,27 @@ class Fits(Result):
     @overload
     def __getitem__(self, index: int) -> Fit: ...
     @overload
-    def __getitem__(self, index: slice) -> Fits: ...
-    def __getitem__(self, index: int | slice) -> Fit | Fits:
+    def __getitem__(self, index: slice | Sequence[int] | NDArray[Any]) -> Fits: ...
+    def __getitem__(self, index: Any) -> Fit | Fits:
+        stack = self._estimates
         if isinstance(index, slice):
-            chosen, fit = range(len(self))[index], self._estimates.fit
-            arrays = [array[index] for array in self._estimates[:-1]]
-            return Fits(self._spec, Stack._make([*arrays, lambda i: fit(chosen[i])]))
-        if np.ndim(index) > 0:
-            raise TypeError("a Fits takes a number or a slice; for others, index its arrays")
+            return Fits(self._spec, stack.take(index))
+        if np.ndim(chosen := index.to_numpy() if is_frame(index) else np.asarray(index)) > 0:
+            if (
+                isinstance(index, tuple)
+                or chosen.ndim > 1
+                or (chosen.size and chosen.dtype.kind not in "biu")
+            ):
+                raise TypeError(_NOT_AN_INDEX)
+            return Fits(self._spec, stack.take(chosen if chosen.size else slice(0)))
+        if chosen.dtype.kind not in "biu":
+            raise TypeError(_NOT_AN_INDEX)
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"there is no fit {index}, since there are {len(self)}")
         index = operator.index(index) % len(self)
-        if np.isnan(self.ols_loss[index]):
-            raise ValueError(f"fit {index} has no result: {self.status[index]}")
-        return self._estimates.fit(index)
+        if not stack.solved[index]:
+            raise ValueError(f"fit {stack.name(index)} has no result: {self.status[index]}")
+        return Fit(*stack.single(index))
 
     def __iter__(self) -> Iterator[Fit]:
         return (self[i] for i in range(len(self)))
@@ -97,103 +82,205 @@ class Fits(Result):
     def __getstate__(self) -> dict[str, Any]:
         from mvr._results.saving import pickled_batch
 
-        fits = [self[i] if solved else None for i, solved in enumerate(self._solved)]
-        return pickled_batch(self._spec, self._estimates, fits)
+        return pickled_batch(self._estimates)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         from mvr._results.saving import unpickled_batch
 
-        self._spec, arrays, fits = unpickled_batch(state)
-        limits = [(np.nan,) * 3 if fit is None else _limits(fit) for fit in fits]
-        clusters = [(fit or self)._spec.cov.clusters or 0 for fit in fits]
-        more = {"limits": np.reshape(limits, (-1, 3)), "clusters": np.array(clusters, np.int64)}
-        more["degrees"] = frozen(_stacked_degrees(self._spec, fits))
-        self._estimates = Stack(**arrays | more, fit=fits.__getitem__)
+        self._estimates = unpickled_batch(state)
+        self._spec = self._estimates.spec
 
-    def _rows(self, side: Regressors, value: ArrayLike, name: str) -> tuple[Floats, Floats]:
-        """The rows, and the side's coefficients. Those of a fit that dropped a column are NaN."""
-        rows = batch.read_rows(side, value, name, len(self), self._spec.drop_missing).values
-        rows = rows.astype(np.float64, copy=False)
-        coefficients = self.beta if side is self._spec.x else self.gamma
-        return rows, coefficients * np.nan if side.dropped else coefficients
+    def _on(self, **given: Any) -> batch.ManyFits:
+        if not hasattr(self, "_kept_predictor"):
+            self._kept_predictor = batch.Predictor(self._estimates)
+        return batch.ManyFits(self._kept_predictor, **given)
 
-    def _with_dropped_columns(
-        self, found: Floats, rows: Floats, coefficients: Floats, method: Any
-    ) -> Floats:
-        """Only the single fit knows which rows keep to the relation of a column that it dropped."""
-        for i in np.flatnonzero(self._solved & np.isnan(coefficients).any(axis=1)).tolist():
-            found[i] = method(self[i], rows if rows.ndim == 2 else rows[i])
-        return found
-
-    def predict(self, X: ArrayLike) -> Floats:
-        """Predict means with every fit.
+    def predict(self, X: ArrayLike, *, by: Any = None) -> Floats:
+        """Predict means with every fit, or with each row's own.
 
         Parameters
         ----------
-        X : array_like of shape (n, k) or (m, n, k)
-            Rows for all the m fits, or each fit's own. Leave out any intercept that was added.
+        X : array_like or data frame
+            Rows of shape (n, k) for all the m fits, or (m, n, k) for each fit's own. Leave out any
+            intercept that was added. For a formula, a frame with its variables and labels.
+        by : array_like or data frame, optional
+            A label for each row, which its own fit then predicts. One that has no fit gives NaN.
 
         Returns
         -------
-        ndarray of shape (m, n)
+        ndarray of shape (m, n), or (n,) with labels
             The means. A fit that failed gives NaN.
         """
-        rows, beta = self._rows(self._spec.x, X, "X")
-        return self._with_dropped_columns(
-            batch.combine(self._spec.x, rows, beta), rows, beta, Fit.predict
-        )
+        with self._on(X=X, by=by) as rows:
+            return rows.run(with_mean=True, with_std=False).mean
 
-    def predict_std(self, Z: ArrayLike) -> Floats:
-        """Predict standard deviations with every fit.
+    def predict_std(self, Z: ArrayLike, *, by: Any = None) -> Floats:
+        """Predict standard deviations with every fit, or with each row's own.
 
         Parameters
         ----------
-        Z : array_like of shape (n, k) or (m, n, k)
-            Rows of the scale's columns for all the m fits, or each fit's own.
+        Z : array_like or data frame
+            As `X` is for `predict`, but with the scale's columns.
+        by : array_like or data frame, optional
+            A label for each row, which its own fit then predicts. One that has no fit gives NaN.
 
         Returns
         -------
-        ndarray of shape (m, n)
+        ndarray of shape (m, n), or (n,) with labels
             The standard deviations. A fit that failed gives NaN.
 
         Warns
         -----
-        RuntimeWarning
-            If a row's scale is undefined, which gives NaN, or is far outside the range of the
-            fit's scales. A fit with ``shrink=True`` limits its scales instead: see `mvr.fit`.
-        BoundaryWarning
-            If a row's scale is zero.
+        RuntimeWarning, BoundaryWarning
+            At most one, which names the fits. Its causes are those of a `Fit`'s, and a label that
+            has no fit.
         """
-        side = self._spec.z
-        rows, gamma = self._rows(side, Z, "Z")
-        t = batch.combine(side, rows, gamma)
-        s = prediction.scale_of(self._spec, t, lambda: batch.combine(side, abs(rows), abs(gamma)))
-        limits = self._estimates.limits.T[:, :, None]
-        s = prediction.checked_std(self._spec, s, np.isnan(s) & ~np.isnan(t), limits, "Z")
-        return self._with_dropped_columns(s, rows, gamma, Fit.predict_std)
+        with self._on(Z=Z, by=by) as rows:
+            return rows.run(with_mean=False, with_std=True).std
+
+    def predict_interval(
+        self,
+        X: ArrayLike,
+        *,
+        Z: ArrayLike | None = None,
+        by: Any = None,
+        alpha: float = 0.05,
+        kind: Literal["observation", "mean", "std"] = "observation",
+        residuals: ArrayLike | None = None,
+    ) -> Floats:
+        """Give intervals with every fit, or with each row's own.
+
+        Parameters
+        ----------
+        X : array_like or data frame
+            Rows of shape (n, k) for all the m fits, or (m, n, k) for each fit's own. Leave out any
+            intercept that was added. For a formula, a frame with its variables and labels.
+        Z : array_like or data frame, optional
+            The scale's columns, shaped like `X`, if the fits had their own.
+        by : array_like or data frame, optional
+            A label for each row, which its own fit then predicts. One that has no fit gives NaN.
+        alpha, kind, residuals
+            As for `Fit.predict_interval`. The fits share one list of standardised residuals.
+
+        Returns
+        -------
+        ndarray of shape (m, n, 2), or (n, 2) with labels
+            The lower and the upper limits.
+
+        Warns
+        -----
+        RuntimeWarning, BoundaryWarning
+            At most one, which names the fits. Its causes are those of a `Fit`'s, and a label that
+            has no fit.
+        """
+        with self._on(X=X, Z=Z, by=by) as rows:
+            return intervals.interval(rows, alpha, kind, residuals)
+
+    def predict_quantile(
+        self,
+        X: ArrayLike,
+        q: ArrayLike,
+        *,
+        Z: ArrayLike | None = None,
+        by: Any = None,
+        residuals: ArrayLike | None = None,
+    ) -> Floats:
+        """Predict quantiles with every fit, or with each row's own.
+
+        Parameters
+        ----------
+        X : array_like or data frame
+            Rows of shape (n, k) for all the m fits, or (m, n, k) for each fit's own. Leave out any
+            intercept that was added. For a formula, a frame with its variables and labels.
+        q : float or list of float
+            Probabilities between 0 and 1.
+        Z : array_like or data frame, optional
+            The scale's columns, shaped like `X`, if the fits had their own.
+        by : array_like or data frame, optional
+            A label for each row, which its own fit then predicts. One that has no fit gives NaN.
+        residuals : array_like, optional
+            As for `Fit.predict_quantile`. The fits share one list.
+
+        Returns
+        -------
+        ndarray of shape (m, n), or (n,) with labels
+            The quantiles, with a last axis for `q` if it is a list.
+
+        Warns
+        -----
+        RuntimeWarning, BoundaryWarning
+            At most one, which names the fits. Its causes are those of a `Fit`'s, and a label that
+            has no fit.
+        """
+        with self._on(X=X, Z=Z, by=by) as rows:
+            return intervals.quantiles(rows, q, residuals)
+
+    def wald_test(
+        self, R: ArrayLike | Sequence[str] | Mapping[str, float], r: ArrayLike | None = None
+    ) -> wald.WaldTest:
+        """Test the same linear restrictions in every fit.
+
+        Parameters
+        ----------
+        R, r
+            As for `Fit.wald_test`.
+
+        Returns
+        -------
+        WaldTest
+            Its `statistic` and `pvalue` have a value for each fit. One that failed has NaN.
+
+        Warns
+        -----
+        RuntimeWarning
+            If some fits have no test, as where a coefficient was dropped. They give NaN too.
+        """
+        return wald.wald_tests(self._estimates, self.df, R, r)
+
+    def to_frame(self, alpha: float = 0.05) -> Any:
+        """Put the coefficients into a long pandas frame.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of confidence.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each fit and parameter. The columns are the fit's labels, or else its number
+            as ``fit``; the parameter's ``name``; those of `Fit.to_frame`; and the fit's ``status``,
+            ``nobs`` and ``boundary_rows``. Do not report the tests of a fit with boundary rows.
+        """
+        return long_frame(self, self._estimates, alpha)
+
+    @property
+    def by(self) -> NDArray[Any] | None:
+        """Each fit's label, in sorted order: a tuple, if there were several columns of them."""
+        if (keys := self._estimates.keys) is None:
+            return None
+        if len(keys.columns) == 1:
+            return frozen(keys.columns[0].view())
+        return np.fromiter(keys.plain(), object, len(self))
 
     @property
     def df(self) -> int | NDArray[Any] | None:
         """As for a Fit, with a row for each fit under `Jackknife`.
 
-        With `Cluster` there is one for each fit if missing rows leave them different clusters.
+        With `Cluster` there is one for each fit if they differ in their numbers of clusters.
         """
+        stack = self._estimates
         if self._spec.cov.name == JACKKNIFE:
-            return self._estimates.degrees
-        clusters = self._estimates.clusters
-        seen = np.unique(clusters[self._solved])
-        if self._spec.cov.df is None or len(seen) == 0:
+            return np.asarray(stack.degrees)
+        if self._spec.cov.df is None or not stack.solved.any():
             return self._spec.cov.df
-        return int(seen[0]) - 1 if len(seen) == 1 else clusters - 1
-
-    @property
-    def _solved(self) -> NDArray[np.bool_]:
-        return ~np.isnan(self.ols_loss)
+        seen = np.unique(stack.arrays["groups"][stack.solved])
+        return int(seen[0]) - 1 if len(seen) == 1 else stack.arrays["groups"] - 1
 
     @property
     def status(self) -> NDArray[np.str_]:
         """For each fit, "ok", "not_converged", or why it has NaN for numbers."""
-        return self._estimates.status
+        return self._estimates.arrays["status"]
 
     @property
     def converged(self) -> NDArray[np.bool_]:
@@ -203,27 +290,25 @@ class Fits(Result):
     @property
     def nobs(self) -> NDArray[np.int64]:
         """Each fit's number of rows with weight, or the sum of their counts."""
-        return self._estimates.nobs
+        return self._estimates.arrays["nobs"]
 
     @property
     def loss(self) -> Floats:
         """Each fit's mean of (e**2 + 1) s / 2, in the units of y."""
-        return self._estimates.loss
+        return self._estimates.arrays["loss"]
 
     @property
     def ols_loss(self) -> Floats:
         """For each fit, the loss of OLS: its root mean squared residual."""
-        return self._estimates.ols_loss
+        return self._estimates.arrays["ols_loss"]
 
     @property
     def n_iter(self) -> NDArray[np.int64]:
         """The number of steps that the solver took for each fit."""
-        return self._estimates.n_iter
+        return self._estimates.arrays["iterations"]
 
     @property
     def boundary(self) -> list[NDArray[np.intp]]:
-        """For each fit, the positions of the rows whose fitted scale is zero."""
-        none = np.empty(0, np.intp)
-        return [
-            self._estimates.fit(i).boundary if ok else none for i, ok in enumerate(self._solved)
-        ]
+        """For each fit, the positions among its own rows of those whose fitted scale is zero."""
+        rows, starts = self._estimates.boundary
+        return np.split(rows.astype(np.intp), starts[1:-1]) if len(self) else []

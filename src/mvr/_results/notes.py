@@ -116,6 +116,7 @@ def _differences(spec: Specification, estimates: AnyEstimates) -> list[str]:
 def _scale_test(spec: Specification, estimates: AnyEstimates) -> list[str]:
     """Where the head of the summary has no test of a constant scale, or a poor one."""
     slopes, clusters = spec.z.size - 1, spec.cov.clusters or spec.cov.periods
+    clusters = round(spec.cov.effective_clusters or 0) or clusters
     if not spec.z.has_constant or slopes == 0:
         return []
     if estimates.score_statistic is not None:

@@ -15,6 +15,7 @@ import numpy as np
 
 from mvr import _core
 from mvr._data.arrays import Floats
+from mvr._data.by import Keys
 from mvr._data.errors import brief
 from mvr._model.covariances import JACKKNIFE, FittedCovariance
 from mvr._model.effects import Absorbed, Effects, load_label, save_label
@@ -22,6 +23,7 @@ from mvr._model.estimates import AnyEstimates, Estimates, frozen
 from mvr._model.regressors import Regressors
 from mvr._model.scales import AbsentScale, Power, Scale, ScaleLike, resolve_scale
 from mvr._model.specification import Specification
+from mvr._model.stack import RowLists, Stack, arrays_of_fits, whole
 from mvr._results.saved_encoders import load_encoder, save_encoder, upgrade_encoders
 
 FORMAT = "mvr.Fit"
@@ -126,7 +128,6 @@ _CHOICES = {
     "assume": (None, "mean", "mean-variance"),
     "cov": (None, "HC0", "HC1", "HC3", "cluster", "HAC", "bootstrap", JACKKNIFE),
 }
-_BATCH = "params", "se", "cov", "status", "nobs", "n_iter", "loss", "ols_loss"
 
 
 def _save_fields(source: object, fields: Fields) -> State:
@@ -328,7 +329,7 @@ def _from_format_2(state: State) -> State:
 
 def _from_format_3(state: State) -> State:
     model = state["model"] | {"inflates": False, "effective_clusters": None}
-    if "fits" in state:  # a batch, whose fits are saved apart
+    if "arrays" in state:  # a batch, whose fits are saved apart
         return state | {"model": model}
     mean, nobs = model["mean"], state["nobs"]
     fitted = mean["inputs"] + mean["added_constant"] - len(mean["dropped"])
@@ -407,12 +408,15 @@ def from_json(text: str | bytes, scale: Scale | None) -> tuple[Specification, Es
     return spec, estimates
 
 
-def pickled(spec: Specification, estimates: AnyEstimates) -> State:
-    """The saved form, and the code that JSON leaves out."""
+def _code(spec: Specification) -> State:
+    """What JSON leaves out."""
     encoders = [side.encoder and save_encoder(side.encoder) for side in (spec.x, spec.z)]
+    return {"custom_scale": _custom_scale(spec), "encoders": encoders}
+
+
+def pickled(spec: Specification, estimates: AnyEstimates) -> State:
     levels = [factor.levels for factor in spec.absorbed.factors]
-    code = {"custom_scale": _custom_scale(spec), "encoders": encoders, "levels": levels}
-    return save(spec, estimates) | code
+    return save(spec, estimates) | _code(spec) | {"levels": levels}
 
 
 def _custom_scale(spec: Specification) -> Scale | None:
@@ -426,26 +430,57 @@ def unpickled(state: State) -> tuple[Specification, Estimates]:
         pairs = zip(spec.absorbed.factors, state["levels"], strict=True)
         factors = tuple(replace(factor, levels=levels) for factor, levels in pairs)
         spec = spec._replace(absorbed=spec.absorbed._replace(factors=factors))
-    if state["encoders"][0] is not None:
-        saved = state["encoders"]
-        x, z = map(load_encoder, upgrade_encoders(saved) if state["version"] == 1 else saved)
-        spec = spec._replace(x=spec.x._replace(encoder=x), z=spec.z._replace(encoder=z))
-    return spec, estimates
+    return _with_encoders(spec, state), estimates
 
 
-def pickled_batch(spec: Specification, stack: object, fits: list[Any]) -> State:
+def _with_encoders(spec: Specification, state: State) -> Specification:
+    if (saved := state.get("encoders", [None]))[0] is None:
+        return spec
+    x, z = map(load_encoder, upgrade_encoders(saved) if state["version"] == 1 else saved)
+    return spec._replace(x=spec.x._replace(encoder=x), z=spec.z._replace(encoder=z))
+
+
+def pickled_batch(stack: Stack) -> State:
     return {
         "format": FORMAT,
         "version": VERSION,
-        "model": _save_specification(spec),
-        "custom_scale": _custom_scale(spec),
-        "arrays": {key: getattr(stack, key) for key in _BATCH},
-        "fits": fits,
+        "model": _save_specification(stack.spec),
+        **_code(stack.spec),
+        "arrays": stack.arrays,
+        "boundary": tuple(stack.boundary),
+        "dropped_rows": tuple(stack.dropped_rows),
+        "by": stack.keys and tuple(stack.keys),
     }
 
 
-def unpickled_batch(state: State) -> tuple[Specification, State, list[Any]]:
-    """The specification, the stacked arrays, and each fit."""
+def _stack_of_fits(spec: Specification, state: State) -> Stack:
+    """Up to format 3 a batch held each Fit, or None, and a few stacked arrays."""
+    fits = [fit and fit._parts for fit in state["fits"]]
+    arrays = arrays_of_fits(whole(spec), fits) | {
+        key: state["arrays"][key] for key in ("status", "nobs")
+    }
+    arrays["iterations"] = state["arrays"]["n_iter"]
+
+    def lists(rows: list[Any]) -> RowLists:
+        owners = np.repeat(np.arange(len(rows)), list(map(len, rows)))
+        return RowLists.of(owners, [row for own in rows for row in own], len(rows))
+
+    boundary = lists([fit[1].boundary if fit else () for fit in fits])
+    return Stack(
+        spec, arrays, boundary, lists([fit[0].dropped_rows if fit else () for fit in fits]), None
+    )
+
+
+def unpickled_batch(state: State) -> Stack:
     check_version(state)
     spec = _load_specification(_upgraded(state)["model"], state["custom_scale"])
-    return spec, {key: frozen(state["arrays"][key]) for key in _BATCH}, state["fits"]
+    if state["version"] < 4:
+        return _stack_of_fits(spec, state)
+    lists = RowLists(*state["boundary"]), RowLists(*state["dropped_rows"])
+    return Stack(
+        _with_encoders(spec, state),
+        state["arrays"],
+        lists[0],
+        lists[1],
+        state["by"] and Keys(*state["by"]),
+    )

@@ -11,6 +11,8 @@ from mvr._data.extras import require
 from mvr._inference.terms import factors_of
 from mvr._model.estimates import AnyEstimates
 from mvr._model.regressors import Regressors
+from mvr._model.specification import Specification
+from mvr._model.stack import Stack
 from mvr._results.base import Result
 
 
@@ -34,6 +36,41 @@ def _as_displayed(name: str) -> str:
     return " \N{MULTIPLICATION SIGN} ".join(map(displayed, factors_of(name)))
 
 
+def coefficient_columns(result: Result, alpha: float) -> dict[str, Any]:
+    """Each in the shape of the parameters."""
+    columns = {"coef": result.params}
+    if result._spec.cov.name is not None:
+        lower, upper = np.moveaxis(result.conf_int(alpha), -1, 0)
+        columns |= {"se": result.se, "z": result.zvalues, "p": result.pvalues}
+        columns |= {"lower": lower, "upper": upper}
+    return columns | ({"df": result.df} if np.shape(result.df) == result.params.shape else {})
+
+
+def parts(spec: Specification) -> list[str]:
+    return ["mean"] * spec.x.size + ["scale"] * spec.z.size
+
+
+def long_frame(fits: Result, stack: Stack, alpha: float) -> Any:
+    pandas, (count, size) = require("pandas", "frames", "Fits.to_frame"), fits.params.shape
+    of_fit, of_name = np.divmod(np.arange(count * size), size)
+
+    def spread(values: Any, positions: Any) -> Any:
+        return pandas.Index(values, tupleize_cols=False).take(positions)  # text is converted once
+
+    statuses, codes = np.unique(stack.arrays["status"], return_inverse=True)
+    columns = {"name": spread(fits.names, of_name), "part": spread(parts(fits._spec), of_name)}
+    columns |= {name: each.ravel() for name, each in coefficient_columns(fits, alpha).items()}
+    columns |= {"status": spread(statuses, codes[of_fit]), "nobs": stack.arrays["nobs"][of_fit]}
+    columns["boundary_rows"] = np.diff(stack.boundary.starts)[of_fit]
+    labels: dict[str, Any] = {"fit": of_fit} if stack.keys is None else {}
+    for j, (values, title) in enumerate(zip(*stack.keys or ((), ()), strict=True), 1):
+        title = title or ("by" if stack.keys and len(stack.keys.titles) == 1 else f"by{j}")
+        while title in columns or title in labels:
+            title += "_"
+        labels[title] = spread(values.tolist() if values.dtype == object else values, of_fit)
+    return pandas.DataFrame(labels | columns)
+
+
 class Tabulated(Result):
     __slots__ = ()
     _estimates: AnyEstimates
@@ -54,16 +91,7 @@ class Tabulated(Result):
             ``df``.
         """
         pandas = require("pandas", "frames", "Fit.to_frame")
-        columns = {
-            "part": ["mean"] * len(self.beta) + ["scale"] * len(self.gamma),
-            "coef": self.params,
-        }
-        if self._spec.cov.name is not None:
-            lower, upper = self.conf_int(alpha).T
-            columns |= {"se": self.se, "z": self.zvalues, "p": self.pvalues}
-            columns |= {"lower": lower, "upper": upper}
-        if np.ndim(self.df):
-            columns["df"] = self.df
+        columns = {"part": parts(self._spec)} | coefficient_columns(self, alpha)
         return pandas.DataFrame(columns, index=list(self.names))
 
     @property

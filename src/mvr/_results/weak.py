@@ -33,20 +33,23 @@ def _few_degrees(spec: Specification, estimates: AnyEstimates) -> str | None:
     return f"Under {_DEGREES} degrees of freedom for {names}: {text}"
 
 
+def _few_clusters(spec: Specification) -> str | None:
+    clusters = round(spec.cov.effective_clusters or spec.cov.clusters or 0)
+    if not 0 < clusters < advice.ENOUGH_CLUSTERS:
+        return None
+    by_weight = ", counted by weight" * spec.weighted
+    return f"Few clusters ({clusters}{by_weight}): these tests reject too often."
+
+
 def _rough_signs(spec: Specification, estimates: AnyEstimates) -> str | None:
     """Where the degrees of freedom are not known."""
-    cov, rows, effects = spec.cov, estimates.effective_rows, spec.absorbed.rank
-    size = len(estimates.params)
-    by_weight = ", counted by weight" * spec.weighted
-    if (clusters := cov.effective_clusters or cov.clusters) and round(
-        clusters
-    ) < advice.ENOUGH_CLUSTERS:
-        return f"Few clusters ({clusters:.0f}{by_weight}): these tests reject too often."
-    if (
-        cov.name in ("HC0", "HC1")
-        and rows * (1 - effects / estimates.nobs) < _ROWS_PER_PARAMETER * size
-    ):
-        share = f"{rows / (size + effects):.1f}{', with the effects' * bool(effects)}{by_weight}"
+    rows, effects, size = estimates.effective_rows, spec.absorbed.rank, len(estimates.params)
+    if few := _few_clusters(spec):
+        return few
+    left = rows * (1 - effects / estimates.nobs)
+    if spec.cov.name in ("HC0", "HC1") and left < _ROWS_PER_PARAMETER * size:
+        share = f"{rows / (size + effects):.1f}{', with the effects' * bool(effects)}"
+        share += ", counted by weight" * spec.weighted
         return f"Few rows for each parameter ({share}): these tests reject too often."
     if _KURTOSIS < estimates.kurtosis > 1 + rows / _ROWS_PER_KURTOSIS:
         return (
@@ -101,7 +104,9 @@ def _remedy(spec: Specification) -> str:
 
 def weak_table(spec: Specification, estimates: AnyEstimates) -> list[str]:
     cause, leverage = None, _high_leverage(spec, estimates)
-    if spec.cov.name in _SANDWICHES:
+    if spec.cov.name == "bootstrap":
+        cause = _few_clusters(spec)
+    elif spec.cov.name in _SANDWICHES:
         cause = (_rough_signs if estimates.degrees is None else _few_degrees)(spec, estimates)
     if cause or (leverage and _ignores_leverage(spec)):
         parts = cause, leverage, _remedy(spec)

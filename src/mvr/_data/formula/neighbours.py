@@ -75,7 +75,7 @@ def warn_of_neighbours(
     time: RowLabels | None,
     evaluator: Evaluator,
 ) -> None:
-    """`labels` are those of the absorbed effects and of the covariance, and `time` is HAC's."""
+    """`labels` are those of absorbed effects, of by and of the covariance; and `time` is HAC's."""
     suspects = [
         text
         for text, found in expressions.items()

@@ -46,6 +46,14 @@ cdef inline void add_multiple(
         i += 1
 
 
+cdef inline void add_outer_product(
+    double* matrix, double multiple, const double* v, int p
+) noexcept nogil:
+    cdef int i
+    for i in range(p):
+        add_multiple(matrix + i * p, multiple * v[i], v, p)
+
+
 cdef inline double dot(const double* a, const double* b, int count) noexcept nogil:
     cdef vec even = splat(0.0)
     cdef vec odd = splat(0.0)

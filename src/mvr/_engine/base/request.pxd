@@ -158,7 +158,7 @@ cdef struct Total:
     double explained  # of a shrunk fit's added term over s^2
     double observations  # with GRAM or LEVERAGES
     double squared_weight  # with GRAM, or with the moments: of each sampling weight's square
-    double moments[2]  # with a MEAT, SCORES or SHARES: of e^2 and of e^4
+    double moments[3]  # with a MEAT, SCORES or SHARES: of 1, e^2 and e^4, where a row has a score
     double log_levels  # with LIKELIHOOD: the absorbed effects' part of the log determinant
     double leverage[2]  # of each row's leverage in the whole mean, and of its Data.added
     double movement  # with LEAVE_OUT

@@ -139,7 +139,7 @@ cdef inline void clear_sums(Sums* sums, const Request* request) noexcept nogil:
 
 
 cdef inline double kurtosis(const Total* total) noexcept nogil:
-    return total.moments[1] * total.weight / (total.moments[0] * total.moments[0])
+    return total.moments[2] * total.moments[0] / (total.moments[1] * total.moments[1])
 
 
 cdef inline void add_total(Total* target, const Total* other) noexcept nogil:

@@ -60,6 +60,11 @@ cdef extern from *:
     const double VANISHED "1e-6"
     # A scale this many times beyond the range of the fit's own scales is reported.
     const double FAR_OUTSIDE "10.0"
+    # vector_exp saturates beyond these, where a scale stands for 0 or for infinity.
+    const double LEAST_EXP "3.4e-308"
+    const double GREATEST_EXP "8.2e307"
+    # A shrunk fit's t has at least so many degrees of freedom, the fewest with a finite variance.
+    const double LEAST_SCALE_DEGREES "3.0"
 
     # ---- Newton's method
 
@@ -333,6 +338,7 @@ cdef extern from *:
 
     # ---- Degrees of freedom
     const double LEAST_DEGREES "2.0"
+    const double LOST_CURVATURE "1e-7"  # of the usual, below which half the digits are rounding
     # The floor under gamma's variances gives the whole sample's tails as much say as this many.
     # Empirical: on real data, the scale's tests then keep their level.
     const double POOLED_DEGREES "50.0"
@@ -398,6 +404,7 @@ cdef enum:
     SPARSE_ROW_WORK = 2048  # the dense multiply-adds that a sparse row's products are worth
     THREAD_WORK = 1 << 19  # multiply-adds in a sweep that repay waking one more thread
     BATCH_ROWS = 4096  # in all of a batch's fits, that repay the use of threads
+    TASK_ROWS = 2048  # in the fits that a thread takes at a time, unless one has more
     SHARED_FIT_ROWS = 4096  # that keep one thread busy within a fit
     THREAD_DOUBLES = 1 << 25  # room for all the threads' sums
     MAX_DIRECT_LEVELS = 1024  # of the later factors, beyond which conjugate gradients solve

@@ -7,6 +7,7 @@
 from mvr._engine.base.linalg cimport (
     Pivots,
     add_multiple,
+    add_outer_product,
     cholesky,
     congruence,
     copy,
@@ -83,9 +84,8 @@ cdef inline Status boundary_parts(
     cdef double* hessian = sandwich.scratch[0]
     cdef double* basis = sandwich.scratch[1]
     cdef double* stiff = sandwich.scratch[3]
-    cdef const double* direction
     cdef double weight = solver.here.sums.total.weight
-    cdef int i, j
+    cdef int j
     request.rows.selection = BOUNDARY_ROWS
     # On the boundary s2 tends to zero or to infinity, and either way its sign is of no account.
     request.semidefinite = True
@@ -104,9 +104,7 @@ cdef inline Status boundary_parts(
     # No score has a part along an unidentified direction, so any curvature there will do.
     unpack(hessian, solver.here.sums.hessian, solver.design)
     for j in range(sandwich.unidentified - sandwich.flat):
-        direction = sandwich.directions + j * p
-        for i in range(p):
-            add_multiple(hessian + i * p, weight * direction[i], direction, p)
+        add_outer_product(hessian, weight, sandwich.directions + j * p, p)
     unpack(stiff, solver.trial.sums.hessian, solver.design)
     if not request.assume:
         status = hold_flat_directions(sandwich, solver, hessian, stiff)

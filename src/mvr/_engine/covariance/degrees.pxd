@@ -10,6 +10,7 @@ from libc.math cimport INFINITY, sqrt
 from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport (
     add_multiple,
+    add_outer_product,
     cholesky,
     clear,
     congruence,
@@ -34,10 +35,10 @@ from mvr._engine.base.request cimport (
     request_for,
 )
 from mvr._engine.base.sums cimport Shape, gamma_offset, kurtosis, unpack_triangle
-from mvr._engine.base.tuning cimport LEAST_DEGREES, MOST_STRETCH, POOLED_DEGREES
+from mvr._engine.base.tuning cimport LEAST_DEGREES, LOST_CURVATURE, MOST_STRETCH, POOLED_DEGREES
 from mvr._engine.base.types cimport JACKKNIFE, LINEAR, OK, RIGHT_MEAN_AND_VARIANCE, Design, Status
 from mvr._engine.covariance.meat cimport sum_score_products
-from mvr._engine.covariance.parts cimport Sandwich, is_identified
+from mvr._engine.covariance.parts cimport Sandwich, is_identified, owned_direction
 from mvr._engine.design.columns cimport Columns, added_constant
 from mvr._engine.design.units cimport Units, coefficient_count, to_working, write_kept_basis
 from mvr._engine.solve.state cimport Solver, request_at
@@ -72,12 +73,20 @@ cdef inline Status sum_expected_hessian(
 
 
 cdef inline void project_side(
-    Degrees* self, const Solver* solver, int side, const double* gram, double** scratch
+    Degrees* self, Sandwich* sandwich, const Solver* solver, int side, const double* gram
 ) noexcept nogil:
     """Set one side's part of the basis, the projections and the roots."""
     cdef int p = solver.size, width = solver.sides[side].side.width
     cdef int i, first = side * solver.design.x.width
+    cdef double** scratch = sandwich.scratch
+    cdef const double* direction
     unpack_triangle(scratch[0], width, gram, width)
+    # No row has a share along a direction that only boundary rows identify, so where their
+    # curvature is lost in rounding, any other will do.
+    for i in range(side * (sandwich.unidentified - sandwich.flat)):
+        direction = sandwich.directions + i * p + first
+        if quadratic_form(scratch[0], direction, width) < LOST_CURVATURE * solver.sides.weight:
+            add_outer_product(scratch[0], solver.sides.weight, direction, width)
     cholesky(scratch[0], width, 0, True, solver.monitor)
     invert_gram(scratch[0], scratch[1], scratch[0], width, scratch[2], solver.monitor)
     write_kept_basis(scratch[2], self.sizes + first, solver.sides + side, 1, scratch[3])
@@ -96,11 +105,11 @@ cdef inline Status set_shares(Degrees* self, Sandwich* sandwich, Solver* solver)
     clear(self.basis, p * p)
     clear(self.projections, most * p)
     clear(self.roots, most * p)
-    project_side(self, solver, 0, gram, sandwich.scratch)
+    project_side(self, sandwich, solver, 0, gram)
     if not (design.shared and design.scale.kind == LINEAR):  # where the two are the same
         status = sum_expected_hessian(solver, solver.source, solver.here.theta)
         gram = solver.trial.sums.hessian + gamma_offset(design)
-    project_side(self, solver, 1, gram, sandwich.scratch)
+    project_side(self, sandwich, solver, 1, gram)
     return status
 
 
@@ -118,7 +127,7 @@ cdef inline Status find_degrees(
     cdef Status status = set_shares(self, sandwich, solver)
     cdef int way, j, p = solver.size
     cdef double units, squares, excess, degrees
-    request.shares.projections = self.projections
+    request.shares.projections, request.owned = self.projections, owned_direction(sandwich)
     if options.covariance == JACKKNIFE:
         request.shares.roots = self.roots
     fill(self.values, INFINITY, p)
@@ -134,7 +143,7 @@ cdef inline Status find_degrees(
             self.values[j] = min(self.values[j], degrees, units - 1)
     self.mobility = sums.greatest.mobility
     copy(self.pooled, sums.powers, p)
-    rescale(self.pooled, (total.moments[1] - 2 * total.moments[0]) / total.weight + 1, p)
+    rescale(self.pooled, (total.moments[2] - 2 * total.moments[1]) / total.moments[0] + 1, p)
     return status
 
 

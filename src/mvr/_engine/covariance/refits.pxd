@@ -13,7 +13,7 @@ from libc.stdint cimport int64_t
 from mvr._engine.accelerators.choice cimport Accelerators, minimise_quickly
 from mvr._engine.accelerators.model cimport Model, allocate_model, minimise_model, quadratic_term
 from mvr._engine.base.arena cimport Arena, allocate_doubles
-from mvr._engine.base.linalg cimport add_multiple, copy, quadratic_form
+from mvr._engine.base.linalg cimport add_multiple, add_outer_product, copy, quadratic_form
 from mvr._engine.base.options cimport Report
 from mvr._engine.base.request cimport HESSIAN, Source
 from mvr._engine.base.sums cimport Shape
@@ -148,14 +148,6 @@ cdef inline Status refit(Refits* self) noexcept nogil:
     if status == INTERRUPTED:
         return status
     return minimise_quickly(self.accelerators, solver, given_start(self.start))
-
-
-cdef inline void add_outer_product(
-    double* matrix, double multiple, const double* v, int p
-) noexcept nogil:
-    cdef int i
-    for i in range(p):
-        add_multiple(matrix + i * p, multiple * v[i], v, p)
 
 
 cdef inline Status add_refit(Refits* self, double copies) noexcept nogil:

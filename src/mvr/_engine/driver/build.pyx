@@ -1,12 +1,14 @@
 # The whole engine. It is compiled for each instruction set, with another name for ENGINE_BUILD.
 
 from mvr._engine.base.options cimport Options, Result
+from mvr._engine.base.predictions cimport Fitted, Prediction
 from mvr._engine.base.request cimport Request, Sums
 from mvr._engine.base.types cimport Data, Demeaned, Status
 from mvr._engine.driver.criterion cimport criterion, scores
 from mvr._engine.driver.demean cimport demean
 from mvr._engine.driver.entry cimport Engine
 from mvr._engine.driver.fit cimport fit
+from mvr._engine.driver.prediction cimport predict
 from mvr._engine.driver.workspace cimport sweep_data, workspace_size
 from mvr._engine.platform.platform cimport (
     platform_enter_default_mode,
@@ -70,6 +72,12 @@ cdef Status enter_sweep(
     )
 
 
+cdef int enter_predict(const Fitted* fitted, const Prediction* out) noexcept nogil:
+    cdef platform_mode mode
+    platform_enter_default_mode(&mode)
+    return platform_leave_default_mode(&mode, predict(fitted, out))
+
+
 cdef public void fill_table "ENGINE_BUILD"(void* table) noexcept nogil:
     cdef Engine* engine = <Engine*>table
     engine.workspace_size = workspace_size
@@ -78,3 +86,4 @@ cdef public void fill_table "ENGINE_BUILD"(void* table) noexcept nogil:
     engine.scores = enter_scores
     engine.demean = enter_demean
     engine.sweep = enter_sweep
+    engine.predict = enter_predict

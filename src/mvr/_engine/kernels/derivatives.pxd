@@ -228,16 +228,19 @@ cdef inline void add_residual_moments(
     Sums* sums,
 ) noexcept nogil:
     """`v` is the sampling weights, or NULL."""
-    cdef vec square, weighted, second = splat(0.0), fourth = second
+    cdef vec zero = splat(0.0), weight = zero, second = zero, fourth = zero
+    cdef vec square, weighted, of_scale
     cdef int i
     for i from 0 <= i < rows by LANES:
         square = load(per_row.score + i) * load(per_row.score + i)
         if inflation != NULL:
             square = square / load(inflation + i)
-        weighted = load(w + i) * square
+        weighted, of_scale = load(w + i) * square, load(per_row.score + PITCH + i)
+        weight = weight + where_less(zero, square + of_scale * of_scale, load(w + i), zero)
         second, fourth = second + weighted, fourth + weighted * square
-    sums.total.moments[0] += total(second)
-    sums.total.moments[1] += total(fourth)
+    sums.total.moments[0] += total(weight)
+    sums.total.moments[1] += total(second)
+    sums.total.moments[2] += total(fourth)
     if v != NULL:
         sums.total.squared_weight += dot(w, v, rows)
 

@@ -1,0 +1,94 @@
+"""A row gets the same prediction and the same word, in any form and beside any other rows."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import reference
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from samples import EVERY_SCALE, mild_sample, warnings_of
+from scipy import sparse, stats
+
+import mvr
+from mvr._inference.distributions import quantile
+
+X, Y = mild_sample(0, 300, 2)
+COVARIANCES = ["HC0", mvr.Cluster(np.arange(300) % 20), mvr.Jackknife()]
+METHODS = {
+    "mean": lambda fit, rows, **by: fit.predict(rows, **by),
+    "std": lambda fit, rows, **by: fit.predict_std(rows, **by),
+    "quantiles": lambda fit, rows, **by: fit.predict_quantile(rows, [0.1, 0.5], **by),
+    **{
+        f"interval of {kind}": lambda fit, rows, kind=kind, **by: fit.predict_interval(
+            rows, kind=kind, **by
+        )
+        for kind in ("observation", "mean", "std")
+    },
+}
+FORMS = [np.ndarray.tolist, np.float32, np.asfortranarray, sparse.csr_array, pd.DataFrame]
+CAUSES = "outside the scale's domain", "the scale is zero", "far outside", "no standard error"
+# float32 holds each of these exactly.
+values = st.sampled_from([0, 0.25, 0.5, 1, -3, 3, -12, 12, -300, 300, -(2.0**20), 2.0**20])
+
+
+def causes(said):
+    return {cause for cause in CAUSES if any(cause in message for message in said)}
+
+
+@settings(max_examples=200)
+@given(
+    st.sampled_from(list(EVERY_SCALE)),
+    st.booleans(),
+    st.sampled_from(COVARIANCES),
+    st.sampled_from(list(METHODS)),
+    st.lists(st.tuples(values, values), min_size=1, max_size=4),
+    st.sampled_from([1, 1, 70, 1100]),
+)
+def test_every_form_and_number_of_rows(scale, shrink, cov, name, rows, copies):
+    options, method = {"scale": EVERY_SCALE[scale], "shrink": shrink, "cov": cov}, METHODS[name]
+    fit, rows = mvr.fit(X, Y, **options), np.array(rows, float)
+    alone = [warnings_of(method, fit, row[None]) for row in rows]
+    expected = np.concatenate([value for value, _ in alone] * copies)
+    expected_causes, rows = (
+        causes([m for _, said in alone for m in said]),
+        np.tile(rows, (copies, 1)),
+    )
+    assert expected_causes or np.isfinite(expected).all() or name == "interval of std"
+
+    for form in np.array, *FORMS:
+        found, said = warnings_of(method, fit, form(rows))
+        assert_allclose(found, expected, 1e-9, 1e-9)
+        assert causes(said) == expected_causes
+        assert len(said) == len(expected_causes)
+    label = np.zeros(len(rows), int)
+    stacked, grouped = mvr.fit_many(X, [Y], **options), mvr.fit_many(X, Y, by=0 * Y, **options)
+    for batch, new, by in (
+        (stacked, rows, None),
+        (stacked, rows[None], None),
+        (grouped, rows, label),
+    ):
+        found, said = warnings_of(method, batch, new, by=by)
+        assert_allclose(found if by is not None else found[0], expected, 1e-9, 1e-9)
+        assert causes(said) == expected_causes
+        assert len(said) == bool(expected_causes)
+        assert all(re.search(r"rows? \d+ of fit 0", message) for message in said)
+
+
+@pytest.mark.parametrize("scale", EVERY_SCALE)
+def test_the_scale_is_the_references_inside_its_domain_and_nan_outside(scale):
+    fit, rows = mvr.fit(X, Y, EVERY_SCALE[scale]), np.linspace(-12, 3, 31)[:, None] * [1, 1]
+    t = reference.with_constant(rows) @ fit.gamma
+    inside = (t > 0) | (scale not in reference.BOUNDED)
+    std, said = warnings_of(fit.predict_std, rows)
+    assert_allclose(std[inside], reference.SCALES[scale](t[inside])[0], 1e-12)
+    assert np.isnan(std[~inside]).all()
+    assert ("outside the scale's domain" in causes(said)) == (scale in reference.BOUNDED)
+
+
+@pytest.mark.parametrize("share", [1e-300, 1e-9, 0.001, 0.025, 0.3, 0.5, 0.500001, 0.975, 1 - 1e-9])
+def test_the_quick_t_quantile_is_scipys(share):
+    df = np.append(np.geomspace(1, 1e9, 2000), [np.inf, np.nan])
+    assert_allclose(quantile(share, df), stats.t.ppf(share, df), 1e-10, 1e-15)

@@ -1,0 +1,158 @@
+"""A fit for each label of one long table. test_every_way.py crosses it with every option."""
+
+import datetime
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from samples import converted, in_full_run, mild_sample, warnings_of
+
+import mvr
+
+X, Y = mild_sample(0, 900, 2)
+SHOP = np.random.default_rng(0).choice(["west", "east", "north"], 900, p=[0.6, 0.3, 0.1])
+DATA = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "y": Y, "shop": SHOP, "year": np.arange(900) % 2})
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("cov", ["HC1", mvr.HAC(2), mvr.Jackknife()])
+def test_each_group_is_its_own_fit_to_the_bit(threads, cov):
+    """HAC also shows that a group's rows keep their order. The largest group gets every thread."""
+    rng = np.random.default_rng(1)
+    label = rng.permutation(np.repeat(np.arange(30), [30_000, *rng.integers(60, 400, 29)]))
+    x, y = mild_sample(1, len(label))
+    fits = mvr.fit_many(x, y, "exp", by=-label, cov=cov, threads=threads)
+    assert fits.by.tolist() == list(range(-29, 1))
+    for own, fit in zip(fits.by, fits, strict=True):
+        single = mvr.fit(x[label == -own], y[label == -own], "exp", cov=cov)
+        assert_array_equal(fit.conf_int(), single.conf_int())
+
+
+@pytest.mark.parametrize("library", ["pandas", in_full_run("polars"), in_full_run("pyarrow")])
+def test_several_columns_of_labels(library):
+    data = DATA if library == "pandas" else converted(DATA, library)
+    fits = mvr.fit_formula("y ~ a + b", data, "exp", by=["shop", "year"])
+    groups = DATA.groupby(["shop", "year"])
+    singles = {key: mvr.fit_formula("y ~ a + b", rows, "exp") for key, rows in groups}
+    assert fits.by.tolist() == list(singles)
+    expected = pd.concat({key: fit.to_frame() for key, fit in singles.items()})
+    table = fits.to_frame().set_index(["shop", "year", "name"])
+    assert table.index.tolist() == expected.index.tolist()
+    assert table.columns.tolist() == [*expected.columns, "status", "nobs", "boundary_rows"]
+    assert_allclose(table.loc[:, "coef":"upper"], expected.loc[:, "coef":"upper"])
+    assert table.nobs.tolist() == groups.size().repeat(6).tolist()
+    limits = fits.predict_interval(data)
+    for key, rows in groups:
+        assert_allclose(limits[rows.index], singles[key].predict_interval(rows))
+    assert_array_equal(
+        fits.predict(DATA[["a", "b"]], by=DATA[["year", "shop"]]), fits.predict(data)
+    )
+
+
+def test_a_bad_group_gets_a_status_and_stops_nothing():
+    names = "bad_weights", "collinear", "constant_y", "exact_fit", "not_finite", "ok"
+    label = np.array([*np.repeat(names, 100), *["too_few_rows"] * 3])
+    x, y, weights = X[:603].copy(), Y[:603].copy(), np.ones(603)
+    weights[5], x[100:200, 1], y[200:300], y[300:400], x[450] = -1, 7, 2, x[300:400, 0], np.inf
+    order = np.random.default_rng(0).permutation(603)
+    fits, said = warnings_of(
+        mvr.fit_many, x[order], y[order], by=label[order], weights=weights[order]
+    )
+    assert fits.status.tolist() == fits.by.tolist()
+    assert fits.nobs.tolist()[1:] == [100] * 5 + [3]
+    assert len(said) == 1
+    assert all(f"1 with {name} (fit {name!r})" in said[0] for name in set(label.tolist()) - {"ok"})
+    assert_allclose(fits[5].cov, mvr.fit(x[500:600], y[500:600]).cov)
+    assert fits.to_frame().dropna().by.unique().tolist() == ["ok"]
+    with pytest.raises(ValueError, match="fit 'exact_fit' has no result"):
+        fits[3]
+
+
+def test_a_label_without_a_fit_gives_nan_under_one_warning():
+    fits, new = mvr.fit_many(X, Y, by=SHOP), np.array([X[0], X[1], [-500, -500], X[2]])
+    std, said = warnings_of(fits.predict_std, new, by=["east", "south", "west", "north"])
+    assert np.isnan(std).tolist() == [False, True, True, False]
+    assert len(said) == 1
+    assert "label 'south' has no fit" in said[0]
+    assert "row 2 of fit 'west'" in said[0]
+    with pytest.raises(ValueError, match="row 1, column 0, whose label is 'west'"):
+        fits.predict([[0, 0], [np.nan, 0]], by=["east", "west"])
+
+
+def test_a_row_without_a_label():
+    label = np.where(np.arange(900) == 4, None, SHOP)
+    with pytest.raises(ValueError, match="by has a missing value at row 4"):
+        mvr.fit_many(X, Y, by=label)
+    fits, rest = mvr.fit_many(X, Y, by=label, missing="drop"), np.arange(900) != 4
+    assert_array_equal(fits.params, mvr.fit_many(X[rest], Y[rest], by=SHOP[rest]).params)
+    assert_array_equal(np.isnan(fits.predict(X, by=label)), ~rest)
+
+
+def test_a_date_is_the_same_label_in_any_type():
+    days = np.datetime64("2024-03-01") + DATA.year.to_numpy()
+    fits = mvr.fit_many(X, Y, by=days)
+    second = datetime.date(2024, 3, 2)
+    for label in second, pd.Timestamp(second), np.datetime64(second, "ns"):
+        assert_array_equal(fits.predict(X[:1], by=[label]), fits[1].predict(X[:1]))
+
+
+def test_the_encodings_are_learnt_from_all_the_rows():
+    data = DATA.assign(a=DATA.a + (SHOP == "west"))
+    fits = mvr.fit_formula("y ~ center(a)", data, by="shop")
+    assert_allclose(fits.params, mvr.fit_many(data.a - data.a.mean(), Y, by=SHOP).params)
+    assert fits[0].comparison is None
+
+
+def test_a_lag_that_crosses_the_groups_warns():
+    with pytest.warns(mvr.ModelWarning, match=r"lag\(a\) reads the rows next to each row"):
+        mvr.fit_formula("y ~ lag(a)", DATA.sort_values("shop"), by="shop", missing="drop")
+
+
+def test_the_table_counts_each_fits_boundary_rows():
+    lone = np.isin(np.arange(900), [np.argmax(SHOP == "east")]) | (SHOP != "east") & (X[:, 1] > 0.5)
+    with pytest.warns(mvr.BoundaryWarning, match=r"boundary rows \(Fits.boundary\) \(fit 'east'\)"):
+        fits = mvr.fit_many(lone, Y, by=SHOP)
+    assert fits.to_frame().groupby("by").boundary_rows.first().tolist() == [1, 0, 0]
+    assert [rows.tolist() for rows in fits.boundary] == [[0], [], []]
+
+
+def test_a_part_of_a_batch_keeps_its_labels():
+    fits = mvr.fit_formula("y ~ a", DATA, by="shop")
+    part, rows = pickle.loads(pickle.dumps(fits[fits.nobs > 150])), DATA[SHOP != "north"]
+    assert part.by.tolist() == ["east", "west"]
+    assert_array_equal(part.predict_std(rows), fits.predict_std(rows))
+    assert fits[[2, 0]].by.tolist() == ["west", "east"]
+
+
+@pytest.mark.parametrize("cov", ["HC0", mvr.Cluster(np.arange(900) % 40), mvr.Jackknife()])
+def test_a_test_for_all_the_fits(cov):
+    fits = mvr.fit_many(X, Y, "exp", by=SHOP, cov=cov)
+    test = fits.wald_test("x1 = x2, scale:x1 = 0.2")
+    for i, fit in enumerate(fits):
+        single = fit.wald_test("x1 = x2, scale:x1 = 0.2")
+        assert_allclose([test.statistic[i], test.pvalue[i]], [single.statistic, single.pvalue])
+
+
+def test_a_fit_that_dropped_the_coefficient_has_no_test():
+    x = np.column_stack([X[:, 0], X[:, 1] * (SHOP != "north")])
+    fits = mvr.fit_many(x, Y, by=SHOP, collinear="drop")
+    with pytest.warns(RuntimeWarning, match="fit 'north' has no test"):
+        assert np.isnan(fits.wald_test("x2").pvalue).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: mvr.fit_formula("y ~ a", DATA, by="store"), "no column 'store'"),
+        (lambda: mvr.fit_formula("y ~ a", DATA, by="shop", compare=True), "not offered with by"),
+        (lambda: mvr.fit_formula("y ~ a + fe(year)", DATA, by="shop"), "not offered with by"),
+        (lambda: mvr.fit_many(X, Y, by=SHOP[1:]), "by has 899 rows"),
+        (lambda: mvr.fit_many(X, Y), "or else pass by"),
+        (lambda: mvr.fit_many(X, [Y]).predict(X, by=SHOP), "not made with by"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
