@@ -2,9 +2,12 @@
 
 import pickle
 from dataclasses import dataclass, replace
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+from containers import HEAVY_CONTAINERS, LIGHT_CONTAINERS, NAMED
 from scipy import sparse
 
 import mvr
@@ -30,6 +33,9 @@ class Case:
     own_z: bool
     read_only: bool
     sparse_as: tuple  # format, type, "array" or "matrix"
+    # The container of X and that of the other arguments, by their places in a list; whether a
+    # missing value is marked or is NaN; the types of the first two columns; and the labels' seed.
+    held_as: tuple = (0, 0, False, ("f8", "f8"), 0)
 
     def __post_init__(self):
         rng, n = np.random.default_rng(self.seed), 25 * self.levels + 200
@@ -82,6 +88,8 @@ def arrays_of(value):
 
 
 def contents(value):
+    if isinstance(value, dict):
+        return list(map(contents, value.values()))
     if isinstance(value, pd.DataFrame | pd.Series):
         return value.to_csv(), str(value.dtypes)
     if type(value).__module__.startswith(("polars", "pyarrow")):
@@ -183,6 +191,41 @@ def as_arrow(case):
         lambda X, names: pa.table(list(X.T), names),
         lambda v, _: pa.array(v, from_pandas=True),
     )
+
+
+def in_containers(case, containers, reordered=None):
+    """The labels are in any order, which is the same in all but the `reordered` argument."""
+    first, second, marked, types, seed = case.held_as
+    of_matrix, of_vector = (containers[i % len(containers)] for i in (first, second))
+
+    def labels(count, name=None):
+        found = np.random.default_rng(seed).permutation(count)
+        return found[::-1] if name and name == reordered else found
+
+    def matrix(X, names):
+        columns = dict(zip(names, X.T, strict=True))
+        typed = {name: columns[name].astype(kind) for name, kind in zip("ab", types, strict=True)}
+        return of_matrix(columns | typed, labels(len(X)), marked)
+
+    return through(case, matrix, lambda v, name: of_vector(v, labels(len(v), name), marked))
+
+
+def formula_in_containers(case, containers):
+    first, _, marked, types, seed = case.held_as
+
+    def frame(columns):
+        columns = {name: np.array(values) for name, values in columns.items()}
+        columns["unit"] = case.unit[: len(columns["a"])]
+        columns |= {
+            name: columns[name].astype(kind) for name, kind in zip("ab", types, strict=True)
+        }
+        labels = np.random.default_rng(seed).permutation(len(columns["a"]))
+        container = containers[first % len(containers)]
+        if container in NAMED:
+            return container(columns, labels, marked)
+        return {name: container(values, labels, marked) for name, values in columns.items()}
+
+    return _formula(case, SimpleNamespace(DataFrame=frame), "C(unit)")
 
 
 def _formula(case, library, terms, kept=None, fit=mvr.fit_formula):
@@ -351,6 +394,12 @@ WAYS = {
     "pandas": as_pandas,
     "Polars": as_polars,
     "Arrow": as_arrow,
+    "any container": partial(in_containers, containers=LIGHT_CONTAINERS),
+    "any container, or Arrow's": partial(in_containers, containers=HEAVY_CONTAINERS),
+    "formula in any container": partial(formula_in_containers, containers=LIGHT_CONTAINERS),
+    "formula in any container, or Arrow's": partial(
+        formula_in_containers, containers=HEAVY_CONTAINERS
+    ),
     "formula": pandas_formula,
     "Polars formula": polars_formula,
     "absorb": absorbed,

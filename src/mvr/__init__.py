@@ -12,7 +12,7 @@ from mvr._api.fit import fit
 from mvr._api.formula import fit_formula
 from mvr._api.many import fit_many
 from mvr._api.paths import get_include, get_library
-from mvr._data.errors import BoundaryWarning, ConvergenceWarning, LeverageWarning, ModelWarning
+from mvr._common.errors import BoundaryWarning, ConvergenceWarning, LeverageWarning, ModelWarning
 from mvr._model.covariances import HAC, Bootstrap, Cluster, Jackknife
 from mvr._model.scales import Power, Scale
 from mvr._results.fit import Fit
@@ -41,7 +41,7 @@ __all__ = [
     "get_library",
 ]
 
-_pickled.publish([globals()[name] for name in __all__], __name__)
+_pickled.publish([globals()[name] for name in __all__])
 
 
 def __getattr__(name: str) -> object:

@@ -4,9 +4,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from mvr._backends.panel import Factors
+from mvr._common.progress import Progress
 from mvr._data.arrays import Floats, Values
-from mvr._data.panel import Factors
-from mvr._data.progress import Progress
 from mvr._data.sample import Grouping
 from mvr._model.scales import ScaleFunction
 
@@ -110,6 +110,7 @@ class Solution:
     singular: bool
     constants: tuple[bool, bool, bool, bool]
     width: tuple[int, int]
+    odd_constant: tuple[int, int]
     collinear: tuple[int, Floats]
     boundary: Sequence[int]
     dropped: NDArray[np.bool_]

@@ -1,10 +1,13 @@
 """The names under which pickles find mvr's classes. None of them may ever change.
 
-A public class is found in `mvr`, and a private one here, wherever either is defined.
+A pickle names only this module, wherever a class is defined. Those from releases up to 0.3.0 name
+the classes themselves: a public one in `mvr`, and a private one here.
 """
 
+import copyreg
 import sys
 from collections.abc import Iterable
+from typing import Any
 
 from mvr._api.criterion import Criterion
 from mvr._inference.comparison import Comparison
@@ -15,37 +18,34 @@ from mvr._results.summary import Summary
 
 __all__ = ["HAC", "Bootstrap", "Cluster"]
 
-
-class _ModuleName(str):
-    """A class's `__module__`, which pickle writes out, and which `inspect` and `typing` look up.
-
-    Its text is the name that never changes. As a key of `sys.modules` it finds the module that
-    defines the class, where the source and the names in the annotations are.
-    """
-
-    defining: str
-
-    def __hash__(self) -> int:
-        return hash(self.defining)
-
-    def __eq__(self, other: object) -> bool:
-        return other in (str(self), self.defining)
-
-    def __reduce__(self) -> tuple[type[str], tuple[str]]:
-        return str, (str(self),)
+_CLASSES: dict[str, Any] = {}
 
 
-def publish(objects: Iterable[object], module: str) -> None:
-    """Have pickles name the classes among these as members of this module."""
+def call(name: str, *arguments: object) -> object:
+    return _CLASSES[name](*arguments)
+
+
+def new(name: str, *arguments: object) -> object:
+    return _CLASSES[name].__new__(_CLASSES[name], *arguments)
+
+
+def _reduce(instance: object) -> tuple[Any, ...]:
+    """As the instance would reduce itself, but with its class given by name."""
+    maker, arguments, *rest = tuple[Any, ...](instance.__reduce_ex__(2))
+    if maker is (kind := type(instance)):
+        return call, (kind.__name__, *arguments), *rest
+    return new, (kind.__name__, *arguments[1:]), *rest
+
+
+def publish(objects: Iterable[object]) -> None:
+    """Have pickles find the classes among these by their names alone."""
     for each in objects:
         if isinstance(each, type):
-            name, line = _ModuleName(module), vars(each).get("__firstlineno__")
-            name.defining, each.__module__ = each.__module__, name
-            if line is not None:  # Python 3.13 forgets it when the module changes
-                each.__firstlineno__ = line  # type: ignore[attr-defined]
+            _CLASSES[each.__name__] = each
+            copyreg.pickle(each, _reduce)
 
 
-publish([Comparison, Criterion, Summary, Text, WaldTest, WildTest], __name__)
+publish([Comparison, Criterion, Summary, Text, WaldTest, WildTest])
 
 # Pickles from version 0.1.0 look for their classes in these modules.
 for _module in "_covariances", "_criterion", "_summary", "_wald":

@@ -101,7 +101,7 @@ py.install_sources(
   '__init__.py', '_core.pyi', '_pickled.py', 'capi.pxd', 'plot.py', 'py.typed', 'sklearn.py',
   subdir: 'mvr',
 )
-foreach folder : ['_api', '_backends', '_data', '_inference', '_model', '_results']
+foreach folder : ['_api', '_backends', '_common', '_data', '_inference', '_model', '_results']
   install_subdir(
     folder,
     install_dir: py.get_install_dir() / 'mvr',

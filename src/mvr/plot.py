@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mvr._common.errors import listing
+from mvr._common.extras import require
 from mvr._data.arrays import Argument, Floats, read_vector
-from mvr._data.errors import listing
-from mvr._data.extras import require
-from mvr._data.formula.columns import as_frame
-from mvr._data.frames import column_labels, to_pandas
-from mvr._data.lazy import collect_together
+from mvr._data.containers.arguments import names_in
+from mvr._data.containers.lazy import collect_together
+from mvr._data.formula.columns import as_table, to_pandas
 from mvr._inference import prediction
 from mvr._inference.distributions import critical_value
 from mvr._inference.rows import Rows
@@ -70,9 +70,7 @@ def _typical(column: Any) -> Any:
 
 def _held_in_frame(result: Fit, X: Any, name: str, along: Floats) -> tuple[Argument, Argument]:
     encoders = [side.encoder for side in (result._spec.x, result._spec.z) if side.encoder]
-    frame = to_pandas(
-        X, tuple({c: None for e in encoders for c in e.variables} | {name: None}), "X"
-    )
+    frame = to_pandas(X, list({c: None for e in encoders for c in e.variables} | {name: None}), "X")
     others = {c: _typical(frame[c]) for c in frame.columns if c != name}
     if len(along) != len(frame):
         frame = frame.iloc[np.zeros(len(along), np.intp)].assign(**{name: along})
@@ -130,10 +128,10 @@ def _along(result: Fit, rows: Rows, column: str | int | None) -> _Axis:
     # Without a regressor in the mean, the scale's are all that the rows differ in.
     side, x = (spec.x, rows.x) if spec.x.size > spec.x.has_constant else (spec.z, rows.z)
     if side.encoder is not None:
-        X, variables = X if isinstance(X, np.ndarray) else as_frame(X, "X"), side.encoder.variables
+        X, variables = X if isinstance(X, np.ndarray) else as_table(X, "X"), side.encoder.variables
         is_only = column is None and len(variables) == 1 and not side.encoder.takes_a_lag
         name = next(iter(variables)) if is_only else column
-        is_variable = isinstance(name, str) and name in (column_labels(X) or ())
+        is_variable = isinstance(name, str) and name in names_in(X)
         if is_variable and (axis := _along_variable(result, X, str(name))):
             return axis
     names, x = side.names[side.added_constant :], x.dense()

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import mvr
+from mvr._common.errors import warn_at
+from mvr._common.extras import require
 from mvr._data.arrays import Argument, Floats, check_finite, read, read_vector
-from mvr._data.errors import warn_at
-from mvr._data.extras import require
-from mvr._data.frames import column_types
+from mvr._data.containers.arguments import has_mask, is_frame, take_apart
 from mvr._data.rounding import precision_of, rounding_of
 from mvr._data.sample import check_weights
 from mvr._data.sparse import is_sparse, read_sparse
@@ -30,9 +30,9 @@ _ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 def _checked(value: Any) -> Any:
     """scikit-learn ignores a mask, converts a sparse matrix unchecked, and can sort it in place."""
-    if isinstance(value, np.ndarray) and hasattr(value, "mask"):
-        return read(value, "a masked array").values
-    return read_sparse(value, "X").matrix if is_sparse(value) and value.ndim == 2 else value
+    if is_sparse(value):
+        return read_sparse(value, "X").matrix if value.ndim == 2 else value
+    return read(value, "a masked array").values if has_mask(value) else value
 
 
 class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -127,7 +127,8 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             getattr(self, "feature_names_in_", None),
         )
         x = Argument("", values, None if names is None else tuple(names))
-        x.rounding = rounding_of(rows, precision_of(column_types(X, values.shape[1])))
+        dtypes = take_apart(X, "X").dtypes() if is_frame(X) else [getattr(X, "dtype", None)]
+        x.rounding = rounding_of(rows, precision_of(dtypes))
         return x, x if self._scale_columns is None else x.select(self._scale_columns)
 
     def fit(

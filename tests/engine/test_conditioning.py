@@ -52,6 +52,7 @@ def test_extreme_units(scale, y_unit, x_units):
 
 @pytest.mark.parametrize("scale", SCALES)
 @pytest.mark.parametrize("constant", ["added", "column", "dummies"])
+@pytest.mark.filterwarnings("ignore:X's column 'x5' is the same on every row")
 def test_timestamps_and_years(scale, constant):
     X, y = mild_sample(0)
     X, y = np.round(1000 * X), np.round(1000 * y)

@@ -188,6 +188,7 @@ def test_a_wild_start_gives_the_same_fit(scale, n, value):
 
 
 @pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.filterwarnings("ignore:the scale has no constant")
 def test_without_an_intercept(scale):
     X, y = mild_sample(1)
     fit = mvr.fit(X, y, scale, intercept=False)

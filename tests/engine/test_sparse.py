@@ -56,6 +56,7 @@ OPTIONS = {
 
 @pytest.mark.parametrize("scale", SCALES)
 @pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.filterwarnings("ignore:the scale has no constant")
 def test_every_option(name, scale):
     options = OPTIONS[name]
     dense = {key: v.toarray() if sparse.issparse(v) else v for key, v in options.items()}

@@ -266,3 +266,16 @@ def test_hard_fits_take_few_passes(scale, optimum):
     assert_array_equal(fit.boundary, expected.boundary)
     assert_allclose([fit.beta, fit.se[:5]], [expected.beta, expected.se[:5]], rtol=1e-5)
     assert len(y) <= sum(reads) <= 12 * len(y)
+
+
+@pytest.mark.parametrize("together", [False, True])
+def test_rows_that_move_between_passes_must_move_together(together):
+    rng, names = np.random.default_rng(0), ["a", "b", "c"]
+    shuffled = dask.delayed(lambda: FRAME.sample(frac=1, random_state=rng), pure=False)()
+    rows = dd.from_delayed([shuffled], FRAME[:0])
+    with dask.config.set(scheduler="synchronous"):
+        if together:
+            assert_same_fit(mvr.fit(rows[names], rows.y), mvr.fit(X, Y))
+        else:
+            with pytest.raises(ValueError, match=r"changed between two passes.*persist"):
+                mvr.fit(rows[names].to_dask_array(), Y)

@@ -150,7 +150,6 @@ def test_later_collinear_columns_are_dropped(scale, intercept, cov):
         ("matplotlib", "mvr.plot", "plot"),
         ("sklearn", "import mvr.sklearn", "sklearn"),
         ("pandas", "mvr.fit(range(9), [1, 5, 2, 4, 3] + [0, 6] * 2).to_frame()", "frames"),
-        ("narwhals", "import pyarrow; mvr.fit(pyarrow.array([1]), [1])", "frames"),
     ],
 )
 def test_a_missing_extra_gives_its_install_command(module, use, extra):

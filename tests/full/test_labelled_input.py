@@ -1,5 +1,8 @@
 """Input that carries names, an order or a query plan is read by them, or refused."""
 
+import pickle
+from decimal import Decimal
+
 import narwhals
 import numpy as np
 import pandas as pd
@@ -189,3 +192,81 @@ def test_a_terms_name_stands_for_all_its_columns(term):
 def test_restrictions_that_are_refused(R, r, message):
     with pytest.raises((ValueError, TypeError), match=message):
         FIT.wald_test(R, r)
+
+
+LAZY = pl.DataFrame({"x": X[:, 0], "y": Y, "k": np.arange(len(Y)) % 7}).lazy()
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        LAZY.top_k(150, by="k"),
+        LAZY.sort("k").head(150),
+        LAZY.select(pl.all().top_k_by("k", 150)),
+        LAZY.map_batches(lambda frame: frame),
+    ],
+)
+def test_a_lazy_step_whose_order_is_not_known_is_refused(query):
+    with pytest.raises(ValueError, match=r"any order.*collect"):
+        mvr.fit(query.select("x"), query.select("y"))
+    assert mvr.fit_formula("y ~ x", query, "exp").nobs >= 150
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        LAZY.sort("k"),
+        LAZY.head(150).sort("k"),
+        LAZY.sort("k", maintain_order=True).head(150),
+        pl.concat([LAZY, LAZY]).filter(pl.col("k") > 0).with_row_index().drop_nulls().reverse(),
+        LAZY.with_columns(pl.col("x") - pl.col("x").mean().over("k")).rename({"k": "JOIN"}),
+    ],
+)
+def test_lazy_steps_that_keep_an_order(query):
+    rows = query.collect()
+    assert_same_fit(mvr.fit(query.select("x"), query.select("y")), mvr.fit(rows["x"], rows["y"]))
+
+
+def test_the_coordinates_of_xarray_are_checked():
+    coords = {"t": np.arange(len(Y)), "v": list("abc")}
+    x, y = xarray.DataArray(X, coords), xarray.DataArray(Y, {"t": coords["t"]})
+    fit = pickle.loads(pickle.dumps(mvr.fit(x, y)))
+    for call in (
+        lambda: mvr.fit(x, y[::-1]),
+        lambda: mvr.fit(pd.DataFrame(X), y[::-1]),
+        lambda: mvr.fit(x, y, cov=mvr.Cluster((y.t % 20)[::-1])),
+        lambda: fit.residuals(x, y[::-1]),
+        lambda: mvr.fit_formula("y ~ x", {"x": x[:, 0], "y": y[::-1]}),
+    ):
+        with pytest.warns(mvr.ModelWarning, match="differ, first at row 0.*matched by position"):
+            call()
+    with pytest.warns(mvr.ModelWarning, match="columns in another order.*a, b, c"):
+        fit.predict(x[:, ::-1])
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pl.Series(range(240), dtype=pl.Int128),
+        pl.Series(range(240), dtype=pl.UInt128),
+        pl.Series(range(240)).cast(pl.Decimal(10, 2)),
+        *(pa.array(map(Decimal, range(240)), t(9, 2)) for t in (pa.decimal32, pa.decimal256)),
+    ],
+    ids=lambda column: str(getattr(column, "dtype", None) or column.type),
+)
+def test_every_type_of_number(column):
+    expected = mvr.fit(np.arange(240), Y, "exp")
+    table = pl.DataFrame if isinstance(column, pl.Series) else pa.table
+    data = table({"x": column, "y": Y})
+    assert_same_fit(mvr.fit(column, Y, "exp"), expected)
+    assert_same_fit(mvr.fit_formula("y ~ x", data, "exp"), expected)
+
+
+@pytest.mark.parametrize("library", [pl.from_pandas, pa.Table.from_pandas])
+def test_a_time_zone_is_kept(library):
+    times = pd.date_range("2024-03-01", periods=240, freq="5h", tz="Asia/Tokyo")
+    data = pd.DataFrame({"t": times, "day": times.floor("15D"), "y": Y})
+    fit = mvr.fit_formula("y ~ I(t.dt.hour)", library(data), "exp")
+    assert_same_fit(fit, mvr.fit(times.hour, Y, "exp"))
+    fits = mvr.fit_formula("y ~ 1", library(data), by="day")
+    assert_allclose(fits.predict(data), data.groupby("day").y.transform("mean"))

@@ -173,6 +173,7 @@ def test_singleton_clusters_and_no_lags_are_hc1_and_hc0_on_the_boundary_too():
         lambda g: pd.MultiIndex.from_arrays([g % 2, g // 2]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:groups has the levels '0' and 0")
 def test_any_hashable_labels(relabel):
     fit = mvr.fit(X, Y, cov=mvr.Cluster(relabel(GROUPS)))
     assert fit.df == 16

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import with_constant
 from routes import refitted_jackknife
-from samples import assert_same_covariance, mild_sample
+from samples import assert_same_covariance, mild_sample, warnings_of
 from scipy import sparse, stats
 
 import mvr
@@ -297,3 +297,9 @@ def test_endless_refits_are_refused():
     firm = np.random.default_rng(0).integers(20_000, size=len(y))
     with pytest.raises(ValueError, match=r"would refit for .* clusters.*mvr.Cluster"):
         mvr.fit(x, y, absorb=unit, cov=mvr.Jackknife(firm))
+
+
+def test_a_boundary_row_does_not_hide_a_refit_that_loses_a_scale():
+    x = np.column_stack([ROW < 2, ROW == 9])
+    said = warnings_of(mvr.fit, x, Y, "exp", cov=mvr.Jackknife())[1]
+    assert any(message.startswith("in 2 of the jackknife's") for message in said)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from samples import quiet_fit
+from samples import quiet_fit, warnings_of
 from scipy import sparse
 
 import mvr
@@ -66,3 +66,18 @@ def test_hc3_says_when_a_refit_loses_a_scale():
     y[:2] = 1  # so that without its third row the group is constant
     with pytest.warns(mvr.BoundaryWarning, match="in 1 of HC3's leave-one-out refits"):
         mvr.fit(np.arange(200) < 3, y, "exp", cov="HC3")
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    ("scale", "code"), [(mvr.Power(0.5), 1e5), (mvr.Power(0.75), 3e6), ("linear", 5e7)]
+)
+def test_a_root_reaches_the_limit_sooner(seed, scale, code):
+    """The quiet group has a scale of its own, and so the z-value of a fit to it alone."""
+    rng = np.random.default_rng(seed)
+    loud, y = rng.random(12_000) < 0.4, rng.normal(size=12_000)
+    y[np.argmax(loud)] = code
+    fit, said = warnings_of(mvr.fit, loud, y, scale)
+    alone = mvr.fit(np.ones(np.sum(~loud)), y[~loud], scale)
+    assert np.isclose(fit.se[2], alone.se[1], 0.02) or "gross outlier" in " ".join(said)
+    assert "residuals of one size" not in " ".join(said)

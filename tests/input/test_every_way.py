@@ -7,12 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import reference
+from containers import HEAVY_CONTAINERS, LABELLED, LIGHT_CONTAINERS
 from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from samples import in_full_run
+from samples import in_full_run, warnings_of
 from scipy import stats
-from ways import FORMATS, WAYS, Case, contents, dense
+from ways import FORMATS, WAYS, Case, contents, dense, in_containers
 
 import mvr
 
@@ -44,6 +45,9 @@ def exceptions(way, case, expected):
     if way == "repeated rows" and case.counts and case.cov == "bootstrap":
         # Counts are drawn from a multinomial and rows one by one, so a seed gives other resamples.
         found |= COVARIANCE | INTERVALS | {"comparison", "std interval"}
+    if "container" in way and case.groups(0, 0):
+        # Labels that are no NumPy numbers draw a seed's signs in the order in which they occur.
+        found |= {"wild_test"}
     if "MVRegressor" in way and case.collinear:
         # scikit-learn's scorers need a number for a row outside the span, where a fit gives NaN.
         found |= {"the last new row"}
@@ -153,6 +157,7 @@ def cases(draw):
     options = {"efficient": draw(rare), "shrink": draw(rare), "compare": draw(flag) and bool(cov)}
     options["assume"] = draw(st.sampled_from([None, "mean"])) if cov in ("HC0", "HC1") else None
     types = [np.float64, np.float32, np.int64, np.int8, np.uint16]
+    place, column_type = st.integers(0, 23), st.sampled_from(types)
     return Case(
         draw(st.integers(0, 10**6)),
         draw(st.sampled_from([4, 24])),
@@ -161,6 +166,9 @@ def cases(draw):
         options,
         *[draw(flag) for _ in range(6)],
         tuple(draw(st.sampled_from(each)) for each in (FORMATS, types, ["array", "matrix"])),
+        draw(
+            st.tuples(place, place, flag, st.tuples(column_type, column_type), st.integers(0, 99))
+        ),
     )
 
 
@@ -235,6 +243,18 @@ def test_every_way_agrees_with_the_dense_fit(way, case):
             found.fit.residuals(lazy, case.y[:12])
     for value, before in case.held:
         assert contents(value) == before
+
+
+@pytest.mark.parametrize("containers", [LIGHT_CONTAINERS, in_full_run(HEAVY_CONTAINERS)])
+@given(case=cases(), reordered=st.sampled_from(["y", "weights", "counts", "g"]))
+def test_labels_in_another_order_get_a_word(containers, case, reordered):
+    containers = [each for each in containers if each in LABELLED]
+    case = replace(case, weights=True, counts=True, cov="cluster", options={})
+    try:
+        said = warnings_of(in_containers, case, containers, reordered)[1]
+    except ValueError as error:
+        said = [str(error)]
+    assert any(re.search("indexes of .* differ, first at row 0", message) for message in said)
 
 
 def test_every_public_name_of_a_fit_is_compared():

@@ -67,7 +67,8 @@ def test_no_columns_fits_a_mean_and_a_standard_deviation():
 
 
 def test_a_constant_column_stands_in_for_the_intercept():
-    fit, expected = mvr.fit(np.column_stack([X, np.full(200, 2)]), Y), mvr.fit(X, Y)
+    with pytest.warns(mvr.ModelWarning, match="column 'x4' is the same on every row"):
+        fit, expected = mvr.fit(np.column_stack([X, np.full(200, 2)]), Y), mvr.fit(X, Y)
     assert np.allclose(fit.beta * [1, 1, 1, 2], np.roll(expected.beta, -1))
     assert np.allclose(fit.se[:4] * [1, 1, 1, 2], np.roll(expected.se[:4], -1))
 

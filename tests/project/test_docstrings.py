@@ -75,7 +75,16 @@ def test_pickles_keep_their_names(protocol):
             seen.add(f"{module}.{name}")
             return super().find_class(module, name)
 
-    objects = fit, fit.summary(), mvr.Power(2), mvr.HAC(3), mvr.BoundaryWarning
-    Watching(io.BytesIO(pickle.dumps(objects, protocol))).load()
-    expected = {"Fit", "_pickled.Summary", "Power", "HAC", "BoundaryWarning"}
-    assert {name[4:] for name in seen if name.startswith("mvr")} == expected
+    objects = fit, fit.summary(), fit.comparison, mvr.Power(2), mvr.HAC(3)
+    again = Watching(io.BytesIO(pickle.dumps(objects, protocol))).load()
+    assert list(map(type, again)) == list(map(type, objects))
+    assert {name[4:] for name in seen if name.startswith("mvr")} == {
+        "_pickled.call",
+        "_pickled.new",
+    }
+
+
+@each(CLASSES)
+def test_a_module_is_named_by_plain_text(public):
+    """pytest-xdist sends a warning's between processes, and takes no subclass of str."""
+    assert type(public.__module__) is str

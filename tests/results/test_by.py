@@ -156,3 +156,29 @@ def test_a_fit_that_dropped_the_coefficient_has_no_test():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("column", ["y", "a", "w", "firm"])
+def test_a_missing_value_spoils_only_its_group(column):
+    data = DATA.assign(w=1.0, firm=np.arange(900.0) % 30)
+    options = {"by": "shop", "weights": "w", "cov": mvr.Cluster("firm")}
+    whole = mvr.fit_formula("y ~ a", data, **options)
+    data.loc[np.argmax(SHOP == "north"), column] = np.nan
+    with pytest.warns(mvr.ConvergenceWarning, match=r"3 fits: 1 with not_finite \(fit 'north'\)"):
+        fits = mvr.fit_formula("y ~ a", data, **options)
+    assert_allclose(fits.cov[[0, 2]], whole.cov[[0, 2]])
+
+
+def test_a_group_that_lacks_the_first_level_is_named_and_one_that_lacks_another_is_not():
+    level = np.array(list("uvw"))[np.arange(900) % 3]
+    lacking = (SHOP == "east") & (level == "u") | (SHOP == "north") & (level == "w")
+    with pytest.warns(mvr.ModelWarning, match=r"3 fits: 1 with a dropped .* \(fit 'east'\)"):
+        mvr.fit_formula("y ~ k", DATA.assign(k=level)[~lacking], by="shop", collinear="drop")
+
+
+def test_a_dot_leaves_out_the_labels():
+    assert mvr.fit_formula("y ~ . | 1", DATA, by=["shop", "year"]).names[:-1] == (
+        "Intercept",
+        "a",
+        "b",
+    )

@@ -157,6 +157,26 @@ def test_a_damaged_or_newer_file_is_refused(text, message):
         mvr.Fit.from_json(text)
 
 
+@pytest.mark.parametrize(
+    ("path", "value"),
+    [
+        ("scale", {"kind": "exp"}),
+        ("scale", {"kind": "power", "a": 3}),
+        ("efficient", True),
+        ("tol", 0.5),
+        ("absorbed lengths", [5, 7]),
+        ("absorbed lengths", [0, 5]),
+        ("absorbed lengths", [5]),
+    ],
+)
+def test_a_damaged_model_is_refused(path, value):
+    fit = mvr.fit(X, Y, mvr.Power(2), absorb=np.arange(len(Y)) // 20)
+    state, (*parents, key) = json.loads(fit.to_json()), path.split()
+    (state["model"][parents[0]] if parents else state["model"])[key] = value
+    with pytest.raises(ValueError, match="damaged"):
+        mvr.Fit.from_json(json.dumps(state))
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_that_an_editor_saved_again(encoding):
     fit = mvr.fit(X, Y)

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from mvr import _core
 from mvr._backends.problem import Problem
+from mvr._common.errors import check_size
 from mvr._data.arrays import Floats, check_finite, read_matrix, read_parameters, read_vector
-from mvr._data.errors import check_size
-from mvr._data.lazy import collect_together
+from mvr._data.containers.lazy import collect_together
 from mvr._data.sample import Sample
 from mvr._model.covariances import read_covariance
 from mvr._model.options import Options

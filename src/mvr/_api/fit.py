@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from mvr._api.pipeline import run, run_plain
 from mvr._backends.prepare import prepare
-from mvr._data.arrays import as_plain_arrays, check_aligned, read_matrix, read_vector
-from mvr._data.frames import is_dask, is_pandas, is_polars
-from mvr._data.labels import MOST_COLUMNS
-from mvr._data.lazy import collect_together
+from mvr._data.alignment import check_aligned
+from mvr._data.arrays import as_plain_arrays, read_matrix, read_vector
+from mvr._data.containers.arguments import in_memory, is_dask
+from mvr._data.containers.lazy import collect_together
+from mvr._data.containers.table import MOST_COLUMNS
 from mvr._data.sample import Sample, read_sample
 from mvr._model.covariances import CovarianceLike
 from mvr._model.options import read_options
@@ -157,8 +158,8 @@ def fit(
     ):
         if arrays := as_plain_arrays(X, y):
             return run_plain(*arrays, options)
-        if (is_pandas(X) and is_pandas(y)) or (is_polars(X) and is_polars(y)):
-            named = Sample(read_matrix(X, "X"), read_vector(y, "y"), None)
+        if (columns := in_memory(X, "X")) and (outcome := in_memory(y, "y")):
+            named = Sample(read_matrix(columns, "X"), read_vector(outcome, "y"), None)
             check_aligned(named.x, named.y)
             if named.x.rounding is None:
                 return run_plain(named.x.values, named.y.values, options, named)

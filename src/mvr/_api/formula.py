@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mvr._api.pipeline import run, run_batch
 from mvr._backends.prepare import prepare
-from mvr._data.lazy import collect_together
+from mvr._data.containers.lazy import collect_together
 from mvr._model.covariances import CovarianceLike
 from mvr._model.options import read_options
 from mvr._model.scales import ScaleLike
@@ -121,7 +121,7 @@ def fit_formula(
     >>> print(fit.predict({"x": [0.5], "shop": ["south"]}).round(2))
     [2.06]
     """
-    from mvr._data.from_formula import read_formula
+    from mvr._data.formula.reading import read_formula
 
     for name in refused:
         advice = f"; in the formula, use {_IN_THE_FORMULA[name]}" if name in _IN_THE_FORMULA else ""

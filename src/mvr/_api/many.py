@@ -8,9 +8,9 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from mvr._api.pipeline import run_batch
+from mvr._data.alignment import check_labels, check_one_order
 from mvr._data.arrays import Argument, as_matrix, read
-from mvr._data.frames import is_pandas
-from mvr._data.lazy import collect_together
+from mvr._data.containers.lazy import collect_together
 from mvr._data.sample import Sample, labels_among, read_sample
 from mvr._model.covariances import CovarianceLike
 from mvr._model.options import read_options
@@ -21,9 +21,9 @@ from mvr._results.fits import Fits
 _ONLY_IN_FIT = {"absorb": None, "compare": False}  # with their defaults
 
 
-def _read_rows(value: object, name: str, count: int, rows: int) -> Argument:
+def _read_rows(value: object, name: str, y: Argument) -> Argument:
     """An argument that the fits share, or that has a leading axis like Y."""
-    argument, is_matrix = read(value, name), name in ("X", "Z")
+    argument, is_matrix, (count, rows) = read(value, name), name in ("X", "Z"), y.values.shape
     if is_matrix and argument.values.ndim == 1:
         argument = as_matrix(argument)
     shape, last = argument.values.shape, ", k" * is_matrix
@@ -32,12 +32,21 @@ def _read_rows(value: object, name: str, count: int, rows: int) -> Argument:
             f"{name} has shape {shape}; beside Y, which has a row for each fit, "
             f"it needs ({rows}{last or ','}) or ({count}, {rows}{last})"
         )
-    return argument
+    if len(shape) == 1 + is_matrix:
+        if name == "X" and argument.row_labels is None:
+            check_one_order(y.row_labels, "Y", "rows")
+        return argument
+    fits, own = (*argument.axes, None, None)[:2]
+    if fits and y.axes and y.axes[0]:
+        check_labels(y.axes[0], fits._replace(binding=False), f"Y and {name}", "fit")
+    return replace(argument, row_labels=own)
 
 
 def _read_stacks(given: dict[str, Any]) -> Sample:
-    labels = given["Y"].columns if is_pandas(given["Y"]) and given["Y"].ndim == 2 else None
-    y = replace(read(given["Y"], "Y"), columns=None, row_labels=labels)
+    y = read(given["Y"], "Y")
+    fits, labels = (*y.axes, None, None)[:2]
+    labels = labels and labels._replace(binding=bool(fits and fits.binding))
+    y = replace(y, columns=None, row_labels=labels)
     if y.values.ndim != 2 or len(y.values) == 0:
         raise ValueError(
             f"Y has shape {y.values.shape}; it needs a row for each fit, or else pass by"
@@ -54,9 +63,9 @@ def _read_stacks(given: dict[str, Any]) -> Sample:
             f"Y has shape {y.values.shape} and X has {rows[0]} rows; Y needs a row for each fit "
             "and a column for each observation, so pass Y.T"
         )
-    x = _read_rows(x, "X", *y.values.shape)
+    x = _read_rows(x, "X", y)
     optional = [
-        None if given[name] is None else _read_rows(given[name], name, *y.values.shape)
+        None if given[name] is None else _read_rows(given[name], name, y)
         for name in ("Z", "weights", "counts")
     ]
     return Sample(x, y, optional[0], optional[1], optional[2], labels_among(given))

@@ -6,8 +6,8 @@ import numpy as np
 
 from mvr._backends.batch import solve_batch
 from mvr._backends.problem import Problem, solve_plain
+from mvr._common.progress import Progress
 from mvr._data.arrays import Argument, Values, read, read_parameters
-from mvr._data.progress import Progress
 from mvr._data.sample import Sample
 from mvr._inference.resampling import resampled, with_jackknife_of_ols
 from mvr._model.covariances import JACKKNIFE

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mvr import _core
+from mvr._backends.panel import Factors, Panel
 from mvr._backends.problem import Problem
+from mvr._common.errors import listing
+from mvr._common.progress import Progress
 from mvr._data.arrays import Argument, Floats, Values, check_finite
-from mvr._data.errors import listing
 from mvr._data.labels import plain_labels
-from mvr._data.panel import Factors, Panel
-from mvr._data.progress import Progress
 from mvr._data.sample import Sample
 from mvr._model.covariances import JACKKNIFE
 from mvr._model.effects import CONNECTED, Absorbed, Effects

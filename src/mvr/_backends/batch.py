@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 
 from mvr import _core
 from mvr._backends.problem import Problem
-from mvr._data.arrays import Floats
+from mvr._common.errors import check_size
+from mvr._common.progress import Progress
+from mvr._data.arrays import Argument, Floats
 from mvr._data.by import Keys, check_keys, number_keys
-from mvr._data.errors import check_size
-from mvr._data.labels import check_labelled
-from mvr._data.progress import Progress
 from mvr._data.sample import Sample, bad_weights
 from mvr._model.options import Options
 from mvr._model.specification import Specification, specify
@@ -50,17 +49,23 @@ def _sorted_by_label(sample: Sample, drop_missing: bool) -> tuple[Sample, Keys]:
     return taken, keys
 
 
-def _set_bad_weights_aside(sample: Sample) -> NDArray[np.intc]:
-    """Give them a zero. Returns a status for each group: OK, or what was wrong."""
+def _set_bad_rows_aside(sample: Sample) -> NDArray[np.intc]:
+    """Those with a bad weight or no cluster get none. Returns OK, or the fault, for each group."""
     assert sample.starts is not None
-    statuses = np.full(len(sample.starts) - 1, _core.OK, np.intc)
-    for name in "weights", "counts":
-        if (argument := getattr(sample, name)) is not None:
-            not_finite = ~np.isfinite(argument.values)
-            if len(rows := np.flatnonzero(bad := bad_weights(argument) | not_finite)):
-                fits = np.searchsorted(sample.starts, rows, "right") - 1
-                statuses[fits] = np.where(not_finite[rows], _core.NOT_FINITE, BAD_WEIGHTS)
-                setattr(sample, name, replace(argument, values=np.where(bad, 0, argument.values)))
+    faults = np.full(len(sample.y.values), _core.OK, np.int8)
+    present = True if sample.present is None else sample.present
+    for labels in sample.labels:
+        faults[labels.missing & present] = _core.NOT_FINITE
+    for argument in filter(None, (sample.weights, sample.counts)):
+        faults[bad_weights(argument)] = BAD_WEIGHTS
+        faults[~np.isfinite(argument.values)] = _core.NOT_FINITE
+    statuses, rows = np.full(len(sample.starts) - 1, _core.OK, np.intc), np.flatnonzero(faults)
+    statuses[np.searchsorted(sample.starts, rows, "right") - 1] = faults[rows]
+    if len(rows):
+        counts = 1.0 if sample.counts is None else sample.counts.values
+        sample.counts = Argument("counts", np.where(faults, 0, counts))
+        if sample.weights is not None:
+            sample.weights = Argument("weights", np.where(faults, 0, sample.weights.values))
     return statuses
 
 
@@ -98,10 +103,8 @@ def solve_batch(
     keys = refused = None
     if sample.by:
         sample.align(options.drop_missing)
-        for labels in sample.labels if not options.drop_missing else ():
-            check_labelled(labels, sample.present)  # while the rows are in the caller's order
         sample, keys = _sorted_by_label(sample, options.drop_missing)
-        refused = _set_bad_weights_aside(sample)
+        refused = _set_bad_rows_aside(sample)
     else:
         sample.check(options.drop_missing)
     count = len(sample.y.values if refused is None else refused)
@@ -117,6 +120,8 @@ def solve_batch(
         batch = problem.solve_many(starts=starts, progress=progress)
     status = batch.reports["status"]
     if refused is not None:
+        few = batch.reports["observations"] <= sum(sample.inputs)  # as mvr.fit refuses them
+        status[have_estimates(batch.reports) & few] = _core.TOO_FEW_ROWS
         np.copyto(status, refused, where=refused != _core.OK)
     for grouping in sample.groupings:  # a fit's missing rows can leave it too few
         few = grouping.size <= (grouping.lags if options.cov._kind == _core.HAC else 1)

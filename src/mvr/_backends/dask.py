@@ -15,10 +15,11 @@ from mvr import _core
 from mvr._backends import tasks
 from mvr._backends.partitions import Pieces, dask, delayed, may_zip, realign, zip_frames
 from mvr._backends.problem import Problem
+from mvr._common.errors import check_size
+from mvr._common.progress import Progress
 from mvr._data.arrays import Floats
-from mvr._data.errors import check_size
-from mvr._data.labels import column_names, split_columns
-from mvr._data.progress import Progress
+from mvr._data.containers.table import column_names
+from mvr._data.labels import are_columns
 from mvr._data.sample import Grouping
 from mvr._data.sparse import is_sparse
 from mvr._model.covariances import check_clusters, ways_of
@@ -27,6 +28,7 @@ from mvr._model.scales import Scale
 from mvr._model.specification import Specification
 
 _FAN_IN = 16
+_SAME_DATA = 1e-7  # in a correlation, which allows for float32 that is computed in another order
 _ENOUGH_TO_OUTLINE = 64
 _OTHER_COVARIANCE = "use cov='HC0', 'HC1' or mvr.Cluster, or "
 
@@ -60,6 +62,7 @@ class PartitionSource:
         self.partitions = list(zip(*next(self.alignments), strict=True))
         self.starts: list[int] = []  # each partition's first row, and then the total
         self.missing: list[int] = []
+        self.pairing: Any = None  # of the first pass
         self.thinned: list[Any] = []  # stays on the workers
         self.members: Any = None  # of the working set, which is solved here
         self.groupings: list[Grouping] = []  # without codes, and with sizes once they are known
@@ -106,7 +109,21 @@ class PartitionSource:
         else:
             reply = _total(self._map(tasks.split if splits else tasks.sweep, message)).compute()
             self.members = reply.members or self.members
+            self._check_unchanged(reply)
         return reply.sums, self._positions(reply.marked), self.starts[-1]
+
+    def _check_unchanged(self, reply: tasks.Reply) -> None:
+        """Rows that all move together are the same data, and may be summed in any order."""
+        assert reply.pairing is not None
+        products, squares = self.pairing
+        with np.errstate(all="ignore"):
+            moved = np.abs(reply.pairing[0] - products) / np.sqrt(squares) / np.sqrt(squares[-1])
+        if np.any(moved > _SAME_DATA) or sum(reply.lengths) != self.starts[-1]:
+            raise ValueError(
+                "the Dask input changed between two passes, as arrays do that are taken from a "
+                "shuffled or merged frame, so its rows cannot be matched; pass the frame's own "
+                "columns, or persist() the frame before taking arrays from it"
+            )
 
     def sweep_members(self, message: tasks.Message) -> Floats:
         return tasks.sweep_sample(self.job, message, self.members).sums
@@ -131,7 +148,7 @@ class PartitionSource:
         )
         reply = total.compute()
         self.starts = [0, *accumulate(reply.lengths)]
-        self.missing = self._positions(reply.missing)
+        self.missing, self.pairing = self._positions(reply.missing), reply.pairing
         return reply
 
     def _cluster_meat(self, message: tasks.Message, way: int) -> tuple[Floats, list[int]]:
@@ -178,7 +195,7 @@ def prepare_dask(given: dict[str, Any], options: Options) -> DaskProblem:
     given = {name: value for name, value in given.items() if value is not None}
     if names := column_names(given.get("groups")):
         raise TypeError(f"groups names a column; on Dask input pass it, as data[{names[0]!r}]")
-    if len(columns := split_columns(given.get("groups"))) > 1:
+    if are_columns(columns := given.get("groups", ())):
         del given["groups"]
         given |= {f"groups[{j}]": column for j, column in enumerate(columns)}
     refused = [

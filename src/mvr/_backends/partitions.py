@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mvr._data.extras import require
-from mvr._data.frames import is_dask, is_pandas
+from mvr._common.extras import require
+from mvr._data.containers.arguments import is_dask, is_pandas
 
 
 def dask() -> Any:
@@ -28,8 +28,7 @@ class Pieces:
         self.name = name
         self.lengths: list[int] | None = None
         if not is_dask(value):
-            whole = value if is_pandas(value) or hasattr(value, "mask") else np.asarray(value)
-            self.whole, self.parts, self.lengths = whole, [], [len(whole)]
+            self.whole, self.parts, self.lengths = value, [], [len(value)]
         elif hasattr(value, "chunks") and hasattr(value, "numblocks") and value.ndim in (1, 2):
             value = value.rechunk({1: -1}) if value.ndim == 2 else value
             self.parts = value.to_delayed().ravel().tolist()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from mvr._backends.problem import Problem
-from mvr._data.errors import check_size
+from mvr._common.errors import check_size
 from mvr._data.sample import Sample
 from mvr._model.options import Options
 

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mvr import _core
+from mvr._common.errors import check_size
+from mvr._common.progress import Progress
 from mvr._data.arrays import Floats, Values
-from mvr._data.errors import check_size
-from mvr._data.progress import Progress
 from mvr._data.sample import Sample
 from mvr._data.sparse import LEAST_COLUMNS, for_engine
 from mvr._model.options import Options

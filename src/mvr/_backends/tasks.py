@@ -42,6 +42,7 @@ class Reply(NamedTuple):
     marked: list[NDArray[np.intp]]
     missing: list[NDArray[np.intp]]
     members: Sample | None = None  # the marked rows, if they were asked for and are few enough
+    pairing: Floats | None = None  # see _pairing
 
 
 def _open(job: Job, number: int, pieces: tuple[Any, ...]) -> Sample:
@@ -87,8 +88,24 @@ def sweep_sample(job: Job, message: Message, sample: Sample) -> Reply:
     return Reply(sums, [len(sample.y.values)], [np.array(marked, dtype=np.intp)], [])
 
 
+def _pairing(sample: Sample, with_norms: bool = False) -> Floats:
+    """The products of y with the other columns. They change if those are ordered apart from y.
+
+    With the norms, a second row has each column's sum of squares, and y's.
+    """
+    present = sample.present
+    kept = sample if present is None else sample.take(present)
+    arrays = [each.values for each in (kept.x, kept.z, kept.weights, kept.y) if each]
+    columns: list[Any] = [each if each.ndim == 2 else each[:, None] for each in arrays]
+    rows = [[np.einsum("i,ij->j", columns[-1][:, 0], each, dtype=np.float64) for each in columns]]
+    if with_norms:
+        rows.append([np.einsum("ij,ij->j", each, each, dtype=np.float64) for each in columns])
+    return np.array(list(map(np.concatenate, rows)))
+
+
 def sweep(job: Job, message: Message, number: int, *pieces: Any) -> Reply:
-    return sweep_sample(job, message, _open(job, number, pieces))
+    sample = _open(job, number, pieces)
+    return sweep_sample(job, message, sample)._replace(pairing=_pairing(sample))
 
 
 def split(job: Job, message: Message, number: int, *pieces: Any) -> Reply:
@@ -96,7 +113,8 @@ def split(job: Job, message: Message, number: int, *pieces: Any) -> Reply:
     sample = _open(job, number, pieces)
     reply = sweep_sample(job, message, sample)
     rows = reply.marked[0][: _core.MAX_WORKING_SET + 1]  # with more, the solver does without
-    return reply._replace(marked=[rows], members=_from_arrays(*sample.take(rows).arrays))
+    members = _from_arrays(*sample.take(rows).arrays)
+    return reply._replace(marked=[rows], members=members, pairing=_pairing(sample))
 
 
 def tails(index: tuple[Any, ...], count: int, small: float, sample: Sample) -> tuple[Floats, float]:
@@ -141,7 +159,8 @@ def first_sweep(job: Job, message: Message, number: int, *pieces: Any) -> tuple[
     """Also lists the dropped rows, and leaves a thinned copy for the pilot fit."""
     sample = _open(job, number, pieces)
     missing = np.flatnonzero([] if sample.missing is None else sample.missing)
-    return sweep_sample(job, message, sample)._replace(missing=[missing]), _thin(sample)
+    reply = sweep_sample(job, message, sample)
+    return reply._replace(missing=[missing], pairing=_pairing(sample, True)), _thin(sample)
 
 
 def merge(*samples: Sample) -> Sample:
@@ -153,6 +172,8 @@ def combine(*replies: Reply) -> Reply:
     stacked = np.array([reply.sums for reply in replies])
     with np.errstate(all="ignore"):  # the solver judges sums that are not finite
         sums = stacked.sum(axis=0)
+        pairings = [reply.pairing for reply in replies if reply.pairing is not None]
+        pairing = np.sum(pairings, axis=0) if pairings else None
     sums[: _core.MAXIMA] = stacked[:, : _core.MAXIMA].max(axis=0)
     return Reply(
         sums,
@@ -160,6 +181,7 @@ def combine(*replies: Reply) -> Reply:
         [rows for reply in replies for rows in reply.marked],
         [rows for reply in replies for rows in reply.missing],
         replies[0].members and merge(*filter(None, (reply.members for reply in replies))),
+        pairing,
     )
 
 

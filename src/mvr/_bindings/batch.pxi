@@ -149,6 +149,7 @@ cdef object find_report_dtype():
         "boundary_rows": ("i8", <char*>&r.boundary_rows - base),
         "added_constant": (("i4", 2), <char*>&r.added_constant - base),
         "has_constant": (("i4", 2), <char*>&r.has_constant - base),
+        "odd_constant": (("i4", 2), <char*>&r.odd_constant - base),
         "unidentified": ("i4", <char*>&r.unidentified - base),
         "leverage_rows": ("i8", <char*>&r.leverage_rows - base),
         "lower_loss": ("f8", <char*>&r.lower_loss - base),

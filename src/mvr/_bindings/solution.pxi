@@ -149,6 +149,8 @@ cdef class Solution:
             and not self.report.effects_unsolved and not self.report.nearly_collinear
             and self.report.zero_errors[0] == self.report.zero_errors[1] == 0
             and not self.report.unsettled and not self.report.flat and not self.report.lower_loss
+            and self.report.odd_constant[0] == self.report.odd_constant[1] == 0
+            and self.report.has_constant[1]
             and not self.report.swamped and not self.report.vanished_refits
         )
 
@@ -226,6 +228,10 @@ cdef class Solution:
         """Whether one was added to X and to Z, then whether each has one at all."""
         cdef Report* r = &self.report
         return r.added_constant[0], r.added_constant[1], r.has_constant[0], r.has_constant[1]
+
+    @property
+    def odd_constant(self):
+        return self.report.odd_constant[0], self.report.odd_constant[1]
 
     @property
     def width(self):

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import numbers
-import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mvr._data.errors import brief
-from mvr._data.frames import is_frame, read_frame, refuse_dask
+from mvr._common.errors import brief
+from mvr._data.alignment import check_one_order
+from mvr._data.containers.arguments import take_apart
+from mvr._data.containers.table import Axis, Column, Table, check_distinct, is_missing
 from mvr._data.rounding import precision_of, rounding_of
 from mvr._data.sparse import SparseRows, is_sparse, read_sparse
 from mvr._data.text import CONVERT, ENCODE, numbers_as_text
@@ -39,8 +40,10 @@ class Argument:
     name: str
     values: Values  # or SparseRows
     columns: tuple[str, ...] | None = None
-    row_labels: Any = None  # a pandas index
+    row_labels: Axis | None = None
     rounding: Floats | None = None  # of each column, if some arrived in a narrow type
+    axes: tuple[Axis | None, ...] = ()  # the labels along every axis, as it arrived
+    source: Any = None  # the pandas frame that a formula encoded it from
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         return np.array(self.values, dtype)
@@ -64,7 +67,9 @@ class Argument:
     def select(self, columns: list[int]) -> Argument:
         names = None if self.columns is None else tuple(self.columns[j] for j in columns)
         rounding = None if self.rounding is None else self.rounding[columns]
-        return Argument(self.name, self.values[:, columns], names, self.row_labels, rounding)
+        return replace(
+            self, values=self.values[:, columns], columns=names, rounding=rounding, axes=()
+        )
 
     def with_nan(self, rows: Mask) -> Argument:
         if isinstance(self.values, SparseRows):
@@ -82,54 +87,79 @@ def as_plain_arrays(X: object, y: object) -> tuple[Floats, Floats] | None:
 def read(value: Any, name: str, sparse: bool = False) -> Argument:
     if type(value) is np.ndarray and value.dtype == FLOAT64:
         return Argument(name, value)
-    if is_frame(value):
-        table = read_frame(value, name)
-        found = Argument(name, to_floats(table.values, name), table.columns, table.index)
-        return _with_rounding(found, table.dtypes)
     if value is None:
         raise TypeError(f"{name} is None; pass an array of numbers")
     if isinstance(value, Argument):
         return replace(value, name=name)
-    refuse_dask(value, name)
     if is_sparse(value):
-        if sparse:
-            return _with_rounding(Argument(name, read_sparse(value, name)), [value.dtype])
+        if not sparse:
+            raise TypeError(
+                f"{name} is a sparse matrix; pass {name}.toarray(). Only X and Z can be sparse, in "
+                "mvr.fit and in a fit's methods"
+            )
+        rows = read_sparse(value, name)
+        rounding = rounding_of(getattr(rows, "matrix", rows), precision_of([value.dtype]))
+        return Argument(name, rows, rounding=rounding)
+    table, is_matrix = take_apart(value, name), name in ("X", "Z")
+    if (block := table.block()) is not None:
+        values, dtypes = _floats(block, name), table.dtypes() if is_matrix else []
+    else:
+        values, dtypes = _stack_columns(table, name)
+    check_distinct(names := [] if table.names == [""] else table.names or [], name)
+    rounding = rounding_of(values, precision_of(dtypes)) if is_matrix else None
+    if is_matrix and table.names is None and values.ndim > 1:
+        check_one_order(table.axes[-1], name, "columns")
+    named = tuple(names) if names or table.names == [] else None
+    return Argument(name, values, named, table.axes[0], rounding, table.axes)
+
+
+def _stack_columns(table: Table, name: str) -> tuple[Values, list[Any]]:
+    """Also gives the types in which they arrived."""
+    columns, dtypes = [], []
+    for j in range(table.width):
+        column = table.column(j, as_numbers=True)
+        if column.categories is not None or column.values.dtype.kind not in "biuf":
+            _refuse_other_columns(column, name, table.names[j] if table.names else "")
+        columns.append(_floats(column, name))
+        dtypes.append(column.values.dtype)
+    if len(table.shape) == 1:
+        return columns[0], dtypes
+    return np.array(columns).reshape(table.shape[::-1]).T, dtypes
+
+
+def _refuse_other_columns(column: Column, name: str, label: str) -> None:
+    """Python objects may still be numbers, such as decimals, or booleans beside None."""
+    where = f"{name}'s column {label!r}" if label else name
+    is_time = column.values.dtype.kind in "mM"
+    if column.values.dtype.kind == "c" or not len(column.values):
+        return
+    if not is_time and not column.declared:
+        cells = column.cells()
+        others = {kind for kind in set(map(type, cells)) - {type(None)} if not _is_real(kind)}
+        if not others and column.categories is None:
+            return
+        if cause := numbers_as_text(cells):
+            raise TypeError(f"{where} {cause}; {CONVERT}")
+        is_time = any(hasattr(kind, "isoformat") or hasattr(kind, "days") for kind in others)
+    if is_time:
         raise TypeError(
-            f"{name} is a sparse matrix; pass {name}.toarray(). Only X and Z can be sparse, in "
-            "mvr.fit and in a fit's methods"
+            f"{where} holds dates or durations; convert them to numbers, such as days since the "
+            "first"
         )
-    return _with_rounding(
-        Argument(name, to_floats(value, name)), [getattr(value, "dtype", FLOAT64)]
-    )
+    advice = f"{ENCODE}, as in 'y ~ x + C({label or 'g'})'" if name in ("X", "Z") else CONVERT
+    raise TypeError(f"{where} is text or categorical, not real numbers; {advice}")
 
 
-def _with_rounding(argument: Argument, dtypes: list[Any]) -> Argument:
-    """`dtypes` are those in which the regressors arrived: one for each column, or one for all."""
-    if argument.name in ("X", "Z"):
-        values = getattr(argument.values, "matrix", argument.values)
-        argument.rounding = rounding_of(values, precision_of(dtypes))
-    return argument
-
-
-def to_floats(value: object, name: str) -> Values:
-    if type(value) is np.ndarray and value.dtype == FLOAT64:
-        return value
-    if isinstance(value, np.ndarray) and hasattr(value, "mask"):
-        hidden = np.ma.getmaskarray(value)
-        return np.where(hidden, np.nan, to_floats(np.ma.filled(value, 0), name))
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise ValueError(f"{name} has rows of unequal length; make it rectangular") from error
-    if array.ndim == 0 and array.dtype.kind == "O":
-        raise TypeError(f"{name} is a {type(value).__name__}; pass an array of numbers")
+def _floats(column: Column, name: str) -> Values:
+    array, masked = column.values, column.masked
     if array.dtype.kind == "O":
-        return _objects_to_floats(array, name)
+        return _objects_to_floats(np.where(masked, np.array(None), array), name)
     if array.dtype.kind in "UT" and (cause := _text_cause(array)):
         raise TypeError(f"{name} holds text: {cause}; {CONVERT}")
     if array.dtype.kind in _REFUSED_KINDS:
         raise TypeError(f"{name} holds {_REFUSED_KINDS[array.dtype.kind]}")
-    return array if array.dtype == _FLOAT32 else array.astype(np.float64, copy=False)
+    array = array if array.dtype == _FLOAT32 else array.astype(np.float64, copy=False)
+    return array if masked is False or not masked.any() else np.where(masked, np.nan, array)
 
 
 def _text_cause(array: NDArray[Any]) -> str | None:
@@ -142,27 +172,22 @@ def _text_cause(array: NDArray[Any]) -> str | None:
     return f"column {j} {causes[j]}"
 
 
-def _objects_to_floats(array: NDArray[Any], name: str) -> Floats:
-    from decimal import Decimal
+def _is_real(kind: type) -> bool:
+    return issubclass(kind, numbers.Real | np.bool_) or kind.__name__ == "Decimal"
 
-    pandas = sys.modules.get("pandas")
-    absent = {type(None), type(np.ma.masked)} | ({type(pandas.NA)} if pandas else set())
-    kinds = np.frompyfunc(type, 1, 1)(array)
-    missing = np.zeros(array.shape, dtype=bool)
-    refused = missing.copy()
-    for kind in set(kinds.flat):
-        where = np.frompyfunc(lambda found, kind=kind: found is kind, 1, 1)(kinds).astype(bool)
-        if kind in absent:
-            missing |= where
-        elif not issubclass(kind, numbers.Real | Decimal | np.bool_):
-            refused |= where
-    if refused.any():
-        position = tuple(int(i) for i in np.argwhere(refused)[0])
-        raise TypeError(
-            f"{name} holds {brief(array[position])} at {place(position, None)}, which is not a "
-            "real number; convert dates and numbers in text, and encode categories as dummies"
-        )
-    return np.where(missing, np.nan, array).astype(np.float64)
+
+def _objects_to_floats(array: NDArray[Any], name: str) -> Floats:
+    cells = array.flatten()
+    others = {kind for kind in set(map(type, cells)) if not _is_real(kind)}
+    for i in (i for i, cell in enumerate(cells) if type(cell) in others) if others else ():
+        if isinstance(cells[i], tuple) or not is_missing(cells[i]):
+            position = place(tuple(map(int, np.unravel_index(i, array.shape))), None)
+            raise TypeError(
+                f"{name} holds {brief(cells[i])} at {position}, which is not a real number; "
+                "convert dates and numbers in text, and encode categories as dummies"
+            )
+        cells[i] = np.nan
+    return cells.astype(np.float64).reshape(array.shape)
 
 
 def read_matrix(value: object, name: str, sparse: bool = False) -> Argument:
@@ -188,37 +213,6 @@ def read_vector(value: object, name: str) -> Argument:
     if len(shape) == 2 and shape[1] == 1:
         return replace(argument, values=argument.values[:, 0])
     raise ValueError(f"{name} has shape {shape}; it needs one value for each observation")
-
-
-class Aligned(Protocol):
-    @property
-    def name(self) -> str: ...
-    @property
-    def values(self) -> NDArray[Any]: ...
-    @property
-    def row_labels(self) -> Any: ...
-
-
-def check_aligned(first: Aligned, *others: Aligned | None) -> None:
-    labelled = first
-    for other in others:
-        if other is None:
-            continue
-        if len(other.values) != len(first.values):
-            raise ValueError(
-                f"{other.name} has {len(other.values)} rows and {first.name} has "
-                f"{len(first.values)}; pass the same observations in both"
-            )
-        if labelled.row_labels is None:
-            labelled = other
-        elif other.row_labels is not None and not other.row_labels.equals(labelled.row_labels):
-            pairs = enumerate(zip(labelled.row_labels, other.row_labels, strict=True))
-            row = next((i for i, (a, b) in pairs if str(a) != str(b)), 0)
-            raise ValueError(
-                f"the indexes of {labelled.name} and {other.name} differ, first at row {row}; "
-                f"align them, as with {other.name}.loc[{labelled.name}.index], or pass "
-                f"{other.name}.to_numpy() to match rows by position"
-            )
 
 
 def place(position: tuple[int, ...], columns: tuple[str, ...] | None, matrix: bool = True) -> str:
@@ -267,7 +261,10 @@ def check_finite(
             row, *column = np.argwhere(bad)[0].tolist()
             is_nan = np.isnan(cells[row, *column])
             is_matrix = argument.name not in ("weights", "counts")
-            position = place((first_row + piece.start + row, *column), argument.columns, is_matrix)
+            row, names = row + piece.start, argument.columns
+            if argument.source is not None and (gaps := argument.source.iloc[row].isna()).any():
+                column, names = [0] * len(column), (gaps.idxmax(),)
+            position = place((first_row + row, *column), names, is_matrix)
             raise ValueError(
                 f"{argument.name} has {'a missing value (NaN)' if is_nan else 'an infinite value'} "
                 f"at {position}; remove or replace it"

@@ -8,20 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-# A few roundings, relative to the value, of each narrow type as NumPy, Polars or Arrow names it.
-_PRECISION = {"float32": 3e-7, "float16": 2.5e-3, "halffloat": 2.5e-3, "float[pyarrow]": 3e-7}
+_PRECISION = {
+    "f": 3e-7,
+    "e": 2.5e-3,
+}  # a few roundings of float32 and float16, relative to the value
 _SAMPLE_ROWS = 1024
 
 
 def precision_of(dtypes: Iterable[Any]) -> NDArray[np.float64] | None:
     """For each type, or None if none is narrow."""
-    dtypes = list(dtypes)
-    known = {
-        dtype: next((p for name, p in _PRECISION.items() if name in str(dtype).lower()), 0.0)
-        for dtype in set(dtypes)
-        if getattr(dtype, "itemsize", 0) != 8  # which is quicker to ask than its name
-    }
-    return np.array([known.get(dtype, 0.0) for dtype in dtypes]) if any(known.values()) else None
+    found = [_PRECISION.get(getattr(dtype, "char", ""), 0.0) for dtype in dtypes]
+    return np.array(found) if any(found) else None
 
 
 def rounding_of(

@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mvr._data.alignment import Aligned, check_aligned
 from mvr._data.arrays import (
-    Aligned,
     Argument,
     Floats,
     Mask,
     Values,
-    check_aligned,
     check_finite,
     place,
     read_matrix,
@@ -158,15 +157,18 @@ class Sample:
                 check_weights(argument)
 
     def _one_per_row(self) -> list[Aligned]:
-        """The arguments whose first axis is the rows: in a batch, those that the fits share."""
-        y, matrices, vectors = self.y, (self.x, self.z), (self.weights, self.counts)
-        shared: list[Aligned] = [a for a in matrices if a and a.values.ndim == 2]
-        if y.values.ndim == 1:
-            shared.insert(1, y)
-        else:
-            shared.insert(0, Argument("each row of Y", y.values[0], None, y.row_labels))
-        shared += [a for a in vectors if a and a.values.ndim == 1]
-        return [*shared, *self.labels, *self.absorb, *self.by]
+        """The arguments with the rows as their first axis. In a stack, the first fit's do."""
+
+        def rows(argument: Argument | None, ndim: int) -> Argument | None:
+            if argument is None or argument.values.ndim <= ndim:
+                return argument
+            name = "each row of Y" if argument is self.y else argument.name
+            return Argument(name, argument.values[0], None, argument.row_labels)
+
+        x, y = rows(self.x, 2), rows(self.y, 1)
+        others = rows(self.z, 2), rows(self.weights, 1), rows(self.counts, 1)
+        arguments = filter(None, [*((x, y) if y is self.y else (y, x)), *others])
+        return [*arguments, *self.labels, *self.absorb, *self.by]
 
     def _drop_missing(self) -> None:
         """Give those rows a count of zero, which spares a copy of the others."""
@@ -211,7 +213,9 @@ def read_sample(given: Mapping[str, Any]) -> Sample:
 
 def bad_weights(argument: Argument) -> Mask:
     values = argument.values
-    return (values < 0) | (values != np.floor(values)) if argument.name == "counts" else values < 0
+    if argument.name != "counts":
+        return values < 0
+    return np.asarray((values < 0) | (values != np.floor(values)) | (values > 2**53))
 
 
 def check_weights(argument: Argument) -> None:

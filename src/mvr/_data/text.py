@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mvr._data.errors import ModelWarning, brief, warn
+from mvr._common.errors import ModelWarning, brief, warn
 
 # As a spreadsheet shows one: with a sign, a currency, separators, an exponent or a percent sign.
 # Patterns are compiled on first use, which keeps the import quick.
@@ -38,7 +38,7 @@ def numbers_as_text(values: Any, certain: bool = False) -> str | None:
     distinct = values.unique() if hasattr(values, "unique") else values
     if not any(re.fullmatch(_NUMBER, str(value)) for value in distinct):
         return None
-    texts = [str(v) if isinstance(v, str | int | float) and v == v else None for v in values]
+    texts = [None if v is None or (isinstance(v, float) and v != v) else str(v) for v in values]
     counts = Counter(text for text in texts if text is not None)
     numbers = {text for text in counts if re.fullmatch(_NUMBER, text)}
     others = counts.keys() - numbers
@@ -57,6 +57,18 @@ def numbers_as_text(values: Any, certain: bool = False) -> str | None:
     return f"holds numbers as text, such as {brief(next(iter(counts)))}"
 
 
+def labelled_numbers(categorical: Any) -> str | None:
+    """The same for a categorical whose levels are mostly numbers, but for a few with a label."""
+    levels = categorical.cat.categories.tolist()
+    labels = [level for level in levels if isinstance(level, str)]
+    if not labels or sum(isinstance(level, int | float) for level in levels) <= len(labels):
+        return None
+    return (
+        f"holds numbers beside the label {brief(labels[0])}, as pandas.read_stata gives them "
+        "without convert_categoricals=False"
+    )
+
+
 ENCODE = "encode it as dummies, as pandas.get_dummies does or mvr.fit_formula"
 CONVERT = "clean it and convert it, as with pandas.to_numeric"
 
@@ -66,6 +78,12 @@ def check_levels(levels: Collection[Any], owner: str) -> None:
     texts = [level for level in levels if isinstance(level, str)]
     if not texts:
         return
+    if len(texts) < len(levels):  # 101 beside "101"
+        levels = [
+            *texts,
+            *(level for level in levels if isinstance(level, int | float | np.number)),
+        ]
+        texts += [str(number).removesuffix(".0") for number in levels[len(texts) :]]
     # One long string is far quicker to fold than many short ones.
     folded = unicodedata.normalize("NFKC", "\0".join(texts)).casefold()
     folded = folded if folded.isascii() else re.sub(_INVISIBLE, "", folded)
@@ -80,12 +98,12 @@ def check_levels(levels: Collection[Any], owner: str) -> None:
     if len(distinct) == len(keys):
         return
     seen: dict[str, Any] = {}
-    for key, level in zip(keys, texts, strict=True):
+    for key, level in zip(keys, levels, strict=True):
         if key in seen:
-            first, second = sorted([seen[key], level])
+            first, second = sorted([seen[key], level], key=str)
             warn(
                 f"{owner} has the levels {first!a} and {second!a}, which differ only by spaces, "
-                "case or Unicode form; if they are one level, make them the same",
+                "case, type or Unicode form; if they are one level, make them the same",
                 ModelWarning,
             )
             return

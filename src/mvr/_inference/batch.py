@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mvr import _core
-from mvr._data.arrays import Argument, Floats, Mask, check_aligned, check_finite, read
-from mvr._data.by import Keys, named_columns, number_keys, read_named
-from mvr._data.errors import BoundaryWarning, listing, of_rows, warn
-from mvr._data.formula.columns import as_frame
-from mvr._data.frames import is_frame
+from mvr._common.errors import BoundaryWarning, listing, of_rows, warn
+from mvr._data.alignment import check_aligned
+from mvr._data.arrays import Argument, Floats, Mask, check_finite, read
+from mvr._data.by import Keys, number_keys
+from mvr._data.containers.arguments import is_frame, take_apart
+from mvr._data.containers.table import MOST_COLUMNS, column_names
+from mvr._data.formula.columns import as_table
 from mvr._data.labels import RowLabels, read_label_columns
 from mvr._data.sparse import is_sparse
 from mvr._inference.distributions import own_degrees
@@ -94,15 +96,16 @@ class ManyFits:
             if by is not None:
                 raise ValueError("these fits were not made with by, so leave it out")
             return ()
-        names = named_columns(by) if self.spec.formula else ()
+        names = column_names(by, MOST_COLUMNS) if self.spec.formula else ()
         names = dict(self.spec.named_arguments).get("by", ()) if by is None else names
         if names:
-            labels = read_named(as_frame(given[name], name), names, name)
-        elif by is None:
+            by = as_table(given[name], name).select(names, f"{name} (for by)")
+        if by is None:
             return ()
-        else:
-            labels = read_label_columns(by, "by")
-        if len(labels) not in (1, len(keys.columns)):
+        labels = read_label_columns(by, "by")
+        own = labels[0].categories
+        are_tuples = len(labels) == 1 and own is not None and tuple in map(type, own[:1])
+        if len(labels) != len(keys.columns) and not are_tuples and len(labels[0].values):
             raise ValueError(
                 f"by has {len(labels)} columns and the fits' labels have {len(keys.columns)}; "
                 "pass the same columns"
@@ -114,6 +117,12 @@ class ManyFits:
 
     @cached_property
     def _numbered(self) -> tuple[NDArray[np.int64], Keys]:
+        for labels in () if self.spec.drop_missing else self.labels:
+            for row in np.flatnonzero(labels.missing)[:1]:
+                raise ValueError(
+                    f"{labels.name} has a missing value at row {row}; remove that row, or make "
+                    "the fits with missing='drop', which then give it NaN"
+                )
         return number_keys(self.labels, self.spec.drop_missing)
 
     @cached_property
@@ -126,7 +135,10 @@ class ManyFits:
         if unfitted := np.flatnonzero(found[:-1] < 0).tolist():
             names = listing([*map(keys.name, unfitted[:3]), *unfitted[3:]], 3)
             text = "the {label|labels} {names} {has|have} no fit, so {its|their} rows give NaN"
-            self.warn(of_rows(text, unfitted).replace("{names}", names), RuntimeWarning)
+            text = of_rows(text, unfitted).replace("{names}", names)
+            if len(unfitted) == len(found) - 1 and len(self.stack):  # perhaps of another type
+                text += f"; the fits' labels are such as {self.stack.name(0)}"
+            self.warn(text, RuntimeWarning)
         return found[codes]
 
     def _warn_at(self, rows: Mask, message: str, category: type[Warning]) -> None:
@@ -143,8 +155,8 @@ class ManyFits:
     def _read(self, side: Regressors, value: Any, name: str) -> Argument:
         """With every input column. A stack of rows has a leading axis for the fits."""
         is_array = not (is_frame(value) or is_sparse(value) or isinstance(value, dict))
-        if is_array and np.ndim(value) == 3 and not self.labels:
-            rows, count = read(value, name), len(self.stack)
+        if is_array and not self.labels and len(take_apart(value, name).shape) == 3:
+            rows, count = side.in_order(read(value, name)), len(self.stack)
             if rows.values.shape[::2] != (count, side.inputs):
                 raise ValueError(
                     f"{name} has shape {rows.values.shape}; it needs (n, {side.inputs}) for rows "

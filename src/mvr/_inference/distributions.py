@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from mvr._common.scalars import read_fraction
 from mvr._data.arrays import Floats, Mask
-from mvr._data.scalars import read_fraction
 from mvr._model.covariances import JACKKNIFE
 from mvr._model.estimates import AnyEstimates
 from mvr._model.specification import Specification

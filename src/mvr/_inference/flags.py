@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mvr import _core
+from mvr._common.errors import BoundaryWarning
 from mvr._data.arrays import Mask
-from mvr._data.errors import BoundaryWarning
 from mvr._model.scales import resolve_scale
 from mvr._model.specification import Specification
 

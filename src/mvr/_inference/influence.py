@@ -6,8 +6,8 @@ import numpy as np
 
 from mvr import _core
 from mvr._backends.problem import Problem
+from mvr._common.errors import ModelWarning, warn, warn_at
 from mvr._data.arrays import Argument, Floats, Mask, rows_with_nan
-from mvr._data.errors import ModelWarning, warn, warn_at
 from mvr._data.sample import Sample
 from mvr._inference.prediction import raw_std, residuals
 from mvr._inference.refit import refit

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from mvr import _core
+from mvr._common.errors import ModelWarning, brief
+from mvr._common.scalars import read_choice, read_fraction
 from mvr._data.arrays import Floats, read, read_parameters
-from mvr._data.errors import ModelWarning, brief
-from mvr._data.scalars import read_choice, read_fraction
 from mvr._inference.distributions import critical_value, quantile
 from mvr._model.specification import Specification
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from mvr._common.errors import listing, warn_at
 from mvr._data.arrays import Floats, Mask
-from mvr._data.errors import listing, warn_at
-from mvr._data.formula.columns import as_frame
-from mvr._data.frames import column_labels, select_columns
+from mvr._data.containers.arguments import named_table
+from mvr._data.formula.columns import as_table
 from mvr._data.labels import RowLabels, combine_labels, read_label_columns
 from mvr._model.effects import CONNECTED, Absorbed
 
@@ -23,11 +23,15 @@ def read_absorbed(absorbed: Absorbed, given: Any, X: Any) -> tuple[RowLabels, ..
             raise ValueError("this fit absorbs no effects, so leave out absorb")
         return ()
     source = X if given is None else given
-    source = as_frame(source, name) if isinstance(source, dict) else source
-    present = column_labels(source) or []
+    source = as_table(source, name) if isinstance(source, dict) else source
+    table = named_table(source, name)
     wanted = tuple(dict.fromkeys(column for factor in factors for column in factor.columns))
-    if all(factor.columns for factor in factors) and set(wanted) <= set(present):
-        given = select_columns(source, present, wanted, name)
+    if (
+        table
+        and all(factor.columns for factor in factors)
+        and set(wanted) <= {*(table.names or ())}
+    ):
+        given = table.select(wanted, name)
     elif given is not None:
         given = source
     labels = () if given is None else read_label_columns(given, name)

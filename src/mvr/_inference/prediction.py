@@ -11,8 +11,8 @@ from typing import Any, cast
 import numpy as np
 
 from mvr import _core
+from mvr._common.errors import ModelWarning, warn, warn_at
 from mvr._data.arrays import FLOAT64, Argument, Floats, pieces, rows_with_nan
-from mvr._data.errors import ModelWarning, warn, warn_at
 from mvr._data.sparse import for_prediction
 from mvr._inference.distributions import own_degrees
 from mvr._inference.flags import NO_INTERVAL, NO_RATIO, NO_WIDTH, complaints

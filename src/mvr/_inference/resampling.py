@@ -8,8 +8,8 @@ import numpy as np
 
 from mvr import _core
 from mvr._backends.problem import Problem
+from mvr._common.progress import Progress
 from mvr._data.arrays import Argument, Floats, Mask
-from mvr._data.progress import Progress
 from mvr._model.covariances import read_covariance
 from mvr._model.estimates import (
     AnyEstimates,

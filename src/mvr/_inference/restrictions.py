@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from mvr._common.errors import listing
 from mvr._data.arrays import Floats, check_finite, read, read_parameters
-from mvr._data.errors import listing
-from mvr._data.frames import column_labels, is_pandas
+from mvr._data.containers.arguments import names_in, take_apart
 from mvr._data.text import near_match
 from mvr._inference.terms import columns_of_term, respell
 
@@ -121,7 +121,7 @@ def _from_text(texts: list[Any], names: Names) -> tuple[Floats, Floats | None]:
 
 
 def _from_numbers(R: Any, names: Names) -> Floats:
-    labels, argument = column_labels(R), read(R, "R")
+    labels, argument = names_in(R) or None, read(R, "R")
     matrix = np.atleast_2d(argument.values).astype(np.float64)
     check_finite(replace(argument, values=matrix))
     positional = [[f"{prefix}{j}" for j in range(len(names))] for prefix in ("", "column_")]
@@ -144,8 +144,8 @@ def _from_numbers(R: Any, names: Names) -> Floats:
 
 def _read_targets(r: Any, row_names: list[str] | None, count: int) -> Floats:
     keys = list(map(str, r)) if isinstance(r, Mapping) else None
-    if keys is None and is_pandas(r) and r.ndim == 1:
-        keys = column_labels(r)
+    if keys is None and getattr(r, "ndim", 0) == 1:
+        keys = names_in(r) or None
     if keys is not None:
         if row_names is None or sorted(keys) != sorted(row_names):
             raise ValueError(
@@ -181,5 +181,6 @@ def read_restrictions(R: Any, r: Any, names: Names) -> tuple[Floats, Floats]:
         row_names = [names[j] for j in np.abs(matrix).argmax(axis=1)]
     else:
         matrix = _from_numbers(R, names)
-        row_names = list(map(str, R.index)) if is_pandas(R) and R.ndim == 2 else None
+        rows = take_apart(R, "R").axes[0] if getattr(R, "ndim", 0) == 2 else None
+        row_names = list(map(str, rows.indexes[0])) if rows else None
     return matrix, np.zeros(1) if r is None else _read_targets(r, row_names, len(matrix))

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from mvr._data.arrays import Argument, Floats, Mask, check_aligned, check_finite, read_vector
-from mvr._data.errors import ModelWarning, listing, warn_at
-from mvr._data.formula.columns import as_frame
-from mvr._data.frames import column_labels, to_pandas
-from mvr._data.labels import RowLabels, column_names, read_label_columns
-from mvr._data.lazy import collect_together
+from mvr._common.errors import ModelWarning, listing, warn_at
+from mvr._data.alignment import check_aligned
+from mvr._data.arrays import Argument, Floats, Mask, check_finite, read_vector
+from mvr._data.containers.arguments import names_in
+from mvr._data.containers.lazy import collect_together
+from mvr._data.containers.table import column_names
+from mvr._data.formula.columns import as_table, named_argument
+from mvr._data.labels import RowLabels, read_label_columns
 from mvr._data.sample import Sample, check_weights
 from mvr._inference.levels import Levels, read_absorbed
 from mvr._model.regressors import Regressors
@@ -37,9 +39,9 @@ def z_is_x(spec: Specification, X: object) -> bool:
     own, mean = (each.names[each.added_constant :] for each in (side, spec.x))
     if side.argument == "X":
         return own == mean
-    found = side.labels is not None and set(side.labels) <= set(column_labels(X) or ())
+    found = side.labels is not None and set(side.labels) <= set(names_in(X))
     # A frame for a formula's fit from JSON is told which encoded columns it lacks.
-    found |= bool(spec.formula and column_labels(X))
+    found |= bool(spec.formula and names_in(X))
     if side.encoder is None and not found:
         raise ValueError("this fit's scale has its own regressors; pass them as Z")
     return False
@@ -76,7 +78,7 @@ class Rows:
         """With any dropped columns that it has, and not yet checked."""
         present = None
         if self.spec.formula and side.encoder is None:
-            present = list(value) if isinstance(value, dict) else column_labels(value)
+            present = list(value) if isinstance(value, dict) else names_in(value) or None
         if present is not None and not set(side.names) <= set(present):
             raise ValueError(
                 f"this fit came from JSON, which keeps a formula's text but not its code, so "
@@ -159,7 +161,7 @@ class Rows:
         names = column_names(value) if self.spec.formula else ()
         if value is None and self.recalls_names and self.spec.x.encoder is not None:
             names = dict(self.spec.named_arguments).get(name, ())
-        return to_pandas(as_frame(self.given["X"], "X"), names, "X") if names else value
+        return named_argument(as_table(self.given["X"], "X"), names, "X") if names else value
 
     def vector(self, name: str) -> Argument | None:
         """The weights or the counts. Ask for them first, since they say which rows to skip."""

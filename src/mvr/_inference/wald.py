@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvr import _core
+from mvr._common.errors import listing, of_rows, warn
 from mvr._data.arrays import Floats, Mask
-from mvr._data.errors import listing, of_rows, warn
 from mvr._inference.distributions import joint_degrees, own_degrees
 from mvr._model.estimates import AnyEstimates
 from mvr._model.specification import Specification

@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 
 from mvr import _core
 from mvr._backends.problem import Problem
+from mvr._common.errors import ConvergenceWarning, warn
+from mvr._common.progress import Progress
+from mvr._common.scalars import read_count, read_fraction
 from mvr._data.arrays import Floats
-from mvr._data.errors import ConvergenceWarning, warn
-from mvr._data.progress import Progress
-from mvr._data.scalars import read_count, read_fraction
 from mvr._inference.refit import refit
 from mvr._inference.rows import Rows
 from mvr._inference.terms import columns_of_term

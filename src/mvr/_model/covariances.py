@@ -10,11 +10,11 @@ from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from mvr import _core
+from mvr._common.errors import ConvergenceWarning, warn
+from mvr._common.scalars import read_choice, read_count
 from mvr._data.arrays import Floats, Mask
-from mvr._data.errors import ConvergenceWarning, warn
 from mvr._data.labels import intersect, number_groups
 from mvr._data.sample import Grouping, Sample
-from mvr._data.scalars import read_choice, read_count
 
 JACKKNIFE = "jackknife"
 MOST_HC3_REFITS = 10_000

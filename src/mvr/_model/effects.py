@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mvr._common.errors import brief, listing
 from mvr._data.arrays import Floats
-from mvr._data.errors import brief, listing
 from mvr._data.labels import RowLabels, number_labels, plain_labels
 from mvr._data.text import check_not_rounded
 

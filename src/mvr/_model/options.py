@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 from mvr import _core
-from mvr._data.scalars import read_choice, read_count, read_flag, read_fraction
+from mvr._common.scalars import read_choice, read_count, read_flag, read_fraction
 from mvr._model.covariances import Covariance, Jackknife, read_covariance
 from mvr._model.scales import ScaleLike, resolve_scale
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from mvr._common.errors import ModelWarning, listing, warn
 from mvr._data.arrays import Argument, Floats, Mask, as_matrix, read
-from mvr._data.errors import listing
-from mvr._data.frames import column_labels, is_pandas, select_columns
+from mvr._data.containers.arguments import named_table
 from mvr._data.sparse import is_sparse
 
 if TYPE_CHECKING:
@@ -31,6 +31,7 @@ class Regressors(NamedTuple):
     # For each dropped column, the relation that the fit's rows kept to: a constant, and a weight
     # for each input column. Its terms were of size 1.
     relations: Floats | None = None
+    order: tuple[str, ...] | None = None  # the labels of columns that are named by their numbers
 
     @property
     def size(self) -> int:
@@ -59,16 +60,17 @@ class Regressors(NamedTuple):
         """The fitted columns, and the dropped ones if all are there. None without names."""
         if self.labels is None:
             return None
-        present = column_labels(value)
-        if present is None and is_pandas(value) and 1 < self.inputs <= len(value) < 10_000:
-            present = list(map(str, value.index))  # one row, whose columns are named by numbers
-            present = present if set(present) >= set(self.labels) else None
+        table = named_table(value, name)
+        if table is None and self.inputs > 1:  # one row, whose columns are named by numbers
+            table = named_table(value, name, by_numbers=True)
+            table = table if table and set(table.names or ()) >= set(self.labels) else None
+        present = table.names or [] if table else []
         is_column = self.inputs == 1 and getattr(value, "ndim", 2) == 1
-        if present is None or (is_column and self.labels[0] not in present):
+        if table is None or (is_column and self.labels[0] not in present):
             return None
         whole = set(present) >= set(self.labels)
         wanted = self.labels if whole else self.names[self.added_constant :]
-        return as_matrix(read(select_columns(value, present, wanted, name), name))
+        return as_matrix(read(table.select(wanted, name), name))
 
     def encodes(self, value: object) -> bool:
         """Whether these rows go through the formula. A matrix is taken as already encoded."""
@@ -91,7 +93,18 @@ class Regressors(NamedTuple):
                 f"{name} has {argument.values.shape[1]} columns and the fit had {self.inputs}; "
                 f"pass the same columns{which}{', without the constant' * self.added_constant}"
             )
-        return argument
+        return self.in_order(argument)
+
+    def in_order(self, rows: Argument) -> Argument:
+        """The same rows, which are matched by position, with a word if their labels differ."""
+        own, found = self.labels or self.order, column_labels(rows)
+        if own and found and own != found and set(own) == set(found):
+            warn(
+                f"{rows.name} has the fit's columns in another order, and they were matched by "
+                f"position; order them as {listing(own)}",
+                ModelWarning,
+            )
+        return rows
 
     def outside_span(self, rows: Argument) -> Mask:
         """For each row and dropped column, whether the row breaks that column's relation."""
@@ -118,6 +131,12 @@ class Regressors(NamedTuple):
         """Each row's product with a vector of coefficients, or with each column of a matrix."""
         index: Floats = rows.values @ coefficients[self.added_constant :]
         return index + coefficients[0] if self.added_constant else index
+
+
+def column_labels(rows: Argument) -> tuple[str, ...] | None:
+    axis = rows.axes[-1] if len(rows.axes) > 1 else None
+    found = None if axis is None else axis.indexes[0]
+    return rows.columns if found is None else tuple(map(str, found))
 
 
 def input_names(argument: str, inputs: int, labels: tuple[str, ...] | None) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from mvr._data.sample import Sample
 from mvr._model.covariances import Cluster, FittedCovariance, effective_clusters, read_covariance
 from mvr._model.effects import Absorbed
 from mvr._model.options import Options
-from mvr._model.regressors import Regressors
+from mvr._model.regressors import Regressors, column_labels
 from mvr._model.scales import ScaleLike
 
 
@@ -98,18 +98,26 @@ class Specification(NamedTuple):
 
 def specify(options: Options, sample: Sample, constants: tuple[bool, ...]) -> Specification:
     """`constants` says whether one was added to X and to Z, then whether each has one at all."""
-    x, z, formula, (k, m) = sample.x, sample.z or sample.x, sample.formula, sample.inputs
+    x, z, formula = sample.x, sample.z or sample.x, sample.formula
     cov = options.cov._fitted(sample.groupings)
     if cov.clusters and sample.weights and sample.y.values.ndim == 1 and sample.starts is None:
         counts = (effective_clusters(sample, way) for way in sample.groupings[: len(cov.ways) or 1])
         least = min((count.item() for count in counts if count is not None), default=None)
         cov = cov._replace(effective_clusters=least)
     encoders = (formula.x, formula.z) if formula else (None, None)
+
+    def regressors(rows: Argument, side: int) -> Regressors:
+        order = None if rows.columns else column_labels(rows)
+        columns = rows.name, rows.values.shape[-1], rows.columns
+        return Regressors(
+            *columns, constants[side], constants[side + 2], (), encoders[side], None, order
+        )
+
     return Specification(
         options.scale,
         sample.y.columns[0] if sample.y.columns else "y",
-        Regressors(x.name, k, x.columns, constants[0], constants[2], (), encoders[0]),
-        Regressors(z.name, m, z.columns, constants[1], constants[3], (), encoders[1]),
+        regressors(x, 0),
+        regressors(z, 1),
         cov,
         options.assume,
         options.efficient,

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mvr import _core
+from mvr._common.errors import listing
 from mvr._data.arrays import Floats, Mask
 from mvr._data.by import Keys
-from mvr._data.errors import listing
 from mvr._model.estimates import AnyEstimates, Estimates, frozen
 from mvr._model.specification import Specification
 

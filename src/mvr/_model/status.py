@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mvr import _core
+from mvr._common.errors import check_size, listing, of_rows
 from mvr._data.arrays import Argument, Floats, Mask, check_finite
-from mvr._data.errors import check_size, listing, of_rows
 from mvr._data.sample import Sample
+from mvr._model.advice import constant_for_scale
 from mvr._model.regressors import input_names
 
 _OR_DROP = "or pass collinear='drop'"
@@ -89,7 +90,8 @@ def raise_for_status(solution: _core.Solution, sample: Sample) -> None:
             _core.EXACT_FIT: "X fits y exactly, so there is no scale to fit; "
             "check that y is not among the columns of X or computed from them",
             _core.NO_POSITIVE_SCALE: f"no combination of the columns of {(z or x).name} is "
-            "positive on every row, as this scale needs; add an intercept or use scale='exp'",
+            "positive on every row, as this scale needs; "
+            + constant_for_scale(sample.formula is not None),
             _core.BAD_START: WRONG_START,
             _core.BAD_SCALE: "scale does not reach the standard deviation of y's residuals within "
             "the range of a double; it must increase from 0 to infinity, or y needs rescaling",

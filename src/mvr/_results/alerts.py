@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mvr import _core
-from mvr._data.errors import (
+from mvr._common.errors import (
     BoundaryWarning,
     ConvergenceWarning,
     LeverageWarning,
@@ -17,9 +18,11 @@ from mvr._data.errors import (
     of_rows,
     warn,
 )
+from mvr._data.arrays import Mask
 from mvr._model import advice
 from mvr._model.estimates import AnyEstimates
 from mvr._model.specification import Specification
+from mvr._model.stack import Stack
 from mvr._model.status import STATUS_NAMES, related_columns
 from mvr._results.fits import Fits
 
@@ -41,7 +44,9 @@ def _boundary_message(spec: Specification, solution: _core.Solution) -> str:
     remedy = advice.against_boundary(spec.shrink)
     if solution.pinned or 0 < owned < count or count > solution.width[0]:
         pinned = "can pin coefficients of the mean, whatever the other rows say"
-        if solution.pinned:
+        if solution.pinned > count:  # more than they can pin
+            pinned += f"; and the errors of {solution.pinned} of those are lost in rounding"
+        elif solution.pinned:
             pinned = (
                 f"alone {{pins|pin}} {solution.pinned} of the mean's coefficients, whatever the "
                 "other rows say, and those have no z-value"
@@ -96,11 +101,11 @@ def _warn_of_errors(spec: Specification, solution: _core.Solution, estimates: An
             ConvergenceWarning,
         )
     if solution.vanished_refits:
-        other = "efficient=False" if spec.efficient else "the linear scale"
         warn(
             f"in {solution.vanished_refits} of {whose} leave-one-out refits some scale falls to "
             "zero, so its standard errors are unreliable, and the scale's may be far too large; "
-            f"use {other}, or {advice.narrower_scale(spec)}",
+            f"use {'efficient=False, or ' * spec.efficient}{advice.narrower_scale(spec)}, or merge "
+            "any group of two rows with another",
             BoundaryWarning,
         )
     if solution.singular:
@@ -130,7 +135,9 @@ def _warn_of_errors(spec: Specification, solution: _core.Solution, estimates: An
         warn(
             f"the fitted scale runs from {least:.2g} to {greatest:.2g}, as when y has a gross "
             "outlier or a code for a missing value. Rounding in the loud rows can then spoil the "
-            "quiet rows' standard errors; check y",
+            "quiet rows' standard errors; check y"
+            + ", or use a higher power"
+            * (getattr(spec.scale, "a", 1) < 1),
             RuntimeWarning,
         )
     if shortfall := advice.shortfall_of_hc0(spec, estimates.nobs):
@@ -143,6 +150,16 @@ def _warn_of_errors(spec: Specification, solution: _core.Solution, estimates: An
 
 
 def warn_about_fit(spec: Specification, solution: _core.Solution, estimates: AnyEstimates) -> None:
+    if fixed := advice.scale_in_fixed_units(spec):
+        warn(fixed, ModelWarning)
+    for side, column in zip((spec.x, spec.z), solution.odd_constant, strict=True):
+        if column and (side is spec.x or side.argument == "Z"):
+            warn(
+                f"{side.argument}'s column {side.input_names[column - 1]!r} is the same on every "
+                "row, so it stands for the intercept, and its coefficient is no effect; remove it, "
+                "or pass intercept=True and collinear='drop'",
+                ModelWarning,
+            )
     if solution.nearly_collinear:
         warn(_rounding_message(spec, solution), ModelWarning)
     if solution.effects_unsolved:
@@ -173,50 +190,80 @@ def warn_about_fit(spec: Specification, solution: _core.Solution, estimates: Any
         _warn_of_errors(spec, solution, estimates)
 
 
+def _recoded(stack: Stack) -> Mask:
+    """The groups in which other columns than the constant stand in for one that not all dropped."""
+    found, first = np.zeros(len(stack), bool), 0
+    for name, side in ("x", stack.spec.x), ("z", stack.spec.z):
+        first += side.added_constant
+        dropped = stack.arrays["dropped"][:, first : first + side.inputs]
+        if stack.keys and (relations := stack.arrays.get(f"{name}_relations")) is not None:
+            others = relations[:, :, 1:] * ~dropped[:, None, :]
+            others = others[:, :, int(side.has_constant and not side.added_constant) :]
+            found |= (dropped & ~dropped.all(axis=0) & others.any(axis=2)).any(axis=1)
+        first += side.inputs
+    return found
+
+
+def _too_few(spec: Specification) -> str:
+    groups = ", and two clusters" if spec.cov.clusters else ""
+    groups += ", and more periods than lags" if spec.cov.periods else ""
+    return f"a fit needs more rows than parameters{groups}"
+
+
 def warn_about_batch(fits: Fits, reports: NDArray[np.void]) -> None:
     """One warning for all that is unusual."""
-    spec, status = fits._spec, fits.status
+    spec, status, stack = fits._spec, fits.status, fits._estimates
     remedies = {
         "not_converged": "a higher max_iter may help",
         "collinear": "collinear='drop' drops a column",
-        "bad_weights": "a weight is negative, or a count is no whole number",
+        "too_few_rows": _too_few(spec),
+        "bad_weights": "a weight is negative, or a count is no whole number up to 2**53",
     }
     if not spec.drop_missing:
         remedies["not_finite"] = "missing='drop' leaves out rows with NaN, but no infinity"
-    groups = {name: status == name for name in STATUS_NAMES.values() if name != "ok"}
-    is_flat = (reports["singular"] | reports["flat"]) != 0
-    groups["a singular Hessian and NaN standard errors"] = is_flat
-    groups[f"{spec.cov.name} refits that did not converge"] = reports["failed_refits"] > 0
-    groups["another minimum of lower loss"] = reports["lower_loss"] > 0
-    groups["scales so far apart that rounding may spoil the errors"] = reports["swamped"] != 0
-    category: type[Warning] = ConvergenceWarning
+    # Each is the fits, their kind of warning, and any remedy. The first kind that occurs is used.
+    found: dict[str, tuple[Mask, type[Warning], str | None]] = {
+        name: (status == name, ConvergenceWarning, remedies.get(name))
+        for name in STATUS_NAMES.values()
+        if name != "ok"
+    }
+
+    def add(name: str, chosen: Any, category: type[Warning], remedy: str | None = None) -> None:
+        found[name] = (chosen != 0) & stack.solved, category, remedy
+
+    is_flat, cov = reports["singular"] | reports["flat"], spec.cov.name
+    add("a singular Hessian and NaN standard errors", is_flat, ConvergenceWarning)
+    add(f"{cov} refits that did not converge", reports["failed_refits"], ConvergenceWarning)
+    add("another minimum of lower loss", reports["lower_loss"], ConvergenceWarning)
+    swamped = "scales so far apart that rounding may spoil the errors"
+    add(swamped, reports["swamped"], ConvergenceWarning)
     on_boundary = (reports["boundary_rows"] > 0) & fits.converged
-    if not any(group.any() for group in groups.values()):
-        category = BoundaryWarning
-        if not on_boundary.any() and (reports["nearly_collinear"] | reports["unsettled"]).any():
-            category = ModelWarning
-    groups["boundary rows (Fits.boundary)"] = on_boundary
-    remedies["boundary rows (Fits.boundary)"] = (
-        f"a narrower scale, or {advice.against_boundary(spec.shrink)}, avoids them"
-    )
-    groups[f"{spec.cov.name} refits with a scale of zero"] = reports["vanished_refits"] > 0
-    groups[f"a {'cluster' if spec.cov.clusters else 'row'} of leverage 1"] = (
-        reports["leverage_rows"] > 0
-    )
-    groups["a standard error of zero"] = reports["zero_errors"].any(axis=1) & ~on_boundary
-    groups["columns collinear but for rounding"] = reports["nearly_collinear"] != 0
-    remedies["columns collinear but for rounding"] = remedies["collinear"]
-    if _heeds_quiet_rows(spec):
-        name = "a scale that is only an upper bound"
-        groups[name], remedies[name] = reports["unsettled"] != 0, "efficient=False is safer"
+    avoid = f"a narrower scale, or {advice.against_boundary(spec.shrink)}, avoids them"
+    add("boundary rows (Fits.boundary)", on_boundary, BoundaryWarning, avoid)
+    rounded = "columns collinear but for rounding"
+    add(rounded, reports["nearly_collinear"], ModelWarning, remedies["collinear"])
+    unsettled = reports["unsettled"] * _heeds_quiet_rows(spec)
+    add("a scale that is only an upper bound", unsettled, ModelWarning, "efficient=False is safer")
+    odd, meant = reports["odd_constant"].any(axis=1), "intercept=True and collinear='drop' drop it"
+    add("a constant column in place of the intercept", odd, ModelWarning, meant)
+    recoded = "their coefficients mean something else, as when a group lacks a factor's first level"
+    add("a dropped column that others stand in for", _recoded(stack), ModelWarning, recoded)
+    fixed = advice.scale_in_fixed_units(spec)
+    add("a scale in fixed units", bool(fixed), ModelWarning, fixed)
+    add(f"{cov} refits with a scale of zero", reports["vanished_refits"], BoundaryWarning)
+    unit = "cluster" if spec.cov.clusters else "row"
+    add(f"a {unit} of leverage 1", reports["leverage_rows"], BoundaryWarning)
+    zero = reports["zero_errors"].any(axis=1) & ~on_boundary
+    add("a standard error of zero", zero, BoundaryWarning)
     if spec.assume:
-        negative = np.diagonal(fits.cov, axis1=1, axis2=2) < 0
-        groups["a negative variance under assume"] = negative.any(axis=1)
-    parts = [
-        f"{len(which)} with {name} (fit{'s' * (len(which) > 1)} {fits._estimates.names(which)})"
-        + (f", where {remedies[name]}" if name in remedies else "")
-        for name, group in groups.items()
-        if (which := np.flatnonzero(group).tolist())
-    ]
+        negative = (np.diagonal(fits.cov, axis1=1, axis2=2) < 0).any(axis=1)
+        add("a negative variance under assume", negative, BoundaryWarning)
+    parts = {
+        f"{len(which)} with {name} (fit{'s' * (len(which) > 1)} {stack.names(which)})"
+        + (f", where {remedy}" if remedy else ""): category
+        for name, (chosen, category, remedy) in found.items()
+        if (which := np.flatnonzero(chosen).tolist())
+    }
     if parts:
-        warn(f"of {len(fits)} fits: {'; '.join(parts)}. mvr.fit on one of them says more", category)
+        text = f"of {len(fits)} fits: {'; '.join(parts)}. mvr.fit on one of them says more"
+        warn(text, next(iter(parts.values())))

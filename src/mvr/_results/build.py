@@ -6,7 +6,7 @@ import numpy as np
 
 from mvr import _core
 from mvr._backends.batch import Solved
-from mvr._data.errors import listing, warn
+from mvr._common.errors import listing, warn
 from mvr._data.sample import Sample
 from mvr._model.covariances import effective_clusters
 from mvr._model.estimates import made_semidefinite, without_dropped

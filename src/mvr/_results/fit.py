@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mvr import _core
+from mvr._common.errors import warn
+from mvr._common.scalars import read_choice
 from mvr._data.arrays import Floats
-from mvr._data.errors import warn
-from mvr._data.frames import is_dask
-from mvr._data.scalars import read_choice
+from mvr._data.containers.arguments import is_dask
 from mvr._inference import intervals, prediction, wald
 from mvr._inference.comparison import Comparison, compare, score_test
 from mvr._inference.rows import Rows

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mvr._data.arrays import Floats
-from mvr._data.frames import is_frame
 from mvr._inference import batch, intervals, wald
 from mvr._model.covariances import JACKKNIFE
 from mvr._model.estimates import frozen
@@ -59,7 +58,7 @@ class Fits(Result):
         stack = self._estimates
         if isinstance(index, slice):
             return Fits(self._spec, stack.take(index))
-        if np.ndim(chosen := index.to_numpy() if is_frame(index) else np.asarray(index)) > 0:
+        if np.ndim(chosen := np.asarray(index)) > 0:
             if (
                 isinstance(index, tuple)
                 or chosen.ndim > 1

@@ -7,10 +7,11 @@ from collections import Counter
 
 import numpy as np
 
-from mvr._data.errors import listing
+from mvr._common.errors import listing
 from mvr._inference.comparison import clear_differences, compare, score_test
 from mvr._inference.wald import untested_slopes
 from mvr._model import advice
+from mvr._model.covariances import JACKKNIFE
 from mvr._model.estimates import AnyEstimates
 from mvr._model.specification import Specification
 from mvr._results.summary import format_number
@@ -167,6 +168,11 @@ def _uneven_levels(spec: Specification) -> list[str]:
 def _cautions(spec: Specification, estimates: AnyEstimates) -> list[str]:
     cov, shortfall = spec.cov, advice.shortfall_of_hc0(spec, estimates.nobs)
     notes = [f"{shortfall}."] if shortfall else []
+    if spec.shrink and estimates.rounds and cov.name == JACKKNIFE:
+        notes.append(
+            "The jackknife's refits keep the terms that shrinking adds, which after rounds can "
+            "make the errors far too small; report those of a fit without shrink."
+        )
     if cov.periods is not None and cov.periods < min(_PERIODS, estimates.nobs):
         notes.append(
             f"Few periods ({cov.periods}): HAC tests then reject far too often. Cluster by unit "

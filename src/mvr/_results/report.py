@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mvr._data.scalars import read_fraction
+from mvr._common.scalars import read_fraction
 from mvr._inference.comparison import score_test
 from mvr._inference.wald import het_test
 from mvr._model.estimates import AnyEstimates

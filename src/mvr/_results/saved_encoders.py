@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from mvr._data.formula.columns import ColumnType
 from mvr._data.formula.encoder import Encoder, Factor, Product, products_of
 from mvr._data.formula.evaluation import Learnt
 from mvr._data.formula.parsing import factors_of, read_expression
@@ -19,17 +20,19 @@ def save_encoder(encoder: Encoder) -> State:
         "names": encoder.names,
         "states": encoder.learnt.states,
         "summaries": encoder.learnt.summaries,
+        "types": {name: tuple(own) for name, own in encoder.learnt.types.items()},
         "outcome": encoder.outcome and save_encoder(encoder.outcome),
     }
 
 
 def load_encoder(saved: State) -> Encoder:
+    types = {name: ColumnType(*fields) for name, fields in saved.get("types", {}).items()}
     return Encoder(
         saved["variables"],
         {text: Factor(*fields) for text, fields in saved["factors"].items()},
         tuple(Product(*fields) for fields in saved["products"]),
         saved["names"],
-        Learnt(saved["states"], saved["summaries"]),
+        Learnt(saved["states"], saved["summaries"], types),
         saved["outcome"] and load_encoder(saved["outcome"]),
     )
 
@@ -53,7 +56,7 @@ def upgrade_encoders(saved: list[State]) -> list[State]:
             {name: kinds[name] for expression in expressions for name in expression.columns},
             {text: Factor(code, levels.get(text)) for text, code in factors.items()},
             *products_of(spec.structure),
-            Learnt(dict(spec.transform_state), None),
+            Learnt(dict(spec.transform_state), None, {}),
             outcome,
         )
 

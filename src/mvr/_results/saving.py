@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from mvr import _core
+from mvr._common.errors import brief
 from mvr._data.arrays import Floats
 from mvr._data.by import Keys
-from mvr._data.errors import brief
 from mvr._model.covariances import JACKKNIFE, FittedCovariance
 from mvr._model.effects import Absorbed, Effects, load_label, save_label
 from mvr._model.estimates import AnyEstimates, Estimates, frozen
@@ -40,6 +40,7 @@ _REGRESSORS: Fields = {
     "added_constant": ("added_constant", bool),
     "has_constant": ("has_constant", bool),
     "dropped": ("dropped", [int]),
+    "order": ("order", [str], None),
 }
 _SPECIFICATION: Fields = {
     "outcome": ("outcome", str),
@@ -120,7 +121,8 @@ _RANGES = {
     **dict.fromkeys(("max_iter", "rank"), (1, 2**31 - 1)),
     **dict.fromkeys(("lags", "periods", "failed_resamples", "iterations"), (0, math.inf)),
     **dict.fromkeys(("dropped", "dropped_rows", "singletons", "boundary"), (0, 2**63 - 1)),
-    **dict.fromkeys(("influential", "score_groups", "rounds", "lengths"), (0, 2**63 - 1)),
+    **dict.fromkeys(("influential", "score_groups", "rounds"), (0, 2**63 - 1)),
+    "lengths": (2, 2**63 - 1),
 }
 _CHOICES = {
     "argument": ("X", "Z"),
@@ -232,6 +234,8 @@ def _load_absorbed(state: State | None, x: Regressors) -> Absorbed:
     def load(saved: Any, *shape: int) -> Any:
         return None if saved is None else _load_array(saved).reshape(shape)
 
+    if len(state["lengths"]) not in (0, 2):
+        raise ValueError(f"lengths cannot be {brief(state['lengths'])}")
     factors = []
     for saved in state["factors"]:
         levels = list(map(load_label, saved["levels"]))
@@ -287,7 +291,14 @@ def _fit_checksum(spec: Specification, estimates: AnyEstimates, version: int) ->
         arrays += [getattr(each, key) for each in spec.absorbed.factors for key in _EFFECT_ARRAYS]
     if version > 2:
         arrays += [spec.absorbed.rank, spec.absorbed.relations, spec.absorbed.centre]
-    return _checksum(arrays)
+    if version < 4:
+        return _checksum(arrays)
+    scale = _save_scale(spec.scale)  # a custom one's name is the caller's to choose on loading
+    facts: list[Any] = [scale["kind"], float(scale.get("a", 0))]
+    sources = spec, spec.cov, spec.absorbed, spec.x, spec.z, estimates
+    tables = _SPECIFICATION, _COVARIANCE, _ABSORBED, _REGRESSORS, _REGRESSORS, _COUNTS
+    facts += [list(_save_fields(*pair).values()) for pair in zip(sources, tables, strict=True)]
+    return zlib.crc32(json.dumps(facts).encode(), _checksum(arrays))
 
 
 def save(spec: Specification, estimates: AnyEstimates) -> State:
@@ -329,6 +340,7 @@ def _from_format_2(state: State) -> State:
 
 def _from_format_3(state: State) -> State:
     model = state["model"] | {"inflates": False, "effective_clusters": None}
+    model |= {side: model[side] | {"order": None} for side in ("mean", "spread")}
     if "arrays" in state:  # a batch, whose fits are saved apart
         return state | {"model": model}
     mean, nobs = model["mean"], state["nobs"]

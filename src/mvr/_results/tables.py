@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mvr._data.extras import require
+from mvr._common.extras import require
 from mvr._inference.terms import factors_of
 from mvr._model.estimates import AnyEstimates
 from mvr._model.regressors import Regressors
@@ -43,7 +43,9 @@ def coefficient_columns(result: Result, alpha: float) -> dict[str, Any]:
         lower, upper = np.moveaxis(result.conf_int(alpha), -1, 0)
         columns |= {"se": result.se, "z": result.zvalues, "p": result.pvalues}
         columns |= {"lower": lower, "upper": upper}
-    return columns | ({"df": result.df} if np.shape(result.df) == result.params.shape else {})
+    if np.shape(result.df) == result.params.shape:
+        columns["df"] = np.where(np.isnan(result.se), np.nan, result.df)
+    return columns
 
 
 def parts(spec: Specification) -> list[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mvr._data.errors import listing, of_rows
+from mvr._common.errors import listing, of_rows
 from mvr._model import advice
 from mvr._model.estimates import AnyEstimates
 from mvr._model.specification import Specification

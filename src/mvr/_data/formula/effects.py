@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from mvr._data.errors import ModelWarning, warn
+from mvr._common.errors import ModelWarning, warn
+from mvr._data.containers.table import no_such_column
 from mvr._data.formula.columns import import_pandas
 from mvr._data.formula.parsing import COLUMN, Parts, factors_of, read_expression
-from mvr._data.frames import no_such_column
 from mvr._data.labels import RowLabels, combine_labels, read_labels
 
 MANY_LEVELS = 20
@@ -54,7 +54,8 @@ def split_effects(parts: Parts, available: list[str]) -> tuple[Parts, list[tuple
 
 def effect_labels(frame: Any, columns: Sequence[str]) -> RowLabels:
     labels = [read_labels(frame[column], f"column {column!r}") for column in columns]
-    return replace(combine_labels(labels), title=":".join(columns), sources=tuple(columns))
+    combined = combine_labels(labels)
+    return replace(combined, row_labels=None, title=":".join(columns), sources=tuple(columns))
 
 
 def _identifiers(frame: Any, names: list[str], clusters: Sequence[str]) -> list[str]:

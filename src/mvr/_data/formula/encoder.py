@@ -12,12 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mvr._common.errors import ModelWarning, brief, listing, warn
 from mvr._data.arrays import Argument, Floats, Mask
-from mvr._data.errors import ModelWarning, brief, listing, warn
-from mvr._data.formula.columns import as_frame, import_pandas, typed_columns
+from mvr._data.formula.columns import as_table, import_pandas, to_pandas, typed_columns
 from mvr._data.formula.evaluation import Categories, Evaluator, Learnt, Values, checksum
 from mvr._data.formula.parsing import Expression, import_formulaic, read_expression
-from mvr._data.frames import column_types, is_pandas, to_pandas
 from mvr._data.rounding import precision_of, rounding_of
 from mvr._data.sparse import SparseRows, has_few_entries
 
@@ -207,7 +206,7 @@ class Encoder:
 
     def with_rounding(self, built: Argument, factors: Mapping[str, Any], frame: Any) -> Argument:
         """A column is as precise as the least precise of the frame's that it is made from."""
-        precision = precision_of(column_types(frame, 1))
+        precision = precision_of(frame.dtypes)
         if precision is None or len(self.names) != built.values.shape[1]:
             return built
         narrow = {}  # each one's rounding over its values, and over their spread
@@ -225,15 +224,18 @@ class Encoder:
 
     def encode(self, data: Any, name: str, skipped: Any = ()) -> Argument:
         """New rows. One that is incomplete, or at a `skipped` position, is NaN."""
-        data = as_frame(data, name)
-        frame = to_pandas(data, tuple(self.variables), name)
+        table = as_table(data, name)
+        frame = to_pandas(table, tuple(self.variables), name)
+        if not self.learnt.types and table.axes[0] is None:  # up to 0.3.0 these lost their zones
+            zoned = frame.select_dtypes("datetimetz").items()
+            frame = frame.assign(**{label: times.dt.tz_convert(None) for label, times in zoned})
         unwanted = np.isin(np.arange(len(frame)), skipped)
         # A row that its own lag made missing still gives the next row its lag.
         is_read = unwanted.any() and self.takes_a_lag
         rows = frame.notna().all(axis=1).to_numpy() & (is_read | ~unwanted)
         if rows.any():
             check_no_lag(self.expressions, rows)
-            columns = typed_columns(frame, rows, self.variables, name)
+            columns = typed_columns(frame, rows, self.variables, self.learnt.types, name)
             evaluator = Evaluator(columns, int(rows.sum()), self.learnt, False, name)
             factors = self._evaluate(evaluator)
             encoded = self.with_rounding(self.build(factors, rows, np.nan, name), factors, frame)
@@ -241,8 +243,7 @@ class Encoder:
         else:
             names = tuple(dict.fromkeys(self.names))
             encoded = Argument(name, np.full((len(rows), len(names)), np.nan), names)
-        is_labelled = is_pandas(data) and data.ndim == 2
-        return replace(encoded, row_labels=data.index if is_labelled else None)
+        return replace(encoded, row_labels=table.axes[0], source=frame)
 
     def _evaluate(self, evaluator: Evaluator) -> dict[str, Any]:
         factors: dict[str, Any] = {}

@@ -15,13 +15,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mvr._common.errors import ModelWarning, warn
 from mvr._data.arrays import Floats, read
-from mvr._data.errors import ModelWarning, warn
-from mvr._data.formula.columns import import_pandas
+from mvr._data.formula.columns import ColumnType, import_pandas, is_huge
 from mvr._data.formula.parsing import COLUMN, Expression, import_formulaic
 from mvr._data.text import CONVERT, check_not_rounded, numbers_as_text
 
 _SUMMARY, _STATE = "__summary__", "__state__"
+# Like comparisons, these jump at a threshold, so widening a float32 could move a row across it.
+_STEPS = {
+    *("eq", "ne", "lt", "le", "gt", "ge", "between", "isin", "equal", "not_equal", "less"),
+    *("less_equal", "greater", "greater_equal", "floor", "ceil", "trunc", "sign", "heaviside"),
+}
 
 
 class Categories(NamedTuple):
@@ -42,6 +47,7 @@ Values = Categories | Numbers
 class Learnt(NamedTuple):
     states: dict[str, dict[str, Any]]
     summaries: dict[str, Any] | None  # None in a fit from version 0.1.0, which kept none
+    types: dict[str, ColumnType]  # of the columns. Up to version 0.3.0, fits kept none
 
 
 def _categorical(
@@ -49,10 +55,10 @@ def _categorical(
 ) -> Categories:
     """C, with whole numbers for levels, since integer columns arrive as floats."""
     values = import_pandas().Series(data.values if isinstance(data, Categories) else data)
-    if values.dtype == np.float64:
-        numbers = values.to_numpy()
+    if values.dtype.kind == "f":
+        check_not_rounded(values.to_numpy(), f"the formula's C({values.name or '...'})")
+        numbers = (values := values.astype(np.float64)).to_numpy()
         missing = np.isnan(numbers)
-        check_not_rounded(numbers, f"the formula's C({values.name or '...'})")
         if np.all(missing | ((numbers == np.trunc(numbers)) & (abs(numbers) < 2**63))):
             values = values.astype("Int64" if missing.any() else np.int64)
     return Categories(values, contrasts, None if levels is None else list(levels), spans_intercept)
@@ -82,6 +88,28 @@ def _old_state_key(key: str) -> str:
         return re.sub(r"^(?=\d)|\W", "_", found[1])
 
     return re.sub(r"`([^`]*)`", alias, key)
+
+
+def _is_step(node: ast.AST) -> bool:
+    if not isinstance(node, ast.Call):
+        divides = isinstance(getattr(node, "op", None), ast.FloorDiv | ast.Mod)
+        return divides or isinstance(node, ast.Compare)
+    name = getattr(node.func, "attr", getattr(node.func, "id", ""))
+    if name == "C":  # of a column itself
+        return bool(node.args) and getattr(getattr(node.args[0], "func", None), "id", "") == COLUMN
+    return name in _STEPS or (name == "astype" and "int" in " ".join(map(ast.unparse, node.args)))
+
+
+def _mark_steps(node: ast.AST, functions: Mapping[str, Any], in_step: bool = False) -> None:
+    """Within a step, ask for each column in its own type. A transform still learns in doubles."""
+    name = getattr(getattr(node, "func", None), "id", "")
+    if isinstance(node, ast.Call) and name == COLUMN:
+        node.args += [ast.Constant(True)] * in_step
+        return
+    learns = hasattr(functions.get(name), "__is_stateful_transform__")
+    in_step = _is_step(node) or (in_step and not learns)
+    for child in ast.iter_child_nodes(node):
+        _mark_steps(child, functions, in_step)
 
 
 class _Instrument(ast.NodeTransformer):
@@ -118,10 +146,18 @@ class Evaluator:
         self.columns, self.rows, self.learning, self.name = columns, rows, learning, name
         self.learnt = learnt if learning else learnt._replace(states=copy.deepcopy(learnt.states))
 
-    def _column(self, name: str) -> Any:
-        column = self.columns[name]
-        is_plain = column.dtype.kind in "biufmM" or str(column.dtype) == "category"
-        return column.copy() if is_plain else column.astype(object)
+    def _column(self, name: str, in_own_type: bool = False) -> Any:
+        """Numbers are doubles, which do not overflow as small integers do."""
+        column, fitted = self.columns[name], self.learnt.types.get(name)
+        if column.dtype.kind not in "iuf":
+            is_plain = column.dtype.kind in "bmM" or str(column.dtype) == "category"
+            return column.copy() if is_plain else column.astype(object)
+        if not (in_own_type and fitted):
+            return column.astype(np.float64)
+        if column.dtype.kind != "f" and is_huge(column):
+            return column.copy()
+        floats = [t for t in (column.dtype, np.dtype(fitted.dtype)) if t.kind == "f"]
+        return column.astype(min([np.dtype(np.float64), *floats], key=lambda t: t.itemsize))
 
     def _state(self, key: str) -> dict[str, Any]:
         states = self.learnt.states
@@ -159,7 +195,8 @@ class Evaluator:
         if not expression.functions and isinstance(expression.tree.body, ast.Call):
             return self.columns[expression.columns[0]]  # the column itself
         names = import_formulaic().transforms.TRANSFORMS | {"C": _categorical, "hashed": _hashed}
-        tree = _Instrument(names).visit(copy.deepcopy(expression.tree))
+        _mark_steps(tree := copy.deepcopy(expression.tree), names)
+        tree = _Instrument(names).visit(tree)
         names |= {COLUMN: self._column, _SUMMARY: self._summary, _STATE: self._state}
         with np.errstate(all="ignore"):
             return eval(compile(ast.fix_missing_locations(tree), "<formula>", "eval"), names)

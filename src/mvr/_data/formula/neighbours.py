@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from mvr._common.errors import ModelWarning, warn
 from mvr._data.arrays import Mask
-from mvr._data.errors import ModelWarning, warn
 from mvr._data.formula.columns import import_pandas
 from mvr._data.formula.evaluation import Evaluator, Values, depends_on_order
 from mvr._data.formula.parsing import Expression

@@ -10,8 +10,8 @@ from collections.abc import Callable, Collection
 from functools import cache
 from typing import Any, NamedTuple
 
-from mvr._data.errors import ModelWarning, warn
-from mvr._data.extras import require
+from mvr._common.errors import ModelWarning, warn
+from mvr._common.extras import require
 from mvr._data.formula.limits import operations
 
 _QUOTED = re.compile(r"""('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|`([^`]*)`""")
@@ -235,8 +235,10 @@ def _warn_of_arithmetic(tree: Any, context: Any, is_number: Callable[[str], bool
         )
 
 
-def parse(formula: str, available: list[str], is_number: Callable[[str], bool]) -> Parts:
-    """`is_number` says whether a name is that of a column that could be meant to be divided."""
+def parse(
+    formula: str, available: list[str], is_number: Callable[[str], bool], apart: Collection[str]
+) -> Parts:
+    """`is_number` tells a column that could be meant to be divided. A dot leaves out `apart`."""
     formulaic = import_formulaic()
     parser, context = formulaic.parser.DefaultFormulaParser(), dict[str, Any]()
     try:
@@ -250,6 +252,7 @@ def parse(formula: str, available: list[str], is_number: Callable[[str], bool]) 
         used = {
             c for f, code in outcome.items() for c in read_expression(f, code, available).columns
         }
+        used.update(apart)
         tree = _with_columns_named(tree, [name for name in available if name not in used])
         _warn_of_arithmetic(tree, context, is_number)  # which also checks the size
         terms = parser.get_terms_from_ast(tree, context=context)
@@ -259,7 +262,11 @@ def parse(formula: str, available: list[str], is_number: Callable[[str], bool]) 
             "is a Python keyword, or has spaces or signs, in backticks, as in np.log(`my x`)"
         ) from None
     except formulaic.errors.FormulaicError as error:
-        raise ValueError(f"formula is not valid: {error}") from error
+        text = re.sub(r"\x1b\[[\d;]*m", "", str(error))  # a terminal's colours
+        advice = "\nThere are no random effects; for fixed ones write fe(g)" * (
+            "(1|" in formula.replace(" ", "")
+        )
+        raise ValueError(f"formula is not valid: {text}{advice}") from None
     parts = [terms.lhs, *(terms.rhs if isinstance(terms.rhs, tuple) else [terms.rhs])]
     if len(parts) > 3 or isinstance(terms.lhs, tuple):
         raise ValueError(f"formula is {formula!r}; it must be 'y ~ mean' or 'y ~ mean | scale'")

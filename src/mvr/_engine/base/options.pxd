@@ -69,13 +69,14 @@ cdef struct Report:
     # Each pair is for the mean, then the scale.
     bint added_constant[2]
     bint has_constant[2]
+    int odd_constant[2]  # from 1: a column that stands for the intercept, and is not 1; or 0
     int width[2]  # working columns
     int unidentified  # directions that only boundary rows, or rows of leverage 1, identify
     int flat  # or that nothing does
     int64_t leverage_rows  # rows or clusters of leverage 1, which only a jackknife looks for
     int64_t first_leverage_row  # or the first row of that cluster
     int64_t failed_refits
-    int64_t vanished_refits  # in which a scale vanished, though none did in the fit
+    int64_t vanished_refits  # in which more scales vanished than in the fit
     bint singular  # the Hessian has no inverse, so the covariance is NaN
     bint swamped  # rounding in rows of a far larger scale may have spoilt it
     int collinear_side

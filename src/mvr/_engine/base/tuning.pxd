@@ -287,8 +287,10 @@ cdef extern from *:
     # simplified meat up to the next. Empirical.
     const double WIDEST_RATIO "1e6"
     const double SIMPLIFIED_RATIO "1e4"
-    const double BARRIER_RATIO "1e8"  # or to the least scale, if the barrier still holds that up
+    # Or to the least scale, if the barrier still holds that up; or between a root's curvatures.
+    const double BARRIER_RATIO "1e8"
     const double QUIET_ROWS "3.0"  # fewer rows near the least scale have no errors of their own
+    const double NOISE_MARGIN "1e2"  # over its rounding, below which a variance loses them too
     # A variance is known to this share of the terms that it is the sum of,
     const double VARIANCE_NOISE "1e-14"
     # and to this many times the square of the solver's tolerance, in units of the rows' scale.

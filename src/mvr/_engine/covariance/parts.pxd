@@ -39,6 +39,7 @@ cdef struct Sandwich:
     double usual_scale  # the harmonic mean over the rows off the boundary, and at most 1
     Total total  # of the sweep that gave the meat
     double fewest_groups  # in any grouping of the meat
+    double vanished  # as in Total, at the estimate
     int64_t boundary_rows
     int unidentified
     int most_unidentified  # that there is room for. Boundary rows and a cluster may find the same
@@ -115,7 +116,8 @@ cdef inline Status find_boundary(
     cdef int j
     sandwich.boundary_rows, sandwich.unidentified, sandwich.listener = 0, 0, listener
     sandwich.has_owners, sandwich.flat, sandwich.most_unidentified = False, 0, solver.size
-    if not solver.state.on_path and solver.here.sums.total.vanished == 0:
+    sandwich.vanished = solver.here.sums.total.vanished
+    if not solver.state.on_path and sandwich.vanished == 0:
         return OK
     request.rows.sink = &sink
     status = scale_gram(gram, solver, whole, &request)

@@ -19,6 +19,7 @@ from mvr._engine.base.request cimport HESSIAN, Source
 from mvr._engine.base.sums cimport Shape
 from mvr._engine.base.tuning cimport (
     MAX_REFIT_ITERATIONS,
+    NOT_IDENTIFIED,
     REFIT_PRECISION,
     REFIT_TOLERANCE,
     SMALL_BULK_MOVE,
@@ -158,7 +159,7 @@ cdef inline Status add_refit(Refits* self, double copies) noexcept nogil:
     cdef Status status = INTERRUPTED if first == INTERRUPTED else refit(self)
     report.failed_refits += status != OK or first not in (OK, FIRST_STEP_ON_BOUNDARY)
     report.vanished_refits += (
-        report.boundary_rows == 0 < solver.here.sums.total.vanished
+        solver.here.sums.total.vanished > (1 + NOT_IDENTIFIED) * self.sandwich.vanished
         or first == FIRST_STEP_ON_BOUNDARY
     )
     final_estimate(self.change, solver)

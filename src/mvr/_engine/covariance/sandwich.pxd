@@ -3,7 +3,7 @@
 # The bread is the inverse Hessian (bread.pxd). The meat is the sum of the outer products of the
 # rows' scores, or of their totals over clusters or periods (meat.pxd).
 
-from libc.math cimport fabs, sqrt
+from libc.math cimport fabs, pow, sqrt
 
 from mvr._engine.base.linalg cimport clear, congruence
 from mvr._engine.base.options cimport Options
@@ -16,15 +16,27 @@ from mvr._engine.base.tuning cimport (
     WIDE_RATIO,
     WIDEST_RATIO,
 )
-from mvr._engine.base.types cimport CLUSTER, HC1
+from mvr._engine.base.types cimport CLUSTER, HC1, POWER, Scale
 from mvr._engine.covariance.parts cimport Sandwich
 from mvr._engine.solve.state cimport Solver
+
+
+cdef inline double greatest_over(const Solver* solver, double other) noexcept nogil:
+    """The greatest scale over another, as the ratio of the rows' curvatures in t.
+
+    That is s'^2 / s, which a root magnifies.
+    """
+    cdef const Scale* scale = &solver.design.scale
+    cdef double ratio = solver.here.sums.greatest.scale / other
+    if scale.kind == POWER and scale.exponent < 1:
+        return pow(ratio, 2 / scale.exponent - 1)
+    return ratio
 
 
 cdef inline bint has_wide_scales(const Sandwich* sandwich, const Solver* solver) noexcept nogil:
     cdef const Sums* sums = &solver.here.sums
     cdef double least = sandwich.usual_scale if sandwich.boundary_rows else sums.least.scale
-    return sums.greatest.scale > WIDE_RATIO * least
+    return greatest_over(solver, least) > WIDE_RATIO
 
 
 cdef inline bint form_sandwich(Sandwich* sandwich, const Solver* solver) noexcept nogil:
@@ -60,7 +72,10 @@ cdef inline bint is_swamped(
         return False
     if solver.state.on_path and sums.greatest.scale > BARRIER_RATIO * sums.least.scale:
         return True
-    return quiet_rows > QUIET_ROWS and sums.greatest.scale > limit * sandwich.usual_scale
+    return quiet_rows > QUIET_ROWS and (
+        sums.greatest.scale > limit * sandwich.usual_scale
+        or greatest_over(solver, sandwich.usual_scale) > BARRIER_RATIO
+    )
 
 
 cdef inline double small_sample_adjustment(

@@ -10,7 +10,15 @@ from mvr._engine.base.linalg cimport add_multiple, clear, copy, rescale
 from mvr._engine.base.options cimport Options
 from mvr._engine.base.sums cimport triangle
 from mvr._engine.base.tuning cimport CONSTANT_MARGIN, RELATION_NOISE, ROUNDED_RELATION
-from mvr._engine.base.types cimport ADD_INTERCEPT, COLLINEAR, CONSTANT_COLUMN, OK, Side, Status
+from mvr._engine.base.types cimport (
+    ADD_INTERCEPT,
+    AUTO_INTERCEPT,
+    COLLINEAR,
+    CONSTANT_COLUMN,
+    OK,
+    Side,
+    Status,
+)
 from mvr._engine.design.columns cimport (
     DEPENDENT_COLUMN,
     INDEPENDENT,
@@ -18,6 +26,7 @@ from mvr._engine.design.columns cimport (
     added_constant,
     diagonal,
     input_rounding,
+    is_constant,
 )
 
 
@@ -46,17 +55,28 @@ cdef inline double read_relation(Columns* columns, const double* row, int j) noe
 
 
 cdef inline Status describe_relation(Columns* columns, double level) noexcept nogil:
+    """A column's share goes by its spread, or a large offset would hide the others'.
+
+    A constant has no spread, so if it takes part it gets the largest share.
+    """
     cdef Side* side = columns.side
     cdef double* weights = columns.relation + 1
-    cdef int i
-    columns.relation[0] = 0
+    cdef double largest = 0
+    cdef bint varies
+    cdef int i, j
     if columns.replaced >= 0:
         add_multiple(weights, -level, columns.unity, columns.inputs)
-    else:
-        columns.relation[0] = fabs(level) * sqrt(columns.weight)
     for i in range(side.width):
-        if side.source[i] != CONSTANT_COLUMN and columns.magnitude[i] > 0:
-            weights[side.source[i]] *= columns.magnitude[i] / side.scaling[i]
+        if side.source[i] != CONSTANT_COLUMN and not is_constant(columns, i):
+            weights[side.source[i]] *= sqrt(diagonal(columns.first_gram, i)) / side.scaling[i]
+            largest = max(largest, fabs(weights[side.source[i]]))
+    largest = largest or 1
+    for j in range(columns.inputs):
+        varies = False
+        for i in range(side.width):
+            varies |= side.source[i] == j and not is_constant(columns, i)
+        weights[j] = weights[j] if varies or weights[j] == 0 else largest
+    columns.relation[0] = largest if level != 0 and columns.replaced < 0 else 0
     return COLLINEAR
 
 
@@ -104,6 +124,10 @@ cdef inline Status resolve_dependent(
         level = read_relation(columns, mix + j * side.count, j)
         if level != 0 and added_constant(columns) and columns.intercept != ADD_INTERCEPT:
             columns.replaced = side.source[j]
+            columns.odd_constant = (
+                columns.intercept == AUTO_INTERCEPT and is_constant(columns, j)
+                and fabs(side.centre[j] - 1) > columns.noise
+            )
             copy(columns.unity, columns.relation + 1, columns.inputs)
             rescale(columns.unity, 1 / level, columns.inputs)
         elif options.drop_collinear:

@@ -33,6 +33,7 @@ cdef struct Columns:
     bint nearly_collinear
     bint settled
     int replaced  # the input column that gave way to the constant, or -1
+    bint odd_constant  # that column is itself constant, but not 1, though none was asked for
     double* unity  # then the combination of input columns that equals 1
     unsigned char* dropped
     double* relation  # after COLLINEAR, the share in it of a constant and of each input column
@@ -77,6 +78,7 @@ cdef inline void list_columns(Columns* columns, bint constant) noexcept nogil:
     if columns.has_outcome:
         side.source[side.width] = OUTCOME_COLUMN
     columns.settled, columns.nearly_collinear, columns.replaced = False, False, -1
+    columns.odd_constant = False
     memset(columns.dropped, 0, columns.inputs)
 
 
@@ -90,6 +92,10 @@ cdef inline bint added_constant(const Columns* columns) noexcept nogil:
 
 cdef inline double diagonal(const double* packed, int j) noexcept nogil:
     return packed[triangle(j + 1) - 1]
+
+
+cdef inline bint is_constant(const Columns* columns, int j) noexcept nogil:
+    return sqrt(diagonal(columns.first_gram, j)) <= columns.noise * columns.magnitude[j]
 
 
 cdef inline double input_rounding(

@@ -6,6 +6,7 @@ from mvr._engine.base.linalg cimport clear, copy, fill, rescale
 from mvr._engine.base.options cimport Options, Report, Result, finds_degrees, leaves_out
 from mvr._engine.base.request cimport HESSIAN, MEAT, Source, Total
 from mvr._engine.base.sums cimport kurtosis
+from mvr._engine.base.tuning cimport SIMPLIFIED_RATIO
 from mvr._engine.base.types cimport (
     HC0,
     HC1,
@@ -30,7 +31,12 @@ from mvr._engine.covariance.meat cimport find_correction, meat_from_scores
 from mvr._engine.covariance.omission cimport Omission
 from mvr._engine.covariance.parts cimport Sandwich
 from mvr._engine.covariance.refits cimport Refits
-from mvr._engine.covariance.sandwich cimport form_sandwich, is_swamped, small_sample_adjustment
+from mvr._engine.covariance.sandwich cimport (
+    form_sandwich,
+    greatest_over,
+    is_swamped,
+    small_sample_adjustment,
+)
 from mvr._engine.design.columns cimport decompose_gram
 from mvr._engine.driver.results cimport write_covariance
 from mvr._engine.driver.workspace cimport Workspace, source_of
@@ -147,6 +153,7 @@ cdef inline Status estimate_covariance(
     cdef const double* correction = work.first.correction if options.efficient else NULL
     cdef bint plain = has_plain_meat(options)
     cdef int k = work.design.x.width, q = solver.size
+    cdef double ratio
     cdef Status status = OK
     if result.gram_chols != NULL:
         decompose_gram(result.gram_chols, work.sides, solver.monitor)
@@ -171,6 +178,7 @@ cdef inline Status estimate_covariance(
     sandwich.singular |= result.report.singular  # from the first step
     result.report.singular = sandwich.singular
     result.report.swamped = is_swamped(sandwich, solver, options)
+    ratio = 1 if sandwich.boundary_rows else greatest_over(solver, sandwich.usual_scale)
     if not options.assume:
         write_bread(result, work)
     if not plain and not leaves_out(options):
@@ -195,5 +203,6 @@ cdef inline Status estimate_covariance(
         rescale(sandwich.meat, small_sample_adjustment(sandwich, solver, options), q * q)
     if not sandwich.singular:
         describe_rows(result.report, &sandwich.total, &work.design)
-    write_covariance(result, solver, sandwich, options)
+    if not write_covariance(result, solver, sandwich, options) and ratio > SIMPLIFIED_RATIO:
+        result.report.swamped = True
     return status

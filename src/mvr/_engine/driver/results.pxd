@@ -15,6 +15,7 @@ from mvr._engine.base.options cimport Options, Report, Result
 from mvr._engine.base.request cimport Sums
 from mvr._engine.base.tuning cimport (
     LOOSE_VARIANCE,
+    NOISE_MARGIN,
     PINNED,
     SOLVER_NOISE,
     USUAL_TOLERANCE,
@@ -76,6 +77,7 @@ cdef inline void write_estimates(
     for side in range(2):
         result.report.added_constant[side] = added = added_constant(sides + side)
         result.report.has_constant[side] = has_constant(sides[side].side)
+        result.report.odd_constant[side] = sides[side].odd_constant * (sides[side].replaced + 1)
         result.report.width[side] = sides[side].side.width
         if result.dropped != NULL:
             result.dropped[written] = False
@@ -125,10 +127,13 @@ cdef inline double solver_noise(
     return share * quadratic_form(sandwich.bread, row, q)
 
 
-cdef inline void write_covariance(
+cdef inline bint write_covariance(
     Result* result, const Solver* solver, Sandwich* sandwich, const Options* options
 ) noexcept nogil:
-    """From sandwich.meat, which holds it in working coordinates and is overwritten."""
+    """From sandwich.meat, which holds it in working coordinates and is overwritten.
+
+    False if some variance is too near its rounding to keep two digits.
+    """
     cdef const Columns* sides = solver.sides
     cdef double* working = sandwich.meat
     cdef int p = result_size(sides), q = solver.size
@@ -139,6 +144,7 @@ cdef inline void write_covariance(
     cdef bint indefinite = options.assume or options.grouping_count > 1
     cdef double least, trace = 0, observations = result.report.observations
     cdef double share = min(options.tolerance * options.tolerance, LOOSE_VARIANCE / observations)
+    cdef bint precise = True
     cdef int i, j
     write_unidentified(result, sandwich, q)
     write_full_basis(basis, sides, solver, sandwich.scratch[1])
@@ -160,6 +166,7 @@ cdef inline void write_covariance(
     share *= sandwich.usual_scale
     congruence(working, basis, working, p, q, sandwich.scratch[1], solver.monitor)
     for i in range(p):
+        precise &= not (sizes[i] > 0 and working[i * p + i] < NOISE_MARGIN * noise[i])
         noise[i] += solver_noise(basis + i * q, sandwich, q, share, trace, fabs(working[i * p + i]))
         noise[i] += PINNED * (sandwich.boundary_rows > 0) / observations
         least = -max(noise[i], VARIANCE_NOISE) if indefinite else -INFINITY
@@ -172,3 +179,4 @@ cdef inline void write_covariance(
             result.se[i] = sqrt(working[i * p + i]) * sizes[i]
         for j in range(i + 1 if result.cov != NULL else 0):
             result.cov[i * p + j] = result.cov[j * p + i] = working[i * p + j] * sizes[i] * sizes[j]
+    return precise

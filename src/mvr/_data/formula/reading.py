@@ -7,15 +7,26 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from mvr import _core
-from mvr._data.arrays import Argument, Mask, check_aligned, read_vector
-from mvr._data.by import named_columns, read_named
-from mvr._data.errors import ModelWarning, brief, listing, warn
-from mvr._data.formula.columns import as_frame, column_kind, import_pandas, pick_rows, typed_columns
+from mvr._common.errors import ModelWarning, brief, listing, warn
+from mvr._data.alignment import check_aligned
+from mvr._data.arrays import Argument, Mask, read_vector
+from mvr._data.containers.table import MOST_COLUMNS, Table, column_names, no_such_column
+from mvr._data.formula.columns import (
+    as_table,
+    column_kind,
+    import_pandas,
+    named_argument,
+    pick_rows,
+    to_pandas,
+    type_of,
+    typed_columns,
+)
 from mvr._data.formula.effects import effect_labels, split_effects, warn_of_fixest
 from mvr._data.formula.encoder import Encoder, Factor, check_no_lag, code_levels, missing_rows
 from mvr._data.formula.evaluation import (
@@ -37,19 +48,16 @@ from mvr._data.formula.parsing import (
     with_constant,
 )
 from mvr._data.formula.structure import find_structure
-from mvr._data.frames import column_labels, is_pandas, no_such_column, to_pandas
-from mvr._data.labels import RowLabels, column_names, read_label_columns
-from mvr._data.panel import numbered, without_singletons
+from mvr._data.labels import RowLabels, numbered, read_label_columns, without_singletons
 from mvr._data.sample import Formula, Sample, labels_among
-from mvr._data.text import CONVERT, check_levels, numbers_as_text
+from mvr._data.text import CONVERT, check_levels, labelled_numbers, numbers_as_text
 
 _NARROW = 20  # columns of a transform, up to which evaluating it costs little
 
 
-def _is_quantity(data: Any, label: str) -> bool:
+def _is_quantity(data: Table, label: str) -> bool:
     """Whether the frame has such a column, with numbers of more than two values."""
-    present = label in (column_labels(data) or ())
-    column = to_pandas(data, (label,), "data")[label] if present else None
+    column = to_pandas(data, (label,), "data")[label] if label in (data.names or ()) else None
     return column is not None and column.dtype.kind in "iuf" and column.nunique() > 2
 
 
@@ -65,7 +73,7 @@ def _read_expressions(parts: Parts, available: list[str]) -> dict[str, Expressio
 
 
 def _usable_rows(
-    frame: Any, vectors: list[Argument], labels: tuple[RowLabels, ...], drop_missing: bool
+    frame: Any, vectors: list[Argument], labels: tuple[RowLabels, ...], drop_missing: bool, by: bool
 ) -> tuple[Mask, Mask]:
     """The rows of the fit, which alone may shape the encodings; and the complete rows."""
     absent = frame.isna().to_numpy()
@@ -76,7 +84,7 @@ def _usable_rows(
     if drop_missing:
         for missing in [np.isnan(v.values) for v in vectors] + [found.missing for found in labels]:
             usable &= ~missing
-    elif (weighty & ~complete).any():
+    elif (weighty & ~complete).any() and not by:  # where only that row's group fails
         row, column = np.argwhere(absent & weighty[:, None])[0]
         raise ValueError(
             f"data has a missing value at row {row}, column {frame.columns[column]!r}; "
@@ -98,7 +106,8 @@ def _text_causes(
         if isinstance(factors[text], Categories) and not expression.functions - {"I"}:
             for label in expression.columns:
                 column = frame[label]
-                if str(column.dtype) != "category" and (cause := numbers_as_text(column)):
+                is_declared = str(column.dtype) == "category"
+                if cause := (labelled_numbers if is_declared else numbers_as_text)(column):
                     causes[text] = f"column {label!r} {cause}"
     return causes
 
@@ -161,9 +170,11 @@ def _evaluate(
     factors = {text: evaluator.evaluate(text, found, None) for text, found in expressions.items()}
     _check_outcome(outcome, factors, frame)
     for text, values in factors.items():
-        if missing_rows({text: values}, evaluator.rows).all():
+        columns = getattr(values, "columns", {}).values()
+        is_lost = any(not np.isfinite(column).any() for column in columns)
+        if is_lost or missing_rows({text: values}, evaluator.rows).all():
             raise ValueError(
-                f"the formula's {text!r} is NaN on every row, "
+                f"the formula's {text!r} is NaN on every row, or infinite, "
                 "as when a transform learns from a NaN or from the log of zero; remove the rows "
                 "that give one"
             )
@@ -172,6 +183,12 @@ def _evaluate(
 
 def _warn_of_levels(levels: Mapping[str, list[Any]], causes: Mapping[str, str]) -> None:
     for text, found in levels.items():
+        if len(set(map(str, found))) < len(found):
+            twins = next((a, b) for a, b in combinations(found, 2) if str(a) == str(b))
+            raise ValueError(
+                f"the formula's {text} has the levels {twins[0]!r} and {twins[1]!r}, which differ "
+                "only in type; convert the column to one type, as with astype(str)"
+            )
         if text in causes:
             warn(
                 f"{causes[text]}, so it enters as {len(found)} categories; {CONVERT}, or "
@@ -199,25 +216,21 @@ def read_formula(
 ) -> Sample:
     """`given` has the data, the weights, the counts, by and the covariance's labels."""
     import_formulaic()
-    data = as_frame(given["data"], "data")
-    available = column_labels(data) or []
-    parts = parse(formula, available, partial(_is_quantity, data))
+    data = as_table(given["data"], "data")
+    available = data.names or []
+    apart = column_names(given["by"], MOST_COLUMNS)
+    parts = parse(formula, available, partial(_is_quantity, data), apart)
     parts, effects = split_effects(parts, available)
     expressions = _read_expressions(parts, available)
     variables = tuple(dict.fromkeys(c for found in expressions.values() for c in found.columns))
     frame = to_pandas(data, tuple(dict.fromkeys(sum(effects, variables))), "data")
 
-    named = {name: names for name, value in given.items() if (names := column_names(value))}
-    by, by_names = given["by"], named_columns(given["by"])
-    named.pop("by", None)
-    given = {
-        **given,
-        **{name: to_pandas(data, c, f"data (for {name})") for name, c in named.items()},
-    }
-    if by_names:
-        by, named["by"] = read_named(data, by_names, "data"), by_names
-    else:
-        by = () if by is None else read_label_columns(by, "by")
+    named, given = {}, dict(given)
+    for name, value in given.items():
+        if names := column_names(value, MOST_COLUMNS if name == "by" else 3):
+            take = Table.select if name == "by" else named_argument
+            named[name], given[name] = names, take(data, names, f"data (for {name})")
+    by = () if given["by"] is None else read_label_columns(given["by"], "by")
     if by and effects:
         raise ValueError(
             "fe(...) is not offered with by; use C(...) in the mean with collinear='drop', or call "
@@ -225,11 +238,11 @@ def read_formula(
         )
     _warn_of_dot(formula, variables, named)
     vectors = {k: read_vector(given[k], k) for k in ("weights", "counts") if given[k] is not None}
-    labels, index = labels_among(given), data.index if is_pandas(data) else None
-    check_aligned(
-        Argument("data", np.empty(len(frame)), None, index), *vectors.values(), *labels, *by
+    labels, whole = labels_among(given), Argument("data", np.empty(len(frame)), None, data.axes[0])
+    check_aligned(whole, *vectors.values(), *labels, *by)
+    rows, complete = _usable_rows(
+        frame, list(vectors.values()), (*labels, *by), drop_missing, bool(by)
     )
-    rows, complete = _usable_rows(frame, list(vectors.values()), (*labels, *by), drop_missing)
     absorb = tuple(numbered(effect_labels(frame, columns), rows) for columns in effects)
     if absorb:
         counts = vectors["counts"].values if "counts" in vectors else None
@@ -241,7 +254,8 @@ def read_formula(
 
     declared = {expression.declared_category for expression in expressions.values()}
     kinds = {c: column_kind(pick_rows(frame[c], rows), c in declared) for c in variables}
-    columns, learnt = typed_columns(frame, rows, kinds, "data"), Learnt({}, {})
+    columns = typed_columns(frame, rows, kinds, {}, "data")
+    learnt = Learnt({}, {}, {label: type_of(column) for label, column in columns.items()})
     evaluator = Evaluator(columns, int(rows.sum()), learnt, True, "data")
     copies = vectors["counts"].values[rows].sum() if "counts" in vectors else evaluator.rows
     widths = {text: declared_width(found.tree) for text, found in expressions.items()}

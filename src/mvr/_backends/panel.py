@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mvr import _core
 from mvr._data.arrays import Floats, Mask
-from mvr._data.labels import RowLabels, intersect, number_groups, number_labels
+from mvr._data.labels import RowLabels, intersect, number_labels, numbered, without_singletons
 from mvr._data.sample import Grouping, Sample
 
 Codes = NDArray[np.int64]
@@ -56,34 +56,6 @@ class Factors(NamedTuple):
     def totals(self, weights: Floats | None) -> Floats:
         """For each level, the sum of its rows' weights."""
         return np.concatenate([np.bincount(codes, weights) for codes in self.codes], dtype=float)
-
-
-def numbered(labels: RowLabels, present: Mask | None) -> RowLabels:
-    """The same labels as positions among their levels, which are quick to number again."""
-    if labels.is_numbered:
-        return labels
-    codes, levels = number_groups(labels, present, ordered=False)
-    numbers = codes.astype(np.int32)
-    return replace(labels, values=numbers, categories=levels, first_seen=False, is_numbered=True)
-
-
-def without_singletons(columns: Sequence[RowLabels], used: Mask, counts: Any) -> Mask:
-    """Leave out each row that is alone in a level, until none is. The labels must be numbered."""
-    used, unchanged = used.copy(), 0
-    while unchanged < len(columns):
-        for column in columns:
-            copies = used if counts is None else np.where(used, counts, 0)
-            whole = counts is None and used.all()
-            alone = np.bincount(column.values, None if whole else copies) == 1
-            unchanged = 0 if alone.any() else unchanged + 1
-            if not unchanged:
-                used &= ~alone[column.values]
-    if not used.any():
-        raise ValueError(
-            "every row is alone in a level of the absorbed factors, so none is left; absorb "
-            "factors whose levels have several rows"
-        )
-    return used
 
 
 class Panel:

@@ -1,0 +1,1 @@
+"""What every layer uses: warnings and their words, optional imports, and single options."""
