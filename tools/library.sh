@@ -1,13 +1,15 @@
 #!/usr/bin/env bash
 # Check the C library as another project gets it: installed alone into a prefix that is then moved,
 # as a Meson subproject, and under programs that were built with earlier releases.
-# It needs Linux. With WORK set to a folder, the builds are kept there for the next run.
+# It needs Debian, and root if Go is yet to be installed.
+# With WORK set to a folder, the builds are kept there for the next run.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 work=${WORK:-$(mktemp -d)}
 mkdir -p "$work" && cd "$work" && work=$PWD
 trap '[[ -n ${WORK:-} ]] || rm -rf "$work"' EXIT
 examples=$root/examples/embedding
+released=(e8dee6a fc446c2 5b941d7)
 
 step() { echo "== $*"; }
 quietly() { "$@" > log 2>&1 || { cat log; exit 1; }; }
@@ -15,11 +17,12 @@ quietly() { "$@" > log 2>&1 || { cat log; exit 1; }; }
 python3 -m venv venv
 # shellcheck disable=SC1091
 source venv/bin/activate
-pip install --quiet meson-python cython ninja cmake pkgconf numpy scipy
+pip install --quiet meson-python cython ninja 'cmake==3.28.*' pkgconf numpy scipy
+hash go 2> /dev/null || { apt-get update -qq && apt-get install -y -qq --no-install-recommends golang-go; }
 
 # The answers come from the first release, so they also show that the numbers have not changed.
 step the earlier releases
-for commit in e8dee6a fc446c2; do
+for commit in "${released[@]}"; do
     [[ -d $commit/site ]] && continue
     mkdir -p $commit && git -C "$root" archive $commit | tar -x -C $commit
     quietly pip install --no-deps --no-build-isolation --target $commit/site ./$commit \
@@ -41,6 +44,7 @@ quietly meson setup --reconfigure build "$root" --prefix "$work/first"
 quietly meson install -C build
 mv first moved
 readelf -d moved/lib/libmvr.so | grep -F '[libmvr.so.0]'
+cmp "$root/LICENSE" moved/share/licenses/mvr/LICENSE
 if grep -rIl "$work" moved || nm -u moved/lib/libmvr.{a,so} 2> /dev/null | grep -E ' _?Py'; then
     echo "the prefix names its first place, or needs Python"
     exit 1
@@ -78,6 +82,25 @@ for language in c cpp; do
     done
 done
 
+step Go, and CMake by pkg-config, both static
+quietly without_python CC=cc GOCACHE="$work/go" GOPATH="$work/go" bin/sh -c \
+    "cd '$examples/go' && '$(command -v go)' build -a -buildvcs=false -o '$work/fit'"
+rm -rf by_pkg_config && mkdir by_pkg_config
+cat > by_pkg_config/CMakeLists.txt <<CMAKE
+cmake_minimum_required(VERSION 3.16)
+project(fit C)
+find_package(PkgConfig REQUIRED)
+pkg_check_modules(mvr REQUIRED IMPORTED_TARGET mvr-static>=0.4)
+add_executable(fit "$examples/c/fit.c")
+target_link_libraries(fit PRIVATE PkgConfig::mvr)
+CMAKE
+quietly without_python cmake -G Ninja -S by_pkg_config -B by_pkg_config
+quietly without_python cmake --build by_pkg_config
+for program in ./fit by_pkg_config/fit; do
+    is_linked static $program
+    prints_what_python_does c $program
+done
+
 step a CMake project that installs the library beside its program
 rm -rf bundling bundle && cp -r "$examples/c" bundling
 echo 'install(TARGETS fit)
@@ -88,7 +111,7 @@ quietly cmake --build bundling/build --target install
 LD_LIBRARY_PATH=$work/bundle/lib prints_what_python_does c bundle/bin/fit
 
 step programs that were built with the earlier releases
-for commit in e8dee6a fc446c2; do
+for commit in "${released[@]}"; do
     for language in c cpp; do
         compiler=cc
         [[ $language == c ]] || compiler="c++ -std=c++17"
@@ -99,15 +122,17 @@ for commit in e8dee6a fc446c2; do
     done
 done
 
-step a Meson subproject
+step a Meson subproject, of a parent that asks for fast math
 mkdir -p parent/subprojects
 cp "$examples"/c/{fit.c,meson.build} parent/
 ln -sfn "$root" parent/subprojects/mvr
 for kind in shared static; do
     quietly meson setup --reconfigure parent/build parent --force-fallback-for mvr \
-        -Ddefault_library=$kind -Dmvr:instruction_set=baseline
+        -Dc_args=-ffast-math -Dc_link_args=-ffast-math -Ddefault_library=$kind -Dmvr:instruction_set=baseline
     quietly meson compile -C parent/build
     is_linked $kind parent/build/fit
     prints_what_python_does c parent/build/fit
+    sed '5s/,.*/,nan/' "$root/examples/engel.csv" > holed.csv
+    [[ $(parent/build/fit holed.csv 2>&1 || true) == *NaN* ]]
 done
 echo "all passed"

@@ -53,3 +53,11 @@ CROSS
         <(llvm-objdump --macho --dylibs-used $library | awk 'NR > 1 { print $1 }' | uniq)
     echo "$family: libmvr.dylib exports the C API and needs only libSystem"
 done
+
+# The library alone, whose installed name must not be tied to its prefix.
+mkdir bin
+ln -s "$(llvm-config --bindir)/llvm-install-name-tool" bin/install_name_tool
+ln -s "$(llvm-config --bindir)/llvm-otool" bin/otool
+meson setup alone "$root" --cross-file cross.ini --prefix "$work/prefix" -Dinstruction_set=baseline
+PATH=$work/bin:$PATH meson install --quiet -C alone
+bin/otool -D prefix/lib/libmvr.dylib | grep -x @rpath/libmvr.0.dylib

@@ -1,4 +1,4 @@
-# Build and test the wheels, and keep them as artifacts of the run. Nothing is published.
+# Build and test the wheels, and keep them and their C library as artifacts of the run. Nothing is published.
 # What is built, and how it is tested, is under [tool.cibuildwheel] in pyproject.toml.
 name: Wheels
 
@@ -31,6 +31,12 @@ jobs:
         with:
           name: wheel-${{ matrix.os }}
           path: dist/*.whl
+      - run: python tools/archive.py dist/*.whl
+        shell: bash
+      - uses: actions/upload-artifact@v6
+        with:
+          name: libmvr-${{ matrix.os }}
+          path: dist/libmvr-*.tar.gz
 
   sdist:
     runs-on: ubuntu-24.04

@@ -26,17 +26,27 @@ overrides = ['optimization=' + optimization]
 cython_args = [
   '-I', meson.project_source_root() / 'src',
   '-X', 'language_level=3,cdivision=True,auto_pickle=False,emit_code_comments=False',
+  '-X', 'freethreading_compatible=True',
 ]
 if get_option('debug')
   cython_args += '--line-directives'  # so that gdb and gcov report the lines of the .pxd files
 endif
 prefix = cc.get_id() == 'clang-cl' ? '/clang:' : ''
-common_args = []
+# These follow any CFLAGS, and any flags of a parent project. Under fast math NaN would pass every
+# check, and the linker would add code that flushes subnormal numbers for the whole process.
+exact_math = []
+foreach name : ['fast-math', 'finite-math-only', 'unsafe-math-optimizations', 'associative-math', 'reciprocal-math']
+  exact_math += prefix + '-fno-' + name
+endforeach
+exact_math += prefix + '-fsigned-zeros'
+common_args = exact_math
 binding_args = []
-link_args = []
+holder_args = []  # what any program or module that holds the library's code must be linked with
+# Only a later -O undoes what -Ofast adds to the link.
+link_args = cc.get_argument_syntax() == 'gcc' ? exact_math + ['-O2'] : []
 if system == 'windows' and cc.get_id() != 'clang-cl'
   common_args += ['-DMS_WIN64=']  # which Python before 3.12 defines only for MSVC
-  link_args += cc.get_supported_link_arguments('-static-libgcc')
+  holder_args += cc.get_supported_link_arguments('-static-libgcc')
 endif
 if cc.get_id() == 'gcc' and optimization == '3'
   # The kernels are vectorised by hand, so the rest of -O3 adds half to the build and no speed.
@@ -76,7 +86,7 @@ py.extension_module(
   ],
   include_directories: engine_include,
   link_with: [engine, python_platform],
-  link_args: link_args,
+  link_args: link_args + holder_args,
   dependencies: [openmp, system_libraries],
   limited_api: '3.11',
   install: true,
@@ -89,7 +99,7 @@ py.extension_module(
   c_args: common_args,
   include_directories: engine_include,
   link_with: [c_api['static'], engine, python_platform],
-  link_args: link_args,
+  link_args: link_args + holder_args,
   dependencies: [openmp, system_libraries],
   limited_api: '3.11',
   install: true,

@@ -182,6 +182,52 @@ static void bad_input(Case *c) {
     CHECK(strstr(mvr_status_message(MVR_COLLINEAR), "collinear") != NULL);
 }
 
+#define BLAMES(change, member, row, column)                                           \
+    do {                                                                              \
+        reset(c, 100);                                                                \
+        change;                                                                       \
+        CHECK(fit(c) < 0 && c->result.refused && !strcmp(c->result.refused, member)); \
+        CHECK(c->result.refused_row == row && c->result.refused_column == column);    \
+    } while (0)
+
+static void what_a_refusal_is_about(Case *c) {
+    BLAMES((c->x[50][1] = NAN, c->y[60] = NAN), "x", 50, 1);
+    BLAMES((c->data.weights = mvr_rows(c->w, 1), c->y[3] = c->y[7] = INFINITY), "y", 7, 0);
+    BLAMES((c->data.z = mvr_rows(c->w, 1), c->w[9] = 1e300), "z", 9, 0);
+    BLAMES((c->data.counts = mvr_rows(c->w, 1), c->w[9] = 0.5), "counts", 9, -1);
+    BLAMES(c->options.intercept = MVR_INTERCEPT_ADD; EACH_ROW c->x[i][1] = 1.7e9 + (c->x[i][0] = i),
+           "x", -1, 1);
+    BLAMES(EACH_ROW c->x[i][2] = c->x[i][0] - c->x[i][1], "x", -1, 2);
+    BLAMES(EACH_ROW c->x[i][0] = 0, "x", -1, 0);
+    BLAMES((c->data.z = mvr_rows(c->w, 1), memset(c->w, 0, sizeof c->w)), "z", -1, 0);
+    BLAMES(EACH_ROW c->y[i] = 3, "y", -1, -1);
+    BLAMES(c->result.capacity = 1, "capacity", -1, -1);
+    BLAMES(c->options.tolerance = 0, "tolerance", -1, -1);
+    BLAMES(c->options.scale = MVR_POWER, "exponent", -1, -1);
+    BLAMES((c->options.covariance = MVR_HAC, c->options.assume = 1), "assume", -1, -1);
+    BLAMES((c->options.covariance = MVR_HAC, c->options.lags = 25), "lags", -1, -1);
+    BLAMES((c->options.covariance = MVR_CLUSTER, c->groups[5] = -1), "groups", 5, -1);
+    c->groups[5] = 0;
+    CHECK(fit(c) == MVR_OK && !c->result.refused && c->result.refused_row == -1);
+}
+
+/* Codes that are spread out give the same clusters, in no more memory. */
+static void unused_codes(Case *c) {
+    for (int covariance = MVR_CLUSTER; covariance <= MVR_JACKKNIFE; covariance++) {
+        double expected[P];
+        for (int64_t step = 1; step < INT64_MAX / 1000; step *= 7) {
+            reset(c, 300);
+            c->data.weights = mvr_rows(c->w, 1), c->options.covariance = covariance;
+            for (int i = 0; i < 300; i++) c->groups[i] = c->w[i] ? c->groups[i] * step : -1 - i % 2;
+            c->options.group_count = 25 * step, c->options.lags = step - 1;
+            long before = allocations;
+            CHECK(fit(c) == MVR_OK && (step == 1 || near(expected, c->se, P, 1e-12)));
+            CHECK(step < 400 || allocations == before);
+            memcpy(expected, c->se, sizeof expected);
+        }
+    }
+}
+
 static void a_caller_with_a_newer_header(Case *c) {
     struct { mvr_options known; int64_t added; } newer;
     reset(c, 100);
@@ -337,6 +383,7 @@ static void stopping(Case *c) {
         CHECK(fit(c) == MVR_OK && !memcmp(expected, c->params, sizeof expected));
     }
     c->options.stop = stop_once, c->options.stop_context = &(Countdown){.stop_at = 1};
+    c->options.shrink = 0;
     CHECK(mvr_criterion(c->workspace, &c->data, &c->options, c->params, 0, 0, 0, 0) == MVR_STOPPED);
 }
 
@@ -365,6 +412,8 @@ static void *run(void *argument) {
     wide_input(c);
     boundary_input(c);
     bad_input(c);
+    what_a_refusal_is_about(c);
+    unused_codes(c);
     a_caller_with_a_newer_header(c);
     shrinking(c);
     shrinking_rounds(c);

@@ -3,6 +3,7 @@
 import ctypes
 import io
 import os
+import re
 import runpy
 import shutil
 import subprocess
@@ -156,6 +157,28 @@ def test_version():
     assert version().decode() == mvr.__version__
     description = Path(mvr.get_library()).parent / "pkgconfig/mvr.pc"
     assert f"Version: {mvr.__version__}" in description.read_text().splitlines()
+    header = Path(mvr.get_include(), "mvr.h").read_text()
+    assert ".".join(re.findall(r"#define MVR_VERSION_[A-Z]+ (\d+)", header)) == mvr.__version__
+    licence = Path(mvr.__file__).parent / "share/licenses/mvr/LICENSE"
+    assert licence.read_text() == (ROOT / "LICENSE").read_text()
+
+
+@needs_library
+@needs_compiler
+@pytest.mark.skipif(sys.platform != "linux" or not _core.HAS_OPENMP, reason="needs /proc and threads")
+def test_a_module_that_started_threads_is_not_unloaded(tmp_path):
+    flags = run("pkg-config", "--cflags", "--libs", "mvr-static", **pkg_config_path()).split()
+    assert not [flag for flag in flags if flag.startswith(("-l:", "-Wl,"))]
+    run(CC, "-shared", "-fPIC", ROOT / "tests/c/plugin.c", *flags, "-o", tmp_path / "plugin.so")
+    code = f"""
+import ctypes, _ctypes
+for threads in 1, 2:
+    plugin = ctypes.CDLL({str(tmp_path / "plugin.so")!r})
+    assert plugin.fit_on(threads) == 0
+    _ctypes.dlclose(plugin._handle)
+    print("plugin.so" in open("/proc/self/maps").read())
+"""
+    assert run(sys.executable, "-c", code).split() == ["False", "True"]
 
 
 @needs_library

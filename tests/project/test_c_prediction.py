@@ -1,4 +1,4 @@
-"""mvr_predict and the C library's jackknife against Python's, through ctypes."""
+"""The C library's predictions and covariances against Python's, through ctypes."""
 
 import ctypes
 import warnings
@@ -6,6 +6,7 @@ from ctypes import byref, c_double, c_int32, c_int64, c_void_p
 
 import numpy as np
 import pytest
+import reference
 from numpy.testing import assert_allclose
 from samples import mild_sample, quiet_fit
 
@@ -13,7 +14,7 @@ import mvr
 from mvr import _core
 
 pytestmark = pytest.mark.skipif(not _core.HAS_LIBRARY, reason="built with -Dlibmvr=false")
-OK, UNSAFE_ROWS, CUSTOM, JACKKNIFE = 0, 3, 4, 6
+OK, UNSAFE_ROWS, CUSTOM, HAC, JACKKNIFE = 0, 3, 4, 5, 6
 
 
 def struct(*groups):
@@ -66,17 +67,22 @@ def data_of(**arrays):
     return byref(data)
 
 
-def predictor(X, y, Z, kind, exponent, shrink):
-    library = ctypes.CDLL(mvr.get_library())
+def fit_in_c(data, result, **chosen):
+    library, options = ctypes.CDLL(mvr.get_library()), Options()
     library.mvr_workspace_new.restype = c_void_p
-    options, params = Options(), np.empty(20)
     library.mvr_options_defaults(byref(options), ctypes.c_size_t(ctypes.sizeof(Options)))
-    options.scale, options.exponent, options.shrink = kind, exponent, shrink
-    options.callback, options.positive_domain = ctypes.cast(square, c_void_p), 1
-    result = Result(ctypes.sizeof(Result), len(params), params.ctypes.data)
+    for name, value in chosen.items():
+        setattr(options, name, value)
     workspace = c_void_p(library.mvr_workspace_new())
-    assert library.mvr_fit(workspace, data_of(x=X, y=y, z=Z), byref(options), byref(result)) == OK
+    assert library.mvr_fit(workspace, data, byref(options), byref(result)) == OK
     library.mvr_workspace_free(workspace)
+    return library
+
+
+def predictor(X, y, Z, kind, exponent, shrink):
+    params, custom = np.empty(20), {"callback": ctypes.cast(square, c_void_p), "positive_domain": 1}
+    result, data = Result(ctypes.sizeof(Result), 20, params.ctypes.data), data_of(x=X, y=y, z=Z)
+    library = fit_in_c(data, result, scale=kind, exponent=exponent, shrink=shrink, **custom)
 
     def predict(x, z, keep_alive=params):
         mean, scale = np.empty((2, len(x)))
@@ -128,15 +134,22 @@ def test_a_boundary_row(scale, kind, exponent):
 @pytest.mark.parametrize("efficient", [False, True])
 def test_the_jackknife_and_its_degrees_of_freedom(groups, efficient):
     (X, y), (params, se, df) = mild_sample(0, 200), np.empty((3, 8))
-    library, options = ctypes.CDLL(mvr.get_library()), Options()
-    library.mvr_workspace_new.restype = c_void_p
-    library.mvr_options_defaults(byref(options), ctypes.c_size_t(ctypes.sizeof(Options)))
-    options.covariance, options.efficient = JACKKNIFE, efficient
-    if groups is not None:
-        options.groups, options.group_count = groups.ctypes.data, 11
+    clusters = {} if groups is None else {"groups": groups.ctypes.data, "group_count": 11}
     result = Result(ctypes.sizeof(Result), 8, params.ctypes.data, se.ctypes.data, df=df.ctypes.data)
-    workspace = c_void_p(library.mvr_workspace_new())
-    assert library.mvr_fit(workspace, data_of(x=X, y=y), byref(options), byref(result)) == OK
-    library.mvr_workspace_free(workspace)
+    fit_in_c(data_of(x=X, y=y), result, covariance=JACKKNIFE, efficient=efficient, **clusters)
     fit = mvr.fit(X, y, cov=mvr.Jackknife(groups), efficient=efficient)
     assert_allclose([se, df], [fit.se, fit.df], rtol=1e-9)
+
+
+@pytest.mark.parametrize(("span", "lags"), [(150, 3), (201, 1), (500, 40), (10**15, 3 * 10**13)])
+def test_a_period_without_a_row_is_a_gap_in_time(span, lags):
+    (X, y), (params, se) = mild_sample(0, 200), np.empty((2, 8))
+    time = np.random.default_rng(0).integers(span, size=200)
+    result = Result(ctypes.sizeof(Result), 8, params.ctypes.data, se.ctypes.data)
+    periods = {"groups": time.ctypes.data, "group_count": span, "lags": lags}
+    fit_in_c(data_of(x=X, y=y), result, covariance=HAC, **periods)
+    design = reference.with_constant(X)
+    at = design, y, design, params, "linear"
+    steps = np.linalg.solve(reference.hessian(*at), reference.scores(*at).T).T / 200
+    bartlett = np.maximum(1 - np.abs(time - time[:, None]) / (lags + 1), 0)
+    assert_allclose(se, np.sqrt(np.diag(steps.T @ bartlett @ steps)), rtol=1e-6)

@@ -1,5 +1,5 @@
 # What one call into the engine needs: its options, its borrowed arrays, and a way to be stopped.
-# The bindings use no typed memoryview, whose support code is slow to compile.
+# Arrays are borrowed as plain buffers, since the engine takes pointers and strides of any type.
 
 from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals

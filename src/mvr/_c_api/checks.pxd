@@ -1,7 +1,7 @@
 # Check a C caller's structs, and turn them into the engine's. Each function returns a status.
 
 from libc.math cimport INFINITY, floor, isfinite
-from libc.stdint cimport int64_t
+from libc.stdint cimport INT64_MAX, int64_t
 from libc.string cimport memcpy, memset
 
 from mvr._engine.base cimport types
@@ -11,6 +11,7 @@ from mvr._engine.base.options cimport Options
 from mvr._engine.base.types cimport MAX_PARAMETERS, Array, Data, Grouping, Scale
 from mvr._engine.sources.locate cimport is_present
 from mvr._c_api cimport header as c
+from mvr._c_api.refusals cimport Refusal, refuse, refuse_row
 
 
 cdef extern from *:
@@ -87,63 +88,73 @@ cdef inline int read_array(
     return c.MVR_OK
 
 
-cdef inline bint are_weights(const Array* array, int64_t rows, bint whole) noexcept nogil:
+cdef inline int check_weights(
+    Refusal* refusal, const Array* array, int64_t rows, bint whole
+) noexcept nogil:
     cdef double value
     cdef int64_t row
     for row in range(rows if array.data != NULL else 0):
         value = element(array, row, 0)
         if not 0 <= value < INFINITY or whole and value != floor(value):
-            return False
-    return True
+            return refuse_row(refusal, c.MVR_BAD_WEIGHTS, "counts" if whole else "weights", row)
+    return c.MVR_OK
 
 
 cdef inline int column_count(const Data* data) noexcept nogil:
     return data.x.columns + (data.x.columns if data.z.data == NULL else data.z.columns)
 
 
-cdef inline int read_data(Data* data, const c.mvr_data* given) noexcept nogil:
+cdef inline int read_data(Data* data, const c.mvr_data* given, Refusal* refusal) noexcept nogil:
     cdef c.mvr_data known
     cdef int status
     memset(&known, 0, sizeof(c.mvr_data))
     status = read_struct(&known, sizeof(c.mvr_data), given, FIRST_DATA_SIZE)
     if status != c.MVR_OK:
-        return status
+        return refuse(refusal, status, "data")
     if known.x.data == NULL or known.y.data == NULL:
-        return c.MVR_NULL_POINTER
+        return refuse(refusal, c.MVR_NULL_POINTER, "x" if known.x.data == NULL else "y")
     if not 0 <= known.rows < ADDRESSABLE / 8:
-        return c.MVR_BAD_SIZE
+        return refuse(refusal, c.MVR_BAD_SIZE, "rows")
     memset(data, 0, sizeof(Data))
     data.rows = known.rows
-    status = (
-        read_array(&data.x, &known.x, known.rows, False)
-        or read_array(&data.y, &known.y, known.rows, True)
-        or read_array(&data.z, &known.z, known.rows, False)
-        or read_array(&data.weights, &known.weights, known.rows, True)
-        or read_array(&data.counts, &known.counts, known.rows, True)
+    return (
+        refuse(refusal, read_array(&data.x, &known.x, known.rows, False), "x")
+        or refuse(refusal, read_array(&data.y, &known.y, known.rows, True), "y")
+        or refuse(refusal, read_array(&data.z, &known.z, known.rows, False), "z")
+        or refuse(refusal, read_array(&data.weights, &known.weights, known.rows, True), "weights")
+        or refuse(refusal, read_array(&data.counts, &known.counts, known.rows, True), "counts")
+        or refuse(refusal, c.MVR_BAD_SIZE * (column_count(data) > MAX_PARAMETERS), "x")
+        or check_weights(refusal, &data.weights, data.rows, False)
+        or check_weights(refusal, &data.counts, data.rows, True)
     )
-    if status != c.MVR_OK:
-        return status
-    if column_count(data) > MAX_PARAMETERS:
-        return c.MVR_BAD_SIZE
-    if are_weights(&data.weights, data.rows, False) and are_weights(&data.counts, data.rows, True):
-        return c.MVR_OK
-    return c.MVR_BAD_WEIGHTS
 
 
 cdef inline bint is_scale(int kind, double exponent) noexcept nogil:
     return 0 <= kind <= c.MVR_CUSTOM and (kind != c.MVR_POWER or 0 < exponent < INFINITY)
 
 
-cdef inline bint makes_sense(const c.mvr_options* o) noexcept nogil:
-    return (
-        is_scale(o.scale, o.exponent)
-        and 0 <= o.intercept <= c.MVR_INTERCEPT_AUTO
-        and 0 <= o.covariance <= c.MVR_JACKKNIFE
-        and 0 <= o.assume <= c.MVR_ASSUME_MEAN_VARIANCE
-        and 0 <= o.shrink <= 1 and o.threads >= 0 and o.max_iterations >= 1 and 0 < o.tolerance < 1
-        and (o.assume == 0 or o.covariance == c.MVR_HC0 or o.covariance == c.MVR_HC1)
-        and not (o.efficient and o.covariance == c.MVR_HC3)
-    )
+cdef inline const char* wrong_option(const c.mvr_options* o) noexcept nogil:
+    """The first that is out of range, or that conflicts with the covariance; or NULL."""
+    cdef bint is_plain = o.covariance == c.MVR_HC0 or o.covariance == c.MVR_HC1
+    if not is_scale(o.scale, o.exponent):
+        return "exponent" if o.scale == c.MVR_POWER else "scale"
+    if not 0 <= o.intercept <= c.MVR_INTERCEPT_AUTO:
+        return "intercept"
+    if not 0 <= o.covariance <= c.MVR_JACKKNIFE:
+        return "covariance"
+    if not 0 <= o.assume <= (c.MVR_ASSUME_MEAN_VARIANCE if is_plain else 0):
+        return "assume"
+    if o.efficient and o.covariance == c.MVR_HC3:
+        return "efficient"
+    if o.threads < 0:
+        return "threads"
+    if o.max_iterations < 1:
+        return "max_iterations"
+    if not 0 < o.tolerance < 1:
+        return "tolerance"
+    if not 0 <= o.shrink <= 1:
+        return "shrink"
+    return NULL
 
 
 cdef inline bint takes_groups(const c.mvr_options* o) noexcept nogil:
@@ -153,56 +164,25 @@ cdef inline bint takes_groups(const c.mvr_options* o) noexcept nogil:
 
 
 cdef inline int read_groups(
-    Options* options, const c.mvr_options* o, const Data* data
+    Options* options, const c.mvr_options* o, const Data* data, Refusal* refusal
 ) noexcept nogil:
     cdef int64_t row, count = data.rows if o.groups == NULL else o.group_count
     if o.groups == NULL and o.covariance == c.MVR_CLUSTER:
-        return c.MVR_NULL_POINTER
+        return refuse(refusal, c.MVR_NULL_POINTER, "groups")
     options.groupings[0], options.grouping_count = Grouping(codes=o.groups, count=count, sign=1), 1
     options.lags = o.lags if o.covariance == c.MVR_HAC else 0
-    if not 2 <= count <= data.rows or not 0 <= options.lags < count:
-        return c.MVR_BAD_OPTION
-    if 16.0 * count * (column_count(data) + 4) > ADDRESSABLE:
-        return c.MVR_BAD_SIZE
+    if count < 2:
+        return refuse(refusal, c.MVR_BAD_OPTION, "rows" if o.groups == NULL else "group_count")
+    if not 0 <= options.lags < count or options.lags > INT64_MAX - count:
+        return refuse(refusal, c.MVR_BAD_OPTION, "lags")
+    if 16.0 * min(count, data.rows) * (column_count(data) + 4) > ADDRESSABLE:
+        return refuse(refusal, c.MVR_BAD_SIZE, "group_count")
     for row in range(data.rows):
-        if o.groups != NULL and not 0 <= o.groups[row] < o.group_count:
-            return c.MVR_BAD_OPTION
+        if o.groups != NULL and not 0 <= o.groups[row] < count and is_present(data, row):
+            return refuse_row(refusal, c.MVR_BAD_OPTION, "groups", row)
         if o.groups == NULL and data.counts.data != NULL and element(&data.counts, row, 0) > 1:
-            return c.MVR_BAD_WEIGHTS
+            return refuse_row(refusal, c.MVR_BAD_WEIGHTS, "counts", row)
     return c.MVR_OK
-
-
-cdef inline int64_t room_to_renumber(const Data* data, const Options* options) noexcept nogil:
-    """In int64 values."""
-    cdef bint has_gaps = data.weights.data != NULL or data.counts.data != NULL
-    if options.grouping_count == 0 or options.groupings[0].codes == NULL and not has_gaps:
-        return 0
-    return options.groupings[0].count + data.rows
-
-
-cdef inline int renumber_groups(Options* options, const Data* data, int64_t* room) noexcept nogil:
-    """Leave out each cluster that has no weight, and each period whose rows have none.
-
-    A period that has no row at all stays, as a gap in time.
-    """
-    cdef Grouping* grouping = &options.groupings[0]
-    cdef int64_t* numbers = room  # first whether each group counts, and then its new number
-    cdef int64_t* codes = room + grouping.count
-    cdef int64_t row, group, counts, count = 0
-    for group in range(grouping.count):
-        numbers[group] = options.covariance == types.HAC
-    for row in range(data.rows):
-        codes[row] = row if grouping.codes == NULL else grouping.codes[row]
-        numbers[codes[row]] = False
-    for row in range(data.rows):
-        numbers[codes[row]] |= is_present(data, row)
-    for group in range(grouping.count):
-        counts, numbers[group] = numbers[group], count
-        count += counts
-    for row in range(data.rows):
-        codes[row] = min(numbers[codes[row]], count - 1)
-    grouping.codes, grouping.count = codes, count
-    return c.MVR_OK if count >= 2 and options.lags < count else c.MVR_BAD_OPTION
 
 
 cdef inline bint all_finite(const double* values, int64_t count) noexcept nogil:
@@ -230,7 +210,7 @@ cdef inline Scale scale_of(
 
 
 cdef inline int read_options(
-    Options* options, Stop* stop, const c.mvr_options* given, const Data* data
+    Options* options, Stop* stop, const c.mvr_options* given, const Data* data, Refusal* refusal
 ) noexcept nogil:
     cdef c.mvr_options o
     cdef int status = c.MVR_OK
@@ -238,11 +218,11 @@ cdef inline int read_options(
     if given != NULL:
         status = read_struct(&o, sizeof(c.mvr_options), given, FIRST_OPTIONS_SIZE)
     if status != c.MVR_OK:
-        return status
-    if not makes_sense(&o):
-        return c.MVR_BAD_OPTION
+        return refuse(refusal, status, "options")
+    if wrong_option(&o) != NULL:
+        return refuse(refusal, c.MVR_BAD_OPTION, wrong_option(&o))
     if o.scale == c.MVR_CUSTOM and o.callback == NULL:
-        return c.MVR_NULL_POINTER
+        return refuse(refusal, c.MVR_NULL_POINTER, "callback")
     # The header's enumerations have the values of the engine's.
     memset(options, 0, sizeof(Options))
     options.in_advance = True
@@ -259,6 +239,7 @@ cdef inline int read_options(
     options.threads = o.threads
     if o.start != NULL:
         status = read_start(options, o.start, o.start_size)
+        refuse(refusal, status, "start_size" if status == c.MVR_BAD_SIZE else "start")
     if status == c.MVR_OK and takes_groups(&o):
-        status = read_groups(options, &o, data)
+        status = read_groups(options, &o, data, refusal)
     return status

@@ -22,11 +22,11 @@ from mvr._c_api.checks cimport (
     read_options,
     read_start,
     read_struct,
-    renumber_groups,
-    room_to_renumber,
     set_defaults,
 )
+from mvr._c_api.groups cimport renumber_groups, room_to_renumber
 from mvr._c_api.prediction cimport predict_rows
+from mvr._c_api.refusals cimport Refusal, explain, refuse
 from mvr._engine.platform.platform cimport (
     platform_enter_default_mode,
     platform_leave_default_mode,
@@ -159,36 +159,53 @@ cdef void describe_model(
     out.callback, out.context = options.scale.callback, options.scale.context
 
 
+cdef int prepare(
+    Workspace* workspace, int64_t before, const Data* data, Options* options, Refusal* refusal
+) noexcept nogil:
+    """Make room for `before` bytes and then the engine's, and renumber any groups at its start."""
+    cdef Options widest = options[0]
+    cdef int64_t periods
+    cdef int status
+    widest.groupings[0].count = min(widest.groupings[0].count, data.rows)
+    status = reserve(workspace, before + workspace.engine.workspace_size(data, &widest))
+    if status != c.MVR_OK or room_to_renumber(data, options) == 0:
+        return status
+    periods = renumber_groups(options, data, <int64_t*>workspace.memory)
+    if options.groupings[0].count < 2:
+        return refuse(refusal, c.MVR_BAD_OPTION, "groups")
+    return c.MVR_OK if options.lags < periods else refuse(refusal, c.MVR_BAD_OPTION, "lags")
+
+
 cdef int run(
     Workspace* workspace, const Data* data, Options* options, const Stop* stop,
-    c.mvr_result* out,
+    c.mvr_result* out, Refusal* refusal,
 ) noexcept nogil:
     cdef int most = column_count(data) + (0 if options.intercept[0] == types.NO_INTERCEPT else 2)
     cdef int64_t for_groups = room_to_renumber(data, options) * sizeof(int64_t)
+    cdef int64_t before = for_groups + (column_count(data) + 1) * sizeof(double)
     cdef Report report
     cdef Result result
     cdef int status
     if out.params == NULL:
-        return c.MVR_NULL_POINTER
+        return refuse(refusal, c.MVR_NULL_POINTER, "params")
     if out.capacity < most:
-        return c.MVR_BAD_SIZE
+        return refuse(refusal, c.MVR_BAD_SIZE, "capacity")
     if data.x.columns == column_count(data) and options.intercept[0] == types.NO_INTERCEPT:
-        return c.MVR_OUTSIDE_DOMAIN  # z is empty
-    status = reserve(workspace, for_groups + workspace.engine.workspace_size(data, options))
-    if status == c.MVR_OK and for_groups > 0:
-        status = renumber_groups(options, data, <int64_t*>workspace.memory)
+        return refuse(refusal, c.MVR_OUTSIDE_DOMAIN, "z")  # which is empty
+    status = prepare(workspace, before, data, options, refusal)
     if status != c.MVR_OK:
         return status
     memset(&result, 0, sizeof(Result))
     result.report, result.params, result.se, result.cov = &report, out.params, out.se, out.cov
-    result.degrees = out.df
+    result.degrees, result.relation = out.df, <double*>(<char*>workspace.memory + for_groups)
     result.boundary = RowSink(accept=list_boundary_row, context=out)
     status = public_status(
-        workspace.engine.fit(<char*>workspace.memory + for_groups, data, options, &result)
+        workspace.engine.fit(<char*>workspace.memory + before, data, options, &result)
     )
     if stop.asked:
         return c.MVR_STOPPED
     if status < 0:
+        explain(refusal, status, data, &report, result.relation)
         return status
     out.beta_size, out.gamma_size = report.width[0], report.width[1]
     out.observations, out.iterations = <int64_t>report.observations, report.iterations
@@ -208,6 +225,7 @@ cdef int estimate(
     cdef Options settings
     cdef Stop stop
     cdef c.mvr_result out
+    cdef Refusal refusal = Refusal(NULL, -1, -1)
     cdef int status
     if workspace == NULL:
         return c.MVR_NULL_POINTER
@@ -217,12 +235,17 @@ cdef int estimate(
         return status
     out.beta_size = out.gamma_size = out.observations = out.iterations = out.boundary_count = 0
     out.loss = out.ols_loss = NAN
-    status = read_data(&checked, data) or read_options(&settings, &stop, options, &checked)
+    status = (
+        read_data(&checked, data, &refusal)
+        or read_options(&settings, &stop, options, &checked, &refusal)
+    )
     if status == c.MVR_OK and params != NULL:
         settings.stay = True
         status = c.MVR_BAD_OPTION if settings.efficient else read_start(&settings, params, count)
+        refuse(&refusal, status, "efficient" if settings.efficient else "params")
     if status == c.MVR_OK:
-        status = run(<Workspace*>workspace, &checked, &settings, &stop, &out)
+        status = run(<Workspace*>workspace, &checked, &settings, &stop, &out, &refusal)
+    out.refused, out.refused_row, out.refused_column = refusal.member, refusal.row, refusal.column
     memcpy(result, &out, min(out.size, sizeof(c.mvr_result)))
     return status
 
@@ -234,14 +257,19 @@ cdef int evaluate(
     cdef Data checked
     cdef Options settings
     cdef Stop stop
+    cdef Refusal refusal
     cdef int status
     if work == NULL or params == NULL:
         return c.MVR_NULL_POINTER
-    status = read_data(&checked, data) or read_options(&settings, &stop, options, &checked)
+    status = (
+        read_data(&checked, data, &refusal)
+        or read_options(&settings, &stop, options, &checked, &refusal)
+    )
     if status != c.MVR_OK:
         return status
     if settings.shrink:
         return c.MVR_BAD_OPTION
+    settings.groupings[0].count = min(settings.groupings[0].count, checked.rows)
     if not all_finite(params, column_count(&checked)):
         return c.MVR_NOT_FINITE
     status = reserve(work, work.engine.workspace_size(&checked, &settings)) or public_status(

@@ -34,12 +34,10 @@ library_platform = static_library(
   pic: true,
 )
 
-# What a program or module that holds the library's code must be linked with.
-holder_args = link_args
 export_args = []
+stays_loaded = []  # the library pins itself too, once it starts a thread
 if system not in ['windows', 'darwin']
-  # Unloading would take the code from under the idle workers. Elsewhere they pin it themselves.
-  holder_args += cc.get_supported_link_arguments('-Wl,-z,nodelete')
+  stays_loaded += cc.get_supported_link_arguments('-Wl,-z,nodelete')
   export_args += '-Wl,--version-script=' + meson.current_source_dir() / 'exports.map'
 endif
 
@@ -71,7 +69,7 @@ libmvr = shared_library(
   name_prefix: 'lib',
   link_whole: c_api['shared'],
   link_with: [engine, library_platform],
-  link_args: holder_args + export_args,
+  link_args: link_args + holder_args + stays_loaded + export_args,
   dependencies: system_libraries,
   install: installs,
   kwargs: shared_options,
@@ -82,13 +80,21 @@ libmvr_static = static_library(
   install: installs,
   install_dir: lib_dir,
 )
+# For pkg-config, whose users accept only a plain -l, which would find the shared library first.
+static_library(
+  'mvr_static',
+  link_whole: [c_api['static'], engine, library_platform],
+  build_by_default: installs,
+  install: installs,
+  install_dir: lib_dir,
+)
 
 # The first is also what a parent gets that does not say which it wants.
 foreach static : [links_statically, not links_statically]
   found = declare_dependency(
     include_directories: public_include,
     link_with: static ? libmvr_static : libmvr,
-    link_args: static ? holder_args : [],
+    link_args: static ? holder_args + stays_loaded : [],
     dependencies: static ? system_libraries : [],
     version: meson.project_version(),
   )
@@ -101,6 +107,10 @@ endif
 if not builds_package
   install_headers('../include/mvr.h')
 endif
+install_data(
+  meson.project_source_root() / 'LICENSE',
+  install_dir: (builds_package ? py.get_install_dir() / 'mvr/share' : get_option('datadir')) / 'licenses/mvr',
+)
 
 # Every path in these files starts from the file's own folder, so that the prefix can be moved.
 static_needs = holder_args + (system == 'windows' ? [] : ['-pthread', '-lm'])
@@ -112,14 +122,18 @@ if shared_options.has_key('soversion')
   soname = system == 'darwin' ? 'libmvr.0.dylib' : 'libmvr.so.0'
   shared_name = system == 'darwin' ? soname : 'libmvr.so.' + meson.project_version()
 endif
-# Some versions of pkg-config fail to quote a plain path, but Apple's linker has no "-l:".
-takes_file_names = system != 'darwin' and cc.get_argument_syntax() == 'gcc'
+if system == 'darwin' and not builds_package
+  # Meson gives the installed library an absolute name, with which the prefix could not be moved.
+  meson.add_install_script(
+    'sh', '-c', 'install_name_tool -id "@rpath/$0" "$MESON_INSTALL_DESTDIR_PREFIX/$1/$0"',
+    soname, fs.relative_to(get_option('prefix') / lib_dir, get_option('prefix')),
+  )
+endif
 values = layout + {
-  'archive': takes_file_names ? '-L${libdir} -l:libmvr.a' : '${libdir}/libmvr.a',
   'version': meson.project_version(),
   'rpath': has_run_path ? '-Wl,-rpath,${libdir} ' : '',
   'static_needs': ' '.join(static_needs),
-  'static_list': ';'.join(static_needs),
+  'static_list': ';'.join(stays_loaded + static_needs),
   'shared_name': shared_name,
   'soname': (system == 'darwin' ? '@rpath/' : '') + soname,
   'import_name': cc.get_argument_syntax() == 'msvc' ? 'libmvr.lib' : 'libmvr.dll.a',

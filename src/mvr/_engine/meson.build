@@ -13,7 +13,7 @@ endif
 if system != 'windows' and optimization == '0'
   # Unoptimised, the compiler keeps Cython's unused module set-up, so the linker has to drop it.
   engine_args += ['-ffunction-sections', '-fdata-sections']
-  link_args += cc.get_supported_link_arguments('-Wl,--gc-sections', '-Wl,-dead_strip')
+  holder_args += cc.get_supported_link_arguments('-Wl,--gc-sections', '-Wl,-dead_strip')
 endif
 engine_include = [include_directories('base', 'platform'), public_include]
 if cc.get_id() == 'clang-cl'
@@ -47,7 +47,7 @@ elif only != 'all'
 endif
 
 platform_sources = files('platform/platform.c', 'platform/threads.c')
-platform_args = get_option('openmp').disabled() ? ['-DMVR_NO_THREADS'] : []
+platform_args = exact_math + (get_option('openmp').disabled() ? ['-DMVR_NO_THREADS'] : [])
 
 # Cython runs once, and the C that it writes is compiled for each instruction set.
 engine_source = custom_target(

@@ -26,6 +26,11 @@
 #include <stddef.h>
 #include <stdint.h>
 
+/* The release of this header. mvr_version gives that of the library. Since 0.4.0. */
+#define MVR_VERSION_MAJOR 0
+#define MVR_VERSION_MINOR 4
+#define MVR_VERSION_PATCH 0
+
 #ifdef __cplusplus
 extern "C" {
 #endif
@@ -122,9 +127,11 @@ typedef struct mvr_options {
     const double *start; /* optional: start_size parameters, laid out as in a result */
     int64_t start_size;
     /* For MVR_CLUSTER, each row's cluster; for MVR_JACKKNIFE the same, or NULL to leave out rows;
-     * for MVR_HAC, its period, or NULL for the rows' order. They run from 0 to group_count - 1. A
-     * group whose rows all have a weight of zero does not count, and at least two must be left. A
-     * period with no row at all is a gap in time. */
+     * for MVR_HAC, its period, or NULL for the rows' order. They run from 0 to group_count - 1,
+     * and need not all occur: memory follows the rows, whatever group_count is. A period with no row
+     * is a gap in time. A group whose rows all have a weight of zero does not count, and is no gap.
+     * Such a row may also have a code outside the range, such as -1, and is then in no group. At
+     * least two groups must have weight. */
     const int64_t *groups;
     int64_t group_count;
     int64_t lags; /* for MVR_HAC */
@@ -171,11 +178,19 @@ typedef struct mvr_result {
 
     /* Set by the caller. Since 0.4.0. */
     double *df; /* optional [capacity]: MVR_JACKKNIFE writes each parameter's degrees of freedom */
+    /* Set by the library, to say what a negative status is about. Since 0.4.0.
+     * `refused` names a member of these structs or an argument, as in "lags" or "x", in text that
+     * stays valid. It is NULL if none is at fault. The row and the column count from 0, and are -1
+     * where there is none. For MVR_COLLINEAR the column is the first that those before it span,
+     * with any intercept. A NULL workspace, or a wrong `size` of this struct, leaves them unset. */
+    const char *refused;
+    int64_t refused_row;
+    int64_t refused_column;
 } mvr_result;
 
 typedef struct mvr_workspace mvr_workspace;
 
-/* The release, as in "0.3.0". */
+/* The release, as in "0.4.0". */
 MVR_API const char *mvr_version(void);
 
 MVR_API const char *mvr_status_message(int status);

@@ -9,6 +9,7 @@ cdef extern from "mvr.h" nogil:
         MVR_OUT_OF_MEMORY, MVR_NOT_FINITE, MVR_BAD_WEIGHTS, MVR_COLLINEAR, MVR_CONSTANT_Y
         MVR_EXACT_FIT, MVR_TOO_FEW_ROWS, MVR_OUTSIDE_DOMAIN, MVR_BAD_SCALE
         MVR_FIRST_STEP_ON_BOUNDARY, MVR_STOPPED, MVR_UNSAFE_ROWS
+        MVR_VERSION_MAJOR, MVR_VERSION_MINOR, MVR_VERSION_PATCH
         MVR_FLOAT64, MVR_FLOAT32
         MVR_LINEAR, MVR_EXP, MVR_POWER, MVR_SOFTPLUS, MVR_CUSTOM
         MVR_INTERCEPT_NONE, MVR_INTERCEPT_ADD, MVR_INTERCEPT_AUTO
@@ -62,6 +63,8 @@ cdef extern from "mvr.h" nogil:
         mvr_scale_callback callback
         void* context
         double* df
+        const char* refused
+        int64_t refused_row, refused_column
 
     ctypedef struct mvr_workspace:
         pass

@@ -34,6 +34,7 @@ cdef struct Options:
     Grouping groupings[MAX_GROUPINGS]
     int grouping_count
     int64_t lags
+    const int64_t* times  # of the periods, rising; or NULL if each is one after the last
     bint compare
     const Absorbed* absorbed  # or NULL
     const double* start  # laid out as Result.params, or NULL

@@ -3,7 +3,8 @@
 # Real numbers are in working units: every column, and the residual of OLS, has a mean square of 1.
 # t is z'gamma, s is the scale, and mu is the barrier's weight. An "error" is a distance from the
 # optimum, relative to the scales. "Empirical" marks a value found by trial. The values under "Cost"
-# change the time, and no estimate by more than the tolerance.
+# choose among routes to one answer, so they move an estimate only within the tolerance. Only
+# MANY_ROWS and MODEL_MEMBERS also decide how nearly HC3 equals refitting every row.
 
 
 cdef extern from *:
@@ -290,7 +291,8 @@ cdef extern from *:
     # Or to the least scale, if the barrier still holds that up; or between a root's curvatures.
     const double BARRIER_RATIO "1e8"
     const double QUIET_ROWS "3.0"  # fewer rows near the least scale have no errors of their own
-    const double NOISE_MARGIN "1e2"  # over its rounding, below which a variance loses them too
+    # Under a root the bread too is rounded, so a variance must exceed its noise this many times.
+    const double ROOT_MARGIN "1e2"
     # A variance is known to this share of the terms that it is the sum of,
     const double VARIANCE_NOISE "1e-14"
     # and to this many times the square of the solver's tolerance, in units of the rows' scale.
@@ -307,7 +309,7 @@ cdef extern from *:
     # The weighted leverage above which a row carries an estimate: a half, and more than rounding.
     const double INFLUENTIAL "0.500001"
 
-    # ---- HC3. Chosen so that the errors stay within 1% of refitting every row.
+    # ---- HC3. Chosen for errors within 1% of refitting every row, or 3% from MANY_ROWS on.
 
     const double HIGH_LEVERAGE "0.2"  # such a row is refitted
     # One step is trusted if it moves no row's mean or scale by more than this share of its scale,
@@ -339,7 +341,7 @@ cdef extern from *:
     const double CLUSTER_REFIT_TOLERANCE "1e-4"
 
     # ---- Degrees of freedom
-    const double LEAST_DEGREES "2.0"
+    const double LEAST_DEGREES "2.0"  # with fewer, a t interval is too long to be of use
     const double LOST_CURVATURE "1e-7"  # of the usual, below which half the digits are rounding
     # The floor under gamma's variances gives the whole sample's tails as much say as this many.
     # Empirical: on real data, the scale's tests then keep their level.
@@ -357,12 +359,13 @@ cdef extern from *:
 
 
 cdef enum:
-    # ---- Limits on loops. A stage that reaches one gives up, or reports that it did not converge.
-    MAX_GRAMS = 12
-    MAX_TRIALS = 40  # of a line search
+    # ---- Limits on loops. An accelerator that reaches one gives up, and a refit or the solve for
+    # effects reports that it did not converge. The others' comments say what follows.
+    MAX_GRAMS = 12  # columns that are still unresolved are then called collinear
+    MAX_TRIALS = 40  # of a line search, which then reports no descent
     MAX_APPROACHES = 5  # towards a start, before OLS is taken
     MAX_PILOT_ITERATIONS = 60
-    MAX_FEASIBILITY_ITERATIONS = 100
+    MAX_FEASIBILITY_ITERATIONS = 100  # then no scale is taken to be positive on every row
     MAX_RESUMED_ITERATIONS = 7  # on an earlier path; beyond them a fresh path is quicker
     MAX_REFIT_ITERATIONS = 200
     MAX_BFGS_STEPS = 16
@@ -373,7 +376,7 @@ cdef enum:
     EFFECT_ITERATIONS = 50  # of conjugate gradients, for each of the solver's own
 
     FIRM_ROUNDS = 3  # of a shrunk fit: with more, a group with constant y would collapse again
-    MOST_ROUNDS = 50  # in units of two rows, a round only halves a variance that is too large
+    MOST_ROUNDS = 50  # with levels of two rows, a round only halves a variance that is too large
 
     # ---- Cost. All are empirical.
     MANY_ROWS = 8192  # from so many rows on, a pilot, BFGS and HC3's model can pay

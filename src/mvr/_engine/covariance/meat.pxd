@@ -12,7 +12,6 @@ from mvr._engine.base.types cimport (
     OK,
     Assumption,
     Grouping,
-    Monitor,
     Status,
     interrupted,
 )
@@ -38,33 +37,50 @@ cdef inline Status find_correction(
     return status
 
 
+cdef inline int64_t time_of(const Options* options, int64_t period) noexcept nogil:
+    return period if options.times == NULL else options.times[period]
+
+
 cdef inline Status bartlett_meat(
-    double* meat, const double* totals, int64_t periods, int64_t lags, const Request* request,
-    double* window, const Monitor* monitor,
+    double* meat, const double* totals, int64_t periods, const Request* request,
+    const Options* options, double* window,
 ) noexcept nogil:
-    """The products of the totals up to `lags` apart, under Bartlett's weights; packed.
+    """The products of the totals up to options.lags apart, under Bartlett's weights; packed.
 
     Two periods j apart share lags + 1 - j of the windows of that length, so this is the mean
-    outer product of the window sums, at a cost that does not grow with the lags.
+    outer product of the window sums. The sum changes only where a period enters or leaves, so the
+    cost does not grow with the lags or the gaps.
     """
     cdef int p = score_count(request), lone = lone_scores(request)
-    cdef int64_t end
+    cdef int64_t entered = 0, left = 0, length = options.lags + 1, now = time_of(options, 0)
+    cdef int64_t until, step
+    cdef double windows
     cdef int i
     clear(meat, meat_size(request))
-    for end in range(periods + lags):
-        if end == 0 or lags == 0:
+    for step in range(2 * periods):
+        if left < entered and time_of(options, left) + length == now:
+            add_multiple(window, -1, totals + left * p, p)
+            left += 1
+        if left == periods:
+            break
+        if left == entered:
             clear(window, p)
-        elif end > lags:
-            add_multiple(window, -1, totals + (end - lags - 1) * p, p)
-        if end < periods:
-            add_multiple(window, 1, totals + end * p, p)
+            now = time_of(options, entered)
+        if entered < periods and time_of(options, entered) == now:
+            add_multiple(window, 1, totals + entered * p, p)
+            entered += 1
+        until = time_of(options, left) + length
+        until = min(until, time_of(options, entered)) if entered < periods else until
+        windows, now = until - now, until
         for i in range(lone):
-            meat[i] += window[i] * window[i]
+            meat[i] += windows * window[i] * window[i]
         for i in range(p - lone):
-            add_multiple(meat + lone + triangle(i), window[lone + i], window + lone, i + 1)
-        if end % 64 == 63 and interrupted(monitor):
+            add_multiple(
+                meat + lone + triangle(i), windows * window[lone + i], window + lone, i + 1
+            )
+        if step % 64 == 63 and interrupted(&options.monitor):
             return INTERRUPTED
-    rescale(meat, 1.0 / (lags + 1), meat_size(request))
+    rescale(meat, 1.0 / length, meat_size(request))
     return OK
 
 
@@ -90,9 +106,7 @@ cdef inline Status sum_score_products(
     if status != OK:
         return status
     sums.total.groups = grouping.count
-    return bartlett_meat(
-        sums.meat, totals, grouping.count, options.lags, &request, scratch, solver.monitor
-    )
+    return bartlett_meat(sums.meat, totals, grouping.count, &request, options, scratch)
 
 
 cdef inline Status meat_from_scores(

@@ -21,6 +21,10 @@ from mvr._engine.covariance.parts cimport Sandwich
 from mvr._engine.solve.state cimport Solver
 
 
+cdef inline bint is_root(const Scale* scale) noexcept nogil:
+    return scale.kind == POWER and scale.exponent < 1
+
+
 cdef inline double greatest_over(const Solver* solver, double other) noexcept nogil:
     """The greatest scale over another, as the ratio of the rows' curvatures in t.
 
@@ -28,9 +32,7 @@ cdef inline double greatest_over(const Solver* solver, double other) noexcept no
     """
     cdef const Scale* scale = &solver.design.scale
     cdef double ratio = solver.here.sums.greatest.scale / other
-    if scale.kind == POWER and scale.exponent < 1:
-        return pow(ratio, 2 / scale.exponent - 1)
-    return ratio
+    return pow(ratio, 2 / scale.exponent - 1) if is_root(scale) else ratio
 
 
 cdef inline bint has_wide_scales(const Sandwich* sandwich, const Solver* solver) noexcept nogil:

@@ -6,7 +6,7 @@ from mvr._engine.base.linalg cimport clear, copy, fill, rescale
 from mvr._engine.base.options cimport Options, Report, Result, finds_degrees, leaves_out
 from mvr._engine.base.request cimport HESSIAN, MEAT, Source, Total
 from mvr._engine.base.sums cimport kurtosis
-from mvr._engine.base.tuning cimport SIMPLIFIED_RATIO
+from mvr._engine.base.tuning cimport ROOT_MARGIN, SIMPLIFIED_RATIO
 from mvr._engine.base.types cimport (
     HC0,
     HC1,
@@ -34,6 +34,7 @@ from mvr._engine.covariance.refits cimport Refits
 from mvr._engine.covariance.sandwich cimport (
     form_sandwich,
     greatest_over,
+    is_root,
     is_swamped,
     small_sample_adjustment,
 )
@@ -153,7 +154,7 @@ cdef inline Status estimate_covariance(
     cdef const double* correction = work.first.correction if options.efficient else NULL
     cdef bint plain = has_plain_meat(options)
     cdef int k = work.design.x.width, q = solver.size
-    cdef double ratio
+    cdef double ratio, margin
     cdef Status status = OK
     if result.gram_chols != NULL:
         decompose_gram(result.gram_chols, work.sides, solver.monitor)
@@ -203,6 +204,7 @@ cdef inline Status estimate_covariance(
         rescale(sandwich.meat, small_sample_adjustment(sandwich, solver, options), q * q)
     if not sandwich.singular:
         describe_rows(result.report, &sandwich.total, &work.design)
-    if not write_covariance(result, solver, sandwich, options) and ratio > SIMPLIFIED_RATIO:
+    margin = write_covariance(result, solver, sandwich, options)
+    if ratio > SIMPLIFIED_RATIO and margin < (ROOT_MARGIN if is_root(&work.design.scale) else 1):
         result.report.swamped = True
     return status

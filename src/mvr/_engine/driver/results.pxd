@@ -15,7 +15,6 @@ from mvr._engine.base.options cimport Options, Report, Result
 from mvr._engine.base.request cimport Sums
 from mvr._engine.base.tuning cimport (
     LOOSE_VARIANCE,
-    NOISE_MARGIN,
     PINNED,
     SOLVER_NOISE,
     USUAL_TOLERANCE,
@@ -127,12 +126,12 @@ cdef inline double solver_noise(
     return share * quadratic_form(sandwich.bread, row, q)
 
 
-cdef inline bint write_covariance(
+cdef inline double write_covariance(
     Result* result, const Solver* solver, Sandwich* sandwich, const Options* options
 ) noexcept nogil:
     """From sandwich.meat, which holds it in working coordinates and is overwritten.
 
-    False if some variance is too near its rounding to keep two digits.
+    Returns the least ratio of a variance to its rounding.
     """
     cdef const Columns* sides = solver.sides
     cdef double* working = sandwich.meat
@@ -144,7 +143,7 @@ cdef inline bint write_covariance(
     cdef bint indefinite = options.assume or options.grouping_count > 1
     cdef double least, trace = 0, observations = result.report.observations
     cdef double share = min(options.tolerance * options.tolerance, LOOSE_VARIANCE / observations)
-    cdef bint precise = True
+    cdef double margin = INFINITY
     cdef int i, j
     write_unidentified(result, sandwich, q)
     write_full_basis(basis, sides, solver, sandwich.scratch[1])
@@ -166,7 +165,8 @@ cdef inline bint write_covariance(
     share *= sandwich.usual_scale
     congruence(working, basis, working, p, q, sandwich.scratch[1], solver.monitor)
     for i in range(p):
-        precise &= not (sizes[i] > 0 and working[i * p + i] < NOISE_MARGIN * noise[i])
+        if sizes[i] > 0 and noise[i] > 0 and working[i * p + i] < margin * noise[i]:
+            margin = working[i * p + i] / noise[i]
         noise[i] += solver_noise(basis + i * q, sandwich, q, share, trace, fabs(working[i * p + i]))
         noise[i] += PINNED * (sandwich.boundary_rows > 0) / observations
         least = -max(noise[i], VARIANCE_NOISE) if indefinite else -INFINITY
@@ -179,4 +179,4 @@ cdef inline bint write_covariance(
             result.se[i] = sqrt(working[i * p + i]) * sizes[i]
         for j in range(i + 1 if result.cov != NULL else 0):
             result.cov[i * p + j] = result.cov[j * p + i] = working[i * p + j] * sizes[i] * sizes[j]
-    return precise
+    return margin

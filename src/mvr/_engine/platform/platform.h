@@ -6,6 +6,10 @@
 #include <fenv.h>
 #include <stdint.h>
 
+#if defined(__FAST_MATH__) || __FINITE_MATH_ONLY__
+#error "mvr relies on NaN and on the order of its sums; compile it without -ffast-math"
+#endif
+
 /* A program that links libmvr statically sees these names, so they must not clash with its own. */
 #define platform_parallel_for mvr_private_parallel_for
 #define platform_watched_for mvr_private_watched_for

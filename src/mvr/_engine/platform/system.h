@@ -42,11 +42,14 @@ static inline int start_thread(void (*body)(void)) {
 
 #else
 
+#include <dlfcn.h>
 #include <pthread.h>
 #include <signal.h>
 #include <time.h>
-#ifdef __APPLE__
-#include <dlfcn.h>
+#ifndef __APPLE__
+/* So that no program needs -ldl. One that lacks these functions cannot unload anything. */
+#pragma weak dladdr
+#pragma weak dlopen
 #endif
 
 typedef pthread_mutex_t Mutex;
@@ -85,16 +88,23 @@ static inline void *run_thread(void *body) {
     return NULL;
 }
 
+/* So that unloading cannot take the code from under a thread. */
+static inline void pin_library(void *code) {
+    static _Atomic int calls;
+    Dl_info library;
+#ifndef __APPLE__
+    if (!dladdr || !dlopen) return;
+#endif
+    if (calls == 0 && calls++ == 0 && dladdr(code, &library))
+        dlopen(library.dli_fname, RTLD_LAZY | RTLD_LOCAL | RTLD_NOLOAD | RTLD_NODELETE);
+}
+
 static inline int start_thread(void (*body)(void)) {
     pthread_t thread;
     /* Signals are for the program's own threads, but a fault must reach its handler on any. */
     const int faults[] = {SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGTRAP, SIGSYS};
     sigset_t blocked, before;
-#ifdef __APPLE__
-    Dl_info library; /* elsewhere the linker's -z nodelete keeps it loaded */
-    if (dladdr((void *)body, &library))
-        dlopen(library.dli_fname, RTLD_LAZY | RTLD_LOCAL | RTLD_NOLOAD | RTLD_NODELETE);
-#endif
+    pin_library((void *)body);
     sigfillset(&blocked);
     for (size_t i = 0; i < sizeof faults / sizeof *faults; i++) sigdelset(&blocked, faults[i]);
     pthread_sigmask(SIG_SETMASK, &blocked, &before);
