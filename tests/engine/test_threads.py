@@ -50,6 +50,30 @@ def test_fits_from_several_python_threads():
     assert together == [bits(mvr.fit(*sample)) for sample in samples]
 
 
+def test_threads_share_one_fit_and_one_batch():
+    """Each makes what it keeps on first use, which without the GIL several threads do at once."""
+    X, y = paper_sample(np.random.default_rng(0), 600, 1)
+    data, label = {"a": X[:, 0], "g": np.arange(600) % 3, "y": y}, np.arange(600) % 4
+
+    def calls():
+        fit, fits = mvr.fit(X, y, shrink=True), mvr.fit_many(X, y, by=label, shrink=True)
+        formula = mvr.fit_formula("y ~ center(a) + C(g)", data, shrink=True)
+        return [
+            lambda: fit.predict_interval(X),
+            lambda: fits.predict_interval(X, by=label),
+            lambda: formula.predict_interval(data),
+            lambda: mvr.fit(X, y, "exp", cov=mvr.Jackknife(np.arange(600) % 40)).se,
+        ]
+
+    expected = [call().tobytes() for call in calls()]
+    with ThreadPoolExecutor(6) as pool:
+        for _ in range(10):
+            for call, wanted in zip(calls(), expected, strict=True):
+                assert {
+                    job.result().tobytes() for job in [pool.submit(call) for _ in range(6)]
+                } == {wanted}
+
+
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="Windows cannot fork")
 def test_a_forked_child_fits_after_its_parent():
     assert run("""

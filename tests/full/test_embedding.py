@@ -165,7 +165,9 @@ def test_version():
 
 @needs_library
 @needs_compiler
-@pytest.mark.skipif(sys.platform != "linux" or not _core.HAS_OPENMP, reason="needs /proc and threads")
+@pytest.mark.skipif(
+    sys.platform != "linux" or not _core.HAS_OPENMP, reason="needs /proc and threads"
+)
 def test_a_module_that_started_threads_is_not_unloaded(tmp_path):
     flags = run("pkg-config", "--cflags", "--libs", "mvr-static", **pkg_config_path()).split()
     assert not [flag for flag in flags if flag.startswith(("-l:", "-Wl,"))]

@@ -61,6 +61,18 @@ def test_longley_gives_nists_certified_coefficients(scale):
     )
 
 
+@pytest.mark.parametrize("scale", SCALES)
+def test_filip_gives_nists_certified_coefficients(scale):
+    y, x = np.loadtxt(ROOT / "tests/data/filip.csv", delimiter=",").T
+    certified = [
+        -1467.48961422980, -2772.17959193342, -2316.37108160893, -1127.97394098372,
+        -354.478233703349, -75.1242017393757, -10.8753180355343, -1.06221498588947,
+        -0.670191154593408e-01, -0.246781078275479e-02, -0.402962525080404e-04,
+    ]  # fmt: skip
+    powers = x[:, None] ** np.arange(1, 11)
+    assert_allclose(mvr.fit(powers, y, scale, Z=np.ones(82)).beta, certified, rtol=1e-6)
+
+
 @pytest.mark.full
 @pytest.mark.parametrize(
     "name", ["ccard", "committee", "grunfeld", "macrodata", "scotland", "stackloss", "star98"]
