@@ -62,7 +62,18 @@ FITS = {
     ),
     "formula_wide": formula("foodexp ~ income + C(many) | 1", cov=None),
 }
+FITS |= {  # since format 4
+    "jackknife": fit("income k", "exp", cov=mvr.Jackknife(), weights=DATA.w),
+    "jackknife_shrunk_panel": fit(
+        "income", absorb=DATA.unit, shrink=True, cov=mvr.Jackknife(DATA.unit)
+    ),
+    "formula_types": formula("foodexp ~ income + I(day.dt.day) + I(w > 3) | 1"),
+}
 OTHERS = {
+    "fits_by": formula(
+        "holed ~ income + k | 1", by=["g", "pair"], cov=mvr.Jackknife(), missing="drop"
+    ),
+    "leaving_out": lambda: mvr.Jackknife(ROW // 10),
     "fits": lambda: mvr.fit_many(X, [Y, 0 * Y, -Y], shrink=True, cov=mvr.Cluster(DATA.unit)),
     "regressor": lambda: MVRegressor("exp", scale_features=["income"], shrink=True).fit(X, Y),
     "cluster": lambda: mvr.Cluster([ROW // 10, ROW % 59]),
@@ -100,9 +111,11 @@ def numbers(saved, on_rows=True):
         found = _fit_numbers(saved, on_rows)
     elif isinstance(saved, mvr.Fits):
         found = _fit_numbers(saved[2], on_rows) | {"all": saved.se, "ok": saved.converged}
+        if saved.by is not None:
+            found |= {"own": saved.predict_interval(DATA[2:9]), "df": saved.df}
     elif isinstance(saved, MVRegressor):
         found = {"predicted": saved.predict(X[:3], True), "coef": saved.coef_}
-    elif isinstance(saved, mvr.Cluster | mvr.HAC | mvr.Bootstrap):
+    elif isinstance(saved, mvr.Cluster | mvr.Jackknife | mvr.HAC | mvr.Bootstrap):
         found = {"se": mvr.fit(X, Y, Z=np.ones(235), cov=saved).se[:3]}
     elif hasattr(saved, "as_text"):
         found = {"text": list(saved.as_text().encode()[:500])}

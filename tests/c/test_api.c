@@ -206,6 +206,13 @@ static void what_a_refusal_is_about(Case *c) {
     BLAMES(c->options.scale = MVR_POWER, "exponent", -1, -1);
     BLAMES((c->options.covariance = MVR_HAC, c->options.assume = 1), "assume", -1, -1);
     BLAMES((c->options.covariance = MVR_HAC, c->options.lags = 25), "lags", -1, -1);
+    c->options.group_count = INT64_MAX;
+    CHECK(fit(c) == MVR_BAD_OPTION && !strcmp(c->result.refused, "lags"));
+    c->options.lags = 24;
+    CHECK(fit(c) == MVR_OK);
+    CHECK(mvr_covariance(c->workspace, &c->data, NULL, c->params, P - 1, &c->result) < 0);
+    CHECK(!strcmp(c->result.refused, "count"));
+    BLAMES((c->data.counts = mvr_rows(c->w, 1), c->w[4] = 1e19), "counts", 4, -1);
     BLAMES((c->options.covariance = MVR_CLUSTER, c->groups[5] = -1), "groups", 5, -1);
     c->groups[5] = 0;
     CHECK(fit(c) == MVR_OK && !c->result.refused && c->result.refused_row == -1);

@@ -279,3 +279,12 @@ def test_rows_that_move_between_passes_must_move_together(together):
         else:
             with pytest.raises(ValueError, match=r"changed between two passes.*persist"):
                 mvr.fit(rows[names].to_dask_array(), Y)
+
+
+def test_arrays_from_separate_shuffles_get_a_word():
+    rows = dd.from_pandas(FRAME, 4).shuffle("g", shuffle_method="disk")
+    with dask.config.set(scheduler="synchronous"):
+        with pytest.raises(mvr.ModelWarning, match="X is a Dask array from a shuffled"):
+            mvr.fit(rows[["a", "b", "c"]].values, rows.y.values)
+        kept = rows.persist()
+        assert_same_fit(mvr.fit(kept[["a", "b", "c"]].values, kept.y.values), mvr.fit(X, Y))

@@ -192,6 +192,7 @@ DATED = DATA.assign(a=DATA.a.astype(object).mask(ROW == 7, pd.Timestamp("2024-03
             "collinear columns: 'Intercept', 's', 't';",
         ),
         (lambda: mvr.fit_formula("y ~ a + (1 | b)", DATA), r"^[^\x1b]*write fe\(g\)$"),
+        (lambda: mvr.fit([[1.5, 2]] * 7 + [[4.8, "12"]], Y[:8]), "'12' at row 7, column 1"),
         (lambda: mvr.fit(DATED[["a"]], Y), "2024-03-04.* at row 7"),
         (lambda: mvr.fit_formula("y ~ np.log(a)", DATED), "2024-03-04.* at row 7"),
         (lambda: mvr.fit_formula("y ~ a", DATA).predict({"a": [1, None]}), "row 1, column 'a'"),
@@ -200,3 +201,23 @@ DATED = DATA.assign(a=DATA.a.astype(object).mask(ROW == 7, pd.Timestamp("2024-03
 def test_a_message_names_the_cause(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_finer_time_is_cut_short_only_where_its_ticks_count():
+    data = DATA.assign(t=pd.to_timedelta(ROW, "s").as_unit("s"))
+    new = {"t": pd.to_timedelta([1500], "ms").as_unit("ms")}
+    for code, seconds in ("t.dt.total_seconds()", 1.5), ("t.astype('int64')", 1):
+        fit = mvr.fit_formula(f"y ~ I({code}) | 1", data)
+        assert_allclose(fit.predict(new), fit.beta @ [1, seconds])
+
+
+def test_labels_whose_missing_values_have_no_hash():
+    data = through_stata(DATA.assign(k=np.where(ROW < 5, np.nan, ROW % 30)), convert_missing=True)
+    expected = mvr.fit(X[5:], Y[5:], cov=mvr.Cluster(ROW[5:] % 30))
+    for labels in data.k, list(np.ma.array(ROW % 30, mask=ROW < 5)):
+        assert_same_fit(mvr.fit(X, Y, cov=mvr.Cluster(labels), missing="drop"), expected)
+
+
+def test_a_formula_takes_any_byte_order():
+    data = DATA.assign(m=(5 * X[:, 0]).astype(">f4"))
+    assert_same_fit(mvr.fit_formula("y ~ np.floor(m)", data), mvr.fit(np.floor(5 * X[:, 0]), Y))

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import saved
 from numpy.testing import assert_allclose
-from samples import ROOT, engel
+from samples import ROOT, converted, engel, in_full_run
 
 import mvr
 
@@ -85,14 +85,13 @@ def test_a_fit_saved_in_format_2_opens(name, suffix):
 
 
 @pytest.mark.filterwarnings("ignore::mvr.BoundaryWarning")
-@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize(
-    "file",
-    [f"{name}.pickle" for name in saved.FITS | saved.OTHERS]
-    + [f"{name}.json" for name in saved.FITS],
+    "path",
+    sorted(set(FOLDER.parent.glob("every_kind_v*/*")) - set(FOLDER.parent.glob("*/expected.json"))),
+    ids=lambda path: f"{path.parent.name}-{path.name}",
 )
-def test_every_kind_of_object_keeps_its_numbers(version, file):
-    path = ROOT / f"tests/data/every_kind_v{version}" / file
+def test_every_kind_of_object_keeps_its_numbers(path):
+    file, version = path.name, int(path.parent.name[-1])
     expected = json.loads(path.with_name("expected.json").read_text())[path.stem]
     if path.suffix == ".json":
         found = mvr.Fit.from_json(path.read_text(), scale=saved.EXP if "custom" in file else None)
@@ -116,13 +115,16 @@ def test_a_shrunk_fit_from_before_the_rounds_still_knows_its_rows():
     assert_allclose(fit.wild_test("x1", x, y, reps=19).statistic, fit.zvalues[1], rtol=1e-6)
 
 
-@pytest.mark.parametrize("kind", ["U", "object", "str"])
+@pytest.mark.parametrize("kind", ["U", "object", "str", in_full_run("polars")])
 def test_a_seeded_bootstrap_numbers_text_groups_as_it_always_has(kind):
-    """NumPy's text in sorted order, and other labels as they first occur among the rows used."""
+    """NumPy's and Polars' text sorted, and other labels as they first occur among the rows used."""
     number, weights = (7 - ROW) % 9, (ROW > 0) * 1.0
     text = np.array([f"g{i}" for i in number])
-    labels = text if kind == "U" else DATA.assign(t=text).t.astype(kind)
-    codes = number if kind == "U" else (ROW - 1) % 9
+    if kind == "polars":
+        labels = converted(DATA.assign(t=text), kind)["t"]
+    else:
+        labels = text if kind == "U" else DATA.assign(t=text).t.astype(kind)
+    codes = number if kind in ("U", "polars") else (ROW - 1) % 9
     fits = [
         mvr.fit(X, DATA.foodexp, weights=weights, cov=mvr.Bootstrap(9, 0, groups))
         for groups in (labels, codes)
@@ -130,8 +132,10 @@ def test_a_seeded_bootstrap_numbers_text_groups_as_it_always_has(kind):
     assert_allclose(fits[0].se, fits[1].se, rtol=1e-9)
 
 
-@pytest.mark.parametrize("folder", ["objects_v1", "every_kind_v2", "every_kind_v3"])
-def test_an_older_batch_has_every_method(folder):
+@pytest.mark.parametrize(
+    "folder", ["objects_v1", "every_kind_v2", "every_kind_v3", "every_kind_v4"]
+)
+def test_a_saved_batch_has_every_method(folder):
     fits, new = pickle.loads((FOLDER.parent / folder / "fits.pickle").read_bytes()), X[:4]
     assert fits.by is None
     for batch in fits, pickle.loads(pickle.dumps(fits)):

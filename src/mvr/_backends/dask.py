@@ -13,7 +13,15 @@ import numpy as np
 
 from mvr import _core
 from mvr._backends import tasks
-from mvr._backends.partitions import Pieces, dask, delayed, may_zip, realign, zip_frames
+from mvr._backends.partitions import (
+    Pieces,
+    dask,
+    delayed,
+    may_zip,
+    realign,
+    warn_of_shuffles,
+    zip_frames,
+)
 from mvr._backends.problem import Problem
 from mvr._common.errors import check_size
 from mvr._common.progress import Progress
@@ -206,6 +214,7 @@ def prepare_dask(given: dict[str, Any], options: Options) -> DaskProblem:
     ]
     for _, name, advice in filter(itemgetter(0), refused):
         raise ValueError(f"{name} is not available on Dask input; {advice}compute the data first")
+    warn_of_shuffles(given)
     # The scheduler already gives each core a task.
     job = tasks.Job(tuple(given), options.drop_missing, options.threads or 1)
     source = PartitionSource(job, given)

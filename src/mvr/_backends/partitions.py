@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
+from mvr._common.errors import ModelWarning, warn
 from mvr._common.extras import require
 from mvr._data.containers.arguments import is_dask, is_pandas
+
+_SHUFFLES = r"\S*(?:diskshuffle|p2p|hash-join)\S*"  # the tasks that keep no order
 
 
 def dask() -> Any:
@@ -19,6 +23,25 @@ def dask() -> Any:
 def delayed(value: Any, **options: Any) -> Any:
     """Never pure, whatever Dask is set to, or a task's key would leave out its theta."""
     return dask().delayed(value, pure=False, **options)
+
+
+def warn_of_shuffles(given: dict[str, Any]) -> None:
+    """Dask repeats a frame's shuffle for each array taken from it, and each has its own order."""
+    arrays = {name: v for name, v in given.items() if is_dask(v) and not hasattr(v, "divisions")}
+    steps = {
+        name: frozenset(
+            re.findall(_SHUFFLES, " ".join({str(key[0]) for key in v.__dask_graph__()}))
+        )
+        for name, v in arrays.items()
+    }
+    shuffled = [name for name, own in steps.items() if own]
+    if shuffled and (len(set(steps.values())) > 1 or len(arrays) < len(given)):
+        warn(
+            f"{shuffled[0]} is a Dask array from a shuffled, merged or sorted frame, so its rows "
+            "may not be in the other arguments' order; pass the frame's own columns, or persist() "
+            "the frame before taking arrays from it",
+            ModelWarning,
+        )
 
 
 class Pieces:

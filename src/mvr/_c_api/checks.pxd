@@ -1,7 +1,7 @@
 # Check a C caller's structs, and turn them into the engine's. Each function returns a status.
 
 from libc.math cimport INFINITY, floor, isfinite
-from libc.stdint cimport INT64_MAX, int64_t
+from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
 from mvr._engine.base cimport types
@@ -23,6 +23,7 @@ cdef extern from *:
     const size_t FIRST_OPTIONS_SIZE "MVR_END_OF(mvr_options, lags)"
     const size_t FIRST_RESULT_SIZE "MVR_END_OF(mvr_result, ols_loss)"
     const size_t PREDICTING_RESULT_SIZE "MVR_END_OF(mvr_result, context)"  # since 0.3.0
+    const double MOST_COUNTS "((double)INT64_MAX)"  # which mvr_result.observations can hold
     const double ADDRESSABLE "((double)(PTRDIFF_MAX / 4))"
 
 
@@ -91,11 +92,12 @@ cdef inline int read_array(
 cdef inline int check_weights(
     Refusal* refusal, const Array* array, int64_t rows, bint whole
 ) noexcept nogil:
-    cdef double value
+    cdef double value, total = 0
     cdef int64_t row
     for row in range(rows if array.data != NULL else 0):
         value = element(array, row, 0)
-        if not 0 <= value < INFINITY or whole and value != floor(value):
+        total += value
+        if not 0 <= value < INFINITY or whole and (value != floor(value) or total >= MOST_COUNTS):
             return refuse_row(refusal, c.MVR_BAD_WEIGHTS, "counts" if whole else "weights", row)
     return c.MVR_OK
 
@@ -123,7 +125,10 @@ cdef inline int read_data(Data* data, const c.mvr_data* given, Refusal* refusal)
         or refuse(refusal, read_array(&data.z, &known.z, known.rows, False), "z")
         or refuse(refusal, read_array(&data.weights, &known.weights, known.rows, True), "weights")
         or refuse(refusal, read_array(&data.counts, &known.counts, known.rows, True), "counts")
-        or refuse(refusal, c.MVR_BAD_SIZE * (column_count(data) > MAX_PARAMETERS), "x")
+        or refuse(
+            refusal, c.MVR_BAD_SIZE * (column_count(data) > MAX_PARAMETERS),
+            "z" if data.z.columns > data.x.columns else "x",
+        )
         or check_weights(refusal, &data.weights, data.rows, False)
         or check_weights(refusal, &data.counts, data.rows, True)
     )
@@ -173,7 +178,7 @@ cdef inline int read_groups(
     options.lags = o.lags if o.covariance == c.MVR_HAC else 0
     if count < 2:
         return refuse(refusal, c.MVR_BAD_OPTION, "rows" if o.groups == NULL else "group_count")
-    if not 0 <= options.lags < count or options.lags > INT64_MAX - count:
+    if not 0 <= options.lags < count:
         return refuse(refusal, c.MVR_BAD_OPTION, "lags")
     if 16.0 * min(count, data.rows) * (column_count(data) + 4) > ADDRESSABLE:
         return refuse(refusal, c.MVR_BAD_SIZE, "group_count")

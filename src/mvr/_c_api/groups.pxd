@@ -64,7 +64,7 @@ cdef inline int64_t position_of(int64_t value, const int64_t* values, int64_t co
 cdef inline int64_t renumber_groups(
     Options* options, const Data* data, int64_t* room
 ) noexcept nogil:
-    """Keep the groups that have weight. Returns the number of periods with the gaps among them.
+    """Keep the groups that have weight. Returns the number of periods, gaps included.
 
     A period that has no row is a gap in time. One whose rows have no weight is closed up.
     """
@@ -73,7 +73,7 @@ cdef inline int64_t renumber_groups(
     cdef int64_t* codes = room  # each row's entry in the table, or -1; and then its new number
     cdef int64_t* times = codes + data.rows  # each entry's code, and then each new number's time
     cdef int64_t* numbers = times + size  # what each entry has, and then its new number
-    cdef int64_t row, entry, has, count = 0, closed = 0
+    cdef int64_t row, entry, has, periods, count = 0, closed = 0
     cdef bint is_sparse = size < grouping.count
     for row in range(data.rows):
         codes[row] = row if grouping.codes == NULL else grouping.codes[row]
@@ -91,6 +91,12 @@ cdef inline int64_t renumber_groups(
         count, closed = count + (has == WEIGHT), closed + (has == NO_WEIGHT)
     for row in range(data.rows):  # one without weight may go into any group
         codes[row] = 0 if codes[row] < 0 else min(numbers[codes[row]], count - 1)
+    # A count beyond the rows may be any upper bound, so there only the periods' span counts.
+    periods = grouping.count - closed
+    if grouping.count > data.rows and count > 0:
+        periods = times[count - 1] - times[0] + 1
+    for entry in range(count - 1, -1, -1):
+        times[entry] -= times[0]
     options.times = times if options.covariance == HAC else NULL
-    grouping.codes, grouping.count, size = codes, count, grouping.count - closed
-    return size
+    grouping.codes, grouping.count = codes, count
+    return periods

@@ -1,7 +1,7 @@
 # The functions of mvr.h.
 
 from libc.math cimport NAN
-from libc.stdint cimport int64_t
+from libc.stdint cimport INT64_MAX, int64_t
 from libc.stdlib cimport free, getenv, malloc
 from libc.string cimport memcpy, memset
 
@@ -173,7 +173,9 @@ cdef int prepare(
     periods = renumber_groups(options, data, <int64_t*>workspace.memory)
     if options.groupings[0].count < 2:
         return refuse(refusal, c.MVR_BAD_OPTION, "groups")
-    return c.MVR_OK if options.lags < periods else refuse(refusal, c.MVR_BAD_OPTION, "lags")
+    if options.lags >= periods or options.lags > INT64_MAX - periods:
+        return refuse(refusal, c.MVR_BAD_OPTION, "lags")
+    return c.MVR_OK
 
 
 cdef int run(
@@ -205,7 +207,7 @@ cdef int run(
     if stop.asked:
         return c.MVR_STOPPED
     if status < 0:
-        explain(refusal, status, data, &report, result.relation)
+        explain(refusal, status, data, options.stay, &report, result.relation)
         return status
     out.beta_size, out.gamma_size = report.width[0], report.width[1]
     out.observations, out.iterations = <int64_t>report.observations, report.iterations
@@ -242,7 +244,8 @@ cdef int estimate(
     if status == c.MVR_OK and params != NULL:
         settings.stay = True
         status = c.MVR_BAD_OPTION if settings.efficient else read_start(&settings, params, count)
-        refuse(&refusal, status, "efficient" if settings.efficient else "params")
+        refuse(&refusal, status, "count" if status == c.MVR_BAD_SIZE else "params")
+        refuse(&refusal, status * settings.efficient, "efficient")
     if status == c.MVR_OK:
         status = run(<Workspace*>workspace, &checked, &settings, &stop, &out, &refusal)
     out.refused, out.refused_row, out.refused_column = refusal.member, refusal.row, refusal.column

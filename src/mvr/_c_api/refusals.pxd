@@ -33,25 +33,29 @@ cdef inline int refuse_row(
 
 cdef inline void find_not_finite(Refusal* refusal, const Data* data) noexcept nogil:
     """The first value that is not finite; or else the largest, whose square has overflowed."""
+    cdef const Array* arrays[5]
+    cdef const char* members[5]
     cdef const Array* array
     cdef const char* member
     cdef double value, largest = 0
     cdef int64_t row
     cdef int argument, j
+    arrays[:] = [&data.x, &data.y, &data.z, &data.weights, &data.counts]
+    members[:] = ["x", "y", "z", "weights", "counts"]
     for row in range(data.rows):
-        for argument in range(3 * is_present(data, row)):
-            array = &data.x if argument == 0 else &data.y if argument == 1 else &data.z
-            member = "x" if argument == 0 else "y" if argument == 1 else "z"
+        for argument in range(5 * is_present(data, row)):
+            array, member = arrays[argument], members[argument]
             for j in range(array.columns):
                 value = fabs(element(array, row, j))
                 if not value <= largest:
-                    refusal[0], largest = Refusal(member, row, j), value
+                    refusal[0], largest = Refusal(member, row, j if argument < 3 else -1), value
                 if not isfinite(value):
                     return
 
 
 cdef inline void explain(
-    Refusal* refusal, int status, const Data* data, const Report* report, const double* relation
+    Refusal* refusal, int status, const Data* data, bint at_params, const Report* report,
+    const double* relation,
 ) noexcept nogil:
     """For a status that the engine gave. `relation` is as in its Result."""
     cdef bint of_z = data.z.data != NULL and (status != c.MVR_COLLINEAR or report.collinear_side)
@@ -59,6 +63,8 @@ cdef inline void explain(
     cdef int j
     if status == c.MVR_NOT_FINITE:
         find_not_finite(refusal, data)
+    elif status == c.MVR_OUTSIDE_DOMAIN and at_params:
+        refusal.member = "params"
     elif status == c.MVR_COLLINEAR or status == c.MVR_OUTSIDE_DOMAIN:
         refusal.member = "z" if of_z else "x"
     elif status == c.MVR_CONSTANT_Y or status == c.MVR_EXACT_FIT:
@@ -66,7 +72,7 @@ cdef inline void explain(
     elif status == c.MVR_TOO_FEW_ROWS:
         refusal.member = "rows"
     elif status == c.MVR_BAD_SIZE:
-        refusal.member = "start_size"
+        refusal.member = "count" if at_params else "start_size"
     elif status == c.MVR_BAD_SCALE:
         refusal.member = "scale"
     elif status == c.MVR_FIRST_STEP_ON_BOUNDARY:

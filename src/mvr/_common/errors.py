@@ -14,7 +14,8 @@ import numpy as np
 
 from mvr import _core
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# A cached property puts a frame of functools among the package's own.
+_INSIDE = os.path.dirname(os.path.dirname(__file__)) + os.sep, lru_cache.__code__.co_filename
 
 
 class BoundaryWarning(UserWarning):
@@ -40,7 +41,7 @@ class ModelWarning(UserWarning):
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside this package."""
     level, frame = 1, sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_INSIDE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
 

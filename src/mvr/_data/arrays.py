@@ -178,15 +178,19 @@ def _is_real(kind: type) -> bool:
 
 def _objects_to_floats(array: NDArray[Any], name: str) -> Floats:
     cells = array.flatten()
-    others = {kind for kind in set(map(type, cells)) if not _is_real(kind)}
-    for i in (i for i, cell in enumerate(cells) if type(cell) in others) if others else ():
-        if isinstance(cells[i], tuple) or not is_missing(cells[i]):
+    kinds = set(map(type, cells))
+    others = {kind for kind in kinds if not _is_real(kind) or kind is np.timedelta64}  # for NaT
+    for i, cell in enumerate(cells if others else ()):
+        if type(cell) not in others:
+            continue
+        if is_missing(cell) and not isinstance(cell, tuple):
+            cells[i] = np.nan
+        elif not _is_real(type(cell)):
             position = place(tuple(map(int, np.unravel_index(i, array.shape))), None)
             raise TypeError(
-                f"{name} holds {brief(cells[i])} at {position}, which is not a real number; "
+                f"{name} holds {brief(cell)} at {position}, which is not a real number; "
                 "convert dates and numbers in text, and encode categories as dummies"
             )
-        cells[i] = np.nan
     return cells.astype(np.float64).reshape(array.shape)
 
 

@@ -48,12 +48,14 @@ def _labels_of(column: Column, name: str) -> RowLabels:
     if (levels := column.categories) is not None:
         ordered = column.declared and (column.ordered or not _is_sorted(levels))
         found = RowLabels(name, column.values, column.missing, None, levels, ordered)
-        return replace(found, first_seen=not column.declared)
+        return replace(found, first_seen=not (column.declared or column.is_sorted))
     if column.objects is not None:
         column = Column(np.fromiter(column.objects(), object), column.missing)
     if column.values.dtype.kind not in "OUT":
         return RowLabels(name, column.values, column.missing, is_utc=column.zone is not None)
     try:
+        if column.values.dtype.kind == "O" and column.missing.any():  # some marks have no hash
+            column = Column(column.cells(), column.missing)
         codes, levels = column.numbered
     except TypeError as error:
         raise TypeError(f"{name} must hold hashable values: {error}") from error

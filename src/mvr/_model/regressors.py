@@ -84,7 +84,8 @@ class Regressors(NamedTuple):
             return named
         argument = read(value, name, sparse=True)
         if argument.values.ndim < 2 and self.inputs > 1:
-            argument = Argument(name, argument.values.reshape(1, -1))  # a value for each column
+            values = argument.values.reshape(1, -1)  # a value for each column
+            argument = Argument(name, values, axes=(None, argument.row_labels))
         if argument.values.ndim != 2:
             argument = as_matrix(replace(argument, values=np.atleast_1d(argument.values)))
         if argument.values.shape[1] != self.inputs:

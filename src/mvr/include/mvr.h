@@ -129,12 +129,14 @@ typedef struct mvr_options {
     /* For MVR_CLUSTER, each row's cluster; for MVR_JACKKNIFE the same, or NULL to leave out rows;
      * for MVR_HAC, its period, or NULL for the rows' order. They run from 0 to group_count - 1,
      * and need not all occur: memory follows the rows, whatever group_count is. A period with no row
-     * is a gap in time. A group whose rows all have a weight of zero does not count, and is no gap.
-     * Such a row may also have a code outside the range, such as -1, and is then in no group. At
-     * least two groups must have weight. */
+     * is a gap in time. A group whose rows all have a weight of zero does not count, and time closes
+     * up by that one period. Such a row may also have a code outside the range, such as -1, and is
+     * then in no group. At least two groups must have weight. */
     const int64_t *groups;
     int64_t group_count;
-    int64_t lags; /* for MVR_HAC */
+    /* For MVR_HAC, in the units of `groups`, and fewer than the periods span. Without `groups`, a
+     * count above 1 is refused, since its copies have no place in time. */
+    int64_t lags;
     /* 0; 1 adds the variance of each row's fitted mean to its squared residual, so that no scale
      * collapses. Use it for prediction. mvr_criterion does not take it. Since 0.2.0. */
     int64_t shrink;
@@ -209,7 +211,8 @@ MVR_API int mvr_fit(mvr_workspace *workspace, const mvr_data *data, const mvr_op
 
 /* As mvr_fit, but at the `count` values of params, without iterating. params may be
  * result->params, so a fit can get a second covariance. Pass that fit's own data and options, changed
- * only in the covariance, since the result then describes these. The fit must not be `efficient`. */
+ * only in the covariance, since the result then describes these. The fit must not be `efficient`.
+ * With boundary rows, MVR_HC3 and MVR_JACKKNIFE can differ from mvr_fit's, so ask mvr_fit for those. */
 MVR_API int mvr_covariance(mvr_workspace *workspace, const mvr_data *data,
                            const mvr_options *options, const double *params, int64_t count,
                            mvr_result *result);

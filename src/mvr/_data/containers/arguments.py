@@ -95,6 +95,9 @@ def _of_array(value: Any, name: str) -> Table:
         raise ValueError(f"{name} has rows of unequal length; make it rectangular") from error
     if array.ndim == 0 and array.dtype.kind == "O":
         raise TypeError(f"{name} is a {type(value).__name__}; pass an array of numbers")
+    if array.dtype.kind == "U" and isinstance(value, list | tuple):  # NumPy has made all of it text
+        cells = np.array(value, object)
+        array = array if set(map(type, cells.flat)) <= {str, np.str_} else cells
     masked = array.mask if hasattr(array, "mask") and not array.dtype.names else False
     indexes, dims = getattr(value, "indexes", {}), getattr(value, "dims", ())  # xarray's
     axes = [Axis([indexes[d]], f"{name}[{d!r}]") if d in indexes else None for d in dims]

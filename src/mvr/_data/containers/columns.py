@@ -55,10 +55,13 @@ def of_polars(series: Any, as_numbers: bool) -> Column:
         return Column(series.to_numpy())
     masked = series.is_null().to_numpy()
     if kind in ("String", "Categorical", "Enum"):  # without making a Python string for each row
-        if not (declared := kind == "Enum"):
-            dtype = polars.Enum(series.drop_nulls().unique(maintain_order=True).cast(str))
+        declared, is_sorted = kind == "Enum", kind == "String" and not series.null_count()
+        if not declared:
+            distinct = series.drop_nulls().unique(maintain_order=True).cast(str)
+            dtype = polars.Enum(distinct.sort() if is_sorted else distinct)
         codes = series.cast(dtype).to_physical().fill_null(0).to_numpy()
-        return Column(codes, masked, _objects(dtype.categories.to_list()), declared, declared)
+        levels = _objects(dtype.categories.to_list())
+        return Column(codes, masked, levels, declared, declared, is_sorted)
     if as_numbers and dtype.is_numeric() and not is_number:
         return Column(series.cast(polars.Float64).to_numpy())
     is_instant = getattr(dtype, "time_unit", None) == "ns"
@@ -81,6 +84,8 @@ def of_pandas(value: Any, as_numbers: bool) -> Column:
     objects = partial(array.to_numpy, object)
     if getattr(dtype, "storage", None) == "pyarrow":
         column = of_arrow(array.__arrow_array__(), as_numbers)
+        if column.declared:  # pandas ignores that order
+            return Column(objects(), column.masked)
         return replace(column, objects=objects) if column.categories is None else column
     masked = np.asarray(array.isna())
     if str(dtype) == "category":

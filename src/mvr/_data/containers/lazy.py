@@ -46,8 +46,8 @@ def collect_together(given: dict[str, Any]) -> dict[str, Any]:
         if not _has_one_order(frame):
             raise ValueError(
                 f"{name} is a LazyFrame whose rows can come in any order, as after unique, "
-                "group_by, join or top_k, so they cannot be matched with the other arguments'; "
-                "collect() the frame once, and take every argument from that"
+                "group_by, join, top_k or any step not known to keep one, so they cannot be "
+                "matched with the other arguments'; collect() it once, and take them all from that"
             )
     collected = {id(frame): frame for frame in lazy.values()}
     collected = {key: frame.collect() for key, frame in collected.items()}

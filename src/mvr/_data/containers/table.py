@@ -36,9 +36,10 @@ class Axis(NamedTuple):
 class Column:
     values: NDArray[Any]  # numbers, times or objects; or positions among the categories
     masked: Any = False  # the rows that its container marks as missing
-    categories: NDArray[Any] | None = None  # in the order of the rows, unless they are declared
+    categories: NDArray[Any] | None = None  # as they first occur, unless declared or sorted
     declared: bool = False
     ordered: bool = False  # one declared category is less than the next
+    is_sorted: bool = False
     zone: Any = None  # of times, whose values are then in UTC
     objects: Callable[[], Any] | None = None  # gives its labels, where `values` would change them
 

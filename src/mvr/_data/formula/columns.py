@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,10 +11,11 @@ import numpy as np
 from mvr._common.extras import require
 from mvr._data.alignment import check_aligned
 from mvr._data.arrays import Argument, Mask, read
-from mvr._data.containers.arguments import named_table, refuse_dask, take_apart
+from mvr._data.containers.arguments import is_frame, named_table, refuse_dask, take_apart
 from mvr._data.containers.table import Column, Table
 
 EXACT_INTEGERS = 2**53  # a float holds every integer up to this
+_TICKS = r"astype|view|values|to_numpy|array|np\.(int|float)"
 
 
 class ColumnType(NamedTuple):
@@ -33,31 +35,31 @@ def is_huge(integers: Any) -> bool:
     return bool(len(integers)) and max(int(integers.max()), -int(integers.min())) > EXACT_INTEGERS
 
 
-def _as_series(column: Column) -> Any:
+def _as_series(column: Column, zones: bool = True) -> Any:
     pandas, values = import_pandas(), column.values
     if column.categories is not None and column.declared:
         codes = column.positions()
         levels = pandas.Index(column.categories.tolist(), tupleize_cols=False)
         return pandas.Series(pandas.Categorical.from_codes(codes, levels, column.ordered))
-    kind, has_gaps = values.dtype.kind, np.any(column.masked)
+    kind, has_gaps, zone = values.dtype.kind, np.any(column.masked), zones and column.zone
     would_change = has_gaps and (kind == "b" or (kind in "iu" and is_huge(values)))
     if column.categories is not None or kind in "OUST" or would_change:
         return pandas.Series(column.cells(), dtype=object, copy=False)
-    series = pandas.Series(values, copy=False)
+    series = pandas.Series(values.astype(values.dtype.newbyteorder("="), copy=False), copy=False)
     series = series.mask(column.masked) if has_gaps else series
-    return series.dt.tz_localize("UTC").dt.tz_convert(column.zone) if column.zone else series
+    return series.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else series
 
 
-def to_pandas(table: Table, wanted: Sequence[str], name: str) -> Any:
+def to_pandas(table: Table, wanted: Sequence[str], name: str, zones: bool = True) -> Any:
     """These columns, in NumPy's types or as categoricals, with their rows numbered from 0."""
     chosen = table.select(wanted, name)
-    columns = {label: _as_series(chosen.column(j)) for j, label in enumerate(wanted)}
+    columns = {label: _as_series(chosen.column(j), zones) for j, label in enumerate(wanted)}
     return import_pandas().DataFrame(columns, range(table.shape[0]), copy=False)
 
 
 def named_argument(table: Table, names: Sequence[str], name: str) -> Any:
     """Weights or labels. Rows without an index go by pandas' types, as seeded results need."""
-    return table.select(names, name) if table.axes[0] else to_pandas(table, names, name)
+    return table.select(names, name) if table.axes[0] else to_pandas(table, names, name, False)
 
 
 def _of_dict(data: dict[Any, Any], name: str) -> Table:
@@ -67,13 +69,13 @@ def _of_dict(data: dict[Any, Any], name: str) -> Table:
         if isinstance(values, list | tuple):  # beside None, pandas would round large integers
             if is_huge(np.array([v for v in values if isinstance(v, int | np.integer)], object)):
                 columns[label] = np.fromiter(values, object)
-        elif np.ndim(values) == 1:
+        elif is_frame(values) or np.ndim(values) == 1:
             table = take_apart(values, str(label))
             if rows := table.axes[0]:
                 labelled[rows.binding or label] = Argument(repr(label), values, None, rows)
             if not (rows and rows.binding):
                 columns[label] = _as_series(table.column(0)).array
-    one_row = all(np.ndim(value) == 0 for value in data.values())
+    one_row = all(np.ndim(value) == 0 for value in columns.values())
     if labelled:
         check_aligned(*labelled.values())
     return take_apart(import_pandas().DataFrame([data] if one_row else columns), name)
@@ -108,18 +110,22 @@ def type_of(column: Any) -> ColumnType:
     return ColumnType(column.dtype.base.name, getattr(column.dtype, "tz", None))
 
 
-def _as_fitted_times(column: Any, fitted: ColumnType, where: str) -> Any:
+def _as_fitted_times(column: Any, fitted: ColumnType, where: str, code: str) -> Any:
     pandas, dtype = import_pandas(), np.dtype(fitted.dtype)
     try:
         if column.dtype.kind != dtype.kind:
             if column.dtype.kind != "O" or column_kind(column, False) == "number":
                 raise TypeError(f"it holds {column.dtype}")
             cells = column.astype(object)
-            column = pandas.to_timedelta(cells) if dtype.kind == "m" else pandas.to_datetime(cells)
+            options = {"format": "ISO8601", "utc": bool(getattr(cells.iloc[0], "tzinfo", None))}
+            is_span = dtype.kind == "m"
+            column = pandas.to_timedelta(cells) if is_span else pandas.to_datetime(cells, **options)
         if (getattr(column.dtype, "tz", None) is None) != (fitted.zone is None):
             raise TypeError(f"it has {'no' if fitted.zone else 'a'} time zone")
         column = column if fitted.zone is None else column.dt.tz_convert(fitted.zone)
-        return column.dt.as_unit(np.datetime_data(dtype)[0])
+        converted = column.dt.as_unit(np.datetime_data(dtype)[0])
+        # A finer time is cut short only if the formula may count its ticks.
+        return converted if (converted == column).all() or re.search(_TICKS, code) else column
     except (TypeError, ValueError) as error:
         zone = (
             f" in the zone {fitted.zone}"
@@ -131,20 +137,20 @@ def _as_fitted_times(column: Any, fitted: ColumnType, where: str) -> Any:
         ) from None
 
 
-def _as_fitted(column: Any, fitted: ColumnType, where: str) -> Any:
+def _as_fitted(column: Any, fitted: ColumnType, where: str, code: str) -> Any:
     if np.dtype(fitted.dtype).kind in "mM":
-        return _as_fitted_times(column, fitted, where)
+        return _as_fitted_times(column, fitted, where, code)
     if fitted.levels is None:
         return column.astype(object) if str(column.dtype) == "category" else column
     pandas = import_pandas()
     if (codes := pandas.Index(fitted.levels).get_indexer(column.astype(object))).min() < 0:
-        if fitted.ordered:
+        if fitted.ordered or ".cat." in code:
             raise ValueError(
                 f"{where} has a category that the fit never saw: {column[codes < 0].iloc[0]!r}; "
                 "remove those rows, or fit on data that has it"
             )
         new = column[codes < 0].astype(object).unique().tolist()
-        return _as_fitted(column, fitted._replace(levels=fitted.levels + new), where)
+        return _as_fitted(column, fitted._replace(levels=fitted.levels + new), where, code)
     return pandas.Series(pandas.Categorical.from_codes(codes, fitted.levels, fitted.ordered))
 
 
@@ -153,9 +159,14 @@ def pick_rows(column: Any, rows: Mask) -> Any:
 
 
 def typed_columns(
-    frame: Any, rows: Mask, kinds: Mapping[str, str], types: Mapping[str, ColumnType], name: str
+    frame: Any,
+    rows: Mask,
+    kinds: Mapping[str, str],
+    types: Mapping[str, ColumnType],
+    name: str,
+    code: str = "",
 ) -> dict[str, Any]:
-    """These rows, in the fit's `types` where it has them, and otherwise with no empty category."""
+    """These rows, in the fit's `types` or else with no empty category. `code` is what uses them."""
     columns = {}
     for label, kind in kinds.items():
         column = pick_rows(frame[label], rows)
@@ -167,7 +178,7 @@ def typed_columns(
             is_boolean = kind == "boolean" and np.isin(numbers.values, (0, 1)).all()
             column = import_pandas().Series(numbers.values.astype(bool if is_boolean else float))
         elif kind != "number" and label in types:
-            column = _as_fitted(column, types[label], f"{name}'s column {label!r}")
+            column = _as_fitted(column, types[label], f"{name}'s column {label!r}", code)
         elif is_category:
             column = column.cat.remove_unused_categories()
         columns[label] = column.rename(label)

@@ -225,17 +225,16 @@ class Encoder:
     def encode(self, data: Any, name: str, skipped: Any = ()) -> Argument:
         """New rows. One that is incomplete, or at a `skipped` position, is NaN."""
         table = as_table(data, name)
-        frame = to_pandas(table, tuple(self.variables), name)
-        if not self.learnt.types and table.axes[0] is None:  # up to 0.3.0 these lost their zones
-            zoned = frame.select_dtypes("datetimetz").items()
-            frame = frame.assign(**{label: times.dt.tz_convert(None) for label, times in zoned})
+        zones = bool(self.learnt.types or table.axes[0])  # up to 0.3.0, only pandas' were kept
+        frame = to_pandas(table, tuple(self.variables), name, zones)
         unwanted = np.isin(np.arange(len(frame)), skipped)
         # A row that its own lag made missing still gives the next row its lag.
         is_read = unwanted.any() and self.takes_a_lag
         rows = frame.notna().all(axis=1).to_numpy() & (is_read | ~unwanted)
         if rows.any():
             check_no_lag(self.expressions, rows)
-            columns = typed_columns(frame, rows, self.variables, self.learnt.types, name)
+            types, code = self.learnt.types, " ".join(self.factors)
+            columns = typed_columns(frame, rows, self.variables, types, name, code)
             evaluator = Evaluator(columns, int(rows.sum()), self.learnt, False, name)
             factors = self._evaluate(evaluator)
             encoded = self.with_rounding(self.build(factors, rows, np.nan, name), factors, frame)
