@@ -34,10 +34,8 @@ def check_labels(first: Axis, second: Axis, names: str, item: str = "row") -> No
             continue
         at = next((i for i, (c, d) in enumerate(zip(a, b, strict=True)) if str(c) != str(d)), 0)
         where = f"{item} {at}" + f" of fit {fit}" * (len(ones) + len(others) > 2)
-        problem, owner = (
-            f"the indexes of {names} differ, first at {where}",
-            second.code.split(".")[0],
-        )
+        problem = f"the indexes of {names} differ, first at {where}"
+        owner = second.code.split(".")[0]
         if binding:
             raise ValueError(
                 f"{problem}; align them, as with {owner}.loc[{first.code}], or pass "
@@ -53,9 +51,8 @@ def check_one_order(axis: Axis | None, name: str, items: str) -> None:
     first = list(found[0][1]) if len(found) > 1 else []
     for i, own in found[1:]:
         if own is not found[0][1] and list(own) != first and set(own) == set(first):
-            problem = (
-                f"{name}[{found[0][0]}] and {name}[{i}] have their {items} in different orders"
-            )
+            both = f"{name}[{found[0][0]}] and {name}[{i}]"
+            problem = f"{both} have their {items} in different orders"
             return warn(f"{problem}, and were matched by position; reorder them", ModelWarning)
 
 

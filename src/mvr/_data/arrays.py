@@ -23,10 +23,11 @@ Mask: TypeAlias = NDArray[np.bool_]
 Values: TypeAlias = NDArray[np.floating[Any]]
 
 FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
+_COUNT_DAYS = "convert them to numbers, such as days since the first"
 _REFUSED_KINDS = {
     **dict.fromkeys("UST", f"text; {ENCODE}"),
     "c": "complex numbers; pass their real part",
-    "M": "dates; convert them to numbers, such as days since the first",
+    "M": f"dates; {_COUNT_DAYS}",
     "m": "durations; convert them to numbers, such as seconds",
     "V": "records; pass the fields as the columns of a 2-D array",
 }
@@ -67,9 +68,8 @@ class Argument:
     def select(self, columns: list[int]) -> Argument:
         names = None if self.columns is None else tuple(self.columns[j] for j in columns)
         rounding = None if self.rounding is None else self.rounding[columns]
-        return replace(
-            self, values=self.values[:, columns], columns=names, rounding=rounding, axes=()
-        )
+        values = self.values[:, columns]
+        return replace(self, values=values, columns=names, rounding=rounding, axes=())
 
     def with_nan(self, rows: Mask) -> Argument:
         if isinstance(self.values, SparseRows):
@@ -142,10 +142,7 @@ def _refuse_other_columns(column: Column, name: str, label: str) -> None:
             raise TypeError(f"{where} {cause}; {CONVERT}")
         is_time = any(hasattr(kind, "isoformat") or hasattr(kind, "days") for kind in others)
     if is_time:
-        raise TypeError(
-            f"{where} holds dates or durations; convert them to numbers, such as days since the "
-            "first"
-        )
+        raise TypeError(f"{where} holds dates or durations; {_COUNT_DAYS}")
     advice = f"{ENCODE}, as in 'y ~ x + C({label or 'g'})'" if name in ("X", "Z") else CONVERT
     raise TypeError(f"{where} is text or categorical, not real numbers; {advice}")
 
@@ -245,7 +242,7 @@ def rows_with_nan(matrix: Values) -> NDArray[np.bool_]:
 
 def check_finite(
     *arguments: Argument | None,
-    among: NDArray[np.bool_] | None = None,
+    among: Mask | None = None,
     allow_nan: bool = False,
     droppable: bool = False,
     first_row: int = 0,

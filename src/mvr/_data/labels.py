@@ -51,10 +51,10 @@ def _labels_of(column: Column, name: str) -> RowLabels:
         return replace(found, first_seen=not (column.declared or column.is_sorted))
     if column.objects is not None:
         column = Column(np.fromiter(column.objects(), object), column.missing)
-    if column.values.dtype.kind not in "OUT":
+    if (kind := column.values.dtype.kind) not in "OUT":
         return RowLabels(name, column.values, column.missing, is_utc=column.zone is not None)
     try:
-        if column.values.dtype.kind == "O" and column.missing.any():  # some marks have no hash
+        if kind == "O" and column.missing.any():  # some marks have no hash
             column = Column(column.cells(), column.missing)
         codes, levels = column.numbered
     except TypeError as error:
@@ -62,9 +62,7 @@ def _labels_of(column: Column, name: str) -> RowLabels:
     if any(map(_is_local_time, levels[:8])):  # Python equates the two 1:30 of an autumn night
         utc = (t.astimezone(datetime.UTC) if _is_local_time(t) else t for t in column.values)
         codes, levels = Column(np.fromiter(utc, object)).numbered
-    if column.values.dtype.kind == "O" or (
-        column.values.dtype.kind == "T" and column.missing.any()
-    ):
+    if kind == "O" or (kind == "T" and column.missing.any()):
         return RowLabels(name, codes, column.missing, None, levels, first_seen=True)
     ranks, levels = _number(levels.astype(column.values.dtype))  # NumPy's own text is sorted
     return RowLabels(name, ranks[codes], column.missing, None, levels)
@@ -85,9 +83,8 @@ def _label_table(value: Any, name: str, is_alone: bool) -> Table:
         )
     if isinstance(value, Mapping | Set):
         advice = "; pass its values in the rows' order" if isinstance(value, Mapping) else ""
-        raise TypeError(
-            f"{name} is a {type(value).__name__}, which has no label for each row{advice}"
-        )
+        kind = type(value).__name__
+        raise TypeError(f"{name} is a {kind}, which has no label for each row{advice}")
     if not (is_frame(value) or hasattr(value, "__iter__") or hasattr(value, "__array__")):
         raise TypeError(f"{name} must have a label for each row, not be {value!r}")
     table = take_apart(value, name, as_labels=True)
@@ -223,8 +220,7 @@ def number_groups(
     if not ordered and not labels.is_numbered:  # times are seldom whole numbers
         check_not_rounded(levels, labels.name)
     if levels.dtype.kind in "OUST" and not labels.is_numbered:
-        texts = levels.tolist()
-        check_levels(texts, labels.name)
+        check_levels(texts := levels.tolist(), labels.name)
         if ordered and not labels.ordered:
             check_time_order(texts, labels.name)
     return codes, levels

@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_PRECISION = {
-    "f": 3e-7,
-    "e": 2.5e-3,
-}  # a few roundings of float32 and float16, relative to the value
+# A few roundings of float32 and float16, relative to the value.
+_PRECISION = {"f": 3e-7, "e": 2.5e-3}
 _SAMPLE_ROWS = 1024
 
 

@@ -41,9 +41,8 @@ class Grouping(NamedTuple):
         used = np.zeros((len(present), self.size), dtype=bool)
         used[fits, codes[rows]] = True
         numbers = np.maximum(np.cumsum(used, axis=1, dtype=np.int64) - 1, 0)
-        return self._replace(
-            codes=numbers.take(codes, axis=1), size=used.sum(axis=1, dtype=np.int64)
-        )
+        sizes = used.sum(axis=1, dtype=np.int64)
+        return self._replace(codes=numbers.take(codes, axis=1), size=sizes)
 
     def within(self, starts: NDArray[np.int64], present: Mask | None) -> Grouping:
         """For each fit of a batch that divides the rows, numbered from 0 in their order."""
@@ -91,13 +90,8 @@ class Sample:
 
     @property
     def arrays(self) -> tuple[Values | None, ...]:
-        return (
-            self.x.values,
-            self.y.values,
-            None if self.z is None else self.z.values,
-            None if self.weights is None else self.weights.values,
-            None if self.counts is None else self.counts.values,
-        )
+        z, w, c = self.z, self.weights, self.counts
+        return self.x.values, self.y.values, z and z.values, w and w.values, c and c.values
 
     @property
     def rounding(self) -> tuple[Floats | None, Floats | None] | None:
@@ -131,9 +125,8 @@ class Sample:
         present = self.present
         if self.counts is None:
             return len(self.y.values) if present is None else int(present.sum())
-        return int(
-            self.counts.values.sum(dtype=np.float64, where=True if present is None else present)
-        )
+        chosen = True if present is None else present
+        return int(self.counts.values.sum(dtype=np.float64, where=chosen))
 
     def take(self, rows: Any) -> Sample:
         """These rows, with their groups. Labels are not kept."""
@@ -173,12 +166,10 @@ class Sample:
     def _drop_missing(self) -> None:
         """Give those rows a count of zero, which spares a copy of the others."""
         missing = np.isnan(self.y.values)
-        for matrix in self.x, self.z:
-            if matrix is not None:
-                missing |= rows_with_nan(matrix.values)
-        for vector in self.weights, self.counts:
-            if vector is not None:
-                missing |= np.isnan(vector.values)
+        for matrix in filter(None, (self.x, self.z)):
+            missing |= rows_with_nan(matrix.values)
+        for vector in filter(None, (self.weights, self.counts)):
+            missing |= np.isnan(vector.values)
         for labels in *self.labels, *self.absorb:
             missing |= labels.missing
         self.missing = missing

@@ -121,9 +121,9 @@ def _compress(matrix: Any, few_entries: bool) -> Compressed | None:
     rows, columns = matrix.shape
     if isinstance(matrix, SparseRows):
         parts = matrix.matrix.data, matrix.matrix.indices, matrix.matrix.indptr
-    elif not (
-        parts := _core.compress(matrix, int(rows * (1.3 * _entries_per_row(matrix) + 1)) + columns)
-    ):
+    else:
+        parts = _core.compress(matrix, int(rows * (1.3 * _entries_per_row(matrix) + 1)) + columns)
+    if not parts:
         return None
     values, indices, starts = map(np.ascontiguousarray, parts, (np.float64, np.intc, np.int64))
     full = _core.full_columns(indices, starts, columns)

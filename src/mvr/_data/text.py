@@ -79,11 +79,9 @@ def check_levels(levels: Collection[Any], owner: str) -> None:
     if not texts:
         return
     if len(texts) < len(levels):  # 101 beside "101"
-        levels = [
-            *texts,
-            *(level for level in levels if isinstance(level, int | float | np.number)),
-        ]
-        texts += [str(number).removesuffix(".0") for number in levels[len(texts) :]]
+        numbers = [level for level in levels if isinstance(level, int | float | np.number)]
+        levels = [*texts, *numbers]
+        texts += [str(number).removesuffix(".0") for number in numbers]
     # One long string is far quicker to fold than many short ones.
     folded = unicodedata.normalize("NFKC", "\0".join(texts)).casefold()
     folded = folded if folded.isascii() else re.sub(_INVISIBLE, "", folded)
@@ -136,9 +134,8 @@ def check_time_order(ordered: list[Any], name: str) -> None:
     """Warn where the alphabetical order of these distinct times may not be theirs."""
     parts = zip(*ordered, strict=False) if isinstance(ordered[0], tuple) else [ordered]
     for part in parts:
-        texts = {
-            p.decode() if isinstance(p, bytes) else p for p in part if isinstance(p, str | bytes)
-        }
+        texts = {p.decode() for p in part if isinstance(p, bytes)}
+        texts |= {p for p in part if isinstance(p, str)}
         if len(texts) > 1 and not _sorts_as_time(texts):
             shown = ", ".join(map(brief, ordered[:3]))
             warn(

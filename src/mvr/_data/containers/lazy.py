@@ -39,11 +39,9 @@ def collect_together(given: dict[str, Any]) -> dict[str, Any]:
     lazy = {name: value for name, value in native.items() if isinstance(value, polars.LazyFrame)}
     if not lazy:
         return given
-    sources = {
-        id(v) for v in native.values() if v is not None and not column_names(v, MOST_COLUMNS)
-    }
-    for name, frame in lazy.items() if len(sources) > 1 else ():
-        if not _has_one_order(frame):
+    with_rows = [v for v in native.values() if v is not None and not column_names(v, MOST_COLUMNS)]
+    for name, frame in lazy.items():
+        if any(other is not frame for other in with_rows) and not _has_one_order(frame):
             raise ValueError(
                 f"{name} is a LazyFrame whose rows can come in any order, as after unique, "
                 "group_by, join, top_k or any step not known to keep one, so they cannot be "

@@ -83,12 +83,10 @@ def _of_dict(data: dict[Any, Any], name: str) -> Table:
 
 def as_table(data: Any, name: str) -> Table:
     refuse_dask(data, name)
-    if (
-        table := _of_dict(data, name) if isinstance(data, dict) else named_table(data, name)
-    ) is None:
-        raise TypeError(
-            f"{name} must be a data frame or a dict of columns, not {type(data).__name__}"
-        )
+    table = _of_dict(data, name) if isinstance(data, dict) else named_table(data, name)
+    if table is None:
+        kind = type(data).__name__
+        raise TypeError(f"{name} must be a data frame or a dict of columns, not {kind}")
     return table
 
 
@@ -127,11 +125,8 @@ def _as_fitted_times(column: Any, fitted: ColumnType, where: str, code: str) -> 
         # A finer time is cut short only if the formula may count its ticks.
         return converted if (converted == column).all() or re.search(_TICKS, code) else column
     except (TypeError, ValueError) as error:
-        zone = (
-            f" in the zone {fitted.zone}"
-            if fitted.zone
-            else " without a zone" * (dtype.kind == "M")
-        )
+        no_zone = " without a zone" if dtype.kind == "M" else ""
+        zone = f" in the zone {fitted.zone}" if fitted.zone else no_zone
         raise TypeError(
             f"{where} was {fitted.dtype}{zone} in the fit, and now {str(error)[:100]}; convert it"
         ) from None

@@ -191,10 +191,8 @@ class Encoder:
         """The columns, from the factors' values on these rows. The rest get `others`."""
         names = {label: j for j, label in enumerate(dict.fromkeys(self.names))}
         if len(names) == len(self.names) >= _WIDE:
-            entries = sum(
-                prod(_entry_count(factors[t], cut) for t, cut in used) for _, used in self.products
-            )
-            if has_few_entries(entries, len(names)):
+            counts = [[_entry_count(factors[t], cut) for t, cut in own] for _, own in self.products]
+            if has_few_entries(sum(map(prod, counts)), len(names)):
                 return Argument(name, self._build_sparse(factors, rows, others), self.names)
         values: Floats = np.empty((len(rows), len(names)), order="F")
         places = slice(None) if rows.all() else rows

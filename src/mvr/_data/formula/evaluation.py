@@ -22,6 +22,7 @@ from mvr._data.formula.parsing import COLUMN, Expression, import_formulaic
 from mvr._data.text import CONVERT, check_not_rounded, numbers_as_text
 
 _SUMMARY, _STATE = "__summary__", "__state__"
+_LEARNS = "__is_stateful_transform__"  # formulaic's mark on such a transform
 # Like comparisons, these jump at a threshold, so widening a float32 could move a row across it.
 _STEPS = {
     *("eq", "ne", "lt", "le", "gt", "ge", "between", "isin", "equal", "not_equal", "less"),
@@ -106,8 +107,7 @@ def _mark_steps(node: ast.AST, functions: Mapping[str, Any], in_step: bool = Fal
     if isinstance(node, ast.Call) and name == COLUMN:
         node.args += [ast.Constant(True)] * in_step
         return
-    learns = hasattr(functions.get(name), "__is_stateful_transform__")
-    in_step = _is_step(node) or (in_step and not learns)
+    in_step = _is_step(node) or (in_step and not hasattr(functions.get(name), _LEARNS))
     for child in ast.iter_child_nodes(node):
         _mark_steps(child, functions, in_step)
 
@@ -126,9 +126,7 @@ class _Instrument(ast.NodeTransformer):
             return self.generic_visit(node)
         key, of_columns = ast.Constant(_state_key(node)), COLUMN in ast.dump(node)
         self.generic_visit(node)
-        if isinstance(node, ast.Call) and hasattr(
-            self.functions.get(name or ""), "__is_stateful_transform__"
-        ):
+        if isinstance(node, ast.Call) and hasattr(self.functions.get(name or ""), _LEARNS):
             state = ast.Call(ast.Name(_STATE, ast.Load()), [key], [])
             node.keywords.append(ast.keyword("_state", state))
         if not of_columns:
@@ -259,6 +257,17 @@ def checksum(values: Values) -> int:
     return zlib.crc32(_as_array(values).tobytes())
 
 
+def _varies(text: str, expression: Expression, values: Values, whole: Evaluator, rows: Any) -> bool:
+    """Whether these rows get other values when they are evaluated alone, in this order."""
+    columns = {c: whole.columns[c].iloc[rows].reset_index(drop=True) for c in expression.columns}
+    evaluator = Evaluator(columns, len(rows), whole.learnt, False, whole.name)
+    alone = _as_array(evaluator.evaluate(text, expression, isinstance(values, Categories)))
+    if isinstance(values, Categories):
+        return not np.array_equal(alone, _as_array(Categories(values.values.iloc[rows])))
+    among = np.array([column[rows] for column in values.columns.values()])
+    return alone.shape != among.shape or not np.allclose(alone, among, 1e-9, 1e-12, True)
+
+
 def depends_on_order(
     text: str, expression: Expression, values: Values, whole: Evaluator, order: Any = None
 ) -> bool:
@@ -268,12 +277,7 @@ def depends_on_order(
     if order is None and expression.takes_a_lag:
         return True
     order = np.arange(whole.rows)[::-1] if order is None else order
-    columns = {c: whole.columns[c].iloc[order].reset_index(drop=True) for c in expression.columns}
-    evaluator = Evaluator(columns, whole.rows, whole.learnt, False, whole.name)
-    moved = _as_array(evaluator.evaluate(text, expression, isinstance(values, Categories)))
-    if isinstance(values, Categories):
-        return not np.array_equal(moved, _as_array(values)[:, order])
-    return not np.allclose(moved, _as_array(values)[:, order], 1e-9, 1e-12, True)
+    return _varies(text, expression, values, whole, order)
 
 
 def depends_on_other_rows(
@@ -283,13 +287,7 @@ def depends_on_other_rows(
     if not expression.functions - {"C", "I"} or expression.takes_a_lag:
         return False
     chosen = np.unique(np.linspace(0, whole.rows - 1, 5).astype(int))[::-1]
-    few = {c: whole.columns[c].iloc[chosen].reset_index(drop=True) for c in expression.columns}
-    evaluator = Evaluator(few, len(chosen), whole.learnt, False, whole.name)
     try:
-        alone = _as_array(evaluator.evaluate(text, expression, isinstance(values, Categories)))
+        return _varies(text, expression, values, whole, chosen)
     except (ValueError, TypeError):
         return True
-    if isinstance(values, Categories):
-        return not np.array_equal(alone, _as_array(Categories(values.values.iloc[chosen])))
-    among = np.array([column[chosen] for column in values.columns.values()])
-    return alone.shape != among.shape or not np.allclose(alone, among, 1e-9, 1e-12, True)

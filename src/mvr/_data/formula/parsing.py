@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import builtins
 import keyword
 import re
 import unicodedata
@@ -111,8 +112,6 @@ class _FindColumns(ast.NodeTransformer):
         return any(name[: dot.start()] in self.available for dot in re.finditer(r"\.", name))
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        import builtins
-
         known = node.id in import_formulaic().transforms.TRANSFORMS or hasattr(builtins, node.id)
         if node.id in self.bound or (known and node.id not in self.available):
             return node
@@ -249,10 +248,8 @@ def parse(
         # "." stands for every column that the outcome does not use.
         left = _with_columns_named(tree.args[0], [])
         outcome = factors_of(t for t in left.to_terms() if hasattr(t, "factors"))
-        used = {
-            c for f, code in outcome.items() for c in read_expression(f, code, available).columns
-        }
-        used.update(apart)
+        expressions = [read_expression(f, code, available) for f, code in outcome.items()]
+        used = set(apart).union(*(expression.columns for expression in expressions))
         tree = _with_columns_named(tree, [name for name in available if name not in used])
         _warn_of_arithmetic(tree, context, is_number)  # which also checks the size
         terms = parser.get_terms_from_ast(tree, context=context)
@@ -263,10 +260,9 @@ def parse(
         ) from None
     except formulaic.errors.FormulaicError as error:
         text = re.sub(r"\x1b\[[\d;]*m", "", str(error))  # a terminal's colours
-        advice = "\nThere are no random effects; for fixed ones write fe(g)" * (
-            "(1|" in formula.replace(" ", "")
-        )
-        raise ValueError(f"formula is not valid: {text}{advice}") from None
+        if "(1|" in formula.replace(" ", ""):
+            text += "\nThere are no random effects; for fixed ones write fe(g)"
+        raise ValueError(f"formula is not valid: {text}") from None
     parts = [terms.lhs, *(terms.rhs if isinstance(terms.rhs, tuple) else [terms.rhs])]
     if len(parts) > 3 or isinstance(terms.lhs, tuple):
         raise ValueError(f"formula is {formula!r}; it must be 'y ~ mean' or 'y ~ mean | scale'")

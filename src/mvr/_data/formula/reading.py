@@ -143,10 +143,7 @@ def _find_levels(values: Categories, complete: Mask) -> list[Any]:
 
 
 def _check_size(
-    parts: Parts,
-    widths: Mapping[str, int],
-    advice: Callable[[Any], str],
-    observations: float,
+    parts: Parts, widths: Mapping[str, int], advice: Callable[[Any], str], observations: float
 ) -> None:
     """Before any column is built. `widths` is a lower limit on each factor's columns."""
     terms = [*parts.mean, *(parts.mean if parts.scale is None else parts.scale)]
@@ -240,9 +237,7 @@ def read_formula(
     vectors = {k: read_vector(given[k], k) for k in ("weights", "counts") if given[k] is not None}
     labels, whole = labels_among(given), Argument("data", np.empty(len(frame)), None, data.axes[0])
     check_aligned(whole, *vectors.values(), *labels, *by)
-    rows, complete = _usable_rows(
-        frame, list(vectors.values()), (*labels, *by), drop_missing, bool(by)
-    )
+    rows, complete = _usable_rows(frame, [*vectors.values()], labels + by, drop_missing, bool(by))
     absorb = tuple(numbered(effect_labels(frame, columns), rows) for columns in effects)
     if absorb:
         counts = vectors["counts"].values if "counts" in vectors else None
@@ -289,9 +284,8 @@ def read_formula(
         for text, values in factors.items()
         if depends_on_other_rows(text, expressions[text], values, evaluator)
     }
-    factors |= {
-        t: code_levels(t, factors[t], found, "data", defined) for t, found in levels.items()
-    }
+    for text, found in levels.items():
+        factors[text] = code_levels(text, factors[text], found, "data", defined)
 
     def encoder_of(terms: Any, outcome: Encoder | None) -> Encoder:
         own = {t: Factor(c, levels.get(t), checksums.get(t)) for t, c in factors_of(terms).items()}
