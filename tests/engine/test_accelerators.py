@@ -100,7 +100,7 @@ def coded_age(seed, n, slope, row):
 
 
 @pytest.mark.filterwarnings("ignore:the loss has more than one minimum")
-@pytest.mark.parametrize("n", [8191, 8192, 20_000])
+@pytest.mark.parametrize("n", [8191, 8192, 20_000, 80_000])
 @pytest.mark.parametrize("row", [16, 17], ids=["missed by a pilot", "in the pilot"])
 def test_an_age_of_999_leaves_the_slope_at_any_size(n, row):
     for seed in range(8):
@@ -108,7 +108,7 @@ def test_an_age_of_999_leaves_the_slope_at_any_size(n, row):
 
 
 def test_a_lower_minimum_that_was_seen_is_reported():
-    X, y = coded_age(1, 20_000, 0.05, 17)
+    X, y = coded_age(1, 80_000, 0.03, 17)
     with pytest.warns(mvr.ConvergenceWarning, match="another has a lower loss"):
         fit = mvr.fit(X, y, "exp")
     assert distance(fit, solve(X, y, "exp", without=ALL)) < 1e-6

@@ -37,6 +37,7 @@ from mvr._engine.base.sums cimport Shape
 from mvr._engine.base.tuning cimport (
     BFGS_ERROR,
     BFGS_PARAMETERS,
+    CHECKED_PILOT_ROWS,
     CONVEX_CEILING,
     DISTANT_PILOT_ROWS,
     GIVEN_CEILING,
@@ -104,11 +105,13 @@ cdef inline bint suits_bfgs(
 cdef inline bint suits_pilot(const Accelerators* self, const Solver* solver) noexcept nogil:
     """With fewer rows its sampling error is large, and Glejser's start is better."""
     cdef int64_t each = DISTANT_PILOT_ROWS if solver.source.distant else PILOT_ROWS
-    cdef bint pays = solver.source.rows >= max(each * solver.size, <int64_t>MANY_ROWS)
+    cdef bint pays
     # Only the working set checks its route, and where the rows are far away a failed one is dear.
     if self.baseline != NULL:
+        each = CHECKED_PILOT_ROWS
         if solver.source.distant or not suits_working_set(self, solver, MANY_ROWS):
             return False
+    pays = solver.source.rows >= max(each * solver.size, <int64_t>MANY_ROWS)
     return solver.source.samples and turns_on(self.options, PILOT, pays)
 
 

@@ -386,6 +386,7 @@ cdef enum:
     WIDE_PARAMETERS = 32  # and from so many on, all the way from OLS
     PILOT_STRIDE = 17  # a pilot takes one row, or block, in so many; prime, to miss periods
     PILOT_ROWS = 2500  # for each parameter, from which a pilot pays
+    CHECKED_PILOT_ROWS = 20000  # or where the loss is not convex, and its route may be in vain
     DISTANT_PILOT_ROWS = 680  # or where the rows are far away, and sweeps cost more
     # Each tail holds one row in TAIL_SHARE and at most TAIL_VALUES values, within these limits:
     # enough for the hard rows, and few enough that solving for them costs little.

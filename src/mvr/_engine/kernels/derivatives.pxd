@@ -150,8 +150,11 @@ cdef inline bint exponential_derivatives(
     cdef vec s
     cdef Py_ssize_t i
     clear_lanes(&lanes)
+    # One loop for both would be a chain too long for the processor to overlap its turns.
     for i from 0 <= i < rows by LANES:
-        s = vector_exp(load(per_row.t + i) + shift)
+        store(per_row.s + i, vector_exp(load(per_row.t + i) + shift))
+    for i from 0 <= i < rows by LANES:
+        s = load(per_row.s + i)
         set_rows(per_row, i, y, w, s, s, &s, NULL, NULL, detail, &lanes)
     if least(lanes.least_scale) < scale.zero:
         return False
