@@ -35,10 +35,13 @@ prefix = cc.get_id() == 'clang-cl' ? '/clang:' : ''
 # These follow any CFLAGS, and any flags of a parent project. Under fast math NaN would pass every
 # check, and the linker would add code that flushes subnormal numbers for the whole process.
 exact_math = []
-foreach name : ['fast-math', 'finite-math-only', 'unsafe-math-optimizations', 'associative-math', 'reciprocal-math']
+foreach name : ['fast-math', 'finite-math-only', 'associative-math', 'reciprocal-math']
   exact_math += prefix + '-fno-' + name
 endforeach
 exact_math += prefix + '-fsigned-zeros'
+if cc.get_id() == 'gcc'  # Clang does not need it, and takes it to ask for slow, strict exceptions
+  exact_math += '-fno-unsafe-math-optimizations'
+endif
 common_args = exact_math
 binding_args = []
 holder_args = []  # what any program or module that holds the library's code must be linked with

@@ -121,7 +121,7 @@ def fit_formula(
     >>> print(fit.predict({"x": [0.5], "shop": ["south"]}).round(2))
     [2.06]
     """
-    from mvr._data.formula.reading import read_formula
+    from mvr._data.from_formula import read_formula
 
     for name in refused:
         advice = f"; in the formula, use {_IN_THE_FORMULA[name]}" if name in _IN_THE_FORMULA else ""

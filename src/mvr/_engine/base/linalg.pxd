@@ -37,13 +37,11 @@ cdef inline void rescale(double* x, double multiple, int64_t count) noexcept nog
 cdef inline void add_multiple(
     double* target, double multiple, const double* x, int64_t count
 ) noexcept nogil:
-    cdef int64_t i = 0
-    while i + LANES <= count:
+    cdef int64_t i, whole = count - count % LANES
+    for i from 0 <= i < whole by LANES:
         store(target + i, load(target + i) + multiple * load(x + i))
-        i += LANES
-    while i < count:
+    for i in range(whole, count):
         target[i] += multiple * x[i]
-        i += 1
 
 
 cdef inline void add_outer_product(
