@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +34,7 @@ _REFUSED_KINDS = {
 _SCAN_CELLS = 1 << 20
 
 
+@final
 @dataclass(slots=True)
 class Argument:
     """An array argument as float32 or float64, with NaN wherever a value is missing."""
