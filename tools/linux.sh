@@ -59,6 +59,7 @@ for commit in "${released[@]}"; do
 done
 
 step a build with fast math
+cd "$work"
 python3 -m venv fast
 CFLAGS='-Ofast -ffast-math' fast/bin/pip install --quiet "$root[test]" pytest-xdist
 fast/bin/python -c 'import ctypes, mvr, mvr.capi; ctypes.CDLL(mvr.get_library()); x = 1e-310; assert x / 2 > 0'

@@ -133,6 +133,7 @@ def test_a_row_outside_the_span_of_the_fit(intercept, dtype):
     "options",
     [{}, {"shrink": True}, {"intercept": False}, {"cov": mvr.Cluster(np.arange(200) % 9)}],
 )
+@pytest.mark.filterwarnings("ignore:the scale has no constant")
 def test_a_few_plain_rows_get_the_intervals_that_a_list_of_them_does(scale, options):
     fit = mvr.fit(X + 1, Y, scale, **options)
     for alpha in 0.05, 0.3:
