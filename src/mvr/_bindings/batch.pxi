@@ -228,8 +228,9 @@ def fit_many(Plan plan, tuple arrays, int64_t count, start, groupings, progress,
     job.boundary_starts = <const int64_t*>call.borrow(batch.bit_starts).buf
 
     # The largest fits go first, so that the threads finish together. One that is more than a
-    # thread's share of the rows, and can keep them all busy, has them to itself.
-    order = np.argsort(-rows, kind="stable").astype(np.int64)
+    # thread's share of the rows, and can keep them all busy, has them to itself. Small fits keep
+    # their order, in which memory is quickest to read.
+    order = np.argsort(-rows * (rows >= tuning.TASK_ROWS), kind="stable").astype(np.int64)
     job.order, rows = <const int64_t*>call.borrow(order).buf, rows[order]
     keeps_busy = rows >= tuning.SHARED_FIT_ROWS * min(count, threads)
     cdef int64_t large = np.count_nonzero(keeps_busy & (rows * threads > rows.sum()))

@@ -196,6 +196,8 @@ def combinations_of(
     """Each row's number, or -1 if it is not present; and each number's label in every column."""
     chosen = slice(None) if present is None else present
     found = [number_labels(column, present, ordered) for column in columns]
+    if len(found) == 1 and present is None:
+        return found[0][0], [found[0][1]]
     codes, count = intersect([own[chosen] for own, _ in found])
     rows, positions = np.empty(count, np.intp), np.full(len(found[0][0]), -1)
     rows[codes], positions[chosen] = np.arange(len(positions))[chosen], codes
