@@ -261,7 +261,7 @@ cdef inline int predict_block(
         if out.mean != NULL:
             row = row_at(fitted, out, 0, fit, number)
             out.mean[at] = NAN if fit < 0 else linear_index(&row, side_params(fitted, 0, fit))
-            flags[i] = NOT_A_NUMBER * isnan(out.mean[at])
+            flags[i] = NOT_A_NUMBER if isnan(out.mean[at]) else 0
         if out.std != NULL and fit >= 0:
             row, gamma = row_at(fitted, out, 1, fit, number), side_params(fitted, 1, fit)
             t[i] = linear_index(&row, gamma)
