@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import lru_cache
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from mvr._model.specification import Specification
 from mvr._model.stack import Stack
 
 _POLYNOMIAL_DEGREE, _FEW_QUANTILES = 18, 100
+# SciPy 1.11 keeps the state of its search for a t quantile in static memory, so two threads at once
+# get wrong values, or never finish.
+_ONE_SEARCH = Lock()
 
 
 def own_degrees(spec: Specification, estimates: AnyEstimates | Stack) -> Floats | None:
@@ -47,7 +51,10 @@ def _quantile_polynomial(share: float) -> Floats | None:
 def _exact_quantile(shares: Floats | float, df: Any) -> Floats:
     from scipy import special
 
-    return np.asarray(special.ndtri(shares) if df is None else special.stdtrit(df, shares))
+    if df is None:
+        return np.asarray(special.ndtri(shares))
+    with _ONE_SEARCH:
+        return np.asarray(special.stdtrit(df, shares))
 
 
 def _quantile_for_each(share: float, df: Floats) -> Floats:
