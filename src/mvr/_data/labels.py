@@ -138,11 +138,10 @@ def plain_labels(levels: NDArray[Any]) -> list[Any]:
 
 def intersect(codes: Sequence[NDArray[np.int64]]) -> tuple[NDArray[np.int64], int]:
     """A number for each combination of these numbers that occurs, and how many there are."""
-    combined, count = codes[0], int(codes[0].max(initial=0)) + 1
+    combined = codes[0]
     for other in codes[1:]:
-        combined, distinct = _number(combined * (int(other.max()) + 1) + other)
-        count = len(distinct)
-    return combined, count
+        combined = _number(combined * (int(other.max()) + 1) + other)[0]
+    return combined, int(combined.max(initial=0)) + 1
 
 
 def _number(values: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[Any]]:
@@ -168,9 +167,8 @@ def number_labels(
     labels: RowLabels, present: NDArray[np.bool_] | None, ordered: bool
 ) -> tuple[NDArray[np.int64], NDArray[Any]]:
     """A number from 0 for each row that is present, and the label that each number stands for."""
-    chosen = slice(None) if present is None else present
     check_labelled(labels, present)
-    codes, levels = _number(labels.values[chosen])
+    codes, levels = _number(labels.values if present is None else labels.values[present])
     levels = levels if labels.categories is None else labels.categories[levels]
     if ordered and labels.first_seen:
         try:

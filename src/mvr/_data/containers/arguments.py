@@ -63,8 +63,11 @@ class _Frame(Table):
         return Column(self.parts.values if len(kinds) == 1 else self.parts.to_numpy(np.float64))
 
     def _take(self, positions: list[int], names: list[str]) -> Table:
-        frame = self.parts.iloc[:, positions]
-        return _Frame(frame, of_pandas, frame.shape, names, (self.axes[0], None))
+        layout = of_pandas, (self.shape[0], len(names)), names, (self.axes[0], None)
+        try:
+            return _Frame(self.parts.iloc[:, positions], *layout)
+        except ValueError:  # pandas 2.1 takes big-endian columns only one by one
+            return Table([self.parts.iloc[:, j] for j in positions], *layout)
 
 
 class _Array(Table):
