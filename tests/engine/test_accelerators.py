@@ -14,6 +14,7 @@ from scipy import sparse
 
 import mvr
 from mvr import _core
+from mvr._data.sparse import for_engine
 
 
 def skewed(n, alpha, k=4):
@@ -118,6 +119,25 @@ def test_a_lower_minimum_that_was_seen_is_reported():
         mvr.fit_many(X, [y], "exp")
 
 
+@pytest.mark.parametrize("scale", ["linear", "exp"])
+@pytest.mark.parametrize("fault", FAULTS)
+def test_accelerators_on_sparse_rows(fault, scale):
+    x, y = dirty_sample(0, 9000, 2, [fault])
+    X = np.column_stack([x, np.arange(9000)[:, None] % 40 == np.arange(1, 40)])
+    entries = for_engine((X, y, None, None, None))[0]
+    assert entries.few_entries
+    fast = solve(entries, y, scale, forced=["pilot", "working set"], without=["BFGS"])
+    assert_same_minimum(fast, solve(X, y, scale, without=ALL))
+
+
+@pytest.mark.parametrize("n", [20_000, 200_000])
+def test_the_working_set_passes_over_dense_rows_without_weight(n):
+    X, y = skewed(n, 2, 20)
+    kept = np.arange(n) > 0.7 * n
+    fast = solve(X, np.where(kept, y, 1e300), "linear", weights=1.0 * kept, without=["BFGS"])
+    assert distance(fast, solve(X[kept], y[kept], "linear", without=ALL)) < 1e-4
+
+
 @pytest.mark.parametrize("without", [[], ["repeated rows"]])
 @pytest.mark.parametrize("code", [9999, 99_999])
 def test_remote_rows_that_lead_the_plain_method_away_from_ols(code, without):
@@ -152,12 +172,13 @@ def test_a_convex_fit_converges_beside_gross_outliers(seed):
 @pytest.mark.filterwarnings("ignore::mvr.BoundaryWarning")
 @pytest.mark.parametrize("n", [3000, 60_000, 200_000])
 @pytest.mark.parametrize("matrix", [np.asarray, sparse.csr_array])
-def test_long_runs_of_rows_without_weight(n, matrix):
+@pytest.mark.parametrize("scale", ["linear", "exp"])
+def test_long_runs_of_rows_without_weight(n, matrix, scale):
     X, y = paper_sample(np.random.default_rng(0), n, 2)
     X = np.column_stack([X[:, 0], np.arange(n)[:, None] % 30 == np.arange(1, 30)])
     kept = np.arange(n) > 0.7 * n
-    fit = mvr.fit(matrix(X), np.where(kept, y, 1e300), weights=1.0 * kept)
-    expected = mvr.fit(X[kept], y[kept])
+    fit = mvr.fit(matrix(X), np.where(kept, y, 1e300), scale, weights=1.0 * kept)
+    expected = mvr.fit(X[kept], y[kept], scale)
     assert np.abs((fit.params - expected.params) / expected.se).max() < 1e-4
 
 

@@ -63,6 +63,22 @@ def test_an_unfinished_barrier_ends_at_its_best_point(seed):
     assert np.all(np.diff(losses) <= 1e-8 * losses[0])
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", range(4))
+def test_an_unfinished_fit_is_no_worse_than_a_start_beside_the_boundary(seed):
+    """The barrier first leads uphill from there."""
+    X, y = boundary_sample(seed, 60)
+    optimum = mvr.fit(X, y)
+    start = optimum.params.copy()
+    start[len(optimum.beta)] += 0.002 * optimum.ols_loss
+    design = reference.with_constant(X)
+    for limit in range(1, 6):
+        fit = mvr.fit(X, y, start=start, max_iter=limit)
+        assert not fit.converged
+        assert fit.loss <= reference.loss(design, y, design, start, "linear")
+        assert fit.loss == pytest.approx(reference.loss(design, y, design, fit.params, "linear"))
+
+
 @pytest.mark.parametrize("scale", EVERY_SCALE)
 @pytest.mark.parametrize("options", [{}, {"cov": "HC3"}, {"shrink": True}], ids=str)
 def test_a_small_dirty_fit_is_a_minimum_or_warns(scale, options):

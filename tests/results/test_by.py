@@ -81,6 +81,16 @@ def test_a_label_without_a_fit_gives_nan_under_one_warning():
         fits.predict([[0, 0], [np.nan, 0]], by=["east", "west"])
 
 
+@pytest.mark.parametrize("kind", ["observation", "mean", "std"])
+@pytest.mark.parametrize("options", [{}, {"shrink": True}, {"cov": mvr.Jackknife()}], ids=str)
+def test_a_label_without_a_fit_has_no_interval(kind, options):
+    fits = mvr.fit_many(X, Y, by=SHOP, **options)
+    with pytest.warns(RuntimeWarning, match="label 'south' has no fit"):
+        limits = fits.predict_interval(X[:2], kind=kind, by=["south", "east"])
+    assert np.isnan(limits[0]).all()
+    assert_allclose(limits[1:], fits[0].predict_interval(X[1:2], kind=kind))
+
+
 def test_a_row_without_a_label():
     label = np.where(np.arange(900) == 4, None, SHOP)
     with pytest.raises(ValueError, match="by has a missing value at row 4"):
