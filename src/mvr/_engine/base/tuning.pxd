@@ -319,6 +319,7 @@ cdef extern from *:
     const double MANY_ROWS_SHARE "2e-3"  # or this, with MANY_ROWS
     # A refit of the model is trusted if it moves no row of the bulk by more of its scale than this.
     const double SMALL_BULK_MOVE "0.05"
+    const double USEFUL_BULK_MOVE "1.0"  # up to this, it is at least a good start for the refit
     # With n observations, a refit's tolerance is the lesser of REFIT_TOLERANCE n and
     # REFIT_PRECISION / sqrt(n). Its last Newton step squares the error that is left.
     const double REFIT_TOLERANCE "1e-6"

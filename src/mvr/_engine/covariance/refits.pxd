@@ -23,6 +23,7 @@ from mvr._engine.base.tuning cimport (
     REFIT_PRECISION,
     REFIT_TOLERANCE,
     SMALL_BULK_MOVE,
+    USEFUL_BULK_MOVE,
 )
 from mvr._engine.base.types cimport (
     FALL_BACK,
@@ -141,6 +142,8 @@ cdef inline Status refit(Refits* self) noexcept nogil:
         length = max(length, quadratic_form(self.metric, model.offset, solver.size))
         if status == OK and length * self.bulk_mobility < SMALL_BULK_MOVE * SMALL_BULK_MOVE:
             return OK
+        if status == OK and length * self.bulk_mobility < USEFUL_BULK_MOVE * USEFUL_BULK_MOVE:
+            copy(self.start, solver.here.theta, solver.size)
         solver.state.on_path = False
     elif self.barrier > 0:
         status = resume_path(solver, self.barrier)
