@@ -150,6 +150,8 @@ def _refuse_other_columns(column: Column, name: str, label: str) -> None:
 
 def _floats(column: Column, name: str) -> Values:
     array, masked = column.values, column.masked
+    if masked is False and array.dtype is FLOAT64:
+        return array
     if array.dtype.kind == "O":
         return _objects_to_floats(np.where(masked, np.array(None), array), name)
     if array.dtype.kind in "UT" and (cause := _text_cause(array)):
@@ -209,8 +211,7 @@ def as_matrix(argument: Argument) -> Argument:
 
 def read_vector(value: object, name: str) -> Argument:
     argument = read(value, name)
-    shape = argument.values.shape
-    if len(shape) == 1:
+    if len(shape := argument.values.shape) == 1:
         return argument
     if len(shape) == 2 and shape[1] == 1:
         return replace(argument, values=argument.values[:, 0])

@@ -129,10 +129,8 @@ def _plain_label(label: Any) -> Any:
 
 def plain_labels(levels: NDArray[Any]) -> list[Any]:
     """As Python's own types, so that equal labels from any library are equal."""
-    if levels.dtype.kind in "biufUST":
+    if levels.dtype.kind in "biufUST" or set(map(type, levels)) <= {str, int}:
         return list(levels.tolist())
-    if levels.dtype.kind == "O" and set(map(type, levels)) <= {str, int}:
-        return list(levels)
     return list(map(_plain_label, levels))
 
 

@@ -11,6 +11,8 @@ import numpy as np
 
 from mvr._data.containers.table import Column
 
+_NUMPY_HOLDS = {"Boolean", *(f"{k}{n}" for k in ("Float", "Int", "UInt") for n in (8, 16, 32, 64))}
+
 
 def _objects(cells: Any) -> Any:
     return np.fromiter(cells, object, len(cells))
@@ -50,8 +52,7 @@ def of_arrow(array: Any, as_numbers: bool) -> Column:
 
 def of_polars(series: Any, as_numbers: bool) -> Column:
     polars, kind = sys.modules["polars"], type(dtype := series.dtype).__name__
-    is_number = kind.startswith(("Float", "Int", "UInt", "Boolean")) and not kind.endswith("128")
-    if is_number and not series.null_count():
+    if (is_number := kind in _NUMPY_HOLDS) and not series.null_count():
         return Column(series.to_numpy())
     masked = series.is_null().to_numpy()
     if kind in ("String", "Categorical", "Enum"):  # without making a Python string for each row
