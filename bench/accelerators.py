@@ -10,7 +10,7 @@ import pandas as pd
 import real_data
 from cases import SCALES, draw
 from report import table
-from timing import race, seconds
+from timing import race
 
 from mvr import _core
 from mvr._model.scales import resolve_scale
@@ -21,8 +21,13 @@ def samples():
     yield from real_data.drawn(None, 10_000, 300_000, outcomes=2)
 
 
-def solve(X, y, scale, disabled, covariance=_core.HC0):
-    options = {"covariance": covariance, "tolerance": 1e-7, "max_iterations": 200, "threads": 1}
+def solve(X, y, scale, disabled):
+    options = {
+        "covariance": _core.JACKKNIFE,
+        "tolerance": 1e-7,
+        "max_iterations": 200,
+        "threads": 1,
+    }
     plan = _core.Plan(resolve_scale(scale)[1], disabled=disabled, **options)
     return _core.fit(plan, (X, y, None, None, None), None, None, None, None)
 
@@ -32,13 +37,6 @@ def gains(name, X, y, scale):
     tasks = {f"mvr {key}": partial(solve, X, y, scale, flag) for key, flag in flags.items()}
     times = race(tasks, 1 if X.size > 1e6 else 3, threaded=False)
     ratios = {key: times[f"mvr {key}"] / times["mvr all"] for key in _core.ACCELERATORS}
-    ratios["refit model"] = np.nan
-    if X.size < 3e5:  # only HC3 uses it, and without it larger sets take minutes
-        slow, fast = (
-            seconds(partial(solve, X, y, scale, flags[key], _core.HC3))
-            for key in ("refit model", "all")
-        )
-        ratios["refit model"] = slow / fast
     return {"case": f"{name}, {scale}"} | ratios
 
 

@@ -15,7 +15,7 @@ income, food = np.loadtxt(Path(__file__).with_name("engel.csv"), delimiter=",", 
 fit = mvr.fit(income, food, scale="linear")
 print(fit.summary())
 
-# With a constant scale, MVR is OLS with White's standard errors.
+# With a constant scale, MVR is OLS with the standard errors of HC3.
 ols = mvr.fit(income, food, Z=np.ones(len(food)))
 print("\nSpent on food, of each further franc of income:")
 for name, result in ("OLS", ols), ("MVR", fit):

@@ -45,12 +45,12 @@ def project_above(U, V, floor):
 
 def weighted_least_squares(X, Y, variances):
     # With a constant scale, MVR is least squares.
-    fits = mvr.fit_many(X, Y, Z=np.ones(Y.shape[1]), weights=1 / variances, threads=1)
+    fits = mvr.fit_many(X, Y, Z=np.ones(Y.shape[1]), cov="HC0", weights=1 / variances, threads=1)
     return {"estimate": fits.beta[:, -1], "HC0": fits.se[:, 4]}
 
 
 def mean_variance(X, Y, scale, hc3):
-    fits = mvr.fit_many(X, Y, scale, threads=1)
+    fits = mvr.fit_many(X, Y, scale, cov="HC0", threads=1)
     found = {"estimate": fits.beta[:, -1], "HC0": fits.se[:, 4]}
     found["failed"] = ~fits.converged | ~np.isfinite(found["HC0"])
     if hc3:

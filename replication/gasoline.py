@@ -20,7 +20,7 @@ def table(data):
     models = {"OLS": {"Z": np.ones(len(X))}, "linear MVR": {}, "exp MVR": {"scale": "exp"}}
     rows = []
     for estimator, model in models.items():
-        fit = mvr.fit(X, data.log_q, **model)
+        fit = mvr.fit(X, data.log_q, cov="HC0", **model)
         row = {"estimator": estimator}
         for label, name in ("price", "log_p"), ("income", "log_y"):
             j = fit.names.index(name)

@@ -31,7 +31,7 @@ def table(data):
         # With a constant scale, MVR is OLS.
         model = {"Z": np.ones(len(X))} if cell.estimator == "ols" else {"scale": cell.estimator}
         with warnings.catch_warnings(action="ignore", category=mvr.BoundaryWarning):
-            fit = mvr.fit(X, sample.logpgp95, **model)
+            fit = mvr.fit(X, sample.logpgp95, cov="HC0", **model)
         rows.append(
             {
                 "panel": cell.panel,

@@ -8,6 +8,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag, null_space
 
 
 def _softplus(t):
@@ -202,19 +203,32 @@ def _solve_gram(A, weights):
     return np.linalg.solve(R, np.linalg.solve(R.T, A.T))
 
 
-def degrees_of_freedom(X, y, Z, theta, scale, groups=None, w=1):
-    """Satterthwaite's for each coefficient; and the variance that the pooled tails would give."""
-    r, w = rows(X, y, Z, theta, scale), np.broadcast_to(w, len(y))
-    groups = np.arange(len(y)) if groups is None else groups
+def _leverages(X, Z, r, w):
+    """Each row's shares in the coefficients, and its leverages in the mean and in the scale."""
     s = np.maximum(r.s, 1e-10 * r.s.mean())  # on a boundary row
-    of_beta = _solve_gram(X, w / s) * w
-    of_gamma = _solve_gram(Z, w * r.s1**2 / s) * w * r.s1 / 2
-    shares = np.vstack([of_beta, of_gamma]).T
-    a = np.array([np.sum(shares[groups == label] ** 2, axis=0) for label in np.unique(groups)])
-    kurtosis = np.average(r.e**4, weights=w) / np.average(r.e**2, weights=w) ** 2
+    of_beta, of_gamma = _solve_gram(X, w / s).T, _solve_gram(Z, w * r.s1**2 / s).T
+    shares = np.hstack([of_beta * w[:, None], of_gamma * (w * r.s1 / 2)[:, None]])
+    return shares, np.sum(of_beta * X, 1) * w / s, np.sum(of_gamma * Z, 1) * w * r.s1**2 / s
+
+
+def _by_group(values, groups):
+    return np.array([values[groups == label].sum(axis=0) for label in np.unique(groups)])
+
+
+def degrees_of_freedom(X, y, Z, theta, scale, groups=None, w=1, boundary=()):
+    """Satterthwaite's for each coefficient; and the variance that the pooled tails would give."""
+    r, w, k = rows(X, y, Z, theta, scale), np.broadcast_to(w, len(y)), X.shape[1]
+    groups = np.arange(len(y)) if groups is None else groups
+    shares, _, hz = _leverages(X, Z, r, w)
+    e, inside = (np.delete(values, list(boundary)) for values in (r.e, w))
+    kurtosis = np.average(e**4, weights=inside) / np.average(e**2, weights=inside) ** 2
+    a, over_s = (_by_group(A**2, groups) for A in (shares, shares[:, :k] / r.s[:, None]))
     noise = 2 * np.sum(a**2, axis=0) + max(kurtosis - 3, 0) * np.sum(shares**4, axis=0)
-    degrees = np.minimum(np.maximum(2 * a.sum(axis=0) ** 2 / noise, 2), len(a) - 1)
-    return degrees, a.sum(axis=0) * np.average((r.e**2 - 1) ** 2, weights=w)
+    degrees = np.maximum(2 * a.sum(axis=0) ** 2 / noise, 2)
+    carrying = over_s.sum(axis=0) ** 2 / np.sum(over_s**2, axis=0)
+    degrees[:k] = np.minimum(degrees[:k], np.maximum(carrying - 1, 1.5))
+    tails = max(np.average((e**2 - 1) ** 2, weights=inside), 2)
+    return np.minimum(degrees, len(a) - 1), tails / (1 - np.minimum(hz, 0.5)) @ shares**2
 
 
 def with_floor(covariance, degrees, pooled, k):
@@ -224,23 +238,56 @@ def with_floor(covariance, degrees, pooled, k):
     return covariance * np.sqrt(np.outer(ratio, ratio))
 
 
-def jackknife(X, y, Z, scale, groups=None, w=1, added=0, efficient=False):
-    """The covariance and the degrees of freedom, from a refit without every row or group."""
-    groups = np.arange(len(y)) if groups is None else groups
-    w, added = (np.broadcast_to(each, len(y)) for each in (w, added))
+def _free_directions(X, Z, held, scale):
+    """Those that move no held row's mean, nor on a bounded scale its t."""
+    sides = X[held], Z[held] * (scale in BOUNDED)
+    return block_diag(*(null_space(A) if A.any() else np.eye(A.shape[1]) for A in sides))
 
-    def estimate(kept):
-        data, weights = (X[kept], y[kept], Z[kept]), w[kept]
-        theta = fit(*data, scale, weights, added[kept])
-        if efficient:
-            weights = weights / rows(*data, theta, scale).s
-            theta = fit(*data, scale, weights, added[kept])
-        return theta, weights
 
-    theta, weights = estimate(slice(None))
-    changes = np.array([estimate(groups != label)[0] - theta for label in np.unique(groups)])
-    degrees, pooled = degrees_of_freedom(X, y, Z, theta, scale, groups, weights)
-    return with_floor(changes.T @ changes, degrees, pooled, X.shape[1]), degrees
+def _newton_step(X, y, Z, theta, scale, w, added, kept, held, gradient=None):
+    """That of the kept rows. The held ones among them stay on the boundary."""
+    inside, k = kept & ~held, X.shape[1]
+    point = X[inside], y[inside], Z[inside], theta, scale, w[inside], added[inside]
+    H, free = hessian(*point) * inside.sum(), _free_directions(X, Z, kept & held, scale)
+    if Z.shape[1] == 1 and np.ptp(Z) == 0:
+        H[:k, k:] = H[k:, :k] = 0
+    gradient = scores(*point).sum(axis=0) if gradient is None else gradient
+    return -free @ np.linalg.solve(free.T @ H @ free, free.T @ gradient)
+
+
+def leave_out_steps(X, y, Z, theta, scale, groups=None, w=1, added=0, boundary=()):
+    """Each row's step from its leverages. A boundary row, or a cluster, takes an exact one."""
+    w, added, k = np.broadcast_to(w, len(y)), np.broadcast_to(added, len(y)), X.shape[1]
+    r, held = rows(X, y, Z, theta, scale, added), np.isin(np.arange(len(y)), boundary)
+    model, everyone = (X, y, Z, theta, scale, w, added), np.ones(len(y), bool)
+    reach = np.maximum(r.s, loss(*model) / w.mean())
+
+    def exact(own):
+        step = _newton_step(*model, ~own, held)
+        move = np.sqrt(np.average((r.s1 * (Z @ step[k:]) / reach)[own] ** 2, weights=w[own]))
+        step[k * (Z.shape[1] == 1) :] /= max(move, 1)
+        return step
+
+    if groups is not None:
+        return np.array([exact(groups == label) for label in np.unique(groups)])
+    _, hx, hz = _leverages(X, Z, r, w)
+    aside = held | (np.maximum(hx, hz) > 0.999)
+    hx, hz = hx * ~aside, hz * ~aside
+    E = r.e**2 / (1 - hx)
+    c = np.maximum(1, E - r.s * r.s2 / r.s1**2 * (E - 1) / 2)
+    room = np.maximum(1 - c * hz, hz * np.abs(r.square - 1) / 2 * r.s / reach)
+    enlarged = scores(*model) / np.repeat([1 - hx, room], [k, Z.shape[1]], axis=0).T
+    steps = -_newton_step(*model, everyone, held, enlarged.T).T
+    for row in np.flatnonzero(aside):
+        steps[row] = exact(np.arange(len(y)) == row)
+    return steps
+
+
+def jackknife(X, y, Z, theta, scale, groups=None, w=1, added=0, boundary=()):
+    """The covariance and the degrees of freedom."""
+    steps = leave_out_steps(X, y, Z, theta, scale, groups, w, added, boundary)
+    degrees, pooled = degrees_of_freedom(X, y, Z, theta, scale, groups, w, boundary)
+    return with_floor(steps.T @ steps, degrees, pooled, X.shape[1]), degrees
 
 
 def multiway_covariance(influence, columns, k):
@@ -325,13 +372,10 @@ def fit(X, y, Z, scale, w=1, added=0, on_step=lambda: None):
     return theta
 
 
-def absorbed_mean_variance(X, labels, s, w, counts, cov, new, new_labels):
-    """Of the fitted mean at new rows, with one absorbed factor; and the within factor, squared."""
-    levels, n = np.unique(labels), counts[w > 0].sum()
-    own, wanted = (each[:, None] == levels for each in (labels, new_labels))
-    precision = (counts * w / s) @ own
-    means = (own.T * (counts * w / s)) @ X / precision[:, None]
-    inflation = n / (n - len(levels))
-    centred = new - wanted @ means
-    effects = inflation * wanted @ ((counts * w**2) @ own / precision**2)
-    return np.einsum("ij,jk,ik->i", centred, cov, centred) + effects, inflation
+def absorbed_mean_variance(X, labels, s, cov, new, new_labels):
+    """Of the fitted mean at new rows, with one absorbed factor."""
+    own, wanted = (each[:, None] == np.unique(labels) for each in (labels, new_labels))
+    precision = (1 / s) @ own
+    centred = new - wanted @ ((own.T / s) @ X / precision[:, None])
+    effects = wanted @ (own.sum(axis=0) / precision**2)
+    return np.einsum("ij,jk,ik->i", centred, cov, centred) + effects

@@ -114,7 +114,6 @@ class Given:
     groups: dict
     new: dict  # X, and any Z and absorb
     new_z: object
-    kept: object = None  # which of the dense fit's parameters it has, if not all
     rows: object = None  # which of the dense fit's rows it has, if not each once
     model: object = None  # what predicts, if not the fit
 
@@ -228,7 +227,7 @@ def formula_in_containers(case, containers):
     return _formula(case, SimpleNamespace(DataFrame=frame), "C(unit)")
 
 
-def _formula(case, library, terms, kept=None, fit=mvr.fit_formula):
+def _formula(case, library, terms, fit=mvr.fit_formula):
     """The row that lacks y lacks its unit's label too."""
 
     def frame(X, unit, **others):
@@ -244,7 +243,7 @@ def _formula(case, library, terms, kept=None, fit=mvr.fit_formula):
     text = f"y ~ a + b + {terms}{' + c' * case.collinear}{' | a + b' * case.own_z}"
     keywords = {"compare": False} | case.keywords("g", "h") | {name: name for name in case.vectors}
     vectors = {"counts": "counts"} if case.counts else {}  # the others are found again by name
-    return Given(fit(text, data, **keywords), {"X": data}, vectors, {}, {"X": new}, new, kept)
+    return Given(fit(text, data, **keywords), {"X": data}, vectors, {}, {"X": new}, new)
 
 
 def pandas_formula(case):
@@ -257,14 +256,10 @@ def polars_formula(case):
     return _formula(case, pl, "C(unit)")
 
 
-def _without_dummies(case):
-    return np.r_[1, 2, case.levels + 2 : case.levels + 5]
-
-
 def polars_formula_with_effects(case):
     import polars as pl
 
-    return _formula(case, pl, "fe(unit) + fe(state)", _without_dummies(case))
+    return _formula(case, pl, "fe(unit) + fe(state)")
 
 
 def absorbed(case, matrix=copy_of):
@@ -276,7 +271,7 @@ def absorbed(case, matrix=copy_of):
         lambda **given: mvr.fit(**given, absorb=case.hold(case.unit)),
     )
     found.own["absorb"], found.new["absorb"] = case.unit, case.new_unit
-    return replace(found, kept=_without_dummies(case))
+    return found
 
 
 def sparse_absorbed(case):
@@ -402,7 +397,6 @@ WAYS = {
     ),
     "formula": pandas_formula,
     "Polars formula": polars_formula,
-    "absorb": absorbed,
     "sparse absorb": sparse_absorbed,
     "absorb in a Polars formula": polars_formula_with_effects,
     "batch": in_batch,

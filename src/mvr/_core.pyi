@@ -51,7 +51,6 @@ ZERO_SCALE: int
 FAR_BELOW: int
 FAR_ABOVE: int
 NO_ERROR: int
-SAFE_STEP_ERROR: float
 MAX_WORKING_SET: int
 MAX_FACTORS: int
 MAX_PARAMETERS: int
@@ -88,6 +87,7 @@ class Plan:
         shrink: bool = ...,
         rounds: bool = ...,
         keeps_added: bool = ...,
+        is_resample: bool = ...,
         absorbed: Factors | None = ...,
         rounding: tuple[Floats | None, Floats | None] | None = ...,
     ) -> None: ...
@@ -125,12 +125,10 @@ class Solution:
     bread: Floats
     first_params: Floats | None
     correction: Floats | None
-    leverage_rows: tuple[int, int]
-    failed_refits: int
-    vanished_refits: int
+    lone: int
     lower_loss: float
     swamped: bool
-    pinned: int
+    zero_errors: tuple[int, int]
     nearly_collinear: bool
     influential: Sequence[int]
     two_valued: bool

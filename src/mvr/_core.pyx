@@ -10,7 +10,7 @@ the solver                solve/solver.pxd: a start, damped Newton, then the bar
 Newton step               solve/state.pxd finds it, solve/newton.pxd has the line search
 barrier                   solve/barrier.pxd
 sandwich                  covariance/sandwich.pxd, from covariance/bread.pxd and covariance/meat.pxd
-jackknife                 covariance/refits.pxd, with covariance/degrees.pxd for its tests
+jackknife                 covariance/jackknife.pxd, with covariance/degrees.pxd for its tests
 ways to need less time    accelerators/choice.pxd
 a fit from start to end   driver/fit.pxd
 prediction                driver/prediction.pxd
@@ -70,12 +70,10 @@ ACCELERATORS = {
     "working set": types.WORKING_SET,
     "BFGS": types.BFGS,
     "repeated rows": types.REPEATED_ROWS,
-    "refit model": types.REFIT_MODEL,
 }
 
 NOT_IDENTIFIED = tuning.NOT_IDENTIFIED
 FAR_OUTSIDE = tuning.FAR_OUTSIDE
-SAFE_STEP_ERROR = tuning.SAFE_STEP_ERROR
 MAX_WORKING_SET = tuning.MAX_WORKING_SET
 MAX_FACTORS = types.MAX_FACTORS
 MAX_PARAMETERS = types.MAX_PARAMETERS

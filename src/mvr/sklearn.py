@@ -47,7 +47,7 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         it depends on all.
     fit_intercept : bool, default True
         Whether the mean and the standard deviation get an intercept.
-    cov : {"HC0", "HC1", "HC3"}, Jackknife or None, default "HC0"
+    cov : {"auto", "HC0", "HC1", "HC3"}, Jackknife or None, default "auto"
         The kind of standard errors.
     efficient, shrink, tol, max_iter, threads
         As for `mvr.fit`. Use ``shrink=True`` for prediction.
@@ -84,7 +84,7 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         *,
         scale_features: Sequence[int] | Sequence[str] | int | str | None = None,
         fit_intercept: bool = True,
-        cov: Literal["HC0", "HC1", "HC3"] | mvr.Jackknife | None = "HC0",
+        cov: Literal["auto", "HC0", "HC1", "HC3"] | mvr.Jackknife | None = "auto",
         efficient: bool = False,
         shrink: bool = False,
         tol: float = 1e-7,

@@ -90,7 +90,7 @@ static void normal_input(Case *c) {
             if (scale == MVR_CUSTOM) CHECK(near(exp_params, c->params, P, 1e-8));
             check_covariance(c);
             c->options.efficient = 1;
-            CHECK(fit(c) == (covariance == MVR_HC3 ? MVR_BAD_OPTION : MVR_OK));
+            CHECK(fit(c) == MVR_OK && c->se[P - 1] > 0);
         }
 
     double loss, gradient[2 * K], zeros[2 * K] = {0}, hessian[4 * K * K];

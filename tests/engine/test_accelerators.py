@@ -8,7 +8,7 @@ from dirty import FAULTS, dirty_sample, large_dirty_sample
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from routes import ALL, distance, refitted_errors, solve
+from routes import ALL, distance, solve
 from samples import mild_sample, paper_sample
 from scipy import sparse
 
@@ -75,9 +75,8 @@ def test_accelerators_forced_on_small_samples(scale, seed, n, k, faults, forced,
 def test_forcing_turns_an_accelerator_on(accelerator):
     X, y = skewed(700, 2 if accelerator == "working set" else 0.5, 2)
     X = X.round() if accelerator == "repeated rows" else X
-    cov = _core.HC3 if accelerator == "refit model" else _core.HC0
     scale = "linear" if accelerator in ("working set", "pilot") else "exp"
-    forced, plain = (solve(X, y, scale, cov=cov, forced=each) for each in ([accelerator], []))
+    forced, plain = (solve(X, y, scale, forced=each) for each in ([accelerator], []))
     assert forced.sweeps != plain.sweeps
 
 
@@ -183,22 +182,12 @@ def test_long_runs_of_rows_without_weight(n, matrix, scale):
 
 
 @pytest.mark.parametrize("seed", [2, 3, 22, 24, 60, 80, 90, 112])
-def test_hc3_of_large_dirty_samples_is_that_of_refits(seed):
+def test_the_jackknife_of_large_dirty_samples_is_that_of_the_plain_method(seed):
     X, y = large_dirty_sample(seed, 60_000)
     scale = ["linear", "exp"][seed % 2]
-    se = solve(X, y, scale, cov=_core.HC3).se
-    assert_allclose(se[se > 0], refitted_errors(X, y, scale, 150)[se > 0], rtol=0.03)
-
-
-@pytest.mark.parametrize("scale", ["linear", "exp"])
-@settings(max_examples=25)
-@given(seed=st.integers(0, 10**6), fault=st.sampled_from(FAULTS))
-def test_the_refit_model_forced_on_small_samples(scale, seed, fault):
-    X, y = dirty_sample(seed, 500, 2, [fault])
-    plain = solve(X, y, scale, cov=_core.HC3)
-    fast = solve(X, y, scale, cov=_core.HC3, forced=["refit model"])
-    if plain.has_estimate:
-        assert_allclose(fast.se, plain.se, rtol=0.02, atol=1e-7)
+    fast, plain = (solve(X, y, scale, cov=_core.JACKKNIFE, without=off) for off in ((), ALL))
+    assert_allclose([fast.se, fast.degrees], [plain.se, plain.degrees], rtol=1e-4)
+    assert_allclose(fast.score_statistic, plain.score_statistic, rtol=1e-7)
 
 
 @pytest.mark.parametrize("scale", ["linear", "exp"])

@@ -84,3 +84,12 @@ def test_a_polynomial_of_degree_ten_is_not_collinear():
     powers = x[:, None] ** np.arange(1, 11)
     fit = mvr.fit(powers, y, Z=np.ones(300))
     assert_allclose(fit.predict(powers), np.polynomial.Legendre.fit(x, y, 10)(x), atol=1e-6)
+
+
+@pytest.mark.parametrize("spread", [1e-1, 1e-3, 1e-6])
+def test_collinear_columns_that_nearly_make_up_a_constant_are_refused(spread):
+    rng = np.random.default_rng(0)
+    a, b = rng.integers(2, size=(2, 600))
+    x = np.column_stack([a, 1 - a, b, 1 - b]) * (1 + spread * (a + 2.3 * b + a * b / 100))[:, None]
+    with pytest.raises(ValueError, match="collinear columns"):
+        mvr.fit(x, rng.normal(size=600), Z=np.ones(600), intercept=False)

@@ -45,7 +45,7 @@ def assert_is_reference_fit(fit, X, y, Z, scale):
 def test_estimate_and_sandwich_match_reference(scale, seed, n, k, own_z):
     X, y = mild_sample(seed, n, k)
     Z = X[:, :2] ** 2 if own_z else X
-    fit = quiet_fit(X, y, scale, Z=Z if own_z else None)
+    fit = quiet_fit(X, y, scale, Z=Z if own_z else None, cov="HC0")
     assume(len(fit.boundary) == 0)
     assert_is_reference_fit(fit, with_constant(X), y, with_constant(Z), scale)
 
@@ -61,7 +61,9 @@ def test_many_rows_match_reference(scale, n, k, alpha, order):
     if order == "sorted":
         rows = np.argsort(X.sum(axis=1))
         X, y = X[rows], y[rows]
-    assert_is_reference_fit(mvr.fit(X, y, scale), with_constant(X), y, with_constant(X), scale)
+    assert_is_reference_fit(
+        mvr.fit(X, y, scale, cov="HC0"), with_constant(X), y, with_constant(X), scale
+    )
 
 
 @pytest.mark.parametrize("scale", SCALES)
@@ -92,7 +94,7 @@ def test_linear_loss_matches_clarabel(each_instruction_set):
 def test_constant_scale_is_ols_with_hc0(scale, seed, n):
     X, y = paper_sample(np.random.default_rng(seed), n, 1)
     ols = sm.OLS(y, with_constant(X)).fit(cov_type="HC0")
-    fit = mvr.fit(X, y, scale, Z=np.ones(n))
+    fit = mvr.fit(X, y, scale, Z=np.ones(n), cov="HC0")
     assert_allclose(fit.beta, ols.params, rtol=1e-9)
     assert_same_covariance(fit.cov[:5, :5], ols.cov_params(), 1e-9)
     assert_allclose([fit.predict_std([1])[0], fit.loss, fit.ols_loss], np.sqrt(ols.ssr / n))
@@ -191,7 +193,7 @@ def test_a_wild_start_gives_the_same_fit(scale, n, value):
 @pytest.mark.filterwarnings("ignore:the scale has no constant")
 def test_without_an_intercept(scale):
     X, y = mild_sample(1)
-    fit = mvr.fit(X, y, scale, intercept=False)
+    fit = mvr.fit(X, y, scale, intercept=False, cov="HC0")
     assert fit.names == ("x1", "x2", "x3", "scale:x1", "scale:x2", "scale:x3")
     assert_allclose(reference.gradient(X, y, X, fit.params, scale), 0, atol=1e-10)
     assert_same_covariance(fit.cov, reference.covariance(X, y, X, fit.params, scale), 1e-5)

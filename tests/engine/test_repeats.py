@@ -35,7 +35,7 @@ def row_by_row(X, *args, **options):
 @given(st.integers(0, 2**32), st.integers(1, 10), st.sampled_from(sorted(EVERY_SCALE)))
 def test_estimate_and_sandwich_match_the_reference(seed, k, scale):
     X, y = survey(seed, k=k)
-    fit = mvr.fit(X, y, EVERY_SCALE[scale])
+    fit = mvr.fit(X, y, EVERY_SCALE[scale], cov="HC0")
     influence = reference.influence(with_constant(X), y, with_constant(X), fit.params, scale, 1)
     assert fit._estimates.sweeps < 2
     assert np.abs(influence.mean(axis=0) / fit.se).max() < 1e-6

@@ -30,7 +30,7 @@ def test_estimate_and_sandwich_match_reference(scale, variant):
         X[:, 1] = X[:, 0] + 3e-3 * X[:, 1]
     Z = X[:, :9] ** 2 if variant == "own z" else None
     w = np.arange(N) % 5 / 2 if variant == "weights" else None
-    fit = mvr.fit(X, y, EVERY_SCALE[scale], Z=Z, weights=w)
+    fit = mvr.fit(X, y, EVERY_SCALE[scale], Z=Z, weights=w, cov="HC0")
     X = with_constant(X)
     assert_is_optimum(fit, X, y, X if Z is None else with_constant(Z), scale, 1 if w is None else w)
 
@@ -58,15 +58,15 @@ def test_scales_that_secant_steps_cannot_follow(scale, spread):
         s += 9 * X[:, 0]
     y = X.sum(axis=1) + s * np.random.default_rng(2).standard_normal(N)
     X = with_constant(X)
-    assert_is_optimum(mvr.fit(X, y, scale), X, y, X, scale)
+    assert_is_optimum(mvr.fit(X, y, scale, cov="HC0"), X, y, X, scale)
 
 
 @pytest.mark.parametrize("scale", SCALES)
 def test_a_dummy_for_one_row_leaves_the_fit_of_the_others(scale):
     X, y = mild_sample(0, N, 33)
     with pytest.warns(mvr.BoundaryWarning):
-        fit = mvr.fit(np.column_stack([X, np.arange(N) == N - 1]), y, scale)
-    expected, others = mvr.fit(X[:-1], y[:-1], scale), np.r_[:34, 35:69]
+        fit = mvr.fit(np.column_stack([X, np.arange(N) == N - 1]), y, scale, cov="HC0")
+    expected, others = mvr.fit(X[:-1], y[:-1], scale, cov="HC0"), np.r_[:34, 35:69]
     assert_array_equal(fit.boundary, [N - 1])
     assert np.abs((fit.params[others] - expected.params) / expected.se).max() < 1e-5
     assert_allclose(fit.se[others], expected.se, rtol=1e-5)

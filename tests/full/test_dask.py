@@ -137,9 +137,9 @@ def test_parquet_files_are_read_once_for_each_sweep(tmp_path, scale):
     dd.from_pandas(data, npartitions=20).to_parquet(tmp_path)
     stored, reads = dd.read_parquet(tmp_path), []
     counted = stored.map_partitions(lambda part: reads.append(1) or part, meta=stored._meta)
-    expected = mvr.fit(data[["a", "b"]], data.y, scale)
+    expected = mvr.fit(data[["a", "b"]], data.y, scale, cov="HC0")
     for lazy in stored, counted:
-        fit = mvr.fit(lazy[["a", "b"]], lazy.y, scale)
+        fit = mvr.fit(lazy[["a", "b"]], lazy.y, scale, cov="HC0")
         assert_same_fit(fit, expected)
     assert len(reads) <= 20 * (fit.n_iter + 3) + 1
 
@@ -217,7 +217,7 @@ def test_prediction_stays_lazy():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: mvr.fit(array(X), Y, cov="HC3"), "HC3 covariance is not available on Dask"),
+        (lambda: mvr.fit(array(X), Y, cov=mvr.Jackknife(Y > 0)), "jackknife .* on Dask"),
         (lambda: mvr.fit(array(X), Y, cov=mvr.HAC()), "HAC covariance is not available"),
         (lambda: mvr.fit(array(X), Y, cov=mvr.Bootstrap()), "bootstrap covariance is not"),
         (lambda: mvr.fit(array(X), Y, mvr.Scale(np.exp, np.exp, np.exp)), "custom mvr.Scale"),
@@ -265,7 +265,8 @@ def test_hard_fits_take_few_passes(scale, optimum):
     expected = quiet_fit(X, y, scale, weights=np.arange(len(y)) % 7)
     assert_array_equal(fit.boundary, expected.boundary)
     assert_allclose([fit.beta, fit.se[:5]], [expected.beta, expected.se[:5]], rtol=1e-5)
-    assert len(y) <= sum(reads) <= 12 * len(y)
+    # A row with a dummy of its own takes five more, for its exact step and to find what it decides.
+    assert len(y) <= sum(reads) <= (17 if optimum == "boundary" else 12) * len(y)
 
 
 @pytest.mark.parametrize("together", [False, True])

@@ -121,7 +121,10 @@ def old_pickle(name):
 
 
 def test_a_pickle_whose_scale_learnt_its_levels_from_a_prediction():
-    old, new = old_pickle("late_levels"), mvr.fit_formula("y ~ center(`x`) + g | g", DATA)
+    old, new = (
+        old_pickle("late_levels"),
+        mvr.fit_formula("y ~ center(`x`) + g | g", DATA, cov="HC0"),
+    )
     assert_allclose(old.predict_interval(DATA[:9]), new.predict_interval(DATA[:9]))
 
 
@@ -211,7 +214,7 @@ def test_an_unused_column_drops_no_row(formula):
 
 def test_rows_of_no_weight_are_not_missing():
     data = DATA.assign(w=DATA.g != "a", x=DATA.x.mask(DATA.index == 7))
-    fit = mvr.fit_formula("y ~ x + g", data, weights="w", missing="drop")
+    fit = mvr.fit_formula("y ~ x + g", data, weights="w", missing="drop", cov="HC0")
     assert fit.dropped_rows.tolist() == [7]
     influence = fit.influence(data, weights="w")
     assert_allclose(np.sqrt(np.nansum(influence**2, axis=0)) / fit.nobs, fit.se, rtol=1e-6)
@@ -266,8 +269,8 @@ def test_numbers_that_arrived_as_text(kind, library):
     data = library({"y": DATA.y.to_numpy(), "t": values, "u": DATA.u.to_numpy()})
     cause = f"'t' holds numbers as text, since '{first}' at row {values.index(first)} is no"
     with pytest.warns(mvr.ModelWarning, match=rf"{cause}.*C\(t\)"):
-        mvr.fit_formula("y ~ t | u", data)
-    assert mvr.fit_formula("y ~ C(t) | u", data).converged
+        mvr.fit_formula("y ~ t | u", data, cov=None)
+    assert mvr.fit_formula("y ~ C(t) | u", data, cov=None).converged
     for formula in "t ~ u", "y ~ np.log(t)":
         with pytest.raises(ValueError, match=cause):
             mvr.fit_formula(formula, data)

@@ -40,6 +40,8 @@ COLUMNS = {
 }
 EXPECTED = mvr.fit(X[KEPT], Y[KEPT], absorb=UNIT[KEPT], cov=mvr.Cluster(UNIT[KEPT]))
 MEANS = np.where(KEPT, EXPECTED.predict(X, absorb=UNIT), np.nan)
+DUMMIES = np.hstack([X, UNIT[:, None] == np.arange(1, 40)])
+WITH_DUMMIES = np.where(KEPT, mvr.fit(DUMMIES[KEPT], Y[KEPT], Z=X[KEPT]).predict(DUMMIES), np.nan)
 
 
 @pytest.mark.parametrize("kind", COLUMNS)
@@ -58,14 +60,16 @@ def test_labels_beside_a_missing_one(kind):
     [(dict, "list"), (dict, "Polars"), (pa.table, "Arrow"), (pd.DataFrame, "pandas array")]
     + [(pl.DataFrame, kind) for kind in list(COLUMNS)[1:6]],
 )
+@pytest.mark.filterwarnings("ignore::mvr.LeverageWarning")  # of the clusters' dummies
 def test_labels_beside_a_missing_one_in_a_formula(frame, kind, term):
     columns = {"y": Y, "a": X[:, 0], "b": X[:, 1], "one": 0 * ROW, "id": COLUMNS[kind]()}
     data, cov = frame(columns), mvr.Cluster("id")
     fit = mvr.fit_formula(f"y ~ a + b + {term} | a + b", data, cov=cov, missing="drop")
     assert fit.df == 39
-    assert_allclose(fit.predict(data), MEANS)
+    means = MEANS if term != "C(id)" else WITH_DUMMIES
+    assert_allclose(fit.predict(data), means)
     complete = frame({name: values[12:30] for name, values in columns.items()})
-    assert_allclose(pickle.loads(pickle.dumps(fit)).predict(complete), MEANS[12:30])
+    assert_allclose(pickle.loads(pickle.dumps(fit)).predict(complete), means[12:30])
 
 
 def test_labels_that_arrive_rounded_get_a_warning():

@@ -149,6 +149,7 @@ def test_rescaling_weights_changes_nothing(factor, kind):
     assert_same_fit(*(mvr.fit(X, Y, weights=w * f, cov=cov) for f in (factor, 1)), tolerance=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore::mvr.LeverageWarning")
 def test_singleton_clusters_and_no_lags_are_hc1_and_hc0_on_the_boundary_too():
     X, y = boundary_sample(0, 160)
     X = np.column_stack([X, np.arange(160) == 0])
@@ -156,7 +157,8 @@ def test_singleton_clusters_and_no_lags_are_hc1_and_hc0_on_the_boundary_too():
     assert len(hc0.boundary) > 1
     assert_allclose(quiet_fit(X, y, cov=mvr.HAC(0)).se, hc0.se, rtol=1e-6)
     assert_allclose(quiet_fit(X, y, cov=mvr.Cluster(range(160))).se, hc1.se, rtol=1e-6)
-    assert_allclose(np.linalg.norm(hc0.influence(X, y), axis=0) / 160, hc0.se, rtol=1e-3)
+    known = ~np.isnan(hc0.se)
+    assert_allclose(np.linalg.norm(hc0.influence(X, y), axis=0)[known] / 160, hc0.se[known], 1e-3)
 
 
 @pytest.mark.parametrize(
@@ -190,12 +192,12 @@ def test_time_puts_shuffled_rows_in_order():
 
 def test_het_test_with_clusters_is_f():
     fit = mvr.fit(X, Y, cov=mvr.Cluster(GROUPS))
-    test, slopes = fit.het_test(), fit.gamma[1:]
+    test, slopes = fit.het_test("wald"), fit.gamma[1:]
     assert (test.df, test.df_denominator) == (3, 16)
     assert_allclose(test.statistic, slopes @ np.linalg.solve(fit.cov[5:, 5:], slopes) / 3)
     assert_allclose(test.pvalue, stats.f.sf(test.statistic, 3, 16))
     with pytest.raises(ValueError, match="3 clusters can carry 2 restrictions"):
-        mvr.fit(X, Y, cov=mvr.Cluster(GROUPS % 3)).het_test()
+        mvr.fit(X, Y, cov=mvr.Cluster(GROUPS % 3)).het_test("wald")
 
 
 def test_a_negative_simplified_variance_warns():

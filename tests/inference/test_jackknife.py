@@ -1,9 +1,11 @@
-"""The jackknife, against refits without every row or cluster."""
+"""The jackknife, which is the default covariance, against the reference and against refits."""
 
 import pickle
 import warnings
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import reference
 import statsmodels.api as sm
@@ -12,8 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import with_constant
-from routes import refitted_jackknife
-from samples import assert_same_covariance, mild_sample, warnings_of
+from samples import assert_same_covariance, boundary_sample, mild_sample
 from scipy import sparse, stats
 
 import mvr
@@ -34,18 +35,67 @@ def skewed(seed, n, clusters):
     return x, x.sum(axis=1) + (2 + x[:, 0]) * (rng.gamma(4, 0.5, n) + shock), groups
 
 
-@settings(max_examples=25)
-@given(seeds, scales, st.sampled_from([None, 12, 80]), flags, flags, flags, flags)
-def test_it_agrees_with_the_reference(seed, scale, clusters, weighted, own_z, efficient, shrink):
+@settings(max_examples=40)
+@given(seeds, scales, st.sampled_from([None, 12, 80]), flags, flags, flags)
+def test_it_agrees_with_the_reference(seed, scale, clusters, weighted, own_z, shrink):
+    """Light clusters take two terms of a series, where the reference solves for each."""
     x, y, groups = skewed(seed, 120 if clusters is None else 400, clusters)
     w = 1.0 + weighted * (np.arange(len(y)) % 3)
-    options = {"weights": w, "Z": x[:, 0] if own_z else None, "efficient": efficient}
-    fit = mvr.fit(x, y, scale, cov=mvr.Jackknife(groups), shrink=shrink, **options)
+    options = {"weights": w, "Z": x[:, 0] if own_z else None, "shrink": shrink}
+    fit = mvr.fit(x, y, scale, cov="auto" if groups is None else mvr.Jackknife(groups), **options)
     x, z = with_constant(x), with_constant(x[:, :1] if own_z else x)
     added = reference.shrunk_fit(x, y, z, scale, w)[1] if shrink else 0
-    covariance, degrees = reference.jackknife(x, y, z, scale, groups, w, added, efficient)
+    covariance, degrees = reference.jackknife(x, y, z, fit.params, scale, groups, w, added)
     assert_allclose(fit.df, degrees, rtol=1e-6)
-    assert_same_covariance(fit.cov, covariance, 1e-2)
+    assert_same_covariance(fit.cov, covariance, 1e-5 if groups is None else 1e-2)
+
+
+@pytest.mark.filterwarnings("ignore::mvr.BoundaryWarning")
+@pytest.mark.parametrize("seed", range(12))
+def test_it_agrees_with_the_reference_on_the_boundary(seed):
+    x, y = boundary_sample(seed, 40)
+    fit, design = mvr.fit(x, y), with_constant(x)
+    point = design, y, design, fit.params, "linear"
+    covariance, degrees = reference.jackknife(*point, boundary=fit.boundary)
+    assert_allclose(fit.df, degrees, rtol=1e-4)
+    assert_same_covariance(fit.cov, covariance, 1e-3)
+
+
+@given(seeds, scales, flags)
+def test_with_a_constant_scale_it_is_the_hc3_of_ols(seed, scale, weighted):
+    x, y, _ = skewed(seed, 60, None)
+    w = 1.0 + weighted * (np.arange(60) % 3)
+    fit = mvr.fit(x, y, scale, Z=np.ones(60), weights=w)
+    expected = sm.WLS(y, with_constant(x), w).fit(cov_type="HC3")
+    assert_same_covariance(fit.cov[:3, :3], expected.cov_params(), 1e-6)
+
+
+def refitted_errors(x, y, scale, groups, **options):
+    """Of the mean, from a new fit without each group."""
+    options |= {"cov": None, "collinear": "drop"}
+    beta = mvr.fit(x, y, scale, **options).beta
+    others = [1 * (groups != label) for label in np.unique(groups)]
+    refits = [mvr.fit(x, y, scale, counts=counts, **options).beta for counts in others]
+    return np.linalg.norm(refits - beta, axis=0)
+
+
+@pytest.mark.parametrize("scale", ["linear", "exp", "softplus"])
+@pytest.mark.parametrize("clusters", [None, 40])
+@pytest.mark.parametrize("efficient", [False, True])
+def test_it_is_near_refitting_without_each_unit(scale, clusters, efficient):
+    x, y, groups = skewed(0, 600, clusters)
+    fit = mvr.fit(x, y, scale, cov=mvr.Jackknife(groups), efficient=efficient)
+    units = np.arange(600) if groups is None else groups
+    assert_allclose(fit.se[:3], refitted_errors(x, y, scale, units, efficient=efficient), 0.03)
+
+
+@pytest.mark.parametrize("scale", ["linear", "exp"])
+@pytest.mark.filterwarnings("ignore::mvr.BoundaryWarning")
+def test_tests_of_a_group_of_two_rows_hold_their_level(scale):
+    """Both have e^2 = 1, so the scale's score is 0, though either row would leave a scale of 0."""
+    y = np.random.default_rng(0).normal(size=(2000, 60))
+    fits = mvr.fit_many(1.0 * (ROW[:60, None] < 2), y, scale)
+    assert np.all(np.mean(fits.pvalues[:, [1, 3]] < 0.05, axis=0) < 0.08)
 
 
 @given(seeds, scales)
@@ -92,51 +142,82 @@ def panel(seed, units, periods=5):
     return x, y + (2 + x[:, 0]) * rng.normal(size=len(unit)), unit, period
 
 
-@pytest.mark.filterwarnings("ignore::mvr.LeverageWarning")  # of the dummies
-@settings(max_examples=20)
-@given(seeds, st.sampled_from(["exp", "softplus"]), flags, st.sampled_from([1, 2, 0]))
-def test_absorbed_effects_equal_their_dummies(seed, scale, two_factors, units_per_cluster):
-    x, y, unit, period = panel(seed, 24)
-    labels = [unit, period][: 1 + two_factors]
-    cov = mvr.Jackknife(unit // units_per_cluster if units_per_cluster else period)
-    fit = mvr.fit(x, y, scale, absorb=labels, cov=cov)
-    dummies = np.hstack([x, *(column[:, None] == np.unique(column)[1:] for column in labels)])
-    expected, own = mvr.fit(dummies, y, scale, Z=x, cov=cov), [1, 2, -3, -2, -1]
-    assert_allclose(fit.df, expected.df[own], rtol=1e-6)
-    assert_same_covariance(fit.cov, expected.cov[np.ix_(own, own)], 1e-2)
+@pytest.mark.parametrize(
+    ("units", "periods", "chosen"), [(30, 12, [0, 1]), (30, 5, [0, 0]), (9, 12, [1, 1]), (9, 8, [])]
+)
+def test_the_default_clusters_on_the_first_factor_of_ten_levels(units, periods, chosen):
+    x, y, *labels = panel(0, units, periods)
+    for order, factor in zip([1, -1], chosen or [None, None], strict=True):
+        fit = mvr.fit(x, y, absorb=labels[::order])
+        cov = mvr.Jackknife(None if factor is None else labels[factor])
+        expected = mvr.fit(x, y, absorb=labels[::order], cov=cov)
+        assert_allclose([fit.se, fit.df], [expected.se, expected.df], rtol=1e-9)
+        assert ("jackknife by rows" in str(fit.summary())) == (factor is None)
+
+
+def test_the_summary_names_the_factor():
+    x, y, unit, period = panel(0, 30)
+    data = {"y": y, "x": x[:, 0], "state": unit, "year": period}
+    summary = mvr.fit_formula("y ~ x + fe(year) + fe(state)", pd.DataFrame(data)).summary()
+    assert "jackknife by state (30)" in str(summary)
+
+
+def test_with_assume_the_default_is_hc0():
+    fit, expected = (mvr.fit(X, Y, assume="mean", cov=cov) for cov in ("auto", "HC0"))
+    assert_array_equal(fit.cov, expected.cov)
+
+
+@pytest.mark.parametrize("by_unit", [False, True])
+def test_with_a_constant_scale_it_is_the_jackknife_of_the_within_estimator(by_unit):
+    x, y, unit, _ = panel(0, 9, 12)
+    cov = mvr.Jackknife(unit if by_unit else None)
+    fit = mvr.fit(x, y, Z=np.ones(len(y)), absorb=unit, cov=cov)
+    dummies, groups = np.hstack([x, unit[:, None] == np.arange(9)]), unit if by_unit else range(108)
+    kept = [np.asarray(groups) != label for label in np.unique(groups)]
+    refits = [np.linalg.lstsq(dummies[rows], y[rows])[0][:2] for rows in kept]
+    assert_allclose(fit.se[:2], np.linalg.norm(refits - fit.beta, axis=0), rtol=0.01)
 
 
 @pytest.mark.parametrize("scale", ["linear", "exp"])
-@pytest.mark.parametrize("other", ["period", "few firms", "many firms", "firms of two"])
+@pytest.mark.parametrize("periods", [2, 3])
+def test_absorbed_effects_give_back_their_share_of_the_residuals(scale, periods):
+    rng = np.random.default_rng(0)
+    unit = np.repeat(np.arange(20_000), np.where(np.arange(20_000) % 2, periods, 8))
+    x, is_short = rng.normal(size=len(unit)), unit % 2
+    fit = mvr.fit(x, x + rng.normal(size=len(unit)), scale, Z=is_short, absorb=unit)
+    assert_allclose(fit.predict_std(Z=[0, 1]), 1, atol=0.02)
+
+
+@pytest.mark.parametrize("scale", ["linear", "exp"])
+@pytest.mark.parametrize("other", ["period", "firm"])
 def test_absorbed_effects_agree_with_refits(scale, other):
-    """A refit drops the rows that it leaves alone in a level. Many firms are solved iteratively."""
-    x, y, unit, period = panel(0, 1500 if other == "many firms" else 150)
-    sizes = {"few firms": 40, "many firms": 1300, "firms of two": 300}
-    second = (
-        np.random.default_rng(0).integers(sizes[other], size=len(y)) if other in sizes else period
-    )
-    labels, groups = np.column_stack([unit, second]), unit // 100 if len(y) > 1000 else unit
+    """The second factor is not refitted, but counted as HC1 counts it."""
+    x, y, unit, period = panel(0, 150)
+    second = np.random.default_rng(0).integers(40, size=len(y)) if other == "firm" else period
+    labels, groups = np.column_stack([unit, second]), unit
     fit = mvr.fit(x, y, scale, absorb=labels, cov=mvr.Jackknife(groups))
     plain = mvr.fit(x, y, scale, absorb=labels, cov=None)
     changes = [
         mvr.fit(x, y, scale, absorb=labels, counts=1 * (groups != label), cov=None).beta - fit.beta
         for label in np.unique(np.delete(groups, fit.dropped_rows))
     ]
-    assert_allclose(fit.se[:2], np.linalg.norm(changes, axis=0), rtol=0.01)
+    assert_allclose(fit.se[:2], np.linalg.norm(changes, axis=0), rtol=0.05)
     assert_allclose(*(each.predict(x[:3], absorb=labels[:3]) for each in (fit, plain)))
 
 
 @pytest.mark.parametrize("scale", ["linear", "exp"])
 @pytest.mark.parametrize(("n", "clusters"), [(2000, 15), (2000, 150), (20_000, 30)])
 @pytest.mark.parametrize("seed", range(6))
-def test_on_dirty_data_it_is_near_refitting_every_cluster(scale, n, clusters, seed):
+def test_on_dirty_data_the_series_is_near_every_exact_step(scale, n, clusters, seed):
     x, y = dirty_sample(seed, n, 1 + seed)
     groups = (clusters * np.random.default_rng(seed).random(n) ** 2).astype(int)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         fit = mvr.fit(x, y, scale, cov=mvr.Jackknife(groups))
-        expected = refitted_jackknife(fit, x, y, groups)
-    assert_allclose(fit.se[fit.se > 0], expected[fit.se > 0], rtol=0.02)
+    design = x if fit.names[0] != "const" else with_constant(x)
+    point = design, y, design, fit.params, scale
+    expected = reference.jackknife(*point, groups, boundary=fit.boundary)[0]
+    assert_allclose(fit.se[fit.se > 0], np.sqrt(np.diag(expected)[fit.se > 0]), rtol=0.02)
 
 
 @pytest.mark.parametrize("clusters", [None, 40, 2000])
@@ -154,27 +235,23 @@ def test_sparse_and_repeated_rows_and_threads_change_nothing(clusters, scale):
         assert_allclose([again.se, again.df], [fit.se, fit.df], rtol=1e-4)
 
 
+@pytest.mark.parametrize("kind", [mvr.Jackknife, mvr.Cluster, partial(mvr.Bootstrap, 50, 0)])
 @pytest.mark.parametrize("efficient", [False, True])
 @pytest.mark.parametrize("in_scale", [False, True])
-def test_a_coefficient_that_one_cluster_decides_has_no_error(efficient, in_scale):
+def test_a_coefficient_that_one_cluster_decides_has_no_error(kind, efficient, in_scale):
     x, groups = np.column_stack([X, ROW // 20 == 3]), ROW // 20
     z = x if in_scale else X
-    with pytest.warns(mvr.LeverageWarning, match="cluster of row 60 has leverage 1.*NaN for x4"):
-        fit = mvr.fit(x, Y, "exp", Z=z, cov=mvr.Jackknife(groups), efficient=efficient)
+    with pytest.warns(mvr.LeverageWarning, match="NaN for x4.*a single cluster decides"):
+        fit = mvr.fit(x, Y, "exp", Z=z, cov=kind(groups), efficient=efficient)
     assert np.flatnonzero(np.isnan(fit.se)).tolist() == [4, 9][: 1 + in_scale]
-    changes = []
-    for label in range(12):
-        options = {"counts": 1 * (groups != label), "efficient": efficient, "collinear": "drop"}
-        changes.append(mvr.fit(x, Y, "exp", Z=z, **options).beta[:4] - fit.beta[:4])
-    assert_allclose(fit.se[:4], np.linalg.norm(changes, axis=0), rtol=2e-3)
-    with pytest.raises(ValueError, match="cluster of leverage 1"):
+    with pytest.raises(ValueError, match="no standard error for x4"):
         fit.wald_test("x4")
 
 
 def test_one_treated_unit_has_no_error_beside_absorbed_effects():
     x, y, unit, period = panel(0, 30)
     x[:, 1] *= unit == 9
-    with pytest.warns(mvr.LeverageWarning, match="cluster of row 100 has .* NaN for x2$"):
+    with pytest.warns(mvr.LeverageWarning, match="NaN for x2: a single cluster decides it"):
         fit = mvr.fit(
             x[::-1],
             y[::-1],
@@ -185,10 +262,28 @@ def test_one_treated_unit_has_no_error_beside_absorbed_effects():
     assert np.isnan(fit.se).tolist() == [False, True, False, False]
 
 
-def test_a_coefficient_that_one_row_decides_has_no_error():
-    with pytest.warns(mvr.LeverageWarning, match="^row 7 has leverage 1.*NaN for x4"):
-        fit = mvr.fit(np.column_stack([X, ROW == 7]), Y, Z=X, cov=mvr.Jackknife())
-    assert np.isnan([fit.se[4], fit.pvalues[4], *fit.conf_int()[4]]).all()
+@pytest.mark.parametrize("cov", ["auto", "HC0", "HC1", "HC3", mvr.HAC(2), mvr.Bootstrap(50, 0)])
+@pytest.mark.parametrize("scale", ["linear", "exp"])
+def test_a_coefficient_that_one_row_decides_has_no_error(cov, scale):
+    with pytest.warns(mvr.LeverageWarning, match="NaN for x4: a single (row|period) decides it"):
+        fit = mvr.fit(np.column_stack([X, ROW == 7]), Y, scale, Z=X, cov=cov)
+    assert np.flatnonzero(np.isnan(fit.se)).tolist() == [4]
+    assert np.isnan([fit.pvalues[4], *fit.conf_int()[4]]).all()
+
+
+def test_a_base_level_of_one_row_leaves_the_differences_between_the_others():
+    x = np.column_stack([X[:, 0], (ROW > 0) & (ROW < 100), ROW >= 100])
+    with pytest.warns(mvr.LeverageWarning, match="NaN for const, x2"):
+        fit = mvr.fit(x, Y, Z=X[:, 0])
+    rest = mvr.fit(x[1:, :2], Y[1:], Z=X[1:, 0])
+    assert np.flatnonzero(np.isnan(fit.se)).tolist() == [0, 2, 3]
+    assert_allclose(fit.se[1], rest.se[1], rtol=0.01)
+
+
+@pytest.mark.parametrize("cov", ["HC0", "auto"])
+def test_huge_counts_keep_their_errors(cov):
+    fit, plain = mvr.fit(X, Y, counts=np.full(240, 1e11), cov=cov), mvr.fit(X, Y, cov="HC0")
+    assert_allclose(fit.se * np.sqrt(1e11), plain.se, rtol=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore::mvr.BoundaryWarning", "ignore::mvr.LeverageWarning")
@@ -200,14 +295,7 @@ def test_rows_that_own_a_scale_of_zero_leave_the_others_degrees_alone(scale, row
     fit = mvr.fit(np.column_stack([x, rows > ROW]), y, scale, cov=mvr.Jackknife())
     rest = mvr.fit(x[rows:], y[rows:], scale, cov=mvr.Jackknife())
     assert_allclose(fit.df[own], rest.df, rtol=2e-3)
-    assert_allclose(fit.se[own], refitted_jackknife(rest, x[rows:], y[rows:], ROW[rows:]), 2e-3)
-
-
-def test_a_first_step_that_loses_a_scale_is_reported():
-    x, y = np.column_stack([X[:, 0], ROW < 3]), np.where(ROW < 2, 1.0, Y)
-    with pytest.warns(mvr.BoundaryWarning, match="falls to zero.*efficient=False"):
-        fit = mvr.fit(x[:, 1], y, efficient=True, cov=mvr.Jackknife())
-    assert np.isfinite(fit.se).all()
+    assert_allclose(fit.se[own], rest.se, rtol=2e-3)
 
 
 def test_the_floor_holds_where_a_group_shows_no_tail_at_all():
@@ -215,7 +303,7 @@ def test_the_floor_holds_where_a_group_shows_no_tail_at_all():
     group = ROW >= 200
     y = np.where(group, ROW % 2 * 2 - 1, Y - Y[:200].mean())
     x = np.column_stack([~group, group]).astype(float)
-    with pytest.warns(RuntimeWarning, match="x2 has a standard error of zero"):
+    with pytest.warns(RuntimeWarning, match="x2 has a variance of zero"):
         fit = mvr.fit(x, y, "exp", cov=mvr.Jackknife(ROW // 2))
     degrees, pooled = reference.degrees_of_freedom(x, y, x, fit.params, "exp", ROW // 2)
     assert_allclose(fit.se[3] ** 2, 50 * pooled[3] / (degrees[3] + 50), rtol=1e-6)
@@ -239,7 +327,7 @@ def test_each_coefficient_is_tested_on_its_own_degrees_of_freedom():
 
 def test_a_combination_takes_the_least_degrees_that_it_involves():
     assert FIT.wald_test("const + x1 = 0").df_denominator == FIT.df[:2].min()
-    assert FIT.het_test().df_denominator == FIT.df[4:].min()
+    assert FIT.het_test("wald").df_denominator == FIT.df[4:].min()
     test = FIT.wald_test(["x1", "x2"])
     assert_allclose(test.pvalue, stats.f.sf(test.statistic, 2, FIT.df[2]))
     new = np.array([[0.5, 0], [0.5, 1]])
@@ -281,7 +369,6 @@ def test_a_batch_has_a_row_of_degrees_for_each_fit(groups):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"cov": mvr.Jackknife(), "absorb": ROW // 4}, "needs groups beside absorbed"),
         ({"cov": mvr.Jackknife([ROW % 9, ROW % 7])}, "at most 1; mvr.Cluster"),
         ({"cov": mvr.Jackknife(0 * ROW)}, "single cluster"),
         ({"cov": mvr.Jackknife(), "assume": "mean"}, "needs cov='HC0'"),
@@ -290,16 +377,3 @@ def test_a_batch_has_a_row_of_degrees_for_each_fit(groups):
 def test_what_it_cannot_serve_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         mvr.fit(X, Y, **options)
-
-
-def test_endless_refits_are_refused():
-    x, y, unit, _ = panel(0, 60_000, 3)
-    firm = np.random.default_rng(0).integers(20_000, size=len(y))
-    with pytest.raises(ValueError, match=r"would refit for .* clusters.*mvr.Cluster"):
-        mvr.fit(x, y, absorb=unit, cov=mvr.Jackknife(firm))
-
-
-def test_a_boundary_row_does_not_hide_a_refit_that_loses_a_scale():
-    x = np.column_stack([ROW < 2, ROW == 9])
-    said = warnings_of(mvr.fit, x, Y, "exp", cov=mvr.Jackknife())[1]
-    assert any(message.startswith("in 2 of the jackknife's") for message in said)

@@ -27,7 +27,10 @@ def test_residuals_and_loglik(scale):
 
 
 def test_a_constant_scale_has_the_likelihood_and_intervals_of_ols():
-    fit, ols = mvr.fit(X, Y, Z=np.ones(200)), sm.OLS(Y, with_constant(X)).fit(cov_type="HC0")
+    fit, ols = (
+        mvr.fit(X, Y, Z=np.ones(200), cov="HC0"),
+        sm.OLS(Y, with_constant(X)).fit(cov_type="HC0"),
+    )
     assert_allclose(fit.loglik(X, Y, Z=np.ones(200)), ols.llf)
     expected = ols.get_prediction(with_constant(X)).conf_int(alpha=0.1)
     assert_allclose(fit.predict_interval(X, alpha=0.1, kind="mean"), expected)

@@ -57,7 +57,7 @@ def test_agrees_with_the_reference(seed, scale, own_z, weighted, steep):
         1 + np.arange(150) % 5 if weighted else None,
     )
     # The covariance is that of the point before the last step, and a steep scale magnifies the gap.
-    fit = mvr.fit(x, y, EVERY_SCALE[scale], Z=Z, weights=w, shrink=True, tol=1e-9)
+    fit = mvr.fit(x, y, EVERY_SCALE[scale], Z=Z, weights=w, shrink=True, tol=1e-9, cov="HC0")
     columns = with_constant(x), y, with_constant(x if Z is None else Z)
     weights = np.ones(150) if w is None else w / w.mean()
     _, added, rounds = reference.shrunk_fit(*columns, scale, weights)
@@ -110,9 +110,11 @@ def test_equivariance(seed, scale, a, steep):
 def test_a_constant_scale_and_a_row_with_its_own_dummy_get_the_scale_of_ols(scale):
     x = np.column_stack([X, ROW == 0])
     ols = sm.OLS(Y, with_constant(x)).fit()
-    fit = mvr.fit(x, Y, scale, Z=np.ones(200), shrink=True)
+    fit = mvr.fit(x, Y, scale, Z=np.ones(200), shrink=True, cov=None)
     assert_allclose([*fit.beta, *fit.predict_std([1])], [*ols.params, np.sqrt(ols.scale)])
-    assert_allclose(mvr.fit(x, Y, scale, shrink=True).predict_std(x[0]), np.sqrt(ols.scale))
+    assert_allclose(
+        mvr.fit(x, Y, scale, shrink=True, cov=None).predict_std(x[0]), np.sqrt(ols.scale)
+    )
 
 
 @pytest.mark.parametrize("scale", SCALES)
@@ -140,15 +142,15 @@ def test_counts_are_repeated_rows(cov):
 def test_the_efficient_step_and_hc3_treat_the_added_term_as_fixed(sample):
     (X, Y), x = sample, with_constant(sample[0])
     first, added, _ = reference.shrunk_fit(x, Y, x, "linear")
-    fit = mvr.fit(X, Y, shrink=True, efficient=True)
+    fit = mvr.fit(X, Y, shrink=True, efficient=True, cov="HC0")
     influence = reference.two_step_influence(x, Y, x, first, fit.params, "linear", 1, added)
     assert_same_covariance(fit.cov, influence.T @ influence / 200**2, 1e-5)
     assert_allclose(fit.influence(X, Y) / fit.se, influence / fit.se, atol=1e-3)
 
     x, y = x[:40, :3], Y[:40]
     fit, added = mvr.fit(x, y, shrink=True, cov="HC3"), reference.shrunk_fit(x, y, x, "linear")[1]
-    refits = [reference.fit(x, y, x, "linear", ROW[:40] != i, added) for i in range(40)]
-    assert_allclose(fit.se, np.linalg.norm(refits - fit.params, axis=0), rtol=0.01)
+    steps = reference.leave_out_steps(x, y, x, fit.params, "linear", added=added)
+    assert_same_covariance(fit.cov, steps.T @ steps, 1e-5)
 
 
 def test_every_entry_point_and_saving():
@@ -158,7 +160,8 @@ def test_every_entry_point_and_saving():
     assert_same_fit(mvr.fit_formula("y ~ a + b + c + d", data, shrink=True), fit)
     assert_same_fit(mvr.fit_many(x, [y, y], shrink=True)[1], fit)
     assert_same_fit(MVRegressor(shrink=True).fit(x, y).result_, fit)
-    assert_allclose(fit.wild_test("x1", x, y, reps=19).statistic, fit.zvalues[1], rtol=1e-6)
+    z = mvr.fit(x, y, shrink=True, cov="HC0").zvalues[1]
+    assert_allclose(fit.wild_test("x1", x, y, reps=19).statistic, z, rtol=1e-6)
     assert mvr.fit(x, y, shrink=True, cov=mvr.Bootstrap(20, 0)).failed_resamples == 0
     for again in mvr.Fit.from_json(fit.to_json()), pickle.loads(pickle.dumps(fit)):
         assert_array_equal(again.predict_std(far), fit.predict_std(far))
@@ -189,7 +192,8 @@ def test_rounds_reach_every_entry_point():
     assert_same_fit(mvr.fit_many(x, [y, y], shrink=True)[1], fit)
     assert_same_fit(mvr.fit(sparse.csr_array(x), y, shrink=True, start=fit), fit)
     assert_same_fit(MVRegressor(shrink=True).fit(x, y).result_, fit)
-    assert_allclose(fit.wild_test("x1", x, y, reps=19).statistic, fit.zvalues[1], rtol=1e-6)
+    z = mvr.fit(x, y, shrink=True, cov="HC0").zvalues[1]
+    assert_allclose(fit.wild_test("x1", x, y, reps=19).statistic, z, rtol=1e-6)
     counts = np.arange(150) % 4
     repeated = mvr.fit(np.repeat(x, counts, axis=0), np.repeat(y, counts), shrink=True)
     assert_same_fit(mvr.fit(x, y, counts=counts, shrink=True), repeated)
@@ -352,7 +356,9 @@ def test_rows_of_negligible_weight_change_no_interval(scale, steep):
 
 def test_a_groups_t_counts_its_own_rows_by_their_weight():
     group, weights = ROW[:60] // 20, np.append(np.ones(40), np.linspace(1e-7, 1e-6, 20))
-    fit = mvr.fit(X[:60, 0], Y[:60], Z=group[:, None] == [1, 2], weights=weights, shrink=True)
+    fit = mvr.fit(
+        X[:60, 0], Y[:60], Z=group[:, None] == [1, 2], weights=weights, shrink=True, cov="HC0"
+    )
     new = {"X": [0.5] * 3, "Z": np.arange(3)[:, None] == [1, 2]}
     mean = np.diff(fit.predict_interval(**new, kind="mean"))[:, 0] / (2 * stats.norm.isf(0.025))
     t = np.diff(fit.predict_interval(**new))[:, 0] / (2 * np.hypot(fit.predict_std(new["Z"]), mean))

@@ -104,13 +104,10 @@ def test_group_means_and_absorbed_ones_get_the_t_interval_of_ols():
     assert_allclose(fit.predict_interval({"u": unit}), ols.conf_int(obs=True))
 
 
-def test_only_a_plain_fit_has_a_smaller_scale_in_short_units():
+def test_short_units_have_the_scale_of_long_ones():
     unit = np.repeat(np.arange(3000), [2, 10] * 1500)
     x, y = np.random.default_rng(0).normal(size=(2, len(unit)))
-    options = {"scale": "exp", "Z": unit % 2, "absorb": unit, "cov": "HC1"}
-    plain, shrunk = (mvr.fit(x, y, shrink=shrink, **options) for shrink in (False, True))
-    assert_allclose([plain.gamma[1], shrunk.gamma[1]], [np.log(0.9 / 0.5) / 2, 0], atol=0.04)
-    assert "(2 to 10 rows), which makes the scale about 25% smaller" in " ".join(
-        str(plain.summary()).split()
-    )
-    assert "smaller in the short" not in str(shrunk.summary())
+    for shrink in False, True:
+        fit = mvr.fit(x, y, "exp", Z=unit % 2, absorb=unit, shrink=shrink)
+        assert_allclose(fit.gamma, 0, atol=0.04)
+        assert "differ in length (2 to 10 rows)" in " ".join(str(fit.summary()).split())

@@ -24,7 +24,7 @@ def test_an_outlier_leaves_another_group_its_closed_form(scale, n, outlier, matr
     r = y[first] - y[first].mean()
     of_log_sd = np.linalg.norm(r * r / r.var() - 1) / (2 * len(r))
     expected = np.linalg.norm(r) / len(r), of_log_sd * (r.std() if scale == "linear" else 1)
-    assert_allclose(mvr.fit(matrix(X), y, scale).se[[0, 4]], expected, rtol=1e-3)
+    assert_allclose(mvr.fit(matrix(X), y, scale, cov="HC0").se[[0, 4]], expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize("scale", ["linear", "exp"])
@@ -37,7 +37,7 @@ def test_every_covariance_is_that_of_the_group_alone(scale, kind):
         return {
             "HC3": {"cov": "HC3"},
             "cluster": {"cov": mvr.Cluster(row[rows] // 3)},
-            "weights": {"weights": 1 + row[rows] % 3},
+            "weights": {"weights": 1 + row[rows] % 3, "cov": "HC0"},
         }[kind]
 
     alone = mvr.fit(np.ones(first.sum()), y[first], scale, **options(first))
@@ -61,13 +61,6 @@ def test_rows_that_are_only_quiet_are_not_called_exact():
     assert "exactly" not in str(quiet_fit(loud, y, "exp").summary())
 
 
-def test_hc3_says_when_a_refit_loses_a_scale():
-    y = np.random.default_rng(0).normal(size=200)
-    y[:2] = 1  # so that without its third row the group is constant
-    with pytest.warns(mvr.BoundaryWarning, match="in 1 of HC3's leave-one-out refits"):
-        mvr.fit(np.arange(200) < 3, y, "exp", cov="HC3")
-
-
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize(
     ("scale", "code"), [(mvr.Power(0.5), 1e5), (mvr.Power(0.75), 3e6), ("linear", 5e7)]
@@ -77,7 +70,7 @@ def test_a_root_reaches_the_limit_sooner(seed, scale, code):
     rng = np.random.default_rng(seed)
     loud, y = rng.random(12_000) < 0.4, rng.normal(size=12_000)
     y[np.argmax(loud)] = code
-    fit, said = warnings_of(mvr.fit, loud, y, scale)
-    alone = mvr.fit(np.ones(np.sum(~loud)), y[~loud], scale)
+    fit, said = warnings_of(mvr.fit, loud, y, scale, cov="HC0")
+    alone = mvr.fit(np.ones(np.sum(~loud)), y[~loud], scale, cov="HC0")
     assert np.isclose(fit.se[2], alone.se[1], 0.02) or "gross outlier" in " ".join(said)
     assert "residuals of one size" not in " ".join(said)

@@ -46,12 +46,12 @@ def test_a_constant_scale_gives_the_wild_bootstrap_of_ols(clusters):
 @pytest.mark.parametrize("scale", SCALES)
 def test_each_sample_is_a_whole_refit(scale):
     weights = 1 + ROW % 3
-    fit = quiet_fit(X, Y, scale, weights=weights)
+    fit = quiet_fit(X, Y, scale, weights=weights, cov="HC0")
     test = fit.wild_test("x2", X, Y, weights=weights, value=0.3, reps=99, seed=1, alpha=None)
-    null = quiet_fit(X[:, 0], Y - 0.3 * X[:, 1], scale, Z=X, weights=weights)
+    null = quiet_fit(X[:, 0], Y - 0.3 * X[:, 1], scale, Z=X, weights=weights, cov="HC0")
     residuals = null.residuals(X[:, 0], Y - 0.3 * X[:, 1])
     stars = [
-        quiet_fit(X, Y - residuals + signs * residuals, scale, weights=weights)
+        quiet_fit(X, Y - residuals + signs * residuals, scale, weights=weights, cov="HC0")
         for signs in draw_multipliers(np.random.default_rng(1), 99, 120, False)
     ]
     z = [abs(f.beta[2] - 0.3) / f.se[2] for f in [fit, *stars]]
@@ -140,6 +140,7 @@ def test_the_coarsest_clustering_gets_the_signs():
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.filterwarnings("ignore::mvr.LeverageWarning")  # of the dummies
 def test_a_balanced_panels_dummies_have_no_error_to_compare(seed):
     unit, period = ROW // 6, ROW % 6
     data = pd.DataFrame({"u": unit, "p": period, "D": 1.0 * ((unit < 8) & (period > 2))})

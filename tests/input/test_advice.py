@@ -58,33 +58,24 @@ TROUBLES = {
     "boundary": ({"X": EDGE[0], "y": EDGE[1]}, "narrower scale"),
     "own dummy": ({"X": OWN_DUMMY}, "shrink=True"),
     "efficient on the boundary": ({"X": OWN_DUMMY, "efficient": True}, "efficient=False"),
-    "few rows": ({"X": X[:60], "y": Y[:60], "scale": "exp"}, "mvr.Jackknife"),
-    "few rows, assume": (
-        {"X": X[:60], "y": Y[:60], "scale": "exp", "assume": "mean"},
-        "without assume",
-    ),
-    "few rows, efficient": (
-        {"X": X[:60], "y": Y[:60], "scale": "exp", "efficient": True},
-        "mvr.Jackknife",
-    ),
-    "few clusters": ({"cov": mvr.Cluster(ROW % 8)}, "mvr.Jackknife on the clusters' labels"),
+    "few clusters": ({"cov": mvr.Cluster(ROW % 8)}, "mvr.Jackknife(groups)"),
     "too few clusters": ({"cov": mvr.Cluster(ROW % 3), "compare": True}, "narrower scale"),
     "few periods": ({"cov": mvr.HAC(1, ROW % 6)}, "mvr.Cluster"),
     "two ways": ({"cov": mvr.Cluster([ROW % 4, ROW % 5])}, "in one way"),
     "leverage": ({"X": FAR, "Z": X, "compare": True}, "High leverage"),
-    "zero error": ({"X": ROW[:, None] % 2 * 1.0, "cov": mvr.Cluster(ROW % 2)}, "cov='HC1'"),
+    "zero error": ({"X": ROW[:, None] % 2 * 1.0, "cov": mvr.Cluster(ROW % 2)}, "more clusters"),
     "two values": ({"y": 1.0 * (Y > 2.5), "scale": "exp"}, "ones as Z"),
     "curved mean": ({"X": EDGE[0], "y": EDGE[1] + EDGE[0][:, 0] ** 2, "compare": True}, "leverage"),
     "counts in time": ({"cov": mvr.HAC(), "counts": 1 + ROW % 2}, "HAC(time=...)"),
     "many lags": ({"cov": mvr.HAC(300)}, "fewer lags"),
     "failed bootstrap": (
         {"X": ROW[:, None] % 2 * 1.0, "cov": mvr.Bootstrap(9, 0, ROW % 2)},
-        "mvr.Cluster",
+        "resamples failed",
     ),
-    "no covariance": ({"cov": None}, "cov='HC0'"),
-    "long tails": ({"y": np.exp(Y), "scale": "exp"}, "Long tails"),
+    "no covariance": ({"cov": None}, "cov='auto'"),
+    "long tails": ({"y": np.exp(Y), "scale": "exp"}, ""),
     "HC3": ({"cov": "HC3"}, ""),
-    "jackknife": ({"cov": mvr.Jackknife()}, ""),
+    "jackknife": ({"cov": mvr.Jackknife(ROW % 30)}, ""),
     "custom scale": ({"scale": mvr.Scale(np.exp, np.exp, np.exp)}, ""),
 }
 
@@ -95,14 +86,10 @@ def remedies(call):
     literal = {"missing": "drop", "collinear": "drop", "intercept": "auto", "scale": "exp"}
     literal |= {"shrink": True, "efficient": False, "assume": None}
     return {f"{name}={value!r}": {name: value} for name, value in literal.items()} | {
-        "cov='HC0'": {"cov": "HC0"},
+        "cov='auto'": {"cov": "auto"},
         "cov='HC1'": {"cov": "HC1"},
-        **{
-            f"mvr.Jackknife{end}": {"cov": mvr.Jackknife(), "assume": None, "absorb": None}
-            for end in ".,"
-        },
-        "mvr.Jackknife on": {"cov": mvr.Jackknife(rows // 6), "assume": None},
-        "mvr.Jackknife needs groups": {"cov": mvr.Jackknife(rows // 6)},
+        "mvr.Jackknife(groups)": {"cov": mvr.Jackknife(rows // 6)},
+        "use the default": {"cov": "auto"},
         "mvr.Cluster": {"cov": mvr.Cluster(rows // 6), "assume": None},
         "in one way": {"cov": mvr.Cluster(rows % 5)},
         "HAC(time=...)": {"cov": mvr.HAC(time=rows)},
@@ -155,9 +142,7 @@ def test_advice_can_be_followed(trouble, kind):
         leaves = (
             not known[words] or f"mvr.fit with {words}" in said or f"formula with {words}" in said
         )
-        leaves |= "Jackknife" in words and "on the computed rows" in said
-        if "absorb" in known[words] and kind == "absorbed":
-            assert "with dummies in place" in said
+        leaves |= "Jackknife" in words and kind == "Dask"
         again, reply = attempt(
             "plain" if leaves and kind != "absorbed" else kind, call | known[words]
         )
@@ -195,7 +180,9 @@ def test_text_columns():
         on_dask(X, Y, cov=mvr.Cluster("g"))
 
 
-@pytest.mark.parametrize("options", [{"cov": "HC1"}, {"cov": "HC3"}, {"efficient": True}])
+@pytest.mark.parametrize(
+    "options", [{"cov": "HC1"}, {"cov": mvr.Bootstrap(9, 0)}, {"efficient": True}]
+)
 def test_fe_is_advised_only_where_it_is_offered(options):
     data = pd.DataFrame({"y": Y, "x": X[:, 0], "unit": ROW // 12, "t": ROW % 12})
     offered = options.get("cov") == "HC1"

@@ -6,22 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import reference
 from containers import HEAVY_CONTAINERS, LABELLED, LIGHT_CONTAINERS
-from hypothesis import assume, example, given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from samples import in_full_run, warnings_of
-from scipy import stats
-from ways import FORMATS, WAYS, Case, contents, dense, in_containers
+from ways import FORMATS, WAYS, Case, absorbed, contents, dense, in_containers
 
 import mvr
 
 # What the API page says is refused, by a word of the way's name.
 REFUSED = {
-    "absorb": {"HC3", "jackknife", "bootstrap", "efficient"},
-    "batch": {"compare", "two-way", "bootstrap", "HC3 and efficient"},
-    "Dask": {"HC3", "jackknife", "cluster jackknife", "HAC", "bootstrap"},
+    "absorb": {"bootstrap", "efficient"},
+    "batch": {"compare", "two-way", "bootstrap"},
+    "Dask": {"cluster jackknife", "HAC", "bootstrap"},
 }
 HEAVY = "Polars|Arrow|Dask|pickle of absorb"
 COVARIANCE = {"cov", "se", "zvalues", "pvalues", "conf_int", "wald_test", "het_test", "to_frame"}
@@ -32,16 +30,6 @@ JACKKNIVES = "jackknife", "cluster jackknife"
 def exceptions(way, case, expected):
     """Every answer that need not equal the dense fit's, and why."""
     found = set()
-    if "absorb" in way:
-        # The effects have no covariance with beta, and the scale gets the within factor. These
-        # are compared with the method's formula instead.
-        found |= INTERVALS
-        # Only absorbed effects are known to be effects, whose leverage the score test allows for.
-        # The interval for the scale warns that they take a share of it.
-        found |= {"score test", "std interval"}
-        if case.cov == "two-way":
-            # A repair of the whole matrix, with the dummies' rows, is not that of a part of it.
-            found |= COVARIANCE
     if way == "repeated rows" and case.counts and case.cov == "bootstrap":
         # Counts are drawn from a multinomial and rows one by one, so a seed gives other resamples.
         found |= COVARIANCE | INTERVALS | {"comparison", "std interval"}
@@ -59,15 +47,13 @@ def exceptions(way, case, expected):
 
 def is_refused(way, case):
     chosen = {case.cov, *(name for name, value in case.options.items() if value)}
-    chosen |= {"HC3 and efficient"} if chosen >= {"HC3", "efficient"} else set()
     return any(word in way and chosen & options for word, options in REFUSED.items())
 
 
 def suited(way, case):
     """Without what the way has no argument for."""
     if "absorb" in way:
-        # The effects are not in the scale. A shrunk fit does not treat them as it does dummies.
-        return replace(case, own_z=True, options=case.options | {"shrink": False})
+        return replace(case, own_z=True)
     if "MVRegressor" in way:
         options = {name: case.options.get(name, False) for name in ("efficient", "shrink")}
         cov = case.cov if case.cov in (None, "HC1", "HC3", "jackknife") else "HC0"
@@ -75,30 +61,27 @@ def suited(way, case):
     return replace(case)
 
 
-def answers(given, kept):
+def answers(given):
     """Each public attribute and method of a fit, as a function that gives its numbers."""
     fit, own, new, model = given.fit, given.own, given.new, given.model or given.fit
-    mean = kept[kept < len(fit.beta)]
     rows = new if given.model is None else {"X": new["X"]}  # a regressor finds its own Z
-    name = fit.names[kept[int(len(kept) == len(fit.params) and given.kept is None)]]
+    name = fit.names[1]
     counts = {key: value for key, value in given.vectors.items() if key == "counts"}
     shape = np.linspace(-2, 3, 50)
     found = {key: lambda key=key: getattr(fit, key) for key in ("nobs", "loss", "ols_loss")}
     found["converged"] = lambda: fit.converged
-    found["df"] = lambda: fit.df[kept] if np.ndim(fit.df) else fit.df or 0
-    for key in "params", "se", "zvalues", "pvalues":
-        found[key] = lambda key=key: getattr(fit, key)[kept]
+    found["df"] = lambda: 0 if fit.df is None else fit.df
+    for key in "params", "beta", "gamma", "se", "zvalues", "pvalues":
+        found[key] = lambda key=key: getattr(fit, key)
     return found | {
-        "beta": lambda: fit.beta[mean],
-        "gamma": lambda: fit.gamma,
-        "cov": lambda: fit.cov[np.ix_(kept, kept)] / np.outer(fit.se[kept], fit.se[kept]),
-        "conf_int": lambda: fit.conf_int(0.1)[kept],
-        "to_frame": lambda: fit.to_frame().to_numpy()[kept, 1:].astype(float),
+        "cov": lambda: fit.cov / np.outer(fit.se, fit.se),
+        "conf_int": lambda: fit.conf_int(0.1),
+        "to_frame": lambda: fit.to_frame().to_numpy()[:, 1:].astype(float),
         "dropped_columns": lambda: len(fit.dropped_columns),
         "failed_resamples": lambda: fit.failed_resamples,
-        "comparison": lambda: np.array(fit.comparison or np.zeros((1, len(fit.beta))))[:, mean],
+        "comparison": lambda: fit.comparison or 0,
         "wald_test": lambda: fit.wald_test({name: 1.0}).statistic,
-        "het_test": lambda: fit.het_test().statistic,
+        "het_test": lambda: fit.het_test("wald").statistic,
         "score test": lambda: fit.het_test("score").statistic,
         "summary": lambda: f"{fit.loss:.6g}" in fit.summary().as_text(),
         "predict": lambda: model.predict(**{k: v for k, v in rows.items() if k != "Z"}),
@@ -111,7 +94,7 @@ def answers(given, kept):
         "held-out quantile": lambda: model.predict_quantile(**rows, q=0.3, residuals=shape),
         "residuals": lambda: fit.residuals(**own, standardized=True),
         "loglik": lambda: fit.loglik(**own, **counts),
-        "influence": lambda: fit.influence(**own, **given.vectors)[:, kept],
+        "influence": lambda: fit.influence(**own, **given.vectors),
         "wild_test": lambda: fit.wild_test(
             name, **own, **given.vectors, **given.groups, value=1, reps=19, seed=0, alpha=None
         )[:2],
@@ -127,26 +110,6 @@ def outcome(function):
         except ValueError:
             value = None
     return value, {warning.category for warning in caught}
-
-
-def check_absorbed_intervals(case, expected, found):
-    """From the dense fit's numbers, by the formula of docs/method.md."""
-    fit, ones = expected.fit, np.ones(len(case.y))
-    w, counts = (case.vectors.get(name, ones) for name in ("weights", "counts"))
-    cov = found.fit.cov[:2, :2] if case.cov else np.zeros((2, 2))
-    own = case.X[:, :2], case.unit, fit.predict_std(case.X[:, :2]), w * ~np.isnan(case.y), counts
-    new = case.new[:, :2], case.new_unit
-    variance, inflation = reference.absorbed_mean_variance(*own, cov, *new)
-    scales, df = fit.predict_std(expected.new_z), fit._spec.cov.df or np.inf
-    mean_df = found.fit.df[:2].min() if case.cov in JACKKNIVES else df
-    centre = fit.predict(expected.new["X"])[:, None]
-    functions = answers(found, np.arange(5))
-    for name in INTERVALS if case.cov else ["predict_quantile"]:
-        spread = np.sqrt(variance + (name != "mean interval") * inflation * scales**2)
-        limits = (
-            stats.t.ppf([[0.025], [0.975]], mean_df if name == "mean interval" else df) * spread
-        )
-        assert_allclose(functions[name](), centre + limits.T, 1e-5, 1e-5)
 
 
 @st.composite
@@ -192,14 +155,11 @@ def hard_case(cov):
 def test_every_way_agrees_with_the_dense_fit(way, case):
     case = suited(way, case)
     if is_refused(way, case):
-        with pytest.raises(ValueError, match=r"not (offer|available)|fit on each|needs groups"):
+        with pytest.raises(ValueError, match=r"not (offer|available)|fit on each"):
             WAYS[way](case)
         return
-    assume(
-        case.levels < 24 or not (case.cov in ("HC3", "jackknife") and case.options["efficient"])
-    )  # slow
     try:
-        expected = dense(case)
+        expected = absorbed(case) if "absorb" in way else dense(case)
     except ValueError as error:
         with pytest.raises(ValueError, match=r"efficient|no result"):
             WAYS[way](case)
@@ -207,9 +167,7 @@ def test_every_way_agrees_with_the_dense_fit(way, case):
         return
     found, exempt = WAYS[way](case), exceptions(way, case, expected.fit)
 
-    every = np.arange(len(found.fit.params))
-    ours = answers(found, every)
-    theirs = answers(expected, every if found.kept is None else found.kept)
+    ours, theirs = answers(found), answers(expected)
     for name in [name for name in theirs if name not in exempt]:
         (value, warned), (wanted, wanted_warnings) = outcome(ours[name]), outcome(theirs[name])
         assert (value is None) == (wanted is None), name
@@ -230,10 +188,8 @@ def test_every_way_agrees_with_the_dense_fit(way, case):
             *getattr(expected.fit, name)
         }
     if "absorb" in way:
-        check_absorbed_intervals(case, expected, found)
-        effects = [value for _, value in sorted(next(iter(found.fit.effects.values())).items())]
-        dummies = expected.fit.beta[3:]
-        assert_allclose(effects, expected.fit.beta[0] + np.append(0, dummies), atol=1e-5)
+        effects = (next(iter(each.fit.effects.values())) for each in (found, expected))
+        assert_allclose(*([each[level] for level in sorted(each)] for each in effects), atol=1e-5)
     if way == "Dask":
         import dask.array as da
 
@@ -259,7 +215,7 @@ def test_labels_in_another_order_get_a_word(containers, case, reordered):
 
 def test_every_public_name_of_a_fit_is_compared():
     compared = {
-        *answers(dense(hard_case(None)), np.arange(3)),
+        *answers(dense(hard_case(None))),
         "boundary",
         "dropped_rows",
         "effects",

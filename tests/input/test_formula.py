@@ -130,7 +130,7 @@ def test_panel_8_with_every_coloniser(scale, estimate, se):
     data = external("reversal_of_fortune.csv")
     formula = "logpgp95 ~ sjb1500 + " + " + ".join(data.filter(like="f_").columns)
     with pytest.warns(mvr.BoundaryWarning):
-        fit = mvr.fit_formula(formula, data, scale, collinear="drop")
+        fit = mvr.fit_formula(formula, data, scale, collinear="drop", cov="HC0")
     assert_allclose([fit.beta[1], fit.se[1]], [estimate, se], atol=6e-4)
     assert data.shortnam[fit.boundary].tolist() == ["IDN"]
     assert "dropped from the mean: f_belg, f_italy, f_germ." in str(fit.summary())
@@ -228,7 +228,7 @@ def test_raw_values_in_place_of_encoded_columns_get_a_word():
 
 def test_influence_takes_the_weights_as_the_fit_did():
     data = DATA.assign(w=DATA.w.mask(DATA.index == 3))
-    fit = mvr.fit_formula("y ~ x", data, weights="w", missing="drop")
+    fit = mvr.fit_formula("y ~ x", data, weights="w", missing="drop", cov="HC0")
     influence = fit.influence(data, weights="w")
     assert np.isnan(influence[3]).all()
     assert_allclose(np.sqrt(np.nansum(influence**2, axis=0)) / fit.nobs, fit.se, rtol=1e-6)

@@ -20,7 +20,9 @@ TABLE1 = pd.read_csv(ROOT / "replication" / "table1.csv").fillna("").query("esti
 def test_reversal_of_fortune(cell):
     data = external("reversal_of_fortune.csv")
     data = data.query(cell.rows) if cell.rows else data
-    fit = quiet_fit(data[["sjb1500", *cell.controls.split()]], data.logpgp95, cell.estimator)
+    fit = quiet_fit(
+        data[["sjb1500", *cell.controls.split()]], data.logpgp95, cell.estimator, cov="HC0"
+    )
     assert fit.converged
     assert fit.nobs == cell.n
     assert abs(fit.beta[1] - cell.published_estimate) < 0.0006
@@ -30,7 +32,7 @@ def test_reversal_of_fortune(cell):
 
 
 def test_engel():
-    fit = mvr.fit(engel().income, engel().foodexp)
+    fit = mvr.fit(engel().income, engel().foodexp, cov="HC0")
     assert [f"{value:.6g}" for value in (*fit.params, fit.se[1])] == [
         "88.0753", "0.545638", "-16.061", "0.10879", "0.0246962",
     ]  # fmt: skip

@@ -25,7 +25,8 @@ def test_each_fit_is_the_single_fit_to_the_bit(scale, threads):
     numbers = "params beta gamma se cov zvalues pvalues loss ols_loss n_iter nobs converged"
     for name in numbers.split():
         assert_array_equal(getattr(fits, name), [getattr(fit, name) for fit in singles])
-    assert_array_equal(fits.conf_int(), [fit.conf_int() for fit in singles])
+    # A batch takes so many quantiles of t from a series.
+    assert_allclose(fits.conf_int(), [fit.conf_int() for fit in singles], rtol=1e-11)
     assert [rows.tolist() for rows in fits.boundary] == [fit.boundary.tolist() for fit in singles]
     assert [str(fit.summary()) for fit in fits] == [str(fit.summary()) for fit in singles]
     assert fits.names == singles[0].names
@@ -115,7 +116,7 @@ def test_each_fit_drops_its_own_rows_and_columns():
         single = mvr.fit(x[i], y[i], weights=weights[i], **options)
         assert str(fits[i].summary()) == str(single.summary())
         assert_array_equal(fits.params[i][~np.isnan(fits.se[i])], single.params)
-    with pytest.raises(ValueError, match="batches of refits"):
+    with pytest.raises(ValueError, match="a batch of refits"):
         mvr.fit_many(X, Y, cov=mvr.Bootstrap())
 
 

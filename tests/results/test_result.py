@@ -15,7 +15,7 @@ FRAME = pd.DataFrame(X, columns=["a", "b", "c"])
 
 @pytest.fixture(params=SCALES)
 def fit(request):
-    return mvr.fit(X, Y, request.param)
+    return mvr.fit(X, Y, request.param, cov="HC0")
 
 
 def test_intervals_and_p_values_are_normal(fit):
@@ -53,8 +53,8 @@ def test_wald_test_refuses(fit, R, r, message):
 
 
 def test_het_test_is_the_wald_test_of_the_slopes(fit):
-    assert fit.het_test().df == 3
-    assert_allclose(fit.het_test().statistic, fit.wald_test(np.eye(8)[5:]).statistic)
+    assert fit.het_test("wald").df == 3
+    assert_allclose(fit.het_test("wald").statistic, fit.wald_test(np.eye(8)[5:]).statistic)
 
 
 def test_het_test_with_a_full_set_of_dummies():
@@ -117,7 +117,7 @@ def test_without_a_covariance(fit):
 
 
 def test_summary_shows_names_numbers_and_the_test():
-    text = str(mvr.fit(engel()[["income"]], engel().foodexp).summary())
+    text = str(mvr.fit(engel()[["income"]], engel().foodexp, cov="HC0").summary())
     rows = [line.split() for line in text.splitlines()]
     assert ["income", "0.5456", "0.02470", "22.094", "0.000", "0.4972", "0.5940"] in rows
     assert ["Scale", "coef", "std", "err", "z", "P>|z|", "[0.025", "0.975]"] in rows

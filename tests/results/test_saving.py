@@ -50,7 +50,8 @@ def test_round_trip_is_exact(trip, name):
     assert back.to_json() == fit.to_json()
     assert back.params.tobytes() == fit.params.tobytes()
     assert not back.params.flags.writeable
-    assert (back.loss, back.scale, back.df) == (fit.loss, fit.scale, fit.df)
+    assert (back.loss, back.scale) == (fit.loss, fit.scale)
+    assert_array_equal(back.df, fit.df)
     if name != "bare":
         assert back.cov.tobytes() == fit.cov.tobytes()
         assert_array_equal(back.influence(rows, Y), fit.influence(rows, Y))
@@ -142,7 +143,7 @@ def edited(**changes):
         (edited()[:500], "damaged, or is not JSON"),
         (b"\x80\x04\x95", "damaged, or is not JSON"),
         ("[1, 2]", "not a saved mvr fit"),
-        (edited(version=5), "format version 5 and this mvr reads up to 4"),
+        (edited(version=6), "format version 6 and this mvr reads up to 5"),
         (edited(version="1"), "damaged"),
         (edited(params=[1.0] * 8), "checksum"),
         (edited(params=[1.0] * 7), "damaged"),

@@ -29,7 +29,7 @@ def fit(
     intercept: bool | Literal["auto"] = "auto",
     weights: ArrayLike | None = None,
     counts: ArrayLike | None = None,
-    cov: CovarianceLike = "HC0",
+    cov: CovarianceLike = "auto",
     assume: Literal["mean", "mean-variance"] | None = None,
     efficient: bool = False,
     shrink: bool = False,
@@ -68,9 +68,10 @@ def fit(
         Sampling weights. A zero leaves the row out.
     counts : array_like of shape (n,), optional
         How many times each row occurs.
-    cov : {"HC0", "HC1", "HC3"}, Jackknife, Cluster, HAC, Bootstrap or None, default "HC0"
-        The kind of standard errors. "HC0" is White's for many independent rows. Use `Jackknife`
-        in small samples, and to report the scale's coefficients. None skips them.
+    cov : {"auto", "HC0", "HC1", "HC3"}, Jackknife, Cluster, HAC, Bootstrap or None, default "auto"
+        The kind of standard errors. "auto" is the jackknife by rows. With `absorb` it is by the
+        levels of the first factor that has ten or more, and with `assume` it is "HC0", which is
+        the paper's. For clustered data pass ``Jackknife(groups)``. None skips them.
     assume : {"mean", "mean-variance"}, optional
         Simplify HC0 or HC1 by taking this much of the model to be right.
     efficient : bool, default False

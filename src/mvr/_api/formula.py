@@ -38,7 +38,7 @@ def fit_formula(
     by: Any = None,
     weights: ArrayLike | str | None = None,
     counts: ArrayLike | str | None = None,
-    cov: CovarianceLike = "HC0",
+    cov: CovarianceLike = "auto",
     assume: Literal["mean", "mean-variance"] | None = None,
     efficient: bool = False,
     shrink: bool = False,
@@ -71,8 +71,8 @@ def fit_formula(
         as from `fit_many`. The encodings are learnt once, from all the rows.
     weights, counts : str or array_like, optional
         Sampling weights, and how many times each row occurs. Each may be a column's name.
-    cov : {"HC0", "HC1", "HC3"}, Jackknife, Cluster, HAC, Bootstrap or None, default "HC0"
-        The kind of standard errors. Its labels may be columns' names, as in ``Cluster("firm")``.
+    cov : {"auto", "HC0", "HC1", "HC3"}, Jackknife, Cluster, HAC, Bootstrap or None, default "auto"
+        As for `fit`. Its labels may be columns' names, as in ``Jackknife("firm")``.
     assume, efficient, shrink, missing, collinear
         As for `fit`. Use ``shrink=True`` for prediction.
     compare : bool, optional

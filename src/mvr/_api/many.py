@@ -81,7 +81,7 @@ def fit_many(
     intercept: bool | Literal["auto"] = "auto",
     weights: ArrayLike | None = None,
     counts: ArrayLike | None = None,
-    cov: CovarianceLike = "HC0",
+    cov: CovarianceLike = "auto",
     assume: Literal["mean", "mean-variance"] | None = None,
     efficient: bool = False,
     shrink: bool = False,
@@ -117,7 +117,7 @@ def fit_many(
         As for `fit`. All the fits get an intercept, or none does.
     weights, counts : array_like of shape (n,) or (m, n), optional
         Sampling weights, and how many times each row occurs. A zero leaves the row out.
-    cov : {"HC0", "HC1", "HC3"}, Jackknife, Cluster, HAC or None, default "HC0"
+    cov : {"auto", "HC0", "HC1", "HC3"}, Jackknife, Cluster, HAC or None, default "auto"
         As for `fit`, but clusters go in one way only.
     assume, efficient, shrink, missing, collinear
         As for `fit`.

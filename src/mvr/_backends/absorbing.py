@@ -17,7 +17,7 @@ from mvr._common.progress import Progress
 from mvr._data.arrays import Argument, Floats, Values, check_finite
 from mvr._data.labels import plain_labels
 from mvr._data.sample import Sample
-from mvr._model.covariances import JACKKNIFE
+from mvr._model.covariances import LEAST_LEVELS, Automatic
 from mvr._model.effects import CONNECTED, Absorbed, Effects
 from mvr._model.estimates import frozen
 from mvr._model.options import Options
@@ -25,7 +25,6 @@ from mvr._model.regressors import input_names
 from mvr._model.specification import Specification
 
 _SPANNED = 1e-9  # a column with this share of its norm left is in the span of the effects
-_MOST_REFITTED_ROWS = 2e9  # over all the jackknife's refits: some ten minutes' work
 _RELATION_SLACK = 100  # relations carry the error of solving for the effects, not only rounding
 
 
@@ -62,28 +61,29 @@ def _clear_spanned(within: Within, weights: Floats | None) -> list[int]:
 def _refuse_options(options: Options) -> None:
     if not options.cov._allows_absorb:
         raise ValueError(
-            f"the {options.cov._name} covariance is not offered with absorbed effects; use "
-            "cov='HC1', mvr.Cluster, or mvr.Jackknife with groups"
-        )
-    if options.cov._name == JACKKNIFE and not options.cov._label_arguments():
-        raise ValueError(
-            "mvr.Jackknife needs groups beside absorbed effects; pass the labels of the absorbed "
-            "units, or of larger clusters, or else give the mean alone dummies in their place"
+            f"the {options.cov._name} covariance is not offered with absorbed effects; use the "
+            "default, or mvr.Jackknife(groups)"
         )
     if options.efficient:
         raise ValueError("efficient=True is not offered with absorbed effects; leave it out")
 
 
-def _cluster_shares(panel: Panel, rows: Sample) -> Floats:
-    shares = panel.cluster_shares(rows.groupings[0], rows.row_weights)
-    refits = int(np.sum(shares > _core.SAFE_STEP_ERROR))
-    if refits * len(rows.y.values) > _MOST_REFITTED_ROWS:
-        raise ValueError(
-            f"the jackknife would refit for {refits:,} clusters, since they share short absorbed "
-            "levels, and that would take too long; cluster so that each such level lies within one "
-            "cluster, or use mvr.Cluster"
-        )
-    return shares
+def _factors(panel: Panel, rows: Sample, options: Options) -> Factors:
+    """With what the engine needs to know of the share of each residual that they take."""
+    assert rows.z is not None
+    factors = panel.factors if options.cov._name is None else panel.for_tests(rows)
+    if options.shrink:
+        factors = factors._replace(own_shares=panel.own_shares(factors.totals(rows.row_weights)))
+    varies = any((z != z[0]).any() for z in rows.z.values.T)
+    if not options.inflates or (options.shrink and not varies):  # the added term is then exact
+        return factors
+    inflation, remainder = panel.inflation(rows)
+    mean = 1 / float(np.average(1 / inflation, weights=rows.row_weights))
+    if rows.weights is None:  # the leverages are approximate, but their sum is known
+        mean = rows.observations / (rows.observations - panel.rank)
+    if not varies:  # beta must be that of OLS within the levels
+        inflation = np.full(len(inflation), mean)
+    return factors._replace(inflation=inflation, remainder=remainder, mean_inflation=mean)
 
 
 def absorb(sample: Sample, options: Options) -> AbsorbedProblem:
@@ -95,6 +95,9 @@ def absorb(sample: Sample, options: Options) -> AbsorbedProblem:
         counts = np.where(panel.used, 1 if counts is None else counts, 0)
         left = replace(sample, counts=Argument("counts", counts))
     rows = replace(sample, groupings=options.cov._group(left)).take(panel.rows)
+    clustered = panel.first_with(LEAST_LEVELS) if isinstance(options.cov, Automatic) else None
+    if clustered is not None:
+        rows.groupings = (panel.grouping(clustered),)
     if rows.counts is not None and (rows.counts.values == 1).all():
         rows.counts = None
     x = rows.x.dense()  # as demeaning would make it
@@ -121,19 +124,14 @@ def absorb(sample: Sample, options: Options) -> AbsorbedProblem:
     rows.z = x if rows.z is None else rows.z.dense()
     rows.x = replace(x, values=within.columns[:, :-1])
     rows.y = replace(rows.y, values=within.columns[:, -1])
-    factors = panel.for_comparison(rows) if options.compare else panel.factors
-    if options.shrink:
-        # For a constant scale the added term is exact.
-        varies = any((z != z[0]).any() for z in rows.z.values.T)
-        factors = panel.for_shrinking(factors, rows, options.inflates and varies)
-    if options.cov._name == JACKKNIFE:
-        factors = factors._replace(cluster_shares=_cluster_shares(panel, rows))
+    factors = _factors(panel, rows, options)
+    nested = panel.nested(options.cov._clusterings(rows.groupings))
     # fixest counts the effects that factors share twice, which can leave no degree of freedom.
-    degrees = panel.degrees(options.cov._clusterings(rows.groupings))
-    factors = factors._replace(degrees=degrees if degrees < room else panel.rank)
+    degrees = panel.degrees(nested)
+    factors = factors._replace(nested=nested, degrees=degrees if degrees < room else panel.rank)
     # The effects are the mean's constant. The scale gets one unless it was told not to.
     options = replace(options, intercept=(_core.NO_INTERCEPT, options.intercept[1]))
-    return AbsorbedProblem(rows, options, factors, panel, within, sample)
+    return AbsorbedProblem(rows, options, factors, panel, within, sample, clustered)
 
 
 @dataclass(eq=False)
@@ -142,6 +140,7 @@ class AbsorbedProblem(Problem):
     panel: Panel
     within: Within
     given: Sample  # in the input's order, for messages
+    clustered: int | None  # the factor whose levels the default covariance takes as clusters
 
     @cached_property
     def arrays(self) -> tuple[Any, ...]:
@@ -167,6 +166,10 @@ class AbsorbedProblem(Problem):
         solution.effects_unsolved |= not self.within.converged
         solution.two_valued = self.within.two_valued
         return solution
+
+    def with_constant_scale(self) -> Self:
+        factors = self.factors._replace(inflation=None, remainder=None)
+        return replace(super().with_constant_scale(), factors=factors)
 
     def residuals(self, solution: _core.Solution) -> Floats:
         return super().residuals(solution) - self.factors.gather(solution.effects[:, 0])
@@ -220,8 +223,7 @@ class AbsorbedProblem(Problem):
         spec, panel = super().specify(solution), self.panel
         for name in "boundary", "influential":
             setattr(solution, name, np.sort(self.positions[list(getattr(solution, name))]).tolist())
-        if count := solution.leverage_rows[0]:
-            solution.leverage_rows = count, int(self.positions[solution.leverage_rows[1]])
+        spec = spec._replace(cov=spec.cov._replace(factor=self.clustered))
         if clusters := self.factors.score_clusters:
             spec = spec._replace(cov=spec.cov._replace(score_groups=(clusters.size,)))
         # From the levels' means of x under the weights w to those under w/s.
@@ -240,4 +242,6 @@ class AbsorbedProblem(Problem):
         singletons = tuple(panel.singletons.tolist())
         absorbed = Absorbed(tuple(factors), singletons, panel.rank, relations if dropped else None)
         absorbed = absorbed._replace(lengths=panel.lengths(self.rows.arrays[4]))
+        if not spec.shrink:
+            absorbed = absorbed._replace(inflation=self.factors.mean_inflation)
         return spec._replace(x=spec.x._replace(relations=None), absorbed=absorbed)

@@ -89,10 +89,7 @@ def solve_batch(
     sample: Sample, options: Options, starts: Floats | None, progress: Progress | None
 ) -> Solved:
     if options.needs_refits:
-        raise ValueError(
-            "cov=Bootstrap, and cov='HC3' with efficient=True, are batches of refits "
-            "themselves; call mvr.fit on each data set"
-        )
+        raise ValueError("cov=Bootstrap is a batch of refits itself; call mvr.fit on each data set")
     if len(sample.labels) > 1:
         raise ValueError(
             "a batch does not offer labels in several columns, as for clustering in two ways; "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -38,7 +39,7 @@ from mvr._model.specification import Specification
 _FAN_IN = 16
 _SAME_DATA = 1e-7  # in a correlation, which allows for float32 that is computed in another order
 _ENOUGH_TO_OUTLINE = 64
-_OTHER_COVARIANCE = "use cov='HC0', 'HC1' or mvr.Cluster, or "
+_OTHER_COVARIANCE = "use mvr.Cluster for clusters, or "
 
 
 def _in_groups(function: Callable[..., Any], items: list[Any]) -> list[Any]:
@@ -132,6 +133,20 @@ class PartitionSource:
                 "shuffled or merged frame, so its rows cannot be matched; pass the frame's own "
                 "columns, or persist() the frame before taking arrays from it"
             )
+
+    def sweep_row(self, message: tasks.Message, row: int) -> Floats:
+        """Only the partition that has it is read."""
+        number = bisect_right(self.starts, row) - 1
+        place, numbers = row - self.starts[number], range(number, number + 1)
+        return self._summed(self._map(tasks.sweep_row, message, place, numbers=numbers))
+
+    def sweep_units(self, message: tasks.Message, way: int | None) -> Floats:
+        """With a key for each row's cluster, or for the row."""
+        return self._summed(self._map(tasks.sweep_units, message, way))
+
+    @staticmethod
+    def _summed(replies: list[Any]) -> Floats:
+        return np.asarray(_total(replies).compute().sums)
 
     def sweep_members(self, message: tasks.Message) -> Floats:
         return tasks.sweep_sample(self.job, message, self.members).sums

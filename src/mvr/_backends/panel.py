@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 
 from mvr import _core
 from mvr._data.arrays import Floats, Mask
-from mvr._data.labels import RowLabels, intersect, number_labels, numbered, without_singletons
+from mvr._data.labels import RowLabels, number_labels, numbered, without_singletons
 from mvr._data.sample import Grouping, Sample
 
 Codes = NDArray[np.int64]
 
 _ROUNDING = 1e-12
 _LEAST_LEFT = 0.05  # of a squared residual, since with several factors the share is approximate
-# A shrunk fit takes at least these shares of a squared residual to be left by the first factor,
+# At least these shares of a squared residual are taken to be left by the first factor,
 # whose share is exact, and by the others, whose share is not.
 _LEFT_BY_FIRST, _LEFT_BY_OTHERS = 1e-3, 1 / 3
 _ENOUGH = 20  # levels to cluster on; and rows in each, from which their dependence is under 5%
@@ -30,11 +30,12 @@ class Factors(NamedTuple):
     codes: tuple[NDArray[np.int32], ...]
     sizes: tuple[int, ...]
     degrees: int = 0  # of freedom that they take from HC1 and from clusters
+    nested: tuple[int, ...] = ()  # Panel.nested
     own_shares: Floats | None = None  # Panel.own_shares, for a shrunk fit
     # The engine's Absorbed explains the rest.
     inflation: Floats | None = None
     remainder: Floats | None = None
-    cluster_shares: Floats | None = None
+    mean_inflation: float = 1.0
     leverage: Floats | None = None
     expected_squares: Floats | None = None
     score_clusters: Grouping | None = None
@@ -109,27 +110,29 @@ class Panel:
         every[self.kept_levels[f]] = table
         return every
 
-    def degrees(self, clusters: Sequence[Grouping]) -> int:
-        """As in fixest, a factor that is nested in clusters takes none. Nor does a spanned one."""
+    def nested(self, clusters: Sequence[Grouping]) -> tuple[int, ...]:
+        """The factors that the first one spans, or whose levels each lie within a cluster."""
         ways = [(way.codes_or_order().astype(np.int32), way.size) for way in clusters]
-        counted, parts = 1, [0, *(count for count, _ in self.parts)]
-        for codes, size, count in zip(self.factors.codes, self.factors.sizes, parts, strict=True):
-            nested = any(_core.connect_levels(*way, codes, size)[0] == way[1] for way in ways)
-            counted += 0 if nested or count == size else size - 1
-        return counted
+        parts = [0, *(count for count, _ in self.parts)]
+        factors = enumerate(zip(self.factors.codes, self.factors.sizes, parts, strict=True))
+        return tuple(
+            f
+            for f, (codes, size, count) in factors
+            if count == size or any(_core.connect_levels(*w, codes, size)[0] == w[1] for w in ways)
+        )
 
-    def cluster_shares(self, clusters: Grouping, weights: Floats | None) -> Floats:
-        """Each cluster's largest share of a level in which other clusters have rows too."""
-        codes, largest = clusters.codes_or_order(), np.zeros(clusters.size)
-        for levels, size in zip(self.factors.codes, self.factors.sizes, strict=True):
-            owners = np.empty(size, np.int64)
-            owners[levels] = codes
-            if (owners[levels] != codes).any():
-                cells = intersect([codes, levels.astype(np.int64)])[0]
-                shared = np.bincount(cells)[cells] < np.bincount(levels)[levels]
-                shares = np.bincount(cells, weights)[cells] / np.bincount(levels, weights)[levels]
-                np.maximum.at(largest, codes, shares * shared)
-        return largest
+    def degrees(self, nested: tuple[int, ...]) -> int:
+        """As in fixest, a nested factor takes none."""
+        return 1 + sum(size - 1 for f, size in enumerate(self.factors.sizes) if f not in nested)
+
+    def first_with(self, levels: int) -> int | None:
+        """The first factor, in the user's order, that has at least so many."""
+        return next((f for f, kept in enumerate(self.kept_levels) if len(kept) >= levels), None)
+
+    def grouping(self, f: int) -> Grouping:
+        """The levels of that factor in the user's order, as clusters."""
+        place = self.order.index(f)
+        return Grouping(self.factors.codes[place].astype(np.int64), self.factors.sizes[place])
 
     def lengths(self, counts: Any) -> tuple[int, ...]:
         """The rows in a short and in a long level of the largest factor: its outer deciles."""
@@ -143,12 +146,11 @@ class Panel:
         shares = [1 - own / np.bincount(roots, own)[roots] for own, (_, roots) in pairs]
         return np.concatenate([np.ones(len(first)), *shares])
 
-    def for_shrinking(self, factors: Factors, rows: Sample, inflates: bool) -> Factors:
-        weights = rows.row_weights
+    def inflation(self, rows: Sample) -> tuple[Floats, Floats]:
+        """For each row, the inflation and the remainder that the engine's Absorbed explains."""
+        factors, weights = self.factors, rows.row_weights
         totals = factors.totals(weights)
-        factors = factors._replace(own_shares=(shares := self.own_shares(totals)))
-        if not inflates:
-            return factors
+        shares = self.own_shares(totals)
         # A level's rows share its weighted mean leverage. A row's own would reweigh the level's
         # mean, and leave the scale far too small where the weights are uneven.
         if weights is not None and rows.weights is not None:
@@ -162,9 +164,9 @@ class Panel:
         others = np.minimum((factors.gather(leverages) - first) / (1 - 1 / lengths), 1)
         left = (1 - first) * (1 - others)
         assumed = np.maximum(1 - first, _LEFT_BY_FIRST) * np.maximum(1 - others, _LEFT_BY_OTHERS)
-        return factors._replace(inflation=1 / assumed, remainder=(1 - left / assumed) / (1 - left))
+        return 1 / assumed, (1 - left / assumed) / (1 - left)
 
-    def for_comparison(self, rows: Sample) -> Factors:
+    def for_tests(self, rows: Sample) -> Factors:
         """The leverages are exact for one factor and for a balanced panel, and close otherwise."""
         factors, weights = self.factors, rows.row_weights
         totals = factors.totals(weights)
@@ -182,7 +184,5 @@ class Panel:
         return factors._replace(
             leverage=leverage,
             expected_squares=left / np.average(left, weights=weights),
-            score_clusters=Grouping(factors.codes[0].astype(np.int64), levels)
-            if clustered
-            else None,
+            score_clusters=self.grouping(self.order[0]) if clustered else None,
         )

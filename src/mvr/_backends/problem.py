@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from mvr import _core
 from mvr._common.errors import check_size
 from mvr._common.progress import Progress
-from mvr._data.arrays import Floats, Values
+from mvr._data.arrays import Argument, Floats, Values
 from mvr._data.sample import Sample
 from mvr._data.sparse import LEAST_COLUMNS, for_engine
 from mvr._model.options import Options
@@ -44,6 +44,12 @@ class Problem:
 
     def take(self, chosen: NDArray[np.int64]) -> Self:
         return replace(self, rows=self.rows.take(chosen))
+
+    def with_constant_scale(self) -> Self:
+        """Its fit is OLS."""
+        ones = Argument("Z", np.ones((len(self.rows.y.values), 1)))
+        plain = replace(self.options, scale="linear", efficient=False, shrink=False, compare=False)
+        return replace(self, rows=replace(self.rows, z=ones), options=plain)
 
     def solve(
         self, start: Floats | None = None, progress: Progress | None = None

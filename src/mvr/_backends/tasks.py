@@ -21,6 +21,7 @@ _ENCODE = (
     "encode it as dummies, as dask.dataframe.get_dummies(X.categorize(), drop_first=True) does"
 )
 _THINNING = 61  # prime, to miss periods in the rows
+_PRIME = 65521  # mixes all the bits of a key into the last few
 
 Message = tuple[bytes | None, ...]
 
@@ -201,20 +202,20 @@ def find_not_finite(job: Job, starts: list[int], number: int, *pieces: Any) -> s
     return None
 
 
-def _bucket_keys(labels: NDArray[Any]) -> NDArray[np.int64]:
+def _label_keys(labels: NDArray[Any]) -> NDArray[np.int64]:
     """The same for equal labels in any process, whether they are held as 1, 1.0 or an object."""
     if labels.dtype.kind in "biuf":
-        return np.nan_to_num(labels.astype(np.float64) % 65521).astype(np.int64)
+        return (labels.astype(np.float64) + 0.0).view(np.int64)  # adding zero drops its sign
     if labels.dtype.kind in "mM":
-        return labels.astype(f"{labels.dtype.kind}8[s]").astype(np.int64) % 65521
+        return labels.astype(f"{labels.dtype.kind}8[us]").astype(np.int64)
 
     def key(label: object) -> int:
         if isinstance(label, tuple):
-            return sum(map(key, label))
+            return sum(map(key, label)) % 2**63
         if isinstance(label, np.datetime64 | np.timedelta64):
-            return int(_bucket_keys(np.array([label]))[0])
+            return int(_label_keys(np.array([label]))[0])
         if isinstance(label, int | float | np.number | np.bool_):
-            return int(_bucket_keys(np.array([label], dtype=np.float64))[0])
+            return int(_label_keys(np.array([label], dtype=np.float64))[0])
         return zlib.crc32(str(label).encode(errors="replace"))
 
     return np.fromiter(map(key, labels), np.int64, len(labels))
@@ -235,6 +236,19 @@ def _clusters(sample: Sample, way: int, number: int) -> tuple[NDArray[np.int64],
     return number_labels(named, present, False)
 
 
+def sweep_row(job: Job, message: Message, row: int, number: int, *pieces: Any) -> Reply:
+    return sweep_sample(job, message, _open(job, number, pieces).take(np.array([row])))
+
+
+def sweep_units(job: Job, message: Message, way: int | None, number: int, *pieces: Any) -> Reply:
+    sample = _open(job, number, pieces)
+    keys = np.arange(len(sample.y.values), dtype=np.int64) + (number << 40)
+    if way is not None:
+        codes, distinct = _clusters(sample, way, number)
+        keys = _label_keys(distinct)[codes] if len(distinct) else keys
+    return Reply(_core.sweep(_plan(job), sample.arrays, message, Grouping(keys, 0))[0], [], [], [])
+
+
 def group_totals(
     job: Job, message: Message, way: int, buckets: int, number: int, *pieces: Any
 ) -> list[Any]:
@@ -244,7 +258,7 @@ def group_totals(
     sums, marked, totals = _core.sweep(
         _plan(job), sample.arrays, message, Grouping(codes, len(distinct))
     )
-    bucket = _bucket_keys(distinct) % buckets
+    bucket = _label_keys(distinct) % _PRIME % buckets
     parts = [(distinct[bucket == i], totals[bucket == i]) for i in range(buckets)]
     return [*parts, Reply(sums, [], [np.array(marked, dtype=np.intp)], [])]
 

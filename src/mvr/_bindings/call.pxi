@@ -34,6 +34,7 @@ cdef class Plan:
         bint efficient=False, int covariance=NO_COVARIANCE, int assume=0, double tolerance=0,
         int max_iterations=0, int threads=0, int disabled=0, int forced=0, bint compare=False,
         absorbed=None, bint shrink=False, rounding=None, bint rounds=True, bint keeps_added=False,
+        bint is_resample=False,
     ):
         self.options.scale = read_scale(scale)
         for side in range(2):
@@ -42,7 +43,8 @@ cdef class Plan:
         self.options.covariance = <types.CovarianceKind>covariance
         self.options.compare, self.absorbed = compare, absorbed
         self.options.shrink, self.rounding, self.keeps_added = shrink, rounding, keeps_added
-        self.options.takes_rounds = rounds
+        self.options.takes_rounds, self.options.is_resample = rounds, is_resample
+        self.options.tests_scale = covariance != NO_COVARIANCE and not is_resample
         self.options.assume = <types.Assumption>assume
         self.options.tolerance, self.options.max_iterations = tolerance, max_iterations
         self.options.threads, self.options.disabled, self.options.forced = threads, disabled, forced
@@ -135,16 +137,18 @@ cdef class Call:
         for f, (codes, count) in enumerate(zip(factors.codes, factors.sizes)):
             self.absorbed.codes[f] = <const int32_t*>self.borrow(codes).buf
             self.absorbed.offsets[f + 1] = self.absorbed.offsets[f] + count
+            self.absorbed.is_nested[f] = f in factors.nested
             self.absorbed.count += 1
         if factors.own_shares is not None:
             self.absorbed.own_shares = self.doubles(factors.own_shares)
         if factors.inflation is not None:
             self.absorbed.inflation = self.doubles(factors.inflation)
+            self.absorbed.mean_inflation = factors.mean_inflation
+        if factors.remainder is not None:
             self.absorbed.remainder = self.doubles(factors.remainder)
-        if factors.cluster_shares is not None:
-            self.absorbed.cluster_shares = self.doubles(factors.cluster_shares)
         if factors.leverage is not None:
             self.absorbed.leverage = self.doubles(factors.leverage)
+        if factors.expected_squares is not None:
             self.absorbed.expected_squares = self.doubles(factors.expected_squares)
         if factors.score_clusters is not None:
             self.absorbed.score_clusters = Grouping(

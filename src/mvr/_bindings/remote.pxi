@@ -4,9 +4,10 @@ from libc.string cimport memcpy
 
 from mvr._engine.base.linalg cimport rescale
 from mvr._engine.base.request cimport BULK_ROWS, Greatest, Least, Request, Source, Sums, Total
-from mvr._engine.base.sums cimport PARTS, Part, list_parts, lone_scores, score_count
+from mvr._engine.base.sums cimport PARTS, Part, list_parts, squared_scores, score_count
 from mvr._engine.base.types cimport Design, RowSink, Side, Status
 from mvr._engine.kernels.comparison cimport projections_size
+from mvr._engine.kernels.shares cimport forms_size
 
 # A flat reply holds the scalars of Sums, each least value negated, and then its arrays. So the
 # first MAXIMA values combine by their maximum, and the others add up.
@@ -66,8 +67,9 @@ cdef list list_pointers(Request* request, Design* design):
         (<size_t>&request.correction, 8 * p * p),
         (<size_t>&request.bread, 8 * p * p),
         (<size_t>&request.baseline, 8 * k),
-        (<size_t>&request.compare.projections, 8 * projections_size(k, m)),
-        (<size_t>&request.shares.projections, 8 * max(k, m) * p),
+        (<size_t>&request.compare.projections, 8 * projections_size(k)),
+        (<size_t>&request.leave_out.forms, 8 * (forms_size(k) + forms_size(m))),
+        (<size_t>&request.ols, 8 * k),
         (<size_t>&design.first, 8 * p),
         (<size_t>&design.roots, 8 * (k * k + m * m)),
     ]
@@ -109,11 +111,15 @@ cdef Status sweep_remotely(void* context, const Request* request, Sums* sums) no
     if call.stopped:
         return types.INTERRUPTED
     try:
-        reply, marked, call.source.rows = call.remote(
-            write_message(request[0]), request.stride,
-            request.groups.way if request.groups.by_source else None,
-            request.rows.selection == BULK_ROWS and request.rows.sink != NULL,
-        )
+        message, marked = write_message(request[0]), ()
+        way = request.groups.way if request.groups.by_source else None
+        if request.rows.listed != NULL:
+            reply = call.remote.sweep_row(message, request.rows.listed[0])
+        elif request.groups.power > 0:
+            reply = call.remote.sweep_units(message, way)
+        else:
+            splits = request.rows.selection == BULK_ROWS and request.rows.sink != NULL
+            reply, marked, call.source.rows = call.remote(message, request.stride, way, splits)
         read_reply(sums, request, reply)
         for row in marked if request.rows.sink != NULL else ():
             request.rows.sink.accept(request.rows.sink.context, row)
@@ -180,20 +186,24 @@ cdef int attach_remote(Call call, remote) except -1:
 
 
 def sweep(Plan plan, tuple arrays, tuple message, grouping):
-    """Answer a message on these rows: the reply, the marked rows, and the groups' score totals."""
+    """Answer a message on these rows: the reply, the marked rows, and the groups' score totals.
+
+    For Grouped.power, the grouping's codes are any numbers that tell the units apart.
+    """
     cdef Call call = open_call(plan, arrays)
     cdef RowSink sink = RowSink(accept=list_row, context=<void*>call)
     cdef Request request
     cdef Design design
     cdef Sums sums
     read_message(&request, &design, message)
-    request.stride = 1
+    request.stride, request.rows.listed = 1, NULL
     request.rows.sink = &sink if request.rows.sink != NULL else NULL
 
     totals = None
     if grouping is not None:
-        totals = np.zeros((grouping.size + 1, score_count(&request)))
         request.groups.codes = <const int64_t*>call.borrow(grouping.codes).buf
+    if grouping is not None and request.groups.power == 0:
+        totals = np.zeros((grouping.size + 1, score_count(&request)))
         request.groups.totals = call.doubles(totals)
     reply = lay_out_reply(&sums, &request, call)
     call.options.shrink = design.roots != NULL
@@ -212,7 +222,7 @@ def grouped_reply(tuple message, summed, products, int64_t groups):
     cdef Sums sums
     cdef Call call = Call()
     read_message(&request, &design, message)
-    cdef int lone = lone_scores(&request)
+    cdef int lone = squared_scores(&request)
     reply = lay_out_reply(&sums, &request, call)
     read_reply(&sums, &request, summed)
     sums.total.groups = groups

@@ -2,7 +2,7 @@
 
 from libc.string cimport memset
 
-from mvr._engine.base.options cimport Report, Result, finds_degrees, leaves_out
+from mvr._engine.base.options cimport Report, Result
 
 
 cdef struct Record:
@@ -41,7 +41,7 @@ cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
     cdef int z_columns = data.x.columns if data.z.data == NULL else data.z.columns
     cdef int64_t most = data.x.columns + z_columns + 2
     cdef int64_t square = most * most if options.covariance else 0
-    cdef int64_t directions = z_columns + 1 + leaves_out(options) * most
+    cdef int64_t directions = most if options.covariance else z_columns + 1
     cdef Record record
     record.inputs[0], record.inputs[1] = data.x.columns, z_columns
     record.shared, record.drops_columns = data.z.data == NULL, options.drop_collinear
@@ -52,7 +52,7 @@ cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
     record.dropped = 3 * most
     record.unidentified = record.dropped + most // 8 + 1
     record.se = record.unidentified + most * directions
-    record.has_degrees = finds_degrees(options)
+    record.has_degrees = options.covariance == types.JACKKNIFE
     record.degrees = record.se + most
     record.cov = record.degrees + record.has_degrees * most
     record.basis = record.cov + square
@@ -145,13 +145,12 @@ cdef class Solution:
         return (
             self.report.status == types.OK and self.report.boundary_rows == 0
             and not self.report.singular and self.size() == self.working_size()
-            and self.report.leverage_rows == self.report.failed_refits == 0
             and not self.report.effects_unsolved and not self.report.nearly_collinear
             and self.report.zero_errors[0] == self.report.zero_errors[1] == 0
             and not self.report.unsettled and not self.report.flat and not self.report.lower_loss
             and self.report.odd_constant[0] == self.report.odd_constant[1] == 0
             and self.report.has_constant[1]
-            and not self.report.swamped and not self.report.vanished_refits
+            and not self.report.swamped and not self.report.lone
         )
 
     @property
@@ -199,13 +198,8 @@ cdef class Solution:
         return self.report.singular
 
     @property
-    def leverage_rows(self):
-        """How many rows or clusters have leverage 1, and the first of their rows."""
-        return self.report.leverage_rows, self.report.first_leverage_row
-
-    @leverage_rows.setter
-    def leverage_rows(self, found):
-        self.report.leverage_rows, self.report.first_leverage_row = found
+    def lone(self):
+        return self.report.lone
 
     @property
     def lower_loss(self):
@@ -214,14 +208,6 @@ cdef class Solution:
     @property
     def swamped(self):
         return self.report.swamped
-
-    @property
-    def vanished_refits(self):
-        return self.report.vanished_refits
-
-    @property
-    def failed_refits(self):
-        return self.report.failed_refits
 
     @property
     def constants(self):
@@ -307,12 +293,12 @@ cdef class Solution:
 
     @property
     def score_statistic(self):
-        return self.report.score_statistic if self.record.compares else None
+        return self.report.score_statistic if self.record.covariance else None
 
     @property
-    def pinned(self):
-        """The mean's coefficients whose variance is zero."""
-        return self.report.zero_errors[0]
+    def zero_errors(self):
+        """How many coefficients of the mean, and of the scale, have a variance of zero."""
+        return self.report.zero_errors[0], self.report.zero_errors[1]
 
     @property
     def nearly_collinear(self):

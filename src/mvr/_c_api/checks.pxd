@@ -47,7 +47,7 @@ cdef inline bint should_stop(void* context) noexcept nogil:
 cdef inline void set_defaults(c.mvr_options* options) noexcept nogil:
     memset(options, 0, sizeof(c.mvr_options))
     options.size = sizeof(c.mvr_options)
-    options.intercept, options.covariance = c.MVR_INTERCEPT_AUTO, c.MVR_HC0
+    options.intercept, options.covariance = c.MVR_INTERCEPT_AUTO, c.MVR_COV_AUTO
     options.threads, options.max_iterations, options.tolerance = 1, 200, 1e-7
 
 
@@ -149,8 +149,6 @@ cdef inline const char* wrong_option(const c.mvr_options* o) noexcept nogil:
         return "covariance"
     if not 0 <= o.assume <= (c.MVR_ASSUME_MEAN_VARIANCE if is_plain else 0):
         return "assume"
-    if o.efficient and o.covariance == c.MVR_HC3:
-        return "efficient"
     if o.threads < 0:
         return "threads"
     if o.max_iterations < 1:
@@ -224,6 +222,8 @@ cdef inline int read_options(
         status = read_struct(&o, sizeof(c.mvr_options), given, FIRST_OPTIONS_SIZE)
     if status != c.MVR_OK:
         return refuse(refusal, status, "options")
+    if o.covariance == c.MVR_COV_AUTO:
+        o.covariance = c.MVR_HC0 if o.assume else c.MVR_JACKKNIFE
     if wrong_option(&o) != NULL:
         return refuse(refusal, c.MVR_BAD_OPTION, wrong_option(&o))
     if o.scale == c.MVR_CUSTOM and o.callback == NULL:

@@ -213,8 +213,6 @@ cdef int run(
     out.observations, out.iterations = <int64_t>report.observations, report.iterations
     out.loss, out.ols_loss = report.loss, report.ols_loss
     describe_model(out, data, options, &report)
-    if status == c.MVR_OK and report.failed_refits > 0:
-        return c.MVR_NOT_CONVERGED
     return c.MVR_SINGULAR if status == c.MVR_OK and (report.singular or report.flat) else status
 
 

@@ -31,7 +31,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class LeverageWarning(UserWarning):
-    """A row alone identifies some coefficients, so HC3 has no standard error for them."""
+    """A single row or cluster decides some coefficients, so they have no standard error."""
 
 
 class ModelWarning(UserWarning):

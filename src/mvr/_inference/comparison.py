@@ -77,10 +77,8 @@ def score_test(spec: Specification, estimates: AnyEstimates) -> WaldTest:
 
     statistic, df = estimates.score_statistic, spec.z.size - 1
     if statistic is None:
-        raise ValueError(
-            "kind='score' needs the residuals of OLS; call mvr.fit or mvr.fit_formula with "
-            "compare=True and a covariance"
-        )
+        spec.require_covariance()
+        raise ValueError("this fit was saved before mvr 0.5.0 without the score test; fit it again")
     check_scale_can_be_constant(spec, df)
     groups, ceiling = _score_groups(spec.cov)
     if groups <= df or not np.isfinite(statistic):

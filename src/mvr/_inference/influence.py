@@ -12,7 +12,7 @@ from mvr._data.sample import Sample
 from mvr._inference.prediction import raw_std, residuals
 from mvr._inference.refit import refit
 from mvr._inference.rows import Rows
-from mvr._model.estimates import AnyEstimates
+from mvr._model.estimates import AnyEstimates, undecided
 from mvr._model.scales import resolve_scale
 from mvr._model.specification import Specification
 
@@ -59,7 +59,7 @@ def _absorbed_influence(spec: Specification, estimates: AnyEstimates, rows: Rows
     result = np.full((len(rows.x.values), len(own.params)), np.nan)
     result[problem.positions] = -scores @ (own.basis / own.ols_loss) @ own.bread @ own.basis.T
     result[rows.weights("weights") == 0] = 0
-    result[:, np.isnan(estimates.se)] = np.nan
+    result[:, undecided(estimates)] = np.nan
     return result
 
 
@@ -114,6 +114,7 @@ def influence(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Float
         edge = _boundary_scores(estimates, *_working_columns(spec, estimates, rows, at_edge))
         scores[at_edge] += edge * (weights / first)[at_edge, None]
     result = -(scores @ estimates.bread) @ estimates.basis.T
-    result[undefined] = result[:, np.isnan(estimates.se)] = np.nan
-    result[weights == 0] = np.where(np.isnan(estimates.se), np.nan, 0)
+    unknown = undecided(estimates)
+    result[undefined] = result[:, unknown] = np.nan
+    result[weights == 0] = np.where(unknown, np.nan, 0)
     return result

@@ -151,8 +151,8 @@ class OneFit:
         if (factor := self.spec.within_factor(self.nobs)) > _NOTABLE_FACTOR:
             warn(
                 "this interval is for the scale of the residuals within the absorbed levels, which "
-                f"is about {1 - 1 / factor:.0%} below that of the errors; for theirs, use "
-                "shrink=True",
+                f"is about {1 - 1 / factor:.0%} below that of the errors, since the fit was saved "
+                "before mvr 0.5.0; fit it again",
                 ModelWarning,
             )
         return self.predictor.checked(None, self.rows.z, _core.OF_STD, NO_INTERVAL)

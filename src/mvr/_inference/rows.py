@@ -180,12 +180,16 @@ class Rows:
 
     def own_sample(self, clustered: bool) -> Sample:
         """The fit's own sample, without the dropped columns. Rows that it left out may be NaN."""
-        for name, wanted in ("weights", self.spec.weighted), ("groups", clustered):
+        factor = self.spec.cov.factor if clustered else None
+        has_groups = clustered and factor is None
+        for name, wanted in ("weights", self.spec.weighted), ("groups", has_groups):
             if name in self.given and wanted != (self.column(name) is not None):
                 problem = f"{name}, so pass them" if wanted else f"no {name}, so leave them out"
                 raise ValueError(f"this fit has {problem}")
         self.skipped = np.array(self.spec.left_out, np.intp)
         weights, counts = self.vector("weights"), self.vector("counts")
-        labels = read_label_columns(self.column("groups"), "groups") if clustered else ()
+        labels = read_label_columns(self.column("groups"), "groups") if has_groups else ()
+        if factor is not None:
+            labels = (self.absorb[factor],)
         z = None if self.z is self.x else self.z
         return Sample(self.x, self.y, z, weights, counts, labels, None, self.absorb)

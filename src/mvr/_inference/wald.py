@@ -131,8 +131,9 @@ def _test(
 
 
 def _errorless(matrix: Floats, se: Floats) -> Mask:
-    """For each restriction, whether all that it involves has a standard error of zero."""
-    return np.asarray(matrix.any(axis=1) & ~((se != 0) @ (matrix != 0).T))
+    """For each restriction, whether it is on one coefficient, which has no standard error."""
+    involved = matrix != 0
+    return np.asarray((involved.sum(axis=1) == 1) & ~((se > 0) @ involved.T))
 
 
 def wald_test(spec: Specification, estimates: AnyEstimates, R: object, r: object) -> WaldTest:
@@ -143,8 +144,7 @@ def wald_test(spec: Specification, estimates: AnyEstimates, R: object, r: object
     if (errorless := _errorless(matrix, estimates.se)).any():
         names = [spec.names[j] for j in np.flatnonzero(matrix[errorless].any(axis=0))]
         raise ValueError(
-            f"the standard error is zero for {listing(names)}, so the covariance is not positive "
-            "definite and there is no test; the summary says why"
+            f"there is no standard error for {listing(names)}, and so no test; the summary says why"
         )
     params, basis = estimates.params, estimates.basis
     mixing, target = _independent_restrictions(matrix, target, params, _units(estimates.se, basis))
@@ -152,8 +152,8 @@ def wald_test(spec: Specification, estimates: AnyEstimates, R: object, r: object
     if np.any(np.abs(rows @ estimates.unidentified.T) > _core.NOT_IDENTIFIED):
         names = [spec.names[j] for j in np.flatnonzero(np.isnan(estimates.se))]
         raise ValueError(
-            "R involves a coefficient that only boundary rows identify, or a row or cluster of "
-            f"leverage 1, or nothing; leave out {listing(names)}"
+            "R involves a coefficient that only boundary rows identify, or a single row or "
+            f"cluster, or nothing; leave out {listing(names)}"
         )
     return _test(spec, estimates, rows, gap, np.asarray(matrix.any(axis=0)))
 
@@ -223,8 +223,7 @@ def untested_slopes(spec: Specification, estimates: AnyEstimates) -> str | None:
     which = f"{lost} of the {slopes} slopes" if lost < slopes else "every slope"
     return (
         f"the Wald test of a constant scale leaves out {which} for lack of a standard error, so it "
-        "can miss even a group whose scale is zero. To test them all, call mvr.fit with "
-        "compare=True, and then het_test('score')"
+        "can miss even a group whose scale is zero. The score test of a new fit has them all"
     )
 
 

@@ -70,6 +70,7 @@ class _Bootstrap:
     def __init__(
         self, problem: Problem, spec: Specification, j: int, reps: int, seed: int, progress: bool
     ) -> None:
+        problem = replace(problem, options=replace(problem.options, is_resample=True))
         self.problem, self.signs, self.places = _with_signs(problem)
         self.size, self.j, self.reps, self.seed = len(spec.names), j, reps, seed
         self.progress = Progress() if progress else None

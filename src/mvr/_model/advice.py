@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from mvr._common.errors import listing, of_rows
-from mvr._model.covariances import JACKKNIFE
 from mvr._model.scales import Power
 from mvr._model.specification import Specification
 
-ENOUGH_CLUSTERS = 20  # with fewer, a 5% test rejected about twice as often as it should, or more
 UNSETTLED = (
     "the quietest rows' scale is only an upper bound, as where y is constant in a group or the "
     "scale spans many orders of magnitude"
@@ -44,39 +42,12 @@ def scale_in_fixed_units(spec: Specification) -> str | None:
     )
 
 
-def jackknife(spec: Specification) -> str:
-    """The call that gives this fit the jackknife."""
-    call = "mvr.Jackknife"
-    if spec.cov.clusters:
-        labels = "the clusters' labels" if not spec.cov.ways else "one way's labels"
-        call += f" on {labels}"
-    elif spec.absorbed.factors and cluster_on_levels(spec):
-        call += " on the absorbed levels"
-    elif spec.absorbed.factors:
-        call += ", with dummies in place of the absorbed effects (in the mean, not the scale)"
-    if spec.assume:
-        call += ", without assume"
-    return call + ", on the computed rows" * (spec.source == "dask")
-
-
-def wild_test(spec: Specification) -> str:
-    return "Fit.wild_test" + (" on the computed rows" if spec.source == "dask" else "")
-
-
-def cluster_on_levels(spec: Specification) -> str | None:
-    """None where they are too few."""
-    if max(factor.size for factor in spec.absorbed.factors) < ENOUGH_CLUSTERS:
-        return None
-    return "mvr.Cluster on the levels" + " without assume" * bool(spec.assume)
-
-
 def allows_effects(spec: Specification) -> bool:
-    by_rows = spec.cov.name == JACKKNIFE and not spec.cov.clusters
-    return not (spec.efficient or by_rows or spec.cov.name in ("HC3", "bootstrap"))
+    return not (spec.efficient or spec.cov.name == "bootstrap")
 
 
 def errorless(spec: Specification, which: list[int]) -> str:
-    """Why these coefficients have a standard error of zero, where no boundary row pins them."""
+    """Why these coefficients have no variance, where no boundary row pins them."""
     fault = "the rows that identify them have residuals of zero, or far below the others'"
     if min(which) >= spec.x.size:
         fault = "the rows that identify them have residuals of one size, as a level of two rows has"
@@ -89,14 +60,20 @@ def errorless(spec: Specification, which: list[int]) -> str:
     if spec.cov.clusters or spec.cov.periods:
         group = "cluster" if spec.cov.clusters else "period"
         cause = (
-            f"the residuals that bear on them sum to zero within each {group}, as with a {group}'s "
-            f"own dummy or a single {group} on each side of a comparison. Only more {group}s, or "
-            "cov='HC1' if the rows are independent, can give them one"
+            f"the residuals that bear on them sum to zero within each {group}, or nearly so. Only "
+            f"more {group}s can give them one"
         )
     names = [spec.names[j] for j in which]
-    text = "{has|have} a standard error of zero but for rounding, and so no z-value or interval"
+    text = "{has|have} a variance of zero but for rounding, and so no standard error"
     text = of_rows(f"{text}. That is because {cause.replace(' them', ' {it|them}')}", names)
     return f"the coefficient{'s' * (len(names) > 1)} {listing(names)} {text}"
+
+
+def unit_of(spec: Specification) -> str:
+    """What the covariance takes to be independent."""
+    if spec.cov.clusters:
+        return "cluster"
+    return "period" if spec.cov.periods else "row"
 
 
 def shortfall_of_hc0(spec: Specification, nobs: int) -> str | None:
@@ -108,6 +85,5 @@ def shortfall_of_hc0(spec: Specification, nobs: int) -> str | None:
     return (
         f"{spec.cov.name} does not count the {spec.absorbed.rank:,} absorbed effects, which are "
         f"{share:.0%} of the rows, so the mean's standard errors are about "
-        f"{1 - (1 - share) ** 0.5:.0%} too small; use "
-        + ", or ".join(filter(None, ["cov='HC1'", cluster_on_levels(spec)]))
+        f"{1 - (1 - share) ** 0.5:.0%} too small; use cov='HC1'"
     )

@@ -17,7 +17,7 @@ from mvr._data.labels import intersect, number_groups
 from mvr._data.sample import Grouping, Sample
 
 JACKKNIFE = "jackknife"
-MOST_HC3_REFITS = 10_000
+LEAST_LEVELS = 10  # of an absorbed factor, for the default covariance to cluster on it
 _LITTLE_WEIGHT = 0.1  # for each of a cluster's rows, as a share of the usual weight
 
 
@@ -35,6 +35,7 @@ class FittedCovariance(NamedTuple):
     # The groups over which the score test's variance is summed, in each way.
     score_groups: tuple[int, ...] = ()
     effective_clusters: float | None = None  # counted by their weight, where there are weights
+    factor: int | None = None  # the absorbed one whose levels the default took as the clusters
 
     @property
     def df(self) -> int | None:
@@ -59,7 +60,7 @@ class Resamples(NamedTuple):
     """Refits of the sample, each under its own counts."""
 
     total: int
-    counts: Callable[[int], Floats]
+    counts: Callable[[], Floats]
     # From the refits' changes in the parameters, and which are usable, to deviations whose cross
     # product is the covariance.
     deviations: Callable[[Floats, Mask], Floats]
@@ -73,17 +74,15 @@ class Covariance:
     _labels_field: ClassVar[str | None] = None
     _allows_assume: ClassVar[bool] = False
     _allows_absorb: ClassVar[bool] = True
-    _runs_on_dask: ClassVar[bool] = True
+    _needs_refits: ClassVar[bool] = False
 
-    @classmethod
-    def _needs_refits(cls, efficient: bool) -> bool:
-        return False
+    @property
+    def _runs_on_dask(self) -> bool:
+        return True
 
-    def _engine_kind(self, efficient: bool) -> int:
-        """One from refits takes its bread, and its comparison with OLS, from a sandwich."""
-        if not self._needs_refits(efficient):
-            return self._kind
-        return _core.CLUSTER if self._label_arguments() else _core.HC0
+    @property
+    def _engine_kind(self) -> int:
+        return self._kind
 
     def _label_arguments(self) -> dict[str, Any]:
         """The labels as the user gave them, by the argument's name."""
@@ -145,31 +144,7 @@ class _HC1(Covariance):
 
 
 class _HC3(Covariance):
-    _name, _kind, _runs_on_dask = "HC3", _core.HC3, False
-    _allows_absorb = False
-
-    @classmethod
-    def _needs_refits(cls, efficient: bool) -> bool:
-        return efficient  # both of its steps must be refitted
-
-    def _resample(self, sample: Sample) -> Resamples:
-        copies = sample.copies
-        rows, positions = np.flatnonzero(copies), np.arange(len(copies))
-        if len(rows) > MOST_HC3_REFITS:
-            raise ValueError(
-                f"cov='HC3' with efficient=True refits for every row, so it takes at most "
-                f"{MOST_HC3_REFITS:,}; use cov=mvr.Jackknife(), which needs few refits"
-            )
-
-        def deviations(changes: Floats, usable: Mask) -> Floats:
-            if not usable.all():
-                raise ValueError(
-                    "cov='HC3' needs the efficient fit without each row, and there is none "
-                    f"without row {rows[np.argmin(usable)]}; use efficient=False, or another cov"
-                )
-            return changes * np.sqrt(copies[rows])[:, None]
-
-        return Resamples(len(rows), lambda i: copies - (positions == rows[i]), deviations)
+    _name, _kind = "HC3", _core.HC3
 
 
 def check_clusters(count: int) -> None:
@@ -241,6 +216,9 @@ class _Clustered(Covariance):
 class Cluster(_Clustered):
     """Standard errors that allow for dependence within groups. Pass it as a fit's `cov`.
 
+    These are the field's usual clustered errors, and they need many groups of like size. For one
+    column of labels, `Jackknife` holds its level with far fewer.
+
     With G groups and k coefficients of the mean, the covariance is multiplied by
     G/(G - 1) * (n - 1)/(n - k), and tests use t and F on G - 1 degrees of freedom.
 
@@ -276,12 +254,11 @@ class Cluster(_Clustered):
 
 @dataclass(frozen=True, eq=False)
 class Jackknife(_Clustered):
-    """Standard errors for small samples, long tails and rare groups. Pass it as a fit's `cov`.
+    """The jackknife's standard errors, which are the default. With `groups`, for clustered data.
 
-    It leaves out each row, or each group, in turn. Each coefficient is tested with t on its own
-    degrees of freedom, `Fit.df`, which are about as many as the rows or groups that carry it. The
-    scale's errors also allow for tails that a small group may not have shown. Use it whenever you
-    report the scale's coefficients.
+    It finds how far the estimates move without each row, or each group. Each coefficient is tested
+    with t on its own degrees of freedom, `Fit.df`, which are about as many as the rows or groups
+    that carry it. The scale's errors also allow for tails that a small group may not have shown.
 
     Parameters
     ----------
@@ -291,26 +268,33 @@ class Jackknife(_Clustered):
 
     Examples
     --------
-    The errors are skewed, and only 10 of 200 rows are treated.
+    Pupils of one school share a shock, and only 5 of the 50 schools are treated.
 
     >>> import numpy as np
     >>> import mvr
-    >>> treated = np.arange(200) < 10
-    >>> y = np.random.default_rng(3).exponential(size=200)
-    >>> fit = mvr.fit(treated, y, "exp", cov=mvr.Jackknife())
-    >>> print(fit.df.round(1))
-    [116.3   7.7 116.3   6.8]
-    >>> print(mvr.fit(treated, y, "exp").se[3].round(2), fit.se[3].round(2))
-    0.26 0.45
+    >>> rng = np.random.default_rng(0)
+    >>> school = np.repeat(np.arange(50), 20)
+    >>> y = rng.normal(size=50)[school] + rng.normal(size=1000)
+    >>> fit = mvr.fit(school < 5, y, cov=mvr.Jackknife(school))
+    >>> print(mvr.fit(school < 5, y).se[1].round(2), fit.se[1].round(2), fit.df[1].round(1))
+    0.12 0.21 5.1
     """
 
     groups: Iterable[Hashable] | None = field(default=None, repr=False)
 
-    _name, _kind, _runs_on_dask = JACKKNIFE, _core.JACKKNIFE, False
+    _name, _kind = JACKKNIFE, _core.JACKKNIFE
 
     @property
     def _has_groups(self) -> bool:
         return self.groups is not None
+
+    @property
+    def _runs_on_dask(self) -> bool:
+        return self.groups is None
+
+
+class Automatic(Jackknife):
+    """cov="auto": by rows, or by the levels of an absorbed factor."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -343,7 +327,11 @@ class HAC(Covariance):
     lags: int | None = None
     time: Iterable[Hashable] | None = field(default=None, repr=False)
 
-    _name, _kind, _labels_field, _runs_on_dask = "HAC", _core.HAC, "time", False
+    _name, _kind, _labels_field = "HAC", _core.HAC, "time"
+
+    @property
+    def _runs_on_dask(self) -> bool:
+        return False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -413,8 +401,7 @@ class Bootstrap(_Clustered):
     seed: int | np.random.Generator | None = None
     groups: Iterable[Hashable] | None = field(default=None, repr=False)
 
-    _name, _kind, _runs_on_dask = "bootstrap", _core.HC0, False
-    _allows_absorb = False
+    _name, _allows_absorb, _needs_refits = "bootstrap", False, True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -422,34 +409,30 @@ class Bootstrap(_Clustered):
         if self.seed is not None and not isinstance(self.seed, np.random.Generator):
             read_count(self.seed, "seed", 0)
 
-    @classmethod
-    def _needs_refits(cls, efficient: bool) -> bool:
-        return True
+    @property
+    def _runs_on_dask(self) -> bool:
+        return False
+
+    @property
+    def _engine_kind(self) -> int:
+        """A sandwich gives the bread, the comparison with OLS, and what a lone unit decides."""
+        return _core.HC0 if self.groups is None else _core.CLUSTER
 
     def _resample(self, sample: Sample) -> Resamples:
         rng, copies = np.random.default_rng(self.seed), sample.copies
         grouping = sample.groupings[0] if sample.groupings else None
         rows, repeated = np.flatnonzero(copies), copies.max() > 1
 
-        differs = np.ones(self.reps, dtype=bool)  # from the data
-
-        def draw(i: int) -> Floats:
+        def draw() -> Floats:
             if grouping is not None:
                 drawn = rng.integers(grouping.size, size=grouping.size)
-                times = np.bincount(drawn, None, grouping.size)
-                differs[i] = not times.all()
-                return copies * times[grouping.codes]
+                return copies * np.bincount(drawn, None, grouping.size)[grouping.codes]
             if repeated:
                 return rng.multinomial(int(copies.sum()), copies / copies.sum()).astype(np.float64)
             drawn = rows[rng.integers(len(rows), size=len(rows))]
             return copies * np.bincount(drawn, None, len(copies))
 
         def deviations(changes: Floats, usable: Mask) -> Floats:
-            if grouping is not None and not (usable & differs).any():
-                raise ValueError(
-                    "no bootstrap resample that leaves out a cluster has a fit, as when the "
-                    "clusters have their own dummies; use mvr.Cluster, or remove those columns"
-                )
             changes = changes[usable]
             cause = (
                 f"{self.reps - len(changes)} of {self.reps} bootstrap resamples failed, as when a "
@@ -468,10 +451,11 @@ class Bootstrap(_Clustered):
 
 
 CovarianceLike: TypeAlias = (
-    Literal["HC0", "HC1", "HC3"] | Jackknife | Cluster | HAC | Bootstrap | None
+    Literal["auto", "HC0", "HC1", "HC3"] | Jackknife | Cluster | HAC | Bootstrap | None
 )
 
-_NAMED = {kind._name: kind() for kind in (_Skipped, _HC0, _HC1, _HC3)}
+_NAMED: dict[str | None, Covariance] = {kind._name: kind() for kind in (_Skipped, _HC0, _HC1, _HC3)}
+_NAMED["auto"] = Automatic()
 
 
 def read_covariance(cov: object) -> Covariance:
@@ -480,5 +464,5 @@ def read_covariance(cov: object) -> Covariance:
     if isinstance(cov, type):
         raise TypeError(f"cov must be an instance, as in mvr.{cov.__name__}(...), not the class")
     objects = "mvr.Jackknife(), mvr.Cluster(...), mvr.HAC(...), mvr.Bootstrap(...)"
-    kinds = f"'HC0', 'HC1', 'HC3', {objects} or None"
+    kinds = f"'auto', 'HC0', 'HC1', 'HC3', {objects} or None"
     return read_choice(cov, "cov", _NAMED, kinds)

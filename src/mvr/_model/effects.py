@@ -121,3 +121,9 @@ class Absorbed(NamedTuple):
     relations: Floats | None = None
     centre: Floats | None = None  # X's overall means, which format 2 has in place of the levels'
     lengths: tuple[int, ...] = ()  # the rows in a short and in a long level of the largest factor
+    # The mean factor by which a fit that is not shrunk multiplied its squared residuals, to put
+    # back what the effects take. Up to format 4 it put nothing back.
+    inflation: float = 1.0
+
+    def inflated(self, scale: float) -> float:
+        return scale * math.sqrt(self.inflation)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mvr import _core
-from mvr._data.arrays import Floats
+from mvr._data.arrays import Floats, Mask
 
 _EIGENVALUE_NOISE = 1e-12  # as a share of the largest
 
@@ -33,7 +33,7 @@ class Estimates(NamedTuple):
     first_params: Floats | None  # those of the efficient step's first fit
     # These are None under cov=None.
     se: Floats
-    degrees: Floats | None  # of freedom of each; only with the jackknife or compare, since format 4
+    degrees: Floats | None  # of freedom of each, under the jackknife
     cov: Floats
     basis: Floats
     working_cov: Floats
@@ -52,7 +52,8 @@ class Estimates(NamedTuple):
     # These are None without compare=True.
     comparison: Floats | None  # three rows: OLS, its errors, and the errors of the difference
     influential: Sequence[int]  # rows of weighted leverage over a half; empty without compare
-    score_statistic: float | None  # for a constant scale; NaN if there is none
+    # For a constant scale; NaN if there is none. Up to format 4 only compare=True gave it.
+    score_statistic: float | None
 
 
 AnyEstimates: TypeAlias = Estimates | _core.Solution
@@ -81,11 +82,17 @@ def without_dropped(solution: _core.Solution) -> AnyEstimates:
     return copy_estimates(solution)._replace(**changes)
 
 
-def _with_working_cov(source: AnyEstimates, working: Floats, known: Any) -> Estimates:
-    """`known` is 1 for each parameter, or the NaN or 0 that its standard error must keep."""
+def undecided(estimates: AnyEstimates) -> Mask:
+    """For each parameter, whether it moves along a direction that has no standard error."""
+    rows = estimates.basis / np.abs(estimates.basis).max(axis=1, keepdims=True)
+    return np.asarray((np.abs(rows @ estimates.unidentified.T) > _core.NOT_IDENTIFIED).any(axis=1))
+
+
+def _with_working_cov(source: AnyEstimates, working: Floats, unknown: Mask) -> Estimates:
+    """The `unknown` parameters get no standard error, and nor does one whose variance is zero."""
     units = np.abs(source.basis).max(axis=1)  # which come last, since a variance can overflow
     scaled = (source.basis / units[:, None]) @ working @ (source.basis / units[:, None]).T
-    units *= known
+    units[unknown | ~(np.diag(scaled) > 0)] = np.nan
     with np.errstate(over="ignore", under="ignore"):
         cov = (scaled + scaled.T) / 2 * units * units[:, None]
     se = frozen(np.sqrt(np.maximum(np.diag(scaled), 0)) * units)
@@ -97,8 +104,8 @@ def with_covariance_of(source: AnyEstimates, deviations: Floats) -> Estimates:
     units = np.abs(source.basis).max(axis=1)
     working = np.linalg.solve(source.basis / units[:, None], (deviations / units).T)
     # Boundary rows pin a coefficient in this sample only. Any other zero holds in every resample.
-    known = np.where(np.isnan(source.se), np.nan, (source.se != 0) | (len(source.boundary) > 0))
-    return _with_working_cov(source, working @ working.T, known)
+    unknown = undecided(source) if len(source.boundary) else np.isnan(source.se)
+    return _with_working_cov(source, working @ working.T, unknown)
 
 
 def _nearest_semidefinite(block: Floats) -> tuple[Floats, Floats]:
@@ -128,5 +135,4 @@ def made_semidefinite(source: AnyEstimates, factors: tuple[Floats, Floats]) -> E
     cross = mean @ (left * np.minimum(correlations, 1)) @ right @ scale.T
     working = np.block([[mean @ mean.T, cross], [cross.T, scale @ scale.T]])
     working = np.linalg.solve(root.T, np.linalg.solve(root.T, working).T)
-    known = np.where(np.isnan(np.diag(source.cov)), np.nan, source.se != 0)
-    return _with_working_cov(source, working, known)
+    return _with_working_cov(source, working, np.isnan(np.diag(source.cov)))

@@ -8,7 +8,7 @@ from typing import Any
 
 from mvr import _core
 from mvr._common.scalars import read_choice, read_count, read_flag, read_fraction
-from mvr._model.covariances import Covariance, Jackknife, read_covariance
+from mvr._model.covariances import Automatic, Covariance, Jackknife, read_covariance
 from mvr._model.scales import ScaleLike, resolve_scale
 
 _INTERCEPTS = {"auto": _core.AUTO_INTERCEPT, True: _core.ADD_INTERCEPT, False: _core.NO_INTERCEPT}
@@ -24,6 +24,7 @@ _IN_A_PLAN = [
     "shrink",
     "rounds",
     "keeps_added",
+    "is_resample",
 ]
 _DROP = {"raise": False, "drop": True}
 _BY_ROWS = Jackknife()  # one for every call, so that the cache finds it
@@ -45,11 +46,12 @@ class Options:
     shrink: bool = False
     rounds: bool = True  # a shrunk fit may take some
     keeps_added: bool = False  # and returns what it adds to each squared residual
-    inflates: bool = True  # it puts back what absorbed effects take as a share, not in that term
+    inflates: bool = True  # it puts back the share of each residual that absorbed effects take
+    is_resample: bool = False  # so it needs no test of its scale, and no search for lone units
 
     @property
     def needs_refits(self) -> bool:
-        return self.cov._needs_refits(self.efficient)
+        return self.cov._needs_refits
 
     @cached_property
     def plan(self) -> _core.Plan:
@@ -57,7 +59,7 @@ class Options:
 
     def plan_with(self, **changes: Any) -> _core.Plan:
         given = {name: getattr(self, name) for name in _IN_A_PLAN}
-        given["covariance"] = self.cov._engine_kind(self.efficient)
+        given["covariance"] = self.cov._engine_kind
         given["assume"] = _ASSUMPTIONS[self.assume]
         return _core.Plan(resolve_scale(self.scale)[1], **given | changes)
 
@@ -84,6 +86,8 @@ def _check(
 ) -> Options:
     reported, covariance = resolve_scale(scale)[0], read_covariance(cov)
     assumption = read_choice(assume, "assume", _ASSUMPTIONS, "None, 'mean' or 'mean-variance'")
+    if assumption and isinstance(covariance, Automatic):
+        covariance = read_covariance("HC0")
     if assumption and not covariance._allows_assume:
         raise ValueError(
             f"assume={assume!r} simplifies the sandwich of independent rows, so it needs cov='HC0' "

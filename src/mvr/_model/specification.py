@@ -58,19 +58,26 @@ class Specification(NamedTuple):
             (x, z),
             efficient=self.efficient,
             shrink=self.shrink,
-            inflates=self.inflates,
+            inflates=self.inflates and self.has_scale_of_errors,
             drop_missing=True,
             tolerance=min(self.tolerance, Options.tolerance),
             max_iterations=max(self.max_iterations, Options.max_iterations),
         )
 
+    @property
+    def has_scale_of_errors(self) -> bool:
+        """Up to format 4, an unshrunk fit had the scale of the residuals within levels."""
+        return self.shrink or self.absorbed.inflation > 1 or not self.absorbed.factors
+
     def within_factor(self, nobs: int) -> float:
         """From the fitted scale to that of the errors. Absorbed effects take a share of those."""
-        return 1.0 if self.shrink else float(np.sqrt(nobs / max(nobs - self.absorbed.rank, 1)))
+        if self.has_scale_of_errors:
+            return 1.0
+        return float(np.sqrt(nobs / max(nobs - self.absorbed.rank, 1)))
 
     def require_covariance(self) -> None:
         if self.cov.name is None:
-            raise ValueError("there is no covariance, because of cov=None; fit with cov='HC0'")
+            raise ValueError("there is no covariance, because of cov=None; fit with cov='auto'")
 
     def without(self, dropped: Mask) -> Specification:
         """Drop these of the parameters, of which none is dropped yet."""

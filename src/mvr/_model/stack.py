@@ -110,6 +110,8 @@ def arrays_of_batch(spec: Specification, batch: _core.Batch, solved: Mask) -> Ar
     for name, kind in NUMBERS.items():
         arrays[name] = reports["observations" if name == "nobs" else name].astype(kind)
     arrays["scale_range"] = reports["scale_range"].copy()
+    if spec.cov.name:
+        arrays["score_statistic"] = np.where(solved, reports["score_statistic"], np.nan)
     arrays["directions"] = np.where(solved, reports["unidentified"], 0)
     arrays["dropped"] = batch.stacked("dropped", size) & solved[:, None]
     directions, drops = int(arrays["directions"].max()), arrays["dropped"].any()
@@ -184,8 +186,8 @@ class Stack:
     """The arrays, with what the fits share.
 
     Besides those of AXES and NUMBERS, `arrays` has each fit's status, scale_range, dropped columns
-    and number of directions. It may have their groups, lags, effective_clusters, x_relations and
-    z_relations.
+    and number of directions. It may have their score_statistic, groups, lags, effective_clusters,
+    x_relations and z_relations.
 
     `params`, `se`, `cov` and `degrees` leave out the columns that `spec` says every fit dropped.
     """
@@ -258,6 +260,8 @@ class Stack:
             found[name] = frozen(array)
         if "scale_range" in arrays:
             found["scale_range"] = frozen(arrays["scale_range"][i].copy())
+        if "score_statistic" in arrays:
+            found["score_statistic"] = float(arrays["score_statistic"][i])
         found |= {"boundary": tuple(self.boundary.own(i).tolist()), "influential": ()}
         found["converged"] = bool(arrays["status"][i] == "ok")
         return self._specification(i), Estimates(**found)

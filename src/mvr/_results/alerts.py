@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 import numpy as np
@@ -20,13 +19,12 @@ from mvr._common.errors import (
 )
 from mvr._data.arrays import Mask
 from mvr._model import advice
-from mvr._model.estimates import AnyEstimates
+from mvr._model.estimates import AnyEstimates, undecided
 from mvr._model.specification import Specification
 from mvr._model.stack import Stack
 from mvr._model.status import STATUS_NAMES, related_columns
 from mvr._results.fits import Fits
 
-_DUMMY = r"Intercept|[^:]*\[[^:]*\]"  # in a formula
 _MISWEIGHTED = (
     "The efficient step weighs those rows most, which can spoil every row's scale; use the linear "
     "scale, or efficient=False"
@@ -38,18 +36,46 @@ def _heeds_quiet_rows(spec: Specification) -> bool:
     return spec.efficient and spec.scale != "linear"
 
 
-def _boundary_message(spec: Specification, solution: _core.Solution) -> str:
-    count, owned = len(solution.boundary), len(solution.unidentified) - solution.flat
+def _owned(solution: _core.Solution) -> int:
+    """The directions of gamma that only boundary rows identify."""
+    return len(solution.unidentified) - solution.flat - solution.lone
+
+
+def _has_only_lone_rows_on_boundary(solution: _core.Solution) -> bool:
+    """Each has a dummy of its own in the mean and in the scale, so one warning tells of both."""
+    are_lone = 0 < len(solution.boundary) == _owned(solution) == solution.lone
+    return are_lone and not solution.zero_errors[0]
+
+
+def _lone_message(spec: Specification, estimates: AnyEstimates) -> str:
+    unit, names = (
+        advice.unit_of(spec),
+        [spec.names[j] for j in np.flatnonzero(undecided(estimates))],
+    )
+    return (
+        f"the standard error is NaN for {listing(names, 4)}: a single {unit} decides "
+        f"{'each' if len(names) > 1 else 'it'}, as it does a dummy of its own, and one {unit} "
+        "cannot show its own error"
+    )
+
+
+def _boundary_message(
+    spec: Specification, solution: _core.Solution, estimates: AnyEstimates
+) -> str:
+    count, owned, pins = len(solution.boundary), _owned(solution), solution.zero_errors[0]
     text = "the fitted scale is zero at {rows} (Fit.boundary). "
     remedy = advice.against_boundary(spec.shrink)
-    if solution.pinned or 0 < owned < count or count > solution.width[0]:
+    if _has_only_lone_rows_on_boundary(solution):
+        text += f"To avoid that, use {advice.narrower_scale(spec)}, or {remedy}. Besides, "
+        return of_rows(text, solution.boundary) + _lone_message(spec, estimates)
+    if pins or 0 < owned < count or count > solution.width[0]:
         pinned = "can pin coefficients of the mean, whatever the other rows say"
-        if solution.pinned > count:  # more than they can pin
-            pinned += f"; and the errors of {solution.pinned} of those are lost in rounding"
-        elif solution.pinned:
+        if pins > count:  # more than they can pin
+            pinned += f"; and the errors of {pins} of those are lost in rounding"
+        elif pins:
             pinned = (
-                f"alone {{pins|pin}} {solution.pinned} of the mean's coefficients, whatever the "
-                "other rows say, and those have no z-value"
+                f"alone {{pins|pin}} {pins} of the mean's coefficients, whatever the "
+                "other rows say, and those have no standard error"
             )
         text += (
             "{Its residual is|Their residuals are} zero, as in a group with constant y, or else "
@@ -82,32 +108,8 @@ def _rounding_message(spec: Specification, solution: _core.Solution) -> str:
 
 
 def _warn_of_errors(spec: Specification, solution: _core.Solution, estimates: AnyEstimates) -> None:
-    count, row = solution.leverage_rows
-    whose = "HC3's" if spec.cov.name == "HC3" else "the jackknife's"
-    if count:
-        unit = "cluster" if spec.cov.clusters else "row"
-        which = f"{'the cluster of ' * (unit == 'cluster')}row {row}"
-        names = listing([spec.names[j] for j in np.flatnonzero(np.isnan(estimates.se))], 4)
-        warn(
-            f"{which}{f' and {count - 1} more have' if count > 1 else ' has'} leverage 1: the "
-            f"coefficients that such a {unit} alone identifies cannot be refitted without it, so "
-            f"{whose} standard errors are NaN for {names}",
-            LeverageWarning,
-        )
-    if solution.failed_refits:
-        warn(
-            f"{solution.failed_refits} of {whose} leave-one-out refits did not converge, so its "
-            "standard errors are approximate",
-            ConvergenceWarning,
-        )
-    if solution.vanished_refits:
-        warn(
-            f"in {solution.vanished_refits} of {whose} leave-one-out refits some scale falls to "
-            "zero, so its standard errors are unreliable, and the scale's may be far too large; "
-            f"use {'efficient=False, or ' * spec.efficient}{advice.narrower_scale(spec)}, or merge "
-            "any group of two rows with another",
-            BoundaryWarning,
-        )
+    if solution.lone and not _has_only_lone_rows_on_boundary(solution):
+        warn(_lone_message(spec, estimates), LeverageWarning)
     if solution.singular:
         warn(
             "the Hessian is singular at the estimate, so the minimum is not unique and the "
@@ -142,10 +144,10 @@ def _warn_of_errors(spec: Specification, solution: _core.Solution, estimates: An
         )
     if shortfall := advice.shortfall_of_hc0(spec, estimates.nobs):
         warn(shortfall, ModelWarning)
-    errorless = [] if len(solution.boundary) else np.flatnonzero(estimates.se == 0).tolist()
-    # The dummies of a panel's clusters, or of single rows, often have none: the summary says so.
-    are_dummies = spec.formula and all(re.fullmatch(_DUMMY, spec.names[j]) for j in errorless)
-    if errorless and not (solution.swamped or (are_dummies and len(errorless) < spec.x.size)):
+    if any(solution.zero_errors) and not (len(solution.boundary) or solution.swamped):
+        errorless = np.flatnonzero(
+            np.isnan(np.diag(estimates.cov)) & ~undecided(estimates)
+        ).tolist()
         warn(advice.errorless(spec, errorless), RuntimeWarning)
 
 
@@ -183,7 +185,7 @@ def warn_about_fit(spec: Specification, solution: _core.Solution, estimates: Any
             ConvergenceWarning,
         )
     if len(solution.boundary):
-        warn(_boundary_message(spec, solution), BoundaryWarning)
+        warn(_boundary_message(spec, solution, estimates), BoundaryWarning)
     if _heeds_quiet_rows(spec) and estimates.unsettled:
         warn(f"{advice.UNSETTLED}. {_MISWEIGHTED}", ModelWarning)
     if spec.cov.name:
@@ -231,9 +233,8 @@ def warn_about_batch(fits: Fits, reports: NDArray[np.void]) -> None:
     def add(name: str, chosen: Any, category: type[Warning], remedy: str | None = None) -> None:
         found[name] = (chosen != 0) & stack.solved, category, remedy
 
-    is_flat, cov = reports["singular"] | reports["flat"], spec.cov.name
+    is_flat = reports["singular"] | reports["flat"]
     add("a singular Hessian and NaN standard errors", is_flat, ConvergenceWarning)
-    add(f"{cov} refits that did not converge", reports["failed_refits"], ConvergenceWarning)
     add("another minimum of lower loss", reports["lower_loss"], ConvergenceWarning)
     swamped = "scales so far apart that rounding may spoil the errors"
     add(swamped, reports["swamped"], ConvergenceWarning)
@@ -250,11 +251,10 @@ def warn_about_batch(fits: Fits, reports: NDArray[np.void]) -> None:
     add("a dropped column that others stand in for", _recoded(stack), ModelWarning, recoded)
     fixed = advice.scale_in_fixed_units(spec)
     add("a scale in fixed units", bool(fixed), ModelWarning, fixed)
-    add(f"{cov} refits with a scale of zero", reports["vanished_refits"], BoundaryWarning)
-    unit = "cluster" if spec.cov.clusters else "row"
-    add(f"a {unit} of leverage 1", reports["leverage_rows"], BoundaryWarning)
+    lone = f"no standard error for what a single {advice.unit_of(spec)} decides"
+    add(lone, reports["lone"], LeverageWarning)
     zero = reports["zero_errors"].any(axis=1) & ~on_boundary
-    add("a standard error of zero", zero, BoundaryWarning)
+    add("a variance of zero, and so no standard error", zero, BoundaryWarning)
     if spec.assume:
         negative = (np.diagonal(fits.cov, axis1=1, axis2=2) < 0).any(axis=1)
         add("a negative variance under assume", negative, BoundaryWarning)

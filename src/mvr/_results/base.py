@@ -53,9 +53,9 @@ class Result:
 
     @property
     def df(self) -> Any:
-        """The degrees of freedom of t: None where tests are normal, and a number with clusters.
+        """The degrees of freedom of t. By default there is one for each of `params`.
 
-        With `Jackknife` there is one for each of `params`.
+        With `Cluster` it is one number, and where tests are normal it is None.
         """
         own = own_degrees(self._spec, self._estimates)
         return self._spec.cov.df if own is None else own
@@ -81,7 +81,7 @@ class Result:
 
     @property
     def zvalues(self) -> Floats:
-        """`params` over `se`. It is NaN for a coefficient whose standard error is zero."""
+        """`params` over `se`. It is NaN for a coefficient that has no standard error."""
         return self.params / np.where(self.se == 0, np.nan, self.se)
 
     @property

@@ -73,8 +73,11 @@ class Fit(Tabulated):
 
     @property
     def ols_loss(self) -> float:
-        """The loss of OLS with a constant scale: its root mean squared residual."""
-        return self._estimates.ols_loss
+        """The loss of OLS, with its constant scale: its root mean squared residual.
+
+        As in `loss`, the share of the residuals that absorbed effects take is put back.
+        """
+        return self._spec.absorbed.inflated(self._estimates.ols_loss)
 
     @property
     def converged(self) -> bool:
@@ -147,15 +150,15 @@ class Fit(Tabulated):
         """
         return wald.wald_test(*self._parts, R, r)
 
-    def het_test(self, kind: Literal["wald", "score"] = "wald") -> wald.WaldTest:
+    def het_test(self, kind: Literal["score", "wald"] | None = None) -> wald.WaldTest:
         """Test that the standard deviation is constant.
 
         Parameters
         ----------
-        kind : {"wald", "score"}, default "wald"
-            "wald" tests that the slopes of `gamma` are zero. "score" is Koenker's test on the
-            residuals of OLS, and is far more reliable in small samples. It needs a fit with
-            ``compare=True``, which is the default for a formula.
+        kind : {"score", "wald"}, optional
+            "score" is Koenker's test on the residuals of OLS. It is the default, and the test that
+            the summary prints. "wald" tests that the slopes of `gamma` are zero. It is the default
+            only for a fit that an earlier release saved without the score test.
 
         Returns
         -------
@@ -173,6 +176,8 @@ class Fit(Tabulated):
             If "wald" has to leave out slopes that have no standard error.
         """
         tests = {"wald": wald.het_test, "score": score_test}
+        if kind is None:
+            kind = "wald" if self._estimates.score_statistic is None else "score"
         test = read_choice(kind, "kind", tests, "'wald' or 'score'")(*self._parts)
         if kind == "wald" and (caution := wald.untested_slopes(*self._parts)):
             warn(caution, RuntimeWarning)
@@ -326,7 +331,7 @@ class Fit(Tabulated):
             One minus the level of confidence.
         kind : {"observation", "mean", "std"}, default "observation"
             What the interval is to cover. "std" is the standard deviation that `predict_std`
-            estimates. For that, fit with `Jackknife`.
+            estimates.
         residuals : array_like, optional
             The standardised residuals of rows that were held out from the fit. Their
             distribution then takes the place of the normal one.

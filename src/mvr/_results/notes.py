@@ -7,18 +7,16 @@ from collections import Counter
 
 import numpy as np
 
-from mvr._common.errors import listing
+from mvr._common.errors import listing, of_rows
 from mvr._inference.comparison import clear_differences, compare, score_test
 from mvr._inference.wald import untested_slopes
 from mvr._model import advice
-from mvr._model.covariances import JACKKNIFE
-from mvr._model.estimates import AnyEstimates
+from mvr._model.estimates import AnyEstimates, undecided
 from mvr._model.specification import Specification
 from mvr._results.summary import format_number
-from mvr._results.weak import weak_table
 
 # Below these, a 5% test rejected about twice as often as it should, or more.
-_PERIODS = 20
+_PERIODS = _CLUSTERS = 20
 _CLUSTERS_PER_SLOPE = 10
 _UNEVEN = 0.05  # a bias in the scale that is worth a note
 _LEVELS = 20  # of a factor that is more likely meant as fixed effects
@@ -32,11 +30,19 @@ def _sentence(message: str) -> str:
     return f"{message[0].upper()}{message[1:]}."
 
 
+def _errorless(spec: Specification, estimates: AnyEstimates) -> list[int]:
+    """The coefficients whose variance is zero. Up to format 4 so was their standard error."""
+    if spec.cov.name is None or not np.isfinite(estimates.working_cov).all():
+        return []
+    is_zero = (np.isnan(np.diag(estimates.cov)) & ~undecided(estimates)) | (estimates.se == 0)
+    return list(map(int, np.flatnonzero(is_zero)))
+
+
 def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
     notes = [f"Formula: {spec.formula}"] if spec.formula else []
     if not estimates.converged:
         notes.append("The solver did not converge: these are not the estimates.")
-    errorless = np.flatnonzero(estimates.se == 0) if spec.cov.name else np.empty(0, np.intp)
+    errorless = _errorless(spec, estimates)
     if len(estimates.boundary):
         notes.append(
             f"Boundary rows, where the scale is zero: {listing(estimates.boundary)}. "
@@ -48,12 +54,12 @@ def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
                 "whatever the other rows say. Use a narrower scale, without the columns that "
                 "single them out."
             )
-    elif len(errorless):
-        notes.append(_sentence(advice.errorless(spec, errorless.tolist())))
+    elif errorless:
+        notes.append(_sentence(advice.errorless(spec, errorless)))
     if len(estimates.unidentified):
         notes.append(
             "A coefficient has no standard error if other values of it fit as well, if only "
-            "boundary rows identify it or, under a jackknife, if a single row or cluster does."
+            f"boundary rows identify it, or if a single {advice.unit_of(spec)} does."
         )
     if spec.efficient:
         notes.append("Efficient two-step fit: each row's loss is divided by its first-step scale.")
@@ -85,8 +91,12 @@ def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
         )
     if factors := spec.absorbed.factors:
         sizes = [f"{factor.name} ({factor.size:,} levels)" for factor in factors]
-        within = " The scale is that of the residuals within their levels." * (not spec.shrink)
-        notes.append(f"Effects absorbed in the mean: {', '.join(sizes)}.{within}")
+        notes.append(f"Effects absorbed in the mean: {', '.join(sizes)}.")
+        if not spec.has_scale_of_errors:
+            notes.append(
+                "This fit was saved before mvr 0.5.0, so its scale is that of the residuals within "
+                "the levels, which is too small in the short ones; fit it again."
+            )
         if alone := spec.absorbed.singletons:
             notes.append(f"Rows dropped as alone in a level: {len(alone):,} (at {listing(alone)}).")
     for part, side in ("mean", spec.x), ("scale", spec.z):
@@ -133,7 +143,7 @@ def _scale_test(spec: Specification, estimates: AnyEstimates) -> list[str]:
     elif clusters is not None and slopes > 1 and clusters < _CLUSTERS_PER_SLOPE * slopes:
         return [
             f"With {clusters} groups for {slopes} slopes, the test of a constant scale rejects far "
-            "too often. For one that holds, call mvr.fit or fit_formula with compare=True."
+            "too often. A new fit has the score test, which holds."
         ]
     return []
 
@@ -148,35 +158,36 @@ def _untested_slopes(spec: Specification, estimates: AnyEstimates) -> list[str]:
 
 def _uneven_levels(spec: Specification) -> list[str]:
     short, long = spec.absorbed.lengths or (2, 2)
-    loss = 1 - np.sqrt((1 - 1 / short) / (1 - 1 / long))
-    if not loss > _UNEVEN or (spec.z.size == 1 and spec.shrink):
+    if not 1 - np.sqrt((1 - 1 / short) / (1 - 1 / long)) > _UNEVEN or spec.z.size == 1:
         return []
-    text = f"The levels differ in length ({short} to {long:,} rows)"
-    if not spec.shrink:
-        text += (
-            f", which makes the scale about {loss:.0%} smaller in the short ones even if the "
-            "errors are alike. shrink=True allows for that"
-        )
-    if spec.z.size > 1:
-        text += (
-            ". Serial correlation makes the short ones' residuals smaller still, and the test of a "
-            "constant scale takes that for a difference of scale"
-        )
-    return [f"{text}."]
+    return [
+        f"The levels differ in length ({short} to {long:,} rows). Serial correlation would make "
+        "the short ones' residuals smaller, and the fit would take that for a difference of scale."
+    ]
+
+
+def _high_leverage(spec: Specification, estimates: AnyEstimates) -> list[str]:
+    """A boundary row always has a leverage near 1, and has its own note."""
+    rows = sorted(set(estimates.influential) - set(estimates.boundary))
+    text = (
+        "High leverage: {rows} {has|have} over half the weight in {its|their} own fitted mean, so "
+        "some estimate rests on {it|them}. Check {that row|those rows}, and whether the estimates "
+        "hold without {it|them}."
+    )
+    return [of_rows(text, rows)] if rows else []
 
 
 def _cautions(spec: Specification, estimates: AnyEstimates) -> list[str]:
     cov, shortfall = spec.cov, advice.shortfall_of_hc0(spec, estimates.nobs)
     notes = [f"{shortfall}."] if shortfall else []
-    if spec.shrink and estimates.rounds and cov.name == JACKKNIFE:
-        notes.append(
-            "The jackknife's refits keep the terms that shrinking adds, which after rounds can "
-            "make the errors far too small; report those of a fit without shrink."
-        )
+    clusters = round(cov.effective_clusters or cov.clusters or 0)
+    if cov.name == "cluster" and clusters < _CLUSTERS:
+        count = f"{clusters}, counted by weight" if spec.weighted else clusters
+        notes.append(f"Few clusters ({count}): tests reject too often. Use mvr.Jackknife(groups).")
     if cov.periods is not None and cov.periods < min(_PERIODS, estimates.nobs):
         notes.append(
-            f"Few periods ({cov.periods}): HAC tests then reject far too often. Cluster by unit "
-            "with mvr.Cluster, in a fit that has period effects in the mean."
+            f"Few periods ({cov.periods}): HAC tests then reject far too often. Use mvr.Cluster "
+            "on the units instead, in a fit that has period effects in the mean."
         )
     dummies = Counter(
         name.partition("[")[0] for name in spec.z.names if "[T." in name and ":" not in name
@@ -206,5 +217,5 @@ def _cautions(spec: Specification, estimates: AnyEstimates) -> list[str]:
 
 
 def notes(spec: Specification, estimates: AnyEstimates) -> tuple[str, ...]:
-    parts = _facts, _differences, weak_table, _cautions, _scale_test, _untested_slopes
+    parts = _facts, _differences, _high_leverage, _cautions, _scale_test, _untested_slopes
     return tuple(note for part in parts for note in part(spec, estimates))

@@ -7,6 +7,7 @@ import numpy as np
 from mvr._common.scalars import read_fraction
 from mvr._inference.comparison import score_test
 from mvr._inference.wald import het_test
+from mvr._model.covariances import JACKKNIFE
 from mvr._model.estimates import AnyEstimates
 from mvr._model.specification import Specification
 from mvr._results.base import Result
@@ -31,7 +32,21 @@ def _format_degrees(df: float) -> str:
     return f"{df:.1f}".removesuffix(".0") if df < 100 else f"{df:.0f}"
 
 
-def _coefficient_tables(fit: Result, alpha: float) -> tuple[tuple[Row, ...], ...]:
+def _with_second_column(table: list[Row], cells: list[str]) -> list[Row]:
+    return [(*row[:2], cell, *row[2:]) for row, cell in zip(table, cells, strict=True)]
+
+
+def _covariance(spec: Specification) -> str:
+    cov = spec.cov
+    if cov.factor is not None:
+        name = " ".join(spec.absorbed.factors[cov.factor].name.splitlines())
+        return f"{cov.name} by {name} ({cov.clusters:,})"
+    return f"{cov.name} by rows" if cov.name == JACKKNIFE and not cov.clusters else str(cov)
+
+
+def _coefficient_tables(
+    fit: Result, estimates: AnyEstimates, alpha: float
+) -> tuple[tuple[Row, ...], ...]:
     header: Row = ("coef",)
     columns = [[format_number(value) for value in fit.params]]
     if fit._spec.cov.name is not None:
@@ -48,7 +63,11 @@ def _coefficient_tables(fit: Result, alpha: float) -> tuple[tuple[Row, ...], ...
     names = fit._spec.x.names + fit._spec.z.names
     rows = list(zip([" ".join(name.splitlines()) for name in names], *columns, strict=True))
     k = len(fit.beta)
-    return (("Mean", *header), *_shortened(rows[:k])), (("Scale", *header), *_shortened(rows[k:]))
+    mean, scale = [("Mean", *header), *rows[:k]], [("Scale", *header), *rows[k:]]
+    if estimates.comparison is not None:
+        mean = _with_second_column(mean, ["OLS", *map(format_number, estimates.comparison[0])])
+        scale = _with_second_column(scale, [""] * len(scale))
+    return tuple((table[0], *_shortened(table[1:])) for table in (mean, scale))
 
 
 def _heteroskedasticity(spec: Specification, estimates: AnyEstimates) -> list[tuple[str, str]]:
@@ -72,15 +91,15 @@ def summarise(fit: Result, estimates: AnyEstimates, alpha: float) -> Summary:
         ("Dep. variable", spec.outcome),
         ("Scale function", str(fit.scale)),
         ("Observations", f"{estimates.nobs:,}"),
-        ("Covariance", str(spec.cov)),
+        ("Covariance", _covariance(spec)),
         (
             "Converged",
             f"{'yes' if estimates.converged else 'NO'}, {estimates.iterations} iterations",
         ),
         ("Loss", f"{estimates.loss:.6g}"),
-        ("OLS loss", f"{estimates.ols_loss:.6g}"),
+        ("OLS loss", f"{spec.absorbed.inflated(estimates.ols_loss):.6g}"),
         ("Boundary rows", str(len(estimates.boundary))),
         *_heteroskedasticity(spec, estimates),
     ]
-    tables = _coefficient_tables(fit, read_fraction(alpha, "alpha"))
+    tables = _coefficient_tables(fit, estimates, read_fraction(alpha, "alpha"))
     return Summary(tuple(facts), tables, notes(spec, estimates))

@@ -27,7 +27,7 @@ from mvr._model.stack import RowLists, Stack, arrays_of_fits, whole
 from mvr._results.saved_encoders import load_encoder, save_encoder, upgrade_encoders
 
 FORMAT = "mvr.Fit"
-VERSION = 4
+VERSION = 5
 
 State = dict[str, Any]
 # For each key, its attribute and the types that it may have. A list stands for a list of its type.
@@ -68,11 +68,13 @@ _COVARIANCE: Fields = {
     "repaired": ("repaired", bool),
     "score_groups": ("score_groups", [int]),
     "effective_clusters": ("effective_clusters", float, None),
+    "factor": ("factor", int, None),
 }
 _ABSORBED: Fields = {
     "singletons": ("singletons", [int]),
     "rank": ("rank", int),
     "lengths": ("lengths", [int]),
+    "inflation": ("inflation", float),
 }
 _EFFECTS: Fields = {"name": ("name", str), "columns": ("columns", [str])}
 _EFFECT_ARRAYS = "estimates", "variances", "null", "means"
@@ -112,6 +114,7 @@ _ARRAYS = {
     "degrees": ("degrees", 1),
 }
 _SINCE_FORMAT_4 = "residual_share", "effective_rows", "kurtosis"
+_SINCE_FORMAT_5 = "factor", "inflation"
 # The values that a count may have, from and to.
 _RANGES = {
     "inputs": (0, _core.MAX_PARAMETERS),
@@ -123,6 +126,8 @@ _RANGES = {
     **dict.fromkeys(("dropped", "dropped_rows", "singletons", "boundary"), (0, 2**63 - 1)),
     **dict.fromkeys(("influential", "score_groups", "rounds"), (0, 2**63 - 1)),
     "lengths": (2, 2**63 - 1),
+    "factor": (0, _core.MAX_FACTORS - 1),
+    "inflation": (1, math.inf),
 }
 _CHOICES = {
     "argument": ("X", "Z"),
@@ -297,7 +302,9 @@ def _fit_checksum(spec: Specification, estimates: AnyEstimates, version: int) ->
     facts: list[Any] = [scale["kind"], float(scale.get("a", 0))]
     sources = spec, spec.cov, spec.absorbed, spec.x, spec.z, estimates
     tables = _SPECIFICATION, _COVARIANCE, _ABSORBED, _REGRESSORS, _REGRESSORS, _COUNTS
-    facts += [list(_save_fields(*pair).values()) for pair in zip(sources, tables, strict=True)]
+    for source, table in zip(sources, tables, strict=True):
+        saved = _save_fields(source, table)
+        facts.append([saved[key] for key in saved if version > 4 or key not in _SINCE_FORMAT_5])
     return zlib.crc32(json.dumps(facts).encode(), _checksum(arrays))
 
 
@@ -317,7 +324,8 @@ def _from_format_1(state: State) -> State:
     model |= {side: model[side] | {"relations": None} for side in ("mean", "spread")}
     model |= {"absorbed": None, "shrink": False}
     model["assumed_bread"] = model["assume"] is not None
-    return state | {"model": model, "two_valued": False, "comparison": None, "scale_range": None}
+    absent = dict.fromkeys(("comparison", "score_statistic", "scale_range"))
+    return state | {"model": model, "two_valued": False} | absent
 
 
 def _from_format_2(state: State) -> State:
@@ -350,9 +358,19 @@ def _from_format_3(state: State) -> State:
     return state | {"model": model, "degrees": None} | rows
 
 
+def _from_format_4(state: State) -> State:
+    model = state["model"] | {"factor": None}
+    if model["absorbed"]:
+        model["absorbed"] = model["absorbed"] | {"inflation": 1.0}
+    return state | {"model": model}
+
+
+_MIGRATIONS = _from_format_1, _from_format_2, _from_format_3, _from_format_4
+
+
 def _upgraded(state: State) -> State:
     """With every key of the current format. `version` stays, since it decides the checksum."""
-    for migrate in (_from_format_1, _from_format_2, _from_format_3)[state["version"] - 1 :]:
+    for migrate in _MIGRATIONS[state["version"] - 1 :]:
         state = migrate(state)
     return state
 
@@ -375,7 +393,7 @@ def _load_estimates(state: State, spec: Specification) -> Estimates:
     absent = {"se", "cov", "basis", "working_cov", "bread", "correction"}
     absent = set() if spec.cov.name else absent
     absent |= set() if spec.efficient else {"first_params", "correction"}
-    absent |= {"comparison", "score_statistic"} if state["comparison"] is None else set()
+    absent |= {key for key in ("comparison", "score_statistic") if state[key] is None}
     absent |= set() if spec.shrink and spec.cov.name else {"shrinkage"}
     absent |= {"scale_range"} if state["scale_range"] is None and not spec.shrink else set()
     absent |= {"scale_root"} if state["scale_root"] is None else set()

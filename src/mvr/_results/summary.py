@@ -54,7 +54,9 @@ class Summary:
         """
         rows = [row for table in self._tables for row in table]
         widths = [max(len(cell) for cell in column) + 2 for column in zip(*rows, strict=True)]
-        widths[1:7] = [max(width, 10) for width in widths[1:7]]  # degrees of freedom need fewer
+        numbers = slice(1, -1 if rows[0][-1] == "df" else None)  # degrees of freedom need less
+        least = 9 if "OLS" in rows[0] else 10
+        widths[numbers] = [max(width, least) for width in widths[numbers]]
         half = max(len(label) + len(value) for label, value in self._facts) + 2
         width = max(_WIDTH, sum(widths), 2 * half + 4)
         widths[0] += width - sum(widths)

@@ -76,7 +76,8 @@ enum {
     MVR_HC3 = 3,
     MVR_CLUSTER = 4,
     MVR_HAC = 5,
-    MVR_JACKKNIFE = 6 /* test each coefficient with t on its mvr_result.df. Since 0.4.0 */
+    MVR_JACKKNIFE = 6, /* test each coefficient with t on its mvr_result.df. Since 0.4.0 */
+    MVR_COV_AUTO = 7   /* MVR_JACKKNIFE, or with `assume` MVR_HC0. Since 0.5.0 */
 };
 enum { MVR_ASSUME_NOTHING = 0, MVR_ASSUME_MEAN = 1, MVR_ASSUME_MEAN_VARIANCE = 2 };
 
@@ -114,9 +115,9 @@ typedef struct mvr_options {
     size_t size;
     int32_t scale;          /* MVR_LINEAR */
     int32_t intercept;      /* MVR_INTERCEPT_AUTO: add one unless the columns span a constant */
-    int32_t covariance;     /* MVR_HC0 */
-    int32_t assume;         /* MVR_ASSUME_NOTHING; the others need MVR_HC0 or MVR_HC1 */
-    int32_t efficient;      /* 0; 1 adds the reweighted second step, which excludes MVR_HC3 */
+    int32_t covariance;     /* MVR_COV_AUTO */
+    int32_t assume;         /* MVR_ASSUME_NOTHING; the others are for MVR_HC0 and MVR_HC1 */
+    int32_t efficient;      /* 0; 1 adds the reweighted second step */
     int32_t threads;        /* 1; 0 uses every core, up to OMP_NUM_THREADS */
     int32_t max_iterations; /* 200 */
     int32_t positive_domain; /* for MVR_CUSTOM: 1 if s needs t > 0 */
@@ -151,8 +152,7 @@ typedef struct mvr_result {
     int64_t capacity;
     double *params;    /* [capacity]: beta and then gamma, each with an added intercept first */
     /* MVR_COV_NONE leaves the next two as they are. Even under MVR_OK an error is NaN if only
-     * boundary rows identify its coefficient, or under MVR_HC3 or MVR_JACKKNIFE if only one row or
-     * cluster does. */
+     * boundary rows decide its coefficient, or only one row or cluster, or if rounding hides it. */
     double *se;        /* optional [capacity] */
     double *cov;       /* optional [capacity * capacity]: a dense matrix of the actual size */
     int64_t *boundary; /* optional [boundary_capacity]: the first rows whose scale is zero */
@@ -211,8 +211,7 @@ MVR_API int mvr_fit(mvr_workspace *workspace, const mvr_data *data, const mvr_op
 
 /* As mvr_fit, but at the `count` values of params, without iterating. params may be
  * result->params, so a fit can get a second covariance. Pass that fit's own data and options, changed
- * only in the covariance, since the result then describes these. The fit must not be `efficient`.
- * With boundary rows, MVR_HC3 and MVR_JACKKNIFE can differ from mvr_fit's, so ask mvr_fit for those. */
+ * only in the covariance, since the result then describes these. The fit must not be `efficient`. */
 MVR_API int mvr_covariance(mvr_workspace *workspace, const mvr_data *data,
                            const mvr_options *options, const double *params, int64_t count,
                            mvr_result *result);

@@ -8,7 +8,7 @@ from libc.math cimport INFINITY, log, pow, sqrt
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport add_multiple, copy, dot, fill, rescale, solve
-from mvr._engine.base.request cimport GRADIENT, HESSIAN, MEAT, Sums
+from mvr._engine.base.request cimport GRADIENT, HESSIAN, Sums
 from mvr._engine.base.scales cimport evaluate_scale
 from mvr._engine.base.simd cimport LANES
 from mvr._engine.base.sums cimport Shape
@@ -193,10 +193,10 @@ cdef inline Status bfgs_from_newton(Bfgs* bfgs, Solver* solver) noexcept nogil:
 
 
 cdef inline Status return_to_newton(const Bfgs* bfgs, Solver* solver) noexcept nogil:
-    cdef bint last = solver.wants_meat and bfgs.error <= solver.tolerance
+    cdef int last = solver.last_outputs if bfgs.error <= solver.tolerance else 0
     cdef Status status = OK
     if bfgs.count > 0:
-        status = evaluate(solver, solver.here, GRADIENT | HESSIAN | MEAT * last, 0, NULL, 0)
+        status = evaluate(solver, solver.here, GRADIENT | HESSIAN | last, 0, NULL, 0)
     if solver.design.scale.bounded and not solver.here.sums.least.t > 0 and status == OK:
         return FALL_BACK  # the last step had no sweep to guard it
     return newton(solver, 1) if status == OK else status

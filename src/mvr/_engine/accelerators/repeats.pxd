@@ -2,20 +2,21 @@
 #
 # The loss, its derivatives and the plain meat need only four moments of each distinct row's y.
 # Up to three rows with fractional counts have the same moments, so they stand in for the data.
-# A request that tells one row from another still goes to the data.
+# A request that tells one row from another still goes to the data. The jackknife needs every y,
+# so for that each distinct row has a list of them, its Members.
 
 from libc.math cimport INFINITY, copysign, fabs, frexp, isfinite, ldexp, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles, open_arena
-from mvr._engine.base.linalg cimport copy
+from mvr._engine.base.linalg cimport clear, copy
 from mvr._engine.base.request cimport (
     ABSOLUTE_RESIDUALS,
     COMPARISON,
     LEAVE_OUT,
     MEAT,
     SCORES,
-    SHARES,
+    Members,
     Request,
     Source,
     Sums,
@@ -56,10 +57,29 @@ cdef struct Repeats:
     double* y
     double* counts
     double* weights
+    bint lists_members
+    int32_t* numbers  # of each row's group, if it does; else NULL
+    Members members
 
 
 cdef inline int column_count(const Data* data) noexcept nogil:
     return data.x.columns + (0 if data.z.data == NULL else data.z.columns)
+
+
+cdef inline int64_t room_for_members(int64_t rows) noexcept nogil:
+    """In doubles: each row's group and its y, and each group's start."""
+    return rows // 2 + rows + rows // ROWS_PER_DISTINCT + BLOCK
+
+
+cdef inline void lay_out_members(Repeats* self, Arena* arena) noexcept nogil:
+    cdef int64_t rows = self.whole.data.rows
+    self.numbers = NULL
+    if self.lists_members:
+        self.numbers = <int32_t*>allocate(arena, rows * sizeof(int32_t))
+        self.members.deviations = allocate_doubles(arena, rows + LANES)
+        self.members.starts = <int64_t*>allocate(
+            arena, (rows // ROWS_PER_DISTINCT + 2) * sizeof(int64_t)
+        )
 
 
 cdef inline void lay_out_table(Repeats* self, Arena* arena) noexcept nogil:
@@ -67,7 +87,7 @@ cdef inline void lay_out_table(Repeats* self, Arena* arena) noexcept nogil:
     cdef int64_t room, each
     table.width = LANES * ceiling(column_count(&self.whole.data), LANES)
     each = 3 * (table.width + 3) + sizeof(Group) // 8 + 2  # doubles for a distinct row, with slots
-    room = (self.limit - table.width - BLOCK) // each
+    room = (self.limit - arena.used // 8 - table.width - BLOCK) // each
     table.room = room = min(room, self.whole.data.rows // ROWS_PER_DISTINCT)
     table.shift = 63
     while slot_count(table) < 2 * room:
@@ -92,7 +112,8 @@ cdef inline void copy_columns(
 
 
 cdef inline bint add_span(
-    Repeats* self, Span span, const double* y, const double* counts, const double* weights
+    Repeats* self, Span span, const double* y, const double* counts, const double* weights,
+    int32_t* numbers,
 ) noexcept nogil:
     cdef const Data* data = &self.whole.data
     cdef const Array* x = &data.x
@@ -104,11 +125,11 @@ cdef inline bint add_span(
     if adjacent and followed and x.row_stride >= 8 and data.z.data == NULL:
         return add_rows(
             &self.table, x.data + span.first * x.row_stride, x.row_stride, span.count, y, counts,
-            weights,
+            weights, numbers,
         )
     copy_columns(copied, width, x, span)
     copy_columns(copied + x.columns, width, &data.z, span)
-    return add_rows(&self.table, <char*>copied, 8 * width, span.count, y, counts, weights)
+    return add_rows(&self.table, <char*>copied, 8 * width, span.count, y, counts, weights, numbers)
 
 
 cdef inline bint seem_few(Repeats* self) noexcept nogil:
@@ -119,7 +140,7 @@ cdef inline bint seem_few(Repeats* self) noexcept nogil:
     cdef int64_t index[BLOCK]
     cdef double present[BLOCK]
     cdef double largest = 0, once = 0, twice = 0
-    cdef Span span = Span(first=0, count=0, index=&index[0], omitted=-1)
+    cdef Span span = Span(first=0, count=0, index=&index[0])
     empty_table(table, column_count(data))
     for first from 0 <= first < size by BLOCK:
         span.count = min(size - first, <int>BLOCK)
@@ -128,7 +149,7 @@ cdef inline bint seem_few(Repeats* self) noexcept nogil:
             present[i] = weight_of(&data.weights, index[i]) * weight_of(&data.counts, index[i]) != 0
             if present[i]:
                 largest = max(largest, fabs(element(&data.y, index[i], 0)))
-        if not add_span(self, span, present, present, present):
+        if not add_span(self, span, present, present, present, NULL):
             return False
         if table.count == first + span.count > 0.4 * size:
             return False  # five pairs should have matched by now
@@ -147,6 +168,7 @@ cdef inline bint add_every_row(Repeats* self) noexcept nogil:
     cdef double weights[PITCH]
     cdef bint plain = data.counts.data == NULL and data.weights.data == NULL
     cdef Span span
+    cdef int32_t* numbers
     cdef int64_t block
     cdef int i
     empty_table(&self.table, column_count(data))
@@ -158,7 +180,8 @@ cdef inline bint add_every_row(Repeats* self) noexcept nogil:
             weights[i] = weight_of(&data.weights, span.first + i) * counts[i]
             if weights[i] == 0:
                 y[i] = counts[i] = 0
-        if not add_span(self, span, y, counts, NULL if plain else &weights[0]):
+        numbers = NULL if self.numbers == NULL else self.numbers + span.first
+        if not add_span(self, span, y, counts, NULL if plain else &weights[0], numbers):
             return False
         if block % 256 == 255 and interrupted(&self.whole.buffers.monitor):
             return False
@@ -221,6 +244,22 @@ cdef inline int64_t write_stand_ins(Repeats* self) noexcept nogil:
     return count if count > table.count and least > SPREAD_RATIO * greatest else 0
 
 
+cdef inline void list_members(Repeats* self) noexcept nogil:
+    """Sort the values of y by their group, whose first stand-in has the group's place."""
+    cdef const Data* data = &self.whole.data
+    cdef int64_t* ends = <int64_t*>self.members.starts
+    cdef double* deviations = <double*>self.members.deviations
+    cdef int64_t row, number
+    self.members.count, ends[0], ends[1] = self.table.count, 0, 0
+    for number in range(1, self.table.count):
+        ends[number + 1] = ends[number] + <int64_t>self.table.groups[number].weight
+    for row in range(data.rows):
+        number = self.numbers[row]
+        deviations[ends[number]] = element(&data.y, row, 0) - self.y[number - 1]
+        ends[number] += 1
+    clear(deviations + data.rows, LANES)
+
+
 cdef inline void point_at(Array* array, const double* values, int width) noexcept nogil:
     if array.data != NULL:
         array.data, array.single = <const char*>values, False
@@ -249,14 +288,20 @@ cdef inline void open_stand_ins(Repeats* self, int64_t count, Arena* arena) noex
 
 cdef inline Status sweep_repeats(void* context, const Request* request, Sums* sums) noexcept nogil:
     cdef Repeats* self = <Repeats*>context
-    cdef bint squares_weights = request.design.sampling_weights and (
-        request.outputs & MEAT or request.kind == SHARES
-    )
-    cdef bint by_row = request.rows.sink != NULL or request.kind in (SCORES, COMPARISON, LEAVE_OUT)
+    cdef bint squares_weights = request.design.sampling_weights and request.outputs & MEAT
+    cdef bint by_row = request.rows.sink != NULL or request.kind in (SCORES, COMPARISON)
+    cdef Request with_members
+    # A row that the jackknife sets aside is alone in its group, so it is its own stand-in.
+    if request.kind == LEAVE_OUT or request.rows.listed != NULL:
+        by_row = self.numbers == NULL or request.bread != NULL
+    if request.kind == LEAVE_OUT and not by_row:
+        with_members = request[0]
+        with_members.leave_out.members = &self.members
+        return sweep_rows(&self.stand_ins, &with_members, sums)
     # Moments do not fix the sum of |r|. For exp, the start that it gives can decide the minimum.
     if request.kind == ABSOLUTE_RESIDUALS and request.baseline == NULL:
         by_row = request.design.scale.kind != LINEAR
-    if by_row or squares_weights or request.groups.totals != NULL:
+    if by_row or squares_weights or request.groups.totals != NULL or request.groups.codes != NULL:
         return sweep_rows(self.whole, request, sums)
     return sweep_rows(&self.stand_ins, request, sums)
 
@@ -268,6 +313,7 @@ cdef inline Source* source_for_repeats(Repeats* self, Rows* whole) noexcept nogi
     if self.limit == 0 or self.memory == NULL:
         return &whole.source
     self.whole = whole
+    lay_out_members(self, &arena)
     lay_out_table(self, &arena)
     if self.table.room < 1 or not seem_few(self):
         return &whole.source
@@ -276,6 +322,8 @@ cdef inline Source* source_for_repeats(Repeats* self, Rows* whole) noexcept nogi
     if count == 0:
         return &whole.source
     whole.cache = NULL  # the table may be in its place
+    if self.lists_members:
+        list_members(self)
     open_stand_ins(self, count, &arena)
     self.source = Source(
         context=self, rows=whole.source.rows, samples=False, guesses=True, distant=False,

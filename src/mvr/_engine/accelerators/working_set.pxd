@@ -22,7 +22,6 @@ from mvr._engine.base.request cimport (
     GRADIENT,
     HESSIAN,
     LOSS,
-    MEAT,
     Filter,
     Request,
     Source,
@@ -135,8 +134,8 @@ cdef inline Status split_rows(WorkingSet* self, Solver* solver) noexcept nogil:
     cdef Status status = find_limits(self, solver)
     if status != OK:
         return status
-    if solver.wants_meat and self.expected <= MEAT_MARGIN * solver.tolerance:
-        self.split.outputs |= MEAT
+    if solver.last_outputs and self.expected <= MEAT_MARGIN * solver.tolerance:
+        self.split.outputs |= solver.last_outputs
     elif self.expected > solver.tolerance > STALE_MARGIN * self.expected * self.previous > 0:
         self.split.outputs = GRADIENT  # the last Hessian is near enough to reach the tolerance
     if self.rough:  # such a cycle is not the last, so a later one checks the bulk
@@ -172,8 +171,8 @@ cdef inline bint limit_step(Model* model, Solver* solver) noexcept nogil:
 cdef inline Status finish(WorkingSet* self, Solver* solver) noexcept nogil:
     cdef Model* model = &self.model
     solver.source = &model.source
-    if solver.wants_meat and not model.bulk.holds & MEAT:
-        self.split.outputs = MEAT
+    if solver.last_outputs & ~model.bulk.holds:
+        self.split.outputs = solver.last_outputs
         return model.whole.sweep(model.whole.context, &self.split, &model.bulk.sums)
     return OK
 

@@ -280,6 +280,30 @@ cdef inline void solve(const double* chol, int n, double* x) noexcept nogil:
     solve_upper(chol, n, n, x)
 
 
+cdef inline void solve_symmetric(
+    double* a, int n, double* x, const double* least, double* scratch
+) noexcept nogil:
+    """Solve with a matrix of any sign. Its diagonal is left with the reciprocals of the pivots.
+
+    A pivot no larger than its entry of `least` gets a zero there, and so does its unknown.
+    """
+    cdef double* row
+    cdef double pivot
+    cdef int i, j
+    for i in range(n):
+        row = a + i * n
+        for j in range(i):
+            scratch[j] = row[j] - dot(scratch, a + j * n, j)
+            row[j] = scratch[j] * a[j * n + j]
+        pivot = row[i] - dot(row, scratch, i)
+        row[i] = 1 / pivot if fabs(pivot) > least[i] else 0
+        x[i] -= dot(row, x, i)
+    for i in range(n):
+        x[i] *= a[i * n + i]
+    for i in range(n - 1, 0, -1):
+        add_multiple(x, -x[i], a + i * n, i)
+
+
 cdef inline void pivot_direction(double* out, const double* chol, int n, int j) noexcept nogil:
     """The vector along which the matrix's curvature is its j-th pivot. Its j-th entry is 1."""
     clear(out, n)

@@ -4,7 +4,6 @@ from libc.stdint cimport int64_t
 
 from mvr._engine.base.request cimport Source
 from mvr._engine.base.types cimport (
-    HAC,
     HC3,
     JACKKNIFE,
     MAX_GROUPINGS,
@@ -36,6 +35,8 @@ cdef struct Options:
     int64_t lags
     const int64_t* times  # of the periods, rising; or NULL if each is one after the last
     bint compare
+    bint tests_scale  # find the score statistic
+    bint is_resample  # of a fit that already knows which coefficients a lone unit decides
     const Absorbed* absorbed  # or NULL
     const double* start  # laid out as Result.params, or NULL
     int start_size
@@ -72,12 +73,9 @@ cdef struct Report:
     bint has_constant[2]
     int odd_constant[2]  # from 1: a column that stands for the intercept, and is not 1; or 0
     int width[2]  # working columns
-    int unidentified  # directions that only boundary rows, or rows of leverage 1, identify
-    int flat  # or that nothing does
-    int64_t leverage_rows  # rows or clusters of leverage 1, which only a jackknife looks for
-    int64_t first_leverage_row  # or the first row of that cluster
-    int64_t failed_refits
-    int64_t vanished_refits  # in which more scales vanished than in the fit
+    int unidentified  # directions without an error: those that only boundary rows identify,
+    int flat  # those that nothing does,
+    int lone  # and those that a single row or cluster does
     bint singular  # the Hessian has no inverse, so the covariance is NaN
     bint swamped  # rounding in rows of a far larger scale may have spoilt it
     int collinear_side
@@ -85,8 +83,8 @@ cdef struct Report:
     int influential_rows
     bint effects_unsolved
     bint two_valued  # y takes only two values
-    double score_statistic  # for a constant scale, with Options.compare; NaN if there is none
-    int zero_errors[2]  # coefficients whose variance is zero, as where boundary rows fix them
+    double score_statistic  # for a constant scale, with Options.tests_scale; else NaN
+    int zero_errors[2]  # coefficients whose variance is zero or is lost in rounding. They get NaN
 
 
 cdef struct Result:
@@ -100,7 +98,7 @@ cdef struct Result:
     double* relations
     double* se
     double* cov
-    double* degrees  # of freedom, if finds_degrees
+    double* degrees  # of freedom, under the JACKKNIFE
     unsigned char* dropped  # a flag for each parameter
     # With q working parameters, in which the covariance is well conditioned:
     double* basis  # p by q, d params / d working
@@ -124,11 +122,6 @@ cdef struct Result:
 
 cdef inline bint leaves_out(const Options* options) noexcept nogil:
     return options.covariance == HC3 or options.covariance == JACKKNIFE
-
-
-cdef inline bint finds_degrees(const Options* options) noexcept nogil:
-    """The jackknife tests with them. Beside a comparison they tell a table that is too weak."""
-    return options.covariance == JACKKNIFE or options.compare and options.covariance != HAC
 
 
 cdef inline int clustering_ways(const Options* options) noexcept nogil:

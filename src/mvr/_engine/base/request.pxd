@@ -18,9 +18,11 @@ cdef enum SweepKind:
     LEVERAGES  # none: the source keeps each row's, under Design.roots, as Data.added
     DRIFT  # the mixed HESSIAN of the efficient step's loss, in theta and in Design.first
     SCORES  # the MEAT of the rows' gradients, or scores; or else their sums in Grouped.totals
-    COMPARISON  # the same for the comparison with OLS, and the GRADIENT for its score test
-    LEAVE_OUT  # the MEAT of the scores that give Newton's step without each row
-    SHARES  # the powers of each row's share in each coefficient; as for SCORES, their groups' sums
+    COMPARISON  # the same for the comparison with OLS
+    SCALE_TEST  # the SCALE_SCORES, and as for SCORES their MEAT or their groups' sums
+    # The GRADIENT, and the powers of the rows' shares in each coefficient. By rows, the MEAT of the
+    # jackknife's enlarged scores; by clusters, their sums of the plain scores and of the shares.
+    LEAVE_OUT
 
 
 cdef enum:  # flags for Request.outputs, one for each array of Sums
@@ -28,14 +30,23 @@ cdef enum:  # flags for Request.outputs, one for each array of Sums
     HESSIAN = 2
     MEAT = 4
     GRAM = 8
+    # A sweep of the LOSS can take these along.
+    SCALE_SCORES = 16  # the sums of z (u^2 - 1) and then that of (u^2 - 1)^2, for OLS's residual u
+    INFORMATION = 32  # the Gram matrix of z under s1^2 / s, which the Hessian has on average
+    MOVES = 64  # that under (s1 / max(s, Request.mean_scale))^2, which tells how far scales move
 
 
 cdef enum Selection:
     ALL_ROWS
     BULK_ROWS  # low <= t <= high; the others go to the sink
-    STEADY_ROWS  # of a grade under LeaveOut.least_grade; the others go to the sink
     ORDINARY_ROWS  # not on the boundary; the others go to the sink
     BOUNDARY_ROWS
+
+
+cdef struct Unit:
+    # What a covariance takes to be independent: a cluster, or else a row.
+    const int64_t* codes  # each row's cluster; NULL for a row
+    int64_t number
 
 
 cdef struct Filter:
@@ -45,6 +56,10 @@ cdef struct Filter:
     double high
     const double* limit  # the end of the barrier path, where a boundary row's t is zero; or NULL
     const RowSink* sink  # gets the rows that are left out or marked; or NULL
+    bint holds_boundary  # a boundary row has no score, and its curvature only keeps it there
+    const int64_t* listed  # the only rows to read, in order; or NULL for all
+    int64_t count  # of those
+    const Unit* omitted  # with absorbed effects: they are fitted anew without it; or NULL
 
 
 cdef struct Guard:
@@ -55,27 +70,38 @@ cdef struct Guard:
 
 
 cdef struct Grouped:
-    # For SCORES, COMPARISON and SHARES: sums of the scores over clusters or periods.
+    # Sums of the scores over clusters or periods.
     const int64_t* codes  # each row's group. NULL puts each row in its own
     double* totals  # a row for each group, to add its scores to; or NULL for their outer products
     const double* steps  # with SCORES, a row for each group. Its Hessian times that is summed
     bint by_source  # the source knows the groups itself, and returns their meat and their number
     int way  # then which of its groupings
+    # With COLUMNS: each group's weight is multiplied by this power of a random number of its own.
+    int power
+    int draw  # which set of such numbers
+    bint by_rows  # any codes then only tell the rows apart
 
 
-cdef enum:
-    # A row's grade is MIDDLE_GRADE plus the binary exponent of its mobility, or else REFIT. Its
-    # mobility is the largest squared share of s that a step of length 1 can move it by.
-    MIDDLE_GRADE = 128
-    REFIT = 255
+cdef struct Members:
+    # Where a row stands for a group of equal rows: each one's y, less the row's own.
+    const double* deviations  # with room for a vector beyond the last
+    const int64_t* starts  # of each group, and then the end of the last
+    int64_t count  # of the groups. The rows after so many stand for none
 
 
 cdef struct LeaveOut:
-    const double* bread  # the inverse Hessian, its diagonal blocks folded into lower triangles
-    double move  # a row whose step has a larger squared length is to be refitted
-    double scale_move  # and so is one whose step moves its own scale by a larger share
-    unsigned char* grades  # one for each row, and room for the last block's padding
-    int least_grade
+    const double* forms  # laid out as Forms, in kernels/shares.pxd
+    double* shares  # by clusters: a row of share_count sums for each. NULL by rows
+    const Members* members  # set by the source of repeated rows, and NULL otherwise
+
+
+cdef enum:  # the powers of a row's share A in a coefficient
+    SQUARE
+    FOURTH
+    # The same of A / s for the mean, and of A / sqrt(1 - min(hz, 1/2)) for the scale.
+    OTHER_SQUARE
+    OTHER_FOURTH
+    POWERS
 
 
 cdef struct Effects:
@@ -84,6 +110,8 @@ cdef struct Effects:
     const double* mean  # the table of the effects in x and y
     const double* scale  # that of the effects in v = z s1 e, for a Hessian or for scores
     const double* leverages  # with LEVERAGES: each level's, for a weight of 1
+    const double* weights  # with LEAVE_OUT: each level's sum of them, over s
+    const double* expected_squares  # with SCALE_TEST: those of Absorbed
 
 
 cdef enum OlsErrors:
@@ -96,13 +124,6 @@ cdef struct Compare:
     # For COMPARISON.
     const double* projections  # laid out as Projections, in kernels/comparison.pxd
     OlsErrors ols_errors
-    bint robust_score  # the test of a constant scale needs all the products of its scores
-
-
-cdef struct Shares:
-    # For SHARES. Row j of each has p values: the mean's j-th row, and then the scale's.
-    const double* projections  # from a row's columns to its shares
-    const double* roots  # and to values whose squares sum to its leverage; or NULL
 
 
 cdef struct Request:
@@ -121,6 +142,8 @@ cdef struct Request:
     const double* correction  # takes the first step's scores out of the efficient step's, or NULL
     const double* bread  # multiplies each score, so that the MEAT is the sandwich; or NULL
     const double* baseline  # the beta from which Greatest.shift is measured, or NULL
+    const double* ols  # its beta, for SCALE_SCORES
+    double mean_scale  # for LEAVE_OUT and MOVES
     double* leverages  # with LEVERAGES: where the source has them written, one for each row
     double least_weight  # with LEVERAGES: a lighter row counts as a share of an observation
     Filter rows
@@ -129,7 +152,6 @@ cdef struct Request:
     LeaveOut leave_out
     Effects effects
     Compare compare
-    Shares shares
 
 
 # The next three hold only doubles. Parts of a sweep are combined as their names say, so a new field
@@ -145,8 +167,6 @@ cdef struct Greatest:
     double reach  # if the Guard abandoned the sums, the share of itself that a t lost; else 0
     double shift  # positive if a row's mean is far from that under Request.baseline
     double remoteness  # the weighted sum of a row's squares of z, if the request asks for it
-    double mobility  # with LEAVE_OUT, or Shares.roots
-    double movement  # with LEAVE_OUT: the squared length of a row's step, under the Hessian
 
 
 cdef struct Total:
@@ -158,10 +178,9 @@ cdef struct Total:
     double explained  # of a shrunk fit's added term over s^2
     double observations  # with GRAM or LEVERAGES
     double squared_weight  # with GRAM, or with the moments: of each sampling weight's square
-    double moments[3]  # with a MEAT, SCORES or SHARES: of 1, e^2 and e^4, where a row has a score
+    double moments[3]  # with a MEAT, SCORES or LEAVE_OUT: of 1, e^2 and e^4 of rows with a score
     double log_levels  # with LIKELIHOOD: the absorbed effects' part of the log determinant
     double leverage[2]  # of each row's leverage in the whole mean, and of its Data.added
-    double movement  # with LEAVE_OUT
     double groups  # with Grouped.by_source, their number
 
 
@@ -172,7 +191,9 @@ cdef struct Sums:
     Total total
     double* gradient
     double* barrier_gradient  # in gamma
-    double* powers  # with SHARES: the p sums of their squares, and then of their fourth powers
+    double* powers  # with LEAVE_OUT: p sums for each of the POWERS
+    double* scale_scores
+    double* scale_gram  # the INFORMATION or the MOVES; packed
     double* hessian  # packed: see sums.pxd
     double* meat
     double* gram  # in the Hessian's memory, as no kind of sweep has both

@@ -14,10 +14,15 @@ from mvr._engine.base.request cimport (
     GRADIENT,
     GRAM,
     HESSIAN,
+    INFORMATION,
+    LEAVE_OUT,
     LOSS,
     MEAT,
+    MOVES,
+    POWERS,
+    SCALE_SCORES,
+    SCALE_TEST,
     SCORES,
-    SHARES,
     Greatest,
     Least,
     Request,
@@ -45,7 +50,7 @@ cdef struct Part:
 
 
 cdef enum:
-    PARTS = 6
+    PARTS = 8
 
 
 cdef inline int triangle(int n) noexcept nogil:
@@ -78,23 +83,32 @@ cdef inline int gram_size(const Design* design) noexcept nogil:
     return triangle(design.x.count) + (0 if design.shared else triangle(design.z.count))
 
 
-cdef inline int lone_scores(const Request* request) noexcept nogil:
+cdef inline int squared_scores(const Request* request) noexcept nogil:
     """The leading scores of which only the squares are wanted. They come first in the meat."""
-    if request.kind == SHARES:
-        return score_count(request)
     return 2 * request.design.x.width if request.kind == COMPARISON else 0
 
 
 cdef inline int score_count(const Request* request) noexcept nogil:
-    cdef int p = parameter_count(request.design)
-    if request.kind == SHARES:
-        return p + 1  # the last is the leverage
-    return p + request.design.x.width if request.kind == COMPARISON else p
+    if request.kind == COMPARISON:
+        return squared_scores(request)
+    return request.design.z.width if request.kind == SCALE_TEST else parameter_count(request.design)
+
+
+cdef inline int share_count(const Design* design) noexcept nogil:
+    """A cluster's sums: each SQUARE, the mean's OTHER_SQUARE, and its leverage."""
+    return parameter_count(design) + design.x.width + 1
+
+
+cdef inline bint has_whole_scores(const Request* request) noexcept nogil:
+    """Whether they are formed one by one, so that their meat is a single triangle."""
+    if request.kind in (SCORES, COMPARISON, SCALE_TEST):
+        return True
+    return request.bread != NULL or request.correction != NULL or request.groups.totals != NULL
 
 
 cdef inline int meat_size(const Request* request) noexcept nogil:
-    if request.kind in (SCORES, COMPARISON, SHARES) or request.bread != NULL:
-        return lone_scores(request) + triangle(score_count(request) - lone_scores(request))
+    if has_whole_scores(request):
+        return squared_scores(request) + triangle(score_count(request) - squared_scores(request))
     return packed_size(request.design)
 
 
@@ -105,7 +119,9 @@ cdef inline int packed_capacity(Shape shape) noexcept nogil:
 cdef inline void allocate_sums(Sums* sums, Arena* arena, Shape shape) noexcept nogil:
     sums.gradient = allocate_doubles(arena, shape.x + shape.z)
     sums.barrier_gradient = allocate_doubles(arena, shape.z)
-    sums.powers = allocate_doubles(arena, 2 * (shape.x + shape.z))
+    sums.powers = allocate_doubles(arena, POWERS * (shape.x + shape.z))
+    sums.scale_scores = allocate_doubles(arena, shape.z + 1)
+    sums.scale_gram = allocate_doubles(arena, triangle(shape.z))
     sums.hessian = sums.gram = allocate_doubles(arena, packed_capacity(shape))
     sums.meat = allocate_doubles(arena, packed_capacity(shape))
 
@@ -113,13 +129,15 @@ cdef inline void allocate_sums(Sums* sums, Arena* arena, Shape shape) noexcept n
 cdef inline void list_parts(Part* parts, Sums* sums, const Request* request) noexcept nogil:
     """Every array of the sums, with a size of 0 where the request does not ask for it."""
     cdef const Design* design = request.design
-    cdef int outputs = request.outputs
-    parts[0] = Part(&sums.gradient, parameter_count(design) if outputs & GRADIENT else 0)
-    parts[1] = Part(&sums.barrier_gradient, design.z.width if request.kind == LOSS else 0)
-    parts[2] = Part(&sums.powers, 2 * parameter_count(design) if request.kind == SHARES else 0)
-    parts[3] = Part(&sums.hessian, packed_size(design) if outputs & HESSIAN else 0)
-    parts[4] = Part(&sums.gram, gram_size(design) if outputs & GRAM else 0)
-    parts[5] = Part(&sums.meat, meat_size(request) if outputs & MEAT else 0)
+    cdef int outputs = request.outputs, p = parameter_count(design), m = design.z.width
+    parts[0] = Part(&sums.gradient, p if outputs & GRADIENT else 0)
+    parts[1] = Part(&sums.barrier_gradient, m if request.kind == LOSS else 0)
+    parts[2] = Part(&sums.powers, POWERS * p if request.kind == LEAVE_OUT else 0)
+    parts[3] = Part(&sums.scale_scores, m + 1 if outputs & SCALE_SCORES else 0)
+    parts[4] = Part(&sums.scale_gram, triangle(m) if outputs & (INFORMATION | MOVES) else 0)
+    parts[5] = Part(&sums.hessian, packed_size(design) if outputs & HESSIAN else 0)
+    parts[6] = Part(&sums.gram, gram_size(design) if outputs & GRAM else 0)
+    parts[7] = Part(&sums.meat, meat_size(request) if outputs & MEAT else 0)
 
 
 cdef inline void clear_scalars(Sums* sums) noexcept nogil:

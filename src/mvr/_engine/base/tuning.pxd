@@ -3,8 +3,7 @@
 # Real numbers are in working units: every column, and the residual of OLS, has a mean square of 1.
 # t is z'gamma, s is the scale, and mu is the barrier's weight. An "error" is a distance from the
 # optimum, relative to the scales. "Empirical" marks a value found by trial. The values under "Cost"
-# choose among routes to one answer, so they move an estimate only within the tolerance. Only
-# MANY_ROWS and MODEL_MEMBERS also decide how nearly HC3 equals refitting every row.
+# choose among routes to one answer, so they move an estimate only within the tolerance.
 
 
 cdef extern from *:
@@ -161,10 +160,9 @@ cdef extern from *:
     const double GLEJSER_ROWS "4.0"
     # For exp, how much Glejser's estimate is shrunk where its fitted scales vary widely. Empirical.
     const double GLEJSER_SHRINKAGE "3.0"
-    # Observations for each parameter below which exp can have several minima, so that a fit, or a
-    # refit, must start from OLS to find the nearest. Empirical.
+    # Observations for each parameter below which exp can have several minima, so that a fit
+    # must start from OLS to find the nearest. Empirical.
     const double UNIQUE_MINIMUM_ROWS "12.0"
-    const double UNIQUE_REFIT_ROWS "5.0"
     # The pilot's tolerance is this times the root of its sampling error, since a last Newton step
     # squares the error that is left.
     const double PILOT_TOLERANCE "0.2"
@@ -298,7 +296,7 @@ cdef extern from *:
     # and to this many times the square of the solver's tolerance, in units of the rows' scale.
     const double SOLVER_NOISE "10.0"
     const double USUAL_TOLERANCE "1e-7"
-    # Under a looser tolerance, a variance above this share of an ordinary one still counts.
+    # With a looser tolerance or very many rows, this share of an ordinary variance still counts.
     const double LOOSE_VARIANCE "1e-6"
 
     # A difference from OLS with this share of OLS's variance is the solver's tolerance at work:
@@ -309,40 +307,48 @@ cdef extern from *:
     # The weighted leverage above which a row carries an estimate: a half, and more than rounding.
     const double INFLUENTIAL "0.500001"
 
-    # ---- HC3. Chosen for errors within 1% of refitting every row, or 3% from MANY_ROWS on.
+    # ---- The jackknife
 
-    const double HIGH_LEVERAGE "0.2"  # such a row is refitted
-    # One step is trusted if it moves no row's mean or scale by more than this share of its scale,
-    const double SMALL_MOVE "0.025"
-    # or if it makes up less than this share of all the steps' squared lengths.
-    const double SMALL_SHARE "3e-4"
-    const double MANY_ROWS_SHARE "2e-3"  # or this, with MANY_ROWS
-    # A refit of the model is trusted if it moves no row of the bulk by more of its scale than this.
-    const double SMALL_BULK_MOVE "0.05"
-    const double USEFUL_BULK_MOVE "1.0"  # up to this, it is at least a good start for the refit
-    # With n observations, a refit's tolerance is the lesser of REFIT_TOLERANCE n and
-    # REFIT_PRECISION / sqrt(n). Its last Newton step squares the error that is left.
-    const double REFIT_TOLERANCE "1e-6"
-    const double REFIT_PRECISION "0.03"
-    # OLS without a row is no start if it leaves less of that row's leverage, or of the variance.
-    const double LEAST_REMAINDER "1e-6"
-
-    # ---- The jackknife over clusters. Empirical, for errors within 2% of refitting every cluster.
-    # A cluster is refitted if its rows' leverages sum to more than this,
+    # A row takes an exact step if its leverage leaves less than this, so that rounding could show.
+    const double LEAST_ROOM "1e-3"
+    # Less of 1 - c hz than this, or of e^2 - 1, may be the solver's tolerance.
+    const double NO_ROOM "1e-5"
+    # A boundary row has a leverage of 1 unless others hold the same place. Then it moves nothing.
+    const double HOLDS_ALONE "0.75"
+    # Beside absorbed effects, whose leverage is approximate, a row takes an exact step if it has
+    # this share of what they leave, and at least the next leverage. That limits the number of such
+    # rows. Any other row's residual is taken to keep at least the last share of what they leave.
+    const double SHARE_BESIDE_EFFECTS "0.6"
+    const double LEVERAGE_BESIDE_EFFECTS "0.1"
+    const double ROOM_BESIDE_EFFECTS "0.1"
+    # A cluster takes an exact step if its rows' leverages sum to more than this,
     const double CLUSTER_LEVERAGE "0.5"
-    # or if its step's second term has this share of the first's squared length.
-    const double SLOW_SERIES "0.09"
-    # A step's relative error, for each share of its scale by which the step can move a row.
-    const double MOVE_ERROR "0.4"
-    # A step is trusted if that error is under the first of these, or if the error times the step's
-    # share of every coefficient's variance is under the second.
-    const double SAFE_STEP_ERROR "0.01"
-    const double SMALL_ERROR_SHARE "1e-4"
-    # A refit starts further off than one without a row, so it gets a stricter tolerance.
-    const double CLUSTER_REFIT_TOLERANCE "1e-4"
+    # or if its step's second term has this share of the first's squared length. The terms that
+    # the others' steps extrapolate then come to about this share of them, or less.
+    const double SLOW_SERIES "0.02"
+    # A pivot of the other rows' Hessian under this share of all the rows' diagonal is rounding.
+    const double UNDECIDED_PIVOT "1e-11"
+
+    # The score test takes e^2 to vary at least as much as for uniform errors. Only errors with two
+    # modes have less, and then what the mean takes from a small group would pass for a small scale.
+    const double SHORTEST_TAILS "0.8"
+
+    # ---- Lone units: a row or a cluster that alone decides some coefficient
+
+    # They are looked for if a pivot of the meat, or of that Hessian, is under this share.
+    const double SUSPECT_PIVOT "1e-6"
+    # Or if, beside absorbed effects, a cluster has this share of some coefficient's variance.
+    const double SUSPECT_SHARE "0.25"
+    # A direction is one unit's if the others have under this share of it: some hundred roundings
+    # of the Gram matrix of columns that are not whitened.
+    const double LONE_SHARE "1e-9"
 
     # ---- Degrees of freedom
     const double LEAST_DEGREES "2.0"  # with fewer, a t interval is too long to be of use
+    # But where two or three rows carry a coefficient of the mean, their scale can be tiny by
+    # chance.
+    const double LEAST_MEAN_DEGREES "1.5"
+    const double NORMAL_TAILS "2.0"  # the variance of e^2, below which the floor does not take it
     const double LOST_CURVATURE "1e-7"  # of the usual, below which half the digits are rounding
     # The floor under gamma's variances gives the whole sample's tails as much say as this many.
     # Empirical: on real data, the scale's tests then keep their level.
@@ -360,7 +366,7 @@ cdef extern from *:
 
 
 cdef enum:
-    # ---- Limits on loops. An accelerator that reaches one gives up, and a refit or the solve for
+    # ---- Limits on loops. An accelerator that reaches one gives up, and the solve for
     # effects reports that it did not converge. The others' comments say what follows.
     MAX_GRAMS = 12  # columns that are still unresolved are then called collinear
     MAX_TRIALS = 40  # of a line search, which then reports no descent
@@ -368,7 +374,6 @@ cdef enum:
     MAX_PILOT_ITERATIONS = 60
     MAX_FEASIBILITY_ITERATIONS = 100  # then no scale is taken to be positive on every row
     MAX_RESUMED_ITERATIONS = 7  # on an earlier path; beyond them a fresh path is quicker
-    MAX_REFIT_ITERATIONS = 200
     MAX_BFGS_STEPS = 16
     MAX_CYCLES = 40  # of the working set
     MAX_INNER_ITERATIONS = 80
@@ -380,8 +385,8 @@ cdef enum:
     MOST_ROUNDS = 50  # with levels of two rows, a round only halves a variance that is too large
 
     # ---- Cost. All are empirical.
-    MANY_ROWS = 8192  # from so many rows on, a pilot, BFGS and HC3's model can pay
-    MODEL_MEMBERS = 512  # the most mobile rows, which HC3's model holds exactly
+    FEW_CLUSTERS = 20  # so many exact steps of the jackknife cost about as much as the series
+    MANY_ROWS = 8192  # from so many rows on, a pilot and BFGS can pay
     SOME_ROWS = 768  # from so many on, the working set pays once t > 0 blocks the steps
     BFGS_PARAMETERS = 12  # from so many on, BFGS can pay near the optimum
     WIDE_PARAMETERS = 32  # and from so many on, all the way from OLS

@@ -76,25 +76,25 @@ cdef struct Grouping:
 
 cdef struct Absorbed:
     # Factors whose effects enter the mean. The rows are sorted by the first, every level has a row,
-    # and outside the jackknife's refits every row has weight.
+    # and but for Filter.omitted every row has weight.
     int count
     int64_t rows
     const int32_t* codes[MAX_FACTORS]
     int64_t offsets[MAX_FACTORS + 1]  # of each one's levels among all, and then their number
     # For each level, the share of its leverage that no earlier factor accounts for.
     const double* own_shares
-    # A shrunk fit multiplies each row's squared residual by its inflation, to put back what the
-    # effects take. Where that is not enough, the added term has the remaining share of their
-    # leverage. NULL leaves all of it to the added term.
+    # Each row's squared residual is multiplied by its inflation, to put back what the effects take.
+    # Where that is not enough, a shrunk fit's added term has the remaining share of their leverage.
+    # NULL leaves all of it to the added term.
     const double* inflation
     const double* remainder
-    # The next three are for Options.compare.
-    const double* leverage  # of each row in the effects, for a weight of 1
+    double mean_inflation  # harmonic and weighted
+    const double* leverage  # of each row in the effects, for a weight of 1. For Options.compare
+    # The next two are for Options.tests_scale.
     const double* expected_squares  # of each row's residual under a constant scale, over their mean
     Grouping score_clusters  # for the score test, unless it takes those of the covariance
-    # For the jackknife: each cluster's largest share of a level that other clusters have rows in.
-    const double* cluster_shares
-    double degrees  # of freedom that the effects take from HC1 and from clusters
+    bint is_nested[MAX_FACTORS]  # in the covariance's clusters, or else spanned by the first
+    double degrees  # of freedom that the other factors take from HC1 and from clusters
 
 
 cdef struct Demeaned:
@@ -163,7 +163,6 @@ cdef enum:  # the solver's accelerators, as flags
     WORKING_SET = 2
     REPEATED_ROWS = 4
     BFGS = 8
-    REFIT_MODEL = 16
 
 
 cdef struct Monitor:
@@ -210,11 +209,12 @@ cdef struct Design:
     const double* first  # in the efficient step, the theta whose scales divide the weights
     bint shrunk  # a block has Data.added after its other columns
     bint inflated  # and then Data.inflation
+    double mean_inflation  # as in Absorbed, or 1
     double added_unit
     # The added term's quadratic forms, as inverse Cholesky triangles: X's, then any for Z.
     const double* roots
     int root_count
-    double loss_at_ols  # the mean, with a constant scale: 1 unless shrunk
+    double loss_at_ols  # the mean, with a constant scale: 1 unless shrunk or inflated
     int version  # changes whenever converted rows go stale
 
 
@@ -223,6 +223,12 @@ cdef inline Array vector_of(const double* values) noexcept nogil:
     memset(&array, 0, sizeof(Array))
     array.data, array.columns, array.row_stride = <const char*>values, 1, sizeof(double)
     return array
+
+
+cdef inline double outcome_unit(const Side* mean) noexcept nogil:
+    """The caller's y for a working y of 1, which is the root mean squared residual of OLS."""
+    cdef int k = mean.width
+    return 1 / (mean.scaling[k] * (mean.mix[k * mean.count + k] if mean.mixed else 1))
 
 
 cdef inline bint has_estimate(Status status) noexcept nogil:

@@ -170,14 +170,17 @@ cdef inline unrolled add_moments(
 
 cdef inline bint add_rows(
     Distinct* table, const char* rows, int64_t stride, int count, const double* y,
-    const double* counts, const double* weights,
+    const double* counts, const double* weights, int32_t* numbers,
 ) noexcept nogil:
     """Up to a block of rows, whose `weights` include the counts, or are NULL.
+
+    Any `numbers` are set to those of the rows' groups.
 
     False if the table is full, or if two different rows have one hash.
     """
     cdef Group* found[BLOCK]
     cdef bint failed
+    cdef int i
     if table.width == LANES:
         find_groups(found, table, rows, stride, count, LANES, y, weights, &failed)
     elif table.width == 2 * LANES:
@@ -188,4 +191,7 @@ cdef inline bint add_rows(
         add_moments(found, count, y, NULL, NULL)
     elif not failed:
         add_moments(found, count, y, counts, weights)
+    if not failed and numbers != NULL:
+        for i in range(count):
+            numbers[i] = found[i] - table.groups
     return not failed

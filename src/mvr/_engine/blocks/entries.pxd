@@ -3,6 +3,7 @@
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles
+from mvr._engine.base.simd cimport LANES, load, splat, unrolled, vec
 from mvr._engine.base.sums cimport triangle
 from mvr._engine.base.types cimport BLOCK, PITCH
 
@@ -45,6 +46,37 @@ cdef inline void combine_entries_twice(
             first += entries.values[a] * coefficients[entries.columns[a]]
             second += entries.values[a] * coefficients[width + entries.columns[a]]
         out[i], out[PITCH + i] = first, second
+
+
+cdef inline unrolled transform_entries(
+    vec* out, const Entries* entries, int i, const double* matrix, int pitch
+) noexcept nogil:
+    """One row's product with two vectors of a matrix's columns."""
+    cdef const double* row
+    cdef int a
+    out[0] = out[1] = splat(0.0)
+    for a in range(entries.starts[i], entries.starts[i + 1]):
+        row = matrix + entries.columns[a] * pitch
+        out[0] = out[0] + entries.values[a] * load(row)
+        out[1] = out[1] + entries.values[a] * load(row + LANES)
+
+
+cdef inline void quadratic_of_entries(
+    double* out, const Entries* entries, const double* matrix, int width, int rows
+) noexcept nogil:
+    """Each row's quadratic form in a symmetric matrix."""
+    cdef const double* row
+    cdef double form, product
+    cdef int i, a, b
+    for i in range(rows):
+        form = 0
+        for a in range(entries.starts[i], entries.starts[i + 1]):
+            row = matrix + entries.columns[a] * width
+            product = 0.5 * entries.values[a] * row[entries.columns[a]]
+            for b in range(entries.starts[i], a):
+                product += entries.values[b] * row[entries.columns[b]]
+            form += entries.values[a] * product
+        out[i] = 2 * form
 
 
 cdef inline void project_entries(

@@ -1,7 +1,7 @@
 # Convert up to BLOCK of the caller's rows, in any layout, into a block of working columns.
 #
 # A block is column-major: each row's weight times its count, the weight alone, the mean's columns,
-# y, then the scale's columns unless they are shared, and for a shrunk fit the added term and any
+# y, then the scale's columns unless they are shared, a shrunk fit's added term, and any
 # inflation. Padding and rows of weight zero hold a copy of a real row, so kernels need no masks.
 
 from libc.stdint cimport int64_t
@@ -45,7 +45,6 @@ cdef struct Span:
     int64_t first
     int count
     const int64_t* index
-    int64_t omitted  # a row of the data that loses one from its count, or -1
 
 
 cdef inline int64_t block_size(Shape shape) noexcept nogil:
@@ -66,18 +65,20 @@ cdef inline const double* z_columns(const double* block, const Design* design) n
     return block + PITCH * (2 if design.shared else 2 + design.x.count)
 
 
-cdef inline const double* added_column(const double* block, const Design* design) noexcept nogil:
-    if not design.shrunk:
-        return NULL
+cdef inline const double* after_regressors(
+    const double* block, const Design* design
+) noexcept nogil:
     return block + PITCH * (2 + design.x.count + (0 if design.shared else design.z.count))
+
+
+cdef inline const double* added_column(const double* block, const Design* design) noexcept nogil:
+    return after_regressors(block, design) if design.shrunk else NULL
 
 
 cdef inline const double* inflation_column(
     const double* block, const Design* design
 ) noexcept nogil:
-    if not (design.shrunk and design.inflated):
-        return NULL
-    return added_column(block, design) + PITCH
+    return after_regressors(block, design) + design.shrunk * PITCH if design.inflated else NULL
 
 
 cdef inline int padded(int rows) noexcept nogil:
@@ -100,6 +101,13 @@ cdef inline double entry(const Array* array, int64_t row, int column) noexcept n
 
 cdef inline int64_t row_of(Span span, int i) noexcept nogil:
     return span.index[span.first + i] if span.index != NULL else span.first + i
+
+
+cdef inline Span without_needless_index(Span span) noexcept nogil:
+    """Adjacent rows load far sooner without one. The index must be in order."""
+    if span.index != NULL and row_of(span, span.count - 1) - row_of(span, 0) < span.count:
+        return Span(first=row_of(span, 0), count=span.count, index=NULL)
+    return span
 
 
 cdef inline void load_rest(
@@ -254,8 +262,6 @@ cdef inline void load_weights(
     else:
         fill(block, 1, span.count)
     fill(block + span.count, 0, padding)
-    for i in range(span.count if span.omitted >= 0 else 0):
-        block[i] -= row_of(span, i) == span.omitted
     if data.weights.data != NULL:
         load_column(v, &data.weights, 0, span, 0, design.weight_scaling)
         fill(v + span.count, 0, padding)
@@ -293,7 +299,7 @@ cdef inline bint load_block(
     cdef int columns = design.x.count + (0 if design.shared else design.z.count)
     cdef double* x = <double*>x_columns(block)
     cdef double* z = <double*>z_columns(block, design)
-    cdef bint gaps = data.weights.data != NULL or data.counts.data != NULL or span.omitted >= 0
+    cdef bint gaps = data.weights.data != NULL or data.counts.data != NULL
     cdef int rows = padded(span.count)
     cdef double t[PITCH]
     cdef int real, i, j
@@ -307,7 +313,7 @@ cdef inline bint load_block(
     if design.shrunk:
         load_column(x + columns * PITCH, &data.added, 0, span, 0, design.added_unit)
         columns += 1
-    if design.shrunk and design.inflated:
+    if design.inflated:
         load_column(x + columns * PITCH, &data.inflation, 0, span, 0, 1)
         columns += 1
     for i in range(0 if gaps else span.count, rows):

@@ -6,7 +6,7 @@
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport CACHE_LINE
-from mvr._engine.base.simd cimport prefetch
+from mvr._engine.base.simd cimport prefetch, unrolled
 from mvr._engine.base.types cimport Array, Data
 
 
@@ -55,6 +55,31 @@ cdef inline void plan_prefetch(
     Prefetcher* prefetcher, const Data* data, int64_t first, int rows
 ) noexcept nogil:
     plan_streams(prefetcher, stream_of(&data.x, first, rows), stream_of(&data.z, first, rows))
+
+
+cdef inline void prefetch_listed(
+    Prefetcher* prefetcher, const Data* data, const int64_t* rows, int count
+) noexcept nogil:
+    """Scattered rows form no stream, so ask for the start of each at once."""
+    cdef int i
+    stop_prefetch(prefetcher)
+    for i in range(count if data.x.starts == NULL else 0):
+        prefetch(data.x.data + rows[i] * data.x.row_stride)
+        prefetch(data.y.data + rows[i] * data.y.row_stride)
+
+
+cdef inline unrolled prefetch_groups(
+    const double* table, int pitch, const int64_t* codes, const double* w, int rows
+) noexcept nogil:
+    """Each row's row of a table. With many clusters, most of it lies outside the cache.
+
+    It must be inlined, since GCC drops the call of a function that only prefetches.
+    """
+    cdef int i, j
+    for i in range(rows):
+        if w[i] != 0:
+            for j in range(0, pitch + 7, 8):
+                prefetch(<const char*>(table + pitch * codes[i] + min(j, pitch - 1)))
 
 
 cdef inline void plan_prefetch_of_doubles(

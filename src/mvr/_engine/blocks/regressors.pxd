@@ -56,6 +56,22 @@ cdef inline void index_of(
         combine(out, regressors.columns, regressors.width, coefficients, rows)
 
 
+cdef inline double row_index(
+    Regressors regressors, int i, const double* coefficients
+) noexcept nogil:
+    """That of one row, for coefficients that differ from row to row."""
+    cdef const Entries* entries = regressors.entries
+    cdef double index = 0
+    cdef int j
+    if entries == NULL:
+        for j in range(regressors.width):
+            index += regressors.columns[j * PITCH + i] * coefficients[j]
+    else:
+        for j in range(entries.starts[i], entries.starts[i + 1]):
+            index += entries.values[j] * coefficients[entries.columns[j]]
+    return index
+
+
 cdef inline void add_projection(
     double* out, Regressors regressors, const double* u, int rows, Prefetcher* prefetcher
 ) noexcept nogil:

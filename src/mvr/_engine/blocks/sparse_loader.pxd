@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int64_t
 
-from mvr._engine.base.request cimport COMPARISON, DRIFT, LEAVE_OUT, LEVERAGES, SCORES, Request
+from mvr._engine.base.request cimport COMPARISON, DRIFT, LEVERAGES, SCORES, Request
 from mvr._engine.base.types cimport CONSTANT_COLUMN, PITCH, Array, Data, Design, Side
 from mvr._engine.blocks.entries cimport Entries, combine_entries
 from mvr._engine.blocks.loader cimport (
@@ -23,11 +23,11 @@ cdef inline bint suits_entries(const Data* data, const Request* request) noexcep
     cdef const Design* design = request.design
     if not data.x.few_entries or design.x.mixed or design.z.mixed:
         return False
+    if request.correction != NULL or request.bread != NULL:
+        return False
     if request.kind == SCORES:
-        return request.groups.totals != NULL and (
-            request.correction == request.bread == request.groups.steps == NULL
-        )
-    return request.kind not in (DRIFT, LEAVE_OUT, COMPARISON, LEVERAGES)
+        return request.groups.totals != NULL
+    return request.kind not in (DRIFT, COMPARISON, LEVERAGES)
 
 
 cdef inline void find_places(

@@ -1,14 +1,13 @@
-# OLS beside the fit: its errors, those of the difference, and the score test of a constant scale.
+# OLS beside the fit: its errors, and those of the difference.
 #
 # kernels/comparison.pxd has the scores. The test of the difference is after White (1980) and
-# Hausman (1978), and that of the scale is Koenker's (1981).
+# Hausman (1978).
 
-from libc.math cimport NAN, sqrt
+from libc.math cimport NAN, fabs, sqrt
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport (
-    Pivots,
     add_multiple,
     cholesky,
     clear,
@@ -17,24 +16,15 @@ from mvr._engine.base.linalg cimport (
     invert_gram,
     multiply,
     rescale,
-    solve_lower,
 )
-from mvr._engine.base.options cimport Options, clustering_ways, leaves_out
-from mvr._engine.base.request cimport (
-    CLASSICAL,
-    COMPARISON,
-    GRADIENT,
-    LEAVE_ONE_OUT,
-    MEAT,
-    Request,
-    Sums,
-)
-from mvr._engine.base.sums cimport Shape, meat_size, triangle, unpack_triangle
-from mvr._engine.base.tuning cimport GRAM_RESOLUTION, OLS_NOISE, SAME_ESTIMATOR
+from mvr._engine.base.options cimport Options, leaves_out
+from mvr._engine.base.request cimport CLASSICAL, COMPARISON, LEAVE_ONE_OUT, MEAT, Request, Sums
+from mvr._engine.base.sums cimport Shape, unpack_triangle
+from mvr._engine.base.tuning cimport NOT_IDENTIFIED, OLS_NOISE, SAME_ESTIMATOR
 from mvr._engine.base.types cimport OK, RIGHT_MEAN_AND_VARIANCE, RowSink, Status
 from mvr._engine.covariance.meat cimport grouping_sign, sum_score_products
 from mvr._engine.covariance.parts cimport Sandwich
-from mvr._engine.design.columns cimport Columns, added_constant, decompose_gram, has_constant
+from mvr._engine.design.columns cimport Columns, added_constant, decompose_gram
 from mvr._engine.design.units cimport coefficient_count, outcome_units, to_caller, write_kept_basis
 from mvr._engine.kernels.comparison cimport Projections, projections_size, split_projections
 from mvr._engine.solve.state cimport Solver, request_at
@@ -45,19 +35,16 @@ cdef struct Comparison:
     double* sizes  # of each coefficient's row of the basis, by which its scores are divided
     double* meat
     double* one_way  # the largest variances under any one grouping
-    double* score
-    bint robust_score  # its variance is not Koenker's, which is for independent rows of one weight
     double* influential  # as Result.influential
     int influential_rows
     int room  # for those
 
 
 cdef inline void allocate_comparison(Comparison* self, Arena* arena, Shape shape) noexcept nogil:
-    self.projections = allocate_doubles(arena, projections_size(shape.x, shape.z))
+    self.projections = allocate_doubles(arena, projections_size(shape.x))
     self.sizes = allocate_doubles(arena, shape.x)
-    self.meat = allocate_doubles(arena, 2 * shape.x + triangle(shape.z))
+    self.meat = allocate_doubles(arena, 2 * shape.x)
     self.one_way = allocate_doubles(arena, 2 * shape.x)
-    self.score = allocate_doubles(arena, shape.z)
 
 
 cdef inline void set_projections(
@@ -65,14 +52,11 @@ cdef inline void set_projections(
 ) noexcept nogil:
     """After sandwich_parts, which leaves X'WX in sandwich.weighted_gram."""
     cdef Projections parts = split_projections(self.projections, solver.design)
-    cdef int k = solver.design.x.width, m = solver.design.z.width
+    cdef int k = solver.design.x.width
     cdef double** scratch = sandwich.scratch
     cdef double* basis = scratch[0]
     cdef int i
     copy(parts.ols, solver.ols_point, k)
-    decompose_gram(scratch[0], sides + 1, solver.monitor)
-    for i in range(m):
-        parts.z_mean[i] = scratch[0][i * m] if i > 0 else 0
     write_kept_basis(basis, self.sizes, sides, outcome_units(&solver.design.x).unit, scratch[1])
     unpack_triangle(scratch[1], k, sandwich.weighted_gram, k)
     cholesky(scratch[1], k, 0, True, solver.monitor)
@@ -95,82 +79,31 @@ cdef inline void list_influential(void* context, int64_t row) noexcept nogil:
         self.influential_rows += 1
 
 
-cdef inline Status cluster_score(
-    Comparison* self, Solver* solver, Request request, const Options* options, double* totals,
-    double* scratch,
-) noexcept nogil:
-    """Take the score test's variance anew, over Absorbed.score_clusters."""
-    cdef Options clustered = options[0]
-    cdef int lone = 2 * solver.design.x.width
-    cdef Status status
-    clustered.groupings[0] = options.absorbed.score_clusters
-    clustered.grouping_count, clustered.lags = 1, 0
-    self.robust_score = True
-    status = sum_score_products(solver, request, &clustered, 0, totals, scratch)
-    copy(self.meat + lone, solver.trial.sums.meat + lone, meat_size(&request) - lone)
-    return status
-
-
 cdef inline Status sum_comparison(
     Comparison* self, Solver* solver, const Options* options, double* totals, double* scratch
 ) noexcept nogil:
-    cdef Request request = request_at(solver, solver.here.theta, COMPARISON, GRADIENT | MEAT)
+    cdef Request request = request_at(solver, solver.here.theta, COMPARISON, MEAT)
     cdef const Sums* sums = &solver.trial.sums
-    cdef int k = solver.design.x.width, size = meat_size(&request)
+    cdef int k = solver.design.x.width
     cdef Status status = OK
-    cdef int ways = clustering_ways(options)
     cdef int way, j
     cdef RowSink sink = RowSink(accept=list_influential, context=self)
-    self.robust_score = options.grouping_count > 0 or solver.design.sampling_weights
     self.influential_rows, self.room = 0, 2 * k
-    request.compare.projections, request.compare.robust_score = self.projections, self.robust_score
-    request.rows.sink = &sink
+    request.compare.projections, request.rows.sink = self.projections, &sink
     if leaves_out(options) and options.grouping_count == 0:
         request.compare.ols_errors = LEAVE_ONE_OUT
     elif options.assume == RIGHT_MEAN_AND_VARIANCE:
         request.compare.ols_errors = CLASSICAL
-    clear(self.meat, size)
+    clear(self.meat, 2 * k)
     clear(self.one_way, 2 * k)
     for way in range(max(options.grouping_count, 1)):
         if status == OK:
             status = sum_score_products(solver, request, options, way, totals, scratch)
         request.rows.sink = NULL
-        # The score test takes no intersection off, since the difference is too often too small.
-        add_multiple(
-            self.meat, grouping_sign(options, way), sums.meat, size if way < ways else 2 * k
-        )
+        add_multiple(self.meat, grouping_sign(options, way), sums.meat, 2 * k)
         for j in range(2 * k):
             self.one_way[j] = max(self.one_way[j], sums.meat[j])
-    copy(self.score, sums.gradient, solver.design.z.width)
-    if status == OK and options.absorbed != NULL and options.absorbed.score_clusters.count > 0:
-        return cluster_score(self, solver, request, options, totals, scratch)
     return status
-
-
-cdef inline double score_statistic(
-    Comparison* self, const Solver* solver, const Columns* z, double* scratch
-) noexcept nogil:
-    cdef int m = solver.design.z.width
-    cdef const double* products = self.meat + 2 * solver.design.x.width
-    cdef double variance = 1
-    cdef Pivots pivots
-    cdef int j
-    if m < 2 or not has_constant(&solver.design.z):
-        return NAN
-    if self.robust_score:
-        unpack_triangle(scratch, m, products, m)
-        for j in range(m):
-            scratch[j * m] = j == 0
-            scratch[j * m + j] *= 1 - GRAM_RESOLUTION  # so that a singular matrix is seen to be
-        pivots = cholesky(scratch, m, 0, False, solver.monitor)
-        if pivots.negative >= 0 or pivots.floored > 0:
-            return NAN
-    else:
-        decompose_gram(scratch, z, solver.monitor)
-        variance = products[0]
-    self.score[0] = 0
-    solve_lower(scratch, m, self.score)
-    return dot(self.score, self.score, m) / variance
 
 
 cdef inline void write_comparison(
@@ -195,3 +128,16 @@ cdef inline void write_comparison(
             ols = difference = 0
         out[k + j] = sqrt(ols * small_sample) * self.sizes[j]
         out[2 * k + j] = sqrt(difference) * self.sizes[j] * (difference > SAME_ESTIMATOR * ols)
+
+
+cdef inline void clear_lone_errors(
+    double* out, Sandwich* sandwich, const Solver* solver
+) noexcept nogil:
+    """After write_comparison. A coefficient that a lone unit decides has no error in OLS either."""
+    cdef int i, j, k = solver.design.x.width
+    cdef double* basis = sandwich.scratch[0]
+    write_kept_basis(basis, sandwich.scratch[1], solver.sides, 1, sandwich.scratch[2])
+    for i in range(sandwich.unidentified - sandwich.lone, sandwich.unidentified):
+        for j in range(k):
+            if fabs(dot(basis + j * k, sandwich.directions + i * solver.size, k)) > NOT_IDENTIFIED:
+                out[k + j] = out[2 * k + j] = NAN

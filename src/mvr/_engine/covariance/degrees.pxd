@@ -3,9 +3,12 @@
 # A unit is a row or a cluster. With A a row's share in a coefficient (kernels/shares.pxd), a the
 # sum of a unit's A^2, and kappa the kurtosis of e, Satterthwaite's (1946) degrees of freedom are
 #   2 (sum of a)^2 / (2 sum of a^2 + max(kappa - 3, 0) sum of A^4)
+# Where a few rows carry a coefficient of the mean, their scale can be tiny by chance. So the mean's
+# are also held to 1 less than those of A / s, which have no term for the kurtosis.
 # The coefficients here are the caller's, without any that were dropped.
 
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport sqrt
+from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport (
@@ -15,136 +18,158 @@ from mvr._engine.base.linalg cimport (
     clear,
     congruence,
     copy,
-    fill,
     invert_gram,
+    mirror_lower,
     multiply,
     quadratic_form,
-    rescale,
     set_identity,
 )
-from mvr._engine.base.options cimport Options, clustering_ways
 from mvr._engine.base.request cimport (
-    HESSIAN,
-    LOSS,
-    MEAT,
-    SHARES,
+    ALL_ROWS,
+    FOURTH,
+    LEAVE_OUT,
+    OTHER_FOURTH,
+    OTHER_SQUARE,
     Request,
-    Source,
     Sums,
-    Total,
-    request_for,
 )
-from mvr._engine.base.sums cimport Shape, gamma_offset, kurtosis, unpack_triangle
-from mvr._engine.base.tuning cimport LEAST_DEGREES, LOST_CURVATURE, MOST_STRETCH, POOLED_DEGREES
-from mvr._engine.base.types cimport JACKKNIFE, LINEAR, OK, RIGHT_MEAN_AND_VARIANCE, Design, Status
-from mvr._engine.covariance.meat cimport sum_score_products
-from mvr._engine.covariance.parts cimport Sandwich, is_identified, owned_direction
+from mvr._engine.base.simd cimport LANES
+from mvr._engine.base.sums cimport Shape, kurtosis, share_count, unpack_triangle
+from mvr._engine.base.tuning cimport (
+    LEAST_DEGREES,
+    LEAST_MEAN_DEGREES,
+    LOST_CURVATURE,
+    MOST_STRETCH,
+    NORMAL_TAILS,
+    POOLED_DEGREES,
+)
+from mvr._engine.base.types cimport Grouping
+from mvr._engine.covariance.parts cimport Sandwich, is_identified, request_held
 from mvr._engine.design.columns cimport Columns, added_constant
 from mvr._engine.design.units cimport Units, coefficient_count, to_working, write_kept_basis
-from mvr._engine.solve.state cimport Solver, request_at
+from mvr._engine.kernels.shares cimport Forms, forms_of, forms_size, has_one_form, padded_width
+from mvr._engine.solve.state cimport Solver
 
 
 cdef struct Degrees:
     double* basis  # p by p: each coefficient in working ones, divided by its size
     double* sizes
-    double* projections  # as in Shares
-    double* roots
+    double* forms  # as in LeaveOut
+    double* shares  # likewise, with clusters
+    double* squares  # for each of share_count: the sum over the units of the square of their sums
+    double* totals  # and for each coefficient of the mean, the sum of their shares
     double* values
     double* pooled  # the variance that the tails of the whole sample would give gamma's
-    double mobility  # as in Greatest
 
 
-cdef inline void allocate_degrees(Degrees* self, Arena* arena, Shape shape) noexcept nogil:
+cdef inline void allocate_degrees(
+    Degrees* self, Arena* arena, Shape shape, int64_t clusters
+) noexcept nogil:
     cdef int size = shape.x + shape.z
     self.basis = allocate_doubles(arena, size * size)
-    self.projections = allocate_doubles(arena, max(shape.x, shape.z) * size)
-    self.roots = allocate_doubles(arena, max(shape.x, shape.z) * size)
+    self.forms = allocate_doubles(arena, forms_size(shape.x) + forms_size(shape.z))
+    self.shares = allocate_doubles(arena, clusters * (size + shape.x + 1) + 2 * LANES)
+    self.squares = allocate_doubles(arena, size + shape.x + 1)
     self.sizes, self.values = allocate_doubles(arena, size), allocate_doubles(arena, size)
-    self.pooled = allocate_doubles(arena, size)
+    self.pooled, self.totals = allocate_doubles(arena, size), allocate_doubles(arena, shape.x)
 
 
-cdef inline Status sum_expected_hessian(
-    Solver* solver, Source* source, const double* theta
+cdef inline void invert_side(
+    Forms forms, Sandwich* sandwich, const Solver* solver, int side
 ) noexcept nogil:
-    """Leave in solver.trial.sums the Hessian that theta would have on average, if it were true."""
-    cdef Request request = request_for(solver.design, theta, LOSS, HESSIAN)
-    request.assume = RIGHT_MEAN_AND_VARIANCE
-    return source.sweep(source.context, &request, &solver.trial.sums)
-
-
-cdef inline void project_side(
-    Degrees* self, Sandwich* sandwich, const Solver* solver, int side, const double* gram
-) noexcept nogil:
-    """Set one side's part of the basis, the projections and the roots."""
     cdef int p = solver.size, width = solver.sides[side].side.width
-    cdef int i, first = side * solver.design.x.width
     cdef double** scratch = sandwich.scratch
     cdef const double* direction
-    unpack_triangle(scratch[0], width, gram, width)
+    cdef int i
+    unpack_triangle(
+        scratch[0], width, sandwich.information if side else sandwich.weighted_gram, width
+    )
+    mirror_lower(scratch[0], width)
     # No row has a share along a direction that only boundary rows identify, so where their
     # curvature is lost in rounding, any other will do.
-    for i in range(side * (sandwich.unidentified - sandwich.flat)):
-        direction = sandwich.directions + i * p + first
+    for i in range(sandwich.unidentified - sandwich.flat if side else 0):
+        direction = sandwich.directions + i * p + p - width
         if quadratic_form(scratch[0], direction, width) < LOST_CURVATURE * solver.sides.weight:
             add_outer_product(scratch[0], solver.sides.weight, direction, width)
     cholesky(scratch[0], width, 0, True, solver.monitor)
-    invert_gram(scratch[0], scratch[1], scratch[0], width, scratch[2], solver.monitor)
-    write_kept_basis(scratch[2], self.sizes + first, solver.sides + side, 1, scratch[3])
-    multiply(scratch[3], scratch[2], scratch[0], width, width, width, solver.monitor)
-    for i in range(width):
-        copy(self.basis + (first + i) * p + first, scratch[2] + i * width, width)
-        copy(self.roots + i * p + first, scratch[1] + i * width, width)
-        copy(self.projections + i * p + first, scratch[3] + i * width, width)
+    invert_gram(forms.inverse, scratch[1], scratch[0], width, scratch[2], solver.monitor)
 
 
-cdef inline Status set_shares(Degrees* self, Sandwich* sandwich, Solver* solver) noexcept nogil:
-    cdef const Design* design = solver.design
-    cdef const double* gram = sandwich.weighted_gram
-    cdef int p = solver.size, most = max(design.x.width, design.z.width)
-    cdef Status status = OK
-    clear(self.basis, p * p)
-    clear(self.projections, most * p)
-    clear(self.roots, most * p)
-    project_side(self, sandwich, solver, 0, gram)
-    if not (design.shared and design.scale.kind == LINEAR):  # where the two are the same
-        status = sum_expected_hessian(solver, solver.source, solver.here.theta)
-        gram = solver.trial.sums.hessian + gamma_offset(design)
-    project_side(self, sandwich, solver, 1, gram)
-    return status
-
-
-cdef inline Status find_degrees(
-    Degrees* self, Sandwich* sandwich, Solver* solver, const Options* options, double* totals
+cdef inline void project_side(
+    Forms forms, const double* basis, int width, const Solver* solver
 ) noexcept nogil:
-    """After sandwich_parts. With clusters in several ways, the least in any way counts.
+    cdef int i, j, pitch = padded_width(width)
+    multiply(forms.projections, basis, forms.inverse, width, width, width, solver.monitor)
+    for i in range(width):
+        forms.is_working[i] = basis[i * width + i] != 0
+        for j in range(width):
+            if j != i and basis[i * width + j] != 0:
+                forms.is_working[i] = 0
+    if solver.design.sparse:
+        clear(forms.transposed, width * pitch)
+        for i in range(width):
+            for j in range(width):
+                forms.transposed[j * pitch + i] = forms.projections[i * width + j]
 
-    For the jackknife, each cluster's leverage is left last in its row of the totals.
-    """
-    cdef bint grouped = options.grouping_count > 0
-    cdef Request request = request_at(solver, solver.here.theta, SHARES, MEAT if grouped else 0)
-    cdef const Sums* sums = &solver.trial.sums
-    cdef const Total* total = &sums.total
-    cdef Status status = set_shares(self, sandwich, solver)
-    cdef int way, j, p = solver.size
-    cdef double units, squares, excess, degrees
-    request.shares.projections, request.owned = self.projections, owned_direction(sandwich)
-    if options.covariance == JACKKNIFE:
-        request.shares.roots = self.roots
-    fill(self.values, INFINITY, p)
-    for way in range(clustering_ways(options)):
-        if status == OK:
-            status = sum_score_products(solver, request, options, way, totals, sandwich.scratch[0])
-        units = total.groups if grouped else solver.observations
-        excess = max(kurtosis(total) - 3, 0.0)
-        for j in range(p):
-            squares = sums.meat[j] if grouped else sums.powers[p + j]
-            degrees = 2 * sums.powers[j] ** 2 / (2 * squares + excess * sums.powers[p + j])
-            degrees = degrees if degrees > LEAST_DEGREES else LEAST_DEGREES  # NaN too
-            self.values[j] = min(self.values[j], degrees, units - 1)
-    self.mobility = sums.greatest.mobility
-    copy(self.pooled, sums.powers, p)
-    rescale(self.pooled, (total.moments[2] - 2 * total.moments[1]) / total.moments[0] + 1, p)
-    return status
+
+cdef inline void set_forms(Degrees* self, Sandwich* sandwich, const Solver* solver) noexcept nogil:
+    """After sandwich_parts, which must have kept the INFORMATION unless there is one form."""
+    cdef int side, i, first, width, p = solver.size
+    cdef double* basis = sandwich.scratch[2]
+    cdef Forms forms
+    clear(self.basis, p * p)
+    for side in range(2):
+        first, width = side * solver.design.x.width, solver.sides[side].side.width
+        forms = forms_of(self.forms, solver.design, side)
+        if side == 0 or not has_one_form(solver.design):
+            invert_side(forms, sandwich, solver, side)
+        write_kept_basis(basis, self.sizes + first, solver.sides + side, 1, sandwich.scratch[3])
+        if side == 0 or not has_one_form(solver.design):
+            project_side(forms, basis, width, solver)
+        for i in range(width):
+            copy(self.basis + (first + i) * p + first, basis + i * width, width)
+
+
+cdef inline Request request_shares(
+    Degrees* self, const Sandwich* sandwich, const Solver* solver, const Grouping* clusters
+) noexcept nogil:
+    """After set_forms. Without clusters, or without their codes, it is by rows."""
+    cdef Request request = request_held(sandwich, solver, LEAVE_OUT, 0, ALL_ROWS)
+    request.leave_out.forms = self.forms
+    if clusters != NULL and clusters.codes != NULL:
+        request.groups.codes, request.leave_out.shares = clusters.codes, self.shares
+        clear(self.shares, clusters.count * share_count(solver.design) + 2 * LANES)
+    return request
+
+
+cdef inline void find_degrees(
+    Degrees* self, const Sums* sums, const Solver* solver, int64_t clusters
+) noexcept nogil:
+    """From the sums of a LEAVE_OUT. With no clusters, the units are the rows."""
+    cdef int j, p = solver.size, k = solver.design.x.width, pitch = share_count(solver.design)
+    cdef const double* powers = sums.powers
+    cdef const double* moments = sums.total.moments
+    cdef double units = clusters if clusters > 0 else solver.observations
+    cdef double excess = max(kurtosis(&sums.total) - 3, 0.0)
+    cdef double tails = max((moments[2] - 2 * moments[1]) / moments[0] + 1, NORMAL_TAILS)
+    cdef double degrees, other
+    cdef int64_t g
+    copy(self.squares, powers + FOURTH * p, p)
+    copy(self.squares + p, powers + OTHER_FOURTH * p, k)
+    if clusters > 0:
+        clear(self.squares, pitch)
+    for g in range(clusters):
+        for j in range(pitch):
+            self.squares[j] += self.shares[g * pitch + j] * self.shares[g * pitch + j]
+    for j in range(p):
+        degrees = powers[j] * powers[j] / (self.squares[j] + excess / 2 * powers[FOURTH * p + j])
+        degrees = degrees if degrees > LEAST_DEGREES else LEAST_DEGREES  # NaN too
+        other = powers[OTHER_SQUARE * p + j]
+        self.pooled[j] = other * tails
+        if j < k:
+            other = other * other / self.squares[p + j] - 1
+            degrees = min(degrees, other if other > LEAST_MEAN_DEGREES else LEAST_MEAN_DEGREES)
+        self.values[j] = min(degrees, units - 1)
 
 
 cdef inline void raise_to_floor(

@@ -4,18 +4,18 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.linalg cimport add_multiple, clear, mirror_lower, multiply, rescale
-from mvr._engine.base.options cimport Options
+from mvr._engine.base.options cimport Options, clustering_ways
 from mvr._engine.base.request cimport DRIFT, HESSIAN, MEAT, SCORES, Request, Sums
-from mvr._engine.base.sums cimport lone_scores, meat_size, score_count, triangle, unpack
-from mvr._engine.base.types cimport (
-    INTERRUPTED,
-    OK,
-    Assumption,
-    Grouping,
-    Status,
-    interrupted,
+from mvr._engine.base.sums cimport (
+    meat_size,
+    score_count,
+    squared_scores,
+    triangle,
+    unpack,
+    unpack_triangle,
 )
-from mvr._engine.covariance.parts cimport Sandwich, owned_direction
+from mvr._engine.base.types cimport INTERRUPTED, OK, Assumption, Grouping, Status, interrupted
+from mvr._engine.covariance.parts cimport Sandwich, has_null_direction, owned_direction
 from mvr._engine.solve.state cimport Solver, request_at
 
 
@@ -51,7 +51,7 @@ cdef inline Status bartlett_meat(
     outer product of the window sums. The sum changes only where a period enters or leaves, so the
     cost does not grow with the lags or the gaps.
     """
-    cdef int p = score_count(request), lone = lone_scores(request)
+    cdef int p = score_count(request), lone = squared_scores(request)
     cdef int64_t entered = 0, left = 0, length = options.lags + 1, now = time_of(options, 0)
     cdef int64_t until, step
     cdef double windows
@@ -132,6 +132,13 @@ cdef inline Status meat_from_scores(
             add_multiple(
                 sandwich.meat + i * p, grouping_sign(options, way), packed + triangle(i), i + 1
             )
+        if bread == NULL and way < clustering_ways(options):
+            unpack_triangle(sandwich.scratch[0], p, packed, p)
+            sandwich.suspects[way] = has_null_direction(
+                sandwich.scratch[0], solver, sandwich.scratch[1]
+            )
+            # A first step gives a lone cluster a score after all.
+            sandwich.suspects[way] |= correction != NULL and options.grouping_count > 0
         sandwich.fewest_groups = min(sandwich.fewest_groups, solver.trial.sums.total.groups)
     sandwich.total = solver.trial.sums.total
     mirror_lower(sandwich.meat, p)

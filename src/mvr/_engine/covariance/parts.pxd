@@ -6,6 +6,7 @@ from libc.stdint cimport int64_t
 from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport (
     add_multiple,
+    cholesky,
     clear,
     copy,
     dot,
@@ -24,7 +25,7 @@ from mvr._engine.base.request cimport (
     Total,
 )
 from mvr._engine.base.sums cimport Shape, triangle
-from mvr._engine.base.tuning cimport NOT_IDENTIFIED, NULL_GRAM
+from mvr._engine.base.tuning cimport NOT_IDENTIFIED, NULL_GRAM, SUSPECT_PIVOT
 from mvr._engine.base.types cimport OK, RowSink, Status
 from mvr._engine.solve.state cimport Solver, request_at, scale_gram
 
@@ -34,16 +35,21 @@ cdef struct Sandwich:
     double* bread
     double* meat
     double* scratch[4]  # square matrices that hold nothing from one function to the next
-    double* weighted_gram  # the Hessian's beta-beta block over all the rows; packed
+    double* hessian  # of the ordinary rows, with some curvature where it has none
+    # These are over all the rows, where they were asked for.
+    double* weighted_gram  # the Hessian's beta-beta block; packed
+    double* information
+    double* scale_scores
     bint singular
     double usual_scale  # the harmonic mean over the rows off the boundary, and at most 1
     Total total  # of the sweep that gave the meat
     double fewest_groups  # in any grouping of the meat
-    double vanished  # as in Total, at the estimate
+    double mean_scale  # the mean loss, which at the estimate is the rows' mean scale
     int64_t boundary_rows
     int unidentified
-    int most_unidentified  # that there is room for. Boundary rows and a cluster may find the same
-    int flat  # the last so many of those are directions along which the loss does not change
+    int flat  # the last so many of those are directions along which the loss does not change,
+    int lone  # until these follow them: those that a single row or cluster decides
+    bint suspects[3]  # for each way of clustering, or for the rows: some unit may be lone
     double* directions  # in which theta has no standard error
     double* owned  # a generic combination of those in gamma that no ordinary row identifies
     bint has_owners
@@ -57,8 +63,11 @@ cdef inline void allocate_sandwich(Sandwich* sandwich, Arena* arena, Shape shape
     sandwich.meat = allocate_doubles(arena, size * size)
     for i in range(4):
         sandwich.scratch[i] = allocate_doubles(arena, size * size)
-    sandwich.directions = allocate_doubles(arena, size * (size + shape.z))
+    sandwich.directions = allocate_doubles(arena, size * size)
     sandwich.weighted_gram = allocate_doubles(arena, triangle(shape.x))
+    sandwich.information = allocate_doubles(arena, triangle(shape.z))
+    sandwich.scale_scores = allocate_doubles(arena, shape.z + 1)
+    sandwich.hessian = allocate_doubles(arena, size * size)
     sandwich.owned = allocate_doubles(arena, shape.z)
 
 
@@ -75,6 +84,33 @@ cdef inline Request request_part(
     return request
 
 
+cdef inline Request request_held(
+    const Sandwich* sandwich, const Solver* solver, SweepKind kind, int outputs, Selection selection
+) noexcept nogil:
+    """For the jackknife, whose steps keep the boundary rows on the boundary."""
+    cdef Request request = request_part(solver, kind, outputs, selection)
+    request.rows.holds_boundary = sandwich.boundary_rows > 0
+    request.owned, request.mean_scale = owned_direction(sandwich), sandwich.mean_scale
+    return request
+
+
+cdef inline bint has_null_direction(
+    const double* meat, const Solver* solver, double* scratch
+) noexcept nogil:
+    """In the mean's block or the scale's. A lone unit has no score along what it decides."""
+    cdef int side, i, width, p = solver.size
+    cdef double trace
+    for side in range(2):
+        width, trace = solver.sides[side].side.width, 0
+        for i in range(width):
+            copy(scratch + i * width, meat + i * p, i + 1)
+            trace += fabs(meat[i * p + i])
+        if cholesky(scratch, width, SUSPECT_PIVOT * trace / width, True, solver.monitor).floored:
+            return True
+        meat += width * (p + 1)
+    return False
+
+
 cdef inline void count_boundary_row(void* context, int64_t row) noexcept nogil:
     cdef Sandwich* sandwich = <Sandwich*>context
     sandwich.boundary_rows += 1
@@ -88,11 +124,10 @@ cdef inline void add_direction(
     """Note an unidentified direction of beta (side 0) or of gamma."""
     cdef int k = solver.design.x.width, p = solver.size
     cdef double* direction = sandwich.directions + sandwich.unidentified * p
-    if sandwich.unidentified < sandwich.most_unidentified:
-        clear(direction, p)
-        copy(direction + side * k, part, p - k if side else k)
-        rescale(direction, 1 / largest_magnitude(direction, p), p)
-        sandwich.unidentified += 1
+    clear(direction, p)
+    copy(direction + side * k, part, p - k if side else k)
+    rescale(direction, 1 / largest_magnitude(direction, p), p)
+    sandwich.unidentified += 1
 
 
 cdef inline bint is_identified(const double* row, const Sandwich* sandwich, int q) noexcept nogil:
@@ -115,9 +150,10 @@ cdef inline Status find_boundary(
     cdef Status status
     cdef int j
     sandwich.boundary_rows, sandwich.unidentified, sandwich.listener = 0, 0, listener
-    sandwich.has_owners, sandwich.flat, sandwich.most_unidentified = False, 0, solver.size
-    sandwich.vanished = solver.here.sums.total.vanished
-    if not solver.state.on_path and sandwich.vanished == 0:
+    sandwich.has_owners, sandwich.flat, sandwich.lone = False, 0, 0
+    sandwich.suspects[0] = sandwich.suspects[1] = sandwich.suspects[2] = False
+    sandwich.mean_scale = solver.here.sums.total.loss / solver.here.sums.total.weight
+    if not solver.state.on_path and solver.here.sums.total.vanished == 0:
         return OK
     request.rows.sink = &sink
     status = scale_gram(gram, solver, whole, &request)

@@ -30,6 +30,27 @@ from mvr._engine.design.columns cimport (
 )
 
 
+cdef inline double sensitivity_of_level(
+    const Columns* columns, const double* mix, int j
+) noexcept nogil:
+    """The most that a relation's level can be off, for each unit of error in its residuals.
+
+    It is large where the relation's other columns nearly make up a constant by themselves.
+    """
+    cdef const Side* side = columns.side
+    cdef double total = 0, level
+    cdef int i, a
+    for i in range(j):
+        if columns.verdict[i] != INDEPENDENT or side.source[i] == CONSTANT_COLUMN:
+            continue
+        level = 0
+        for a in range(i + 1):
+            if side.source[a] != CONSTANT_COLUMN and columns.relation[1 + side.source[a]] != 0:
+                level += mix[i * side.count + a] * side.scaling[a] * side.centre[a]
+        total += (level / columns.residual_norm[i]) ** 2
+    return sqrt(total * columns.weight)
+
+
 cdef inline double read_relation(Columns* columns, const double* row, int j) noexcept nogil:
     """Put a dependency into relation[1:] as weights on input columns; return what they sum to."""
     cdef Side* side = columns.side
@@ -50,7 +71,11 @@ cdef inline double read_relation(Columns* columns, const double* row, int j) noe
             level += row[i] * side.scaling[i] * side.centre[i]
             terms += fabs(row[i]) * columns.magnitude[i]
     columns.relation_size = max(terms, ROUNDED_RELATION * rounding) / sqrt(columns.weight)
-    noise = CONSTANT_MARGIN * (columns.noise * terms + rounding)
+    noise = columns.noise * terms
+    noise = max(
+        CONSTANT_MARGIN * (noise + rounding),
+        noise * sensitivity_of_level(columns, row - j * side.count, j),
+    )
     return level if fabs(level) * sqrt(columns.weight) > noise else 0
 
 

@@ -1,7 +1,7 @@
 # Carry coefficients between the working columns and the caller's.
 
 from mvr._engine.base.linalg cimport add_multiple, clear, copy, largest_magnitude, rescale
-from mvr._engine.base.types cimport CONSTANT_COLUMN, Side
+from mvr._engine.base.types cimport CONSTANT_COLUMN, Side, outcome_unit
 from mvr._engine.design.columns cimport Columns, added_constant, has_constant
 
 
@@ -12,9 +12,7 @@ cdef struct Units:
 
 
 cdef inline Units outcome_units(const Side* mean) noexcept nogil:
-    cdef int k = mean.width
-    cdef double scaling = mean.scaling[k] * (mean.mix[k * mean.count + k] if mean.mixed else 1)
-    return Units(origin=mean.centre[k], unit=1 / scaling)
+    return Units(origin=mean.centre[mean.width], unit=outcome_unit(mean))
 
 
 cdef inline int coefficient_count(const Columns* columns) noexcept nogil:

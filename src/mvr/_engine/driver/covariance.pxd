@@ -3,34 +3,40 @@
 from libc.math cimport NAN
 
 from mvr._engine.base.linalg cimport clear, copy, fill, rescale
-from mvr._engine.base.options cimport Options, Report, Result, finds_degrees, leaves_out
-from mvr._engine.base.request cimport HESSIAN, MEAT, Source, Total
+from mvr._engine.base.options cimport Options, Report, Result, clustering_ways, leaves_out
+from mvr._engine.base.request cimport INFORMATION, MEAT, SCALE_SCORES, Request, Source, Total, Unit
 from mvr._engine.base.sums cimport kurtosis
 from mvr._engine.base.tuning cimport ROOT_MARGIN, SIMPLIFIED_RATIO
 from mvr._engine.base.types cimport (
     HC0,
     HC1,
     JACKKNIFE,
+    NO_COVARIANCE,
     NOTHING,
     OK,
     RIGHT_MEAN_AND_VARIANCE,
     Design,
+    Grouping,
     Status,
 )
 from mvr._engine.covariance.bread cimport sandwich_parts
 from mvr._engine.covariance.comparison cimport (
-    score_statistic,
+    clear_lone_errors,
     set_projections,
     sum_comparison,
     write_comparison,
 )
-from mvr._engine.covariance.degrees cimport find_degrees, raise_to_floor, write_degrees
-from mvr._engine.covariance.jackknife cimport leave_rows_out
+from mvr._engine.covariance.degrees cimport raise_to_floor, request_shares, set_forms, write_degrees
+from mvr._engine.covariance.exact_step cimport open_exact_step
+from mvr._engine.covariance.jackknife cimport leave_rows_out, sweep_and_list
 from mvr._engine.covariance.jackknife_clusters cimport leave_clusters_out
+from mvr._engine.covariance.lone cimport (
+    check_beside_effects,
+    check_heavy_clusters,
+    find_lone_directions,
+)
 from mvr._engine.covariance.meat cimport find_correction, meat_from_scores
-from mvr._engine.covariance.omission cimport Omission
-from mvr._engine.covariance.parts cimport Sandwich
-from mvr._engine.covariance.refits cimport Refits
+from mvr._engine.covariance.parts cimport Sandwich, has_null_direction
 from mvr._engine.covariance.sandwich cimport (
     form_sandwich,
     greatest_over,
@@ -38,9 +44,11 @@ from mvr._engine.covariance.sandwich cimport (
     is_swamped,
     small_sample_adjustment,
 )
+from mvr._engine.covariance.scale_test cimport has_scale_test, needs_own_sweep, score_statistic
 from mvr._engine.design.columns cimport decompose_gram
 from mvr._engine.driver.results cimport write_covariance
-from mvr._engine.driver.workspace cimport Workspace, source_of
+from mvr._engine.driver.workspace cimport Workspace
+from mvr._engine.kernels.shares cimport has_one_form
 from mvr._engine.solve.state cimport Solver
 
 
@@ -54,21 +62,38 @@ cdef inline bint has_plain_meat(const Options* options) noexcept nogil:
     return independent and not needs_correction(options)
 
 
-cdef inline bint comes_with_the_fit(const Options* options) noexcept nogil:
-    """Whether the solver's last sweep can gather all that the covariance needs."""
-    return has_plain_meat(options) and not options.assume and not options.efficient
+cdef inline bint may_hide_lone_units(const Options* options) noexcept nogil:
+    """Absorbed effects do, unless they lie within the clusters."""
+    if options.absorbed == NULL or options.is_resample or options.assume == RIGHT_MEAN_AND_VARIANCE:
+        return False
+    return options.absorbed.degrees > 1 or options.grouping_count > 1
+
+
+cdef inline bint needs_shares(const Options* options) noexcept nogil:
+    return leaves_out(options) or may_hide_lone_units(options)
+
+
+cdef inline int outputs_for_sandwich(const Options* options, const Design* design) noexcept nogil:
+    """What the sweep for the bread takes along."""
+    cdef int outputs = MEAT if has_plain_meat(options) else 0
+    if needs_shares(options) and not has_one_form(design):
+        outputs |= INFORMATION
+    if has_scale_test(options, design) and not needs_own_sweep(options, design):
+        outputs |= SCALE_SCORES
+    return outputs
+
+
+cdef inline bint keeps_last_sweep(const Options* options) noexcept nogil:
+    """Whether the solver's last sweep can be the one for the bread."""
+    return options.covariance != NO_COVARIANCE and not options.assume and not options.efficient
+
+
+cdef inline int outputs_of_last_sweep(const Options* options, const Design* design) noexcept nogil:
+    return outputs_for_sandwich(options, design) if keeps_last_sweep(options) else 0
 
 
 cdef inline void forget_sums(Solver* solver, Source* whole) noexcept nogil:
     solver.source, solver.here.holds = whole, 0
-
-
-cdef inline bint has_fresh_hessian(
-    const Workspace* work, const Source* whole, const Options* options
-) noexcept nogil:
-    """Whether the bread takes the Hessian of the solver's last sweep, or of the working set's."""
-    cdef bint fresh = work.solver.source != whole or options.covariance == JACKKNIFE
-    return fresh and not options.assume and not options.efficient
 
 
 cdef inline void write_bread(Result* result, const Workspace* work) noexcept nogil:
@@ -91,7 +116,7 @@ cdef inline Status write_exact_bread(
             work.first.correction, work.exact_first_bread, &work.sandwich, &work.solver, NOTHING
         )
     if status == OK:
-        status = sandwich_parts(&work.sandwich, &work.solver, HESSIAN, NOTHING, 0)
+        status = sandwich_parts(&work.sandwich, &work.solver, 0, NOTHING)
     write_bread(result, work)
     return status
 
@@ -106,35 +131,74 @@ cdef inline Status compare_with_ols(
     work.comparison.influential = result.influential
     set_projections(&work.comparison, &work.sandwich, solver, work.sides)
     status = sum_comparison(&work.comparison, solver, options, work.totals, scratch)
-    result.report.score_statistic = score_statistic(
-        &work.comparison, solver, work.sides + 1, scratch
-    )
     result.report.influential_rows = work.comparison.influential_rows
     write_comparison(
         result.comparison, &work.comparison, solver, work.sides, result.report.observations,
         adjustment, scratch,
     )
+    clear_lone_errors(result.comparison, &work.sandwich, solver)
     return status
 
 
-cdef inline Status leave_each_out(
-    Workspace* work, const Options* options, Report* report
+cdef inline Status check_units_beside_effects(
+    Workspace* work, const Options* options, int way
 ) noexcept nogil:
-    cdef Refits* refits = &work.refits
-    cdef Omission* omission = &work.clusters.omission
-    cdef Status status
-    refits.solver, refits.sandwich, refits.design = &work.solver, &work.sandwich, &work.design
-    refits.accelerators, refits.report = &work.accelerators, report
-    refits.first = &work.first if options.efficient else NULL
+    """The jackknife has already found the units' shares, or set the heavy rows aside."""
+    cdef const Grouping* grouping = &options.groupings[way] if options.grouping_count > 0 else NULL
+    cdef Sandwich* sandwich = &work.sandwich
+    cdef Status status = OK
+    cdef Request request
+    cdef int i
+    if not leaves_out(options):
+        request = request_shares(&work.degrees, sandwich, &work.solver, grouping)
+        status = sweep_and_list(&work.aside, &work.solver, request)
+    if status == OK and grouping != NULL and grouping.codes != NULL:
+        return check_heavy_clusters(&work.lone, sandwich, &work.solver, &work.degrees, grouping)
+    for i in range(work.aside.count):
+        if status == OK:
+            status = check_beside_effects(
+                &work.lone, sandwich, &work.solver, Unit(NULL, work.aside.rows[i])
+            )
+    return status
+
+
+cdef inline Status find_lone_units(Workspace* work, const Options* options) noexcept nogil:
+    cdef Status status = OK
+    cdef int way
+    for way in range(0 if options.is_resample else clustering_ways(options)):
+        if status == OK and work.sandwich.suspects[way]:
+            status = find_lone_directions(&work.lone, &work.sandwich, &work.solver, options, way)
+        if status == OK and may_hide_lone_units(options):
+            status = check_units_beside_effects(work, options, way)
+    return status
+
+
+cdef inline Status leave_units_out(
+    Workspace* work, const Options* options, const double* correction
+) noexcept nogil:
     if options.grouping_count == 0:
-        status = leave_rows_out(&work.jackknife, refits, &work.rows)
+        return leave_rows_out(&work.aside, &work.exact, &work.degrees, options, correction)
+    work.clusters.scores = work.totals
+    return leave_clusters_out(&work.clusters, &work.exact, &work.degrees, options, correction)
+
+
+cdef inline Status form_plain_sandwich(
+    Workspace* work, const Options* options, const double* correction
+) noexcept nogil:
+    cdef Sandwich* sandwich = &work.sandwich
+    cdef Solver* solver = &work.solver
+    cdef Status status = OK
+    if has_plain_meat(options):
+        sandwich.suspects[0] = has_null_direction(sandwich.meat, solver, sandwich.scratch[0])
     else:
-        omission.whole, omission.rows = source_of(work, options), &work.rows
-        omission.absorber = NULL if options.absorbed == NULL else &work.absorber
-        work.clusters.totals = work.totals
-        status = leave_clusters_out(&work.clusters, refits, &work.degrees, options.absorbed)
-    if options.covariance == JACKKNIFE:
-        raise_to_floor(&work.degrees, &work.sandwich, &work.solver)
+        status = meat_from_scores(sandwich, solver, options, correction, NULL, work.totals)
+    if status == OK and not form_sandwich(sandwich, solver) and not options.assume:
+        status = meat_from_scores(
+            sandwich, solver, options, correction, sandwich.bread, work.totals
+        )
+    rescale(
+        sandwich.meat, small_sample_adjustment(sandwich, solver, options), solver.size * solver.size
+    )
     return status
 
 
@@ -146,20 +210,15 @@ cdef inline void describe_rows(
         report.effective_rows = total.weight * total.weight / total.squared_weight
 
 
-cdef inline Status estimate_covariance(
+cdef inline Status find_bread(
     Workspace* work, Source* whole, const Options* options, Result* result
 ) noexcept nogil:
+    """And all that its sweep takes along. Afterwards the solver's source is the whole."""
     cdef Sandwich* sandwich = &work.sandwich
     cdef Solver* solver = &work.solver
-    cdef const double* correction = work.first.correction if options.efficient else NULL
-    cdef bint plain = has_plain_meat(options)
-    cdef int k = work.design.x.width, q = solver.size
-    cdef double ratio, margin
+    cdef int outputs = outputs_for_sandwich(options, &work.design)
     cdef Status status = OK
-    if result.gram_chols != NULL:
-        decompose_gram(result.gram_chols, work.sides, solver.monitor)
-        decompose_gram(result.gram_chols + k * k, work.sides + 1, solver.monitor)
-    if not comes_with_the_fit(options) and not has_fresh_hessian(work, whole, options):
+    if not keeps_last_sweep(options):
         forget_sums(solver, whole)
     if options.assume and result.bread != NULL:
         status = write_exact_bread(work, options, result)
@@ -168,43 +227,63 @@ cdef inline Status estimate_covariance(
             work.first.correction, work.first.bread, sandwich, solver, options.assume
         )
     elif options.efficient:
-        clear(work.first.correction, q * q)
+        clear(work.first.correction, solver.size * solver.size)
     if status == OK:
-        status = sandwich_parts(
-            sandwich, solver, HESSIAN | MEAT if plain else HESSIAN, options.assume, 0
-        )
+        status = sandwich_parts(sandwich, solver, outputs, options.assume)
     if status != OK:
         return status
-    solver.source = whole
     sandwich.singular |= result.report.singular  # from the first step
+    if not options.assume:
+        write_bread(result, work)
+    if outputs & SCALE_SCORES:
+        result.report.score_statistic = score_statistic(sandwich, solver, NULL)
+    if leaves_out(options) and not sandwich.singular:
+        status = open_exact_step(&work.exact, sandwich, solver)
+    solver.source = whole
+    return status
+
+
+cdef inline Status estimate_covariance(
+    Workspace* work, Source* whole, const Options* options, Result* result
+) noexcept nogil:
+    cdef Sandwich* sandwich = &work.sandwich
+    cdef Solver* solver = &work.solver
+    cdef const double* correction = work.first.correction if options.efficient else NULL
+    cdef int k = work.design.x.width, q = solver.size
+    cdef double ratio, margin
+    cdef Status status = find_bread(work, whole, options, result)
+    if status != OK:
+        return status
+    if result.gram_chols != NULL:
+        decompose_gram(result.gram_chols, work.sides, solver.monitor)
+        decompose_gram(result.gram_chols + k * k, work.sides + 1, solver.monitor)
     result.report.singular = sandwich.singular
     result.report.swamped = is_swamped(sandwich, solver, options)
     ratio = 1 if sandwich.boundary_rows else greatest_over(solver, sandwich.usual_scale)
-    if not options.assume:
-        write_bread(result, work)
-    if not plain and not leaves_out(options):
-        status = meat_from_scores(sandwich, solver, options, correction, NULL, work.totals)
+    if needs_shares(options):
+        set_forms(&work.degrees, sandwich, solver)
+    if not leaves_out(options):
+        status = form_plain_sandwich(work, options, correction)
+    elif not sandwich.singular:
+        status = leave_units_out(work, options, correction)
+    if status == OK and not sandwich.singular:
+        status = find_lone_units(work, options)
     if status == OK and options.compare:
         status = compare_with_ols(work, options, result)
-    if status == OK and finds_degrees(options):
-        status = find_degrees(&work.degrees, sandwich, solver, options, work.totals)
-        if result.degrees != NULL:
-            write_degrees(result.degrees, &work.degrees, work.sides)
     if status != OK:
         return status
     if sandwich.singular:
         fill(sandwich.meat, NAN, q * q)
-    elif leaves_out(options):
-        status = leave_each_out(work, options, result.report)
     else:
-        if not form_sandwich(sandwich, solver) and not options.assume:
-            status = meat_from_scores(
-                sandwich, solver, options, correction, sandwich.bread, work.totals
-            )
-        rescale(sandwich.meat, small_sample_adjustment(sandwich, solver, options), q * q)
-    if not sandwich.singular:
         describe_rows(result.report, &sandwich.total, &work.design)
+    if options.covariance == JACKKNIFE:
+        if sandwich.singular:
+            fill(work.degrees.values, NAN, q)
+        else:
+            raise_to_floor(&work.degrees, sandwich, solver)
+        if result.degrees != NULL:
+            write_degrees(result.degrees, &work.degrees, work.sides)
     margin = write_covariance(result, solver, sandwich, options)
     if ratio > SIMPLIFIED_RATIO and margin < (ROOT_MARGIN if is_root(&work.design.scale) else 1):
         result.report.swamped = True
-    return status
+    return OK

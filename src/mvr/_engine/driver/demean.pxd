@@ -68,14 +68,12 @@ cdef inline void write_residuals(void* context, int64_t segment, int thread) noe
     cdef double* columns = <double*>x_columns(block)
     cdef int64_t last = levels.starts[levels.bounds[segment + 1]]
     cdef int64_t first = levels.starts[levels.bounds[segment]]
-    cdef Span span = Span(first=first, count=0, index=NULL, omitted=-1)
+    cdef Span span = Span(first=first, count=0, index=NULL)
     cdef int j
     while span.first < last:
         span.count = min(<int64_t>BLOCK, last - span.first)
         load_block(block, &work.rows.data, &work.design, span, NULL)
-        subtract_effects(
-            columns, side.count, work.absorber.mean_table, levels.absorbed, span.first, span.count
-        )
+        subtract_effects(columns, side.count, work.absorber.mean_table, levels.absorbed, span)
         for j in range(side.count):
             rescale(columns + j * PITCH, 1 / side.scaling[j], span.count)
             first = j * levels.absorbed.rows + span.first

@@ -1,6 +1,6 @@
 # One whole fit: columns, solver, covariance, results.
 
-from libc.math cimport round
+from libc.math cimport NAN, round
 from libc.stdint cimport int64_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
@@ -32,11 +32,12 @@ from mvr._engine.base.types cimport (
 )
 from mvr._engine.covariance.bread cimport sandwich_parts
 from mvr._engine.covariance.parts cimport find_boundary
+from mvr._engine.covariance.scale_test cimport has_scale_test, needs_own_sweep, sweep_for_scale_test
 from mvr._engine.design.columns cimport Columns, has_constant
 from mvr._engine.design.conditioning cimport choose_columns
 from mvr._engine.design.shrinkage cimport use_first_term, write_scale_root, write_shrinkage
 from mvr._engine.design.units cimport outcome_units, to_working
-from mvr._engine.driver.covariance cimport comes_with_the_fit, estimate_covariance, forget_sums
+from mvr._engine.driver.covariance cimport estimate_covariance, forget_sums, outputs_of_last_sweep
 from mvr._engine.driver.demean cimport write_effects
 from mvr._engine.driver.results cimport (
     note_range,
@@ -95,8 +96,12 @@ cdef inline Status prepare(
     if status != OK:
         return status
     open_solver(&work.solver, source, design, options)
-    work.solver.wants_meat = comes_with_the_fit(options)
+    work.solver.last_outputs = outputs_of_last_sweep(options, design)
     status = place_ols_point(&work.solver, work.sides[0].ols)
+    if status == OK and has_scale_test(options, design) and needs_own_sweep(options, design):
+        status = sweep_for_scale_test(
+            &result.report.score_statistic, &work.sandwich, &work.solver, options, work.totals
+        )
     if status == OK and options.shrink:
         status = use_first_term(
             &work.shrinkage, design, source, work.sides, &columns, &work.solver.trial.sums,
@@ -181,10 +186,10 @@ cdef inline Status solve_again_reweighted(
         return FIRST_STEP_ON_BOUNDARY
     forget_sums(solver, source)
     if options.assume:
-        status = sandwich_parts(&work.sandwich, solver, HESSIAN, NOTHING, 0)
+        status = sandwich_parts(&work.sandwich, solver, 0, NOTHING)
         copy(work.exact_first_bread, work.sandwich.bread, solver.size * solver.size)
     if status == OK:
-        status = sandwich_parts(&work.sandwich, solver, HESSIAN, options.assume, 0)
+        status = sandwich_parts(&work.sandwich, solver, 0, options.assume)
     if status != OK:
         return status
     result.report.singular = work.sandwich.singular or work.sandwich.flat > 0
@@ -278,6 +283,7 @@ cdef inline Status fit(
     cdef void* allocation = NULL
     open_workspace(&work, memory, data, options)
     memset(result.report, 0, sizeof(Report))
+    result.report.score_statistic = NAN
     if source == &work.rows.source:
         if work.repeats.limit > 0 and work.repeats.memory == NULL:
             work.repeats.memory = allocation = malloc(8 * work.repeats.limit + CACHE_LINE)

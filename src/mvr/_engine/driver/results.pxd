@@ -56,6 +56,7 @@ cdef inline void write_params(
 
 cdef inline void write_unidentified(Result* result, const Sandwich* sandwich, int q) noexcept nogil:
     result.report.unidentified, result.report.flat = sandwich.unidentified, sandwich.flat
+    result.report.lone = sandwich.lone
     if result.unidentified != NULL:
         copy(result.unidentified, sandwich.directions, sandwich.unidentified * q)
 
@@ -142,7 +143,8 @@ cdef inline double write_covariance(
     # Any other covariance is a sum of squares, so that only rounding makes a variance negative.
     cdef bint indefinite = options.assume or options.grouping_count > 1
     cdef double least, trace = 0, observations = result.report.observations
-    cdef double share = min(options.tolerance * options.tolerance, LOOSE_VARIANCE / observations)
+    cdef double tolerance = max(options.tolerance, USUAL_TOLERANCE)
+    cdef double share = min(tolerance * tolerance, LOOSE_VARIANCE / observations)
     cdef double margin = INFINITY
     cdef int i, j
     write_unidentified(result, sandwich, q)
@@ -161,8 +163,7 @@ cdef inline double write_covariance(
     find_rounding_noise(noise, basis, working, p, q)
     for j in range(q):
         trace += sandwich.bread[j * q + j]
-    share = SOLVER_NOISE * max(share, USUAL_TOLERANCE * USUAL_TOLERANCE) * sides.weight
-    share *= sandwich.usual_scale
+    share *= SOLVER_NOISE * sides.weight * sandwich.usual_scale
     congruence(working, basis, working, p, q, sandwich.scratch[1], solver.monitor)
     for i in range(p):
         if sizes[i] > 0 and noise[i] > 0 and working[i * p + i] < margin * noise[i]:
@@ -171,10 +172,8 @@ cdef inline double write_covariance(
         noise[i] += PINNED * (sandwich.boundary_rows > 0) / observations
         least = -max(noise[i], VARIANCE_NOISE) if indefinite else -INFINITY
         if least < working[i * p + i] < noise[i]:
-            clear(working + i * p, p)
-            for j in range(i + 1, p):
-                working[j * p + i] = 0
             result.report.zero_errors[i >= coefficient_count(sides)] += sizes[i] > 0
+            sizes[i] = NAN
         if result.se != NULL:
             result.se[i] = sqrt(working[i * p + i]) * sizes[i]
         for j in range(i + 1 if result.cov != NULL else 0):

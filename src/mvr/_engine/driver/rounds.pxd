@@ -14,7 +14,7 @@ from mvr._engine.base.request cimport LOSS, Request, Source, Sums, Total, reques
 from mvr._engine.base.tuning cimport EXCESS, FIRM_ROUNDS, GIVEN_ZERO, MOST_ROUNDS, ROUND_FLOOR
 from mvr._engine.base.types cimport FALL_BACK, INTERRUPTED, OK, Status
 from mvr._engine.design.shrinkage cimport Shrinkage, Term, propose_term, use_term
-from mvr._engine.driver.covariance cimport comes_with_the_fit
+from mvr._engine.driver.covariance cimport outputs_of_last_sweep
 from mvr._engine.driver.results cimport note_range
 from mvr._engine.driver.workspace cimport Workspace
 from mvr._engine.solve.barrier cimport final_estimate
@@ -41,7 +41,7 @@ cdef inline Status solve_with_term(
         work.shrinkage.terms, &work.design, source, work.sides[0].weight, 0, &work.solver.trial.sums
     )
     open_solver(&work.solver, source, &work.design, options)
-    work.solver.wants_meat = comes_with_the_fit(options)
+    work.solver.last_outputs = outputs_of_last_sweep(options, &work.design)
     if status != OK:
         return status
     return minimise_quickly(&work.accelerators, &work.solver, given_start(work.shrinkage.kept))

@@ -3,19 +3,28 @@
 from libc.stdint cimport int64_t
 
 from mvr._engine.accelerators.choice cimport Accelerators, allocate_accelerators, may_accelerate
-from mvr._engine.accelerators.repeats cimport Repeats
+from mvr._engine.accelerators.repeats cimport Repeats, room_for_members
 from mvr._engine.base.arena cimport Arena, allocate_doubles, arena_size, open_arena
-from mvr._engine.base.options cimport Options, finds_degrees, leaves_out, turns_on
+from mvr._engine.base.options cimport Options, leaves_out, turns_on
 from mvr._engine.base.request cimport LEVERAGES, Request, Source, Sums, request_for
 from mvr._engine.base.sums cimport Shape
 from mvr._engine.base.tuning cimport CACHE_DOUBLES, MANY_ROWS, REPEAT_DOUBLES, REPEAT_ROWS
-from mvr._engine.base.types cimport BLOCK, REPEATED_ROWS, Data, Design, Status, vector_of
+from mvr._engine.base.types cimport (
+    BLOCK,
+    NO_COVARIANCE,
+    REPEATED_ROWS,
+    Data,
+    Design,
+    Status,
+    vector_of,
+)
 from mvr._engine.covariance.comparison cimport Comparison, allocate_comparison
 from mvr._engine.covariance.degrees cimport Degrees, allocate_degrees
-from mvr._engine.covariance.jackknife cimport Jackknife, allocate_jackknife
+from mvr._engine.covariance.exact_step cimport ExactStep, allocate_exact_step
+from mvr._engine.covariance.jackknife cimport RowList, allocate_row_list
 from mvr._engine.covariance.jackknife_clusters cimport Clusters, allocate_clusters
+from mvr._engine.covariance.lone cimport LoneSearch, allocate_lone_search
 from mvr._engine.covariance.parts cimport Sandwich, allocate_sandwich
-from mvr._engine.covariance.refits cimport FirstStep, Refits, allocate_refits
 from mvr._engine.design.columns cimport Columns, allocate_columns
 from mvr._engine.design.shrinkage cimport Shrinkage, allocate_shrinkage
 from mvr._engine.solve.state cimport Solver, State, allocate_solver
@@ -23,6 +32,13 @@ from mvr._engine.sources.absorbed cimport Absorber, allocate_absorber, open_abso
 from mvr._engine.sources.buffers cimport Buffers
 from mvr._engine.sources.in_memory cimport allocate_rows, cache_size, open_rows
 from mvr._engine.sources.sweep cimport Rows
+
+
+cdef struct FirstStep:
+    # Of an efficient fit.
+    double* theta
+    double* bread
+    double* correction  # as in Request
 
 
 cdef struct Workspace:
@@ -39,8 +55,9 @@ cdef struct Workspace:
     State state
     Accelerators accelerators
     Sandwich sandwich
-    Refits refits
-    Jackknife jackknife
+    RowList aside  # the rows that take exact steps
+    ExactStep exact
+    LoneSearch lone
     Clusters clusters
     Degrees degrees
     Comparison comparison
@@ -81,13 +98,18 @@ cdef inline void allocate_repeats(
     cdef bint dense = data.x.starts == NULL and data.z.starts == NULL
     cdef bint plain = dense and not shape.shrunk and options.absorbed == NULL
     cdef int64_t cache = cache_size(data.rows, shape)
+    cdef bint unweighted = data.weights.data == NULL and data.counts.data == NULL
+    cdef bint by_rows = leaves_out(options) and options.grouping_count == 0
     work.repeats.limit, work.repeats.memory = cache, work.rows.cache
+    work.repeats.lists_members = by_rows and unweighted and not options.efficient
     if not plain or not turns_on(options, REPEATED_ROWS, data.rows >= REPEAT_ROWS):
         work.repeats.limit = 0
     elif cache > CACHE_DOUBLES:
         work.repeats.limit = REPEAT_DOUBLES
+        if work.repeats.lists_members:
+            work.repeats.limit += room_for_members(data.rows)
         if options.in_advance:
-            work.repeats.memory = allocate_doubles(arena, REPEAT_DOUBLES)
+            work.repeats.memory = allocate_doubles(arena, work.repeats.limit)
 
 
 cdef inline void lay_out(
@@ -113,20 +135,21 @@ cdef inline void lay_out(
     work.start = allocate_doubles(arena, size)
     if some or options.source != NULL:
         allocate_accelerators(&work.accelerators, arena, shape)
+    if options.covariance != NO_COVARIANCE:
+        allocate_lone_search(&work.lone, arena, shape)
+    if leaves_out(options) or options.absorbed != NULL:
+        allocate_row_list(&work.aside, arena, shape)
+        allocate_degrees(&work.degrees, arena, shape, most_groups(options))
     if leaves_out(options):
-        allocate_refits(&work.refits, arena, shape, many and options.grouping_count == 0)
-        if options.grouping_count == 0:
-            allocate_jackknife(&work.jackknife, arena, data.rows, shape)
-        else:
-            allocate_clusters(&work.clusters, arena, data.rows, options.groupings, shape)
-    if finds_degrees(options):
-        allocate_degrees(&work.degrees, arena, shape)
+        allocate_exact_step(&work.exact, arena, shape)
+    if leaves_out(options) and options.grouping_count > 0:
+        allocate_clusters(&work.clusters, arena, data.rows, options.groupings, shape)
     if options.shrink:
         allocate_shrinkage(&work.shrinkage, arena, shape)
         work.rows.leverages = allocate_doubles(arena, data.rows + BLOCK)
     if options.compare:
         allocate_comparison(&work.comparison, arena, shape)
-    scores = size + (shape.x if options.compare else <int>leaves_out(options))
+    scores = max(size, 2 * shape.x) if options.compare else size
     work.totals = allocate_doubles(arena, most_groups(options) * scores)
     if options.efficient:
         work.first.theta = allocate_doubles(arena, size)
@@ -152,8 +175,10 @@ cdef inline void open_workspace(
     work.buffers.monitor, work.buffers.rows_swept, work.buffers.hessian_rows = options.monitor, 0, 0
     work.design.scale, work.design.first, work.design.roots = options.scale, NULL, NULL
     work.design.weighted = work.design.sampling_weights = data.weights.data != NULL
-    work.design.weight_scaling = work.design.added_unit = work.design.loss_at_ols = 1
+    work.design.weight_scaling = work.design.added_unit = 1
     work.design.shrunk, work.design.inflated = data.added.data != NULL, is_inflated(options)
+    work.design.mean_inflation = options.absorbed.mean_inflation if is_inflated(options) else 1
+    work.design.loss_at_ols = 0.5 * (1 + work.design.mean_inflation)
     work.design.sparse = data.x.few_entries
     if options.absorbed != NULL:
         work.rows.data.inflation = vector_of(options.absorbed.inflation)

@@ -13,21 +13,23 @@ from mvr._engine.base.request cimport (
     DRIFT,
     GRADIENT,
     HESSIAN,
+    INFORMATION,
     LEAVE_OUT,
     LEVERAGES,
     LIKELIHOOD,
     LOSS,
     MEAT,
+    MOVES,
     ORDINARY_ROWS,
+    SCALE_SCORES,
+    SCALE_TEST,
     SCORES,
-    SHARES,
-    STEADY_ROWS,
     Request,
     Sums,
 )
 from mvr._engine.base.scales cimport evaluate_scale
 from mvr._engine.base.simd cimport LANES, greater, load, splat, store, total, vec, vector_log
-from mvr._engine.base.sums cimport triangle
+from mvr._engine.base.sums cimport has_whole_scores, triangle
 from mvr._engine.base.types cimport DECAY, EXPONENTIAL, LINEAR, PITCH, Design, Scale, ScaleKind
 from mvr._engine.blocks.loader cimport added_column, inflation_column, unit_weights, x_columns
 from mvr._engine.blocks.prefetch cimport prefetch_share
@@ -53,6 +55,7 @@ from mvr._engine.kernels.derivatives cimport (
     PerRow,
     add_barrier,
     add_residual_moments,
+    add_scale_gram,
     excess_shift,
     exponential_derivatives,
     general_derivatives,
@@ -63,21 +66,28 @@ from mvr._engine.kernels.derivatives cimport (
     simplify_meat,
 )
 from mvr._engine.kernels.effects cimport absorb_scores, add_absorbed_hessian, load_scale_effects
+from mvr._engine.kernels.leave_out cimport (
+    enlarge_scores,
+    leave_out_of_effects,
+    outer_of_members,
+    set_rows_aside,
+)
 from mvr._engine.kernels.leverage cimport write_leverages
+from mvr._engine.kernels.scale_test cimport add_scale_scores, add_scale_test
 from mvr._engine.kernels.scores cimport (
     add_scores,
     drift_derivatives,
     expand_score,
     first_step_scores,
-    leave_out_scores,
     multiply_by_steps,
 )
 from mvr._engine.kernels.selection cimport (
+    hold_boundary_rows,
     overreach,
     release_owners,
     select_boundary,
     select_bulk,
-    select_steady,
+    weigh_at_random,
 )
 from mvr._engine.kernels.shares cimport add_shares
 
@@ -152,9 +162,11 @@ cdef inline void add_likelihood(
 cdef inline bint needs_scale_columns(const Request* request) noexcept nogil:
     """Whether per_row.s must be filled. The linear and exp row loops do not need it."""
     cdef ScaleKind kind = request.design.scale.kind
-    if request.assume or request.design.shrunk:
+    if request.assume or request.design.shrunk or request.design.inflated:
         return True
-    if request.kind in (LEAVE_OUT, COMPARISON, SHARES):
+    if request.kind in (LEAVE_OUT, COMPARISON) or request.outputs & (INFORMATION | MOVES):
+        return True
+    if request.rows.holds_boundary:
         return True
     if kind == EXPONENTIAL:
         return request.rows.selection == ORDINARY_ROWS or request.rows.selection == BOUNDARY_ROWS
@@ -162,8 +174,8 @@ cdef inline bint needs_scale_columns(const Request* request) noexcept nogil:
 
 
 cdef inline const double* scale_and_select(
-    const double* block, int rows, int64_t first_row, const Request* request, PerRow* per_row,
-    Sums* sums, uint32_t* marks,
+    const double* block, int rows, const Request* request, PerRow* per_row, Sums* sums,
+    uint32_t* marks,
 ) noexcept nogil:
     """Set the means, t and s. Return the weights of the rows to sum, or NULL if there are none."""
     cdef const Design* design = request.design
@@ -175,8 +187,6 @@ cdef inline const double* scale_and_select(
         sums.greatest.reach = max(sums.greatest.reach, overreach(per_row, z, request, rows))
     if request.rows.selection == BULK_ROWS:
         w = select_bulk(per_row, request, w, rows, marks)
-    elif request.rows.selection == STEADY_ROWS:
-        w = select_steady(per_row, request, w, rows, first_row, marks)
     if design.scale.bounded or design.scale.kind == DECAY:
         sums.least.t = min(sums.least.t, smallest(per_row.t, 1, rows))
     if sums.greatest.reach > 0 or design.scale.bounded and not sums.least.t > 0:
@@ -205,7 +215,7 @@ cdef inline void set_derivatives(
         clear(per_row.fitted, rows)
         y = per_row.fitted
     prefetch_share(&per_row.prefetcher)
-    if scale.kind == LINEAR and added == NULL:
+    if scale.kind == LINEAR and added == NULL and inflation == NULL:
         linear_derivatives(per_row, y, w, rows, detail, sums)
     elif needs_scale_columns(request):
         general_derivatives(per_row, scale, y, w, added, inflation, rows, sums)
@@ -218,7 +228,9 @@ cdef inline void set_derivatives(
         simplify_hessian(per_row, request.assume, inflation, rows)
     if request.barrier > 0:
         add_barrier(per_row, z, w, rows, request.barrier, sums)
-    if request.owned != NULL:
+    if request.rows.holds_boundary:
+        hold_boundary_rows(per_row, request, z, rows)
+    if request.owned != NULL:  # last, since an owner's own parameter holds it
         release_owners(per_row, z, request.owned, rows)
 
 
@@ -234,7 +246,7 @@ cdef inline void add_meat(
     if v != NULL:  # a sampling weight is squared and a count is not
         multiply_columns(per_row.squared, w, v, rows)
         w = per_row.squared
-    if request.kind == SCORES or request.bread != NULL:
+    if has_whole_scores(request):
         add_scores(per_row, block, rows, first_row, request, w, sums)
         return
     if request.effects.scale != NULL:
@@ -243,6 +255,8 @@ cdef inline void add_meat(
         for i in range(3):
             copy(per_row.outer + i * PITCH, w, rows)
         x.columns, z.columns = per_row.scores, per_row.scores + x.width * PITCH
+    elif request.leave_out.members != NULL:
+        outer_of_members(per_row, rows, request)
     else:
         outer_of_score(per_row, w, rows)
         if request.assume:
@@ -252,14 +266,14 @@ cdef inline void add_meat(
 
 cdef inline void add_derivatives(
     const double* block, const double* w, int rows, int64_t first_row, const Request* request,
-    PerRow* per_row, Sums* sums,
+    PerRow* per_row, Sums* sums, uint32_t* marks,
 ) noexcept nogil:
     """For the kinds of sweep that start from each row's derivatives of the loss."""
     cdef const Design* design = request.design
     cdef Regressors x = mean_regressors(block, design, per_row.entries)
     cdef Regressors z = scale_regressors(block, design, per_row.entries)
     set_derivatives(block, w, rows, request, per_row, sums)
-    if request.outputs & MEAT or request.kind in (SCORES, SHARES):
+    if request.outputs & MEAT or request.kind in (SCORES, LEAVE_OUT):
         add_residual_moments(
             per_row, w, unit_weights(block, design), inflation_column(block, design), rows, sums
         )
@@ -274,22 +288,30 @@ cdef inline void add_derivatives(
         )
     if request.outputs & GRADIENT:
         add_gradient(sums.gradient, x, z, per_row.slope, rows, &per_row.prefetcher)
+    if request.outputs & SCALE_SCORES:
+        add_scale_scores(per_row, block, w, rows, request, sums)
+    if request.outputs & (INFORMATION | MOVES):
+        add_scale_gram(per_row, z, w, rows, request, sums)
     if request.kind == DRIFT:
         first_step_scores(per_row, block, design, rows)
         drift_derivatives(per_row, rows)
     if request.effects.scale != NULL:
-        load_scale_effects(per_row, request, first_row, rows)
+        load_scale_effects(per_row, request)
     if request.outputs & HESSIAN and request.effects.scale != NULL:
         add_absorbed_hessian(per_row, block, rows, request, sums)
     elif request.outputs & HESSIAN:
         add_outer_products(sums.hessian, x, z, per_row.outer, rows, &per_row.prefetcher)
     if request.kind == LEAVE_OUT:
-        w = leave_out_scores(per_row, block, rows, first_row, request, sums)
+        add_shares(per_row, block, rows, request, sums)
+        if request.effects.absorbed != NULL:
+            leave_out_of_effects(per_row, block, rows, request)
+    if request.kind == LEAVE_OUT and request.leave_out.shares == NULL:
+        set_rows_aside(per_row, block, rows, request, marks)
+        if request.leave_out.members == NULL:
+            enlarge_scores(per_row, block, rows, request)
     if request.groups.steps != NULL:
         multiply_by_steps(per_row, block, rows, first_row, request)
-    if request.kind == SHARES:
-        add_shares(per_row, block, rows, first_row, request, sums)
-    elif request.outputs & MEAT or request.kind == SCORES:
+    if request.outputs & MEAT or request.groups.totals != NULL:
         add_meat(block, w, rows, first_row, request, per_row, sums)
 
 
@@ -303,16 +325,20 @@ cdef inline void add_block(
         add_absolute_residuals(block, rows, request, per_row, sums)
     elif request.kind == COMBINATION:
         add_combination(block, rows, request, per_row, sums)
+    elif request.kind == SCALE_TEST:
+        add_scale_test(per_row, block, rows, request, sums)
     elif request.kind == LEVERAGES:
         write_leverages(per_row, block, rows, first_row, request, sums)
     else:
         if request.theta != NULL:
-            w = scale_and_select(block, rows, first_row, request, per_row, sums, marks)
+            w = scale_and_select(block, rows, request, per_row, sums, marks)
         if w == NULL:
             return
         if request.squares_weights:
             multiply_columns(per_row.squared, w, unit_weights(block, request.design), rows)
             w = per_row.squared
+        if request.groups.power > 0:
+            w = weigh_at_random(per_row, block, rows, request)
         if request.kind == COLUMNS:
             add_grams(block, request.design, w, rows, per_row, sums)
         elif request.kind == LIKELIHOOD:
@@ -320,4 +346,4 @@ cdef inline void add_block(
         elif request.kind == COMPARISON:
             add_comparison(per_row, block, rows, first_row, request, sums, marks)
         else:
-            add_derivatives(block, w, rows, first_row, request, per_row, sums)
+            add_derivatives(block, w, rows, first_row, request, per_row, sums, marks)

@@ -1,12 +1,10 @@
 # A block's share in the comparison with OLS.
 #
-# With u the OLS residual and h the OLS leverage, each row has 2 k + m scores:
+# With u the OLS residual and h the OLS leverage, each row has 2 k scores:
 #   k  for the error of OLS             (X'X)^-1 x u
 #   k  for that of the difference       [(X'WX)^-1 x / s - (X'X)^-1 x] u / sqrt(1 - h)
-#   m  for a constant scale             (z - mean z) (u^2 - 1), and in the constant's place u^2 - 1
-# Absorbed effects take more from some rows' residuals, so there u^2 is over its expected size.
 # The difference is formed row by row, since on the boundary its two terms' Gram matrices would
-# cancel. Only the squares of the first 2 k are summed.
+# cancel. Only the squares of the scores are summed.
 
 from libc.stdint cimport int64_t, uint32_t
 
@@ -14,13 +12,11 @@ from mvr._engine.base.linalg cimport add_multiple, clear, copy
 from mvr._engine.base.request cimport CLASSICAL, LEAVE_ONE_OUT, MEAT, Request, Sums
 from mvr._engine.base.scales cimport evaluate_scale
 from mvr._engine.base.simd cimport LANES, load, splat, square_root, store, total, vec, where_less
-from mvr._engine.base.sums cimport parameter_count
 from mvr._engine.base.tuning cimport INFLUENTIAL, NOT_IDENTIFIED
 from mvr._engine.base.types cimport PITCH, Design
-from mvr._engine.blocks.grams cimport add_gram
 from mvr._engine.blocks.loader cimport inflation_column, unit_weights, x_columns, z_columns
 from mvr._engine.blocks.prefetch cimport prefetch_share
-from mvr._engine.blocks.products cimport combine, combine_each, multiply_columns, project
+from mvr._engine.blocks.products cimport combine, combine_each, multiply_columns
 from mvr._engine.kernels.derivatives cimport PerRow
 from mvr._engine.kernels.effects cimport subtract_effects
 from mvr._engine.kernels.leverage cimport add_leverage
@@ -31,23 +27,20 @@ from mvr._engine.kernels.selection cimport mark
 cdef struct Projections:
     # The parts of Compare.projections.
     double* ols  # its working coefficients
-    double* z_mean
     double* root  # the inverse of the Cholesky triangle of X'X
     double* weighted_root  # and of X'WX
     double* rows  # for each of the caller's coefficients, its row of (X'X)^-1, then of (X'WX)^-1
 
 
-cdef inline int64_t projections_size(int k, int m) noexcept nogil:
-    return k + m + 4 * k * k
+cdef inline int64_t projections_size(int k) noexcept nogil:
+    return k + 4 * k * k
 
 
 cdef inline Projections split_projections(const double* flat, const Design* design) noexcept nogil:
     cdef double* ols = <double*>flat
-    cdef double* root = ols + parameter_count(design)
     cdef int k = design.x.width
-    return Projections(
-        ols=ols, z_mean=ols + k, root=root, weighted_root=root + k * k, rows=root + 2 * k * k
-    )
+    cdef double* root = ols + k
+    return Projections(ols=ols, root=root, weighted_root=root + k * k, rows=root + 2 * k * k)
 
 
 cdef inline void set_ols_residuals(
@@ -95,9 +88,6 @@ cdef inline void set_ols_residuals(
         store(per_row.ols + i, u)
     if inflation != NULL:
         multiply_columns(per_row.ols + 2 * PITCH, per_row.ols + 2 * PITCH, inflation, rows)
-    if request.effects.absorbed != NULL:
-        for i in range(min(<int64_t>rows, request.effects.absorbed.rows - first_row)):
-            per_row.ols[3 * PITCH + i] /= request.effects.absorbed.expected_squares[first_row + i]
 
 
 cdef inline void mark_influential(
@@ -124,14 +114,11 @@ cdef inline void add_comparison(
     PerRow* per_row, const double* block, int rows, int64_t first_row, const Request* request,
     Sums* sums, uint32_t* marks,
 ) noexcept nogil:
-    """The sums of the last m scores go to the gradient, and their products as in add_scores."""
     cdef const Design* design = request.design
     cdef Projections parts = split_projections(request.compare.projections, design)
-    cdef int k = design.x.width, m = design.z.width
-    cdef const double* z = z_columns(block, design)
+    cdef int k = design.x.width
     cdef double* pair
-    cdef double* excess = per_row.scores + 2 * k * PITCH
-    cdef double* within = excess + m * PITCH
+    cdef double* within = per_row.scores + 2 * k * PITCH
     cdef vec ols, difference, ols_squares, squares
     cdef int i, j
     set_ols_residuals(per_row, block, rows, first_row, request)
@@ -139,7 +126,7 @@ cdef inline void add_comparison(
         # The block is less the effects of OLS, and the fit's own columns are less those under 1/s.
         copy(within, x_columns(block), (k + 1) * PITCH)
         subtract_effects(
-            within, k + 1, request.effects.mean, request.effects.absorbed, first_row, rows
+            within, k + 1, request.effects.mean, request.effects.absorbed, per_row.span
         )
     if request.rows.sink != NULL:
         mark_influential(
@@ -165,13 +152,5 @@ cdef inline void add_comparison(
         if request.outputs & MEAT:
             sums.meat[2 * j] += total(ols_squares)
             sums.meat[2 * j + 1] += total(squares)
-    for j in range(m):
-        for i from 0 <= i < rows by LANES:
-            difference = load(z + j * PITCH + i) - parts.z_mean[j]
-            store(excess + j * PITCH + i, difference * (load(per_row.ols + 3 * PITCH + i) - 1.0))
-    project(sums.gradient, excess, m, per_row.kept, rows, &per_row.prefetcher)
     if request.groups.totals != NULL:
-        add_to_groups(per_row.scores, 2 * k + m, per_row.kept, rows, first_row, request)
-    else:
-        m = m if request.compare.robust_score else 1
-        add_gram(sums.meat + 2 * k, excess, m, per_row.squared, rows, &per_row.prefetcher)
+        add_to_groups(per_row.scores, 2 * k, per_row.kept, rows, first_row, request)

@@ -4,13 +4,14 @@
 #   loss      (e^2 + 1) s / 2
 #   gradient  -x e,   z s1 (1 - e^2) / 2
 #   Hessian   xx'/s,   zx' s1 e/s,   zz' ((s1 e)^2/s + s2 (1 - e^2) / 2)
-# so each sum is a product of the block's columns under a column of row weights. A shrunk fit
-# has c r^2 + a in place of r^2, where c is the inflation and a the added term.
+# so each sum is a product of the block's columns under a column of row weights. In general a row
+# has c r^2 + a in place of r^2: c is the inflation by absorbed effects, and a is a shrunk fit's
+# term.
 
 from libc.math cimport INFINITY, fabs
 
 from mvr._engine.base.linalg cimport clear, dot
-from mvr._engine.base.request cimport Sums
+from mvr._engine.base.request cimport BOUNDARY_ROWS, INFORMATION, Request, Sums
 from mvr._engine.base.simd cimport (
     LANES,
     greater,
@@ -29,9 +30,10 @@ from mvr._engine.base.simd cimport (
 from mvr._engine.base.tuning cimport SAFE_SHIFT, TAIL_RANK
 from mvr._engine.base.types cimport PITCH, RIGHT_MEAN, Assumption, Scale
 from mvr._engine.blocks.entries cimport Entries
+from mvr._engine.blocks.loader cimport Span
 from mvr._engine.blocks.prefetch cimport Prefetcher
 from mvr._engine.blocks.products cimport multiply_columns
-from mvr._engine.blocks.regressors cimport Regressors, add_projection, index_of
+from mvr._engine.blocks.regressors cimport Regressors, add_projection, add_side_gram, index_of
 
 
 cdef struct PerRow:
@@ -46,12 +48,14 @@ cdef struct PerRow:
     double outer[3 * PITCH]  # what multiplies xx', zx' and zz' in the Hessian or the meat
     double s[3 * PITCH]  # the scale and its two derivatives, where something reads them
     double first[3 * PITCH]  # for the efficient step: the first step's score, and its s1/s
-    double forms[3 * PITCH]  # quadratic forms of x and x, of z and x, and of z and z
-    double step[3 * PITCH]  # for LEAVE_OUT: a step's squared length, a copy's weight, and room
+    double margin[PITCH]  # negative on a boundary row
+    double forms[3 * PITCH]  # leverages: in the mean, in the scale, and in any absorbed effects
+    double powers[4 * PITCH]  # for LEAVE_OUT: the weights of each of the POWERS
     # For the comparison: the residual as it enters the error of OLS and that of the difference,
     # the fit's weight over that of OLS, and the squared residual.
     double ols[4 * PITCH]
     double extremes[2 * TAIL_RANK]  # the least values of t and of -t in a survey, in order
+    Span span  # of the block
     Prefetcher prefetcher
     int below  # a survey's rows under a limit
     double* scores  # Shape.scores columns
@@ -275,6 +279,26 @@ cdef inline void simplify_meat(
         if assume != RIGHT_MEAN:
             per_row.outer[i] = w[i] * c
             per_row.outer[2 * PITCH + i] = 0.25 * w[i] * s1[i] * s1[i] * (square * square - 1)
+
+
+cdef inline void add_scale_gram(
+    PerRow* per_row, Regressors z, const double* w, int rows, const Request* request, Sums* sums
+) noexcept nogil:
+    """The INFORMATION, or the MOVES."""
+    cdef const Scale* scale = &request.design.scale
+    cdef vec s, s1, weight
+    cdef int i
+    for i from 0 <= i < rows by LANES:
+        s, s1 = load(per_row.s + i), load(per_row.s + PITCH + i)
+        if request.outputs & INFORMATION:
+            weight = s1 * s1 / s
+        else:
+            if request.rows.selection == BOUNDARY_ROWS and scale.bounded:  # s1 can be infinite
+                s1 = where_less(splat(0.0), s1, splat(1 / scale.level), s1)
+            weight = s1 / greater(s, splat(request.mean_scale))
+            weight = weight * weight
+        store(per_row.temporary + i, load(w + i) * weight)
+    add_side_gram(sums.scale_gram, z, False, per_row.temporary, rows, &per_row.prefetcher)
 
 
 cdef inline void make_semidefinite(PerRow* per_row, int rows) noexcept nogil:

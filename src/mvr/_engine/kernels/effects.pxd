@@ -25,7 +25,7 @@ from mvr._engine.base.simd cimport (
 from mvr._engine.base.sums cimport gamma_offset, parameter_count
 from mvr._engine.base.types cimport LINEAR, PITCH, Absorbed, Design
 from mvr._engine.blocks.grams cimport add_gram, three_blocks
-from mvr._engine.blocks.loader cimport x_columns, z_columns
+from mvr._engine.blocks.loader cimport Span, row_of, x_columns, z_columns
 from mvr._engine.kernels.derivatives cimport PerRow
 
 
@@ -34,8 +34,7 @@ cdef inline int table_pitch(int columns) noexcept nogil:
 
 
 cdef inline void subtract_effects(
-    double* columns, int count, const double* table, const Absorbed* absorbed, int64_t first_row,
-    int rows,
+    double* columns, int count, const double* table, const Absorbed* absorbed, Span span
 ) noexcept nogil:
     cdef int pitch = table_pitch(count)
     cdef double values[4]
@@ -43,8 +42,8 @@ cdef inline void subtract_effects(
     cdef int64_t row
     cdef int i, j, f, first
     for first in range(0, count, 4):
-        for i in range(min(<int64_t>rows, absorbed.rows - first_row)):
-            row = first_row + i
+        for i in range(span.count):
+            row = row_of(span, i)
             effect = load_quad(table + <int64_t>absorbed.codes[0][row] * pitch + first)
             for f in range(1, absorbed.count):
                 effect = effect + load_quad(
@@ -90,13 +89,11 @@ cdef inline double* scale_effects(const PerRow* per_row, const Design* design) n
     return per_row.scores + parameter_count(design) * PITCH
 
 
-cdef inline void load_scale_effects(
-    PerRow* per_row, const Request* request, int64_t first_row, int rows
-) noexcept nogil:
+cdef inline void load_scale_effects(PerRow* per_row, const Request* request) noexcept nogil:
     cdef double* out = scale_effects(per_row, request.design)
     cdef int m = request.design.z.width
     clear(out, m * PITCH)
-    subtract_effects(out, m, request.effects.scale, request.effects.absorbed, first_row, rows)
+    subtract_effects(out, m, request.effects.scale, request.effects.absorbed, per_row.span)
 
 
 cdef inline void add_absorbed_hessian(
@@ -107,6 +104,7 @@ cdef inline void add_absorbed_hessian(
     cdef const double* z = z_columns(block, design)
     cdef const double* effects = scale_effects(per_row, design)
     cdef double* outer = per_row.outer
+    cdef bint is_held = request.barrier > 0 or request.rows.holds_boundary
     cdef vec weight, ratio, zero = splat(0.0)
     cdef int i, j
     for i from 0 <= i < rows by LANES:
@@ -123,7 +121,7 @@ cdef inline void add_absorbed_hessian(
     three_blocks(
         sums.hessian, x_columns(block), k, per_row.scores, m, outer, rows, &per_row.prefetcher
     )
-    if design.scale.kind != LINEAR or request.barrier > 0 or design.shrunk:
+    if design.scale.kind != LINEAR or design.shrunk or is_held:
         add_gram(
             sums.hessian + gamma_offset(design), z, m, per_row.temporary, rows, &per_row.prefetcher
         )

@@ -1,13 +1,15 @@
 # Decide which of a block's rows a sweep sums. `marks` has a bit for each row.
 
 from libc.math cimport INFINITY, fabs
-from libc.stdint cimport int64_t, uint32_t
+from libc.stdint cimport int64_t, uint32_t, uint64_t
 
-from mvr._engine.base.linalg cimport copy, fill
+from mvr._engine.base.linalg cimport clear, fill
 from mvr._engine.base.request cimport BOUNDARY_ROWS, Request
 from mvr._engine.base.simd cimport LANES, least, lesser, load, splat, store, vec
 from mvr._engine.base.tuning cimport BOUNDARY_KEEP, NOT_IDENTIFIED
 from mvr._engine.base.types cimport LINEAR, PITCH, Design
+from mvr._engine.blocks.distinct cimport scramble
+from mvr._engine.blocks.loader cimport unit_weights
 from mvr._engine.blocks.products cimport ROW_GROUP, smallest
 from mvr._engine.blocks.regressors cimport Regressors, index_of
 from mvr._engine.kernels.derivatives cimport PerRow
@@ -60,28 +62,12 @@ cdef inline const double* select_bulk(
     return per_row.kept
 
 
-cdef inline const double* select_steady(
-    PerRow* per_row, const Request* request, const double* w, int rows, int64_t first_row,
-    uint32_t* marks,
+cdef inline bint find_margins(
+    PerRow* per_row, const Request* request, Regressors z, int rows
 ) noexcept nogil:
-    cdef int i
-    copy(per_row.kept, w, rows)
-    for i in range(rows):
-        if request.leave_out.grades[first_row + i] >= request.leave_out.least_grade:
-            if w[i] != 0:
-                mark(marks, i)
-            per_row.kept[i], per_row.t[i] = 0, request.design.scale.level
-    return per_row.kept
-
-
-cdef inline const double* select_boundary(
-    PerRow* per_row, const Request* request, Regressors z, const double* w, int rows,
-    uint32_t* marks,
-) noexcept nogil:
-    """The weights of the ordinary rows, or of the boundary rows; NULL if there are none."""
+    """Set per_row.margin. False if no row is on the boundary."""
     cdef const Design* design = request.design
-    cdef bint wanted = request.rows.selection == BOUNDARY_ROWS
-    cdef double* margin = per_row.temporary  # negative on the boundary
+    cdef double* margin = per_row.margin
     cdef int i
     if request.rows.limit != NULL:
         index_of(margin, z, request.rows.limit + design.x.width, rows)
@@ -93,14 +79,60 @@ cdef inline const double* select_boundary(
     if design.scale.kind != LINEAR:
         for i from 0 <= i < rows by LANES:
             store(margin + i, lesser(load(margin + i), load(per_row.s + i) - design.scale.zero))
-    if smallest(margin, 1, rows) >= 0:
+    return not smallest(margin, 1, rows) >= 0
+
+
+cdef inline const double* select_boundary(
+    PerRow* per_row, const Request* request, Regressors z, const double* w, int rows,
+    uint32_t* marks,
+) noexcept nogil:
+    """The weights of the ordinary rows, or of the boundary rows; NULL if there are none."""
+    cdef bint wanted = request.rows.selection == BOUNDARY_ROWS
+    cdef int i
+    if not find_margins(per_row, request, z, rows):
         if wanted:
             return NULL
         return w
     for i in range(rows):
-        if margin[i] < 0 and w[i] != 0:
+        if per_row.margin[i] < 0 and w[i] != 0:
             mark(marks, i)
-        per_row.kept[i] = w[i] if (margin[i] < 0) == wanted else 0
+        per_row.kept[i] = w[i] if (per_row.margin[i] < 0) == wanted else 0
+    return per_row.kept
+
+
+cdef inline void hold_boundary_rows(
+    PerRow* per_row, const Request* request, Regressors z, int rows
+) noexcept nogil:
+    """Such a row's huge weight then keeps its mean where it is, and on a bounded scale its t."""
+    cdef int i
+    if not find_margins(per_row, request, z, rows):
+        return
+    for i in range(rows):
+        if per_row.margin[i] < 0:
+            per_row.score[i] = per_row.score[PITCH + i] = 0
+            per_row.slope[i] = per_row.slope[PITCH + i] = per_row.outer[PITCH + i] = 0
+            per_row.outer[2 * PITCH + i] = per_row.outer[i] if request.design.scale.bounded else 0
+
+
+cdef inline const double* weigh_at_random(
+    PerRow* per_row, const double* block, int rows, const Request* request
+) noexcept nogil:
+    """The weights for Grouped.power. A row's copies count as if each had its own number."""
+    cdef const int64_t* codes = request.groups.codes
+    cdef const double* v = unit_weights(block, request.design)
+    cdef uint64_t salt = scramble(request.groups.draw)
+    cdef int64_t unit
+    cdef double number
+    cdef int i
+    clear(per_row.kept, rows)
+    for i in range(per_row.span.count):
+        unit = per_row.span.first + i if codes == NULL else codes[per_row.span.first + i]
+        number = <int64_t>scramble(scramble(unit) + salt) / 9223372036854775808.0
+        if request.groups.power == 2:
+            number *= number
+            if request.groups.by_rows and block[i] > 1.5 * (1 if v == NULL else v[i]):
+                number += 1
+        per_row.kept[i] = block[i] * number
     return per_row.kept
 
 

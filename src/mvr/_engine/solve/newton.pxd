@@ -173,8 +173,8 @@ cdef inline Status newton(Solver* solver, int patience) noexcept nogil:
         # Convergence is quadratic, so the last two errors tell whether this sweep is the last.
         expected = error * error * (error / (previous * previous) if previous > 0 else 1)
         outputs = GRADIENT | HESSIAN
-        if solver.wants_meat and expected <= 2 * solver.tolerance:
-            outputs |= MEAT
+        if expected <= 2 * solver.tolerance:
+            outputs |= solver.last_outputs
         previous = error
         move = line_search(solver, outputs, 0, STEP_KEEP)
         if move.status == OK and move.steep and was_steep:

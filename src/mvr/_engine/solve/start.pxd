@@ -1,6 +1,6 @@
 # Where the solver starts.
 
-from libc.math cimport sqrt
+from libc.math cimport log, sqrt
 
 from mvr._engine.base.linalg cimport (
     add_multiple,
@@ -105,15 +105,17 @@ cdef inline Status regress_absolute_residuals(Solver* solver, double* start) noe
     if status != OK or not norm > 0:
         return status
     if solver.design.scale.kind == LINEAR:
-        # The mean of t^2 should be that of r^2, which is 1.
+        # The mean of t^2 should be that of r^2, which is 1 before any inflation.
         rescale(start + k, 1 - trust, m)
         add_multiple(start + k, trust / norm, fitted, m)
+        rescale(start + k, sqrt(solver.design.mean_inflation), m)
     else:
         # log s to first order, shrunk since exp would run away from the fitted line in a long tail.
         variation = norm * norm / (mean * mean) - 1
         trust /= 1 + GLEJSER_SHRINKAGE * variation
         add_multiple(start + k, trust / mean, fitted, m)
         start[k] -= trust + trust * trust * variation
+        start[k] += 0.5 * log(solver.design.mean_inflation)
     return OK
 
 

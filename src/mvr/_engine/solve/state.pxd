@@ -82,13 +82,13 @@ cdef struct Solver:
     double tolerance  # it stops at a step that moves means and scales by less, over the scales
     int iterations  # taken so far
     int max_iterations
-    bint announces  # the iterations are the fit's own, not those of a pilot or a refit
+    bint announces  # the iterations are the fit's own, not those of a pilot
     bint rough  # the answer is only a start, so the barrier path may end early
     bint hands_over  # at the first sign of a few hard rows, return BLOCKED with a theta but no sums
     double pauses_at  # Newton's method returns NEAR at a smaller error than this
     const double* baseline  # for Request.baseline
     bint may_stray  # on a pilot's route. Any other returns FALL_BACK as soon as it `strays`
-    bint wants_meat  # take the meat along with what looks like the last sweep
+    int last_outputs  # for the covariance, to take along with what looks like the last sweep
 
     # These stay the same for a whole fit.
     Source* whole  # all the rows
@@ -140,7 +140,8 @@ cdef inline void open_solver(
     solver.stride, solver.tolerance, solver.pauses_at = 1, options.tolerance, 0
     solver.iterations, solver.max_iterations = 0, options.max_iterations
     solver.announces = options.monitor.iteration != NULL
-    solver.rough = solver.hands_over = solver.may_stray = solver.wants_meat = False
+    solver.rough = solver.hands_over = solver.may_stray = False
+    solver.last_outputs = 0
     solver.state.on_path, solver.state.best_loss = False, INFINITY
 
 
@@ -148,8 +149,8 @@ cdef inline Solver side_run(const Solver* solver, int max_iterations) noexcept n
     """A copy for a problem on the way to the fit's own, with iterations that are counted apart."""
     cdef Solver copied = solver[0]
     copied.iterations, copied.max_iterations = 0, max_iterations
-    copied.announces = copied.wants_meat = copied.hands_over = False
-    copied.pauses_at = 0
+    copied.announces = copied.hands_over = False
+    copied.pauses_at = copied.last_outputs = 0
     return copied
 
 
@@ -157,7 +158,7 @@ cdef inline Request request_at(
     const Solver* solver, const double* theta, SweepKind kind, int outputs
 ) noexcept nogil:
     cdef Request request = request_for(solver.design, theta, kind, outputs)
-    request.stride, request.baseline = solver.stride, solver.baseline
+    request.stride, request.baseline, request.ols = solver.stride, solver.baseline, solver.ols_point
     request.remoteness = solver.baseline != NULL and solver.source.guesses
     return request
 

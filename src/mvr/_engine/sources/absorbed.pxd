@@ -22,22 +22,23 @@ from mvr._engine.base.request cimport (
     LIKELIHOOD,
     LOSS,
     MEAT,
-    SCORES,
-    SHARES,
+    SCALE_TEST,
     Request,
     Source,
     Sums,
+    Unit,
 )
 from mvr._engine.base.scales cimport evaluate_scale
 from mvr._engine.base.simd cimport LANES, load, store
 from mvr._engine.base.sums cimport Shape, clear_scalars, parameter_count
 from mvr._engine.base.tuning cimport LOOSE_EFFECTS, TIGHT_EFFECTS
-from mvr._engine.base.types cimport BLOCK, DECAY, PITCH, Absorbed, Design, Status
+from mvr._engine.base.types cimport BLOCK, DECAY, PITCH, Absorbed, Array, Design, Status, vector_of
 from mvr._engine.blocks.loader cimport (
     Span,
     inflation_column,
     load_block,
     padded,
+    weight_of,
     x_columns,
     z_columns,
 )
@@ -70,6 +71,8 @@ cdef struct Absorber:
     bint has_mean
     double scale_tolerance  # to which that table was solved; infinite if it is stale
     const double* owned  # the Request.owned that it was made with
+    bint holds_boundary  # and its Filter.holds_boundary
+    double* counts  # of the rows, with a unit omitted
     bint infeasible  # some t was outside the domain
 
 
@@ -89,6 +92,7 @@ cdef inline void allocate_absorber(
     self.scale_table = allocate_doubles(arena, levels * table_pitch(shape.z))
     self.squares = allocate_doubles(arena, table_pitch(max(shape.x, shape.z)))
     self.theta = allocate_doubles(arena, shape.x + shape.z)
+    self.counts = allocate_doubles(arena, absorbed.rows)
 
 
 cdef inline void forget_effects(Absorber* self) noexcept nogil:
@@ -99,7 +103,7 @@ cdef inline void forget_effects(Absorber* self) noexcept nogil:
 
 cdef inline void open_absorber(Absorber* self, Rows* rows, const Options* options) noexcept nogil:
     open_levels(&self.levels, options)
-    self.rows = rows
+    self.rows, self.owned, self.holds_boundary = rows, NULL, False
     forget_effects(self)
     self.source = Source(
         context=self, rows=rows.source.rows, samples=False, guesses=False, distant=False,
@@ -122,10 +126,10 @@ cdef inline const double* stage_weights(
     if stage.for_scale:
         subtract_effects(
             <double*>x_columns(block), design.x.count, self.mean_table, request.effects.absorbed,
-            span.first, span.count,
+            span,
         )
         clear_scalars(&unwanted)
-        scale_and_select(block, rows, span.first, request, per_row, &unwanted, NULL)
+        scale_and_select(block, rows, request, per_row, &unwanted, NULL)
         set_derivatives(block, block, rows, request, per_row, &unwanted)
         return per_row.outer + PITCH
     combine(
@@ -157,7 +161,7 @@ cdef inline void sum_segment(void* context, int64_t segment, int thread) noexcep
     cdef double* table = self.scale_table if stage.for_scale else self.mean_table
     cdef double* sums = partial_of(levels, segment)
     cdef int64_t first = levels.bounds[segment], last = levels.bounds[segment + 1]
-    cdef Span span = Span(first=levels.starts[first], count=0, index=NULL, omitted=-1)
+    cdef Span span = Span(first=levels.starts[first], count=0, index=NULL)
     cdef const double* w
     cdef int j
     stop_prefetch(&per_row.prefetcher)
@@ -165,7 +169,7 @@ cdef inline void sum_segment(void* context, int64_t segment, int thread) noexcep
     clear(sums, (levels.other_count + 1) * pitch)
     while span.first < levels.starts[last]:
         span.count = min(<int64_t>BLOCK, levels.starts[last] - span.first)
-        if not load_block(block, &self.rows.data, design, span, NULL):  # a refit leaves them out
+        if not load_block(block, &self.rows.data, design, span, NULL):  # they are omitted
             clear(levels.row_weights + span.first, 0 if stage.for_scale else span.count)
             span.first += span.count
             continue
@@ -264,26 +268,55 @@ cdef inline Status sweep_by_variance(
     return status
 
 
+cdef inline Status sweep_without(Absorber* self, const Request* request, Sums* sums) noexcept nogil:
+    cdef const Unit* unit = request.rows.omitted
+    cdef Array counts = self.rows.data.counts
+    cdef Request others = request[0]
+    cdef double* cache = self.rows.cache
+    cdef Status status
+    cdef int64_t row
+    for row in range(self.source.rows):
+        self.counts[row] = weight_of(&counts, row)
+        if unit.number == (row if unit.codes == NULL else unit.codes[row]):
+            self.counts[row] = 0
+    others.rows.omitted = NULL
+    self.rows.data.counts, self.rows.cache = vector_of(self.counts), NULL
+    forget_effects(self)
+    status = sweep_absorbed(self, &others, sums)
+    self.rows.data.counts, self.rows.cache = counts, cache
+    forget_effects(self)
+    return status
+
+
 cdef inline Status sweep_absorbed(void* context, const Request* request, Sums* sums) noexcept nogil:
     cdef Absorber* self = <Absorber*>context
     cdef Request within = request[0]
-    cdef bint needs_scores = request.outputs & MEAT or request.kind == SCORES
+    cdef bint needs_scores = request.outputs & MEAT or request.groups.totals != NULL
+    cdef bint holds_boundary = request.rows.holds_boundary
     # An error in the effects enters a Hessian only by its square.
     cdef double tolerance = TIGHT_EFFECTS if needs_scores else LOOSE_EFFECTS
+    if request.rows.omitted != NULL:
+        return sweep_without(self, request, sums)
     if request.kind in (LEVERAGES, LIKELIHOOD):
         return sweep_by_variance(self, request, sums)
+    if request.kind == SCALE_TEST:
+        within.effects.expected_squares = self.levels.absorbed.expected_squares
+        return sweep_rows(self.rows, &within, sums)
     if request.kind in (COLUMNS, ABSOLUTE_RESIDUALS) or request.design.scale.kind == DECAY:
         return sweep_rows(self.rows, request, sums)
     fit_mean_effects(self, request)
     if not self.has_mean:
         return sweep_rows(self.rows, request, sums)  # which tells how far outside the domain
     within.effects.absorbed, within.effects.mean = self.levels.absorbed, self.mean_table
-    if request.kind in (COMPARISON, SHARES) or request.assume:
+    within.effects.weights = self.levels.weights
+    if request.kind == COMPARISON or request.assume:
         return sweep_rows(self.rows, &within, sums)
     if needs_scores or request.outputs & HESSIAN:
-        if self.scale_tolerance > tolerance or self.owned != request.owned:
+        if self.owned != request.owned or self.holds_boundary != holds_boundary:
+            self.scale_tolerance = INFINITY
+        if self.scale_tolerance > tolerance:
             fit_effects(self, request, True, tolerance)
             self.scale_tolerance = 0 if self.levels.direct else tolerance
-            self.owned = request.owned
+            self.owned, self.holds_boundary = request.owned, holds_boundary
         within.effects.scale = self.scale_table
     return sweep_rows(self.rows, &within, sums)

@@ -43,7 +43,7 @@ cdef inline void survey_block(void* context, int64_t number, int thread) noexcep
     cdef const Request* request = survey.request
     cdef PerRow* per_row = per_row_of(survey.rows.buffers, thread)
     cdef double* block = survey.rows.buffers.blocks + thread * survey.rows.buffers.block_size
-    cdef Span span = Span(first=number * BLOCK, count=0, index=NULL, omitted=-1)
+    cdef Span span = Span(first=number * BLOCK, count=0, index=NULL)
     cdef int i
     span.count = min(<int64_t>BLOCK, survey.sample.rows - span.first)
     choose_layout(per_row, survey.sample, request)

@@ -23,7 +23,7 @@ cdef inline Source* subset_of_rows(void* context, const int64_t* index, int coun
     cdef Rows* rows = <Rows*>context
     rows.subset.cache = rows.subset_cache if count <= rows.subset_room else NULL
     open_rows(rows.subset, &rows.data, count)
-    rows.subset.index, rows.subset.omitted = index, rows.omitted
+    rows.subset.index = index
     return &rows.subset.source
 
 
@@ -31,7 +31,7 @@ cdef inline void open_rows(Rows* rows, const Data* data, int64_t count) noexcept
     """Point the source at data of the shape that it was laid out for."""
     cdef int64_t block
     rows.data = data[0]
-    rows.index, rows.omitted = NULL, -1
+    rows.index = NULL
     for block in range(ceiling(count, BLOCK) if rows.cache != NULL else 0):
         rows.cached[block].version = -1
     rows.source = Source(

@@ -19,11 +19,12 @@ from mvr._engine.base.types cimport (
     interrupted,
     vector_of,
 )
-from mvr._engine.blocks.loader cimport Span, load_block, padded, x_columns
+from mvr._engine.blocks.loader cimport Span, load_block, padded, without_needless_index, x_columns
 from mvr._engine.blocks.prefetch cimport (
     Prefetcher,
     plan_prefetch,
     plan_prefetch_of_doubles,
+    prefetch_listed,
     stop_prefetch,
 )
 from mvr._engine.blocks.sparse_loader cimport find_places, load_entries, suits_entries
@@ -47,7 +48,6 @@ cdef struct Rows:
     Source source
     Data data
     const int64_t* index  # the rows of a subset
-    int64_t omitted
     Buffers* buffers
     double* leverages  # room for Data.added, and for the last block's padding
     double* cache  # every block, or NULL
@@ -78,10 +78,7 @@ cdef inline Data every_nth_row(const Data* data, int64_t step) noexcept nogil:
 
 
 cdef inline Span span_from(const Rows* rows, int64_t first, int64_t count) noexcept nogil:
-    return Span(
-        first=first, count=min(count, rows.source.rows - first), index=rows.index,
-        omitted=rows.omitted,
-    )
+    return Span(first=first, count=min(count, rows.source.rows - first), index=rows.index)
 
 
 cdef inline double* cached_block(Rows* rows, const Design* design, int64_t first) noexcept nogil:
@@ -108,16 +105,6 @@ cdef inline void prefetch_for_cache(
         plan_prefetch_of_doubles(prefetcher, rows.cache + first // BLOCK * size, size)
     elif rows.index == NULL:
         plan_prefetch(prefetcher, &rows.data, first, height)
-
-
-cdef inline void omit_row(Rows* rows, int64_t row) noexcept nogil:
-    """Leave out one copy of this row, in place of the one before; -1 for none."""
-    cdef int64_t before = rows.omitted
-    rows.omitted = row
-    if rows.cache != NULL and before >= 0:
-        rows.cached[before // BLOCK].version = -1
-    if rows.cache != NULL and row >= 0:
-        rows.cached[row // BLOCK].version = -1
 
 
 cdef inline void choose_layout(
@@ -167,14 +154,19 @@ cdef inline void sum_chunk(
             if block == NULL:
                 continue
         else:
-            plan_prefetch(prefetcher, &rows.data, span.first + request.stride * height, height)
+            span = without_needless_index(span)
+            if span.index == NULL:
+                plan_prefetch(prefetcher, &rows.data, span.first + request.stride * height, height)
+            else:
+                prefetch_listed(prefetcher, &rows.data, span.index + span.first, span.count)
             if not load_block(block, &rows.data, request.design, span, prefetcher):
                 continue
             if request.effects.absorbed != NULL and request.kind != COMPARISON:
                 subtract_effects(
                     <double*>x_columns(block), request.design.x.count, request.effects.mean,
-                    request.effects.absorbed, span.first, span.count,
+                    request.effects.absorbed, span,
                 )
+        per_row.span = span
         add_block(
             block, padded(span.count), span.first, request, per_row, sums, marks + offset // 32
         )
@@ -207,9 +199,16 @@ cdef inline Status sweep_rows(void* context, const Request* request, Sums* sums)
     cdef Buffers* buffers = rows.buffers
     cdef int64_t chunks = ceiling(rows.source.rows, request.stride * buffers.chunk_rows)
     cdef ChunkRange chunk_range = ChunkRange(rows=rows, request=request, first_chunk=0, reach=0)
-    cdef int threads = buffers.threads if request.groups.totals == NULL else 1  # totals are shared
+    cdef bint shares_totals = request.groups.totals != NULL or request.leave_out.shares != NULL
+    cdef int threads = 1 if shares_totals else buffers.threads
     cdef int64_t count, i
     cdef Request unstrided, keeping
+    cdef Rows listed
+    if request.rows.listed != NULL and rows.index == NULL:
+        listed = rows[0]
+        listed.index, listed.source.rows = request.rows.listed, request.rows.count
+        listed.cache = NULL
+        return sweep_rows(&listed, request, sums)
     if request.kind == LEVERAGES and request.leverages == NULL:
         keeping = request[0]
         keeping.leverages, keeping.theta = rows.leverages, NULL
