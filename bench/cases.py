@@ -182,9 +182,9 @@ def ten_times_the_rows(n, rounds):
 def hc3(n, rounds):
     def tasks(design):
         sample = [draw(np.random.default_rng(0), n, 5, design)]
-        return lambda scale: [over(sample, whole_fit, scale, cov=cov) for cov in ("HC3", "HC0")]
+        return lambda scale: [over(sample, whole_fit, scale, cov=cov) for cov in ("auto", "HC0")]
 
-    return compare_two(f"HC3 over HC0, {label(n, 5)}", "<= 3", rounds, tasks)
+    return compare_two(f"the default over HC0, {label(n, 5)}", "<= 3", rounds, tasks)
 
 
 def option_cost(name, must, n, rounds):

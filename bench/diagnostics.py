@@ -13,7 +13,7 @@ import mvr
 
 def rejects(fit):
     try:
-        return fit.het_test("score").pvalue < 0.05
+        return fit.het_test().pvalue < 0.05
     except ValueError:  # clusters in two ways can leave no test
         return False
 
@@ -24,7 +24,7 @@ def rejections(draw, samples):
     for _ in range(samples):
         z, errors, options = draw(rng)
         fits = [
-            mvr.fit(z, errors * np.exp(slope * z[:, 0]), "exp", compare=True, **options)
+            mvr.fit(z, errors * np.exp(slope * z[:, 0]), "exp", **options)
             for slope in (0, 1)
         ]
         found.append(list(map(rejects, fits)))
@@ -89,11 +89,11 @@ def score_test(samples):
 
 
 def leverage_note(sets):
-    """By the largest ratio, over the mean's coefficients, of HC3's error to the default's."""
+    """By the largest ratio, over the mean's coefficients, of HC3's error to HC0's."""
     records = []
     for _, X, y in real_data.drawn(sets, 30, 3000):
         for scale in "linear", "exp":
-            fit = mvr.fit(X, y, scale, compare=True)
+            fit = mvr.fit(X, y, scale, cov="HC0", compare=True)
             known = np.flatnonzero(fit.se[: len(fit.beta)] > 0)  # boundary rows can pin the others
             ratio = np.nanmax(mvr.fit(X, y, scale, cov="HC3").se[known] / fit.se[known], initial=0)
             records.append((ratio, "High leverage" in str(fit.summary())))

@@ -12,7 +12,7 @@ import mvr
 
 
 def ratios(count):
-    """Each regression's median over its slopes. Both estimators have HC0 errors."""
+    """Each regression's median over its slopes. Both have the jackknife's errors."""
     for _, X, y in real_data.drawn(count, 100, 20_000):
         for scale in SCALES:
             fit = mvr.fit(X, y, scale, compare=True)

@@ -75,7 +75,7 @@ def panel(samples):
             x = rng.normal(size=len(unit))
             y, new = x + np.sin(unit) + rng.normal(size=(2, len(unit)))
             given = {"Z": is_long, "absorb": unit}
-            fit = mvr.fit(x, y, "exp", cov="HC1", shrink=shrink, **given)
+            fit = mvr.fit(x, y, "exp", shrink=shrink, **given)
             hits = 100 * covered(fit, x, new, **given)
             found.append([fit.gamma[1], hits[is_long == 0].mean(), hits[is_long == 1].mean()])
         names = "log scale, long less short", "coverage, short", "coverage, long"
@@ -93,7 +93,7 @@ def panel_slopes(samples):
             loud = rng.integers(2, size=len(unit))
             errors = np.exp(slope * loud) * rng.normal(size=(2, len(unit)))
             y, new = np.sin(labels).sum(axis=1) + loud + errors
-            fit = mvr.fit(loud, y, "exp", absorb=labels, cov="HC1", shrink=True)
+            fit = mvr.fit(loud, y, "exp", absorb=labels)
             hits = 100 * covered(fit, loud, new, absorb=labels)
             found.append([fit.gamma[1], hits[loud == 0].mean(), hits[loud == 1].mean()])
         means = zip(["slope", "quiet rows", "loud rows"], np.mean(found, axis=0), strict=True)

@@ -325,9 +325,9 @@ if __name__ == "__main__":
     tests = populations, designs, options, placebo_laws, shuffled, standard_deviations, assumptions
     parts = {part.__name__: part for part in (*tests, cost, cost_of_clusters)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts)
+    parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     parser.add_argument("--samples", type=int, default=200)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    for part in [parts[arguments.only]] if arguments.only else parts.values():
+    for part in map(parts.get, arguments.only):
         print(table(list(part(arguments.samples))), end="\n\n")

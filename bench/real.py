@@ -167,7 +167,7 @@ def text_labels(scale):
             "parts": lambda labels=labels: (pd.factorize(labels), whole_fit(X, y, scale)),
         }
         times = race(tasks, 3, False)
-        case = f"150,000 text clusters of dtype {kind}, over factorize and the HC0 fit"
+        case = f"150,000 text clusters of dtype {kind}, over factorize and the default fit"
         yield case, times["mvr"] / times["parts"]
 
 

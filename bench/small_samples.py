@@ -43,7 +43,7 @@ def size(samples, scale, n, alpha, errors="normal"):
     rng, found = np.random.default_rng([n, int(2 * alpha), len(scale)]), []
     for seed in range(samples):
         X, y = paper_design(rng, n, alpha, errors)
-        fit = mvr.fit(X, y, scale)
+        fit = mvr.fit(X, y, scale, cov="HC0")
         plain = abs(fit.beta[4] - 1) > 1.959964 * fit.se[4]
         found.append([plain, wild_rejects(fit, "x4", X, y, seed, value=1)])
     rates = dict(zip(["HC0", "wild"], percent(found), strict=True))
@@ -68,16 +68,16 @@ def power(samples, scale, n):
     """At alpha = 1. The false null is three times the median HC0 error from the truth."""
     rng = np.random.default_rng(n)
     draws = [paper_design(rng, n, 1) for _ in range(samples // 4)]
-    fits = [mvr.fit(X, y, scale) for X, y in draws]
+    fits = [mvr.fit(X, y, scale, cov="HC0") for X, y in draws]
     gap, found, lengths = 3 * np.median([fit.se[4] for fit in fits]), [], []
     for seed, ((X, y), fit) in enumerate(zip(draws, fits, strict=True)):
-        margin = 1.959964 * mvr.fit(X, y, scale, cov="HC3").se[4]
-        hc3 = [abs(fit.beta[4] - value) > margin for value in (1, 1 - gap)]
-        found.append([*hc3, wild_rejects(fit, "x4", X, y, seed, value=1 - gap)])
+        margin = np.ptp(mvr.fit(X, y, scale).conf_int()[4]) / 2
+        default = [abs(fit.beta[4] - value) > margin for value in (1, 1 - gap)]
+        found.append([*default, wild_rejects(fit, "x4", X, y, seed, value=1 - gap)])
         if seed < samples // 80:
             ends = fit.wild_test("x4", X, y, reps=REPS, seed=seed, threads=1).conf_int
             lengths.append(np.array([2 * margin, np.ptp(ends)]) / (3.919928 * fit.se[4]))
-    names = ["HC3 size", "HC3 power", "wild power", "HC3 length", "wild length"]
+    names = ["default size", "default power", "wild power", "default length", "wild length"]
     figures = percent(found) + np.median(lengths, axis=0).tolist()
     return {"scale": scale, "n": n} | dict(zip(names, figures, strict=True))
 
@@ -105,7 +105,7 @@ def right_mean(samples, scale, n, alpha):
 
 def constant_scale(samples, n, errors):
     rng = np.random.default_rng(n)
-    fits = [mvr.fit(*paper_design(rng, n, 0, errors), "exp", compare=True) for _ in range(samples)]
+    fits = [mvr.fit(*paper_design(rng, n, 0, errors), "exp", cov="HC0") for _ in range(samples)]
     fits = [fit for fit in fits if not len(fit.boundary)]
     rates = {k: percent([f.het_test(k).pvalue < 0.05 for f in fits]) for k in ("wald", "score")}
     return {"n": n, "errors": errors} | rates

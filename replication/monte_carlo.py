@@ -88,7 +88,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="1,000 samples a cell, not 10,000")
     parser.add_argument("--samples", type=int, help="any other number of samples a cell")
-    parser.add_argument("--hc3", action="store_true", help="add HC3, which takes far longer")
+    parser.add_argument("--hc3", action="store_true", help="add the errors of HC3")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("build/replication"))
     arguments = parser.parse_args()

@@ -45,7 +45,7 @@ def test_python_blocks_run(page, tmp_path):
 
 
 def test_quickstart_runs_from_any_folder(tmp_path):
-    assert "MVR  0.5456  (standard error 0.0247)" in run(
+    assert "MVR  0.5456  (standard error 0.0253)" in run(
         ROOT / "examples/quickstart.py", cwd=tmp_path
     )
 

@@ -277,7 +277,7 @@ class Jackknife(_Clustered):
     >>> y = rng.normal(size=50)[school] + rng.normal(size=1000)
     >>> fit = mvr.fit(school < 5, y, cov=mvr.Jackknife(school))
     >>> print(mvr.fit(school < 5, y).se[1].round(2), fit.se[1].round(2), fit.df[1].round(1))
-    0.12 0.21 5.1
+    0.11 0.22 5.2
     """
 
     groups: Iterable[Hashable] | None = field(default=None, repr=False)

@@ -148,7 +148,7 @@ cdef inline void find_degrees(
     """From the sums of a LEAVE_OUT. With no clusters, the units are the rows."""
     cdef int j, p = solver.size, k = solver.design.x.width, pitch = share_count(solver.design)
     cdef const double* powers = sums.powers
-    cdef const double* moments = sums.total.moments
+    cdef const double* moments = &sums.total.moments[0]
     cdef double units = clusters if clusters > 0 else solver.observations
     cdef double excess = max(kurtosis(&sums.total) - 3, 0.0)
     cdef double tails = max((moments[2] - 2 * moments[1]) / moments[0] + 1, NORMAL_TAILS)

@@ -144,11 +144,13 @@ cdef inline Status check_units_beside_effects(
     Workspace* work, const Options* options, int way
 ) noexcept nogil:
     """The jackknife has already found the units' shares, or set the heavy rows aside."""
-    cdef const Grouping* grouping = &options.groupings[way] if options.grouping_count > 0 else NULL
+    cdef const Grouping* grouping = NULL
     cdef Sandwich* sandwich = &work.sandwich
     cdef Status status = OK
     cdef Request request
     cdef int i
+    if options.grouping_count > 0:
+        grouping = &options.groupings[way]
     if not leaves_out(options):
         request = request_shares(&work.degrees, sandwich, &work.solver, grouping)
         status = sweep_and_list(&work.aside, &work.solver, request)
