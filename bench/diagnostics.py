@@ -23,10 +23,7 @@ def rejections(draw, samples):
     rng, found = np.random.default_rng(0), []
     for _ in range(samples):
         z, errors, options = draw(rng)
-        fits = [
-            mvr.fit(z, errors * np.exp(slope * z[:, 0]), "exp", **options)
-            for slope in (0, 1)
-        ]
+        fits = [mvr.fit(z, errors * np.exp(slope * z[:, 0]), "exp", **options) for slope in (0, 1)]
         found.append(list(map(rejects, fits)))
     return dict(zip(["size", "power"], 100 * np.mean(found, axis=0), strict=True))
 

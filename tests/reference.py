@@ -244,19 +244,19 @@ def _free_directions(X, Z, held, scale):
     return block_diag(*(null_space(A) if A.any() else np.eye(A.shape[1]) for A in sides))
 
 
-def _newton_step(X, y, Z, theta, scale, w, added, kept, held, gradient=None):
+def _newton_step(X, y, Z, theta, scale, w, added, kept, held, gradient=None, coupled=True):
     """That of the kept rows. The held ones among them stay on the boundary."""
     inside, k = kept & ~held, X.shape[1]
     point = X[inside], y[inside], Z[inside], theta, scale, w[inside], added[inside]
     H, free = hessian(*point) * inside.sum(), _free_directions(X, Z, kept & held, scale)
-    if Z.shape[1] == 1 and np.ptp(Z) == 0:
+    if not coupled or (Z.shape[1] == 1 and np.ptp(Z) == 0):
         H[:k, k:] = H[k:, :k] = 0
     gradient = scores(*point).sum(axis=0) if gradient is None else gradient
     return -free @ np.linalg.solve(free.T @ H @ free, free.T @ gradient)
 
 
 def leave_out_steps(X, y, Z, theta, scale, groups=None, w=1, added=0, boundary=()):
-    """Each row's step from its leverages. A boundary row, or a cluster, takes an exact one."""
+    """Each row's step from its leverages. A heavy row, or a cluster, takes an exact one."""
     w, added, k = np.broadcast_to(w, len(y)), np.broadcast_to(added, len(y)), X.shape[1]
     r, held = rows(X, y, Z, theta, scale, added), np.isin(np.arange(len(y)), boundary)
     model, everyone = (X, y, Z, theta, scale, w, added), np.ones(len(y), bool)
@@ -265,16 +265,22 @@ def leave_out_steps(X, y, Z, theta, scale, groups=None, w=1, added=0, boundary=(
     def exact(own):
         step = _newton_step(*model, ~own, held)
         move = np.sqrt(np.average((r.s1 * (Z @ step[k:]) / reach)[own] ** 2, weights=w[own]))
-        step[k * (Z.shape[1] == 1) :] /= max(move, 1)
-        return step
+        plain = _newton_step(*model, ~own, held, coupled=False)[:k]
+        first = _newton_step(*model, everyone, held, scores(*model)[own & ~held].sum(axis=0))[:k]
+        coupling, rest = step[:k] - plain, ~own & ~held
+        lengths = (w / r.s)[rest] @ (X[rest] @ np.array([coupling, plain, first]).T) ** 2
+        most = max(k * loss(*model) / 2, lengths[1] / 2, 4 * lengths[2])
+        kept = 1 / max(move**2, 1, np.sqrt(lengths[0] / most))
+        return np.r_[plain + kept * coupling, step[k:] / max(move, 1)]
 
     if groups is not None:
         return np.array([exact(groups == label) for label in np.unique(groups)])
     _, hx, hz = _leverages(X, Z, r, w)
-    aside = held | (np.maximum(hx, hz) > 0.999)
+    aside = held | (hx > 0.6) | (hz > 0.999)
     hx, hz = hx * ~aside, hz * ~aside
     E = r.e**2 / (1 - hx)
     c = np.maximum(1, E - r.s * r.s2 / r.s1**2 * (E - 1) / 2)
+    aside |= 1 - c * hz < 0.1
     room = np.maximum(1 - c * hz, hz * np.abs(r.square - 1) / 2 * r.s / reach)
     enlarged = scores(*model) / np.repeat([1 - hx, room], [k, Z.shape[1]], axis=0).T
     steps = -_newton_step(*model, everyone, held, enlarged.T).T

@@ -68,7 +68,12 @@ def _boundary_message(
     if _has_only_lone_rows_on_boundary(solution):
         text += f"To avoid that, use {advice.narrower_scale(spec)}, or {remedy}. Besides, "
         return of_rows(text, solution.boundary) + _lone_message(spec, estimates)
-    if pins or 0 < owned < count or count > solution.width[0]:
+    if 2 in spec.absorbed.lengths and owned and count > 1:
+        text += (
+            "In an absorbed level of two rows, the effect can fit either row exactly. So take out "
+            "of the scale any column that tells a level's rows apart, such as the period."
+        )
+    elif pins or 0 < owned < count or count > solution.width[0]:
         pinned = "can pin coefficients of the mean, whatever the other rows say"
         if pins > count:  # more than they can pin
             pinned += f"; and the errors of {pins} of those are lost in rounding"

@@ -25,12 +25,23 @@ from mvr._engine.base.simd cimport LANES
 from mvr._engine.base.tuning cimport (
     LEAST_SPREAD,
     LEAST_VARIANCE,
+    LITTLE_ROOM,
     REPEAT_SAMPLE,
     ROWS_PER_DISTINCT,
     SPREAD_RATIO,
     TWO_VALUED,
 )
-from mvr._engine.base.types cimport BLOCK, LINEAR, PITCH, Array, Data, Status, interrupted
+from mvr._engine.base.types cimport (
+    BLOCK,
+    FALL_BACK,
+    LINEAR,
+    OK,
+    PITCH,
+    Array,
+    Data,
+    Status,
+    interrupted,
+)
 from mvr._engine.blocks.distinct cimport (
     Distinct,
     Group,
@@ -291,13 +302,17 @@ cdef inline Status sweep_repeats(void* context, const Request* request, Sums* su
     cdef bint squares_weights = request.design.sampling_weights and request.outputs & MEAT
     cdef bint by_row = request.rows.sink != NULL or request.kind in (SCORES, COMPARISON)
     cdef Request with_members
-    # A row that the jackknife sets aside is alone in its group, so it is its own stand-in.
+    cdef Status status
+    # A row that is set aside for its leverage is alone in its group, so it is its own stand-in.
     if request.kind == LEAVE_OUT or request.rows.listed != NULL:
         by_row = self.numbers == NULL or request.bread != NULL
     if request.kind == LEAVE_OUT and not by_row:
         with_members = request[0]
         with_members.leave_out.members = &self.members
-        return sweep_rows(&self.stand_ins, &with_members, sums)
+        status = sweep_rows(&self.stand_ins, &with_members, sums)
+        if status == OK and sums.greatest.curvature_share > 1 - LITTLE_ROOM:
+            self.numbers, status = NULL, FALL_BACK
+        return status
     # Moments do not fix the sum of |r|. For exp, the start that it gives can decide the minimum.
     if request.kind == ABSOLUTE_RESIDUALS and request.baseline == NULL:
         by_row = request.design.scale.kind != LINEAR

@@ -285,7 +285,8 @@ cdef inline void solve_symmetric(
 ) noexcept nogil:
     """Solve with a matrix of any sign. Its diagonal is left with the reciprocals of the pivots.
 
-    A pivot no larger than its entry of `least` gets a zero there, and so does its unknown.
+    A pivot no larger than its entry of `least` gets a zero there, and so does its unknown. But if
+    the right side has a part along it, the pivot is taken to be `least`, and the unknown is huge.
     """
     cdef double* row
     cdef double pivot
@@ -296,8 +297,11 @@ cdef inline void solve_symmetric(
             scratch[j] = row[j] - dot(scratch, a + j * n, j)
             row[j] = scratch[j] * a[j * n + j]
         pivot = row[i] - dot(row, scratch, i)
-        row[i] = 1 / pivot if fabs(pivot) > least[i] else 0
         x[i] -= dot(row, x, i)
+        if fabs(pivot) > least[i]:
+            row[i] = 1 / pivot
+        else:
+            row[i] = 1 / least[i] if x[i] * x[i] > least[i] > 0 else 0
     for i in range(n):
         x[i] *= a[i * n + i]
     for i in range(n - 1, 0, -1):

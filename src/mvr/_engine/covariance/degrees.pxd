@@ -42,6 +42,7 @@ from mvr._engine.base.tuning cimport (
     MOST_STRETCH,
     NORMAL_TAILS,
     POOLED_DEGREES,
+    SUSPECT_SHARE,
 )
 from mvr._engine.base.types cimport Grouping
 from mvr._engine.covariance.parts cimport Sandwich, is_identified, request_held
@@ -140,6 +141,28 @@ cdef inline Request request_shares(
         request.groups.codes, request.leave_out.shares = clusters.codes, self.shares
         clear(self.shares, clusters.count * share_count(solver.design) + 2 * LANES)
     return request
+
+
+cdef inline void sum_shares(
+    const Degrees* self, const Solver* solver, int64_t clusters
+) noexcept nogil:
+    cdef int k = solver.design.x.width
+    cdef int64_t g
+    clear(self.totals, k)
+    for g in range(clusters):
+        add_multiple(self.totals, 1, self.shares + g * share_count(solver.design), k)
+
+
+cdef inline bint has_large_share(
+    const Degrees* self, const Solver* solver, int64_t cluster
+) noexcept nogil:
+    """In some coefficient of the mean, after sum_shares. Only a few clusters can."""
+    cdef const double* shares = self.shares + cluster * share_count(solver.design)
+    cdef int j
+    for j in range(solver.design.x.width):
+        if shares[j] > SUSPECT_SHARE * self.totals[j]:
+            return True
+    return False
 
 
 cdef inline void find_degrees(

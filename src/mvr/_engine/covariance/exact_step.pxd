@@ -1,10 +1,10 @@
 # One exact Newton step of the other rows, for a unit that the jackknife leaves out.
 #
-# With g and H the unit's own gradient and Hessian, the step solves (the whole Hessian - H) step =
-# g.
-# The other boundary rows stay on the boundary. If the step moves the unit's own scales by more than
-# themselves, and than the mean scale, it is shortened to that, since the loss is far from quadratic
-# there.
+# With g and H the unit's own gradient and Hessian, the step solves (the whole Hessian - H) d = g.
+# The other boundary rows stay on the boundary. The loss is far from quadratic where scales move
+# much, and there the step can be far too long. So gamma's part moves the unit's own scales by no
+# more than themselves, or than the mean scale. Beta's part is the step of weighted least squares,
+# which is exact while the scales stay, plus a limited share of what their move adds.
 
 from libc.math cimport fabs, sqrt
 from libc.stdint cimport int64_t
@@ -44,7 +44,7 @@ from mvr._engine.base.sums cimport (
     unpack_lower,
     unpack_triangle,
 )
-from mvr._engine.base.tuning cimport SUSPECT_PIVOT, UNDECIDED_PIVOT
+from mvr._engine.base.tuning cimport MOST_COUPLING, SUSPECT_PIVOT, UNDECIDED_PIVOT
 from mvr._engine.base.types cimport OK, Design, Status, has_constant_scale
 from mvr._engine.covariance.bread cimport add_stiff, set_bread
 from mvr._engine.covariance.parts cimport Sandwich, request_held
@@ -66,6 +66,8 @@ cdef struct ExactStep:
     double* moves  # the unit's MOVES
     double weight  # and its weight
     double* step
+    double* plain  # the step if the scales did not move
+    double* first_term  # the bread times the unit's gradient
     double* least  # of each pivot
     double* spare
 
@@ -77,6 +79,7 @@ cdef inline void allocate_exact_step(ExactStep* self, Arena* arena, Shape shape)
     self.curvature = allocate_doubles(arena, size * size)
     self.moves = allocate_doubles(arena, triangle(shape.z))
     self.gradient, self.step = allocate_doubles(arena, size), allocate_doubles(arena, size)
+    self.plain, self.first_term = allocate_doubles(arena, size), allocate_doubles(arena, size)
     self.least, self.spare = allocate_doubles(arena, size), allocate_doubles(arena, size)
 
 
@@ -147,9 +150,8 @@ cdef inline void take_from(double* part, const double* whole, int size) noexcept
         part[i] = whole[i] - part[i]
 
 
-cdef inline Status fit_effects_without(ExactStep* self, int64_t row) noexcept nogil:
-    """After sum_unit. A row's own sums hold its levels' effects fixed, but they must follow."""
-    cdef Unit unit = Unit(codes=NULL, number=row)
+cdef inline Status fit_effects_without(ExactStep* self, Unit unit) noexcept nogil:
+    """After sum_unit. A unit's own sums hold its levels' effects fixed, but they must follow."""
     cdef int size = packed_size(self.solver.design)
     cdef Filter others
     cdef Status status
@@ -164,33 +166,33 @@ cdef inline Status fit_effects_without(ExactStep* self, int64_t row) noexcept no
     return status
 
 
-cdef inline bint solve_for_step(ExactStep* self) noexcept nogil:
-    """Turn the unit's gradient into its step. False if the other rows leave its scales open."""
+cdef inline bint solve_for_step(double* step, ExactStep* self, bint coupled) noexcept nogil:
+    """Turn the unit's gradient into its step. False if the other rows leave its scales open.
+
+    Unless it is `coupled`, beta's part is the one for scales that do not move.
+    """
     cdef const Solver* solver = self.solver
     cdef Sandwich* sandwich = self.sandwich
     cdef double** scratch = sandwich.scratch
     cdef double* hessian = scratch[0]
-    cdef int j, p = solver.size, k = solver.design.x.width, size = packed_size(solver.design)
+    cdef int j, p = solver.size, k = solver.design.x.width
     cdef bint has_boundary = sandwich.boundary_rows > 0, decided = True
-    take_from(self.own, self.ordinary, size)
-    # With a constant scale, beta is OLS whatever the scale is, and its step is then exact.
-    unpack_lower(hessian, self.own, solver.design, 0 if has_constant_scale(solver.design) else 1)
+    unpack_lower(hessian, self.own, solver.design, coupled)
     mirror_lower(hessian, p)
     add_multiple(hessian, 1, self.curvature, p * p)
-    add_multiple(self.step, -1, self.gradient, p)
+    add_multiple(step, -1, self.gradient, p)
     if has_boundary:
-        take_from(self.own_stiff, self.stiff, size)
         unpack(scratch[3], self.own_stiff, solver.design)
         add_stiff(hessian, scratch[3], self.largest_stiff, scratch[1], scratch[2], solver)
-        copy(self.spare, self.step, p)
+        copy(self.spare, step, p)
         for j in range(p):
-            self.step[j] = dot(scratch[1] + j * p, self.spare, p)
-    solve_symmetric(hessian, p, self.step, self.least, self.spare)
+            step[j] = dot(scratch[1] + j * p, self.spare, p)
+    solve_symmetric(hessian, p, step, self.least, self.spare)
     if has_boundary:
-        copy(self.spare, self.step, p)
-        multiply(self.step, self.spare, scratch[1], 1, p, p, solver.monitor)
+        copy(self.spare, step, p)
+        multiply(step, self.spare, scratch[1], 1, p, p, solver.monitor)
     for j in range(p):
-        self.step[j] += dot(sandwich.bread + j * p, self.gradient, p)  # less that of all the rows
+        step[j] += dot(sandwich.bread + j * p, self.gradient, p)  # less that of all the rows
         if not 0 < fabs(hessian[j * p + j]) * self.least[j] < UNDECIDED_PIVOT / SUSPECT_PIVOT:
             sandwich.suspects[0] = True
         if j >= k and hessian[j * p + j] == 0:
@@ -198,17 +200,49 @@ cdef inline bint solve_for_step(ExactStep* self) noexcept nogil:
     return decided
 
 
+cdef inline double packed_form(
+    const double* packed, const double* vector, int width, double* scratch
+) noexcept nogil:
+    unpack_triangle(scratch, width, packed, width)
+    mirror_lower(scratch, width)
+    return quadratic_form(scratch, vector, width)
+
+
+cdef inline double squared_length(const ExactStep* self, const double* step) noexcept nogil:
+    """Of beta's part, in the other rows' Hessian."""
+    return packed_form(self.own, step, self.solver.design.x.width, self.sandwich.scratch[0])
+
+
+cdef inline void shorten_coupling(ExactStep* self, double kept) noexcept nogil:
+    """Keep at most this share of what the scales' move adds to beta's step."""
+    cdef const Solver* solver = self.solver
+    cdef int k = solver.design.x.width, p = solver.size
+    # The squared length of beta's own error, were the rows independent.
+    cdef double error = k * self.sandwich.mean_scale * solver.sides.weight / solver.observations
+    cdef double most
+    multiply(self.first_term, self.plain, self.sandwich.bread, 1, p, p, solver.monitor)
+    solve_for_step(self.plain, self, False)
+    add_multiple(self.step, -1, self.plain, k)
+    most = MOST_COUPLING * max(error, squared_length(self, self.plain))
+    most = max(most, 4 * squared_length(self, self.first_term))  # so that no first term is cut
+    rescale(self.step, min(kept, sqrt(most / max(squared_length(self, self.step), most))), k)
+    add_multiple(self.step, 1, self.plain, k)
+
+
 cdef inline void finish_step(ExactStep* self) noexcept nogil:
     """From the unit's gradient in self.step, to its step."""
     cdef const Design* design = self.solver.design
-    cdef int k = design.x.width, m = design.z.width
-    cdef int first = k if has_constant_scale(design) else 0
-    cdef double* moves = self.sandwich.scratch[0]
-    cdef double square
-    if not solve_for_step(self):
-        return
-    unpack_triangle(moves, m, self.moves, m)
-    mirror_lower(moves, m)
-    square = quadratic_form(moves, self.step + k, m) / self.weight
-    if square > 1:
-        rescale(self.step + first, 1 / sqrt(square), k + m - first)
+    cdef int k = design.x.width, m = design.z.width, size = packed_size(design)
+    # With a constant scale, beta is OLS whatever the scale is, and its step is then exact.
+    cdef bint coupled = not has_constant_scale(design)
+    cdef double square = 0, kept
+    take_from(self.own, self.ordinary, size)
+    if self.sandwich.boundary_rows > 0:
+        take_from(self.own_stiff, self.stiff, size)
+    copy(self.plain, self.step, k + m)
+    if solve_for_step(self.step, self, coupled):
+        square = packed_form(self.moves, self.step + k, m, self.sandwich.scratch[0]) / self.weight
+    kept = 1 / sqrt(square) if square > 1 else 1
+    rescale(self.step + k, kept, m)
+    if coupled:
+        shorten_coupling(self, kept * kept)  # none is left of a step that was infinite

@@ -2,7 +2,7 @@
 #
 # Its covariance is the sum of the outer products of the changes in theta when each row is left out.
 # A row's leverages give its change (kernels/leave_out.pxd), so one sweep sums them all. It sets
-# aside the boundary rows and any others of a leverage near 1, and those take exact steps
+# aside the boundary rows and the others for which that is too rough, and those take exact steps
 # (exact_step.pxd).
 
 from libc.stdint cimport int64_t
@@ -10,10 +10,10 @@ from libc.stdint cimport int64_t
 from mvr._engine.base.arena cimport Arena, allocate
 from mvr._engine.base.linalg cimport add_outer_product, copy, mirror_lower
 from mvr._engine.base.options cimport Options
-from mvr._engine.base.request cimport GRADIENT, MEAT, Request, Sums
+from mvr._engine.base.request cimport GRADIENT, MEAT, Request, Sums, Unit
 from mvr._engine.base.sums cimport Shape, has_whole_scores, unpack, unpack_triangle
 from mvr._engine.base.tuning cimport LEVERAGE_BESIDE_EFFECTS
-from mvr._engine.base.types cimport OK, RowSink, Status
+from mvr._engine.base.types cimport FALL_BACK, OK, RowSink, Status
 from mvr._engine.covariance.degrees cimport Degrees, find_degrees, request_shares
 from mvr._engine.covariance.exact_step cimport ExactStep, finish_step, fit_effects_without, sum_unit
 from mvr._engine.covariance.parts cimport Sandwich
@@ -42,8 +42,11 @@ cdef inline void add_row(void* context, int64_t row) noexcept nogil:
 
 cdef inline Status sweep_and_list(RowList* self, Solver* solver, Request request) noexcept nogil:
     cdef RowSink sink = RowSink(accept=add_row, context=self)
-    request.rows.sink, self.count = &sink, 0
-    return solver.source.sweep(solver.source.context, &request, &solver.trial.sums)
+    cdef Status status = FALL_BACK  # as repeated rows do, once, if one of a group is set aside
+    while status == FALL_BACK:
+        request.rows.sink, self.count = &sink, 0
+        status = solver.source.sweep(solver.source.context, &request, &solver.trial.sums)
+    return status
 
 
 cdef inline Status sum_steps_of_rows(
@@ -90,7 +93,7 @@ cdef inline Status leave_rows_out(
         if status == OK:
             status = sum_unit(exact, aside.rows + i, 1)
         if status == OK and options.absorbed != NULL:
-            status = fit_effects_without(exact, aside.rows[i])
+            status = fit_effects_without(exact, Unit(NULL, aside.rows[i]))
         if status != OK:
             break
         finish_step(exact)

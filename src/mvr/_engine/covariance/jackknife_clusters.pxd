@@ -5,7 +5,8 @@
 # rest are taken to shrink at the same rate. A cluster takes the exact step (exact_step.pxd) if it
 # has high leverage, if the second term is large, or if the clusters are few.
 #
-# Absorbed effects that several clusters share are held fixed, and are counted as HC1 counts them.
+# Absorbed effects that several clusters share are counted as HC1 counts them. They are held
+# fixed, but for the few clusters that have a large share in a coefficient.
 
 from libc.math cimport sqrt
 from libc.stdint cimport int64_t
@@ -14,14 +15,24 @@ from libc.string cimport memchr, memset
 from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles
 from mvr._engine.base.linalg cimport add_multiple, clear, copy, dot, mirror_lower, multiply, rescale
 from mvr._engine.base.options cimport Options
-from mvr._engine.base.request cimport ALL_ROWS, GRADIENT, SCORES, Request
+from mvr._engine.base.request cimport ALL_ROWS, GRADIENT, SCORES, Request, Unit
 from mvr._engine.base.sums cimport Shape, share_count
 from mvr._engine.base.tuning cimport CLUSTER_LEVERAGE, FEW_CLUSTERS, SLOW_SERIES
 from mvr._engine.base.types cimport OK, RIGHT_MEAN, Grouping, Status, has_constant_scale
-from mvr._engine.covariance.degrees cimport Degrees, find_degrees, request_shares
-from mvr._engine.covariance.exact_step cimport ExactStep, finish_step, sum_unit
+from mvr._engine.covariance.degrees cimport (
+    Degrees,
+    find_degrees,
+    has_large_share,
+    request_shares,
+    sum_shares,
+)
+from mvr._engine.covariance.exact_step cimport ExactStep, finish_step, fit_effects_without, sum_unit
 from mvr._engine.covariance.parts cimport Sandwich, request_held
 from mvr._engine.solve.state cimport Solver
+
+
+cdef enum:
+    WITH_EFFECTS = 2  # in Clusters.is_exact: the shared effects are fitted anew for its step
 
 
 cdef struct Clusters:
@@ -75,7 +86,7 @@ cdef inline Status sum_series(Clusters* self, Sandwich* sandwich, Solver* solver
         multiply(second, self.products + g * p, sandwich.bread, 1, p, p, solver.monitor)
         ratio = dot(second, self.products + g * p, p) / dot(step, self.scores + g * p, p)
         if ratio > SLOW_SERIES:
-            self.is_exact[g] = True
+            self.is_exact[g] = max(self.is_exact[g], 1)
         elif ratio > 0:
             add_multiple(step, 1 / (1 - sqrt(ratio)), second, p)
     return status
@@ -104,6 +115,8 @@ cdef inline Status take_exact_steps(Clusters* self, ExactStep* exact) noexcept n
     cdef int64_t g, first = 0
     cdef int p = exact.solver.size
     cdef Status status
+    if memchr(self.is_exact, True, self.count) == memchr(self.is_exact, WITH_EFFECTS, self.count):
+        return OK  # neither occurs
     list_rows(self)
     for g in range(self.count):
         if self.ends[g] > first:
@@ -111,6 +124,10 @@ cdef inline Status take_exact_steps(Clusters* self, ExactStep* exact) noexcept n
             if status != OK:
                 return status
             copy(exact.step, self.scores + g * p, p)  # with any first step's part, or the effects'
+            if self.is_exact[g] == WITH_EFFECTS:
+                status = fit_effects_without(exact, Unit(self.codes, g))
+                if status != OK:
+                    return status
             finish_step(exact)
             copy(self.steps + g * p, exact.step, p)
         first = self.ends[g]
@@ -126,7 +143,7 @@ cdef inline Status leave_clusters_out(
     cdef Solver* solver = exact.solver
     cdef Request request = request_shares(degrees, sandwich, solver, options.groupings)
     cdef int i, p = solver.size, pitch = share_count(solver.design)
-    cdef bint is_heavy
+    cdef bint is_heavy, shares_effects = options.absorbed != NULL and options.absorbed.degrees > 1
     cdef double rows = solver.observations - solver.design.x.width
     cdef Status status
     cdef int64_t g
@@ -137,12 +154,16 @@ cdef inline Status leave_clusters_out(
     sandwich.total = solver.trial.sums.total
     copy(exact.gradient, solver.trial.sums.gradient, p)
     find_degrees(degrees, &solver.trial.sums, solver, self.count)
+    if shares_effects:
+        sum_shares(degrees, solver, self.count)
     for g in range(self.count):
         is_heavy = degrees.shares[(g + 1) * pitch - 1] > CLUSTER_LEVERAGE
         self.is_exact[g] = is_heavy or self.count <= FEW_CLUSTERS
+        if shares_effects and has_large_share(degrees, solver, g):
+            self.is_exact[g] = WITH_EFFECTS
     if memchr(self.is_exact, False, self.count) != NULL:
         status = sum_series(self, sandwich, solver)
-    if status == OK and memchr(self.is_exact, True, self.count) != NULL:
+    if status == OK:
         status = take_exact_steps(self, exact)
     clear(sandwich.meat, p * p)
     for g in range(self.count):

@@ -29,9 +29,9 @@ from mvr._engine.base.linalg cimport (
 from mvr._engine.base.options cimport Options
 from mvr._engine.base.request cimport COLUMNS, GRAM, HESSIAN, LOSS, Request, Unit
 from mvr._engine.base.sums cimport Shape, scale_gram_offset, share_count, unpack_triangle
-from mvr._engine.base.tuning cimport DIRECTION_NOISE, LONE_SHARE, SUSPECT_SHARE
+from mvr._engine.base.tuning cimport DIRECTION_NOISE, LEAST_ROOM, LONE_SHARE
 from mvr._engine.base.types cimport OK, RIGHT_MEAN, Grouping, Status
-from mvr._engine.covariance.degrees cimport Degrees
+from mvr._engine.covariance.degrees cimport Degrees, has_large_share, sum_shares
 from mvr._engine.covariance.parts cimport Sandwich, add_direction
 from mvr._engine.design.columns cimport decompose_gram
 from mvr._engine.solve.state cimport Solver, request_at
@@ -190,19 +190,16 @@ cdef inline Status check_beside_effects(
 
 cdef inline Status check_heavy_clusters(
     LoneSearch* self, Sandwich* sandwich, Solver* solver, const Degrees* degrees,
-    const Grouping* clusters,
+    const Grouping* clusters, bint* suspect,
 ) noexcept nogil:
-    """Those with a large share in some coefficient of the mean, by Degrees.shares."""
-    cdef int j, k = solver.design.x.width, pitch = share_count(solver.design)
-    cdef double* totals = degrees.totals
+    """One that decides a coefficient of the scale has a leverage of 1, and makes them suspect."""
+    cdef int pitch = share_count(solver.design)
     cdef Status status = OK
     cdef int64_t g
-    clear(totals, k)
+    sum_shares(degrees, solver, clusters.count)
     for g in range(clusters.count):
-        add_multiple(totals, 1, degrees.shares + g * pitch, k)
-    for g in range(clusters.count):
-        for j in range(k):
-            if status == OK and degrees.shares[g * pitch + j] > SUSPECT_SHARE * totals[j]:
-                status = check_beside_effects(self, sandwich, solver, Unit(clusters.codes, g))
-                break
+        if status == OK and has_large_share(degrees, solver, g):
+            status = check_beside_effects(self, sandwich, solver, Unit(clusters.codes, g))
+        if degrees.shares[(g + 1) * pitch - 1] > 1 - LEAST_ROOM:
+            suspect[0] = True
     return status

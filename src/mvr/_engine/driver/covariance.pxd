@@ -155,7 +155,10 @@ cdef inline Status check_units_beside_effects(
         request = request_shares(&work.degrees, sandwich, &work.solver, grouping)
         status = sweep_and_list(&work.aside, &work.solver, request)
     if status == OK and grouping != NULL and grouping.codes != NULL:
-        return check_heavy_clusters(&work.lone, sandwich, &work.solver, &work.degrees, grouping)
+        return check_heavy_clusters(
+            &work.lone, sandwich, &work.solver, &work.degrees, grouping, sandwich.suspects + way
+        )
+    sandwich.suspects[way] |= work.aside.count > 0
     for i in range(work.aside.count):
         if status == OK:
             status = check_beside_effects(
@@ -168,10 +171,10 @@ cdef inline Status find_lone_units(Workspace* work, const Options* options) noex
     cdef Status status = OK
     cdef int way
     for way in range(0 if options.is_resample else clustering_ways(options)):
-        if status == OK and work.sandwich.suspects[way]:
-            status = find_lone_directions(&work.lone, &work.sandwich, &work.solver, options, way)
         if status == OK and may_hide_lone_units(options):
             status = check_units_beside_effects(work, options, way)
+        if status == OK and work.sandwich.suspects[way]:
+            status = find_lone_directions(&work.lone, &work.sandwich, &work.solver, options, way)
     return status
 
 

@@ -256,7 +256,7 @@ cdef inline void add_meat(
             copy(per_row.outer + i * PITCH, w, rows)
         x.columns, z.columns = per_row.scores, per_row.scores + x.width * PITCH
     elif request.leave_out.members != NULL:
-        outer_of_members(per_row, rows, request)
+        outer_of_members(per_row, rows, request, sums)
     else:
         outer_of_score(per_row, w, rows)
         if request.assume:
@@ -308,7 +308,7 @@ cdef inline void add_derivatives(
     if request.kind == LEAVE_OUT and request.leave_out.shares == NULL:
         set_rows_aside(per_row, block, rows, request, marks)
         if request.leave_out.members == NULL:
-            enlarge_scores(per_row, block, rows, request)
+            enlarge_scores(per_row, block, rows, request, marks)
     if request.groups.steps != NULL:
         multiply_by_steps(per_row, block, rows, first_row, request)
     if request.outputs & MEAT or request.groups.totals != NULL:

@@ -5,15 +5,17 @@
 #   that of the scale by   1 / max(1 - c hz,  hz |e^2 - 1| s / (2 max(s, the mean scale)))
 # Here c = max(1, E - (s s2 / s1^2) (E - 1) / 2), with E = e^2 / (1 - hx), is the row's curvature
 # over an ordinary row's. The second term of the max keeps a row from moving its own scale by more
-# than that scale, or than the mean scale.
+# than that scale, or than the mean scale. That is rough for a row that leaves little room, 1 - c hz, or
+# has a high hx. Those are set aside for an exact step.
 
 from libc.stdint cimport int64_t, uint32_t
 
 from mvr._engine.base.linalg cimport clear, fill
-from mvr._engine.base.request cimport Members, Request
+from mvr._engine.base.request cimport Members, Request, Sums
 from mvr._engine.base.simd cimport (
     LANES,
     greater,
+    least,
     lesser,
     load,
     rarely,
@@ -25,9 +27,10 @@ from mvr._engine.base.simd cimport (
     where_less,
 )
 from mvr._engine.base.tuning cimport (
-    HOLDS_ALONE,
+    HEAVY_ROW,
     LEAST_ROOM,
     LEVERAGE_BESIDE_EFFECTS,
+    LITTLE_ROOM,
     LONE_SHARE,
     NO_ROOM,
     ROOM_BESIDE_EFFECTS,
@@ -50,12 +53,18 @@ cdef struct Leverage:
     vec s1  # zero where the row has no step
 
 
-cdef inline vec enlarged_for_scale(const Leverage* row, vec for_x, vec for_z) noexcept nogil:
-    """With no room left the step is the longest, even where e^2 is 1, as in a group of two rows."""
+cdef inline vec enlarged_for_scale(
+    vec* left, const Leverage* row, vec for_x, vec for_z
+) noexcept nogil:
+    """With no room left the step is the longest, even where e^2 is 1, as in a group of two rows.
+
+    `left` is set to the room, but to 1 for such a row, whose exact step would be undefined.
+    """
     cdef vec square = for_x * for_x * row.to_square
     cdef vec room = 1.0 - row.hz * greater(splat(1.0), square - row.bend * (square - 1.0))
-    cdef vec least = NO_ROOM * row.s1
-    for_z = where_less(greater(room * row.s1, greater(for_z, -for_z)), least, -least, for_z)
+    cdef vec tiny = NO_ROOM * row.s1
+    left[0] = where_less(tiny, greater(for_z, -for_z), room, splat(1.0))
+    for_z = where_less(greater(room * row.s1, greater(for_z, -for_z)), tiny, -tiny, for_z)
     room = where_less(room, splat(NO_ROOM), splat(0.0), room)
     room = greater(row.s1 * room, row.limit * greater(for_z, -for_z))
     return for_z * row.s1 / greater(room, splat(1e-100))
@@ -94,8 +103,10 @@ cdef inline bint needs_exact_step(
     const PerRow* per_row, int i, bint is_held, bint has_effects
 ) noexcept nogil:
     cdef double hx = per_row.forms[i], hz = per_row.forms[PITCH + i]
-    if max(hx, hz) > (HOLDS_ALONE if is_held else 1 - LEAST_ROOM):
+    if hx > HEAVY_ROW or hz > (HEAVY_ROW if is_held else 1 - LEAST_ROOM):
         return True
+    if has_effects and is_held and per_row.s[PITCH + i] == 0:  # it owns its scale
+        return per_row.forms[2 * PITCH + i] < 1 - HEAVY_ROW  # so its effects can hide its leverage
     return has_effects and hx > max(
         SHARE_BESIDE_EFFECTS * per_row.forms[2 * PITCH + i], LEVERAGE_BESIDE_EFFECTS
     )
@@ -144,48 +155,63 @@ cdef inline unrolled find_leverage(
 
 
 cdef inline void enlarge_scores(
-    PerRow* per_row, const double* block, int rows, const Request* request
+    PerRow* per_row, const double* block, int rows, const Request* request, uint32_t* marks
 ) noexcept nogil:
+    """A row that leaves its scale little room is marked for an exact step instead."""
     cdef const double* inflation = inflation_column(block, request.design)
     cdef Leverage row
-    cdef vec for_x, for_z
+    cdef vec for_x, for_z, room
     cdef Py_ssize_t i
     for i from 0 <= i < rows by LANES:
         find_leverage(&row, per_row, i, inflation, request)
         for_x, for_z = load(per_row.score + i), load(per_row.score + PITCH + i)
         store(per_row.score + i, for_x * row.mean_factor)
-        store(per_row.score + PITCH + i, enlarged_for_scale(&row, for_x, for_z))
+        store(per_row.score + PITCH + i, enlarged_for_scale(&room, &row, for_x, for_z))
+        store(per_row.temporary + i, room)
+    for i in range(rows if smallest(per_row.temporary, 1, rows) < LITTLE_ROOM else 0):
+        if per_row.temporary[i] < LITTLE_ROOM and per_row.kept[i] != 0 and block[i] != 0:
+            per_row.score[i] = per_row.score[PITCH + i] = 0
+            mark(marks, i)
 
 
-cdef inline void sum_members(
+cdef inline double sum_members(
     PerRow* per_row, int i, const Leverage* row, const double* deviations, int64_t count,
     double unit,
 ) noexcept nogil:
-    """Set row i's entries of per_row.outer, from the rows that it stands for."""
+    """Set row i's entries of per_row.outer, from the rows that it stands for.
+
+    Returns the least room that one of them leaves.
+    """
     cdef double to_e = unit / per_row.s[i], first_e = -per_row.score[i]
     cdef double places[LANES]
     cdef vec zero = splat(0.0), xx = zero, xz = zero, zz = zero, e, for_z
+    cdef vec room, least_room = splat(1.0)
     cdef int64_t a
     for a in range(LANES):
         places[a] = a
     for a from 0 <= a < count by LANES:
         e = first_e + to_e * load(deviations + a)
-        for_z = enlarged_for_scale(row, e, 0.5 * row.s1 * (1.0 - e * e))
+        for_z = enlarged_for_scale(&room, row, e, 0.5 * row.s1 * (1.0 - e * e))
         if rarely(a + LANES > count):
             e = where_less(load(places), splat(count - a), e, zero)
             for_z = where_less(load(places), splat(count - a), for_z, zero)
-        e = e * row.mean_factor
+            room = where_less(load(places), splat(count - a), room, splat(1.0))
+        e, least_room = e * row.mean_factor, lesser(least_room, room)
         xx, xz, zz = xx + e * e, xz - e * for_z, zz + for_z * for_z
     per_row.outer[i], per_row.outer[PITCH + i] = total(xx), total(xz)
     per_row.outer[2 * PITCH + i] = total(zz)
+    return least(least_room)
 
 
-cdef inline void outer_of_members(PerRow* per_row, int rows, const Request* request) noexcept nogil:
+cdef inline void outer_of_members(
+    PerRow* per_row, int rows, const Request* request, Sums* sums
+) noexcept nogil:
     """In place of enlarge_scores and outer_of_score, for rows that stand for others."""
     cdef const Members* members = request.leave_out.members
     cdef const int64_t* starts = members.starts + per_row.span.first
     cdef int i, j, count = min(<int64_t>per_row.span.count, members.count - per_row.span.first)
     cdef double unit = 1 / outcome_unit(&request.design.x)
+    cdef double room
     cdef Leverage lanes, row
     clear(per_row.outer, 3 * PITCH)
     for i in range(count):
@@ -193,6 +219,7 @@ cdef inline void outer_of_members(PerRow* per_row, int rows, const Request* requ
             find_leverage(&lanes, per_row, i, NULL, request)
         for j in range(sizeof(Leverage) // sizeof(vec)):
             (<vec*>&row)[j] = splat((<double*>&lanes)[j * LANES + i % LANES])
-        sum_members(
+        room = sum_members(
             per_row, i, &row, members.deviations + starts[i], starts[i + 1] - starts[i], unit
         )
+        sums.greatest.curvature_share = max(sums.greatest.curvature_share, 1 - room)
