@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -103,29 +104,28 @@ def leverage_note(sets):
     ]
 
 
-def residuals_warning(sets):
-    """On held-out residuals of half the rows."""
+def refused_residuals(sets):
+    """Those of the other rows, for a fit to half the rows or to 30."""
     rng, records = np.random.default_rng(0), []
-    for _, X, y in real_data.drawn(sets, 100, 3000):
-        train = rng.random(len(y)) < 0.5
-        fit = mvr.fit(X[train], y[train], "exp", shrink=True, collinear="drop")
-        for standardized in True, False:
-            residuals = fit.residuals(X[~train], y[~train], standardized=standardized)
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
+    for (_, X, y), scant in product(real_data.drawn(sets, 100, 3000), (False, True)):
+        train = rng.permutation(len(y)) < (max(30, 5 * X.shape[1]) if scant else len(y) / 2)
+        for scale, standardized in product(("linear", "exp"), (True, False)):
+            try:
+                fit = mvr.fit(X[train], y[train], scale, collinear="drop")
+                residuals = fit.residuals(X[~train], y[~train], standardized=standardized)
+            except ValueError:  # y is constant, or is fitted exactly
+                continue
+            kind = "raw, within a factor of 4" if 0.25 < fit.ols_loss < 4 else "raw, further off"
+            try:
                 fit.predict_quantile(X[train][:1], 0.5, residuals=residuals[np.isfinite(residuals)])
-            kind = "standardised" if standardized else "raw"
-            if not standardized:
-                kind += ", within a factor of 2" if 0.5 < fit.ols_loss < 2 else ", further off"
-            records.append((kind, any(w.category is mvr.ModelWarning for w in caught)))
-    found = (
-        pd.DataFrame(records, columns=["kind", "warned"])
-        .groupby("kind")
-        .warned.agg(["size", "mean"])
-    )
+                is_refused = False
+            except ValueError as error:
+                is_refused = "standardised" in str(error)
+            records.append(("standardised" if standardized else kind, is_refused))
+    found = pd.DataFrame(records, columns=["kind", "refused"]).groupby("kind").refused
     return [
-        {"residuals": name, "fits": n, "% warned": 100 * share}
-        for name, n, share in found.itertuples()
+        {"residuals": name, "fits": n, "% refused": 100 * share}
+        for name, n, share in found.agg(["size", "mean"]).itertuples()
     ]
 
 
@@ -133,7 +133,7 @@ def main():
     studies = {
         "score": lambda: list(score_test(2000)),
         "leverage": lambda: leverage_note(600),
-        "residuals": lambda: residuals_warning(300),
+        "residuals": lambda: refused_residuals(300),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=studies, nargs="+", default=list(studies))

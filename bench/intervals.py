@@ -1,4 +1,4 @@
-"""How well a shrunk fit finds quiet rows, and how often its 95% intervals cover, in simulation."""
+"""How often 95% intervals for new rows cover, in simulation, and what a shrunk fit costs."""
 
 import argparse
 import warnings
@@ -7,7 +7,7 @@ from itertools import product
 from timeit import timeit
 
 import numpy as np
-from cases import draw
+from cases import SCALES, draw
 from report import table
 from small_samples import paper_design
 
@@ -17,6 +17,7 @@ import mvr
 SERIES = {
     "8 standards in steps of 4, 200 rows": (4.0 ** np.arange(8), 25, 0.5, 0.05),
     "6 standards in steps of 5, 24 rows": ([4.6, 23, 116, 580, 3000, 15000], 4, 5, 0.13),
+    "5 standards in steps of 10, 20 rows": ([1, 10, 100, 1000, 10_000], 4, 0.5, 0.05),
     "8 standards from 1 to 200, 40 rows": ([1, 2, 5, 10, 20, 50, 100, 200], 5, 0.3, 0.05),
 }
 
@@ -31,7 +32,7 @@ def dilution(samples):
         rng, x = np.random.default_rng(0), np.repeat(standards, copies).astype(float)
         sd = constant + slope * x
         Y, new = x + sd * rng.standard_normal((2, samples, len(x)))
-        fits = mvr.fit_many(x, Y, shrink=True)
+        fits = mvr.fit_many(x, Y)
         efficient = mvr.fit_many(x, Y, shrink=True, efficient=True).beta[:, 0]
         gls = np.linalg.lstsq(np.column_stack([1 / sd, x / sd]), (Y / sd).T, rcond=None)[0][0]
         hits = np.array([covered(fit, x, y) for fit, y in zip(fits, new, strict=True)])
@@ -39,8 +40,8 @@ def dilution(samples):
             "series": name,
             "lowest sd over the truth": np.median([f.predict_std(x[:1]) for f in fits]) / sd[0],
             "intercept's RMSE over GLS's": np.linalg.norm(fits.beta[:, 0]) / np.linalg.norm(gls),
-            "with efficient=True": np.linalg.norm(efficient) / np.linalg.norm(gls),
-            "coverage": 100 * hits.mean(),
+            "shrunk and efficient": np.linalg.norm(efficient) / np.linalg.norm(gls),
+            "coverage at the bottom": 100 * hits[:, :copies].mean(),
             "at the top": 100 * hits[:, -copies:].mean(),
         }
 
@@ -59,10 +60,49 @@ def small(samples):
         rng, hits = np.random.default_rng(n), []
         for _ in range(samples):
             X, y = sample(rng, n + 200)
-            fits = mvr.fit(X[:n], y[:n]), mvr.fit(X[:n], y[:n], shrink=True)
-            hits.append([covered(fit, X[n:], y[n:]).mean() for fit in fits])
-        plain, shrunk = 100 * np.mean(hits, axis=0)
-        yield {"design": name, "n": n, "plain": plain, "shrunk": shrunk}
+            hits.append([covered(mvr.fit(X[:n], y[:n], s), X[n:], y[n:]).mean() for s in SCALES])
+        yield {"design": name, "n": n} | dict(zip(SCALES, 100 * np.mean(hits, 0), strict=True))
+
+
+def options(rng, name, n):
+    """The arguments of the fit, and those of its predictions."""
+    rows = np.arange(n)
+    if name.endswith("periods"):
+        labels = {"absorb": np.column_stack(np.divmod(rows, int(name.split()[0])))}
+        return labels, labels
+    found = {
+        "log-normal weights": {"weights": rng.lognormal(0, 1.5, n)},
+        "a tenth of the rows with most of the weight": {"weights": np.where(rows % 10, 1, 100)},
+        "counts": {"counts": 1 + rows % 3},
+        "clusters": {"cov": mvr.Jackknife(rows // 10)},
+        "efficient": {"efficient": True},
+        "shrink": {"shrink": True},
+        "HC0": {"cov": "HC0"},
+    }
+    return found[name], {}
+
+
+OPTIONS = "2 periods", "10 periods", "log-normal weights"
+OPTIONS += "a tenth of the rows with most of the weight", "counts", "clusters", "efficient"
+OPTIONS += "shrink", "HC0"
+
+
+def with_options(samples):
+    """200 rows and two regressors, of which one triples the scale."""
+    errors = {
+        "normal": lambda r, n: r.normal(size=n),
+        "skewed": lambda r, n: r.gamma(2, size=n) - 2,
+    }
+    for name in OPTIONS:
+        found = {"with": name}
+        for (kind, draw_errors), scale in product(errors.items(), SCALES):
+            rng, hits = np.random.default_rng(0), []
+            for _ in range(samples // 8):
+                X, (own, given) = rng.uniform(size=(200, 2)), options(rng, name, 200)
+                y, new = X.sum(axis=1) + (1 + 2 * X[:, 0]) * draw_errors(rng, (2, 200))
+                hits.append(covered(mvr.fit(X, y, scale, **own), X, new, **given).mean())
+            found[f"{kind}, {scale}"] = 100 * np.mean(hits)
+        yield found
 
 
 def panel(samples):
@@ -117,11 +157,14 @@ def cost(samples):
 
 
 def main():
+    studies = {f.__name__: f for f in (dilution, small, with_options, panel, panel_slopes, cost)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=4000)
+    parser.add_argument("--only", choices=studies, nargs="+", default=list(studies))
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    for study in dilution, small, panel, panel_slopes, cost:
-        print(f"{table(list(study(parser.parse_args().samples)))}\n", flush=True)
+    for study in map(studies.get, arguments.only):
+        print(f"{table(list(study(arguments.samples)))}\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -27,10 +27,17 @@ def ols(X, y, new, shares):
     return stats.t.ppf(shares, df, (new @ beta)[:, None], spread[:, None])
 
 
-def mvr(X, y, new, shares, own_residuals=False, **options):
-    model = MVRegressor(**options).fit(X, y)
-    residuals = model.result_.residuals(X, y, standardized=True) if own_residuals else None
-    return model.predict_quantile(new, shares, residuals=residuals)
+def mvr(X, y, new, shares, **options):
+    return MVRegressor(**options).fit(X, y).predict_quantile(new, shares)
+
+
+def normal_limits(fit, new):
+    """The plain formula for a 95% interval, which takes the scale as known."""
+    mean, t = (new @ part[1:] + part[0] for part in (fit.beta, fit.gamma))
+    cov = fit.cov[: len(fit.beta), : len(fit.beta)]
+    variance = np.einsum("ij,ij->i", new @ cov[1:, 1:], new) + new @ (2 * cov[0, 1:]) + cov[0, 0]
+    margin = 1.96 * np.sqrt((np.exp(t) if fit.scale == "exp" else t) ** 2 + variance)
+    return np.column_stack([mean - margin, mean + margin])
 
 
 def gaussian_likelihood(X, y, new, shares):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, null_space
+from scipy.stats import norm
 
 
 def _softplus(t):
@@ -385,3 +386,30 @@ def absorbed_mean_variance(X, labels, s, cov, new, new_labels):
     centred = new - wanted @ ((own.T / s) @ X / precision[:, None])
     effects = wanted @ (own.sum(axis=0) / precision**2)
     return np.einsum("ij,jk,ik->i", centred, cov, centred) + effects
+
+
+def student(z, degrees):
+    """The closed form that stands for a quantile of t, at a normal score."""
+    return np.sign(z) * np.sqrt(degrees * np.expm1(z**2 * (degrees - 1.5) / (degrees - 1) ** 2))
+
+
+def new_quantiles(X, y, Z, theta, cov, scale, new_X, new_Z, shares, shrunk=False):
+    """For rows of one weight, none on the boundary. The shape is from the sorted residuals."""
+    (n, k), m, z = X.shape, Z.shape[1], norm.ppf(shares)
+    r, left = rows(X, y, Z, theta, scale), 1 - k / n
+    pooled, inflation = np.linalg.lstsq(X, y)[1][0] / (n - k), 1 if shrunk else 1 / left
+    u, new_u = (np.sum(A @ cov[:k, :k] * A, axis=1) for A in (X, new_X))
+    variance = np.maximum(inflation * r.s**2, u * (n < 30 * k))
+    e = np.sort(r.e * r.s / np.sqrt(variance))
+    kurtosis = np.mean(e**4) / np.mean(e**2) ** 2
+    gain = np.log(pooled / variance).sum() / max(1, (kurtosis - 1) / 2)
+    trust = 1 - 1.5 * (m - 1) / gain if gain > 1.5 * (m - 1) > 0 else 0
+    scores = norm.ppf((np.arange(n) + 0.625) / (n + 0.25))
+    shape = n / (n + 20) * np.interp(z, scores, e / np.sqrt(np.mean(e**2)) - scores)
+
+    s = SCALES[scale](new_Z @ theta[k:])[0].clip(r.s.min(), r.s.max() if scale == "exp" else None)
+    v = pooled ** (1 - trust) * np.maximum(inflation * s**2, new_u) ** trust
+    leverage = np.sum(new_Z @ np.linalg.inv(Z.T @ Z) * new_Z, axis=1)
+    degrees = 1 / (trust**2 / np.maximum(left / leverage, 3) + (1 - trust**2) / (n - k))
+    t = student(z[:, None], np.maximum(degrees, 3))
+    return (new_X @ theta[:k] + t * np.sqrt(v + new_u) + shape[:, None] * np.sqrt(v)).T

@@ -42,14 +42,11 @@ AUTO_INTERCEPT: int
 
 ACCELERATORS: dict[str, int]
 NOT_IDENTIFIED: float
-FAR_OUTSIDE: float
+VANISHED: float
+SHAPE_POINTS: int
 OF_MEAN: int
 OF_STD: int
-OF_OBSERVATION: int
 OUTSIDE_DOMAIN: int
-ZERO_SCALE: int
-FAR_BELOW: int
-FAR_ABOVE: int
 NO_ERROR: int
 MAX_WORKING_SET: int
 MAX_FACTORS: int
@@ -134,6 +131,8 @@ class Solution:
     two_valued: bool
     scale_range: Floats | None
     shrinkage: Floats | None
+    predictive: Floats
+    mean_root: Floats | None
     scale_root: Floats | None
     rounds: int
     unsettled: bool
@@ -149,25 +148,30 @@ class Predictor:
     def __init__(
         self,
         scale: ScaleFunction,
-        shrunk: bool,
         sizes: tuple[int, int],
         constants: tuple[bool, bool],
         params: Floats,
         limits: Floats | Sequence[float],
+        predictive: Floats | None = ...,
+        mean_root: Floats | None = ...,
+        scale_root: Floats | None = ...,
         basis: Floats | None = ...,
         working_cov: Floats | None = ...,
         unidentified: Floats | None = ...,
-        scale_root: Floats | None = ...,
         degrees: Floats | None = ...,
     ) -> None: ...
     def predict(
+        self, x: Any, z: Any, which: NDArray[np.int64] | None = ..., interval: int = ...
+    ) -> tuple[Any, Any, Any, Any, NDArray[np.uint8] | None]: ...
+    def quantiles(
         self,
         x: Any,
         z: Any,
+        shares: Floats,
         which: NDArray[np.int64] | None = ...,
-        interval: int = ...,
-        with_degrees: bool = ...,
-    ) -> tuple[Any, Any, Any, Any, NDArray[np.uint8] | None]: ...
+        effects: Floats | None = ...,
+        from_mean: bool = ...,
+    ) -> tuple[Floats, NDArray[np.uint8] | None]: ...
 
 class Batch:
     reports: NDArray[np.void]

@@ -26,3 +26,6 @@ cdef int criterion(
 cdef int predict(
     const mvr_result* fit, const mvr_data* rows, double* mean, double* scale
 ) noexcept nogil
+cdef int quantiles(
+    const mvr_result* fit, const mvr_data* rows, const double* shares, int64_t count, double* out
+) noexcept nogil

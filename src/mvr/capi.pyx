@@ -15,6 +15,7 @@ cdef extern from "mvr.h" nogil:
         double*, double*,
     )
     int mvr_predict(const mvr_result*, const mvr_data*, double*, double*)
+    int mvr_quantiles(const mvr_result*, const mvr_data*, const double*, int64_t, double*)
 
 
 cdef const char* version() noexcept nogil:
@@ -61,3 +62,9 @@ cdef int predict(
     const mvr_result* fit, const mvr_data* rows, double* mean, double* scale
 ) noexcept nogil:
     return mvr_predict(fit, rows, mean, scale)
+
+
+cdef int quantiles(
+    const mvr_result* fit, const mvr_data* rows, const double* shares, int64_t count, double* out
+) noexcept nogil:
+    return mvr_quantiles(fit, rows, shares, count, out)

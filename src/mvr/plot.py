@@ -18,6 +18,7 @@ from mvr._data.containers.lazy import collect_together
 from mvr._data.formula.columns import as_table, to_pandas
 from mvr._inference import prediction
 from mvr._inference.distributions import critical_value
+from mvr._inference.intervals import tails
 from mvr._inference.rows import Rows
 from mvr._inference.terms import respell
 from mvr._model.effects import Absorbed
@@ -155,7 +156,7 @@ def _along(result: Fit, rows: Rows, column: str | int | None) -> _Axis:
 
 
 def _with_bends(line: Floats, curve: Callable[[Floats], Floats], data: int) -> Floats:
-    """Add points to a line (axis, mean, std) wherever its straight segments miss the curve."""
+    """Add points to a line (axis, mean, std, ...) wherever its straight segments miss the curve."""
     if len(np.unique(line[0])) < 3:  # a dummy has nothing between its values
         return line
     grid = np.linspace(line[0, 0], line[0, -1], _GRID + (data == _GRID))
@@ -202,7 +203,7 @@ def fit(
         axis is the only regressor, or else the fitted mean. If the mean has no regressor, the
         scale's take their place. A formula's column may be text.
     alpha : float, default 0.05
-        The share of normal errors that would fall outside the band.
+        The share of new observations that should fall outside the band.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, on a new figure.
 
@@ -225,17 +226,21 @@ def fit(
         assert held_at is not None
         x, z = held_at(values)
         held = spec.x.combine(x, result.beta) + effects
-        return np.array([held, result._predictor.std(z)])
+        return np.array([held, result._predictor.std(z), *band_around(x, z)])
 
-    fixed = curve(along) if held_at else np.array([mean, std])
-    if moved := not np.allclose(fixed, (mean, std), 1e-9, 0, equal_nan=True):
+    def band_around(x: Any, z: Any) -> Floats:
+        """Absorbed effects are taken as known, since the band stands for no one level."""
+        values = None if spec.absorbed.factors else x.values
+        return result._predictor.quantiles(values, z, tails(alpha), from_mean=True).T
+
+    fixed = curve(along) if held_at else np.array([mean, std, *band_around(rows.x, rows.z)])
+    if moved := not np.allclose(fixed[:2], (mean, std), 1e-9, 0, equal_nan=True):
         outcome = fixed[0] + fixed[1] * (outcome - mean) / np.where(std > 0, std, np.nan)
     columns = np.vstack([outcome, along, fixed])
     columns = columns[:, ~np.isnan(columns[1:3]).any(axis=0)]
     columns = columns[:, np.argsort(columns[1])]
     line = _with_bends(columns[1:], curve, len(along)) if is_continuous else columns[1:]
-    along, mean, std = line
-    margin = critical_value(alpha, spec.cov.df) * std
+    along, mean, std, below, above = line
 
     ax = _new_axes() if ax is None else ax
     share = f"{100 * (1 - alpha):g}%"
@@ -243,17 +248,17 @@ def fit(
     smooth = _is_curve(along, mean) and not levels
     if levels:
         first = np.unique(along, return_index=True)[1]
-        along, mean, margin = along[first], mean[first], margin[first]
-        ax.bar(along, 2 * margin, 2 * _HALF_WIDTH, mean - margin, alpha=0.2, **band)
+        along, mean, _, below, above = line[:, first]
+        ax.bar(along, above - below, 2 * _HALF_WIDTH, mean + below, alpha=0.2, **band)
         ax.use_sticky_edges = False
         ax.margins(y=0.2)  # room for the legend
         columns[1] += np.random.default_rng(0).uniform(-0.8, 0.8, len(columns[1])) * _HALF_WIDTH
         _name_levels(ax, levels)
     elif smooth and _is_curve(along, np.nan_to_num(std)):
-        ax.fill_between(along, mean - margin, mean + margin, alpha=0.2, linewidth=0, **band)
+        ax.fill_between(along, mean + below, mean + above, alpha=0.2, linewidth=0, **band)
     else:
         band["color"] = "#ffe5cf"  # opaque, since overlapping lines would add up
-        ax.vlines(along, mean - margin, mean + margin, rasterized=len(mean) > 5000, **band)
+        ax.vlines(along, mean + below, mean + above, rasterized=len(mean) > 5000, **band)
     _dots(ax, columns[1], columns[0], "data, with the rest held fixed" if moved else "data")
     style = {"color": "C1", "label": "fitted mean", "zorder": 3 if smooth or levels else 1}
     if levels:
@@ -261,7 +266,7 @@ def fit(
     else:
         ax.plot(along, mean, "-" if smooth else "_", **style)
     ax.set(xlabel=_plain(label), ylabel=_plain(result._spec.outcome))
-    tops = mean + np.nan_to_num(margin)
+    tops = mean + np.nan_to_num(above)
     ax.legend(loc="upper left" if tops[-1] >= tops[0] else "upper right")
     return ax
 

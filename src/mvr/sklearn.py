@@ -50,7 +50,7 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     cov : {"auto", "HC0", "HC1", "HC3"}, Jackknife or None, default "auto"
         The kind of standard errors.
     efficient, shrink, tol, max_iter, threads
-        As for `mvr.fit`. Use ``shrink=True`` for prediction.
+        As for `mvr.fit`.
 
     Attributes
     ----------
@@ -70,7 +70,7 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     >>> rng = np.random.default_rng(0)
     >>> x = rng.uniform(size=1000)
     >>> y = 1 + 2 * x + (0.5 + 3 * x) * rng.normal(size=1000)
-    >>> model = mvr.sklearn.MVRegressor(shrink=True).fit(x[:, None], y)
+    >>> model = mvr.sklearn.MVRegressor().fit(x[:, None], y)
     >>> mean, std = model.predict([[0.1], [0.9]], return_std=True)
     >>> print(mean.round(1), std.round(1))
     [1.2 2.7] [0.9 3.2]
@@ -229,7 +229,7 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             What the interval is to cover.
         residuals : array_like, optional
             The standardised residuals of rows that were held out from the fit. Their
-            distribution then takes the place of the normal one.
+            distribution then takes the place of the one that the fit found.
 
         Returns
         -------
@@ -252,7 +252,7 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             Probabilities between 0 and 1.
         residuals : array_like, optional
             The standardised residuals of rows that were held out from the fit. Their
-            distribution then takes the place of the normal one.
+            distribution then takes the place of the one that the fit found.
 
         Returns
         -------

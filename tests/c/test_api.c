@@ -278,6 +278,27 @@ static void shrinking_rounds(Case *c) {
     CHECK(mvr_predict(&fit, &rows, mean, scale) == status); \
 } while (0)
 
+static void quantiles(Case *c) {
+    enum { ROWS = 261 };
+    double *kept = malloc(MVR_PREDICTIVE_SIZE(P) * sizeof(double));
+    double *limits = malloc(2 * ROWS * sizeof(double)), shares[] = {0.025, 0.975, 1};
+    for (int covariance = MVR_COV_NONE; covariance <= MVR_COV_AUTO; covariance++) {
+        int covered = 0;
+        reset(c, ROWS);
+        c->options.covariance = covariance;
+        CHECK(fit(c) == MVR_OK);
+        CHECK(mvr_quantiles(&c->result, &c->data, shares, 2, limits) == MVR_NULL_POINTER);
+        c->result.predictive = kept;
+        CHECK(fit(c) == MVR_OK && mvr_quantiles(&c->result, &c->data, shares, 2, limits) == MVR_OK);
+        for (int i = 0; i < ROWS; i++) covered += limits[2 * i] < c->y[i] && c->y[i] < limits[2 * i + 1];
+        CHECK(covered > 0.92 * ROWS && limits[1] - limits[0] < 5 * c->result.greatest_scale);
+    }
+    CHECK(mvr_quantiles(&c->result, &c->data, shares + 1, 2, limits) == MVR_BAD_OPTION);
+    CHECK(mvr_quantiles(&c->result, &c->data, shares, 0, limits) == MVR_BAD_SIZE);
+    CHECK(mvr_quantiles(&c->result, &c->data, NULL, 2, limits) == MVR_NULL_POINTER);
+    free(kept), free(limits);
+}
+
 /* test_c_prediction.py compares every kind of scale with Python's. */
 static void predicting(Case *c) {
     enum { ROWS = 261 };
@@ -425,6 +446,7 @@ static void *run(void *argument) {
     shrinking(c);
     shrinking_rounds(c);
     predicting(c);
+    quantiles(c);
     rows_of_no_weight(c);
     whatever_memory_held(c);
     stopping(c);

@@ -38,7 +38,7 @@ def test_rows_and_covariance_match_reference(seed, n):
     assert_same_covariance(
         fit.cov, reference.boundary_covariance(X, y, X, theta, fit.boundary), 1e-4
     )
-    assert_allclose(fit.predict_std(X[fit.boundary, 1:]), 0, atol=1e-6)
+    assert_allclose(X[fit.boundary] @ fit.gamma, 0, atol=1e-6)
 
 
 def planted_sample(seed, n):
@@ -110,7 +110,8 @@ def test_a_group_with_constant_y(scale, n, constant_group):
     assert_array_equal(fit.boundary, np.flatnonzero(group == constant_group))
     parts = [y[group == g] for g in range(3)]
     assert_allclose(fit.predict(X[:3]), [part.mean() for part in parts], atol=1e-7)
-    assert_allclose(fit.predict_std(X[:3]), [part.std() for part in parts], atol=1e-6)
+    stds = np.array([part.std() for part in parts])
+    assert_allclose(fit.predict_std(X[:3]), stds.clip(np.sort(stds)[1]), atol=1e-6)
     variances = np.array([part.var() / len(part) for part in parts])
     expected = np.sqrt(variances + [0, *[variances[0]] * 2])
     assert_allclose(fit.se[:3], np.where(expected > 1e-7, expected, np.nan), atol=1e-7)

@@ -141,7 +141,7 @@ def test_parquet_files_are_read_once_for_each_sweep(tmp_path, scale):
     for lazy in stored, counted:
         fit = mvr.fit(lazy[["a", "b"]], lazy.y, scale, cov="HC0")
         assert_same_fit(fit, expected)
-    assert len(reads) <= 20 * (fit.n_iter + 3) + 1
+    assert len(reads) <= 20 * (fit.n_iter + 4) + 1
 
 
 def test_labels_that_change_type_between_partitions():
@@ -265,8 +265,9 @@ def test_hard_fits_take_few_passes(scale, optimum):
     expected = quiet_fit(X, y, scale, weights=np.arange(len(y)) % 7)
     assert_array_equal(fit.boundary, expected.boundary)
     assert_allclose([fit.beta, fit.se[:5]], [expected.beta, expected.se[:5]], rtol=1e-5)
+    # The jackknife and the predictions take three passes.
     # A row with a dummy of its own takes five more, for its exact step and to find what it decides.
-    assert len(y) <= sum(reads) <= (17 if optimum == "boundary" else 12) * len(y)
+    assert len(y) <= sum(reads) <= (19 if optimum == "boundary" else 14) * len(y)
 
 
 @pytest.mark.parametrize("together", [False, True])

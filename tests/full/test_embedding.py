@@ -111,7 +111,7 @@ for mean, sd in bands.predict(x, y, array("d", [0, 1000, 9000])):
     print(mean, sd)
 """
     printed = np.loadtxt(io.StringIO(run(sys.executable, "-S", "-c", code, PYTHONPATH=str(site))))
-    fit, new = mvr.fit(engel().income, engel().foodexp, shrink=True), [0, 1000, 9000]
+    fit, new = mvr.fit(engel().income, engel().foodexp, cov=None), [0, 1000, 9000]
     assert_allclose(printed.T, [fit.predict(new), fit.predict_std(new)], rtol=1e-10)
     if sys.platform == "linux":
         (module,) = site.glob("*.so")

@@ -125,7 +125,7 @@ def test_a_pickle_whose_scale_learnt_its_levels_from_a_prediction():
         old_pickle("late_levels"),
         mvr.fit_formula("y ~ center(`x`) + g | g", DATA, cov="HC0"),
     )
-    assert_allclose(old.predict_interval(DATA[:9]), new.predict_interval(DATA[:9]))
+    assert_allclose(*(fit.predict_interval(DATA[:9], kind="std") for fit in (old, new)))
 
 
 def test_an_old_pickle_says_that_it_lacks_a_summary():

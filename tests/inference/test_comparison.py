@@ -109,7 +109,9 @@ def test_on_the_boundary(n):
         x[5], y[5] = -1.5, -3.5
     fit = quiet_fit(x, y, compare=True)
     assert len(fit.boundary)
-    shares = reference.difference_from_ols(with_constant(x), y, fit.predict_std(x))
+    shares = reference.difference_from_ols(
+        with_constant(x), y, (with_constant(x) @ fit.gamma).clip(1e-300)
+    )
     z = (fit.beta - fit.comparison.ols_beta) / np.linalg.norm(shares, axis=0)
     assert_allclose(fit.comparison.zvalues, z, rtol=1e-3)
 

@@ -332,15 +332,13 @@ def test_lags_within_units_and_in_one_series_get_no_warning():
     mvr.fit_formula("emp ~ I(wage.rank()) + fe(firm) | 1", data, **options)
 
 
-@pytest.mark.parametrize(
-    ("unit", "word"), [(1, "wide"), (0.03, "wide"), (0.003, "narrow"), (1e-6, "narrow")]
-)
-def test_raw_residuals_get_a_warning(unit, word):
+@pytest.mark.parametrize("unit", [1, 0.03, 0.003, 1e-06])
+def test_raw_residuals_are_refused(unit):
     x, y = engel().income, unit * engel().foodexp
     fit = mvr.fit(x[::2], y[::2])
     for method in fit.predict_interval, lambda x, **given: fit.predict_quantile(x, 0.9, **given):
         method(x[:3], residuals=fit.residuals(x[1::2], y[1::2], standardized=True))
-        with pytest.warns(mvr.ModelWarning, match=f"too {word}.*standardized=True"):
+        with pytest.raises(ValueError, match="standardized=True"):
             method(x[:3], residuals=fit.residuals(x[1::2], y[1::2]))
 
 
@@ -391,7 +389,7 @@ def test_a_plot_follows_the_curve_between_the_data(formula):
     between = pd.DataFrame({"x": np.linspace(0, 25, 77), "w": np.sort(data.w)[150]})
     along, top = ax.collections[0].get_paths()[0].vertices.T
     upper = pd.Series(top).groupby(along).max()
-    expected = fit.predict(between) + 1.959964 * fit.predict_std(between)
+    expected = fit.predict_quantile(between, 0.975)
     assert_allclose(np.interp(between.x, upper.index, upper), expected, atol=0.01 * np.ptp(top))
     assert "band for observations" in ax.get_legend().get_texts()[0].get_text()
     plt.close("all")
@@ -409,19 +407,6 @@ def test_only_the_score_test_sees_a_group_of_zero_scale(scale):
         narrow.het_test("wald")
     assert max(fit.het_test().pvalue, narrow.het_test().pvalue) < 1e-6
     assert "leaves out" not in text(fit)
-
-
-@pytest.mark.parametrize("shrink", [False, True])
-def test_a_short_panels_own_residuals_are_no_guide(shrink):
-    rng, unit = np.random.default_rng(0), np.arange(1500) // 3
-    x = rng.uniform(size=1500)
-    y, later = x + (1 + x) * rng.normal(size=(2, 1500))
-    fit = mvr.fit(x, y, "exp", absorb=unit, shrink=shrink, cov="HC1")
-    own, held_out = (fit.residuals(x, each, absorb=unit, standardized=True) for each in (y, later))
-    with pytest.warns(mvr.ModelWarning, match="seem to be the fit's own"):
-        narrow = fit.predict_interval(x, absorb=unit, residuals=own)
-    wide = fit.predict_interval(x, absorb=unit, residuals=held_out)
-    assert np.all(np.diff(narrow) < 0.8 * np.diff(wide))
 
 
 def test_a_repaired_covariance_says_that_the_errors_of_ols_are_not():

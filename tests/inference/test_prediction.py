@@ -29,7 +29,7 @@ METHODS = {
     },
 }
 FORMS = [np.ndarray.tolist, np.float32, np.asfortranarray, sparse.csr_array, pd.DataFrame]
-CAUSES = "outside the scale's domain", "the scale is zero", "far outside", "no standard error"
+CAUSES = "zero or undefined", "no standard error"
 # float32 holds each of these exactly.
 values = st.sampled_from([0, 0.25, 0.5, 1, -3, 3, -12, 12, -300, 300, -(2.0**20), 2.0**20])
 
@@ -78,14 +78,12 @@ def test_every_form_and_number_of_rows(scale, shrink, cov, name, rows, copies):
 
 
 @pytest.mark.parametrize("scale", EVERY_SCALE)
-def test_the_scale_is_the_references_inside_its_domain_and_nan_outside(scale):
-    fit, rows = mvr.fit(X, Y, EVERY_SCALE[scale]), np.linspace(-12, 3, 31)[:, None] * [1, 1]
-    t = reference.with_constant(rows) @ fit.gamma
-    inside = (t > 0) | (scale not in reference.BOUNDED)
-    std, said = warnings_of(fit.predict_std, rows)
-    assert_allclose(std[inside], reference.SCALES[scale](t[inside])[0], 1e-12)
-    assert np.isnan(std[~inside]).all()
-    assert ("outside the scale's domain" in causes(said)) == (scale in reference.BOUNDED)
+def test_the_scale_is_the_references_within_the_range_of_the_fits(scale):
+    fit, rows = mvr.fit(X, Y, EVERY_SCALE[scale]), np.linspace(-12, 1, 31)[:, None] * [1, 1]
+    t, own = (reference.with_constant(each) @ fit.gamma for each in (rows, X))
+    inside = t < own.max()
+    expected = reference.SCALES[scale](t.clip(own.min()))[0]
+    assert_allclose(fit.predict_std(rows)[inside], expected[inside], 1e-12)
 
 
 @pytest.mark.parametrize("share", [1e-300, 1e-9, 0.001, 0.025, 0.3, 0.5, 0.500001, 0.975, 1 - 1e-9])

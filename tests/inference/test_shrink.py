@@ -21,9 +21,8 @@ from samples import (
     boundary_sample,
     mild_sample,
     paper_sample,
-    quiet_fit,
 )
-from scipy import sparse, stats
+from scipy import sparse
 
 import mvr
 from mvr.sklearn import MVRegressor
@@ -215,21 +214,6 @@ def test_a_group_with_constant_y_does_not_collapse(scale, rows):
     assert (fit.converged, len(fit.boundary)) == (True, 0)
 
 
-@pytest.mark.parametrize("cov", ["HC0", None, mvr.Cluster(ROW % 12)])
-def test_intervals_take_students_t_row_by_row(cov):
-    fit, x = mvr.fit(X, Y, shrink=True, cov=cov), with_constant(X)
-    new = with_constant(np.vstack([X[:5], 3 * X[:3], 30 * X[:1]]))
-    df = np.maximum(3, (1 - 4 / 200) / np.sum(new @ np.linalg.inv(x.T @ x) * new, axis=1))
-    error = 0 if cov is None else np.sum(new @ fit.cov[:4, :4] * new, axis=1)
-    spread = np.sqrt(fit.predict_std(new[:, 1:]) ** 2 + error)
-    law = stats.t(np.minimum(df, fit.df or np.inf), new @ fit.beta, spread)
-    expected = law.ppf([[0.05], [0.95]]).T
-    for again in fit, mvr.Fit.from_json(fit.to_json()):
-        assert_allclose(again.predict_quantile(new[:, 1:], [0.05, 0.95]), expected)
-        if cov is not None:
-            assert_allclose(again.predict_interval(new[:, 1:], alpha=0.1), expected)
-
-
 FAR = np.array([[-200.0] * 3, [200.0] * 3])
 
 
@@ -240,42 +224,6 @@ def test_a_shrunk_fit_holds_its_scales_to_its_range(scale):
     assert_allclose(low, seen.min(), rtol=1e-12)
     unheld = with_constant(FAR)[1] @ fit.gamma
     assert_allclose(high, seen.max() if scale == "exp" else unheld, rtol=1e-12)
-
-
-@pytest.mark.full
-def test_any_other_fit_warns_and_points_to_shrink():
-    import dask.array as da
-
-    for rows in X, da.from_array(X, 50):
-        fit = mvr.fit(rows, Y, "exp")
-        with pytest.warns(RuntimeWarning, match="rows 0, 1 of Z is far outside.*shrink=True") as w:
-            fit.predict_std(FAR)
-        assert f"{fit.predict_std(X).min():.3g} to {fit.predict_std(X).max():.3g}" in str(
-            w[0].message
-        )
-    with pytest.warns(RuntimeWarning, match="negative at row 0 .*shrink=True"):
-        mvr.fit(X, Y).predict_interval(FAR[:1])
-    x = np.column_stack([X, ROW == 0])
-    with pytest.warns(mvr.BoundaryWarning, match="shrink=True"):
-        mvr.fit(x, Y, "exp")
-    with pytest.warns(mvr.BoundaryWarning, match="zero at row 0, .*shrink=True"):
-        quiet_fit(x, Y, "exp").predict_std(x)
-
-
-def test_quantiles_are_gaussian_and_agree_with_the_interval():
-    fit, bare = mvr.fit(X, Y), mvr.fit(X, Y, cov=None)
-    assert_allclose(fit.predict_quantile(X, [0.05, 0.95]), fit.predict_interval(X, alpha=0.1))
-    assert_allclose(fit.predict_quantile(X, 0.5), fit.predict(X))
-    expected = stats.norm.ppf(0.9, bare.predict(X), bare.predict_std(X))
-    assert_allclose(bare.predict_quantile(X, 0.9), expected)
-    model = MVRegressor(scale_features=[0]).fit(X, Y)
-    expected = mvr.fit(X, Y, Z=X[:, 0]).predict_interval(X, Z=X[:, 0])
-    assert_allclose(
-        [model.predict_interval(X), model.predict_quantile(X, [0.025, 0.975])], [expected] * 2
-    )
-    for q, residuals, message in (90, None, "between 0 and 1"), (0.01, Y[:50], "at least 99"):
-        with pytest.raises(ValueError, match=message):
-            fit.predict_quantile(X, q, residuals=residuals)
 
 
 @pytest.mark.parametrize("scale", SCALES)
@@ -333,15 +281,6 @@ def test_no_round_takes_a_root_scale_to_the_boundary():
     assert np.isfinite(fit.se).all()
 
 
-def test_shrinking_is_not_advised_for_a_large_scale_that_it_would_leave_alone():
-    x, y = mild_sample(0, 200, 1)
-    for scale, is_capped in ("linear", False), ("exp", True):
-        with pytest.warns(RuntimeWarning, match="far outside") as caught:
-            mvr.fit(x, y, scale).predict_std([100])
-        assert ("shrink=True" in str(caught[0].message)) == is_capped
-        assert (mvr.fit(x, y, scale, shrink=True).predict_std([100])[0] < 10) == is_capped
-
-
 @pytest.mark.parametrize("scale", SCALES)
 @pytest.mark.parametrize("steep", [False, True])
 def test_rows_of_negligible_weight_change_no_interval(scale, steep):
@@ -354,13 +293,9 @@ def test_rows_of_negligible_weight_change_no_interval(scale, steep):
     assert_allclose(tiny.predict_interval(x[kept]), none.predict_interval(x[kept]), rtol=1e-4)
 
 
-def test_a_groups_t_counts_its_own_rows_by_their_weight():
+def test_a_groups_scale_rests_on_its_own_rows_by_their_weight():
     group, weights = ROW[:60] // 20, np.append(np.ones(40), np.linspace(1e-7, 1e-6, 20))
-    fit = mvr.fit(
-        X[:60, 0], Y[:60], Z=group[:, None] == [1, 2], weights=weights, shrink=True, cov="HC0"
-    )
-    new = {"X": [0.5] * 3, "Z": np.arange(3)[:, None] == [1, 2]}
-    mean = np.diff(fit.predict_interval(**new, kind="mean"))[:, 0] / (2 * stats.norm.isf(0.025))
-    t = np.diff(fit.predict_interval(**new))[:, 0] / (2 * np.hypot(fit.predict_std(new["Z"]), mean))
+    fit = mvr.fit(X[:60, 0], Y[:60], Z=group[:, None] == [1, 2], weights=weights, shrink=True)
+    new = with_constant(np.arange(3)[:, None] == [1, 2])
     rows = np.bincount(group, weights) ** 2 / np.bincount(group, weights**2)
-    assert_allclose(t, stats.t.isf(0.025, (1 - 2 / 40) * rows), rtol=1e-5)
+    assert_allclose(np.sum((new @ fit._estimates.scale_root) ** 2, axis=1), 1 / rows, rtol=1e-5)

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from samples import ROOT, assert_same_covariance, mild_sample
+from scipy import stats
 
 import mvr
 
@@ -101,7 +102,9 @@ def test_group_means_and_absorbed_ones_get_the_t_interval_of_ols():
     unit = ROW[:40] // 4
     ols = sm.OLS(Y[:40], 1.0 * (unit[:, None] == np.arange(10))).fit().get_prediction()
     fit = mvr.fit_formula("y ~ fe(u) | 1", {"y": Y[:40], "u": unit}, shrink=True, cov="HC1")
-    assert_allclose(fit.predict_interval({"u": unit}), ols.conf_int(obs=True))
+    # Beyond the least residual the shape is constant, and cancels.
+    found = np.diff(fit.predict_quantile({"u": unit}, [1e-3, 1e-2]))[:, 0]
+    assert_allclose(found, np.ptp(stats.t.ppf([1e-3, 1e-2], 30)) * ols.se_obs, rtol=1e-3)
 
 
 def test_short_units_have_the_scale_of_long_ones():

@@ -176,7 +176,7 @@ def test_a_memory_map_is_fitted_in_place(tmp_path, dtype, order):
     tracemalloc.start()
     try:
         fit = mvr.fit(mapped, y, threads=2)
-        assert tracemalloc.get_traced_memory()[1] < 2e6
+        assert tracemalloc.get_traced_memory()[1] < X.nbytes / 4
     finally:
         tracemalloc.stop()
     assert_array_equal(fit.cov, mvr.fit(X, y).cov)

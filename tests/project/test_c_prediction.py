@@ -1,7 +1,6 @@
 """The C library's predictions and covariances against Python's, through ctypes."""
 
 import ctypes
-import warnings
 from ctypes import byref, c_double, c_int32, c_int64, c_void_p
 
 import numpy as np
@@ -14,7 +13,8 @@ import mvr
 from mvr import _core
 
 pytestmark = pytest.mark.skipif(not _core.HAS_LIBRARY, reason="built with -Dlibmvr=false")
-OK, UNSAFE_ROWS, CUSTOM, HAC, JACKKNIFE = 0, 3, 4, 5, 6
+OK, CUSTOM, HAC = 0, 4, 5
+SHARES = np.array([0.025, 0.6])
 
 
 def struct(*groups):
@@ -37,7 +37,9 @@ Result = struct(
     (c_int64, "boundary_capacity beta_size gamma_size observations iterations boundary_count"),
     (c_double, "loss ols_loss"),
     (c_int64 * 9, "for_prediction"),
-    (c_void_p, "df"),
+    (c_void_p, "df refused"),
+    (c_int64, "refused_row refused_column"),
+    (c_void_p, "predictive"),
 )
 
 
@@ -82,25 +84,26 @@ def fit_in_c(data, result, **chosen):
 def predictor(X, y, Z, kind, exponent, shrink):
     params, custom = np.empty(20), {"callback": ctypes.cast(square, c_void_p), "positive_domain": 1}
     result, data = Result(ctypes.sizeof(Result), 20, params.ctypes.data), data_of(x=X, y=y, z=Z)
+    predictive = np.empty(64 + 22**2)
+    result.predictive = predictive.ctypes.data
     library = fit_in_c(data, result, scale=kind, exponent=exponent, shrink=shrink, **custom)
 
-    def predict(x, z, keep_alive=params):
+    def predict(x, z, keep_alive=(params, predictive)):
         mean, scale = np.empty((2, len(x)))
         outputs = mean.ctypes.data_as(c_void_p), scale.ctypes.data_as(c_void_p)
-        return library.mvr_predict(byref(result), data_of(x=x, z=z), *outputs), mean, scale
+        assert library.mvr_predict(byref(result), data_of(x=x, z=z), *outputs) == OK
+        quantiles = np.empty((len(x), 2))
+        arguments = c_void_p(SHARES.ctypes.data), c_int64(2), c_void_p(quantiles.ctypes.data)
+        assert library.mvr_quantiles(byref(result), data_of(x=x, z=z), *arguments) == OK
+        return mean, scale, *quantiles.T
 
     return predict
 
 
 def assert_agree(predict, fit, x, z=None):
-    """The status is the same word as Python's warning."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        expected = fit.predict(x), fit.predict_std(x if z is None else z)
-    status, *found = predict(x, z)
-    assert_allclose(found, expected, rtol=1e-6, atol=1e-9)
-    assert status == (UNSAFE_ROWS if caught else OK)
-    return status
+    moments = fit.predict(x), fit.predict_std(x if z is None else z)
+    expected = *moments, *fit.predict_quantile(x, SHARES, Z=z).T
+    assert_allclose(predict(x, z), expected, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize(("scale", "kind", "exponent"), SCALES)
@@ -115,10 +118,9 @@ def test_rows_inside_and_far_outside_the_data(scale, kind, exponent, shrink, own
     predict = predictor(X, y, z_of(X), kind, exponent, shrink)
     fit = mvr.fit(X, y, scale, Z=z_of(X), shrink=shrink)
     near = np.asfortranarray(X[:301], np.float32)
-    assert assert_agree(predict, fit, near, z_of(near)) == OK
-    far = [X[:1] + shift for shift in (-300, -30, -3, 3, 30, 300)]
-    statuses = {assert_agree(predict, fit, x, z_of(x)) for x in far}
-    assert (UNSAFE_ROWS in statuses) != shrink
+    assert_agree(predict, fit, near, z_of(near))
+    far = X[:1] + np.array([-300, -30, -3, 3, 30, 300])[:, None]
+    assert_agree(predict, fit, far, z_of(far))
 
 
 @pytest.mark.parametrize(("scale", "kind", "exponent"), SCALES[:2])
@@ -126,8 +128,7 @@ def test_a_boundary_row(scale, kind, exponent):
     X, y = mild_sample(0, 100)
     X[:, 1] = np.arange(100) == 7
     predict, fit = predictor(X, y, None, kind, exponent, False), quiet_fit(X, y, scale)
-    assert assert_agree(predict, fit, X[:7]) == OK
-    assert assert_agree(predict, fit, X[:8]) == UNSAFE_ROWS
+    assert_agree(predict, fit, X[:8])
 
 
 @pytest.mark.parametrize("groups", [None, np.arange(200) % 11])
@@ -136,7 +137,7 @@ def test_the_jackknife_and_its_degrees_of_freedom(groups, efficient):
     (X, y), (params, se, df) = mild_sample(0, 200), np.empty((3, 8))
     clusters = {} if groups is None else {"groups": groups.ctypes.data, "group_count": 11}
     result = Result(ctypes.sizeof(Result), 8, params.ctypes.data, se.ctypes.data, df=df.ctypes.data)
-    fit_in_c(data_of(x=X, y=y), result, covariance=JACKKNIFE, efficient=efficient, **clusters)
+    fit_in_c(data_of(x=X, y=y), result, efficient=efficient, **clusters)
     fit = mvr.fit(X, y, cov=mvr.Jackknife(groups), efficient=efficient)
     assert_allclose([se, df], [fit.se, fit.df], rtol=1e-9)
 

@@ -16,6 +16,7 @@ LAYERS = [
     "solve",
     "accelerators",
     "covariance",
+    "predictive",
     "driver",
 ]
 CIMPORTS = {

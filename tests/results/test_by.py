@@ -72,8 +72,9 @@ def test_a_bad_group_gets_a_status_and_stops_nothing():
 
 def test_a_label_without_a_fit_gives_nan_under_one_warning():
     fits, new = mvr.fit_many(X, Y, by=SHOP), np.array([X[0], X[1], [-500, -500], X[2]])
-    std, said = warnings_of(fits.predict_std, new, by=["east", "south", "west", "north"])
-    assert np.isnan(std).tolist() == [False, True, True, False]
+    labels = ["east", "south", "west", "north"]
+    limits, said = warnings_of(fits.predict_interval, new, by=labels, kind="std")
+    assert np.isnan(limits[:, 0]).tolist() == [False, True, True, False]
     assert len(said) == 1
     assert "label 'south' has no fit" in said[0]
     assert "row 2 of fit 'west'" in said[0]
@@ -192,3 +193,18 @@ def test_a_dot_leaves_out_the_labels():
         "a",
         "b",
     )
+
+
+def test_an_unseen_label_of_another_type_gives_nan():
+    fits = mvr.fit_many(X, Y, by=np.arange(len(Y)) % 3)
+    with pytest.warns(RuntimeWarning, match="label 'other' has no fit"):
+        assert np.isnan(fits.predict(X[:2], by=[1, "other"])).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("rows", [1, 2, 8, 9])
+def test_a_short_list_of_text_can_hold_the_labels(rows):
+    data = pd.DataFrame({"y": Y, "x": X[:, 0], "g": SHOP})
+    fits = mvr.fit_formula("y ~ x", data, "exp", by=data.g)
+    expected = fits.predict(data, by=data.g)[:rows]
+    assert_allclose(fits.predict(data[:rows], by=list(data.g[:rows])), expected)
+    assert_allclose(fits.predict(data[:rows], by=["g"]), expected)

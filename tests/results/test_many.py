@@ -164,8 +164,10 @@ def test_a_batch_predicts_as_its_fits_do(scale, shrink, dropped):
 def test_a_batch_names_the_rows_that_it_cannot_predict():
     fits, new = mvr.fit_many(X[:3], Y[:3]), X[:3, :2].copy()
     new[2, 1] = -100
-    with pytest.warns(RuntimeWarning, match="negative at row 1 of fit 2"):
-        assert_array_equal(np.argwhere(np.isnan(fits.predict_std(new))), [[2, 1]])
+    with pytest.warns(RuntimeWarning, match="undefined at row 1 of fit 2"):
+        assert_array_equal(
+            np.argwhere(np.isnan(fits.predict_interval(new, kind="std")[..., 0])), [[2, 1]]
+        )
     with pytest.raises(ValueError, match=r"needs \(n, 3\) .* or \(3, n, 3\)"):
         fits.predict(new[:2])
 

@@ -62,9 +62,9 @@ def test_fit_plot_draws_the_mean_and_its_band_on_the_given_axes():
     ax = plt.subplots()[1]
     assert mvr.plot.fit(FIT, DATA, ax=ax) is ax
     ordered = DATA.sort_values("income")
-    assert_allclose(ax.lines[1].get_data(), [ordered.income, FIT.predict(ordered)])
+    assert_allclose(np.interp(ordered.income, *ax.lines[1].get_data()), FIT.predict(ordered))
     top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
-    assert_allclose(top, (FIT.predict(DATA) + 1.959964 * FIT.predict_std(DATA)).max())
+    assert_allclose(top, FIT.predict_interval(DATA).max())
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("income", "foodexp")
 
 
@@ -122,7 +122,7 @@ def test_fit_plot_holds_a_formulas_other_columns_fixed():
     held = data.sort_values("x").assign(g="b", u=np.sort(data.u)[100])
     assert_allclose(ax.lines[1].get_ydata(), fit.predict(held))
     top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
-    assert_allclose(top, (fit.predict(held) + 1.959964 * fit.predict_std(held)).max())
+    assert_allclose(top, fit.predict_interval(held).max())
 
 
 def test_hundreds_of_dummies_stay_readable():
@@ -165,12 +165,14 @@ def test_a_plot_takes_the_scales_only_column_or_text():
     assert levels == sorted(set(GROUPED.g))
     typical = {"g": levels, "income": [GROUPED.income.median()] * 3}
     heights = [bar.get_height() for bar in ax.patches]
-    assert_allclose(heights, 2 * 1.959964 * fit.predict_std(typical), rtol=1e-6)
+    assert_allclose(heights, np.diff(fit.predict_interval(typical))[:, 0], rtol=1e-6)
 
 
 def test_a_plot_along_an_absorbed_factor_shows_its_effects():
     fit = mvr.fit_formula("foodexp ~ income + fe(g)", GROUPED, "exp")
-    centres = [bar.get_center()[1] for bar in plot.fit(fit, GROUPED, column="g").patches]
+    centres = [
+        line[0, 1] for line in plot.fit(fit, GROUPED, column="g").collections[-1].get_segments()
+    ]
     typical = {"g": sorted(set(GROUPED.g)), "income": [GROUPED.income.median()] * 3}
     assert_allclose(centres, fit.predict(typical))
 

@@ -12,6 +12,7 @@ import pytest
 import saved
 from numpy.testing import assert_allclose
 from samples import ROOT, converted, engel, in_full_run
+from scipy import stats
 
 import mvr
 
@@ -80,7 +81,12 @@ def test_a_fit_saved_in_format_2_opens(name, suffix):
         new = DATA.assign(unit=ROW // 10)[:4]
         levels = {"absorb": new[["unit", "g"]]} if name == "absorbed" else {}
         with nullcontext() if name == "shrunk" else pytest.warns(mvr.ModelWarning, match="0.2.0"):
-            assert_allclose(fit.predict_interval(new, **levels), expected["interval"], rtol=1e-9)
+            found = fit.predict_interval(new, **levels)
+        # Beside absorbed effects, t no longer has the clusters' degrees of freedom.
+        ratio = stats.norm.isf(0.025) / stats.t.isf(0.025, fit.df) if fit.effects else 1
+        assert_allclose(found.mean(axis=1), np.mean(expected["interval"], axis=1), rtol=1e-9)
+        # In the first row, the error of the mean is above the scale, and takes its place.
+        assert_allclose(np.diff(found)[1:], ratio * np.diff(expected["interval"])[1:], rtol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::mvr.BoundaryWarning")

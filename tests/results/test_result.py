@@ -93,12 +93,6 @@ def test_named_columns_are_matched_by_name():
         fit.predict(FRAME.rename(columns={"b": "B"}))
 
 
-def test_a_negative_linear_scale_predicts_nan_with_a_warning():
-    fit = mvr.fit(engel().income, engel().foodexp)
-    with pytest.warns(RuntimeWarning, match="row 1 of Z"):
-        assert_array_equal(np.isnan(fit.predict_std([500, 10])), [False, True])
-
-
 def test_fit_is_immutable(fit):
     with pytest.raises(AttributeError):
         fit.loss = 0

@@ -30,7 +30,6 @@ static int fit_and_predict(Py_buffer *x, Py_buffer *y, Py_buffer *new_x, double 
     mvr_result fit = {.size = sizeof fit, .capacity = 4, .params = params};
     mvr_options options;
     mvr_options_defaults(&options, sizeof options);
-    options.shrink = 1;
     options.covariance = MVR_COV_NONE;
     options.stop = is_interrupted;
     if (y->shape[0] != x->shape[0]) return MVR_BAD_SIZE;

@@ -79,8 +79,7 @@ def fit(
         right, beta is then as precise as generalised least squares.
     shrink : bool, default False
         Add the variance of each row's fitted mean to its squared residual. No scale then falls to
-        zero. Use it for prediction: predicted scales are held above the least of the fit's, and
-        below the greatest if s can grow faster than t, as exp does.
+        zero. It pulls the slopes of the scale towards zero.
     missing : {"raise", "drop"}, default "raise"
         Whether a missing value is refused, or its row is left out.
     collinear : {"raise", "drop"}, default "raise"
@@ -148,7 +147,7 @@ def fit(
     [0.07 0.2  0.05 0.15]
     >>> print(fit.predict_interval([0.1, 0.9]).round(1))
     [[-0.5  2.9]
-     [-3.6  9.1]]
+     [-3.5  9. ]]
     """
     model = scale, intercept, assume, efficient, missing, collinear
     options = read_options(cov, *model, tol, max_iter, threads, compare, shrink)

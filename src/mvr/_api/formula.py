@@ -74,7 +74,7 @@ def fit_formula(
     cov : {"auto", "HC0", "HC1", "HC3"}, Jackknife, Cluster, HAC, Bootstrap or None, default "auto"
         As for `fit`. Its labels may be columns' names, as in ``Jackknife("firm")``.
     assume, efficient, shrink, missing, collinear
-        As for `fit`. Use ``shrink=True`` for prediction.
+        As for `fit`.
     compare : bool, optional
         Also fit OLS, and test whether each coefficient differs from it. This is on unless `cov` is
         None or there is `by`.

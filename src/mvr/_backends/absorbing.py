@@ -75,12 +75,14 @@ def _factors(panel: Panel, rows: Sample, options: Options) -> Factors:
     if options.shrink:
         factors = factors._replace(own_shares=panel.own_shares(factors.totals(rows.row_weights)))
     varies = any((z != z[0]).any() for z in rows.z.values.T)
-    if not options.inflates or (options.shrink and not varies):  # the added term is then exact
+    if not options.inflates:
         return factors
     inflation, remainder = panel.inflation(rows)
     mean = 1 / float(np.average(1 / inflation, weights=rows.row_weights))
     if rows.weights is None:  # the leverages are approximate, but their sum is known
         mean = rows.observations / (rows.observations - panel.rank)
+    if options.shrink and not varies:  # the added term is then exact
+        return factors._replace(mean_inflation=mean)
     if not varies:  # beta must be that of OLS within the levels
         inflation = np.full(len(inflation), mean)
     return factors._replace(inflation=inflation, remainder=remainder, mean_inflation=mean)

@@ -113,7 +113,6 @@ cdef class Batch:
             "unidentified": record.unidentified,
             "relations": record.relations if record.drops_columns else None,
             "first_params": record.first_params if record.efficient else None,
-            "scale_root": record.scale_root if record.shrinks else None,
             "dropped": record.dropped,
         }
         if record.covariance:
@@ -122,6 +121,8 @@ cdef class Batch:
             first["degrees"] = record.degrees if record.has_degrees else None
             first["correction"] = record.correction if record.efficient else None
             first["shrinkage"] = record.shrinkage if record.shrinks else None
+        if record.has_roots:
+            first |= {"mean_root": record.mean_root, "scale_root": record.scale_root}
         if first.get(name) is None:
             return None
         rest = self.numbers[:, first[name]:]
@@ -146,6 +147,7 @@ cdef object find_report_dtype():
         "ols_loss": ("f8", <char*>&r.ols_loss - base),
         "unsettled": ("i4", <char*>&r.unsettled - base),
         "scale_range": (("f8", 2), <char*>&r.scale_range - base),
+        "predictive": (("f8", sizeof(r.predictive) // 8), <char*>&r.predictive - base),
         "boundary_rows": ("i8", <char*>&r.boundary_rows - base),
         "added_constant": (("i4", 2), <char*>&r.added_constant - base),
         "has_constant": (("i4", 2), <char*>&r.has_constant - base),

@@ -1,16 +1,13 @@
 # Predictions from one fit, or from a stack of them.
 
 from mvr._engine.base cimport predictions
-from mvr._engine.base.predictions cimport Fitted, Interval, Limits, Prediction
+from mvr._engine.base.predictions cimport Fitted, Interval, Limits, Prediction, Predictive
 
 OF_MEAN = predictions.OF_MEAN
 OF_STD = predictions.OF_STD
-OF_OBSERVATION = predictions.OF_OBSERVATION
 OUTSIDE_DOMAIN = predictions.OUTSIDE_DOMAIN
-ZERO_SCALE = predictions.ZERO_SCALE
-FAR_BELOW = predictions.FAR_BELOW
-FAR_ABOVE = predictions.FAR_ABOVE
 NO_ERROR = predictions.NO_ERROR
+SHAPE_POINTS = predictions.SHAPE_POINTS
 
 cdef enum:
     FEW_PREDICTIONS = 256  # do not repay releasing the GIL
@@ -25,18 +22,20 @@ cdef class Predictor:
     cdef tuple stacked  # the shape of the leading axis, if there is one
 
     def __init__(
-        self, scale, bint shrunk, sizes, constants, params, limits, basis=None, working_cov=None,
-        unidentified=None, scale_root=None, degrees=None,
+        self, scale, sizes, constants, params, limits, predictive=None, mean_root=None,
+        scale_root=None, basis=None, working_cov=None, unidentified=None, degrees=None,
     ):
         cdef Fitted* fitted = &self.fitted
         self.arrays, self.stacked = Call.__new__(Call), params.shape[:-1]
-        fitted.scale, fitted.shrunk = read_scale(scale), shrunk
+        fitted.scale = read_scale(scale)
         fitted.count = len(params) if self.stacked else 1
         fitted.sizes[0], fitted.sizes[1] = sizes
         fitted.constants[0], fitted.constants[1] = constants
         fitted.params, fitted.limits = self.hold(params), <const Limits*>self.hold(limits)
         fitted.basis, fitted.working_cov = self.hold(basis), self.hold(working_cov)
-        fitted.scale_root, fitted.degrees = self.hold(scale_root), self.hold(degrees)
+        fitted.predictive = <const Predictive*>self.hold(predictive)
+        fitted.roots[0], fitted.roots[1] = self.hold(mean_root), self.hold(scale_root)
+        fitted.degrees = self.hold(degrees)
         if unidentified is not None:
             fitted.unidentified, fitted.directions = self.hold(unidentified), unidentified.shape[-2]
         if scale._kind == CUSTOM:
@@ -47,35 +46,49 @@ cdef class Predictor:
             return NULL
         return self.arrays.doubles(np.ascontiguousarray(array, np.float64))
 
-    cdef int run(self, Call call, Prediction* out) except -1:
+    cdef tuple read(self, Call call, Prediction* out, x, z, which):
+        """Returns the shape of a value for each prediction."""
+        memset(out, 0, sizeof(Prediction))
+        call.read(&out.x, x, True)
+        call.read(&out.z, z, True)
+        out.rows, out.has_x = call.data.rows, x is not None
+        if which is None:
+            return self.stacked + (out.rows,)
+        out.which = <const int64_t*>call.borrow(which).buf
+        return (out.rows,)
+
+    cdef object run(self, Call call, Prediction* out, tuple shape):
+        """Returns the flags, if some row has any."""
         cdef Fitted fitted = self.fitted
-        cdef int flags
+        cdef int64_t width = max(fitted.sizes[0], fitted.sizes[1])
+        cdef bint by_columns = out.rows >= types.BLOCK and width <= types.BLOCK
+        cdef int found
+        flags = empty(shape, np.uint8)
+        out.flags = <unsigned char*>call.borrow(flags).buf
+        if by_columns or out.interval:
+            call.allocate(sizeof(double) * width * (2 + by_columns * (types.PITCH + width)))
+            out.scratch = <double*>call.memory
+            out.columns = out.scratch + 2 * width if by_columns else NULL
         call.derivatives = self.derivatives
         fitted.scale.callback, fitted.scale.context = evaluate_custom_scale, <void*>call
         if out.rows * fitted.count <= FEW_PREDICTIONS:
-            flags = engine.predict(&fitted, out)
+            found = engine.predict(&fitted, out)
         else:
             with nogil:
-                flags = engine.predict(&fitted, out)
+                found = engine.predict(&fitted, out)
         call.close()
-        return flags
+        return flags if found else None
 
-    def predict(self, x, z, which=None, int interval=0, bint with_degrees=False):
+    def predict(self, x, z, which=None, int interval=0):
         """The mean, std, error, degrees and flags of Prediction. Each may be None.
 
-        There is a mean if x is given, a std if z is, and flags if some row has any. `which` is
-        contiguous. A fit that it names must exist, and the rows must have the fit's columns.
+        There is a mean if x is given, and a std if z is. `which` is contiguous. A fit that it
+        names must exist, and the rows must have the fit's columns.
         """
         cdef Call call = Call.__new__(Call)
         cdef Prediction out
-        memset(&out, 0, sizeof(Prediction))
-        call.read(&out.x, x, True)
-        call.read(&out.z, z, True)
-        out.rows, out.interval = call.data.rows, <Interval>interval
-        shape = (out.rows,) if which is not None else self.stacked + (out.rows,)
+        shape = self.read(call, &out, x, z, which)
         mean = std = error = degrees = None
-        if which is not None:
-            out.which = <const int64_t*>call.borrow(which).buf
         if x is not None:
             mean = empty(shape)
             out.mean = call.doubles(mean)
@@ -83,12 +96,19 @@ cdef class Predictor:
             std = empty(shape)
             out.std = call.doubles(std)
         if interval:
-            error = empty(shape)
-            call.allocate(sizeof(double) * (self.fitted.sizes[0] + self.fitted.sizes[1]))
-            out.error, out.scratch = call.doubles(error), <double*>call.memory
-        if with_degrees:
-            degrees = empty(shape)
-            out.degrees = call.doubles(degrees)
-        flags = empty(shape, np.uint8)
-        out.flags = <unsigned char*>call.borrow(flags).buf
-        return mean, std, error, degrees, flags if self.run(call, &out) else None
+            error, degrees = empty(shape), empty(shape)
+            out.interval = <Interval>interval
+            out.error, out.degrees = call.doubles(error), call.doubles(degrees)
+        return mean, std, error, degrees, self.run(call, &out, shape)
+
+    def quantiles(self, x, z, shares, which=None, effects=None, bint from_mean=False):
+        """With a last axis for the shares, which are contiguous doubles; and the flags."""
+        cdef Call call = Call.__new__(Call)
+        cdef Prediction out
+        shape = self.read(call, &out, x, z, which)
+        found = empty(shape + (len(shares),))
+        out.shares, out.share_count = call.doubles(shares), len(shares)
+        out.quantiles, out.from_mean = call.doubles(found), from_mean
+        if effects is not None:
+            out.effects = call.doubles(effects)
+        return found, self.run(call, &out, shape)

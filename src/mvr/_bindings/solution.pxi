@@ -22,6 +22,7 @@ cdef struct Record:
     int64_t first_params
     int64_t correction
     int64_t shrinkage
+    int64_t mean_root
     int64_t scale_root
     int64_t comparison
     int64_t influential
@@ -34,6 +35,7 @@ cdef struct Record:
     bint compares
     bint has_degrees
     bint shrinks
+    bint has_roots
     bint multiway
 
 
@@ -42,6 +44,7 @@ cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
     cdef int64_t most = data.x.columns + z_columns + 2
     cdef int64_t square = most * most if options.covariance else 0
     cdef int64_t directions = most if options.covariance else z_columns + 1
+    cdef int64_t x_size = data.x.columns + 1
     cdef Record record
     record.inputs[0], record.inputs[1] = data.x.columns, z_columns
     record.shared, record.drops_columns = data.z.data == NULL, options.drop_collinear
@@ -62,8 +65,10 @@ cdef Record lay_out_record(const Data* data, const Options* options) noexcept:
     record.correction = record.first_params + options.efficient * most
     record.shrinks = options.shrink
     record.shrinkage = record.correction + options.efficient * square
-    record.scale_root = record.shrinkage + options.shrink * square
-    record.comparison = record.scale_root + options.shrink * (z_columns + 1) * (z_columns + 1)
+    record.has_roots = record.covariance and not options.is_resample
+    record.mean_root = record.shrinkage + options.shrink * square
+    record.scale_root = record.mean_root + record.has_roots * x_size * x_size
+    record.comparison = record.scale_root + record.has_roots * (z_columns + 1) * (z_columns + 1)
     record.multiway = options.grouping_count > 1
     record.influential = record.comparison + options.compare * 3 * most
     record.gram_chols = record.influential + options.compare * 2 * most
@@ -85,11 +90,12 @@ cdef Result point_into(double* numbers, const Record* record, Report* report) no
         result.se, result.cov = numbers + record.se, numbers + record.cov
         result.basis, result.working_cov = numbers + record.basis, numbers + record.working_cov
         result.bread, result.shrinkage = numbers + record.bread, numbers + record.shrinkage
+    if record.has_roots:
+        result.mean_root = numbers + record.mean_root
+        result.scale_root = numbers + record.scale_root
     result.degrees = numbers + record.degrees
     result.comparison = numbers + record.comparison
     result.influential = numbers + record.influential
-    if record.shrinks:
-        result.scale_root = numbers + record.scale_root
     if record.multiway:
         result.gram_chols = numbers + record.gram_chols
     if record.drops_columns:
@@ -262,11 +268,22 @@ cdef class Solution:
         return self.with_covariance(self.record.shrinkage, q, q) if self.record.shrinks else None
 
     @property
-    def scale_root(self):
-        cdef int inputs = self.record.inputs[1] + self.report.added_constant[1]
-        if not self.record.shrinks:
+    def predictive(self):
+        return np.frombuffer((<char*>&self.report.predictive)[:sizeof(self.report.predictive)])
+
+    cdef root(self, int64_t offset, int side):
+        cdef int inputs = self.record.inputs[side] + self.report.added_constant[side]
+        if not self.record.has_roots:
             return None
-        return self.matrix(self.record.scale_root, inputs, self.report.width[1])
+        return self.matrix(offset, inputs, self.report.width[side])
+
+    @property
+    def mean_root(self):
+        return self.root(self.record.mean_root, 0)
+
+    @property
+    def scale_root(self):
+        return self.root(self.record.scale_root, 1)
 
     @property
     def rounds(self):

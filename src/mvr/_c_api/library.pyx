@@ -1,6 +1,6 @@
 # The functions of mvr.h.
 
-from libc.math cimport NAN
+from libc.math cimport INFINITY, NAN
 from libc.stdint cimport INT64_MAX, int64_t
 from libc.stdlib cimport free, getenv, malloc
 from libc.string cimport memcpy, memset
@@ -25,7 +25,7 @@ from mvr._c_api.checks cimport (
     set_defaults,
 )
 from mvr._c_api.groups cimport renumber_groups, room_to_renumber
-from mvr._c_api.prediction cimport predict_rows
+from mvr._c_api.prediction cimport Kept, predict_moments, predict_quantiles, root_of
 from mvr._c_api.refusals cimport Refusal, explain, refuse
 from mvr._engine.platform.platform cimport (
     platform_enter_default_mode,
@@ -40,7 +40,7 @@ cdef extern from *:
     static __attribute__((unused)) PyObject *PyInit_library(void);
 
     static const char *const MVR_MESSAGES[] = {
-        "some predictions are NaN, or have a scale of zero or far outside that of the fit",
+        "some predictions are NaN",
         "the estimate is not unique, so its covariance is NaN",
         "the solver did not converge; raise max_iterations",
         "success",
@@ -151,12 +151,18 @@ cdef void list_boundary_row(void* context, int64_t row) noexcept nogil:
 cdef void describe_model(
     c.mvr_result* out, const Data* data, const Options* options, const Report* report
 ) noexcept nogil:
-    """What mvr_predict needs besides the parameters."""
+    """What mvr_predict and mvr_quantiles need besides the parameters."""
+    cdef Kept* kept = <Kept*>out.predictive
     out.x_columns, out.z_columns = data.x.columns, -1 if data.z.data == NULL else data.z.columns
     out.least_scale, out.greatest_scale = report.scale_range[0], report.scale_range[1]
     out.scale, out.positive_domain = options.scale.kind, options.scale.bounded
     out.shrink, out.exponent = options.shrink, options.scale.exponent
     out.callback, out.context = options.scale.callback, options.scale.context
+    if kept != NULL:
+        kept.predictive, kept.residual_share = report.predictive, report.residual_share
+        kept.observation_degrees = INFINITY
+        if options.grouping_count > 0 and options.covariance != types.HAC:
+            kept.observation_degrees = options.groupings[0].count - 1
 
 
 cdef int prepare(
@@ -200,6 +206,11 @@ cdef int run(
     memset(&result, 0, sizeof(Result))
     result.report, result.params, result.se, result.cov = &report, out.params, out.se, out.cov
     result.degrees, result.relation = out.df, <double*>(<char*>workspace.memory + for_groups)
+    if out.predictive != NULL:
+        memset(out.predictive, 0, c.MVR_PREDICTIVE_SIZE(most) * sizeof(double))
+    if out.predictive != NULL and options.covariance != types.NO_COVARIANCE:
+        result.mean_root = root_of(out, data.x.columns, 0)
+        result.scale_root = root_of(out, data.x.columns, 1)
     result.boundary = RowSink(accept=list_boundary_row, context=out)
     status = public_status(
         workspace.engine.fit(<char*>workspace.memory + before, data, options, &result)
@@ -321,4 +332,13 @@ cdef public int predict "mvr_predict"(
 ) noexcept nogil:
     cdef platform_mode mode
     platform_enter_default_mode(&mode)
-    return platform_leave_default_mode(&mode, predict_rows(result, rows, mean, scale))
+    return platform_leave_default_mode(&mode, predict_moments(result, rows, mean, scale))
+
+
+cdef public int quantiles "mvr_quantiles"(
+    const c.mvr_result* result, const c.mvr_data* rows, const double* shares, int64_t count,
+    double* out,
+) noexcept nogil:
+    cdef platform_mode mode
+    platform_enter_default_mode(&mode)
+    return platform_leave_default_mode(&mode, predict_quantiles(result, rows, shares, count, out))

@@ -1,6 +1,6 @@
-# Means and scales for a C caller's rows. The rules are in _engine/driver/prediction.pxd.
+# Means, scales and quantiles for a C caller's rows. The rules are in _engine/driver/prediction.pxd.
 
-from libc.stdint cimport int64_t
+from libc.stdint cimport INT32_MAX, int64_t
 from libc.string cimport memset
 
 from mvr._c_api cimport header as c
@@ -13,8 +13,8 @@ from mvr._c_api.checks cimport (
     read_struct,
     scale_of,
 )
-from mvr._engine.base.predictions cimport Fitted, Limits, Prediction
-from mvr._engine.base.types cimport Array
+from mvr._engine.base.predictions cimport Fitted, Limits, Prediction, Predictive
+from mvr._engine.base.types cimport BLOCK, Array
 from mvr._engine.driver.dispatch cimport load_engine
 from mvr._engine.driver.entry cimport Engine
 
@@ -30,15 +30,37 @@ cdef inline int read_side(
     return read_array(array, given, rows, False)
 
 
+cdef struct Kept:
+    # The start of mvr_result.predictive. The mean's root follows it, and then the scale's.
+    Predictive predictive
+    double residual_share
+    double observation_degrees
+
+
+cdef inline double* root_of(const c.mvr_result* fit, int64_t x_columns, int side) noexcept nogil:
+    cdef int64_t width = x_columns + 1
+    return fit.predictive + sizeof(Kept) // sizeof(double) + side * width * width
+
+
 cdef inline void describe(Fitted* fitted, Limits* limits, const c.mvr_result* fit) noexcept nogil:
     memset(fitted, 0, sizeof(Fitted))
     limits.least, limits.greatest = fit.least_scale, fit.greatest_scale
-    limits.has_boundary, limits.ols_loss = fit.boundary_count > 0, fit.ols_loss
     fitted.scale = scale_of(fit.scale, fit.positive_domain, fit.exponent, fit.callback, fit.context)
-    fitted.shrunk, fitted.count = fit.shrink != 0, 1
-    fitted.params, fitted.limits = fit.params, limits
+    fitted.params, fitted.limits, fitted.count = fit.params, limits, 1
     fitted.sizes[0], fitted.constants[0] = fit.beta_size, fit.beta_size > fit.x_columns
     fitted.sizes[1], fitted.constants[1] = fit.gamma_size, fit.gamma_size > fit.z_columns
+
+
+cdef inline void describe_distribution(
+    Fitted* fitted, Limits* limits, const c.mvr_result* fit
+) noexcept nogil:
+    cdef const Kept* kept = <const Kept*>fit.predictive
+    cdef int side
+    fitted.predictive = &kept.predictive
+    limits.residual_share = kept.residual_share
+    limits.observation_degrees = kept.observation_degrees
+    for side in range(2):
+        fitted.roots[side] = root_of(fit, fit.x_columns, side)
 
 
 cdef inline int read_fit(c.mvr_result* fit, const c.mvr_result* given) noexcept nogil:
@@ -56,16 +78,17 @@ cdef inline int read_fit(c.mvr_result* fit, const c.mvr_result* given) noexcept 
 
 
 cdef inline int predict_rows(
-    const c.mvr_result* result, const c.mvr_data* data, double* mean, double* scale
+    const c.mvr_result* result, const c.mvr_data* data, Prediction out
 ) noexcept nogil:
+    """`out` has the outputs that are wanted."""
     cdef c.mvr_result fit
     cdef c.mvr_data given
     cdef Fitted fitted
     cdef Limits limits
-    cdef Prediction out
     cdef Engine engine
     cdef int status
     memset(&given, 0, sizeof(c.mvr_data))
+    memset(&fit, 0, sizeof(c.mvr_result))
     status = (
         read_fit(&fit, result) or read_struct(&given, sizeof(c.mvr_data), data, FIRST_DATA_SIZE)
     )
@@ -76,14 +99,44 @@ cdef inline int predict_rows(
     if fit.z_columns < 0:
         fit.z_columns = fit.x_columns
         given.z = given.x if given.z.data == NULL else given.z
-    memset(&out, 0, sizeof(Prediction))
-    out.rows, out.mean, out.std = given.rows, mean, scale
-    if mean != NULL:
+    if out.quantiles != NULL and fit.predictive == NULL:
+        return c.MVR_NULL_POINTER
+    out.rows, out.has_x = given.rows, out.mean != NULL or out.quantiles != NULL
+    if out.has_x:
         status = read_side(&out.x, &given.x, given.rows, fit.x_columns, fit.beta_size)
-    if scale != NULL and status == c.MVR_OK:
+    if (out.std != NULL or out.quantiles != NULL) and status == c.MVR_OK:
         status = read_side(&out.z, &given.z, given.rows, fit.z_columns, fit.gamma_size)
     if status != c.MVR_OK:
         return status
     describe(&fitted, &limits, &fit)
+    if out.quantiles != NULL:
+        describe_distribution(&fitted, &limits, &fit)
     load_engine(&engine, NULL)
     return c.MVR_UNSAFE_ROWS if engine.predict(&fitted, &out) else c.MVR_OK
+
+
+cdef inline int predict_moments(
+    const c.mvr_result* result, const c.mvr_data* data, double* mean, double* scale
+) noexcept nogil:
+    cdef Prediction out
+    memset(&out, 0, sizeof(Prediction))
+    out.mean, out.std = mean, scale
+    return predict_rows(result, data, out)
+
+
+cdef inline int predict_quantiles(
+    const c.mvr_result* result, const c.mvr_data* data, const double* shares, int64_t count,
+    double* quantiles,
+) noexcept nogil:
+    cdef Prediction out
+    cdef int j
+    if shares == NULL or quantiles == NULL:
+        return c.MVR_NULL_POINTER
+    if not 0 < count <= INT32_MAX // BLOCK:
+        return c.MVR_BAD_SIZE
+    for j in range(count):
+        if not 0 < shares[j] < 1:
+            return c.MVR_BAD_OPTION
+    memset(&out, 0, sizeof(Prediction))
+    out.shares, out.share_count, out.quantiles = shares, count, quantiles
+    return predict_rows(result, data, out)

@@ -46,6 +46,7 @@ class Argument:
     rounding: Floats | None = None  # of each column, if some arrived in a narrow type
     axes: tuple[Axis | None, ...] = ()  # the labels along every axis, as it arrived
     source: Any = None  # the pandas frame that a formula encoded it from
+    unknown: Mask | None = None  # the rows that would be NaN, if it had a column
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         return np.array(self.values, dtype)
@@ -73,9 +74,17 @@ class Argument:
         return replace(self, values=values, columns=names, rounding=rounding, axes=())
 
     def with_nan(self, rows: Mask) -> Argument:
+        if self.values.shape[1] == 0:
+            return replace(self, unknown=rows)
         if isinstance(self.values, SparseRows):
             return replace(self, values=self.values.with_nan(rows))
         return replace(self, values=np.where(rows[:, None], np.nan, self.values))
+
+    def where_known(self, results: Floats) -> Floats:
+        """Put NaN in the results of the unknown rows."""
+        if self.unknown is not None:
+            results[self.unknown] = np.nan
+        return results
 
 
 def as_plain_arrays(X: object, y: object) -> tuple[Floats, Floats] | None:

@@ -39,14 +39,16 @@ class Keys(NamedTuple):
         return brief(self.take([i]).plain()[0], 60)
 
 
-def number_keys(columns: Sequence[RowLabels], drop_missing: bool) -> tuple[NDArray[np.int64], Keys]:
-    """Each row's position among the sorted labels, or -1 if it has none; and those labels."""
+def number_keys(
+    columns: Sequence[RowLabels], drop_missing: bool, ordered: bool = True
+) -> tuple[NDArray[np.int64], Keys]:
+    """Each row's position among the distinct labels, or -1 if it has none; and those labels."""
     missing = np.any([column.missing for column in columns], axis=0)
     present = ~missing if drop_missing and missing.any() else None
     titles = tuple(column.title for column in columns)
     if len(missing) == 0 or (present is not None and missing.all()):
         return np.full(len(missing), -1), Keys((np.empty(0),) * len(columns), titles)
-    codes, levels = combinations_of(columns, present, ordered=True)
+    codes, levels = combinations_of(columns, present, ordered=ordered)
     for j in (j for j, column in enumerate(columns) if column.is_utc):
         levels[j] = np.fromiter((_in_utc(t, True) for t in plain_labels(levels[j])), object)
     return codes, Keys(tuple(levels), titles)

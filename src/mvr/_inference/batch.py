@@ -10,19 +10,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mvr import _core
-from mvr._common.errors import BoundaryWarning, listing, of_rows, warn
+from mvr._common.errors import listing, of_rows, warn
 from mvr._data.alignment import check_aligned
 from mvr._data.arrays import Argument, Floats, Mask, check_finite, read
 from mvr._data.by import Keys, number_keys
-from mvr._data.containers.arguments import is_frame, take_apart
+from mvr._data.containers.arguments import is_frame, names_in, take_apart
 from mvr._data.containers.table import MOST_COLUMNS, column_names
 from mvr._data.formula.columns import as_table
 from mvr._data.labels import RowLabels, read_label_columns
 from mvr._data.sparse import is_sparse
 from mvr._inference.distributions import own_degrees
-from mvr._inference.flags import NO_INTERVAL, NO_WIDTH, complaints
+from mvr._inference.flags import complaints
 from mvr._inference.intervals import Predicted
-from mvr._inference.prediction import new_predictor, unknown_range, weighted_degrees
+from mvr._inference.prediction import new_predictor, observation_degrees
 from mvr._inference.rows import Rows, outside_span_message, z_is_x
 from mvr._model.regressors import Regressors
 from mvr._model.stack import Stack, whole
@@ -36,25 +36,27 @@ class Predictor:
     def __init__(self, stack: Stack) -> None:
         self.stack, self.spec, arrays = stack, whole(stack.spec), stack.arrays
         self.params = np.where(arrays["dropped"], 0, arrays["params"])
-        seen, unit = arrays.get("scale_range"), arrays["ols_loss"]
-        df = weighty = np.full(len(stack), self.spec.cov.df or np.inf)
+        df = np.full(len(stack), self.spec.cov.df or np.inf)
         if self.spec.cov.clusters and "groups" in arrays:
-            df = weighty = np.maximum(arrays["groups"] - 1, 1)
-        if "effective_clusters" in arrays:
-            weighty = weighted_degrees(arrays["effective_clusters"])
-        limits = [*(unknown_range(unit) if seen is None else seen.T)]
-        limits += [np.diff(stack.boundary.starts) > 0, unit, arrays["residual_share"], df, weighty]
-        self.limits = np.column_stack(limits)
-        self.plain = new_predictor(self.spec, self.spec.shrink, self.params, self.limits)
+            df = np.maximum(arrays["groups"] - 1, 1)
+        clusters = arrays.get("effective_clusters", df + 1)
+        limits = [*arrays["scale_range"].T, arrays["ols_loss"], arrays["residual_share"], df]
+        self.limits = np.column_stack([*limits, observation_degrees(self.spec, clusters)])
+        self.plain = new_predictor(self.spec, self.params, self.limits)
+
+    @cached_property
+    def with_roots(self) -> _core.Predictor:
+        new = map(self.stack.arrays.get, ("predictive", "mean_root", "scale_root"))
+        return new_predictor(self.spec, self.params, self.limits, *new)
 
     @cached_property
     def with_errors(self) -> _core.Predictor:
         arrays = self.stack.arrays
-        errors = [
-            arrays.get(name) for name in ("basis", "working_cov", "unidentified", "scale_root")
-        ]
-        errors.append(None if own_degrees(self.spec, self.stack) is None else arrays["degrees"])
-        return new_predictor(self.spec, self.spec.shrink, self.params, self.limits, *errors)
+        errors = [arrays["basis"], arrays["working_cov"], arrays["unidentified"]]
+        degrees = None if own_degrees(self.spec, self.stack) is None else arrays["degrees"]
+        return new_predictor(
+            self.spec, self.params, self.limits, None, None, None, *errors, degrees
+        )
 
     @cached_property
     def positions(self) -> dict[Any, int]:
@@ -80,7 +82,7 @@ class ManyFits:
         if self.said and failure is None:
             messages, categories = zip(*self.said, strict=True)
             text = ". Also, ".join(dict.fromkeys(messages))
-            warn(text, BoundaryWarning if BoundaryWarning in categories else categories[0])
+            warn(text, categories[0])
 
     def warn(self, message: str, category: type[Warning]) -> None:
         self.said.append((message, category))
@@ -97,6 +99,10 @@ class ManyFits:
                 raise ValueError("these fits were not made with by, so leave it out")
             return ()
         names = column_names(by, MOST_COLUMNS) if self.spec.formula else ()
+        if not isinstance(by, str) and names:  # a short list of text may hold the labels themselves
+            present = given[name] if isinstance(given[name], dict) else names_in(given[name])
+            is_listed = len(names) == len(keys.columns) and any(n in present for n in names)
+            names = names if is_listed else ()
         names = dict(self.spec.named_arguments).get("by", ()) if by is None else names
         if names:
             by = as_table(given[name], name).select(names, f"{name} (for by)")
@@ -123,7 +129,7 @@ class ManyFits:
                     f"{labels.name} has a missing value at row {row}; remove that row, or make "
                     "the fits with missing='drop', which then give it NaN"
                 )
-        return number_keys(self.labels, self.spec.drop_missing)
+        return number_keys(self.labels, self.spec.drop_missing, ordered=False)
 
     @cached_property
     def which(self) -> NDArray[np.int64] | None:
@@ -211,14 +217,14 @@ class ManyFits:
         self._warn_at(outside, outside_span_message(rows.name, names), RuntimeWarning)
         return np.asarray(values), outside
 
-    def run(self, with_mean: bool, with_std: bool, interval: int = 0) -> Predicted:
+    def _read_sides(self, with_mean: bool, with_std: bool) -> tuple[Any, Any, Any, Any]:
+        """X and Z, and for each the predictions that its rows cannot give."""
         spec, given = self.spec, self.rows.given
         x = z = read_x = None
         no_mean = no_std = False
         if with_mean:
             read_x = self._read(spec.x, given["X"], "X")
             x, no_mean = self._widened(spec.x, read_x, "x")
-        name = "Z"
         if with_std:
             is_x = given["Z"] is None and z_is_x(spec, given["X"])
             value = given["X"] if given["Z"] is None else given["Z"]
@@ -227,17 +233,29 @@ class ManyFits:
                 raise ValueError("X and Z differ in their rows; pass the same observations in both")
             if read_x and rows.values.ndim == read_x.values.ndim == 2:
                 check_aligned(read_x, rows)
-            (z, no_std), name = self._widened(spec.z, rows, "z"), rows.name
-        engine = self.predictor.with_errors if interval else self.predictor.plain
-        has_t = interval and (spec.cov.clusters or spec.shrink or self.stack.degrees is not None)
-        mean, std, error, df, flags = engine.predict(x, z, self.which, interval, bool(has_t))
+            z, no_std = self._widened(spec.z, rows, "z")
+        return x, z, no_mean, no_std
+
+    def _warn_of(self, flags: Any, explained: Any, interval: int) -> None:
         if flags is not None:
-            flags[no_mean | no_std] = 0
-            vanishing = NO_INTERVAL if interval == _core.OF_STD else NO_WIDTH
-            for complaint in complaints(spec, flags, name, vanishing):
+            flags[explained] = 0
+            for complaint in complaints(flags, interval):
                 self._warn_at(*complaint)
-            if interval == _core.OF_STD:
-                std[flags & _core.ZERO_SCALE != 0] = np.nan
+
+    def quantiles(self, shares: Floats) -> Floats:
+        x, z, no_mean, no_std = self._read_sides(True, True)
+        found, flags = self.predictor.with_roots.quantiles(x, z, shares, self.which)
+        self._warn_of(flags, no_mean | no_std, 0)
+        found[no_mean | no_std] = np.nan
+        return found
+
+    def run(self, with_mean: bool, with_std: bool, interval: int = 0) -> Predicted:
+        x, z, no_mean, no_std = self._read_sides(with_mean, with_std)
+        engine = self.predictor.with_errors if interval else self.predictor.plain
+        mean, std, error, df, flags = engine.predict(x, z, self.which, interval)
+        self._warn_of(flags, no_mean | no_std, interval)
+        if not (self.spec.cov.clusters or self.stack.degrees is not None):
+            df = None
         for values, outside in (mean, no_mean), (std, no_std):
             if values is not None and outside is not False:
                 values[outside] = np.nan

@@ -15,7 +15,7 @@ from mvr._common.errors import ModelWarning, warn, warn_at
 from mvr._data.arrays import FLOAT64, Argument, Floats, pieces, rows_with_nan
 from mvr._data.sparse import for_prediction
 from mvr._inference.distributions import own_degrees
-from mvr._inference.flags import NO_INTERVAL, NO_RATIO, NO_WIDTH, complaints
+from mvr._inference.flags import complaints
 from mvr._inference.intervals import Predicted
 from mvr._inference.rows import Rows
 from mvr._model.estimates import AnyEstimates
@@ -26,31 +26,26 @@ _NOTABLE_FACTOR = 1.05
 _FEW_VALUES = 1 << 12  # beyond which NumPy finds a mean sooner
 
 
-def new_predictor(spec: Specification, shrunk: bool, *arrays: Any) -> _core.Predictor:
+def new_predictor(spec: Specification, *arrays: Any) -> _core.Predictor:
     sides = (spec.x.size, spec.z.size), (spec.x.added_constant, spec.z.added_constant)
-    return _core.Predictor(resolve_scale(spec.scale)[1], shrunk, *sides, *arrays)
+    return _core.Predictor(resolve_scale(spec.scale)[1], *sides, *arrays)
 
 
-def unknown_range(ols_loss: Any) -> tuple[Any, Any]:
-    """Format 1 has no range of the scales, so there only the gross cases can be told."""
-    return 0 * ols_loss, _core.FAR_OUTSIDE**2 * ols_loss
-
-
-def weighted_degrees(clusters: Any) -> Any:
-    """From the clusters, counted by their weight."""
-    return np.maximum(clusters - 1, 1)
+def observation_degrees(spec: Specification, clusters: Any) -> Any:
+    """From the clusters, counted by their weight. Absorbed effects take what those share."""
+    return math.inf if spec.absorbed.factors else np.maximum(clusters - 1, 1)
 
 
 def raw_std(spec: Specification, z: Argument, params: Floats) -> Floats:
-    """Neither held nor checked; NaN outside the scale's domain."""
-    predictor = new_predictor(spec, False, params, [0, math.inf, 0, 1, 1, math.inf, math.inf])
+    """Not held to a range; NaN outside the scale's domain."""
+    predictor = new_predictor(spec, params, [0, math.inf, 1, 1, math.inf, math.inf])
     return np.asarray(predictor.predict(None, for_prediction(z.values))[1])
 
 
 def mean(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
     linear = spec.x.combine(rows.x, estimates.params[: spec.x.size])
     linear += rows.levels.effects
-    return linear
+    return rows.x.where_known(linear)
 
 
 def residuals(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
@@ -58,22 +53,23 @@ def residuals(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Float
     return np.asarray(rows.y.values - fitted)
 
 
+def _warn_of(flags: Any, interval: int) -> None:
+    for complaint in () if flags is None else complaints(flags, interval):
+        warn_at(*complaint)
+
+
 class Predictor:
     """A fit as the engine predicts from it."""
 
     def __init__(self, spec: Specification, estimates: AnyEstimates) -> None:
         self.spec, self.estimates = spec, estimates
-        seen, unit = estimates.scale_range, estimates.ols_loss
-        self.range = unknown_range(unit) if seen is None else seen.tolist()
-        limits = [*self.range, len(estimates.boundary) > 0, unit, estimates.residual_share]
-        root, degrees = estimates.scale_root, own_degrees(spec, estimates)
-        errors = estimates.basis, estimates.working_cov, estimates.unidentified, root, degrees
-        df, weighty = spec.cov.df or math.inf, spec.cov.effective_clusters
-        limits += [df, weighted_degrees(weighty) if weighty else df]
-        self.engine = new_predictor(spec, spec.shrink, estimates.params, limits, *errors)
-        # The intervals whose degrees of freedom differ from row to row.
-        self.varying = {_core.OF_OBSERVATION} if root is not None else set()
-        self.varying |= set() if degrees is None else {_core.OF_MEAN, _core.OF_STD}
+        clusters = spec.cov.effective_clusters or spec.cov.clusters or math.inf
+        limits = [*estimates.scale_range, estimates.ols_loss, estimates.residual_share]
+        limits += [spec.cov.df or math.inf, observation_degrees(spec, clusters)]
+        new = estimates.predictive, estimates.mean_root, estimates.scale_root
+        errors = estimates.basis, estimates.working_cov, estimates.unidentified
+        self.degrees = own_degrees(spec, estimates)
+        self.engine = new_predictor(spec, estimates.params, limits, *new, *errors, self.degrees)
         # Without these, an array of doubles needs no reading.
         reads = spec.formula or spec.absorbed.factors or spec.x.dropped or spec.z.dropped
         self.shapes = (None, None) if reads else ((spec.x.inputs,), (spec.z.inputs,))
@@ -94,41 +90,33 @@ class Predictor:
         found = self.engine.predict(None, Z)
         return found[1] if found[4] is None else None
 
-    def plain_observations(self, X: Any) -> Predicted | None:
+    def plain_quantiles(self, X: Any, shares: Floats) -> Floats | None:
         if type(X) is not np.ndarray or X.shape[1:] != self.shapes[0] or X.dtype != FLOAT64:
             return None
-        if not self.z_is_x or self.spec.cov.name is None:
-            return None
-        *found, flags = self._run(X, X, _core.OF_OBSERVATION)
-        return Predicted(*found) if flags is None else None
+        found, flags = self.engine.quantiles(X, X, shares) if self.z_is_x else (None, None)
+        return found if flags is None else None
 
-    def _run(self, x: Any, z: Any, interval: int) -> tuple[Any, ...]:
-        mean, std, error, df, flags = self.engine.predict(
-            x, z, None, interval, interval in self.varying
-        )
-        return mean, std, error, self.spec.cov.df if df is None else df, flags
+    def predict(self, x: Any, z: Argument | None, interval: int = 0) -> Predicted:
+        rows = for_prediction(x), z and for_prediction(z.values)
+        mean, std, error, df, flags = self.engine.predict(*rows, None, interval)
+        _warn_of(flags, interval)
+        std = std if z is None else z.where_known(std)
+        return Predicted(mean, std, error, self.spec.cov.df if self.degrees is None else df)
 
-    def checked(self, x: Any, z: Argument | None, interval: int, vanishing: str) -> Predicted:
-        """With a word for whatever is unsafe. A scale of zero is NaN unless it means NO_WIDTH."""
-        *found, flags = self._run(for_prediction(x), z and for_prediction(z.values), interval)
-        if flags is not None:
-            seen = ", {:.3g} to {:.3g}".format(*self.range)
-            for complaint in complaints(self.spec, flags, z.name if z else "X", vanishing, seen):
-                warn_at(*complaint)
-            if vanishing != NO_WIDTH:
-                found[1][flags & _core.ZERO_SCALE != 0] = np.nan
-        return Predicted(*found)
+    def quantiles(
+        self, x: Any, z: Argument, shares: Floats, effects: Any = None, from_mean: bool = False
+    ) -> Floats:
+        rows = for_prediction(x), for_prediction(z.values)
+        found, flags = self.engine.quantiles(*rows, shares, None, effects, from_mean)
+        _warn_of(flags, 0)
+        return z.where_known(found)
 
     def std(self, z: Argument) -> Floats:
-        return self.checked(None, z, 0, NO_WIDTH).std
-
-    def nonzero_std(self, z: Argument) -> Floats:
-        """For dividing by. On a boundary row s is only where the solver stopped, so it is NaN."""
-        return self.checked(None, z, 0, NO_RATIO).std
+        return self.predict(None, z).std
 
     def loglik(self, rows: Rows) -> float:
         copies = rows.weights("counts")
-        raw, s = residuals(self.spec, self.estimates, rows), self.nonzero_std(rows.z)
+        raw, s = residuals(self.spec, self.estimates, rows), self.std(rows.z)
         used = (copies > 0) & (rows.outside | ~(np.isnan(raw) | rows_with_nan(rows.z.values)))
         density = -np.log(s[used] * np.sqrt(2 * np.pi)) - (raw[used] / s[used]) ** 2 / 2
         return float(copies[used] @ density)
@@ -144,9 +132,6 @@ class OneFit:
     def typical(self, name: str) -> Any:
         return getattr(self.predictor.estimates, name)
 
-    def warn(self, message: str, category: type[Warning]) -> None:
-        warn(message, category)
-
     def _of_std(self) -> Predicted:
         if (factor := self.spec.within_factor(self.nobs)) > _NOTABLE_FACTOR:
             warn(
@@ -155,7 +140,7 @@ class OneFit:
                 "before mvr 0.5.0; fit it again",
                 ModelWarning,
             )
-        return self.predictor.checked(None, self.rows.z, _core.OF_STD, NO_INTERVAL)
+        return self.predictor.predict(None, self.rows.z, _core.OF_STD)
 
     def _within_levels(self) -> Floats:
         """X less its levels' means, where the absorbed effects fix the mean."""
@@ -172,22 +157,31 @@ class OneFit:
             within[piece] -= means[..., self.spec.x.kept]
         return within
 
+    def _error_of_effects(self) -> Floats:
+        factor = self.spec.within_factor(self.nobs) * self.ols_loss
+        return np.asarray(factor * np.sqrt(self.rows.levels.total("variances")))
+
     def predict(self, interval: int) -> Predicted:
         spec, rows, predictor = self.spec, self.rows, self.predictor
         if interval == _core.OF_STD:
             return self._of_std()
-        z = None if interval == _core.OF_MEAN else rows.z
+        z = None if interval else rows.z
         if not spec.absorbed.factors:
-            return predictor.checked(rows.x.values, z, interval, NO_WIDTH)
-        within = self._within_levels() if interval else None
-        found = predictor.checked(within, z, interval, NO_WIDTH)
+            found = predictor.predict(rows.x.values, z, interval)
+            return found._replace(mean=rows.x.where_known(found.mean))
+        found = predictor.predict(self._within_levels() if interval else None, z, interval)
         found = found._replace(mean=mean(spec, predictor.estimates, rows))
         if not interval:
             return found
-        factor = spec.within_factor(self.nobs)
-        effects = factor * self.ols_loss * np.sqrt(rows.levels.total("variances"))
-        found = found._replace(error=np.hypot(found.error, effects))
-        return found if z is None else found._replace(std=factor * found.std)
+        return found._replace(error=np.hypot(found.error, self._error_of_effects()))
+
+    def quantiles(self, shares: Floats) -> Floats:
+        spec, rows, predictor = self.spec, self.rows, self.predictor
+        if not spec.absorbed.factors:
+            return rows.x.where_known(predictor.quantiles(rows.x.values, rows.z, shares))
+        within, effects = self._within_levels(), self._error_of_effects()
+        distances = predictor.quantiles(within, rows.z, shares, effects, from_mean=True)
+        return np.asarray(distances + mean(spec, predictor.estimates, rows)[:, None])
 
 
 def _as_series(method: Callable[[Any], Floats], name: str, part: Any) -> Any:

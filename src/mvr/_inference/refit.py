@@ -32,7 +32,9 @@ def refit(
     if not estimates.converged:
         raise ValueError("this fit did not converge; fit it again with a higher max_iter")
     options = replace(
-        spec.refit_options(clustered), rounds=estimates.scale_root is not None, **changes
+        spec.refit_options(clustered),
+        rounds=estimates.scale_root is not None or spec.cov.name is None,
+        **changes,
     )
     problem = prepare(rows.own_sample(clustered), options)
     if (nobs := problem.rows.observations) != estimates.nobs:

@@ -40,12 +40,14 @@ class Estimates(NamedTuple):
     bread: Floats
     correction: Floats | None
     shrinkage: Floats | None  # its product with working columns has the added term as its norm
-    # These are for a shrunk fit. Format 2 lacks the root, and its fits never tried a round.
-    scale_root: Floats | None  # its product with a row of Z has that row's leverage as squared norm
+    # For new observations. The engine's Predictive and Result explain them.
+    predictive: Floats
+    mean_root: Floats | None  # None under cov=None
+    scale_root: Floats | None  # likewise. Up to format 4 only a shrunk fit had it, from format 3 on
     residual_share: float  # 1 less the weighted mean of the rows' leverages
-    rounds: int
+    rounds: int  # of a shrunk fit
     unsettled: bool  # the added term still swamps some rows' residuals
-    scale_range: Floats | None  # over the fit's rows. Format 1 lacks it
+    scale_range: Floats  # over the fit's rows, but for those on the boundary
     two_valued: bool  # whether y takes only two values
     effective_rows: float  # Kish's count, in which a row of little weight counts for little
     kurtosis: float  # of the standardised residuals; 0 without a covariance, and up to format 3
@@ -77,8 +79,9 @@ def without_dropped(solution: _core.Solution) -> AnyEstimates:
     for name in "params", "first_params", "se", "degrees", "cov", "basis":
         if (array := getattr(solution, name)) is not None:
             changes[name] = frozen(array[np.ix_(kept, kept) if name == "cov" else kept])
-    if (root := solution.scale_root) is not None:
-        changes["scale_root"] = frozen(root[kept[-len(root) :]])
+    if (root := solution.mean_root) is not None and solution.scale_root is not None:
+        changes["mean_root"] = frozen(root[kept[: len(root)]])
+        changes["scale_root"] = frozen(solution.scale_root[kept[len(root) :]])
     return copy_estimates(solution)._replace(**changes)
 
 

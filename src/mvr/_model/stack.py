@@ -23,18 +23,22 @@ Arrays = dict[str, NDArray[Any]]
 Places = dict[str, NDArray[np.intp]]
 
 # The axes of each array of Estimates: "p" for the caller's parameters and "q" for the working
-# ones; "z" and "m" for those of gamma alone; and "u" for the directions that have no error.
+# ones; "x" and "k" for those of beta alone, and "z" and "m" for gamma's; and "u" for the directions
+# that have no error.
 AXES = {
     **dict.fromkeys(("params", "first_params", "se", "degrees"), "p"),
     **dict.fromkeys(("working_cov", "bread", "correction", "shrinkage"), "qq"),
-    **{"working_params": "q", "cov": "pp", "basis": "pq", "scale_root": "zm", "unidentified": "uq"},
+    **{"working_params": "q", "cov": "pp", "basis": "pq", "unidentified": "uq"},
+    **{"mean_root": "xk", "scale_root": "zm"},
 }
+ROWS = "scale_range", "predictive"  # of a length that is the same for any fit
 # Each fit's single numbers, by their names in Estimates, with their types.
 NUMBERS = {
     **dict.fromkeys(("nobs", "iterations", "rounds"), int),
     **dict.fromkeys(("loss", "ols_loss", "effective_rows", "kurtosis", "residual_share"), float),
     **dict.fromkeys(("unsettled", "two_valued"), bool),
 }
+PREDICTIVE = 4 + _core.SHAPE_POINTS
 _NAN_IF_DROPPED = "params", "first_params", "se", "degrees", "cov"
 
 
@@ -78,11 +82,12 @@ def _places(k: int, dropped: Mask, directions: int) -> Places:
     """Where a fit's own entries lie along each kind of axis. `k` is the whole size of beta."""
     p, z = np.flatnonzero(~dropped), np.flatnonzero(~dropped[k:])
     q = np.append(np.arange(len(p) - len(z)), k + np.arange(len(z)))
-    return {"p": p, "q": q, "z": z, "m": np.arange(len(z)), "u": np.arange(directions)}
+    of_mean = {"x": p[: len(p) - len(z)], "k": q[: len(p) - len(z)]}
+    return {"p": p, "q": q, "z": z, "m": np.arange(len(z)), "u": np.arange(directions)} | of_mean
 
 
 def _blank(name: str, count: int, k: int, size: int, directions: int) -> Floats:
-    lengths = {"p": size, "q": size, "z": size - k, "m": size - k, "u": directions}
+    lengths = {"p": size, "q": size, "x": k, "k": k, "z": size - k, "m": size - k, "u": directions}
     return np.zeros((count, *map(lengths.__getitem__, AXES[name])))
 
 
@@ -109,7 +114,7 @@ def arrays_of_batch(spec: Specification, batch: _core.Batch, solved: Mask) -> Ar
     arrays: Arrays = {}
     for name, kind in NUMBERS.items():
         arrays[name] = reports["observations" if name == "nobs" else name].astype(kind)
-    arrays["scale_range"] = reports["scale_range"].copy()
+    arrays |= {name: reports[name].copy() for name in ROWS}
     if spec.cov.name:
         arrays["score_statistic"] = np.where(solved, reports["score_statistic"], np.nan)
     arrays["directions"] = np.where(solved, reports["unidentified"], 0)
@@ -117,7 +122,7 @@ def arrays_of_batch(spec: Specification, batch: _core.Batch, solved: Mask) -> Ar
     directions, drops = int(arrays["directions"].max()), arrays["dropped"].any()
 
     def view(name: str, x: int, z: int) -> Any:
-        lengths = {"p": size, "q": x + z, "z": size - k, "m": z, "u": directions}
+        lengths = {"p": size, "q": x + z, "x": k, "k": x, "z": size - k, "m": z, "u": directions}
         return batch.stacked(name, *map(lengths.__getitem__, AXES[name]))
 
     for name, axes in AXES.items():
@@ -127,7 +132,7 @@ def arrays_of_batch(spec: Specification, batch: _core.Batch, solved: Mask) -> Ar
             array = _blank(name, len(reports), k, size, directions)
             for fits, x, z in _widths(reports, solved):
                 places = _places(k, np.zeros(size, bool), directions)
-                places |= {"q": np.r_[:x, k : k + z], "m": np.arange(z)}
+                places |= {"q": np.r_[:x, k : k + z], "k": np.arange(x), "m": np.arange(z)}
                 array[np.ix_(fits, *map(places.__getitem__, axes))] = view(name, x, z)[fits]
         arrays[name] = array
     arrays["unidentified"][np.arange(directions) >= arrays["directions"][:, None]] = 0
@@ -151,6 +156,7 @@ def arrays_of_fits(
     directions = max((len(estimates.unidentified) for _, estimates in solved.values()), default=0)
     arrays: Arrays = {name: np.zeros(count, kind) for name, kind in NUMBERS.items()}
     arrays |= {"directions": np.zeros(count, int), "dropped": np.zeros((count, size), bool)}
+    arrays |= {"scale_range": np.zeros((count, 2)), "predictive": np.zeros((count, PREDICTIVE))}
     for name in ["params", "unidentified"] + ["se", "cov"] * bool(spec.cov.name):
         arrays[name] = _blank(name, count, k, size, directions)
 
@@ -165,7 +171,7 @@ def arrays_of_fits(
         put("directions", i, len(estimates.unidentified))
         put("groups", i, own.cov.clusters or own.cov.periods)
         put("lags", i, own.cov.lags)
-        for name in *NUMBERS, "scale_range":
+        for name in *NUMBERS, *ROWS:
             put(name, i, getattr(estimates, name))
         places = _places(k, arrays["dropped"][i], len(estimates.unidentified))
         for name, axes in AXES.items():
@@ -185,8 +191,8 @@ def arrays_of_fits(
 class Stack:
     """The arrays, with what the fits share.
 
-    Besides those of AXES and NUMBERS, `arrays` has each fit's status, scale_range, dropped columns
-    and number of directions. It may have their score_statistic, groups, lags, effective_clusters,
+    Besides those of AXES, ROWS and NUMBERS, `arrays` has each fit's status, dropped columns and
+    number of directions. It may have their score_statistic, groups, lags, effective_clusters,
     x_relations and z_relations.
 
     `params`, `se`, `cov` and `degrees` leave out the columns that `spec` says every fit dropped.
@@ -258,8 +264,7 @@ class Stack:
             for axis, kind in enumerate(AXES[name]):
                 array = array.take(places[kind], axis)
             found[name] = frozen(array)
-        if "scale_range" in arrays:
-            found["scale_range"] = frozen(arrays["scale_range"][i].copy())
+        found |= {name: frozen(arrays[name][i].copy()) for name in ROWS}
         if "score_statistic" in arrays:
             found["score_statistic"] = float(arrays["score_statistic"][i])
         found |= {"boundary": tuple(self.boundary.own(i).tolist()), "influential": ()}

@@ -8,7 +8,6 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mvr import _core
 from mvr._common.errors import warn
 from mvr._common.scalars import read_choice
 from mvr._data.arrays import Floats
@@ -277,6 +276,9 @@ class Fit(Tabulated):
     def predict_std(self, Z: ArrayLike) -> Floats:
         """Predict each row's standard deviation, s(z'gamma).
 
+        It is held above the least of the fit's own that is not zero. If s can grow faster than t,
+        as exp does, it is also held below the greatest.
+
         Parameters
         ----------
         Z : array_like or data frame
@@ -291,10 +293,7 @@ class Fit(Tabulated):
         Warns
         -----
         RuntimeWarning
-            If a row's scale is undefined, which gives NaN, or is far outside the range of the
-            fit's scales. A fit with ``shrink=True`` limits its scales instead: see `mvr.fit`.
-        BoundaryWarning
-            If a row's scale is zero.
+            If the fit cannot describe a row, as one outside the span of its own. That gives NaN.
         """
         if (std := self._predictor.plain_std(Z)) is not None:
             return std
@@ -314,9 +313,8 @@ class Fit(Tabulated):
     ) -> Floats:
         """Give each row an interval for a new observation, for its mean or for its scale.
 
-        The interval for an observation takes the errors to be normal, and allows for the error
-        in the fitted mean. A shrunk fit's also allows for the error in the fitted scale. With
-        `residuals` the interval is split-conformal, and holds for errors of any shape.
+        The interval for an observation follows the shape of the fit's residuals, and allows for
+        the errors in the fitted mean and scale. With `residuals` it is split-conformal.
 
         Parameters
         ----------
@@ -334,7 +332,7 @@ class Fit(Tabulated):
             estimates.
         residuals : array_like, optional
             The standardised residuals of rows that were held out from the fit. Their
-            distribution then takes the place of the normal one.
+            distribution then takes the place of the one that the fit found.
 
         Returns
         -------
@@ -344,14 +342,14 @@ class Fit(Tabulated):
         Warns
         -----
         RuntimeWarning
-            If a row's scale is undefined, which gives NaN, or is far outside the range of the
-            fit's scales. A fit with ``shrink=True`` limits its scales instead: see `mvr.fit`.
-        BoundaryWarning
-            If a row's scale is zero.
+            If the fit cannot describe a row, as one outside the span of its own. That gives NaN.
         """
         is_plain = kind == "observation" and Z is absorb is residuals is None
-        if is_plain and (found := self._predictor.plain_observations(X)):
-            return intervals.normal_limits(found, _core.OF_OBSERVATION, alpha)
+        if (
+            is_plain
+            and (found := self._predictor.plain_quantiles(X, intervals.tails(alpha))) is not None
+        ):
+            return found
         rows = Rows(self._spec, X=X, Z=Z, absorb=absorb)
         if kind == "std" and (self._spec.formula or Z is not None):  # it needs nothing of the mean
             rows = Rows(self._spec, Z=X if Z is None else Z)
@@ -383,7 +381,7 @@ class Fit(Tabulated):
             The rows' labels, if the fit was given `absorb`.
         residuals : array_like, optional
             The standardised residuals of rows that were held out from the fit. Their
-            distribution then takes the place of the normal one.
+            distribution then takes the place of the one that the fit found.
 
         Returns
         -------
@@ -393,10 +391,7 @@ class Fit(Tabulated):
         Warns
         -----
         RuntimeWarning
-            If a row's scale is undefined, which gives NaN, or is far outside the range of the
-            fit's scales. A fit with ``shrink=True`` limits its scales instead: see `mvr.fit`.
-        BoundaryWarning
-            If a row's scale is zero.
+            If the fit cannot describe a row, as one outside the span of its own. That gives NaN.
         """
         rows = Rows(self._spec, X=X, Z=Z, absorb=absorb)
         return intervals.quantiles(prediction.OneFit(self._predictor, rows), q, residuals)
@@ -429,12 +424,11 @@ class Fit(Tabulated):
         Returns
         -------
         ndarray of shape (n,)
-            The residuals. A standardised one is NaN, with a warning, where the scale is zero or
-            undefined.
+            The residuals. A standardised one is divided by `predict_std`.
         """
         rows = Rows(self._spec, X=X, y=y, Z=Z, absorb=absorb)
         raw = prediction.residuals(*self._parts, rows)
-        return raw / self._predictor.nonzero_std(rows.z) if standardized else raw
+        return raw / self._predictor.std(rows.z) if standardized else raw
 
     def loglik(
         self,
@@ -466,7 +460,7 @@ class Fit(Tabulated):
         Returns
         -------
         float
-            The sum over the rows. It is NaN, with a warning, if a row's scale is zero or undefined.
+            The sum over the rows. Each has the standard deviation of `predict_std`.
         """
         return self._predictor.loglik(Rows(self._spec, X=X, y=y, Z=Z, absorb=absorb, counts=counts))
 

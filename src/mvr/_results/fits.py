@@ -130,7 +130,7 @@ class Fits(Result):
 
         Warns
         -----
-        RuntimeWarning, BoundaryWarning
+        RuntimeWarning
             At most one, which names the fits. Its causes are those of a `Fit`'s, and a label that
             has no fit.
         """
@@ -168,7 +168,7 @@ class Fits(Result):
 
         Warns
         -----
-        RuntimeWarning, BoundaryWarning
+        RuntimeWarning
             At most one, which names the fits. Its causes are those of a `Fit`'s, and a label that
             has no fit.
         """
@@ -207,7 +207,7 @@ class Fits(Result):
 
         Warns
         -----
-        RuntimeWarning, BoundaryWarning
+        RuntimeWarning
             At most one, which names the fits. Its causes are those of a `Fit`'s, and a label that
             has no fit.
         """

@@ -20,10 +20,7 @@ _PERIODS = _CLUSTERS = 20
 _CLUSTERS_PER_SLOPE = 10
 _UNEVEN = 0.05  # a bias in the scale that is worth a note
 _LEVELS = 20  # of a factor that is more likely meant as fixed effects
-_FOR_PREDICTING = (
-    " This scale is for predicting: its slopes are pulled towards zero, so report those of a fit "
-    "without shrink."
-)
+_PULLED = " Its slopes are pulled towards zero, so report those of a fit without shrink."
 
 
 def _sentence(message: str) -> str:
@@ -69,7 +66,7 @@ def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
             estimates.rounds,
         )
         later = f", at the fitted scales ({rounds} round{'s' * (rounds > 1)})"
-        notes.append(f"{text}{later * bool(rounds)}.{_FOR_PREDICTING * (spec.z.size > 1)}")
+        notes.append(f"{text}{later * bool(rounds)}.{_PULLED * (spec.z.size > 1)}")
     if spec.shrink and spec.absorbed.factors and spec.z.size > 1 and not spec.inflates:
         notes.append(
             "This fit was saved before mvr 0.4.0, when shrinking beside absorbed effects pulled "

@@ -23,8 +23,9 @@ from mvr._model.estimates import AnyEstimates, Estimates, frozen
 from mvr._model.regressors import Regressors
 from mvr._model.scales import AbsentScale, Power, Scale, ScaleLike, resolve_scale
 from mvr._model.specification import Specification
-from mvr._model.stack import RowLists, Stack, arrays_of_fits, whole
+from mvr._model.stack import PREDICTIVE, RowLists, Stack, arrays_of_fits, whole
 from mvr._results.saved_encoders import load_encoder, save_encoder, upgrade_encoders
+from mvr._results.saved_predictions import normal_predictions
 
 FORMAT = "mvr.Fit"
 VERSION = 5
@@ -112,9 +113,12 @@ _ARRAYS = {
     "effective_rows": ("effective_rows", 0),
     "kurtosis": ("kurtosis", 0),
     "degrees": ("degrees", 1),
+    "predictive": ("predictive", 1),
+    "mean_root": ("mean_root", 2),
 }
 _SINCE_FORMAT_4 = "residual_share", "effective_rows", "kurtosis"
 _SINCE_FORMAT_5 = "factor", "inflation"
+_FOR_PREDICTING = "scale_range", "predictive", "mean_root", "scale_root"  # older formats lack some
 # The values that a count may have, from and to.
 _RANGES = {
     "inputs": (0, _core.MAX_PARAMETERS),
@@ -362,7 +366,7 @@ def _from_format_4(state: State) -> State:
     model = state["model"] | {"factor": None}
     if model["absorbed"]:
         model["absorbed"] = model["absorbed"] | {"inflation": 1.0}
-    return state | {"model": model}
+    return state | {"model": model, "predictive": None, "mean_root": None}
 
 
 _MIGRATIONS = _from_format_1, _from_format_2, _from_format_3, _from_format_4
@@ -395,11 +399,11 @@ def _load_estimates(state: State, spec: Specification) -> Estimates:
     absent |= set() if spec.efficient else {"first_params", "correction"}
     absent |= {key for key in ("comparison", "score_statistic") if state[key] is None}
     absent |= set() if spec.shrink and spec.cov.name else {"shrinkage"}
-    absent |= {"scale_range"} if state["scale_range"] is None and not spec.shrink else set()
-    absent |= {"scale_root"} if state["scale_root"] is None else set()
+    absent |= {key for key in _FOR_PREDICTING if state[key] is None}
     absent |= {"degrees"} if state["degrees"] is None and spec.cov.name != JACKKNIFE else set()
     shapes = {"unidentified": (-1, size), "comparison": (3, spec.x.size), "scale_range": (2,)}
-    shapes["scale_root"] = spec.z.size, spec.z.size
+    shapes |= {"mean_root": (spec.x.size,) * 2, "scale_root": (spec.z.size,) * 2}
+    shapes["predictive"] = (PREDICTIVE,)
     for key, (attribute, axes) in _ARRAYS.items():
         shape = shapes.get(key, (size,) * axes)
         arrays[attribute] = None if key in absent else _load_array(state[key]).reshape(shape)
@@ -407,7 +411,10 @@ def _load_estimates(state: State, spec: Specification) -> Estimates:
     estimates = Estimates(**_load_fields(state, _COUNTS), **arrays)
     if _fit_checksum(spec, estimates, state["version"]) != state["checksum"]:
         raise ValueError("its numbers do not match their checksum")
-    return estimates
+    if state["version"] > 4:
+        return estimates
+    old, has_boundary = estimates._asdict(), len(estimates.boundary) > 0
+    return estimates._replace(**normal_predictions(spec, spec.x.size, old, has_boundary))
 
 
 def load(state: Any, custom: Scale | None = None) -> tuple[Specification, Estimates]:
@@ -507,9 +514,13 @@ def unpickled_batch(state: State) -> Stack:
     if state["version"] < 4:
         return _stack_of_fits(spec, state)
     lists = RowLists(*state["boundary"]), RowLists(*state["dropped_rows"])
+    arrays = state["arrays"]
+    if state["version"] == 4:
+        has_boundary = np.diff(lists[0].starts) > 0
+        arrays = arrays | normal_predictions(spec, whole(spec).x.size, arrays, has_boundary)
     return Stack(
         _with_encoders(spec, state),
-        state["arrays"],
+        arrays,
         lists[0],
         lists[1],
         state["by"] and Keys(*state["by"]),

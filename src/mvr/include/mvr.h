@@ -168,7 +168,7 @@ typedef struct mvr_result {
     /* Set by the library, for mvr_predict. Since 0.3.0. */
     int64_t x_columns;
     int64_t z_columns; /* or -1 if the fit had no z of its own */
-    double least_scale; /* over the fit's rows */
+    double least_scale; /* over the fit's rows, but for those on the boundary */
     double greatest_scale;
     /* Copies of the options. */
     int32_t scale;
@@ -188,7 +188,12 @@ typedef struct mvr_result {
     const char *refused;
     int64_t refused_row;
     int64_t refused_column;
+
+    /* Set by the caller. Since 0.5.0. */
+    double *predictive; /* optional [MVR_PREDICTIVE_SIZE(capacity)]: what mvr_quantiles needs */
 } mvr_result;
+
+#define MVR_PREDICTIVE_SIZE(capacity) (64 + ((capacity) + 2) * ((capacity) + 2))
 
 typedef struct mvr_workspace mvr_workspace;
 
@@ -227,13 +232,18 @@ MVR_API int mvr_criterion(mvr_workspace *workspace, const mvr_data *data,
  * the number, x and z are read. They have the fit's columns, without any intercept that it added.
  * Either output may be NULL, and so may a matrix that only that output needs.
  *
- * A shrunk fit's scales are held above least_scale. They are also held below greatest_scale for
- * MVR_EXP, MVR_CUSTOM and a power above 1. MVR_UNSAFE_ROWS means that every row was written, but that
- * on some an input is not finite or z'gamma is outside the scale's domain, both of which give NaN;
- * or that the scale of a fit that is not shrunk is zero, or over ten times outside its range.
+ * The scales are held above least_scale. They are also held below greatest_scale for MVR_EXP,
+ * MVR_CUSTOM and a power above 1. MVR_UNSAFE_ROWS means that every row was written, but that some are
+ * NaN, because an input is not finite or the callback gave NaN.
  *
  * This needs no workspace, and any number of threads may predict from one fit. Since 0.3.0. */
 MVR_API int mvr_predict(const mvr_result *fit, const mvr_data *rows, double *mean, double *scale);
+
+/* Write the quantiles of a new observation, a row of `count` for each row, at `shares` that lie
+ * between 0 and 1. Those at 0.025 and 0.975 are a 95% interval. The fit must have had its `predictive`
+ * set, and that must still be valid. The rest is as for mvr_predict. Since 0.5.0. */
+MVR_API int mvr_quantiles(const mvr_result *fit, const mvr_data *rows, const double *shares,
+                          int64_t count, double *quantiles);
 
 /* A contiguous row-major matrix of doubles; with one column, a vector. */
 static inline mvr_array mvr_rows(const double *data, int64_t columns) {

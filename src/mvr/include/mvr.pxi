@@ -65,8 +65,10 @@ cdef extern from "mvr.h" nogil:
         double* df
         const char* refused
         int64_t refused_row, refused_column
+        double* predictive
 
     ctypedef struct mvr_workspace:
         pass
 
+    int64_t MVR_PREDICTIVE_SIZE(int64_t capacity)
     mvr_array mvr_rows(const double* data, int64_t columns)

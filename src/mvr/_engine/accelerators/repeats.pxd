@@ -2,8 +2,8 @@
 #
 # The loss, its derivatives and the plain meat need only four moments of each distinct row's y.
 # Up to three rows with fractional counts have the same moments, so they stand in for the data.
-# A request that tells one row from another still goes to the data. The jackknife needs every y,
-# so for that each distinct row has a list of them, its Members.
+# A request that tells one row from another still goes to the data. The jackknife and the histogram
+# need every y, so for those each distinct row has a list of them, its Members.
 
 from libc.math cimport INFINITY, copysign, fabs, frexp, isfinite, ldexp, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
@@ -15,6 +15,7 @@ from mvr._engine.base.request cimport (
     COMPARISON,
     LEAVE_OUT,
     MEAT,
+    RESIDUALS,
     SCORES,
     Members,
     Request,
@@ -68,6 +69,7 @@ cdef struct Repeats:
     double* y
     double* counts
     double* weights
+    bint has_clusters
     bint lists_members
     int32_t* numbers  # of each row's group, if it does; else NULL
     Members members
@@ -301,12 +303,14 @@ cdef inline Status sweep_repeats(void* context, const Request* request, Sums* su
     cdef Repeats* self = <Repeats*>context
     cdef bint squares_weights = request.design.sampling_weights and request.outputs & MEAT
     cdef bint by_row = request.rows.sink != NULL or request.kind in (SCORES, COMPARISON)
+    cdef bint needs_members = request.kind in (LEAVE_OUT, RESIDUALS)
     cdef Request with_members
     cdef Status status
     # A row that is set aside for its leverage is alone in its group, so it is its own stand-in.
-    if request.kind == LEAVE_OUT or request.rows.listed != NULL:
+    if needs_members or request.rows.listed != NULL:
         by_row = self.numbers == NULL or request.bread != NULL
-    if request.kind == LEAVE_OUT and not by_row:
+        by_row |= self.has_clusters and request.kind != RESIDUALS
+    if needs_members and not by_row:
         with_members = request[0]
         with_members.leave_out.members = &self.members
         status = sweep_rows(&self.stand_ins, &with_members, sums)

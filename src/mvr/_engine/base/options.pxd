@@ -2,6 +2,7 @@
 
 from libc.stdint cimport int64_t
 
+from mvr._engine.base.predictions cimport Predictive
 from mvr._engine.base.request cimport Source
 from mvr._engine.base.types cimport (
     HC3,
@@ -60,13 +61,14 @@ cdef struct Report:
     double observations
     double effective_rows  # Kish's count of them, in which a row of little weight counts for little
     double kurtosis  # of the standardised residuals, with a covariance
-    double residual_share  # of a shrunk fit: 1 less the weighted mean of the rows' leverages
+    double residual_share  # 1 less the weighted mean of the rows' leverages
     double sweeps  # passes over the data, a partial one counted by its share
     double hessians  # those of them that took a Hessian
     double loss
     double ols_loss
     double lower_loss  # that of another minimum which the solver came across; or 0
-    double scale_range[2]  # over the rows
+    double scale_range[2]  # over the rows off the boundary
+    Predictive predictive
     int64_t boundary_rows
     # Each pair is for the mean, then the scale.
     bint added_constant[2]
@@ -112,6 +114,8 @@ cdef struct Result:
     double* comparison
     double* influential  # the rows of high weighted leverage, of which there are under 2 p
     double* shrinkage  # q by q: see write_shrinkage
+    # Each has a row for each of its side's parameters, and a column for each working one.
+    double* mean_root  # see find_mean_root. With NULL, the fit has no shape and trusts its scale
     double* scale_root  # see find_scale_root
     double* added  # to each row's squared residual
     # For each absorbed level: its effect, its sum of weight / s, and its effect in each x.

@@ -5,33 +5,47 @@ from libc.stdint cimport int64_t
 from mvr._engine.base.types cimport Array, Scale
 
 
+cdef enum:
+    SHAPE_POINTS = 33  # normal scores from -4 to 4,
+    POINTS_PER_UNIT = 4  # at this spacing
+
+
+cdef struct Predictive:
+    # What a fit has learnt of a new observation's distribution (predictive/distribution.pxd).
+    # This and Limits hold only doubles, since Python passes them as rows of an array.
+    double pooled  # the standard deviation of OLS
+    double trust  # in the fitted scale, from 0 to 1
+    double inflation  # of a fitted variance, for what the mean took from the residuals
+    double pooled_degrees  # of freedom
+    double shape[SHAPE_POINTS]  # the errors' quantile, less the normal's
+
+
 cdef struct Limits:
-    # Of one fit. They are all doubles, since Python passes them as rows of an array.
-    double least  # of its scales
+    double least  # of a fit's scales, off the boundary
     double greatest
-    double has_boundary
     double ols_loss
     double residual_share  # as in Report
     double degrees  # of freedom: those of its clusters, or infinity
-    double weighted_degrees  # the same, with the clusters counted by their weight
+    double observation_degrees  # the most that a new observation's t can have
 
 
 cdef struct Fitted:
     # Each array has a leading axis for the fits. With p parameters there are also p working ones,
     # and a column that only some fits dropped has zeros in those.
     Scale scale
-    bint shrunk
     int64_t count
     int sizes[2]  # of beta and of gamma
     bint constants[2]  # whether the first of them multiplies no column
     const double* params
     const Limits* limits
-    # The rest are for intervals, and are as in Result.
+    # For quantiles. The roots are Result.mean_root and scale_root, and NULL stands for zeros.
+    const Predictive* predictive
+    const double* roots[2]
+    # For intervals, as in Result.
     const double* basis
     const double* working_cov
     const double* unidentified
     int directions  # the rows that each fit has there, of which some may be zero
-    const double* scale_root  # or NULL
     const double* degrees  # or NULL, unless each coefficient is tested on its own
 
 
@@ -39,21 +53,18 @@ cdef enum Interval:
     NO_INTERVAL
     OF_MEAN
     OF_STD
-    OF_OBSERVATION
 
 
 cdef enum:  # what can be amiss with a row's prediction, as flags
     NOT_A_NUMBER = 1  # as the row or the fit has none
-    OUTSIDE_DOMAIN = 2
-    ZERO_SCALE = 4
-    FAR_BELOW = 8  # the fit's own scales
-    FAR_ABOVE = 16
-    NO_ERROR = 32  # it rests on a coefficient that has no standard error
+    OUTSIDE_DOMAIN = 2  # of a custom scale; or for an interval, the scale is not above zero
+    NO_ERROR = 4  # it rests on a coefficient that has no standard error
 
 
 cdef struct Prediction:
     int64_t rows
     Array x  # with a batch_stride if each fit has its own rows
+    bint has_x
     Array z
     const int64_t* which  # each row's fit, or -1. With NULL, every fit predicts every row
     Interval interval
@@ -64,3 +75,10 @@ cdef struct Prediction:
     double* degrees  # of freedom for the interval's t
     unsigned char* flags
     double* scratch  # for an interval: p values
+    # For quantiles of a new observation:
+    const double* shares  # each between 0 and 1
+    int share_count
+    double* quantiles  # for each prediction, one for each share
+    bint from_mean  # give only their distances from it, for which x is optional
+    const double* effects  # each row's standard error of its absorbed effects; or NULL
+    double* columns  # to save time: room for a block of the wider side, and for its root; or NULL

@@ -23,6 +23,7 @@ cdef enum SweepKind:
     # The GRADIENT, and the powers of the rows' shares in each coefficient. By rows, the MEAT of the
     # jackknife's enlarged scores; by clusters, their sums of the plain scores and of the shares.
     LEAVE_OUT
+    RESIDUALS  # their HISTOGRAM, once standardised
 
 
 cdef enum:  # flags for Request.outputs, one for each array of Sums
@@ -34,6 +35,7 @@ cdef enum:  # flags for Request.outputs, one for each array of Sums
     SCALE_SCORES = 16  # the sums of z (u^2 - 1) and then that of (u^2 - 1)^2, for OLS's residual u
     INFORMATION = 32  # the Gram matrix of z under s1^2 / s, which the Hessian has on average
     MOVES = 64  # that under (s1 / max(s, Request.mean_scale))^2, which tells how far scales move
+    HISTOGRAM = 128  # see kernels/histogram.pxd
 
 
 cdef enum Selection:
@@ -144,6 +146,8 @@ cdef struct Request:
     const double* baseline  # the beta from which Greatest.shift is measured, or NULL
     const double* ols  # its beta, for SCALE_SCORES
     double mean_scale  # for LEAVE_OUT and MOVES
+    double inflation  # for RESIDUALS: that of each fitted variance,
+    const double* mean_root  # and the root of the variance of a fitted mean; or NULL
     double* leverages  # with LEVERAGES: where the source has them written, one for each row
     double least_weight  # with LEVERAGES: a lighter row counts as a share of an observation
     Filter rows
@@ -179,7 +183,8 @@ cdef struct Total:
     double explained  # of a shrunk fit's added term over s^2
     double observations  # with GRAM or LEVERAGES
     double squared_weight  # with GRAM, or with the moments: of each sampling weight's square
-    double moments[3]  # with a MEAT, SCORES or LEAVE_OUT: of 1, e^2 and e^4 of rows with a score
+    double moments[3]  # with a MEAT, SCORES, LEAVE_OUT or RESIDUALS: of 1, e^2 and e^4
+    double log_variance  # with RESIDUALS
     double log_levels  # with LIKELIHOOD: the absorbed effects' part of the log determinant
     double leverage[2]  # of each row's leverage in the whole mean, and of its Data.added
     double groups  # with Grouped.by_source, their number
@@ -198,6 +203,7 @@ cdef struct Sums:
     double* hessian  # packed: see sums.pxd
     double* meat
     double* gram  # in the Hessian's memory, as no kind of sweep has both
+    double* histogram  # likewise in the meat's
 
 
 cdef struct Source:

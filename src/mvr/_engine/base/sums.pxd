@@ -14,6 +14,7 @@ from mvr._engine.base.request cimport (
     GRADIENT,
     GRAM,
     HESSIAN,
+    HISTOGRAM,
     INFORMATION,
     LEAVE_OUT,
     LOSS,
@@ -50,7 +51,12 @@ cdef struct Part:
 
 
 cdef enum:
-    PARTS = 8
+    PARTS = 9
+    # A histogram's nodes lie evenly within each octave of a size, on both sides of zero.
+    OCTAVES = 13
+    NODES_PER_OCTAVE = 16
+    MIDDLE_NODE = OCTAVES * NODES_PER_OCTAVE
+    NODES = 2 * MIDDLE_NODE + 1
 
 
 cdef inline int triangle(int n) noexcept nogil:
@@ -123,7 +129,7 @@ cdef inline void allocate_sums(Sums* sums, Arena* arena, Shape shape) noexcept n
     sums.scale_scores = allocate_doubles(arena, shape.z + 1)
     sums.scale_gram = allocate_doubles(arena, triangle(shape.z))
     sums.hessian = sums.gram = allocate_doubles(arena, packed_capacity(shape))
-    sums.meat = allocate_doubles(arena, packed_capacity(shape))
+    sums.meat = sums.histogram = allocate_doubles(arena, max(packed_capacity(shape), <int>NODES))
 
 
 cdef inline void list_parts(Part* parts, Sums* sums, const Request* request) noexcept nogil:
@@ -138,6 +144,7 @@ cdef inline void list_parts(Part* parts, Sums* sums, const Request* request) noe
     parts[5] = Part(&sums.hessian, packed_size(design) if outputs & HESSIAN else 0)
     parts[6] = Part(&sums.gram, gram_size(design) if outputs & GRAM else 0)
     parts[7] = Part(&sums.meat, meat_size(request) if outputs & MEAT else 0)
+    parts[8] = Part(&sums.histogram, NODES if outputs & HISTOGRAM else 0)
 
 
 cdef inline void clear_scalars(Sums* sums) noexcept nogil:

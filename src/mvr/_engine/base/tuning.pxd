@@ -56,15 +56,26 @@ cdef extern from *:
 
     # A t this far below zero, as a share of the sizes of its terms, is a zero with rounding.
     const double ZERO_T "1e-14"
-    # In a fit with boundary rows, a scale under this share of the OLS loss counts as zero.
-    const double VANISHED "1e-6"
-    # A scale this many times beyond the range of the fit's own scales is reported.
-    const double FAR_OUTSIDE "10.0"
+    # A scale under this share of the fit's least has no interval.
+    const double VANISHED "1e-3"
     # vector_exp saturates beyond these, where a scale stands for 0 or for infinity.
     const double LEAST_EXP "3.4e-308"
     const double GREATEST_EXP "8.2e307"
-    # A shrunk fit's t has at least so many degrees of freedom, the fewest with a finite variance.
+    # A new observation's t has at least so many degrees of freedom, the fewest with a variance.
     const double LEAST_SCALE_DEGREES "3.0"
+    # The next four are empirical, from the interval score on held-out rows of real data.
+    # A slope of the scale must gain this much, in twice the log-likelihood, for any trust.
+    const double SLOPE_COST "1.5"
+    # With so many rows, the residuals' shape counts half and the normal's half.
+    const double SHAPE_ROWS "20.0"
+    # With fewer rows than this for each coefficient, the error of a row's own mean can matter to
+    # its standardised residual.
+    const double FEW_ROWS_EACH "30.0"
+    # For predicting, no coefficient has over this many times the variance that OLS would give it
+    # from one row of each cluster. The jackknife's caution would only widen the intervals.
+    const double MOST_MEAN_VARIANCE "9.0"
+    # Without a sweep at the estimate, the range of its scales is widened by so many tolerances.
+    const double RANGE_SLACK "100.0"
 
     # ---- Newton's method
 

@@ -60,6 +60,20 @@ cdef inline void combine(
         combine_each(out, columns, count, coefficients, 1, rows, NULL)
 
 
+cdef inline void add_squares(
+    double* out, const double* columns, int count, const double* root, int rows, double* temporary
+) noexcept nogil:
+    """Add each row's squared length, once it is multiplied by the rows of a square root."""
+    cdef int i, j, terms
+    for j in range(count):
+        terms = count
+        while terms > 1 and root[j * count + terms - 1] == 0:  # as in a triangle
+            terms -= 1
+        combine(temporary, columns, terms, root + j * count, rows)
+        for i from 0 <= i < rows by LANES:
+            store(out + i, load(out + i) + load(temporary + i) * load(temporary + i))
+
+
 cdef inline void multiply_columns(
     double* out, const double* a, const double* b, int rows
 ) noexcept nogil:

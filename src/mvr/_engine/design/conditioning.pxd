@@ -24,6 +24,7 @@ from mvr._engine.base.request cimport (
     Request,
     Source,
     Sums,
+    Total,
     request_for,
 )
 from mvr._engine.base.sums cimport parameter_count, triangle, unpack_triangle
@@ -155,7 +156,8 @@ cdef inline Status confirm_dependent(
     """
     cdef int n = columns.side.count, first = 0 if columns.has_outcome else design.x.width
     cdef double* theta = scratch[3]
-    cdef double observations = sums.total.observations
+    cdef Total of_gram = sums.total
+    cdef double loss = 0
     cdef double* weights
     cdef Request request = request_for(design, theta, COMBINATION, GRADIENT)
     cdef Status status
@@ -169,13 +171,13 @@ cdef inline Status confirm_dependent(
             clear(theta, parameter_count(design))
             copy(theta + first, weights, j + 1)
             status = source.sweep(source.context, &request, sums)
-            sums.total.observations = observations
+            loss, sums.total = sums.total.loss, of_gram
             if status != OK:
                 return status
             solve_leading(scratch[0], n, j, sums.gradient + first)
             solve_upper(scratch[0], n, j, sums.gradient + first)
             add_multiple(weights, -1, sums.gradient + first, j)
-        if sqrt(2 * sums.total.loss) > rounding_of(columns, weights, j):
+        if sqrt(2 * loss) > rounding_of(columns, weights, j):
             break
         columns.verdict[j] = DEPENDENT_COLUMN
     return OK

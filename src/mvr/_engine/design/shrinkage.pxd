@@ -18,13 +18,10 @@ from mvr._engine.base.linalg cimport (
     copy,
     dot,
     invert_chol,
-    multiply,
     rescale,
     solve_lower,
-    transpose,
 )
 from mvr._engine.base.request cimport (
-    COLUMNS,
     GRADIENT,
     GRAM,
     LEVERAGES,
@@ -39,7 +36,6 @@ from mvr._engine.base.sums cimport Shape, scale_gram_offset, unpack_triangle
 from mvr._engine.base.tuning cimport NEGLIGIBLE_WEIGHT
 from mvr._engine.base.types cimport FALL_BACK, OK, Design, Monitor, Status, has_constant_scale
 from mvr._engine.design.columns cimport Columns, decompose_gram
-from mvr._engine.design.units cimport coefficient_count, write_basis
 
 
 cdef struct Term:
@@ -51,9 +47,7 @@ cdef struct Term:
 cdef struct Shrinkage:
     Term terms[4]  # the one in use, the one before, one that is proposed, and the last firm one
     double leverage  # the weighted sum of the first term's leverages
-    double residual_share  # as in Report
     double mean_weight  # over the rows whose weight is not negligible
-    double* scale_root  # in working columns
     double* kept  # the estimate before a round
     double* firm_estimate  # that of the last firm round
     double* given  # the caller's parameters, with Options.stay
@@ -65,7 +59,6 @@ cdef inline void allocate_shrinkage(Shrinkage* self, Arena* arena, Shape shape) 
         self.terms[i].roots = allocate_doubles(arena, shape.x * shape.x + shape.z * shape.z)
         self.terms[i].theta = allocate_doubles(arena, shape.x + shape.z)
     self.firm_estimate = allocate_doubles(arena, shape.x + shape.z)
-    self.scale_root = allocate_doubles(arena, shape.z * shape.z)
     self.kept = allocate_doubles(arena, shape.x + shape.z)
     self.given = allocate_doubles(arena, shape.x + shape.z)
 
@@ -89,37 +82,6 @@ cdef inline Status use_term(
     return status
 
 
-cdef inline Status find_scale_root(
-    Shrinkage* self, const Design* design, Source* source, const Columns* z, double observations,
-    Sums* sums, double** scratch, const Monitor* monitor,
-) noexcept nogil:
-    """A row's z times this root has the squared norm z'(Z'WZ)^-1 Z'W^2 Z (Z'WZ)^-1 z.
-
-    That is 1 over the rows that its scale rests on. With equal weights it is the row's leverage.
-    """
-    cdef Request request = request_for(design, NULL, COLUMNS, GRAM)
-    cdef double* root = self.scale_root
-    cdef int i, m = z.side.width
-    cdef Status status
-    decompose_gram(scratch[0], z, monitor)
-    invert_chol(scratch[1], scratch[0], m, monitor)
-    transpose(root, scratch[1], m, m)
-    if not design.sampling_weights:
-        rescale(root, 1 / sqrt(observations), m * m)
-        return OK
-    request.squares_weights = True
-    status = source.sweep(source.context, &request, sums)
-    multiply(scratch[0], root, scratch[1], m, m, m, monitor)
-    clear(scratch[1], m * m)
-    unpack_triangle(scratch[1], m, sums.gram + scale_gram_offset(design), m)
-    cholesky(scratch[1], m, 0, True, monitor)
-    for i in range(m):
-        scratch[1][i * m + i] = 1 / scratch[1][i * m + i]
-    multiply(root, scratch[0], scratch[1], m, m, m, monitor)
-    rescale(root, 1 / z.weight, m * m)
-    return status
-
-
 cdef inline Status use_first_term(
     Shrinkage* self, Design* design, Source* source, const Columns* sides, const Total* columns,
     Sums* sums, double** scratch, const Monitor* monitor,
@@ -129,11 +91,7 @@ cdef inline Status use_first_term(
     cdef double observations = round(columns.observations)
     cdef double least_weight = NEGLIGIBLE_WEIGHT * columns.squared_weight / sides.weight
     cdef int side, width
-    cdef Status status = find_scale_root(
-        self, design, source, sides + 1, observations, sums, scratch, monitor
-    )
-    if status != OK:
-        return status
+    cdef Status status
     design.root_count = 1 if design.shared or has_constant_scale(design) else 2
     for side in range(design.root_count):
         width = sides[side].side.width
@@ -143,7 +101,7 @@ cdef inline Status use_first_term(
         root += width * width
     self.terms.is_first = True
     status = use_term(self.terms, design, source, sides.weight, least_weight, sums)
-    self.leverage, self.residual_share = sums.total.leverage[1], 1 / design.added_unit
+    self.leverage = sums.total.leverage[1]
     if design.sampling_weights:
         observations = sums.total.observations
     self.mean_weight = sides.weight / observations
@@ -196,12 +154,3 @@ cdef inline void write_shrinkage(double* out, const Design* design) noexcept nog
         add_multiple(out + i * q, scaling, design.roots + i * k, k)
     for i in range(m if design.root_count == 2 else 0):
         add_multiple(out + (k + i) * q + k, scaling * units, design.roots + k * k + i * m, m)
-
-
-cdef inline void write_scale_root(
-    double* out, const Shrinkage* self, const Columns* z, double** scratch, const Monitor* monitor
-) noexcept nogil:
-    """Result.scale_root."""
-    cdef int m = z.side.width
-    write_basis(scratch[0], m, z, 1, scratch[1])
-    multiply(out, scratch[0], self.scale_root, coefficient_count(z), m, m, monitor)

@@ -3,8 +3,8 @@
 from libc.math cimport NAN
 
 from mvr._engine.base.linalg cimport clear, copy, fill, rescale
-from mvr._engine.base.options cimport Options, Report, Result, clustering_ways, leaves_out
-from mvr._engine.base.request cimport INFORMATION, MEAT, SCALE_SCORES, Request, Source, Total, Unit
+from mvr._engine.base.options cimport Options, Result, clustering_ways, leaves_out
+from mvr._engine.base.request cimport INFORMATION, MEAT, SCALE_SCORES, Request, Source, Unit
 from mvr._engine.base.sums cimport kurtosis
 from mvr._engine.base.tuning cimport ROOT_MARGIN, SIMPLIFIED_RATIO
 from mvr._engine.base.types cimport (
@@ -46,6 +46,7 @@ from mvr._engine.covariance.sandwich cimport (
 )
 from mvr._engine.covariance.scale_test cimport has_scale_test, needs_own_sweep, score_statistic
 from mvr._engine.design.columns cimport decompose_gram
+from mvr._engine.driver.predictive cimport keep_mean_root
 from mvr._engine.driver.results cimport write_covariance
 from mvr._engine.driver.workspace cimport Workspace
 from mvr._engine.kernels.shares cimport has_one_form
@@ -207,14 +208,6 @@ cdef inline Status form_plain_sandwich(
     return status
 
 
-cdef inline void describe_rows(
-    Report* report, const Total* total, const Design* design
-) noexcept nogil:
-    report.kurtosis = kurtosis(total)
-    if design.sampling_weights:
-        report.effective_rows = total.weight * total.weight / total.squared_weight
-
-
 cdef inline Status find_bread(
     Workspace* work, Source* whole, const Options* options, Result* result
 ) noexcept nogil:
@@ -280,7 +273,7 @@ cdef inline Status estimate_covariance(
     if sandwich.singular:
         fill(sandwich.meat, NAN, q * q)
     else:
-        describe_rows(result.report, &sandwich.total, &work.design)
+        result.report.kurtosis = kurtosis(&sandwich.total)
     if options.covariance == JACKKNIFE:
         if sandwich.singular:
             fill(work.degrees.values, NAN, q)
@@ -288,6 +281,8 @@ cdef inline Status estimate_covariance(
             raise_to_floor(&work.degrees, sandwich, solver)
         if result.degrees != NULL:
             write_degrees(result.degrees, &work.degrees, work.sides)
+    if result.mean_root != NULL:
+        keep_mean_root(work, options, result.report)
     margin = write_covariance(result, solver, sandwich, options)
     if ratio > SIMPLIFIED_RATIO and margin < (ROOT_MARGIN if is_root(&work.design.scale) else 1):
         result.report.swamped = True

@@ -35,18 +35,13 @@ from mvr._engine.covariance.parts cimport find_boundary
 from mvr._engine.covariance.scale_test cimport has_scale_test, needs_own_sweep, sweep_for_scale_test
 from mvr._engine.design.columns cimport Columns, has_constant
 from mvr._engine.design.conditioning cimport choose_columns
-from mvr._engine.design.shrinkage cimport use_first_term, write_scale_root, write_shrinkage
+from mvr._engine.design.shrinkage cimport use_first_term, write_shrinkage
 from mvr._engine.design.units cimport outcome_units, to_working
 from mvr._engine.driver.covariance cimport estimate_covariance, forget_sums, outputs_of_last_sweep
 from mvr._engine.driver.demean cimport write_effects
-from mvr._engine.driver.results cimport (
-    note_range,
-    result_size,
-    side_units,
-    write_estimates,
-    write_params,
-)
-from mvr._engine.driver.rounds cimport measure_estimate, most_explained, take_rounds
+from mvr._engine.driver.predictive cimport prepare_predictions
+from mvr._engine.driver.results cimport result_size, side_units, write_estimates, write_params
+from mvr._engine.driver.rounds cimport most_explained, take_rounds
 from mvr._engine.driver.workspace cimport Workspace, open_workspace, source_of
 from mvr._engine.solve.barrier cimport final_estimate
 from mvr._engine.solve.start cimport given_start, place_ols_point
@@ -86,6 +81,8 @@ cdef inline Status prepare(
     columns = work.solver.here.sums.total
     work.solver.observations = round(columns.observations)
     result.report.observations = result.report.effective_rows = work.solver.observations
+    if design.sampling_weights:
+        result.report.effective_rows = work.sides[0].weight ** 2 / columns.squared_weight
     if result.report.observations <= parameter_count(design):
         return TOO_FEW_ROWS
     if design.z.width == 0:
@@ -225,14 +222,8 @@ cdef inline Status report_plain_loss(
 
 cdef inline void write_term(Workspace* work, Source* source, Result* result) noexcept nogil:
     cdef double unit = work.design.added_unit * result.report.ols_loss * result.report.ols_loss
-    result.report.residual_share = work.shrinkage.residual_share
     if result.shrinkage != NULL:
         write_shrinkage(result.shrinkage, &work.design)
-    if result.scale_root != NULL:
-        write_scale_root(
-            result.scale_root, &work.shrinkage, work.sides + 1, work.sandwich.scratch,
-            work.solver.monitor,
-        )
     if result.added != NULL:
         copy(result.added, work.rows.leverages, source.rows)
         rescale(result.added, unit, source.rows)
@@ -255,11 +246,6 @@ cdef inline Status fit_source(
         solved = solved if second == OK else second
     if not has_estimate(solved):
         return solved
-    # A shrunk fit's predictions are held to its range, so that must be exact. Rounds measure it.
-    if options.shrink and (options.efficient or options.stay or solved != OK):
-        status = measure_estimate(work, source, result.report)
-    elif not options.shrink:
-        note_range(result.report, &work.solver.here.sums)
     write_estimates(result, work.sides, &work.solver, &work.sandwich)
     if options.shrink:
         write_term(work, source, result)
@@ -270,6 +256,8 @@ cdef inline Status fit_source(
         write_effects(work, work.start, result)
     if options.efficient and status == OK:
         status = report_plain_loss(work, source, result.report)
+    if status == OK:
+        status = prepare_predictions(work, source, options, result)
     if interrupted(&options.monitor):
         return INTERRUPTED
     return solved if status == OK else status

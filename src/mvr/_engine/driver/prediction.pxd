@@ -12,34 +12,26 @@ from mvr._engine.base.linalg cimport (
     fill,
     largest_magnitude,
     rescale,
+    transpose,
 )
 from mvr._engine.base.predictions cimport (
-    FAR_ABOVE,
-    FAR_BELOW,
     NO_ERROR,
     NO_INTERVAL,
     NOT_A_NUMBER,
-    OF_OBSERVATION,
     OF_STD,
     OUTSIDE_DOMAIN,
-    ZERO_SCALE,
     Fitted,
     Limits,
     Prediction,
 )
 from mvr._engine.base.scales cimport evaluate_scale
-from mvr._engine.base.simd cimport read_double, read_float
-from mvr._engine.base.tuning cimport (
-    FAR_OUTSIDE,
-    GREATEST_EXP,
-    LEAST_EXP,
-    LEAST_SCALE_DEGREES,
-    NOT_IDENTIFIED,
-    VANISHED,
-    ZERO_T,
-)
+from mvr._engine.base.simd cimport rarely, read_double, read_float
+from mvr._engine.base.tuning cimport LEAST_EXP, NOT_IDENTIFIED, VANISHED, ZERO_T
 from mvr._engine.base.types cimport BLOCK, CUSTOM, EXPONENTIAL, PITCH, POWER, Array, Scale
-from mvr._engine.blocks.loader cimport padded
+from mvr._engine.blocks.loader cimport Span, load_column, padded
+from mvr._engine.blocks.products cimport add_squares, combine
+from mvr._engine.predictive.distribution cimport Spread, find_distances, find_spread
+from mvr._engine.predictive.shape cimport normal_score
 
 
 cdef struct Row:
@@ -113,33 +105,9 @@ cdef inline double within_domain(double t, const Row* row, const double* gamma) 
     return t if t < -ZERO_T * sizes else 0
 
 
-cdef inline int check_scale(double* s, double t, const Fitted* fitted, int64_t fit) noexcept nogil:
-    """Hold a shrunk fit's scale to its range. Any other is only flagged where it is unsafe."""
-    cdef const Limits* limits = fitted.limits + fit
-    cdef const Scale* scale = &fitted.scale
-    cdef bint is_steep_power = scale.kind == POWER and scale.exponent > 1
-    cdef bint outside = scale.bounded and t < 0
-    if isnan(t):
-        s[0] = NAN
-        return NOT_A_NUMBER
-    if scale.bounded and t <= 0 or s[0] < LEAST_EXP:
-        s[0] = 0
-    elif s[0] > GREATEST_EXP:
-        s[0] = INFINITY
-    if fitted.shrunk:
-        s[0] = limits.least if s[0] < limits.least else s[0]
-        # Only a scale that can grow faster than t is held from above.
-        if s[0] > limits.greatest and (scale.kind in (EXPONENTIAL, CUSTOM) or is_steep_power):
-            s[0] = limits.greatest
-    elif outside:
-        s[0] = NAN
-    elif s[0] < VANISHED * limits.ols_loss * limits.has_boundary:
-        return ZERO_SCALE
-    elif s[0] * FAR_OUTSIDE < limits.least:
-        return FAR_BELOW
-    elif s[0] > FAR_OUTSIDE * limits.greatest:
-        return FAR_ABOVE
-    return OUTSIDE_DOMAIN if isnan(s[0]) else 0
+cdef inline bint is_held_above(const Scale* scale) noexcept nogil:
+    """One that can grow faster than t is."""
+    return scale.kind in (EXPONENTIAL, CUSTOM) or (scale.kind == POWER and scale.exponent > 1)
 
 
 cdef inline void multiply_row(
@@ -177,19 +145,16 @@ cdef inline int write_error(
     return 0
 
 
-cdef inline double observation_degrees(
-    const Fitted* fitted, const Row* z, double* scratch
-) noexcept nogil:
-    """A shrunk fit's t allows for the error in a scale that few rows determine."""
-    cdef const Limits* limits = fitted.limits + z.fit
-    cdef int m = fitted.sizes[1]
-    cdef double degrees
-    if fitted.scale_root == NULL:
-        return limits.degrees
-    multiply_row(scratch, z, fitted.scale_root + z.fit * m * m, m, m)
-    degrees = limits.residual_share / dot(scratch, scratch, m)
-    degrees = LEAST_SCALE_DEGREES if degrees < LEAST_SCALE_DEGREES else degrees
-    return degrees if degrees < limits.weighted_degrees else limits.weighted_degrees
+cdef inline double squared_length(const Row* row, const Fitted* fitted, int side) noexcept nogil:
+    """Of the row times its side's root."""
+    cdef int j, width = fitted.sizes[side]
+    cdef const double* root = fitted.roots[side] + row.fit * width * width
+    cdef double part[BLOCK]
+    cdef double square = 0
+    for j from 0 <= j < width by BLOCK:
+        multiply_row(part, row, root + j, width, min(width - j, <int>BLOCK))
+        square += dot(part, part, min(width - j, <int>BLOCK))
+    return square
 
 
 cdef inline double least_degrees(const Fitted* fitted, const Row* row, int side) noexcept nogil:
@@ -210,79 +175,181 @@ cdef inline int write_interval(
     const Fitted* fitted, const Prediction* out, int64_t at, int64_t fit, int64_t number
 ) noexcept nogil:
     cdef int side = out.interval == OF_STD
-    cdef Row row = row_at(fitted, out, side, fit, number)
-    cdef int flags = 0
-    if fitted.basis == NULL:  # without a covariance, beta is taken as known
-        out.error[at] = 0
-    else:
-        flags = write_error(out.error + at, fitted, &row, side, out.scratch)
-    if out.degrees != NULL and out.interval == OF_OBSERVATION:
-        row = row_at(fitted, out, 1, fit, number)
-        out.degrees[at] = observation_degrees(fitted, &row, out.scratch)
-    elif out.degrees != NULL:
+    cdef Row row = row_at(fitted, out, side, max(fit, <int64_t>0), number)
+    if out.degrees != NULL:
         out.degrees[at] = least_degrees(fitted, &row, side)
-    return flags
+    if fit < 0:
+        out.error[at] = NAN
+        return 0
+    return write_error(out.error + at, fitted, &row, side, out.scratch)
+
+
+cdef struct Block:
+    # The predictions that are made at a time.
+    int64_t first  # counting them fit by fit
+    int count
+    bint has_one_fit  # which then predicts adjacent rows
+    int64_t fits[BLOCK]
+    int64_t numbers[BLOCK]  # of their rows
+    double indices[2][PITCH]  # the means, and t
+    unsigned char flags[BLOCK]
+    Spread spread
+
+
+cdef inline void index_columns(
+    Block* block, double* squares, const Fitted* fitted, const Prediction* out, int side
+) noexcept nogil:
+    """As index_rows, a column at a time."""
+    cdef Row row = row_at(fitted, out, side, block.fits[0], 0)
+    cdef Span span = Span(first=block.numbers[0], count=block.count, index=NULL)
+    cdef Array array = row.columns[0]
+    cdef const double* params = side_params(fitted, side, row.fit)
+    cdef int i, j, width = fitted.sizes[side]
+    cdef double* root = out.columns + width * PITCH
+    array.data = row.dense
+    fill(out.columns, 1, BLOCK * row.constant)
+    for j in range(array.columns):
+        load_column(out.columns + (row.constant + j) * PITCH, &array, j, span, 0, 1)
+    combine(block.indices[side], out.columns, width, params, BLOCK)
+    for i in range(0 if isfinite(dot(block.indices[side], block.indices[side], BLOCK)) else BLOCK):
+        row = row_at(fitted, out, side, row.fit, block.numbers[i])
+        block.indices[side][i] = linear_index(&row, params)
+    if squares != NULL:
+        transpose(root, fitted.roots[side] + row.fit * width * width, width, width)
+        add_squares(squares, out.columns, width, root, BLOCK, block.spread.own)
+
+
+cdef inline void index_rows(
+    Block* block, double* squares, const Fitted* fitted, const Prediction* out, int side
+) noexcept nogil:
+    """Set the side's indices, and any squared lengths under its root."""
+    cdef const double* params
+    cdef double index
+    cdef Row row
+    cdef int i
+    for i in range(block.count):
+        index = NAN
+        if block.fits[i] >= 0:
+            row = row_at(fitted, out, side, block.fits[i], block.numbers[i])
+            params = side_params(fitted, side, row.fit)
+            index = linear_index(&row, params)
+            if side == 1 and index < 0 and fitted.scale.bounded:
+                index = within_domain(index, &row, params)
+            if squares != NULL:
+                squares[i] = squared_length(&row, fitted, side)
+        block.indices[side][i] = index
+
+
+cdef inline void index_side(
+    Block* block, const Fitted* fitted, const Prediction* out, int side
+) noexcept nogil:
+    cdef const Array* array = &out.z if side else &out.x
+    cdef double* squares = &block.spread.inverse_degrees[0] if side else &block.spread.whole[0]
+    cdef bint is_whole = block.has_one_fit and block.count == BLOCK and array.starts == NULL
+    if out.quantiles == NULL or fitted.roots[side] == NULL:
+        squares = NULL
+    if is_whole and out.columns != NULL and fitted.limits[block.fits[0]].least > 0:
+        index_columns(block, squares, fitted, out, side)
+    else:
+        index_rows(block, squares, fitted, out, side)
 
 
 cdef inline void write_scales(
-    const Fitted* fitted, const Prediction* out, int64_t first, int count, const int64_t* fits,
-    const double* t, unsigned char* flags,
+    Block* block, const Fitted* fitted, const Prediction* out
 ) noexcept nogil:
-    cdef double inside[PITCH]
+    """Each is held to its fit's range. With a least of zero, one outside the domain is NaN."""
+    cdef const double* t = block.indices[1]
+    cdef double* inside = block.spread.own
     cdef double s[3 * PITCH]
-    cdef double least = 0 if fitted.scale.bounded else -INFINITY
-    cdef int i
+    cdef double edge = 0 if fitted.scale.bounded else -INFINITY
+    cdef bint has_ceiling = is_held_above(&fitted.scale)
+    cdef const Limits* limits
+    cdef double value
+    cdef int i, count = block.count
     fill(inside + count, 1, padded(count) - count)  # which lies in every scale's domain
     for i in range(count):
-        inside[i] = 1 if isnan(t[i]) or fitted.scale.bounded and t[i] <= 0 else t[i]
+        inside[i] = t[i] if t[i] > edge else 1
     evaluate_scale(&fitted.scale, inside, padded(count), s)
     for i in range(count):
-        if out.interval == OF_STD:
-            out.error[first + i] *= s[PITCH + i] / s[i] if t[i] > least else NAN
-            flags[i] |= OUTSIDE_DOMAIN * (t[i] < least)
-        flags[i] |= check_scale(s + i, t[i], fitted, max(fits[i], <int64_t>0))
-    copy(out.std + first, s, count)
+        limits = fitted.limits + max(block.fits[i], <int64_t>0)
+        value = 0 if t[i] <= edge or s[i] < LEAST_EXP else s[i]
+        if rarely(isnan(t[i]) or isnan(value) or (t[i] < edge and limits.least == 0)):
+            block.flags[i] |= NOT_A_NUMBER if isnan(t[i]) else OUTSIDE_DOMAIN
+            value = NAN
+        elif rarely(out.interval == OF_STD and value < VANISHED * limits.least):
+            block.flags[i] |= OUTSIDE_DOMAIN
+            out.error[block.first + i] = NAN
+        elif rarely(out.interval == OF_STD):
+            out.error[block.first + i] *= s[PITCH + i] / value
+        value = limits.least if value < limits.least else value
+        inside[i] = limits.greatest if value > limits.greatest and has_ceiling else value
+    if out.std != NULL:
+        copy(out.std + block.first, inside, count)
+
+
+cdef inline void write_quantiles(
+    Block* block, const Fitted* fitted, const Prediction* out
+) noexcept nogil:
+    cdef double* quantiles = out.quantiles + block.first * out.share_count
+    cdef double* distances = block.indices[1]
+    cdef double ratio
+    cdef int i, j
+    for i in range(0 if out.effects == NULL else block.count):
+        ratio = out.effects[block.first + i] / fitted.predictive.pooled
+        block.spread.whole[i] += ratio * ratio
+    find_spread(&block.spread, fitted, block.fits, block.count, block.has_one_fit)
+    for j in range(out.share_count):
+        find_distances(
+            distances, &block.spread, normal_score(out.shares[j]), fitted, block.fits, block.count,
+            block.has_one_fit,
+        )
+        for i in range(block.count):
+            quantiles[i * out.share_count + j] = block.indices[0][i] + distances[i]
+
+
+cdef inline void open_block(
+    Block* block, const Prediction* out, int64_t first, int count
+) noexcept nogil:
+    cdef int64_t fit = first // out.rows, number = first % out.rows
+    cdef int i
+    block.first, block.count = first, count
+    block.has_one_fit = out.which == NULL and number + count <= out.rows
+    for i in range(count):
+        block.fits[i] = fit if out.which == NULL else out.which[number]
+        block.numbers[i], block.flags[i] = number, 0
+        number += 1
+        if number == out.rows:
+            fit, number = fit + 1, 0
+    clear(block.spread.whole, padded(count))
+    clear(block.spread.inverse_degrees, padded(count))
 
 
 cdef inline int predict_block(
     const Fitted* fitted, const Prediction* out, int64_t first, int count
 ) noexcept nogil:
-    """`first` counts the predictions, fit by fit."""
-    cdef int64_t fits[BLOCK]
-    cdef double t[BLOCK]
-    cdef unsigned char flags[BLOCK]
-    cdef int64_t at, fit = first // out.rows, number = first % out.rows
-    cdef const double* gamma
-    cdef Row row
-    cdef int i, all_flags = 0
+    cdef Block block
+    cdef int i, flags = 0
+    open_block(&block, out, first, count)
+    if out.has_x:
+        index_side(&block, fitted, out, 0)
+        for i in range(count):
+            block.flags[i] = NOT_A_NUMBER if isnan(block.indices[0][i]) else 0
+    if out.mean != NULL:
+        copy(out.mean + first, block.indices[0], count)
+    if out.from_mean:
+        clear(block.indices[0], count)
+    for i in range(0 if out.interval == NO_INTERVAL else count):
+        block.flags[i] |= write_interval(fitted, out, first + i, block.fits[i], block.numbers[i])
+    if out.std != NULL or out.quantiles != NULL:
+        index_side(&block, fitted, out, 1)
+        write_scales(&block, fitted, out)
+    if out.quantiles != NULL:
+        write_quantiles(&block, fitted, out)
     for i in range(count):
-        at, t[i], flags[i] = first + i, NAN, 0
-        fits[i] = fit = fit if out.which == NULL else out.which[number]
-        if out.mean != NULL:
-            row = row_at(fitted, out, 0, fit, number)
-            out.mean[at] = NAN if fit < 0 else linear_index(&row, side_params(fitted, 0, fit))
-            flags[i] = NOT_A_NUMBER if isnan(out.mean[at]) else 0
-        if out.std != NULL and fit >= 0:
-            row, gamma = row_at(fitted, out, 1, fit, number), side_params(fitted, 1, fit)
-            t[i] = linear_index(&row, gamma)
-            if fitted.scale.bounded and t[i] < 0:
-                t[i] = within_domain(t[i], &row, gamma)
-        if out.interval != NO_INTERVAL and fit >= 0:
-            flags[i] |= write_interval(fitted, out, at, fit, number)
-        elif out.interval != NO_INTERVAL:
-            out.error[at] = NAN
-            if out.degrees != NULL:
-                out.degrees[at] = INFINITY
-        number += 1
-        if number == out.rows:
-            fit, number = fit + 1, 0
-    if out.std != NULL:
-        write_scales(fitted, out, first, count, fits, t, flags)
-    for i in range(count):
-        all_flags |= flags[i]
+        flags |= block.flags[i]
     if out.flags != NULL:
-        memcpy(out.flags + first, flags, count)
-    return all_flags
+        memcpy(out.flags + first, block.flags, count)
+    return flags
 
 
 cdef inline int predict(const Fitted* fitted, const Prediction* out) noexcept nogil:

@@ -11,8 +11,7 @@ from mvr._engine.base.linalg cimport (
     quadratic_form,
     rescale,
 )
-from mvr._engine.base.options cimport Options, Report, Result
-from mvr._engine.base.request cimport Sums
+from mvr._engine.base.options cimport Options, Result
 from mvr._engine.base.tuning cimport (
     LOOSE_VARIANCE,
     PINNED,
@@ -61,11 +60,6 @@ cdef inline void write_unidentified(Result* result, const Sandwich* sandwich, in
         copy(result.unidentified, sandwich.directions, sandwich.unidentified * q)
 
 
-cdef inline void note_range(Report* report, const Sums* sums) noexcept nogil:
-    """Record the least and greatest scale in working units, which write_estimates converts."""
-    report.scale_range[0], report.scale_range[1] = sums.least.scale, sums.greatest.scale
-
-
 cdef inline void write_estimates(
     Result* result, const Columns* sides, const Solver* solver, const Sandwich* sandwich
 ) noexcept nogil:
@@ -87,7 +81,6 @@ cdef inline void write_estimates(
     result.report.ols_loss = outcome_units(&design.x).unit
     result.report.loss = loss * result.report.ols_loss
     result.report.lower_loss *= result.report.ols_loss
-    rescale(result.report.scale_range, result.report.ols_loss, 2)
     result.report.boundary_rows = sandwich.boundary_rows
     if result.working_params != NULL:
         copy(result.working_params, theta, solver.size)

@@ -15,21 +15,19 @@ from mvr._engine.base.tuning cimport EXCESS, FIRM_ROUNDS, GIVEN_ZERO, MOST_ROUND
 from mvr._engine.base.types cimport FALL_BACK, INTERRUPTED, OK, Status
 from mvr._engine.design.shrinkage cimport Shrinkage, Term, propose_term, use_term
 from mvr._engine.driver.covariance cimport outputs_of_last_sweep
-from mvr._engine.driver.results cimport note_range
 from mvr._engine.driver.workspace cimport Workspace
 from mvr._engine.solve.barrier cimport final_estimate
 from mvr._engine.solve.start cimport given_start
 from mvr._engine.solve.state cimport open_solver
 
 
-cdef inline Status measure_estimate(Workspace* work, Source* source, Report* report) noexcept nogil:
+cdef inline Status measure_estimate(Workspace* work, Source* source) noexcept nogil:
     """Leave the estimate and its sums in solver.trial. The solver's last step had no sweep."""
     cdef Sums* sums = &work.solver.trial.sums
     cdef Status status
     cdef Request request = request_for(&work.design, work.solver.trial.theta, LOSS, 0)
     final_estimate(work.solver.trial.theta, &work.solver)
     status = source.sweep(source.context, &request, sums)
-    note_range(report, sums)
     return status
 
 
@@ -80,7 +78,7 @@ cdef inline Status return_to_firm_fit(
     copy(shrinkage.kept, shrinkage.firm_estimate, work.solver.size)
     report.rounds, report.unsettled = FIRM_ROUNDS, True
     status = solve_with_term(work, source, options)
-    return measure_estimate(work, source, report) if status == OK else status
+    return measure_estimate(work, source) if status == OK else status
 
 
 cdef inline bint has_collapsed(const Workspace* work, int rounds) noexcept nogil:
@@ -96,7 +94,7 @@ cdef inline Status take_rounds(
     """After the fit with the first term. The solver is left at the fit that is kept."""
     cdef Term* terms = work.shrinkage.terms
     cdef const Total* total = &work.solver.trial.sums.total
-    cdef Status status = measure_estimate(work, source, report)
+    cdef Status status = measure_estimate(work, source)
     cdef double before = 0, after
     while status == OK and options.takes_rounds and total.explained > most_explained(work):
         if report.rounds == 0:
@@ -120,7 +118,7 @@ cdef inline Status take_rounds(
             report.unsettled = status != OK
             terms[0], terms[1] = terms[1], terms[0]
             return solve_with_term(work, source, options)
-        status, before = measure_estimate(work, source, report), after
+        status, before = measure_estimate(work, source), after
         report.rounds += 1
         report.iterations += work.solver.iterations
     return status

@@ -63,6 +63,8 @@ cdef struct Workspace:
     Comparison comparison
     double* demeaned
     double* start
+    double effects_inflation  # Absorbed.mean_inflation, even where an added term does its work
+    double* mean_root  # see find_mean_root
     double* totals  # of the scores, for each cluster or period
     FirstStep first
     double* exact_first_bread  # without what Options.assume simplifies
@@ -99,9 +101,10 @@ cdef inline void allocate_repeats(
     cdef bint plain = dense and not shape.shrunk and options.absorbed == NULL
     cdef int64_t cache = cache_size(data.rows, shape)
     cdef bint unweighted = data.weights.data == NULL and data.counts.data == NULL
-    cdef bint by_rows = leaves_out(options) and options.grouping_count == 0
+    cdef bint needs_every_y = options.covariance != NO_COVARIANCE and not options.is_resample
     work.repeats.limit, work.repeats.memory = cache, work.rows.cache
-    work.repeats.lists_members = by_rows and unweighted and not options.efficient
+    work.repeats.lists_members = needs_every_y and unweighted and not options.efficient
+    work.repeats.has_clusters = options.grouping_count > 0
     if not plain or not turns_on(options, REPEATED_ROWS, data.rows >= REPEAT_ROWS):
         work.repeats.limit = 0
     elif cache > CACHE_DOUBLES:
@@ -137,6 +140,7 @@ cdef inline void lay_out(
         allocate_accelerators(&work.accelerators, arena, shape)
     if options.covariance != NO_COVARIANCE:
         allocate_lone_search(&work.lone, arena, shape)
+        work.mean_root = allocate_doubles(arena, 0 if options.is_resample else shape.x * shape.x)
     if leaves_out(options) or options.absorbed != NULL:
         allocate_row_list(&work.aside, arena, shape)
         allocate_degrees(&work.degrees, arena, shape, most_groups(options))
@@ -178,6 +182,7 @@ cdef inline void open_workspace(
     work.design.weight_scaling = work.design.added_unit = 1
     work.design.shrunk, work.design.inflated = data.added.data != NULL, is_inflated(options)
     work.design.mean_inflation = options.absorbed.mean_inflation if is_inflated(options) else 1
+    work.effects_inflation = 1 if options.absorbed == NULL else options.absorbed.mean_inflation
     work.design.loss_at_ols = 0.5 * (1 + work.design.mean_inflation)
     work.design.sparse = data.x.few_entries
     if options.absorbed != NULL:

@@ -21,6 +21,7 @@ from mvr._engine.base.request cimport (
     MEAT,
     MOVES,
     ORDINARY_ROWS,
+    RESIDUALS,
     SCALE_SCORES,
     SCALE_TEST,
     SCORES,
@@ -66,6 +67,7 @@ from mvr._engine.kernels.derivatives cimport (
     simplify_meat,
 )
 from mvr._engine.kernels.effects cimport absorb_scores, add_absorbed_hessian, load_scale_effects
+from mvr._engine.kernels.histogram cimport add_residuals
 from mvr._engine.kernels.leave_out cimport (
     enlarge_scores,
     leave_out_of_effects,
@@ -164,9 +166,9 @@ cdef inline bint needs_scale_columns(const Request* request) noexcept nogil:
     cdef ScaleKind kind = request.design.scale.kind
     if request.assume or request.design.shrunk or request.design.inflated:
         return True
-    if request.kind in (LEAVE_OUT, COMPARISON) or request.outputs & (INFORMATION | MOVES):
+    if request.kind in (LEAVE_OUT, COMPARISON, RESIDUALS):
         return True
-    if request.rows.holds_boundary:
+    if request.rows.holds_boundary or request.outputs & (INFORMATION | MOVES):
         return True
     if kind == EXPONENTIAL:
         return request.rows.selection == ORDINARY_ROWS or request.rows.selection == BOUNDARY_ROWS
@@ -343,6 +345,8 @@ cdef inline void add_block(
             add_grams(block, request.design, w, rows, per_row, sums)
         elif request.kind == LIKELIHOOD:
             add_likelihood(block, rows, request, per_row, sums)
+        elif request.kind == RESIDUALS:
+            add_residuals(per_row, block, w, rows, request, sums)
         elif request.kind == COMPARISON:
             add_comparison(per_row, block, rows, first_row, request, sums, marks)
         else:

@@ -16,10 +16,9 @@ from mvr._engine.base.tuning cimport INFLUENTIAL, NOT_IDENTIFIED
 from mvr._engine.base.types cimport PITCH, Design
 from mvr._engine.blocks.loader cimport inflation_column, unit_weights, x_columns, z_columns
 from mvr._engine.blocks.prefetch cimport prefetch_share
-from mvr._engine.blocks.products cimport combine, combine_each, multiply_columns
+from mvr._engine.blocks.products cimport add_squares, combine, combine_each, multiply_columns
 from mvr._engine.kernels.derivatives cimport PerRow
 from mvr._engine.kernels.effects cimport subtract_effects
-from mvr._engine.kernels.leverage cimport add_leverage
 from mvr._engine.kernels.scores cimport add_to_groups
 from mvr._engine.kernels.selection cimport mark
 
@@ -62,7 +61,7 @@ cdef inline void set_ols_residuals(
             leverage, 1 / design.weight_scaling, request.effects.absorbed.leverage + first_row,
             min(<int64_t>rows, request.effects.absorbed.rows - first_row),
         )
-    add_leverage(leverage, x, k, parts.root, rows, per_row.temporary)
+    add_squares(leverage, x, k, parts.root, rows, per_row.temporary)
     if design.first != NULL:
         combine(per_row.temporary, z_columns(block, design), design.z.width, design.first + k, rows)
         evaluate_scale(&design.scale, per_row.temporary, rows, per_row.first)
@@ -101,7 +100,7 @@ cdef inline void mark_influential(
     cdef double* leverage = per_row.forms
     cdef int i
     clear(leverage, rows)
-    add_leverage(leverage, x, design.x.width, root, rows, per_row.temporary)
+    add_squares(leverage, x, design.x.width, root, rows, per_row.temporary)
     if inflation_column(block, design) != NULL:
         multiply_columns(leverage, leverage, inflation_column(block, design), rows)
     for i in range(rows):

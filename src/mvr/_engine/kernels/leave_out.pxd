@@ -5,8 +5,8 @@
 #   that of the scale by   1 / max(1 - c hz,  hz |e^2 - 1| s / (2 max(s, the mean scale)))
 # Here c = max(1, E - (s s2 / s1^2) (E - 1) / 2), with E = e^2 / (1 - hx), is the row's curvature
 # over an ordinary row's. The second term of the max keeps a row from moving its own scale by more
-# than that scale, or than the mean scale. That is rough for a row that leaves little room, 1 - c hz, or
-# has a high hx. Those are set aside for an exact step.
+# than that scale, or than the mean scale. That is rough for a row that leaves little room, 1 - c
+# hz, or has a high hx. Those are set aside for an exact step.
 
 from libc.stdint cimport int64_t, uint32_t
 

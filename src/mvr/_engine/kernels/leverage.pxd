@@ -7,19 +7,8 @@ from mvr._engine.base.request cimport Request, Sums
 from mvr._engine.base.simd cimport LANES, greater, load, store
 from mvr._engine.base.types cimport PITCH, Absorbed, Design
 from mvr._engine.blocks.loader cimport unit_weights, x_columns, z_columns
-from mvr._engine.blocks.products cimport combine, multiply_columns
+from mvr._engine.blocks.products cimport add_squares, multiply_columns
 from mvr._engine.kernels.derivatives cimport PerRow
-
-
-cdef inline void add_leverage(
-    double* out, const double* columns, int count, const double* root, int rows, double* temporary
-) noexcept nogil:
-    """Each row's squared length after whitening, which is its leverage for a weight of 1."""
-    cdef int i, j
-    for j in range(count):
-        combine(temporary, columns, j + 1, root + j * count, rows)
-        for i from 0 <= i < rows by LANES:
-            store(out + i, load(out + i) + load(temporary + i) * load(temporary + i))
 
 
 cdef inline void write_leverages(
@@ -43,9 +32,9 @@ cdef inline void write_leverages(
         levels = request.effects.leverages + absorbed.offsets[f]
         for i in range(real):
             of_effects[i] += levels[absorbed.codes[f][first_row + i]]
-    add_leverage(of_x, x_columns(block), k, design.roots, rows, per_row.temporary)
+    add_squares(of_x, x_columns(block), k, design.roots, rows, per_row.temporary)
     if design.root_count == 2:
-        add_leverage(
+        add_squares(
             of_z, z_columns(block, design), m, design.roots + k * k, rows, per_row.temporary
         )
     for f in range(0 if v == NULL else 3):
