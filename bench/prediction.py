@@ -140,7 +140,10 @@ def second_step(sets):
     for _, X, y, new, truth in splits(sets, 60, 1):
         for efficient in False, True:
             options = {"shrink": True, "efficient": efficient, "collinear": "drop", "compare": True}
-            fit = mvr.fit(X, y, "exp", **options)
+            try:
+                fit = mvr.fit(X, y, "exp", **options)
+            except ValueError:  # y is fitted exactly
+                continue
             ols, ols_se = (values[1:] for values in fit.comparison[:2])
             gaps, se = np.abs(fit.beta[1:] - ols), fit.se[1 : len(fit.beta)]
             lower, upper = fit.predict_interval(new).T

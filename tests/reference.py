@@ -216,12 +216,21 @@ def _by_group(values, groups):
     return np.array([values[groups == label].sum(axis=0) for label in np.unique(groups)])
 
 
-def degrees_of_freedom(X, y, Z, theta, scale, groups=None, w=1, boundary=()):
+def _mean_scale(X, y, Z, theta, scale, w, added, boundary):
+    inside, added = ~np.isin(np.arange(len(y)), boundary), np.broadcast_to(added, len(y))
+    point = X[inside], y[inside], Z[inside], theta, scale, w[inside], added[inside]
+    return loss(*point) / w[inside].mean()
+
+
+def degrees_of_freedom(X, y, Z, theta, scale, groups=None, w=1, boundary=(), added=0):
     """Satterthwaite's for each coefficient; and the variance that the pooled tails would give."""
     r, w, k = rows(X, y, Z, theta, scale), np.broadcast_to(w, len(y)), X.shape[1]
     groups = np.arange(len(y)) if groups is None else groups
+    mean_scale = _mean_scale(X, y, Z, theta, scale, w, added, boundary)
     shares, _, hz = _leverages(X, Z, r, w)
-    e, inside = (np.delete(values, list(boundary)) for values in (r.e, w))
+    square, bend = np.minimum(r.s / mean_scale, 1) ** 2, np.clip(r.s * r.s2 / r.s1**2, 0, 1)
+    quiet = square / (square + bend * (1 - square))
+    e, inside = (np.delete(values, list(boundary)) for values in (r.e, w * quiet))
     kurtosis = np.average(e**4, weights=inside) / np.average(e**2, weights=inside) ** 2
     a, over_s = (_by_group(A**2, groups) for A in (shares, shares[:, :k] / r.s[:, None]))
     noise = 2 * np.sum(a**2, axis=0) + max(kurtosis - 3, 0) * np.sum(shares**4, axis=0)
@@ -261,7 +270,8 @@ def leave_out_steps(X, y, Z, theta, scale, groups=None, w=1, added=0, boundary=(
     w, added, k = np.broadcast_to(w, len(y)), np.broadcast_to(added, len(y)), X.shape[1]
     r, held = rows(X, y, Z, theta, scale, added), np.isin(np.arange(len(y)), boundary)
     model, everyone = (X, y, Z, theta, scale, w, added), np.ones(len(y), bool)
-    reach = np.maximum(r.s, loss(*model) / w.mean())
+    mean_scale = _mean_scale(*model, boundary)
+    reach = np.maximum(r.s, mean_scale)
 
     def exact(own):
         step = _newton_step(*model, ~own, held)
@@ -270,7 +280,7 @@ def leave_out_steps(X, y, Z, theta, scale, groups=None, w=1, added=0, boundary=(
         first = _newton_step(*model, everyone, held, scores(*model)[own & ~held].sum(axis=0))[:k]
         coupling, rest = step[:k] - plain, ~own & ~held
         lengths = (w / r.s)[rest] @ (X[rest] @ np.array([coupling, plain, first]).T) ** 2
-        most = max(k * loss(*model) / 2, lengths[1] / 2, 4 * lengths[2])
+        most = max(k * mean_scale * w.mean() / 2, lengths[1] / 2, 4 * lengths[2])
         kept = 1 / max(move**2, 1, np.sqrt(lengths[0] / most))
         return np.r_[plain + kept * coupling, step[k:] / max(move, 1)]
 
@@ -293,7 +303,7 @@ def leave_out_steps(X, y, Z, theta, scale, groups=None, w=1, added=0, boundary=(
 def jackknife(X, y, Z, theta, scale, groups=None, w=1, added=0, boundary=()):
     """The covariance and the degrees of freedom."""
     steps = leave_out_steps(X, y, Z, theta, scale, groups, w, added, boundary)
-    degrees, pooled = degrees_of_freedom(X, y, Z, theta, scale, groups, w, boundary)
+    degrees, pooled = degrees_of_freedom(X, y, Z, theta, scale, groups, w, boundary, added)
     return with_floor(steps.T @ steps, degrees, pooled, X.shape[1]), degrees
 
 
@@ -399,13 +409,16 @@ def new_quantiles(X, y, Z, theta, cov, scale, new_X, new_Z, shares, shrunk=False
     r, left = rows(X, y, Z, theta, scale), 1 - k / n
     pooled, inflation = np.linalg.lstsq(X, y)[1][0] / (n - k), 1 if shrunk else 1 / left
     u, new_u = (np.sum(A @ cov[:k, :k] * A, axis=1) for A in (X, new_X))
-    variance = np.maximum(inflation * r.s**2, u * (n < 30 * k))
+    is_swollen = np.mean(r.e**2) > 1.5 * inflation
+    variance = np.maximum(inflation * r.s**2, u * (n < 30 * k or is_swollen))
     e = np.sort(r.e * r.s / np.sqrt(variance))
     kurtosis = np.mean(e**4) / np.mean(e**2) ** 2
     gain = np.log(pooled / variance).sum() / max(1, (kurtosis - 1) / 2)
     trust = 1 - 1.5 * (m - 1) / gain if gain > 1.5 * (m - 1) > 0 else 0
+    if (1 - trust) ** 2 * abs(np.log(pooled / variance).mean()) > 0.005:
+        e = np.sort(r.e * r.s / np.sqrt(pooled ** (1 - trust) * variance**trust))
     scores = norm.ppf((np.arange(n) + 0.625) / (n + 0.25))
-    shape = n / (n + 20) * np.interp(z, scores, e / np.sqrt(np.mean(e**2)) - scores)
+    shape = n / (n + 20) * np.interp(z, scores, e / min(np.sqrt(np.mean(e**2)), 1) - scores)
 
     s = SCALES[scale](new_Z @ theta[k:])[0].clip(r.s.min(), r.s.max() if scale == "exp" else None)
     v = pooled ** (1 - trust) * np.maximum(inflation * s**2, new_u) ** trust

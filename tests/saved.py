@@ -46,7 +46,7 @@ FITS = {
     "shrunk_own_z": fit("income", "softplus", Z=X, shrink=True, efficient=True, cov="HC3"),
     "assume": fit("income k", assume="mean", cov="HC1", counts=DATA.w),
     "hac": fit("income k", cov=mvr.HAC(2, ROW % 12), compare=True),
-    "bootstrap": fit("income pair", Z=X, cov=mvr.Bootstrap(30, 0, DATA.unit), compare=True),
+    "bootstrap": fit("income pair", Z=X, cov=mvr.Bootstrap(30, 0, DATA.many), compare=True),
     "dropped": fit("income twice k", y=DATA.holed, missing="drop", collinear="drop"),
     "boundary": fit("income lone", "exp"),
     "two_valued": fit("k w", "exp", y=Y > 500),
@@ -68,6 +68,10 @@ FITS |= {  # since format 4
         "income", absorb=DATA.unit, shrink=True, cov=mvr.Jackknife(DATA.unit)
     ),
     "formula_types": formula("foodexp ~ income + I(day.dt.day) + I(w > 3) | 1"),
+}
+FITS |= {  # since format 5
+    "formula_clustered_by_default": formula("foodexp ~ income + fe(g) + fe(unit)"),
+    "lone_in_mean": fit("income lone", Z=DATA.income),
 }
 OTHERS = {
     "fits_by": formula(
@@ -99,6 +103,7 @@ def _fit_numbers(fit, on_rows):
     if on_rows:
         found |= {"mean": fit.predict(DATA[:3]), "std": fit.predict_std(DATA[:3])}
     if on_rows and has_cov:
+        found["quantiles"] = fit.predict_quantile(DATA[:3], [0.01, 0.4])
         found["interval"] = fit.predict_interval(DATA[:3], kind="mean")
         weights = {"weights": DATA.w} if fit._spec.weighted else {}
         found["influence"] = fit.influence(DATA, None if fit._spec.formula else Y, **weights)[:2]

@@ -129,7 +129,7 @@ class Solution:
     nearly_collinear: bool
     influential: Sequence[int]
     two_valued: bool
-    scale_range: Floats | None
+    scale_range: Floats
     shrinkage: Floats | None
     predictive: Floats
     mean_root: Floats | None

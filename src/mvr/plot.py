@@ -236,7 +236,7 @@ def fit(
     fixed = curve(along) if held_at else np.array([mean, std, *band_around(rows.x, rows.z)])
     if moved := not np.allclose(fixed[:2], (mean, std), 1e-9, 0, equal_nan=True):
         outcome = fixed[0] + fixed[1] * (outcome - mean) / np.where(std > 0, std, np.nan)
-    columns = np.vstack([outcome, along, fixed])
+    columns: Floats = np.vstack([outcome, along, fixed])
     columns = columns[:, ~np.isnan(columns[1:3]).any(axis=0)]
     columns = columns[:, np.argsort(columns[1])]
     line = _with_bends(columns[1:], curve, len(along)) if is_continuous else columns[1:]
@@ -414,5 +414,5 @@ def coefficients(
     ax.set_yticks(range(0, len(runs), step), labels[::step])
     ax.set(ylim=(len(runs) - 0.5, -0.5), xlabel=f"estimate and {100 * (1 - alpha):g}% interval")
     if len(fits) > 1:
-        ax.legend()
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax

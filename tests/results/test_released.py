@@ -107,6 +107,8 @@ def test_every_kind_of_object_keeps_its_numbers(path):
     for each in found, pickle.loads(pickle.dumps(found)):
         with pytest.warns(mvr.ModelWarning, match="0.2.0") if lacks_means else nullcontext():
             numbers = saved.numbers(each, on_rows)
+        if version < 5:  # whose fixtures have none
+            numbers.pop("quantiles", None)
         for name, values in numbers.items():
             # Influence comes from a refit where there are effects.
             tolerance = 1e-5 if name == "influence" else 1e-9
@@ -141,7 +143,7 @@ def test_a_seeded_bootstrap_numbers_text_groups_as_it_always_has(kind):
 
 
 @pytest.mark.parametrize(
-    "folder", ["objects_v1", "every_kind_v2", "every_kind_v3", "every_kind_v4"]
+    "folder", ["objects_v1", "every_kind_v2", "every_kind_v3", "every_kind_v4", "every_kind_v5"]
 )
 def test_a_saved_batch_has_every_method(folder):
     fits, new = pickle.loads((FOLDER.parent / folder / "fits.pickle").read_bytes()), X[:4]

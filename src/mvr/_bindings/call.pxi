@@ -141,9 +141,9 @@ cdef class Call:
             self.absorbed.count += 1
         if factors.own_shares is not None:
             self.absorbed.own_shares = self.doubles(factors.own_shares)
+        self.absorbed.mean_inflation = factors.mean_inflation
         if factors.inflation is not None:
             self.absorbed.inflation = self.doubles(factors.inflation)
-            self.absorbed.mean_inflation = factors.mean_inflation
         if factors.remainder is not None:
             self.absorbed.remainder = self.doubles(factors.remainder)
         if factors.leverage is not None:

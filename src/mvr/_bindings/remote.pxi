@@ -70,7 +70,7 @@ cdef list list_pointers(Request* request, Design* design):
         (<size_t>&request.compare.projections, 8 * projections_size(k)),
         (<size_t>&request.leave_out.forms, 8 * (forms_size(k) + forms_size(m))),
         (<size_t>&request.ols, 8 * k),
-        (<size_t>&request.mean_root, 8 * k * k),
+        (<size_t>&request.standardise.mean_root, 8 * k * k),
         (<size_t>&design.first, 8 * p),
         (<size_t>&design.roots, 8 * (k * k + m * m)),
     ]

@@ -53,8 +53,8 @@ def _check_standardised(residuals: Floats, ols_loss: float) -> None:
     sizes = np.abs(residuals)
     typical, size = float(np.median(sizes)), float(np.linalg.norm(sizes) / np.sqrt(len(sizes)))
     # A few small scales inflate the mean square, and leave the median alone.
-    too_large = typical > max(1.5, np.sqrt(0.5 * ols_loss)) and ols_loss > 3
-    if too_large or (size < min(0.5, np.sqrt(ols_loss)) and ols_loss < 0.4):
+    too_large = typical > max(1.5, np.sqrt(0.5 * ols_loss)) and ols_loss > 2
+    if too_large or (size < min(0.55, np.sqrt(ols_loss), 2 * ols_loss)):
         raise ValueError(
             f"residuals has a root mean square of {size:.3g}, where standardised ones have about "
             "1; pass Fit.residuals(..., standardized=True), or leave residuals out"
@@ -62,14 +62,14 @@ def _check_standardised(residuals: Floats, ols_loss: float) -> None:
 
 
 def _are_its_own(subject: Subject, residuals: Floats) -> bool:
-    """Whether they are a small fit's own, and so too small. Those sum to zero."""
+    """Whether they are a small fit's own, and so too small. Those sum to zero, or have a zero."""
     spec, count = subject.spec, len(residuals)
     fitted = spec.x.size + spec.z.size + spec.absorbed.rank
     if not count == subject.typical("nobs") < _ROWS_EACH * fitted:
         return False
     # Effects shrink the fit's own below 1, and swell held-out ones above it.
     is_shrunk = count < 10 * spec.absorbed.rank and np.mean(residuals**2) < 1
-    return bool(is_shrunk or abs(residuals.mean()) < 1e-6)
+    return bool(is_shrunk or abs(residuals.mean()) < 1e-6 or np.abs(residuals).min() < 1e-6)
 
 
 def _held_out(subject: Subject, residuals: object, tail: float, asked: str) -> Floats | None:
@@ -80,13 +80,16 @@ def _held_out(subject: Subject, residuals: object, tail: float, asked: str) -> F
     if residuals is None:
         return None
     ordered = np.sort(read_parameters(residuals, "residuals"))
+    if len(ordered):
+        _check_standardised(ordered, subject.typical("ols_loss"))
+    if _are_its_own(subject, ordered):
+        return None
     if (len(ordered) + 1) * tail < 1 - 1e-9:
         raise ValueError(
             f"residuals has {len(ordered)} value{'s' * (len(ordered) != 1)} and {asked} needs "
             f"at least {int(np.ceil(1 / tail - 1 - 1e-9))}; hold out more rows"
         )
-    _check_standardised(ordered, subject.typical("ols_loss"))
-    return None if _are_its_own(subject, ordered) else ordered
+    return ordered
 
 
 def _confidence_limits(found: Predicted, kind: int, alpha: float) -> Floats:

@@ -128,6 +128,14 @@ cdef struct Compare:
     OlsErrors ols_errors
 
 
+cdef struct Standardise:
+    # For RESIDUALS, as in Predictive but in working units.
+    double inflation
+    double trust
+    double log_pooled  # of the variance
+    const double* mean_root  # of the variance of a fitted mean; or NULL to leave that out
+
+
 cdef struct Request:
     # A request starts as zeros, and a caller sets only the parts that its kind needs.
     SweepKind kind
@@ -146,8 +154,7 @@ cdef struct Request:
     const double* baseline  # the beta from which Greatest.shift is measured, or NULL
     const double* ols  # its beta, for SCALE_SCORES
     double mean_scale  # for LEAVE_OUT and MOVES
-    double inflation  # for RESIDUALS: that of each fitted variance,
-    const double* mean_root  # and the root of the variance of a fitted mean; or NULL
+    Standardise standardise
     double* leverages  # with LEVERAGES: where the source has them written, one for each row
     double least_weight  # with LEVERAGES: a lighter row counts as a share of an observation
     Filter rows
@@ -181,9 +188,9 @@ cdef struct Total:
     double barrier  # of -log t
     double vanished  # the weight of the rows whose scale counts as zero
     double explained  # of a shrunk fit's added term over s^2
-    double observations  # with GRAM or LEVERAGES
-    double squared_weight  # with GRAM, or with the moments: of each sampling weight's square
-    double moments[3]  # with a MEAT, SCORES, LEAVE_OUT or RESIDUALS: of 1, e^2 and e^4
+    double observations  # with GRAM, LEVERAGES or MOVES
+    double squared_weight  # with GRAM or RESIDUALS: of each sampling weight's square
+    double moments[3]  # with LEAVE_OUT or RESIDUALS: of 1, e^2 and e^4
     double log_variance  # with RESIDUALS
     double log_levels  # with LIKELIHOOD: the absorbed effects' part of the log determinant
     double leverage[2]  # of each row's leverage in the whole mean, and of its Data.added

@@ -58,12 +58,11 @@ cdef extern from *:
     const double ZERO_T "1e-14"
     # A scale under this share of the fit's least has no interval.
     const double VANISHED "1e-3"
-    # vector_exp saturates beyond these, where a scale stands for 0 or for infinity.
+    # vector_exp saturates below this, where a scale stands for 0.
     const double LEAST_EXP "3.4e-308"
-    const double GREATEST_EXP "8.2e307"
     # A new observation's t has at least so many degrees of freedom, the fewest with a variance.
     const double LEAST_SCALE_DEGREES "3.0"
-    # The next four are empirical, from the interval score on held-out rows of real data.
+    # The next five are empirical, from the interval score on held-out rows of real data.
     # A slope of the scale must gain this much, in twice the log-likelihood, for any trust.
     const double SLOPE_COST "1.5"
     # With so many rows, the residuals' shape counts half and the normal's half.
@@ -71,6 +70,11 @@ cdef extern from *:
     # With fewer rows than this for each coefficient, the error of a row's own mean can matter to
     # its standardised residual.
     const double FEW_ROWS_EACH "30.0"
+    # With more rows it still does if some scales are tiny, which shows in such a mean square.
+    const double SWOLLEN_SQUARES "1.5"
+    # The residuals are standardised again under the trust, unless that changes their variances by
+    # under about a tenth. Half the mean square of that change is compared with this.
+    const double NEGLIGIBLE_GAIN "0.005"
     # For predicting, no coefficient has over this many times the variance that OLS would give it
     # from one row of each cluster. The jackknife's caution would only widen the intervals.
     const double MOST_MEAN_VARIANCE "9.0"

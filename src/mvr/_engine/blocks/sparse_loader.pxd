@@ -23,7 +23,9 @@ cdef inline bint suits_entries(const Data* data, const Request* request) noexcep
     cdef const Design* design = request.design
     if not data.x.few_entries or design.x.mixed or design.z.mixed:
         return False
-    if request.correction != NULL or request.bread != NULL or request.mean_root != NULL:
+    if request.correction != NULL or request.bread != NULL:
+        return False
+    if request.standardise.mean_root != NULL:
         return False
     if request.kind == SCORES:
         return request.groups.totals != NULL

@@ -132,6 +132,7 @@ cdef inline Status boundary_parts(
     cdef Status status = solver.source.sweep(solver.source.context, &request, &solver.here.sums)
     cdef double* stiff = sandwich.scratch[3]
     cdef double weight = solver.here.sums.total.weight
+    sandwich.mean_scale = solver.here.sums.total.loss / weight
     request.rows.selection = BOUNDARY_ROWS
     # On the boundary s2 tends to zero or to infinity, and either way its sign is of no account.
     request.semidefinite = True

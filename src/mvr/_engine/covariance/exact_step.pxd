@@ -6,7 +6,7 @@
 # more than themselves, or than the mean scale. Beta's part is the step of weighted least squares,
 # which is exact while the scales stay, plus a limited share of what their move adds.
 
-from libc.math cimport fabs, sqrt
+from libc.math cimport fabs, round, sqrt
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
@@ -65,6 +65,7 @@ cdef struct ExactStep:
     double* gradient  # of all the ordinary rows, which only the boundary rows keep from zero
     double* moves  # the unit's MOVES
     double weight  # and its weight
+    double copies  # of its ordinary rows
     double* step
     double* plain  # the step if the scales did not move
     double* first_term  # the bread times the unit's gradient
@@ -133,7 +134,7 @@ cdef inline Status sum_unit(ExactStep* self, const int64_t* rows, int64_t count)
     status = sum_hessian(self.own, self, &listed, ORDINARY_ROWS, GRADIENT | MOVES)
     copy(self.step, sums.gradient, self.solver.size)
     copy(self.moves, sums.scale_gram, size)
-    self.weight = sums.total.weight
+    self.weight, self.copies = sums.total.weight, sums.total.observations
     if status == OK and self.weight > 0 and not self.is_current:
         # Along a direction that the unit alone decides, the two Hessians must cancel to rounding.
         status, self.is_current = sum_hessian(self.ordinary, self, NULL, ORDINARY_ROWS, 0), True
@@ -142,6 +143,14 @@ cdef inline Status sum_unit(ExactStep* self, const int64_t* rows, int64_t count)
         add_multiple(self.moves, 1, sums.scale_gram, size)
         self.weight += sums.total.weight
     return status
+
+
+cdef inline double keep_one_copy(ExactStep* self) noexcept nogil:
+    """After sum_unit of a row. Returns its count."""
+    cdef double copies = max(round(self.copies), 1.0)
+    rescale(self.own, 1 / copies, packed_size(self.solver.design))
+    rescale(self.step, 1 / copies, self.solver.size)
+    return copies
 
 
 cdef inline void take_from(double* part, const double* whole, int size) noexcept nogil:

@@ -15,7 +15,13 @@ from mvr._engine.base.sums cimport Shape, has_whole_scores, unpack, unpack_trian
 from mvr._engine.base.tuning cimport LEVERAGE_BESIDE_EFFECTS
 from mvr._engine.base.types cimport FALL_BACK, OK, RowSink, Status
 from mvr._engine.covariance.degrees cimport Degrees, find_degrees, request_shares
-from mvr._engine.covariance.exact_step cimport ExactStep, finish_step, fit_effects_without, sum_unit
+from mvr._engine.covariance.exact_step cimport (
+    ExactStep,
+    finish_step,
+    fit_effects_without,
+    keep_one_copy,
+    sum_unit,
+)
 from mvr._engine.covariance.parts cimport Sandwich
 from mvr._engine.covariance.sandwich cimport form_sandwich
 from mvr._engine.solve.state cimport Solver
@@ -79,6 +85,7 @@ cdef inline Status leave_rows_out(
     cdef Solver* solver = exact.solver
     cdef Request request = request_shares(degrees, sandwich, solver, NULL)
     cdef const Sums* sums = &solver.trial.sums
+    cdef double copies = 1
     cdef Status status
     cdef int i
     request.outputs, request.correction = GRADIENT | MEAT, correction
@@ -92,10 +99,11 @@ cdef inline Status leave_rows_out(
     for i in range(aside.count):
         if status == OK:
             status = sum_unit(exact, aside.rows + i, 1)
+            copies = keep_one_copy(exact)
         if status == OK and options.absorbed != NULL:
             status = fit_effects_without(exact, Unit(NULL, aside.rows[i]))
         if status != OK:
             break
         finish_step(exact)
-        add_outer_product(sandwich.meat, 1, exact.step, solver.size)
+        add_outer_product(sandwich.meat, copies, exact.step, solver.size)
     return status

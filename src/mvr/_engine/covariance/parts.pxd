@@ -44,7 +44,7 @@ cdef struct Sandwich:
     double usual_scale  # the harmonic mean over the rows off the boundary, and at most 1
     Total total  # of the sweep that gave the meat
     double fewest_groups  # in any grouping of the meat
-    double mean_scale  # the mean loss, which at the estimate is the rows' mean scale
+    double mean_scale  # the mean loss off the boundary, which is about those rows' mean scale
     int64_t boundary_rows
     int unidentified
     int flat  # the last so many of those are directions along which the loss does not change,

@@ -5,7 +5,6 @@ from libc.math cimport NAN
 from mvr._engine.base.linalg cimport clear, copy, fill, rescale
 from mvr._engine.base.options cimport Options, Result, clustering_ways, leaves_out
 from mvr._engine.base.request cimport INFORMATION, MEAT, SCALE_SCORES, Request, Source, Unit
-from mvr._engine.base.sums cimport kurtosis
 from mvr._engine.base.tuning cimport ROOT_MARGIN, SIMPLIFIED_RATIO
 from mvr._engine.base.types cimport (
     HC0,
@@ -272,8 +271,6 @@ cdef inline Status estimate_covariance(
         return status
     if sandwich.singular:
         fill(sandwich.meat, NAN, q * q)
-    else:
-        result.report.kurtosis = kurtosis(&sandwich.total)
     if options.covariance == JACKKNIFE:
         if sandwich.singular:
             fill(work.degrees.values, NAN, q)

@@ -1,6 +1,6 @@
 # Learn what a fit needs for the distribution of a new observation.
 
-from libc.math cimport INFINITY, log, sqrt
+from libc.math cimport INFINITY, fabs, log, sqrt
 
 from mvr._engine.base.linalg cimport rescale
 from mvr._engine.base.options cimport Options, Report, Result
@@ -12,12 +12,19 @@ from mvr._engine.base.request cimport (
     RESIDUALS,
     Request,
     Source,
+    Standardise,
     Sums,
     Total,
 )
 from mvr._engine.base.sums cimport kurtosis
-from mvr._engine.base.tuning cimport FEW_ROWS_EACH, RANGE_SLACK, SLOPE_COST
-from mvr._engine.base.types cimport OK, Status
+from mvr._engine.base.tuning cimport (
+    FEW_ROWS_EACH,
+    NEGLIGIBLE_GAIN,
+    RANGE_SLACK,
+    SLOPE_COST,
+    SWOLLEN_SQUARES,
+)
+from mvr._engine.base.types cimport OK, Design, Status
 from mvr._engine.covariance.parts cimport request_part
 from mvr._engine.design.columns cimport has_constant
 from mvr._engine.driver.workspace cimport Workspace
@@ -58,7 +65,7 @@ cdef inline void keep_mean_root(
 
 
 cdef inline Status sum_residuals(
-    Workspace* work, Source* source, Report* report, double inflation, const double* mean_root
+    Workspace* work, Source* source, Report* report, Standardise rule
 ) noexcept nogil:
     """Over the rows off the boundary, into solver.trial. It also finds their range of scales."""
     cdef Sums* sums = &work.solver.trial.sums
@@ -66,21 +73,55 @@ cdef inline Status sum_residuals(
     cdef Status status
     if work.sandwich.boundary_rows == 0:
         request.rows.selection = ALL_ROWS
-    request.inflation, request.mean_root = inflation, mean_root
+    request.standardise = rule
     status = source.sweep(source.context, &request, sums)
     report.scale_range[0] = sums.least.scale * report.ols_loss
     report.scale_range[1] = sums.greatest.scale * report.ols_loss
     return status
 
 
+cdef inline double rows_of(const Total* total, const Design* design) noexcept nogil:
+    """Counted by their weight."""
+    if design.sampling_weights:
+        return total.moments[0] * total.moments[0] / total.squared_weight
+    return total.moments[0] / design.weight_scaling
+
+
 cdef inline double trust_in_scale(
-    const Workspace* work, const Total* total, double rows, double pooled
+    const Workspace* work, const Total* total, double gain
 ) noexcept nogil:
-    """James and Stein's factor, from twice the log-likelihood that the scale's slopes gain."""
-    cdef double gain = log(pooled * pooled) - total.log_variance / total.moments[0]
+    """James and Stein's factor. `gain` is twice the log-likelihood that the scale adds to a row."""
     cdef double cost = SLOPE_COST * (work.design.z.width - has_constant(&work.design.z))
-    gain *= rows / work.effects_inflation / max(1.0, (kurtosis(total) - 1) / 2)
+    gain *= rows_of(total, &work.design) / work.effects_inflation
+    gain /= max(1.0, (kurtosis(total) - 1) / 2)
     return 1 - cost / gain if gain > cost > 0 else 0
+
+
+cdef inline Status find_trust_and_shape(
+    Workspace* work, Source* source, Report* report, Standardise rule
+) noexcept nogil:
+    """With many rows one sweep does, as a rule: neither u nor the trust then changes the shape."""
+    cdef const Sums* sums = &work.solver.trial.sums
+    cdef double gain
+    cdef Status status = OK
+    if report.effective_rows >= FEW_ROWS_EACH * work.design.x.width:
+        status = sum_residuals(work, source, report, rule)
+    if status == OK and (
+        report.effective_rows < FEW_ROWS_EACH * work.design.x.width
+        or sums.total.moments[1] > SWOLLEN_SQUARES * sums.total.moments[0]
+    ):
+        rule.mean_root = work.mean_root
+        status = sum_residuals(work, source, report, rule)
+    if status != OK:
+        return status
+    report.kurtosis = kurtosis(&sums.total)
+    gain = rule.log_pooled - sums.total.log_variance / sums.total.moments[0]
+    report.predictive.trust = rule.trust = trust_in_scale(work, &sums.total, gain)
+    if (1 - rule.trust) * (1 - rule.trust) * fabs(gain) > NEGLIGIBLE_GAIN:
+        status = sum_residuals(work, source, report, rule)
+    if status == OK:
+        find_shape(report.predictive.shape, sums, max(rows_of(&sums.total, &work.design), 2.0))
+    return status
 
 
 cdef inline Status learn_distribution(
@@ -89,12 +130,9 @@ cdef inline Status learn_distribution(
     """After keep_mean_root, and without the weights of an efficient step."""
     cdef Report* report = result.report
     cdef Predictive* predictive = &report.predictive
-    cdef Sums* sums = &work.solver.trial.sums
     cdef double** scratch = work.sandwich.scratch
     cdef int k = work.design.x.width
     cdef double left = share_left(work, report), pooled = pooled_scale(work, report)
-    cdef bint has_few_rows = report.effective_rows < FEW_ROWS_EACH * k
-    cdef double rows
     cdef Status status
     write_root(result.mean_root, work.mean_root, work.sides, scratch, work.solver.monitor)
     rescale(work.mean_root, pooled, k * k)
@@ -102,16 +140,11 @@ cdef inline Status learn_distribution(
     predictive.inflation = 1 if options.shrink else 1 / left  # a shrunk scale has it already
     report.residual_share = left / work.effects_inflation
     predictive.pooled_degrees = report.residual_share * report.effective_rows
-    status = sum_residuals(
-        work, source, report, predictive.inflation, work.mean_root if has_few_rows else NULL
+    status = find_trust_and_shape(
+        work, source, report, Standardise(predictive.inflation, 1, 2 * log(pooled), NULL)
     )
     if status != OK:
         return status
-    rows = sums.total.moments[0] / work.design.weight_scaling
-    if work.design.sampling_weights:
-        rows = sums.total.moments[0] * sums.total.moments[0] / sums.total.squared_weight
-    predictive.trust = trust_in_scale(work, &sums.total, rows, pooled)
-    find_shape(predictive.shape, sums, max(rows, 2.0))
     status = find_scale_root(scratch[3], &work.solver, source, scratch)
     write_root(result.scale_root, scratch[3], work.sides + 1, scratch, work.solver.monitor)
     return status
@@ -127,7 +160,7 @@ cdef inline Status prepare_predictions(
         return learn_distribution(work, source, options, result)
     trust_fully(report)
     if work.sandwich.boundary_rows > 0 and not options.is_resample:
-        return sum_residuals(work, source, report, 1, NULL)
+        return sum_residuals(work, source, report, Standardise(1, 1, 0, NULL))
     report.scale_range[0] = last.least.scale * report.ols_loss / slack
     report.scale_range[1] = last.greatest.scale * report.ols_loss * slack
     return OK

@@ -24,7 +24,6 @@ from mvr._engine.base.request cimport (
     RESIDUALS,
     SCALE_SCORES,
     SCALE_TEST,
-    SCORES,
     Request,
     Sums,
 )
@@ -112,6 +111,15 @@ cdef inline void add_grams(
         if w[i] != 0:
             sums.total.observations += w[i] / v[i]
             sums.total.squared_weight += w[i] * v[i]
+
+
+cdef inline double count_copies(const double* w, const double* v, int rows) noexcept nogil:
+    cdef double copies = 0
+    cdef int i
+    for i in range(rows):
+        if w[i] != 0:
+            copies += w[i] if v == NULL else w[i] / v[i]
+    return copies
 
 
 cdef inline void add_absolute_residuals(
@@ -275,10 +283,8 @@ cdef inline void add_derivatives(
     cdef Regressors x = mean_regressors(block, design, per_row.entries)
     cdef Regressors z = scale_regressors(block, design, per_row.entries)
     set_derivatives(block, w, rows, request, per_row, sums)
-    if request.outputs & MEAT or request.kind in (SCORES, LEAVE_OUT):
-        add_residual_moments(
-            per_row, w, unit_weights(block, design), inflation_column(block, design), rows, sums
-        )
+    if request.kind == LEAVE_OUT:
+        add_residual_moments(per_row, w, inflation_column(block, design), rows, request, sums)
     if request.baseline != NULL:
         sums.greatest.shift = max(
             sums.greatest.shift, excess_shift(per_row, x, w, rows, request.baseline)
@@ -294,6 +300,8 @@ cdef inline void add_derivatives(
         add_scale_scores(per_row, block, w, rows, request, sums)
     if request.outputs & (INFORMATION | MOVES):
         add_scale_gram(per_row, z, w, rows, request, sums)
+    if request.outputs & MOVES:
+        sums.total.observations += count_copies(w, unit_weights(block, design), rows)
     if request.kind == DRIFT:
         first_step_scores(per_row, block, design, rows)
         drift_derivatives(per_row, rows)

@@ -10,7 +10,7 @@
 
 from libc.math cimport INFINITY, fabs
 
-from mvr._engine.base.linalg cimport clear, dot
+from mvr._engine.base.linalg cimport clear
 from mvr._engine.base.request cimport BOUNDARY_ROWS, INFORMATION, Request, Sums
 from mvr._engine.base.simd cimport (
     LANES,
@@ -28,7 +28,7 @@ from mvr._engine.base.simd cimport (
     where_less,
 )
 from mvr._engine.base.tuning cimport SAFE_SHIFT, TAIL_RANK
-from mvr._engine.base.types cimport PITCH, RIGHT_MEAN, Assumption, Scale
+from mvr._engine.base.types cimport LINEAR, PITCH, RIGHT_MEAN, Assumption, Scale
 from mvr._engine.blocks.entries cimport Entries
 from mvr._engine.blocks.loader cimport Span
 from mvr._engine.blocks.prefetch cimport Prefetcher
@@ -231,25 +231,34 @@ cdef inline void outer_of_score(PerRow* per_row, const double* w, int rows) noex
 
 
 cdef inline void add_residual_moments(
-    const PerRow* per_row, const double* w, const double* v, const double* inflation, int rows,
-    Sums* sums,
+    const PerRow* per_row, const double* w, const double* inflation, int rows,
+    const Request* request, Sums* sums,
 ) noexcept nogil:
-    """`v` is the sampling weights, or NULL."""
+    """Where s flattens towards zero, a quiet row's e can be huge and yet hardly move gamma.
+
+    So such a row counts for less: by (s / the mean scale)^2 under exp, and in full on a line.
+    """
+    cdef bint may_bend = request.design.scale.kind != LINEAR
     cdef vec zero = splat(0.0), weight = zero, second = zero, fourth = zero
-    cdef vec square, weighted, of_scale
+    cdef vec one = splat(1.0), square, counted, of_scale, s, s1, bend, quiet
     cdef int i
     for i from 0 <= i < rows by LANES:
         square = load(per_row.score + i) * load(per_row.score + i)
         if inflation != NULL:
             square = square / load(inflation + i)
-        weighted, of_scale = load(w + i) * square, load(per_row.score + PITCH + i)
-        weight = weight + where_less(zero, square + of_scale * of_scale, load(w + i), zero)
-        second, fourth = second + weighted, fourth + weighted * square
+        counted, of_scale = load(w + i), load(per_row.score + PITCH + i)
+        if may_bend:
+            s, s1 = load(per_row.s + i), load(per_row.s + PITCH + i)
+            bend = s * load(per_row.s + 2 * PITCH + i) / greater(s1 * s1, splat(1e-100))
+            bend = lesser(greater(bend, zero), one)
+            quiet = greater(lesser(s * (1 / request.mean_scale), one), splat(1e-100))
+            quiet = quiet * quiet
+            counted = counted * quiet / (quiet + bend * (one - quiet))
+        weight = weight + where_less(zero, square + of_scale * of_scale, counted, zero)
+        second, fourth = second + counted * square, fourth + counted * square * square
     sums.total.moments[0] += total(weight)
     sums.total.moments[1] += total(second)
     sums.total.moments[2] += total(fourth)
-    if v != NULL:
-        sums.total.squared_weight += dot(w, v, rows)
 
 
 cdef inline void simplify_hessian(

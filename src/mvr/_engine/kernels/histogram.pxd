@@ -7,7 +7,7 @@
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.linalg cimport clear, fill
-from mvr._engine.base.request cimport Members, Request, Sums
+from mvr._engine.base.request cimport Members, Request, Standardise, Sums
 from mvr._engine.base.simd cimport (
     LANES,
     ROUNDER,
@@ -22,6 +22,7 @@ from mvr._engine.base.simd cimport (
     to_exponent,
     total,
     vec,
+    vector_exp,
     vector_log,
     where_less,
 )
@@ -103,22 +104,26 @@ cdef inline void add_residuals(
     PerRow* per_row, const double* block, const double* w, int rows, const Request* request,
     Sums* sums,
 ) noexcept nogil:
-    """A row's variance is its inflated s^2, or that of its fitted mean if that is larger."""
+    """Each is divided by the root of v, as in predictive/distribution.pxd."""
     cdef int i, k = request.design.x.width
     cdef const double* y = x_columns(block) + k * PITCH
     cdef const double* inflation = inflation_column(block, request.design)
     cdef const double* v = unit_weights(block, request.design)
     cdef vec zero = splat(0.0), logs = zero, squares = zero, lowest = splat(1e300), highest = zero
-    cdef vec s, variance, factor
+    cdef Standardise rule = request.standardise
+    cdef vec s, variance, log_variance, factor
     clear(per_row.forms, rows)
-    if request.mean_root != NULL:
-        add_squares(per_row.forms, x_columns(block), k, request.mean_root, rows, per_row.temporary)
+    if rule.mean_root != NULL:
+        add_squares(per_row.forms, x_columns(block), k, rule.mean_root, rows, per_row.temporary)
     for i from 0 <= i < rows by LANES:
         s = where_less(zero, load(w + i), load(per_row.s + i), splat(1.0))
         lowest = lesser(lowest, where_less(zero, load(w + i), s, lowest))
         highest = greater(highest, where_less(zero, load(w + i), s, zero))
-        variance = greater(s * s * request.inflation, load(per_row.forms + i))
-        logs = logs + load(w + i) * vector_log(variance)
+        variance = greater(s * s * rule.inflation, load(per_row.forms + i))
+        log_variance = vector_log(variance)
+        logs = logs + load(w + i) * log_variance
+        if rule.trust < 1:
+            variance = vector_exp(rule.trust * log_variance + (1 - rule.trust) * rule.log_pooled)
         factor = splat(1.0) if inflation == NULL else load(inflation + i)
         factor = square_root(factor / variance)
         store(per_row.slope + i, factor)

@@ -56,6 +56,7 @@ cdef inline void find_shape(double* shape, const Sums* sums, double rows) noexce
     cdef Cursor lower = Cursor(0, 0, 0), upper = lower
     cdef double z, before = NAN, middle, half, mean = 0
     cdef int j
+    size = min(size, 1.0)  # overfitting makes residuals too small, but never too large
     for j in range(SHAPE_POINTS):
         z = min(max((j - SHAPE_POINTS // 2) / <double>POINTS_PER_UNIT, -last), last)
         if z != before:

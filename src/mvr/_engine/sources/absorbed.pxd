@@ -278,7 +278,7 @@ cdef inline Status sweep_without(Absorber* self, const Request* request, Sums* s
     for row in range(self.source.rows):
         self.counts[row] = weight_of(&counts, row)
         if unit.number == (row if unit.codes == NULL else unit.codes[row]):
-            self.counts[row] = 0
+            self.counts[row] = self.counts[row] - 1 if unit.codes == NULL else 0  # one copy
     others.rows.omitted = NULL
     self.rows.data.counts, self.rows.cache = vector_of(self.counts), NULL
     forget_effects(self)
