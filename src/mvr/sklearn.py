@@ -73,7 +73,7 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     >>> model = mvr.sklearn.MVRegressor().fit(x[:, None], y)
     >>> mean, std = model.predict([[0.1], [0.9]], return_std=True)
     >>> print(mean.round(1), std.round(1))
-    [1.2 2.7] [0.9 3.2]
+    [1.2 2.7] [0.8 3.2]
     """
 
     shrink = False  # for one that was pickled by version 0.1.0

@@ -2,7 +2,7 @@
 
 from libc.math cimport INFINITY, NAN, fabs, isfinite, isnan, sqrt
 from libc.stdint cimport int64_t
-from libc.string cimport memcpy
+from libc.string cimport memcmp, memcpy
 
 from mvr._engine.base.linalg cimport (
     add_multiple,
@@ -196,6 +196,11 @@ cdef struct Block:
     Spread spread
 
 
+cdef inline bint has_same_columns(const Fitted* fitted, const Prediction* out) noexcept nogil:
+    cdef bint are_same = memcmp(&out.x, &out.z, sizeof(Array)) == 0
+    return are_same and fitted.constants[0] == fitted.constants[1]
+
+
 cdef inline void index_columns(
     Block* block, double* squares, const Fitted* fitted, const Prediction* out, int side
 ) noexcept nogil:
@@ -208,8 +213,9 @@ cdef inline void index_columns(
     cdef double* root = out.columns + width * PITCH
     array.data = row.dense
     fill(out.columns, 1, BLOCK * row.constant)
-    for j in range(array.columns):
-        load_column(out.columns + (row.constant + j) * PITCH, &array, j, span, 0, 1)
+    if side == 0 or not (out.has_x and has_same_columns(fitted, out)):
+        for j in range(array.columns):
+            load_column(out.columns + (row.constant + j) * PITCH, &array, j, span, 0, 1)
     combine(block.indices[side], out.columns, width, params, BLOCK)
     for i in range(0 if isfinite(dot(block.indices[side], block.indices[side], BLOCK)) else BLOCK):
         row = row_at(fitted, out, side, row.fit, block.numbers[i])

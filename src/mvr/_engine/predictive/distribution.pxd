@@ -6,6 +6,7 @@
 # where t has the degrees of freedom nu:
 #   1 / nu = tau^2 h / residual_share + (1 - tau^2) / pooled_degrees
 
+from libc.math cimport NAN, copysign, fabs, sqrt
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.linalg cimport fill
@@ -18,6 +19,7 @@ from mvr._engine.base.simd cimport (
     splat,
     square_root,
     store,
+    unrolled,
     vec,
     vector_exp,
     vector_log,
@@ -32,47 +34,61 @@ cdef struct Spread:
     double own[PITCH]  # sqrt(v), in the units of y
     double whole[PITCH]  # sqrt(v + u), likewise
     double inverse_degrees[PITCH]
+    double student[PITCH]  # the quantile of t, at the size of the last normal score
+    double score
 
 
 cdef struct Terms:
     # What the formulas take from the fit of each lane.
     vec pooled
     vec trust
-    vec inflation
-    vec residual_share
-    vec pooled_degrees
-    vec observation_degrees
+    vec to_variance  # from s to the root of its inflated variance, over the pooled one
+    vec to_inverse  # from h to 1 over the degrees of freedom of the row's scale
+    vec of_pooled  # the pooled variance's part in the inverse degrees of freedom
+    vec least_inverse
 
 
 cdef inline void set_lane(Terms* terms, int lane, const Fitted* fitted, int64_t fit) noexcept nogil:
     cdef const Predictive* own = fitted.predictive + fit
     (<double*>&terms.pooled)[lane], (<double*>&terms.trust)[lane] = own.pooled, own.trust
-    (<double*>&terms.inflation)[lane] = own.inflation
-    (<double*>&terms.pooled_degrees)[lane] = own.pooled_degrees
-    (<double*>&terms.residual_share)[lane] = fitted.limits[fit].residual_share
-    (<double*>&terms.observation_degrees)[lane] = fitted.limits[fit].observation_degrees
+    (<double*>&terms.to_variance)[lane] = sqrt(own.inflation) / own.pooled
+    (<double*>&terms.to_inverse)[lane] = 1 / fitted.limits[fit].residual_share
+    (<double*>&terms.of_pooled)[lane] = (1 - own.trust * own.trust) / own.pooled_degrees
+    (<double*>&terms.least_inverse)[lane] = 1 / fitted.limits[fit].observation_degrees
+
+
+cdef inline unrolled spread_rows(
+    Spread* spread, const Terms* terms, int first, int end
+) noexcept nogil:
+    """One loop would be a chain too long for the processor to overlap its turns."""
+    cdef vec most = splat(1 / LEAST_SCALE_DEGREES), s, v, inverse
+    cdef int i
+    for i from first <= i < end by LANES:
+        s = load(spread.own + i) * terms.to_variance
+        v = lesser(greater(greater(s * s, load(spread.whole + i)), splat(1e-300)), splat(1e300))
+        store(spread.student + i, 0.5 * terms.trust * vector_log(v))
+    for i from first <= i < end by LANES:
+        s = vector_exp(load(spread.student + i)) + 0.0 * load(spread.own + i)  # keeps a NaN
+        store(spread.own + i, s)
+    for i from first <= i < end by LANES:
+        s = load(spread.own + i)
+        store(spread.own + i, terms.pooled * s)
+        store(spread.whole + i, terms.pooled * square_root(s * s + load(spread.whole + i)))
+        inverse = lesser(load(spread.inverse_degrees + i) * terms.to_inverse, most)
+        inverse = terms.trust * terms.trust * inverse + terms.of_pooled
+        store(spread.inverse_degrees + i, lesser(greater(inverse, terms.least_inverse), most))
 
 
 cdef inline void find_spread(
     Spread* spread, const Fitted* fitted, const int64_t* fits, int count, bint has_one_fit
 ) noexcept nogil:
+    cdef int i, lane, step = count if has_one_fit else LANES
     cdef Terms terms
-    cdef vec s, u, v, square, inverse
-    cdef int i, lane
-    for i from 0 <= i < count by LANES:
-        for lane in range(0 if has_one_fit and i > 0 else LANES):
+    for i from 0 <= i < count by step:
+        for lane in range(LANES):
             set_lane(&terms, lane, fitted, max(fits[min(i + lane, count - 1)], <int64_t>0))
-        s, u = load(spread.own + i) / terms.pooled, load(spread.whole + i)
-        v = greater(greater(terms.inflation * s * s, u), splat(1e-300))
-        v = vector_exp(terms.trust * vector_log(lesser(v, splat(1e300)))) + 0.0 * s  # keeps a NaN
-        store(spread.own + i, terms.pooled * square_root(v))
-        store(spread.whole + i, terms.pooled * square_root(v + u))
-        square = terms.trust * terms.trust
-        inverse = load(spread.inverse_degrees + i) / terms.residual_share
-        inverse = square * lesser(inverse, splat(1 / LEAST_SCALE_DEGREES))
-        inverse = inverse + (1.0 - square) / terms.pooled_degrees
-        inverse = greater(inverse, splat(1.0) / terms.observation_degrees)
-        store(spread.inverse_degrees + i, lesser(inverse, splat(1 / LEAST_SCALE_DEGREES)))
+        spread_rows(spread, &terms, i, i + step)
+    spread.score = NAN
 
 
 cdef inline vec student(double z, vec inverse_degrees) noexcept nogil:
@@ -96,7 +112,7 @@ cdef inline double shape_at(const Predictive* predictive, double z) noexcept nog
 
 
 cdef inline void find_distances(
-    double* out, const Spread* spread, double z, const Fitted* fitted, const int64_t* fits,
+    double* out, Spread* spread, double z, const Fitted* fitted, const int64_t* fits,
     int count, bint has_one_fit,
 ) noexcept nogil:
     """The quantiles at a normal score, less the means."""
@@ -105,6 +121,10 @@ cdef inline void find_distances(
     fill(out, shape_at(fitted.predictive + max(fits[0], <int64_t>0), z), count + LANES - 1)
     for i in range(0 if has_one_fit else count):
         out[i] = shape_at(fitted.predictive + max(fits[i], <int64_t>0), z)
+    if not fabs(fabs(z) - spread.score) < 1e-12:  # the two ends of an interval share it
+        spread.score = fabs(z)
+        for i from 0 <= i < count by LANES:
+            store(spread.student + i, student(spread.score, load(spread.inverse_degrees + i)))
     for i from 0 <= i < count by LANES:
-        t = student(z, load(spread.inverse_degrees + i))
+        t = load(spread.student + i) * copysign(1, z)
         store(out + i, t * load(spread.whole + i) + load(out + i) * load(spread.own + i))

@@ -29,21 +29,21 @@ from mvr._engine.design.units cimport coefficient_count, write_basis
 from mvr._engine.solve.state cimport Solver
 
 
-cdef inline void transposed_root(double* root, double* matrix, int n) noexcept nogil:
-    """By Cholesky's method, which here leaves out what is not positive semidefinite."""
+cdef inline void lower_root(double* root, double* matrix, int n) noexcept nogil:
+    """root.T @ root = matrix, by Cholesky's method from the end. It drops what is indefinite."""
     cdef double limit, pivot
     cdef double* row
     cdef int i, j
     clear(root, n * n)
-    for j in range(n):
+    for j in range(n - 1, -1, -1):
         row, pivot = root + j * n, matrix[j * n + j]
         if not pivot > GRAM_RESOLUTION:
             continue
-        for i in range(j, n):
+        for i in range(j + 1):
             limit = sqrt(max(matrix[i * n + i], 0.0))
             row[i] = min(max(matrix[j * n + i] / sqrt(pivot), -limit), limit)
-        for i in range(j + 1, n):
-            add_multiple(matrix + i * n + i, -row[i], row + i, n - i)
+        for i in range(j):
+            add_multiple(matrix + i * n, -row[i], row, i + 1)
 
 
 cdef inline void add_lone_variance(
@@ -92,7 +92,7 @@ cdef inline void find_mean_root(
         for j in range(k):
             covariance[i * k + j] *= factors[i] * factors[j]
     add_lone_variance(covariance, chol, sandwich, solver)
-    transposed_root(chol, covariance, k)
+    lower_root(chol, covariance, k)
     multiply(root, chol, inverse, k, k, k, solver.monitor)
     rescale(root, 1 / sqrt(rows), k * k)
 
