@@ -23,7 +23,7 @@ def samples():
 
 def solve(X, y, scale, disabled):
     options = {
-        "covariance": _core.JACKKNIFE,
+        "covariance": _core.HC0,
         "tolerance": 1e-7,
         "max_iterations": 200,
         "threads": 1,
