@@ -105,6 +105,8 @@ cdef inline bint has_null_direction(
         for i in range(width):
             copy(scratch + i * width, meat + i * p, i + 1)
             trace += fabs(meat[i * p + i])
+        if side == 0:  # all of it can be rounding, where every direction is lone
+            trace = max(trace, width * solver.sides.weight)
         if cholesky(scratch, width, SUSPECT_PIVOT * trace / width, True, solver.monitor).floored:
             return True
         meat += width * (p + 1)
