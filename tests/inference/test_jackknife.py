@@ -445,3 +445,11 @@ def test_an_exact_step_leaves_out_one_copy_of_a_row(absorbed, weighted):
     fit = mvr.fit(x, y, counts=counts, **given)
     repeated = {name: values.repeat(counts) for name, values in given.items()}
     assert_allclose(fit.se, mvr.fit(x.repeat(counts), y.repeat(counts), **repeated).se, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::mvr.LeverageWarning")
+@pytest.mark.usefixtures("each_instruction_set")
+def test_two_clusters_decide_every_coefficient_however_the_sums_round():
+    for n in range(40, 100, 2):
+        fit = mvr.fit(ROW[:n] % 2, Y[:n], cov=mvr.Cluster(ROW[:n] % 2))
+        assert np.isnan(fit.se).all()

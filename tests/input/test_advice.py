@@ -63,14 +63,17 @@ TROUBLES = {
     "few periods": ({"cov": mvr.HAC(1, ROW % 6)}, "mvr.Cluster"),
     "two ways": ({"cov": mvr.Cluster([ROW % 4, ROW % 5])}, "in one way"),
     "leverage": ({"X": FAR, "Z": X, "compare": True}, "High leverage"),
-    "zero error": ({"X": ROW[:, None] % 2 * 1.0, "cov": mvr.Cluster(ROW % 2)}, "more clusters"),
+    "lone clusters": (
+        {"X": ROW[:, None] % 2 * 1.0, "cov": mvr.Cluster(ROW % 2)},
+        "a single cluster decides",
+    ),
     "two values": ({"y": 1.0 * (Y > 2.5), "scale": "exp"}, "ones as Z"),
     "curved mean": ({"X": EDGE[0], "y": EDGE[1] + EDGE[0][:, 0] ** 2, "compare": True}, "leverage"),
     "counts in time": ({"cov": mvr.HAC(), "counts": 1 + ROW % 2}, "HAC(time=...)"),
     "many lags": ({"cov": mvr.HAC(300)}, "fewer lags"),
-    "failed bootstrap": (
+    "lone clusters, resampled": (
         {"X": ROW[:, None] % 2 * 1.0, "cov": mvr.Bootstrap(9, 0, ROW % 2)},
-        "resamples failed",
+        "a single cluster decides",
     ),
     "no covariance": ({"cov": None}, "cov='auto'"),
     "long tails": ({"y": np.exp(Y), "scale": "exp"}, ""),

@@ -351,6 +351,8 @@ cdef inline void separate_range(
     cdef double ratio
     cdef double* pivot_row
     set_identity(basis, n)
+    for i in range(n):
+        a[i * n + i] = max(a[i * n + i], 0.0)  # lest rounding pass for a finished pivot
     for _pivot in range(n):
         # A finished pivot waits on the diagonal with its sign flipped.
         best = 0
