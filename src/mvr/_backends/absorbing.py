@@ -74,9 +74,9 @@ def _factors(panel: Panel, rows: Sample, options: Options) -> Factors:
     factors = panel.factors if options.cov._name is None else panel.for_tests(rows)
     if options.shrink:
         factors = factors._replace(own_shares=panel.own_shares(factors.totals(rows.row_weights)))
-    varies = any((z != z[0]).any() for z in rows.z.values.T)
     if not options.inflates:
         return factors
+    varies = any((z != z[0]).any() for z in rows.z.values.T)
     inflation, remainder = panel.inflation(rows)
     mean = 1 / float(np.average(1 / inflation, weights=rows.row_weights))
     if rows.weights is None:  # the leverages are approximate, but their sum is known

@@ -48,10 +48,8 @@ def _refit(
 def with_jackknife_of_ols(problem: Problem, estimates: AnyEstimates) -> Estimates:
     """Over clusters, the engine's comparison has only the sandwich's errors for OLS."""
     assert estimates.comparison is not None
-    ols, comparison = (
-        without_dropped(problem.with_constant_scale().solve()),
-        estimates.comparison.copy(),
-    )
+    ols = without_dropped(problem.with_constant_scale().solve())
+    comparison = estimates.comparison.copy()
     comparison[1] = ols.se[: comparison.shape[1]]
     return copy_estimates(estimates)._replace(comparison=frozen(comparison))
 

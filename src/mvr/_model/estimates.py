@@ -91,6 +91,11 @@ def undecided(estimates: AnyEstimates) -> Mask:
     return np.asarray((np.abs(rows @ estimates.unidentified.T) > _core.NOT_IDENTIFIED).any(axis=1))
 
 
+def lost_in_rounding(estimates: AnyEstimates) -> Mask:
+    """For each parameter, whether it has no standard error because its variance is zero."""
+    return np.asarray(np.isnan(np.diag(estimates.cov)) & ~undecided(estimates))
+
+
 def _with_working_cov(source: AnyEstimates, working: Floats, unknown: Mask) -> Estimates:
     """The `unknown` parameters get no standard error, and nor does one whose variance is zero."""
     units = np.abs(source.basis).max(axis=1)  # which come last, since a variance can overflow

@@ -19,7 +19,7 @@ from mvr._common.errors import (
 )
 from mvr._data.arrays import Mask
 from mvr._model import advice
-from mvr._model.estimates import AnyEstimates, undecided
+from mvr._model.estimates import AnyEstimates, lost_in_rounding, undecided
 from mvr._model.specification import Specification
 from mvr._model.stack import Stack
 from mvr._model.status import STATUS_NAMES, related_columns
@@ -48,10 +48,8 @@ def _has_only_lone_rows_on_boundary(solution: _core.Solution) -> bool:
 
 
 def _lone_message(spec: Specification, estimates: AnyEstimates) -> str:
-    unit, names = (
-        advice.unit_of(spec),
-        [spec.names[j] for j in np.flatnonzero(undecided(estimates))],
-    )
+    unit = advice.unit_of(spec)
+    names = [spec.names[j] for j in np.flatnonzero(undecided(estimates))]
     return (
         f"the standard error is NaN for {listing(names, 4)}: a single {unit} decides "
         f"{'each' if len(names) > 1 else 'it'}, as it does a dummy of its own, and one {unit} "
@@ -150,9 +148,7 @@ def _warn_of_errors(spec: Specification, solution: _core.Solution, estimates: An
     if shortfall := advice.shortfall_of_hc0(spec, estimates.nobs):
         warn(shortfall, ModelWarning)
     if any(solution.zero_errors) and not (len(solution.boundary) or solution.swamped):
-        errorless = np.flatnonzero(
-            np.isnan(np.diag(estimates.cov)) & ~undecided(estimates)
-        ).tolist()
+        errorless = np.flatnonzero(lost_in_rounding(estimates)).tolist()
         warn(advice.errorless(spec, errorless), RuntimeWarning)
 
 

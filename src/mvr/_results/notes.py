@@ -11,7 +11,7 @@ from mvr._common.errors import listing, of_rows
 from mvr._inference.comparison import clear_differences, compare, score_test
 from mvr._inference.wald import untested_slopes
 from mvr._model import advice
-from mvr._model.estimates import AnyEstimates, undecided
+from mvr._model.estimates import AnyEstimates, lost_in_rounding
 from mvr._model.specification import Specification
 from mvr._results.summary import format_number
 
@@ -31,7 +31,7 @@ def _errorless(spec: Specification, estimates: AnyEstimates) -> list[int]:
     """The coefficients whose variance is zero. Up to format 4 so was their standard error."""
     if spec.cov.name is None or not np.isfinite(estimates.working_cov).all():
         return []
-    is_zero = (np.isnan(np.diag(estimates.cov)) & ~undecided(estimates)) | (estimates.se == 0)
+    is_zero = lost_in_rounding(estimates) | (estimates.se == 0)
     return list(map(int, np.flatnonzero(is_zero)))
 
 

@@ -198,6 +198,11 @@ cdef inline void unpack_triangle(
         packed += i + 1
 
 
+cdef inline void unpack_symmetric(double* out, const double* packed, int n) noexcept nogil:
+    unpack_triangle(out, n, packed, n)
+    mirror_lower(out, n)
+
+
 cdef inline void unpack_lower(
     double* out, const double* packed, const Design* design, double coupling
 ) noexcept nogil:

@@ -326,14 +326,14 @@ cdef extern from *:
 
     # A row takes an exact step if its leverage leaves less than this, so that rounding could show.
     const double LEAST_ROOM "1e-3"
-    # Less of 1 - c hz than this, or of e^2 - 1, may be the solver's tolerance.
-    const double NO_ROOM "1e-5"
     # So does one with more than this in the mean. Its scale is then often near zero, and the step
     # from its leverages can be a hundred times too long. A boundary row has a leverage of 1 unless
     # others hold the same place, and then it moves nothing.
     const double HEAVY_ROW "0.6"
     # And so does one that leaves less than this of the curvature along its own scale.
     const double LITTLE_ROOM "0.1"
+    # Less of 1 - c hz than this, or of e^2 - 1, may be the solver's tolerance.
+    const double NO_ROOM "1e-5"
     # In an exact step, what the scales' move adds to beta's part has at most this share of the
     # squared length of beta's own error, or of the rest of that part. Empirical, against refits.
     const double MOST_COUPLING "0.5"

@@ -30,7 +30,7 @@ from mvr._engine.base.request cimport (
     Sums,
     Total,
 )
-from mvr._engine.base.sums cimport add_total, cross_offset, packed_size, triangle, unpack
+from mvr._engine.base.sums cimport cross_offset, packed_size, triangle, unpack
 from mvr._engine.base.tuning cimport NULL_HESSIAN
 from mvr._engine.base.types cimport OK, Assumption, Design, Status
 from mvr._engine.covariance.flat cimport hold_flat_directions, may_be_flat
@@ -89,9 +89,7 @@ cdef inline void keep_sums(
     cdef Sums* sums = &solver.here.sums
     cdef int m = design.z.width
     if outputs & MEAT:
-        sandwich.total = sums.total
         if boundary != NULL:
-            add_total(&sandwich.total, &boundary.total)
             add_multiple(sums.meat, 1, boundary.meat, packed_size(design))
         unpack(sandwich.meat, sums.meat, design)
     if outputs & INFORMATION:

@@ -19,7 +19,6 @@ from mvr._engine.base.linalg cimport (
     congruence,
     copy,
     invert_gram,
-    mirror_lower,
     multiply,
     quadratic_form,
     set_identity,
@@ -34,7 +33,7 @@ from mvr._engine.base.request cimport (
     Sums,
 )
 from mvr._engine.base.simd cimport LANES
-from mvr._engine.base.sums cimport Shape, kurtosis, share_count, unpack_triangle
+from mvr._engine.base.sums cimport Shape, kurtosis, share_count, unpack_symmetric
 from mvr._engine.base.tuning cimport (
     LEAST_DEGREES,
     LEAST_MEAN_DEGREES,
@@ -82,10 +81,7 @@ cdef inline void invert_side(
     cdef double** scratch = sandwich.scratch
     cdef const double* direction
     cdef int i
-    unpack_triangle(
-        scratch[0], width, sandwich.information if side else sandwich.weighted_gram, width
-    )
-    mirror_lower(scratch[0], width)
+    unpack_symmetric(scratch[0], sandwich.information if side else sandwich.weighted_gram, width)
     # No row has a share along a direction that only boundary rows identify, so where their
     # curvature is lost in rounding, any other will do.
     for i in range(sandwich.unidentified - sandwich.flat if side else 0):

@@ -42,7 +42,7 @@ from mvr._engine.base.sums cimport (
     triangle,
     unpack,
     unpack_lower,
-    unpack_triangle,
+    unpack_symmetric,
 )
 from mvr._engine.base.tuning cimport MOST_COUPLING, SUSPECT_PIVOT, UNDECIDED_PIVOT
 from mvr._engine.base.types cimport OK, Design, Status, has_constant_scale
@@ -212,8 +212,7 @@ cdef inline bint solve_for_step(double* step, ExactStep* self, bint coupled) noe
 cdef inline double packed_form(
     const double* packed, const double* vector, int width, double* scratch
 ) noexcept nogil:
-    unpack_triangle(scratch, width, packed, width)
-    mirror_lower(scratch, width)
+    unpack_symmetric(scratch, packed, width)
     return quadratic_form(scratch, vector, width)
 
 

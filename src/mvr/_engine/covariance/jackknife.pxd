@@ -8,10 +8,10 @@
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport Arena, allocate
-from mvr._engine.base.linalg cimport add_outer_product, copy, mirror_lower
+from mvr._engine.base.linalg cimport add_outer_product, copy
 from mvr._engine.base.options cimport Options
 from mvr._engine.base.request cimport GRADIENT, MEAT, Request, Sums, Unit
-from mvr._engine.base.sums cimport Shape, has_whole_scores, unpack, unpack_triangle
+from mvr._engine.base.sums cimport Shape, has_whole_scores, unpack, unpack_symmetric
 from mvr._engine.base.tuning cimport LEVERAGE_BESIDE_EFFECTS
 from mvr._engine.base.types cimport FALL_BACK, OK, RowSink, Status
 from mvr._engine.covariance.degrees cimport Degrees, find_degrees, request_shares
@@ -63,16 +63,14 @@ cdef inline Status sum_steps_of_rows(
     cdef int p = solver.size
     cdef Status status
     if has_whole_scores(&request):
-        unpack_triangle(sandwich.meat, p, sums.meat, p)
-        mirror_lower(sandwich.meat, p)
+        unpack_symmetric(sandwich.meat, sums.meat, p)
     else:
         unpack(sandwich.meat, sums.meat, solver.design)
     if form_sandwich(sandwich, solver):
         return OK
     request.bread = sandwich.bread
     status = solver.source.sweep(solver.source.context, &request, sums)
-    unpack_triangle(sandwich.meat, p, sums.meat, p)
-    mirror_lower(sandwich.meat, p)
+    unpack_symmetric(sandwich.meat, sums.meat, p)
     return status
 
 
@@ -92,7 +90,6 @@ cdef inline Status leave_rows_out(
     status = sweep_and_list(aside, solver, request)
     if status != OK:
         return status
-    sandwich.total = sums.total
     copy(exact.gradient, sums.gradient, solver.size)
     find_degrees(degrees, sums, solver, 0)
     status = sum_steps_of_rows(sandwich, solver, request)

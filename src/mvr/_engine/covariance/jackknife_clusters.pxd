@@ -151,7 +151,6 @@ cdef inline Status leave_clusters_out(
     status = sum_by_cluster(self.scores, self, solver, request)
     if status != OK:
         return status
-    sandwich.total = solver.trial.sums.total
     copy(exact.gradient, solver.trial.sums.gradient, p)
     find_degrees(degrees, &solver.trial.sums, solver, self.count)
     if shares_effects:

@@ -21,14 +21,13 @@ from mvr._engine.base.linalg cimport (
     dot,
     invert_chol,
     largest_magnitude,
-    mirror_lower,
     multiply,
     rescale,
     separate_range,
 )
 from mvr._engine.base.options cimport Options
 from mvr._engine.base.request cimport COLUMNS, GRAM, HESSIAN, LOSS, Request, Unit
-from mvr._engine.base.sums cimport Shape, scale_gram_offset, share_count, unpack_triangle
+from mvr._engine.base.sums cimport Shape, scale_gram_offset, share_count, unpack_symmetric
 from mvr._engine.base.tuning cimport DIRECTION_NOISE, LEAST_ROOM, LONE_SHARE
 from mvr._engine.base.types cimport OK, RIGHT_MEAN, Grouping, Status
 from mvr._engine.covariance.degrees cimport Degrees, has_large_share, sum_shares
@@ -102,10 +101,7 @@ cdef inline void add_lone_directions(
 cdef inline void unpack_side(double* out, const Solver* solver, int side) noexcept nogil:
     """Its Gram matrix, from solver.trial."""
     cdef int width = solver.sides[side].side.width
-    unpack_triangle(
-        out, width, solver.trial.sums.gram + side * scale_gram_offset(solver.design), width
-    )
-    mirror_lower(out, width)
+    unpack_symmetric(out, solver.trial.sums.gram + side * scale_gram_offset(solver.design), width)
 
 
 cdef inline Status add_draw(

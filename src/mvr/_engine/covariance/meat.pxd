@@ -140,6 +140,5 @@ cdef inline Status meat_from_scores(
             # A first step gives a lone cluster a score after all.
             sandwich.suspects[way] |= correction != NULL and options.grouping_count > 0
         sandwich.fewest_groups = min(sandwich.fewest_groups, solver.trial.sums.total.groups)
-    sandwich.total = solver.trial.sums.total
     mirror_lower(sandwich.meat, p)
     return status

@@ -22,7 +22,6 @@ from mvr._engine.base.request cimport (
     Selection,
     Source,
     SweepKind,
-    Total,
 )
 from mvr._engine.base.sums cimport Shape, triangle
 from mvr._engine.base.tuning cimport NOT_IDENTIFIED, NULL_GRAM, SUSPECT_PIVOT
@@ -42,7 +41,6 @@ cdef struct Sandwich:
     double* scale_scores
     bint singular
     double usual_scale  # the harmonic mean over the rows off the boundary, and at most 1
-    Total total  # of the sweep that gave the meat
     double fewest_groups  # in any grouping of the meat
     double mean_scale  # the mean loss off the boundary, which is about those rows' mean scale
     int64_t boundary_rows

@@ -13,13 +13,12 @@ from mvr._engine.base.linalg cimport (
     congruence,
     copy,
     dot,
-    mirror_lower,
     set_identity,
     solve_lower,
 )
 from mvr._engine.base.options cimport Options, clustering_ways
 from mvr._engine.base.request cimport MEAT, SCALE_SCORES, SCALE_TEST, Request, Sums
-from mvr._engine.base.sums cimport triangle, unpack_triangle
+from mvr._engine.base.sums cimport triangle, unpack_symmetric
 from mvr._engine.base.tuning cimport GRAM_RESOLUTION, SHORTEST_TAILS
 from mvr._engine.base.types cimport OK, Design, Status
 from mvr._engine.covariance.meat cimport sum_score_products
@@ -60,8 +59,7 @@ cdef inline double score_statistic(
     for j in range(m - 1, -1, -1):
         scores[j] = dot(centring + j * m, scores, j + 1)
     if products != NULL:
-        unpack_triangle(chol, m, products, m)
-        mirror_lower(chol, m)
+        unpack_symmetric(chol, products, m)
         congruence(chol, centring, chol, m, m, sandwich.scratch[2], solver.monitor)
         chol[0], variance = 1, 1
         for j in range(m):

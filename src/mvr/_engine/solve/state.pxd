@@ -9,7 +9,6 @@ from mvr._engine.base.linalg cimport (
     clear,
     copy,
     dot,
-    mirror_lower,
     pivot_direction,
     solve,
 )
@@ -33,7 +32,7 @@ from mvr._engine.base.sums cimport (
     scale_gram_offset,
     triangle,
     unpack_lower,
-    unpack_triangle,
+    unpack_symmetric,
 )
 from mvr._engine.base.tuning cimport (
     FAR_SHARE,
@@ -213,8 +212,7 @@ cdef inline Status scale_gram(
     """Sweep for Gram matrices, and write that of z."""
     cdef Status status = whole.sweep(whole.context, request, &solver.trial.sums)
     cdef int m = solver.design.z.width
-    unpack_triangle(gram, m, solver.trial.sums.gram + scale_gram_offset(solver.design), m)
-    mirror_lower(gram, m)
+    unpack_symmetric(gram, solver.trial.sums.gram + scale_gram_offset(solver.design), m)
     return status
 
 
