@@ -30,6 +30,7 @@ DATA = DATA.assign(
     rate=[Decimal(int(row) % 3) / 4 for row in ROW],
 )
 X, Y = DATA[["income", "k"]], DATA.foodexp
+LACKING = DATA[(DATA.k == 0) | (DATA.g != "a")]
 EXP = mvr.Scale(np.exp, np.exp, np.exp, name="mine")
 
 
@@ -71,6 +72,7 @@ FITS |= {  # since format 4
 }
 FITS |= {  # since format 5
     "formula_clustered_by_default": formula("foodexp ~ income + fe(g) + fe(unit)"),
+    "formula_aliased": lambda: mvr.fit_formula("foodexp ~ income + g | 1", LACKING, by="k")[1],
     "lone_in_mean": fit("income lone", Z=DATA.income),
 }
 OTHERS = {
@@ -91,7 +93,7 @@ OTHERS = {
 }
 
 
-def _fit_numbers(fit, on_rows):
+def _fit_numbers(fit, on_rows, intervals=True):
     found = {"params": fit.params, "facts": [fit.nobs, fit.loss, fit.ols_loss, fit.converged]}
     found |= {"rows": [*fit.boundary, -1, *fit.dropped_rows, fit.failed_resamples]}
     found |= {"effects": [value for each in fit.effects.values() for value in each.values()]}
@@ -102,18 +104,19 @@ def _fit_numbers(fit, on_rows):
         found["comparison"] = fit.comparison
     if on_rows:
         found |= {"mean": fit.predict(DATA[:3]), "std": fit.predict_std(DATA[:3])}
-    if on_rows and has_cov:
+    if on_rows and has_cov and intervals:
         found["quantiles"] = fit.predict_quantile(DATA[:3], [0.01, 0.4])
         found["interval"] = fit.predict_interval(DATA[:3], kind="mean")
+    if on_rows and has_cov:
         weights = {"weights": DATA.w} if fit._spec.weighted else {}
         found["influence"] = fit.influence(DATA, None if fit._spec.formula else Y, **weights)[:2]
     return found
 
 
-def numbers(saved, on_rows=True):
+def numbers(saved, on_rows=True, intervals=True):
     """By name, as flat lists. `on_rows` includes those of the methods that take a frame."""
     if isinstance(saved, mvr.Fit):
-        found = _fit_numbers(saved, on_rows)
+        found = _fit_numbers(saved, on_rows, intervals)
     elif isinstance(saved, mvr.Fits):
         found = _fit_numbers(saved[2], on_rows) | {"all": saved.se, "ok": saved.converged}
         if saved.by is not None:

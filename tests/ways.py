@@ -336,10 +336,9 @@ def formula_by_label(case, trip=lambda fits: fits):
 
 def on_dask(case):
     import dask.array as da
-    import dask.dataframe as dd
 
     def fit(X, y, **given):
-        return mvr.fit(da.from_array(X, (130, 2)), dd.from_pandas(pd.Series(y), 2), **given)
+        return mvr.fit(da.from_array(X, (130, 2)), da.from_array(y, 170), **given)
 
     return dense(case, fit)
 

@@ -4,7 +4,7 @@
 # check the wheels' workflow.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
-released=(e8dee6a fc446c2 5b941d7)
+released=(e8dee6a fc446c2 5b941d7 d0b1af2)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
@@ -52,7 +52,7 @@ for commit in "${released[@]}"; do
     cd "$work/$commit"
     for page in README.md docs/*.md; do
         # shellcheck disable=SC2016
-        sed -n '/^```python/,/^```$/{/^```/!p}' "$page" | MPLBACKEND=Agg ../wheel/bin/python -W error - > /dev/null
+        sed -n '/^```python/,/^```$/{/^```/!p}' "$page" | MPLBACKEND=Agg ../wheel/bin/python -W error -W "ignore:the standard error is NaN" - > /dev/null
     done
     ../wheel/bin/python examples/quickstart.py > /dev/null
     ../wheel/bin/python examples/embedding/numba/expanding.py > /dev/null

@@ -59,6 +59,7 @@ HAS_LIBRARY: bool
 def instruction_sets() -> tuple[str, ...]: ...
 def instruction_set() -> str: ...
 def use_instruction_set(name: str) -> None: ...
+def number_items(labels: Any) -> tuple[Any, Any]: ...
 def number_objects(labels: Any) -> tuple[Any, Any]: ...
 def compress(matrix: Any, room: int) -> Any: ...
 def full_columns(indices: Any, starts: Any, columns: int) -> Any: ...
@@ -107,7 +108,6 @@ class Solution:
     singular: bool
     constants: tuple[bool, bool, bool, bool]
     width: tuple[int, int]
-    odd_constant: tuple[int, int]
     collinear: tuple[int, Floats]
     boundary: Sequence[int]
     dropped: NDArray[np.bool_]
@@ -126,7 +126,6 @@ class Solution:
     lower_loss: float
     swamped: bool
     zero_errors: tuple[int, int]
-    nearly_collinear: bool
     influential: Sequence[int]
     two_valued: bool
     scale_range: Floats

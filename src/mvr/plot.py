@@ -94,11 +94,11 @@ def _held_in_matrix(rows: Argument, column: Floats, along: Floats) -> Argument:
 def _has_values_between(result: Fit, name: str) -> bool:
     """Whether a formula can be evaluated at any value of this column, one row at a time."""
     return not any(
-        factor.levels is not None or factor.checksum is not None or expression.takes_a_lag
+        factor.levels is not None
         for side in (result._spec.x, result._spec.z)
         if side.encoder
         for text, factor in side.encoder.factors.items()
-        if name in (expression := side.encoder.expressions[text]).columns
+        if name in side.encoder.expressions[text].columns
     )
 
 
@@ -130,9 +130,10 @@ def _along(result: Fit, rows: Rows, column: str | int | None) -> _Axis:
     side, x = (spec.x, rows.x) if spec.x.size > spec.x.has_constant else (spec.z, rows.z)
     if side.encoder is not None:
         X, variables = X if isinstance(X, np.ndarray) else as_table(X, "X"), side.encoder.variables
-        is_only = column is None and len(variables) == 1 and not side.encoder.takes_a_lag
-        name = next(iter(variables)) if is_only else column
-        is_variable = isinstance(name, str) and name in names_in(X)
+        name = next(iter(variables)) if column is None and len(variables) == 1 else column
+        # Such a term has no value on rows that are held at typical values.
+        reads_others = any(s.encoder and s.encoder.reads_other_rows for s in (spec.x, spec.z))
+        is_variable = isinstance(name, str) and name in names_in(X) and not reads_others
         if is_variable and (axis := _along_variable(result, X, str(name))):
             return axis
     names, x = side.names[side.added_constant :], x.dense()

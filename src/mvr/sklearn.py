@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import mvr
+from mvr import _core
+from mvr._api.pipeline import run
+from mvr._backends.prepare import prepare
 from mvr._common.errors import warn_at
 from mvr._common.extras import require
 from mvr._data.arrays import Argument, Floats, check_finite, read, read_vector
 from mvr._data.containers.arguments import has_mask, is_frame, take_apart
 from mvr._data.rounding import precision_of, rounding_of
-from mvr._data.sample import check_weights
+from mvr._data.sample import check_weights, read_sample
 from mvr._data.sparse import is_sparse, read_sparse
-from mvr._model.scales import ScaleLike
+from mvr._model.options import read_options
+from mvr._model.scales import ScaleLike, needs_constant
 
 require("sklearn", "sklearn", "mvr.sklearn")
 
@@ -162,21 +167,15 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             sample_weight = weights.values
         self._scale_columns = self._find_scale_features()
         x, z = self._named(X, rows)
-        self.result_ = mvr.fit(
-            x,
-            y,
-            self.scale,
-            Z=None if z is x else z,
-            intercept=self.fit_intercept,
-            weights=sample_weight,
-            cov=self.cov,
-            efficient=self.efficient,
-            shrink=self.shrink,
-            collinear="drop",
-            tol=self.tol,
-            max_iter=self.max_iter,
-            threads=self.threads,
-        )
+        model = self.scale, self.fit_intercept, None, self.efficient, "raise", "drop"
+        limits = self.tol, self.max_iter, self.threads
+        chosen = read_options(self.cov, *model, *limits, False, self.shrink)
+        given = {"X": x, "y": y, "Z": None if z is x else z, "weights": sample_weight}
+        if not self.fit_intercept and needs_constant(chosen.scale):  # which is about the mean
+            chosen = replace(chosen, intercept=(_core.NO_INTERCEPT, _core.AUTO_INTERCEPT))
+            given["Z"] = z
+        sample = read_sample(given | chosen.cov._label_arguments())
+        self.result_ = run(prepare(sample, chosen), None, False)
         side, beta = self.result_._spec.x, self.result_.beta
         self.coef_ = np.zeros(self.n_features_in_)
         self.coef_[side.kept] = beta[side.added_constant :]

@@ -52,7 +52,6 @@ def test_extreme_units(scale, y_unit, x_units):
 
 @pytest.mark.parametrize("scale", SCALES)
 @pytest.mark.parametrize("constant", ["added", "column", "dummies"])
-@pytest.mark.filterwarnings("ignore:X's column 'x5' is the same on every row")
 def test_timestamps_and_years(scale, constant):
     X, y = mild_sample(0)
     X, y = np.round(1000 * X), np.round(1000 * y)
@@ -62,8 +61,10 @@ def test_timestamps_and_years(scale, constant):
         "column": np.hstack([odd, 0 * odd + 3]),
         "dummies": np.hstack([odd, 1 - odd]),
     }
-    near = mvr.fit(np.hstack([X, extra[constant]]), y, scale)
-    far = mvr.fit(np.hstack([X + [1.7e12, 2000, 1.7e9], extra[constant]]), y + 1e12, scale)
+    options = {"intercept": False} if constant == "column" else {}
+    near = mvr.fit(np.hstack([X, extra[constant]]), y, scale, **options)
+    far = np.hstack([X + [1.7e12, 2000, 1.7e9], extra[constant]])
+    far = mvr.fit(far, y + 1e12, scale, **options)
     slopes = [i for i, name in enumerate(near.names) if name[-2:] in ("x1", "x2", "x3")]
     assert_allclose(far.params[slopes], near.params[slopes], rtol=1e-9)
     assert_allclose(far.se[slopes], near.se[slopes], rtol=1e-9)

@@ -190,13 +190,13 @@ def test_a_wild_start_gives_the_same_fit(scale, n, value):
 
 
 @pytest.mark.parametrize("scale", SCALES)
-@pytest.mark.filterwarnings("ignore:the scale has no constant")
 def test_without_an_intercept(scale):
     X, y = mild_sample(1)
-    fit = mvr.fit(X, y, scale, intercept=False, cov="HC0")
-    assert fit.names == ("x1", "x2", "x3", "scale:x1", "scale:x2", "scale:x3")
-    assert_allclose(reference.gradient(X, y, X, fit.params, scale), 0, atol=1e-10)
-    assert_same_covariance(fit.cov, reference.covariance(X, y, X, fit.params, scale), 1e-5)
+    Z = X if scale == "linear" else np.column_stack([X, np.ones(len(y))])
+    fit = mvr.fit(X, y, scale, Z=None if Z is X else Z, intercept=False, cov="HC0")
+    assert (fit.names[:3], len(fit.gamma)) == (("x1", "x2", "x3"), Z.shape[1])
+    assert_allclose(reference.gradient(X, y, Z, fit.params, scale), 0, atol=1e-10)
+    assert_same_covariance(fit.cov, reference.covariance(X, y, Z, fit.params, scale), 1e-5)
 
 
 @pytest.mark.full

@@ -56,9 +56,10 @@ OPTIONS = {
 
 @pytest.mark.parametrize("scale", SCALES)
 @pytest.mark.parametrize("name", OPTIONS)
-@pytest.mark.filterwarnings("ignore:the scale has no constant")
 def test_every_option(name, scale):
     options = OPTIONS[name]
+    if name == "no intercept" and scale == "exp":  # which needs a constant
+        options = options | {"Z": sparse.hstack([S, np.ones((len(Y), 1))])}
     dense = {key: v.toarray() if sparse.issparse(v) else v for key, v in options.items()}
     assert_same_fit(quiet_fit(S, Y, scale, **options), dense_fit(X, Y, scale, **dense))
 
@@ -254,7 +255,7 @@ def test_a_formula_with_a_large_factor(formula):
     fit = mvr.fit_formula(formula, data, "exp", missing="drop")
     assert isinstance(fit._spec.x.read(data, "X").values, compression.SparseRows)
     predicted = fit.predict_interval(data)
-    with mock.patch("mvr._data.formula.encoder.has_few_entries", return_value=False):
+    with mock.patch("mvr._data.formula.matrix.has_few_entries", return_value=False):
         expected = mvr.fit_formula(formula, data, "exp", missing="drop")
         assert_allclose(predicted, expected.predict_interval(data), rtol=1e-6)
     assert fit.names == expected.names

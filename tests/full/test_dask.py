@@ -75,15 +75,14 @@ def test_arrays_with_y_chunked_unlike_x(on_cluster, scale):
 
 
 @pytest.mark.parametrize("cov", ["HC1", "cluster"])
-@pytest.mark.parametrize("y_rows", [UNEVEN, (100,) * 6, (599, 1)])
-def test_frames_with_every_option(on_cluster, cov, y_rows):
+def test_frames_with_every_option(on_cluster, cov):
     data = FRAME.assign(twice=2 * FRAME.a, b=FRAME.b.mask(FRAME.index % 100 == 0))
     data["g"] = data.g.mask(data.index == 301)
 
-    def fit(d, y):
+    def fit(d):
         return mvr.fit(
             d[["a", "b", "twice", "c"]],
-            y,
+            d.y,
             Z=d[["c"]],
             weights=d.w,
             cov=mvr.Cluster(d.g) if cov == "cluster" else cov,
@@ -91,7 +90,7 @@ def test_frames_with_every_option(on_cluster, cov, y_rows):
             collinear="drop",
         )
 
-    lazy, expected = fit(frame(data), frame(data, y_rows).y), fit(data, data.y)
+    lazy, expected = fit(frame(data)), fit(data)
     assert_same_fit(lazy, expected)
     for name in "names", "nobs", "df", "dropped_columns", "dropped_rows":
         assert_array_equal(getattr(lazy, name), getattr(expected, name))
@@ -225,8 +224,8 @@ def test_prediction_stays_lazy():
         (lambda: mvr.fit(array(X[:5], 2), Y[:5]), "too few rows"),
         (lambda: mvr.fit(array(X[:0], 1), Y[:0]), "too few rows"),
         (lambda: mvr.fit(array(X[:, [0, 1, 0]]), Y), "collinear columns: x1"),
-        (lambda: mvr.fit(frame(FRAME)[["a", "g"]], Y), "column 'g' is text"),
-        (lambda: mvr.fit(frame(FRAME)[["a"]], frame(FRAME[::-1]).y), "indexes of X and y differ"),
+        (lambda: mvr.fit((d := frame(FRAME))[["a", "g"]], d.y), "column 'g' holds numbers"),
+        (lambda: mvr.fit(frame(FRAME)[["a"]], frame(FRAME[::-1]).y), "y is not from the same"),
         (lambda: mvr.fit_many(array(X), [Y]), "X is a Dask collection"),
         (lambda: mvr.fit_formula("y ~ a", frame(FRAME)), "data is a Dask collection"),
         (lambda: mvr.fit(X, Y).residuals(array(X), Y), "X is a Dask collection"),
@@ -279,14 +278,23 @@ def test_rows_that_move_between_passes_must_move_together(together):
         if together:
             assert_same_fit(mvr.fit(rows[names], rows.y), mvr.fit(X, Y))
         else:
-            with pytest.raises(ValueError, match=r"changed between two passes.*persist"):
-                mvr.fit(rows[names].to_dask_array(), Y)
+            with pytest.raises(ValueError, match=r"changed between two passes.*compute"):
+                mvr.fit(rows[names].to_dask_array(lengths=True), Y)
 
 
-def test_arrays_from_separate_shuffles_get_a_word():
-    rows = dd.from_pandas(FRAME, 4).shuffle("g", shuffle_method="disk")
+@pytest.mark.filterwarnings("ignore:clustering in 2 ways")
+def test_a_shuffled_frame_is_fitted_by_its_own_columns_alone():
+    whole, names = dd.from_pandas(FRAME, 4), ["a", "b", "c"]
+    rows, other = (whole.shuffle(key, shuffle_method="disk", ignore_index=True) for key in "gw")
     with dask.config.set(scheduler="synchronous"):
-        with pytest.raises(mvr.ModelWarning, match="X is a Dask array from a shuffled"):
-            mvr.fit(rows[["a", "b", "c"]].values, rows.y.values)
-        kept = rows.persist()
-        assert_same_fit(mvr.fit(kept[["a", "b", "c"]].values, kept.y.values), mvr.fit(X, Y))
+        two_ways = [mvr.fit(d[names], d.y, cov=mvr.Cluster(d[["g", "w"]])) for d in (rows, FRAME)]
+        assert_same_fit(*two_ways)
+        for x, y, weights in [
+            (rows[names].values, rows.y.values, None),
+            (rows[names], other.y, None),
+            (rows[names], Y, None),
+            (array(X), rows.y, None),
+            (rows[names], rows.y, np.ones(600)),
+        ]:
+            with pytest.raises(ValueError, match=r"need not line up.*collect"):
+                mvr.fit(x, y, weights=weights)

@@ -1,4 +1,4 @@
-"""A formula means what was typed, at the fit and at every prediction, or there is a word."""
+"""A formula means what was typed, at the fit and at every prediction, or is refused."""
 
 import io
 import pickle
@@ -129,7 +129,7 @@ def test_a_pickle_whose_scale_learnt_its_levels_from_a_prediction():
 
 
 def test_an_old_pickle_says_that_it_lacks_a_summary():
-    with pytest.warns(mvr.ModelWarning, match=r"x.mean\(\) is taken from the rows of X"):
+    with pytest.raises(ValueError, match=r"does not hold what x.mean\(\) was.*again"):
         old_pickle("summary_term").predict(DATA[:3])
 
 
@@ -152,23 +152,23 @@ def test_a_value_that_a_transform_makes_missing(term):
         ("y ~ x - u", r"I\(x - u\)"),
         ("y - u ~ x", r"I\(y - u\)"),
         ("y ~ x / u", r"I\(x / u\)"),
-        ("y ~ exp10(x)", r"I\(10\*\*x\)"),
+        ("y ~ x - (u + k)", r"I\(x - \(u \+ k\)\)"),
     ],
 )
-def test_arithmetic_outside_i_gets_a_warning(formula, advice):
-    with pytest.warns(mvr.ModelWarning, match=advice):
+def test_arithmetic_outside_i_is_refused(formula, advice):
+    with pytest.raises(ValueError, match=advice):
         mvr.fit_formula(formula, DATA, "exp")
 
 
 @pytest.mark.parametrize("terms", ["(x + u)**2", "g / x", "x * u - x:u", "x - 1", "0 + x", "g * x"])
-def test_formula_algebra_gets_none(terms):
+def test_formula_algebra_is_not(terms):
     assert mvr.fit_formula(f"y ~ {terms} | g", DATA).converged
 
 
 def test_a_term_that_depends_on_other_rows():
     fit = mvr.fit_formula("y ~ x.rank() | g", DATA)
     assert_allclose(fit.predict(DATA), fit.beta[0] + fit.beta[1] * DATA.x.rank())
-    with pytest.warns(mvr.ModelWarning, match="depends on the other rows"):
+    with pytest.raises(ValueError, match="depends on the other rows"):
         fit.predict(DATA[:5])
 
 
@@ -268,7 +268,7 @@ def test_numbers_that_arrived_as_text(kind, library):
     first = next(v for v in values if not v.isdigit())
     data = library({"y": DATA.y.to_numpy(), "t": values, "u": DATA.u.to_numpy()})
     cause = f"'t' holds numbers as text, since '{first}' at row {values.index(first)} is no"
-    with pytest.warns(mvr.ModelWarning, match=rf"{cause}.*C\(t\)"):
+    with pytest.raises(ValueError, match=rf"{cause}.*C\(t\)"):
         mvr.fit_formula("y ~ t | u", data, cov=None)
     assert mvr.fit_formula("y ~ C(t) | u", data, cov=None).converged
     for formula in "t ~ u", "y ~ np.log(t)":
@@ -280,11 +280,13 @@ def test_numbers_that_arrived_as_text(kind, library):
 
 
 def test_text_numbers_are_named_when_they_leave_too_few_rows():
-    with pytest.raises(ValueError, match=r"term t has 239 columns; column 't' holds numbers"):
+    with pytest.raises(ValueError, match="'t' holds numbers as text"):
         mvr.fit_formula("y ~ t", DATA.assign(t=[f"{v}%" for v in DATA.x]))
 
 
-@pytest.mark.parametrize("levels", [["4", "6", "8"], ["1", "2", "3 or more"]])
+@pytest.mark.parametrize(
+    "levels", [["5mg", "6mg", "8mg"], ["1", "2", "3 or more"], ["+", "-", "none"]]
+)
 def test_a_few_codes_are_categories(levels):
     data = DATA.assign(t=DATA.g.map(dict(zip("abc", levels, strict=True))))
     assert_same_fit(mvr.fit_formula("y ~ t", data), mvr.fit_formula("y ~ g", data))
@@ -294,16 +296,25 @@ def test_a_few_codes_are_categories(levels):
     ("levels", "message"),
     [
         (["a", "a ", "b"], "'a' and 'a '"),
+        *((["a b", twin, "c"], "only by spaces") for twin in ("a\tb", "a b\0", "\x1b[1ma b")),
         (["North", "north", "b"], "'North' and 'north'"),
         (["e\u0301", "\xe9", "b"], "Unicode"),
-        (["", "a", "b"], "blank label"),
+        *(([mark, "a", "b"], "reads as a missing value") for mark in ("", " ", "NA", ".", "#N/A")),
     ],
 )
 def test_levels_that_look_alike(levels, message):
     data = DATA.assign(t=DATA.g.map(dict(zip("abc", levels, strict=True))))
-    for formula, cov in ("y ~ t", "HC0"), ("y ~ C(t)", "HC0"), ("y ~ x | 1", mvr.Cluster("t")):
-        with pytest.warns(mvr.ModelWarning, match=message):
-            mvr.fit_formula(formula, data, cov=cov)
+    for formula, options in [
+        ("y ~ t", {}),
+        ("y ~ x + fe(t)", {}),
+        ("y ~ x | 1", {"cov": mvr.Cluster("t")}),
+        ("y ~ x | 1", {"by": "t"}),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            mvr.fit_formula(formula, data, **options)
+    assert_allclose(
+        mvr.fit_formula("y ~ C(t)", data).predict(data), data.groupby("g").y.transform("mean")
+    )
 
 
 CSV = DATA[["y", "x", "g"]].round(4).to_csv(index=False, lineterminator="\n")

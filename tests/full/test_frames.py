@@ -57,7 +57,7 @@ def test_frames_keep_their_names_and_give_the_array_fit(library):
     expected = fit.predict(np.column_stack([COLUMNS[name] for name in REGRESSORS]))
     assert_allclose(fit.predict(select(frame, ["g", "flag", "a", "count"])), expected)
     assert_allclose(fit.predict_interval(frame[7:8]), fit.predict_interval(frame)[7:8])
-    with pytest.raises(TypeError, match=r"X's column 'g' is text.*fit_formula"):
+    with pytest.raises(TypeError, match=r"X's column 'g' holds numbers as text"):
         mvr.fit(select(frame, ["a", "g"]), Y)
 
 

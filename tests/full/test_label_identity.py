@@ -72,12 +72,12 @@ def test_labels_beside_a_missing_one_in_a_formula(frame, kind, term):
     assert_allclose(pickle.loads(pickle.dumps(fit)).predict(complete), means[12:30])
 
 
-def test_labels_that_arrive_rounded_get_a_warning():
+def test_labels_that_arrive_rounded_are_refused():
     data = pd.DataFrame({"y": Y, "x": X[:, 0], "id": (16 * 10**17 + 100 * UNIT).astype(float)})
     for formula in "y ~ x + fe(id)", "y ~ x + C(id) | 1":
-        with pytest.warns(mvr.ModelWarning, match="as large as 1.6e.18 in float64"):
+        with pytest.raises(ValueError, match=r"as large as 1.6e.18 in float64"):
             mvr.fit_formula(formula, data)
-    with pytest.warns(mvr.ModelWarning, match="in float32"):
+    with pytest.raises(ValueError, match="in float32"):
         mvr.fit(X, Y, cov=mvr.Cluster(np.float32(10**8 + UNIT)))
 
 

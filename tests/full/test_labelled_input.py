@@ -1,4 +1,4 @@
-"""Input that carries names, an order or a query plan is read by them, or refused."""
+"""Input that carries names or an order is read by them, or refused."""
 
 import pickle
 from decimal import Decimal
@@ -33,17 +33,19 @@ def test_a_lazy_frame_is_collected_once():
     assert len(collections) == 2
 
 
-def test_lazy_arguments_are_matched_only_if_their_order_is_fixed():
-    lazy = pl.from_pandas(FRAME).lazy().filter(pl.col("a") > -1)
-    assert_same_fit(mvr.fit(lazy.select("a", "b", "c"), lazy.select("y")), FIT)
-    shuffled = lazy.unique()
+@pytest.mark.parametrize("wrap", [lambda frame: frame, narwhals.from_native])
+def test_a_lazy_frame_is_refused_beside_other_rows(wrap):
+    lazy = wrap(pl.from_pandas(FRAME).lazy())
+    assert_allclose(FIT.predict(lazy), FIT.predict(X))
     for call in (
-        lambda: mvr.fit(shuffled.select("a"), shuffled.select("y")),
-        lambda: mvr.fit(X, Y, cov=mvr.Cluster(shuffled.select("g"))),
-        lambda: mvr.fit_formula("y ~ a", lazy.group_by("a").first(), weights=FRAME.w),
-        lambda: FIT.residuals(shuffled, Y),
+        lambda: mvr.fit(lazy.select("a"), lazy.select("y")),
+        lambda: mvr.fit(X, Y, cov=mvr.Cluster(lazy.select("g"))),
+        lambda: mvr.fit_many([lazy.select("a")] * 2, [Y, Y]),
+        lambda: mvr.fit_formula("y ~ a", lazy, weights=FRAME.w),
+        lambda: mvr.fit_formula("y ~ a", {"y": Y, "a": lazy.select("a")}),
+        lambda: FIT.residuals(lazy, Y),
     ):
-        with pytest.raises(ValueError, match=r"LazyFrame .* collect\(\)"):
+        with pytest.raises(ValueError, match=r"LazyFrame.* collect\(\) it first"):
             call()
 
 
@@ -84,7 +86,7 @@ def test_a_formula_keeps_it_too():
 @pytest.mark.parametrize("form", [list, np.array, pd.Categorical, pl.Series])
 def test_text_that_may_not_sort_as_time_does(pattern, form):
     times = [f"{d.year}m{d.month}" if pattern == "stata" else d.strftime(pattern) for d in DATES]
-    with pytest.warns(mvr.ModelWarning, match="sorted alphabetically"):
+    with pytest.raises(ValueError, match="sorted alphabetically"):
         mvr.fit(X, Y, cov=mvr.HAC(4, form(times)))
 
 
@@ -103,8 +105,11 @@ ROW = BACKWARDS.iloc[0]
         narwhals.from_native(BACKWARDS[:1]),
         ROW.set_axis(ROW.index.astype(pd.ArrowDtype(pa.string()))),
         ROW.set_axis(ROW.index.astype("category")),
+        [ROW],
+        next(BACKWARDS.itertuples(index=False)),
+        list(BACKWARDS[:1].itertuples(index=False)),
     ],
-    ids=["subclass", "narwhals", "Arrow index", "categorical index"],
+    ids=["subclass", "narwhals", "Arrow index", "categorical index", "list", "tuple", "tuples"],
 )
 def test_new_rows_are_read_by_name(rows):
     assert_allclose(FIT.predict(rows), FIT.predict(X[:1]))
@@ -194,39 +199,6 @@ def test_restrictions_that_are_refused(R, r, message):
         FIT.wald_test(R, r)
 
 
-LAZY = pl.DataFrame({"x": X[:, 0], "y": Y, "k": np.arange(len(Y)) % 7}).lazy()
-
-
-@pytest.mark.parametrize(
-    "query",
-    [
-        LAZY.top_k(150, by="k"),
-        LAZY.sort("k").head(150),
-        LAZY.select(pl.all().top_k_by("k", 150)),
-        LAZY.map_batches(lambda frame: frame),
-    ],
-)
-def test_a_lazy_step_whose_order_is_not_known_is_refused(query):
-    with pytest.raises(ValueError, match=r"any order.*collect"):
-        mvr.fit(query.select("x"), query.select("y"))
-    assert mvr.fit_formula("y ~ x", query, "exp").nobs >= 150
-
-
-@pytest.mark.parametrize(
-    "query",
-    [
-        LAZY.sort("k"),
-        LAZY.head(150).sort("k"),
-        LAZY.sort("k", maintain_order=True).head(150),
-        pl.concat([LAZY, LAZY]).filter(pl.col("k") > 0).with_row_index().drop_nulls().reverse(),
-        LAZY.with_columns(pl.col("x") - pl.col("x").mean().over("k")).rename({"k": "JOIN"}),
-    ],
-)
-def test_lazy_steps_that_keep_an_order(query):
-    rows = query.collect()
-    assert_same_fit(mvr.fit(query.select("x"), query.select("y")), mvr.fit(rows["x"], rows["y"]))
-
-
 def test_the_coordinates_of_xarray_are_checked():
     coords = {"t": np.arange(len(Y)), "v": list("abc")}
     x, y = xarray.DataArray(X, coords), xarray.DataArray(Y, {"t": coords["t"]})
@@ -238,10 +210,11 @@ def test_the_coordinates_of_xarray_are_checked():
         lambda: fit.residuals(x, y[::-1]),
         lambda: mvr.fit_formula("y ~ x", {"x": x[:, 0], "y": y[::-1]}),
     ):
-        with pytest.warns(mvr.ModelWarning, match="differ, first at row 0.*matched by position"):
+        with pytest.raises(ValueError, match=r"differ, first at row 0.*by position"):
             call()
-    with pytest.warns(mvr.ModelWarning, match="columns in another order.*a, b, c"):
-        fit.predict(x[:, ::-1])
+    assert_allclose(fit.predict(x[:, ::-1]), fit.predict(X))
+    with pytest.raises(ValueError, match="columns a, b, d and the fit had a, b, c"):
+        fit.predict(x.assign_coords(v=list("abd")))
 
 
 @pytest.mark.parametrize(
@@ -270,3 +243,11 @@ def test_a_time_zone_is_kept(library):
     assert_same_fit(fit, mvr.fit(times.hour, Y, "exp"))
     fits = mvr.fit_formula("y ~ 1", library(data), by="day")
     assert_allclose(fits.predict(data), data.groupby("day").y.transform("mean"))
+
+
+def test_a_seeded_bootstrap_draws_alike_from_text_in_any_container():
+    text = np.array([f"g{i}" for i in (7 - np.arange(240)) % 9])
+    forms = np.asarray, list, pd.Series, pl.Series, pa.array
+    fits = [mvr.fit(X, Y, cov=mvr.Bootstrap(9, 0, form(text))) for form in forms]
+    for fit in fits[1:]:
+        assert_array_equal(fit.se, fits[0].se)

@@ -169,13 +169,12 @@ def test_singleton_clusters_and_no_lags_are_hc1_and_hc0_on_the_boundary_too():
         lambda g: g.astype(str),
         lambda g: g.astype("datetime64[D]"),
         lambda g: [(i % 2, str(i)) for i in g],
-        lambda g: [i // 2 if i % 2 else str(i // 2) for i in g.tolist()],
+        lambda g: [i // 2 if i % 2 else f"g{i // 2}" for i in g.tolist()],
         lambda g: pd.Series(g).astype(pd.CategoricalDtype(range(50))),
         lambda g: pd.Series(g, dtype="Int64") + 2**60,
         lambda g: pd.MultiIndex.from_arrays([g % 2, g // 2]),
     ],
 )
-@pytest.mark.filterwarnings("ignore:groups has the levels '0' and 0")
 def test_any_hashable_labels(relabel):
     fit = mvr.fit(X, Y, cov=mvr.Cluster(relabel(GROUPS)))
     assert fit.df == 16

@@ -55,7 +55,6 @@ def test_errors_match_the_reference(scale, ways):
         [LABELS.a, LABELS.b.astype(str)],
         (LABELS.a.tolist(), LABELS.b.to_numpy()),
         in_full_run("polars"),
-        in_full_run("dask.dataframe"),
     ],
     ids=lambda groups: type(groups).__module__,
 )

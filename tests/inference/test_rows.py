@@ -127,11 +127,12 @@ def test_a_row_outside_the_span_of_the_fit(intercept, dtype):
     "options",
     [{}, {"shrink": True}, {"intercept": False}, {"cov": mvr.Cluster(np.arange(200) % 9)}],
 )
-@pytest.mark.filterwarnings("ignore:the scale has no constant")
 def test_a_few_plain_rows_get_the_intervals_that_a_list_of_them_does(scale, options):
-    fit = mvr.fit(X + 1, Y, scale, **options)
+    needs_ones = scale == "exp" and "intercept" in options
+    x = np.column_stack([X, np.ones(200)]) if needs_ones else X + 1
+    fit = mvr.fit(x, Y, scale, **options)
     for alpha in 0.05, 0.3:
-        rows = X[:5] + 1
+        rows = x[:5]
         expected = fit.predict_interval(rows.tolist(), alpha=alpha)
         assert_allclose(fit.predict_interval(rows, alpha=alpha), expected, rtol=1e-11)
     with pytest.raises(ValueError, match="alpha"):

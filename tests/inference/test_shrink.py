@@ -262,9 +262,9 @@ def test_a_scale_that_the_added_term_swamps_is_called_an_upper_bound():
     y = x + 0.05 * x * np.random.default_rng(0).normal(size=len(x))
     assert "upper bound" in str(mvr.fit(x, y, "exp", Z=np.log(x), shrink=True).summary())
     options = {"Z": np.log(x), "shrink": True, "efficient": True}
-    with pytest.warns(mvr.ModelWarning, match="upper bound.*use the linear scale"):
+    with pytest.raises(ValueError, match=r"upper bound.*use the linear scale"):
         mvr.fit(x, y, "exp", **options)
-    with pytest.warns(mvr.ModelWarning, match="upper bound"):
+    with pytest.warns(mvr.ConvergenceWarning, match="2 with first_step_on_boundary"):
         mvr.fit_many(x, [y, -y], "exp", **options)
     advised = mvr.fit(x, y, shrink=True, efficient=True)
     assert_allclose(advised.predict_std(x[x > 1e4]), 0.05 * x[x > 1e4], rtol=0.1)

@@ -22,8 +22,10 @@ def on_dask(X, y, **options):
     import dask.array as da
     import dask.dataframe as dd
 
-    rows = dd.from_pandas(X, 2) if isinstance(X, pd.DataFrame) else da.from_array(X, 100)
-    return mvr.fit(rows, y, **options)
+    if isinstance(X, pd.DataFrame):
+        rows = dd.from_pandas(X.assign(y=y), 2)
+        return mvr.fit(rows[list(X)], rows.y, **options)
+    return mvr.fit(da.from_array(X, 100), y, **options)
 
 
 def in_batch(X, y, **options):
@@ -50,7 +52,8 @@ TROUBLES = {
     ),
     "missing label": ({"cov": mvr.Cluster(np.where(ROW == 3, np.nan, ROW % 30))}, "missing='drop'"),
     "collinear": ({"X": X[:, [0, 0, 1]]}, "collinear='drop'"),
-    "constant": ({"X": np.column_stack([X, np.ones(240)]), "intercept": True}, "intercept='auto'"),
+    "constant": ({"X": np.column_stack([X, np.ones(240)]), "intercept": True}, "intercept=False"),
+    "dummies": ({"X": np.eye(2)[ROW % 2], "intercept": True}, "intercept='auto'"),
     "rounded": ({"X": np.float32(X @ [[1, 0, 1], [0, 1, 1], [0, 0, 0]])}, "collinear='drop'"),
     "no positive scale": ({"Z": X - 0.5, "intercept": False}, "ones in Z"),
     "scale in fixed units": ({"scale": "exp", "intercept": False}, "ones in Z"),
@@ -89,6 +92,7 @@ def remedies(call):
     literal = {"missing": "drop", "collinear": "drop", "intercept": "auto", "scale": "exp"}
     literal |= {"shrink": True, "efficient": False, "assume": None}
     return {f"{name}={value!r}": {name: value} for name, value in literal.items()} | {
+        "intercept=False": {"intercept": False},
         "cov='auto'": {"cov": "auto"},
         "cov='HC1'": {"cov": "HC1"},
         "mvr.Jackknife(groups)": {"cov": mvr.Jackknife(rows // 6)},
@@ -171,8 +175,8 @@ def test_text_columns():
     with pytest.raises(TypeError, match=r"dask.dataframe.get_dummies\(X.categorize") as refusal:
         on_dask(frame, Y)
     assert "fit_formula" not in str(refusal.value)
-    encoded = dd.get_dummies(dd.from_pandas(frame, 2).categorize(), drop_first=True)
-    assert mvr.fit(encoded, Y).converged
+    encoded = dd.get_dummies(dd.from_pandas(frame.assign(y=Y), 2).categorize(), drop_first=True)
+    assert mvr.fit(encoded.drop(columns="y"), encoded.y).converged
     for kind in "plain", "batch":
         with pytest.raises(TypeError, match=r"pandas.get_dummies"):
             KINDS[kind](frame, Y)
@@ -189,9 +193,9 @@ def test_text_columns():
 def test_fe_is_advised_only_where_it_is_offered(options):
     data = pd.DataFrame({"y": Y, "x": X[:, 0], "unit": ROW // 12, "t": ROW % 12})
     offered = options.get("cov") == "HC1"
-    with pytest.warns(mvr.ModelWarning, match="as in fixest") as caught:
+    with pytest.raises(ValueError, match="as in fixest") as caught:
         mvr.fit_formula("y ~ x | unit + t", data, "exp", **options)
-    spelling = re.search(r"write '(.*?)'", str(caught[0].message))[1]
+    spelling = re.search(r"write '(.*?)'", str(caught.value))[1]
     assert ("fe(" in spelling) == offered
     assert mvr.fit_formula(spelling, data, "exp", **options).converged
     summary = str(mvr.fit_formula("y ~ x + C(unit)", data, "exp", **options).summary())

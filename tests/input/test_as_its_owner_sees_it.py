@@ -28,20 +28,23 @@ FRAME, HIDDEN = DATA[["a", "b"]], np.ma.masked_equal(np.where(ROW < 5, -999, Y),
         ({"Y": [DATA.y, DATA.y[::-1]]}, "first at row 0 of fit 1"),
         ({"X": X, "Y": [DATA.y, DATA.y[::-1]]}, r"Y\[0\] and Y\[1\] have their rows in different"),
         ({"X": [FRAME, FRAME[::-1]]}, "first at row 0 of fit 1"),
-        ({"X": [FRAME, DATA[["b", "a"]]]}, r"X\[0\] and X\[1\] have their columns in different"),
+        ({"X": [FRAME, DATA[["b", "y"]]]}, r"X\[0\] has the columns a, b and X\[1\] has b, y"),
+        ({"weights": pd.DataFrame(WEIGHTS.to_numpy())}, "Y and weights differ, first at fit 0"),
     ],
 )
 def test_a_batch_checks_every_label(arguments, message):
-    with pytest.warns(mvr.ModelWarning, match=message):
+    with pytest.raises(ValueError, match=message):
         mvr.fit_many(**{"X": FRAME, "Y": OUTCOMES} | arguments)
 
 
-def test_labels_that_agree_or_say_nothing_get_no_word():
+def test_labels_that_agree_or_can_be_matched_give_the_fit():
     halves = DATA[:150], DATA[150:]
     fits = mvr.fit_many([h[["a", "b"]] for h in halves], [h.y for h in halves], "exp")
     assert_array_equal(fits.params, mvr.fit_many(X, Y, "exp", by=ROW // 150).params)
-    numbered = pd.DataFrame(WEIGHTS.to_numpy())
-    assert mvr.fit_many(X, OUTCOMES.rename(columns=str), weights=numbered).converged.all()
+    swapped = mvr.fit_many(
+        [DATA[:150][["a", "b"]], DATA[150:][["b", "a"]]], Y.reshape(2, -1), "exp"
+    )
+    assert_array_equal(swapped.params, fits.params)
 
 
 def test_the_advice_on_a_batch_aligns_it():
@@ -81,7 +84,7 @@ def test_statas_missing_values():
 def test_statas_numbers_with_one_label():
     years = (6 + ROW % 15).astype(np.int8)
     data = through_stata(DATA.assign(years=years), {"years": {20: "20 or more"}})
-    with pytest.warns(mvr.ModelWarning, match=r"'20 or more'.*convert_categoricals=False"):
+    with pytest.raises(ValueError, match=r"'20 or more'.*convert_categoricals=False"):
         mvr.fit_formula("y ~ years | 1", data)
     assert len(mvr.fit_formula("y ~ C(years) | 1", data).beta) == 15
 
@@ -151,34 +154,37 @@ def test_new_categories_are_brought_to_the_fits_order(term):
 
 @pytest.mark.parametrize("scale", ["exp", "softplus"])
 def test_a_scale_without_a_constant(scale):
-    with pytest.warns(mvr.ModelWarning, match=r"whatever the units of y.*'y ~ 0 \+ x \| 1 \+ x'"):
+    with pytest.raises(ValueError, match=r"on the units of y.*'y ~ 0 \+ x \| 1 \+ x'"):
         mvr.fit_formula("y ~ 0 + a", DATA, scale)
-    with pytest.warns(mvr.ModelWarning, match="2 with a scale in fixed units"):
+    with pytest.warns(mvr.ConvergenceWarning, match="2 with no_positive_scale.*needs a constant"):
         mvr.fit_many(X, OUTCOMES, scale, intercept=False)
+    model, with_ones = MVRegressor(scale, fit_intercept=False), np.column_stack([X[:, 0] ** 0, X])
+    assert_same_fit(model.fit(X, Y).result_, mvr.fit(X, Y, scale, Z=with_ones, intercept=False))
+    assert_allclose(model.predict(X, True)[1], model.result_.predict_std(X))
     mvr.fit_formula("y ~ 0 + a | 1 + a", DATA, scale)
     mvr.fit_formula("y ~ 0 + C(a > 0.5)", DATA, scale)
 
 
 @pytest.mark.parametrize("value", [2.5, 0.1, -1, 1e9])
-def test_a_constant_column_that_stands_for_the_intercept(value):
+def test_a_constant_column_that_is_not_1_has_no_effect(value):
     x = FRAME.assign(rate=value)
-    with pytest.warns(mvr.ModelWarning, match="X's column 'rate' is the same on every row"):
+    with pytest.raises(ValueError, match=r"X is collinear.*'rate' is constant"):
         mvr.fit(x, Y)
-    with pytest.warns(mvr.ModelWarning, match="Z's column 'rate'"):
+    with pytest.raises(ValueError, match=r"Z is collinear.*'rate' is constant"):
         mvr.fit(X, Y, Z=x, weights=ROW % 3)
-    with pytest.warns(mvr.ModelWarning, match="2 with a constant column"):
+    with pytest.warns(mvr.ConvergenceWarning, match="2 with collinear"):
         mvr.fit_many(x, OUTCOMES)
-    assert_same_fit(mvr.fit(x, Y, intercept=True, collinear="drop"), mvr.fit(X, Y))
+    assert_same_fit(mvr.fit(x, Y, collinear="drop"), mvr.fit(X, Y))
     mvr.fit(x.assign(rate=1), Y)
 
 
 @pytest.mark.parametrize("number", [101, 101.0, np.int64(101)])
 def test_one_label_as_a_number_and_as_text(number):
     data = DATA.assign(k=pd.Series([number, "101", "102", "103"] * 75, dtype=object))
-    with pytest.warns(mvr.ModelWarning, match="differ only by spaces, case, type"):
+    with pytest.raises(ValueError, match="differ only by spaces, type"):
         mvr.fit_formula("y ~ a", data, cov=mvr.Cluster("k"))
-    with pytest.raises((ValueError, mvr.ModelWarning), match=r"the levels .*101.* and .*101"):
-        mvr.fit_formula("y ~ C(k)", data)
+    with pytest.raises(ValueError, match=r"the levels .*101.* and .*101|numbers as text"):
+        mvr.fit_formula("y ~ k", data)
 
 
 DATED = DATA.assign(a=DATA.a.astype(object).mask(ROW == 7, pd.Timestamp("2024-03-04")))

@@ -10,7 +10,7 @@ from containers import HEAVY_CONTAINERS, LABELLED, LIGHT_CONTAINERS
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from samples import in_full_run, warnings_of
+from samples import in_full_run
 from ways import FORMATS, WAYS, Case, absorbed, contents, dense, in_containers
 
 import mvr
@@ -203,14 +203,11 @@ def test_every_way_agrees_with_the_dense_fit(way, case):
 
 @pytest.mark.parametrize("containers", [LIGHT_CONTAINERS, in_full_run(HEAVY_CONTAINERS)])
 @given(case=cases(), reordered=st.sampled_from(["y", "weights", "counts", "g"]))
-def test_labels_in_another_order_get_a_word(containers, case, reordered):
+def test_labels_in_another_order_are_refused(containers, case, reordered):
     containers = [each for each in containers if each in LABELLED]
     case = replace(case, weights=True, counts=True, cov="cluster", options={})
-    try:
-        said = warnings_of(in_containers, case, containers, reordered)[1]
-    except ValueError as error:
-        said = [str(error)]
-    assert any(re.search("indexes of .* differ, first at row 0", message) for message in said)
+    with pytest.raises(ValueError, match=r"indexes of .* differ, first at row 0"):
+        in_containers(case, containers, reordered)
 
 
 def test_every_public_name_of_a_fit_is_compared():

@@ -203,18 +203,18 @@ def test_a_wild_test_finds_the_lags_in_the_fits_own_rows(term):
     assert_allclose(*tests)
 
 
-def test_a_lag_of_rows_out_of_the_order_of_time_warns():
+def test_a_lag_of_rows_out_of_the_order_of_time_is_refused():
     data, options = DATA.assign(t=np.arange(len(Y))), {"missing": "drop", "cov": mvr.HAC(3, "t")}
     assert mvr.fit_formula("y ~ lag(x)", data, **options).converged
-    with pytest.warns(mvr.ModelWarning, match="not in the order of HAC's time"):
+    with pytest.raises(ValueError, match="not in the order of HAC's time"):
         mvr.fit_formula("y ~ lag(x)", data[::-1], **options)
 
 
-def test_raw_values_in_place_of_encoded_columns_get_a_word():
+def test_raw_values_in_place_of_encoded_columns_are_refused():
     fit = mvr.fit_formula("y ~ x", DATA)
     loaded = mvr.Fit.from_json(fit.to_json())
     for each, values in (fit, np.array([0.3, 0.6])), (loaded, [0.3, 0.6]), (loaded, DATA.x[:2]):
-        with pytest.warns(mvr.ModelWarning, match="Intercept, but that is not 1 at row 0"):
+        with pytest.raises(ValueError, match="Intercept, but that is not 1 at row 0"):
             each.predict(values)
     assert_allclose(loaded.predict([1, 0.6]), fit.predict({"x": [0.6]}))
     with pytest.raises(ValueError, match=r"the same columns \(Intercept, x\)"):
@@ -234,20 +234,16 @@ def test_influence_takes_the_weights_as_the_fit_did():
     assert_allclose(np.sqrt(np.nansum(influence**2, axis=0)) / fit.nobs, fit.se, rtol=1e-6)
 
 
-def test_a_formulaic_that_lacks_what_mvr_reads_is_refused(monkeypatch):
-    import formulaic
-
-    from mvr._data.formula.parsing import _checked
-
-    _checked.cache_clear()
-    monkeypatch.delattr(formulaic.transforms.center, "__is_stateful_transform__")
-    with pytest.raises(ImportError, match=r"cannot use formulaic .* pip install"):
-        mvr.fit_formula("y ~ center(x)", {"x": [1, 2, 3, 4, 5, 6], "y": [1, 3, 2, 6, 4, 9]})
+@pytest.mark.parametrize("dot", [".", ". - w", ". - w - y"])
+def test_a_dot_leaves_out_the_weights_and_the_absorbed_effects(dot):
+    data = DATA[["y", "x", "w", "c"]]
+    fit = mvr.fit_formula(f"y ~ {dot} + fe(c)", data, "exp", weights="w")
+    assert_same_fit(fit, mvr.fit_formula("y ~ x + fe(c)", data, "exp", weights="w"))
 
 
-def test_a_dot_that_takes_in_the_weights_says_so():
-    rng = np.random.default_rng(0)
-    data = {"wage": rng.normal(size=99), "x": rng.random(99), "w": 1 + rng.random(99)}
-    with pytest.warns(mvr.ModelWarning, match=r"'\.' includes 'w', which is also in weights"):
-        assert "w" in mvr.fit_formula("wage ~ .", data, "exp", weights="w").names
-    assert "w" not in mvr.fit_formula("wage ~ . - w", data, "exp", weights="w").names
+def test_a_dot_does_not_say_whether_the_clusters_are_a_regressor():
+    data, cov = DATA[["y", "x", "c"]], mvr.Cluster("c")
+    with pytest.raises(ValueError, match=r"'\.' includes 'c', which is also in groups"):
+        mvr.fit_formula("y ~ .", data, cov=cov)
+    assert mvr.fit_formula("y ~ . - `c` | 1", data, cov=cov).names[1:-1] == ("x",)
+    assert mvr.fit_formula("y ~ . + `c` | 1", data, cov=cov).names[1:-1] == ("x", "c")

@@ -66,9 +66,9 @@ def test_no_columns_fits_a_mean_and_a_standard_deviation():
     assert np.allclose(mvr.fit(np.empty((200, 0)), Y).params, [Y.mean(), Y.std()])
 
 
-def test_a_constant_column_stands_in_for_the_intercept():
-    with pytest.warns(mvr.ModelWarning, match="column 'x4' is the same on every row"):
-        fit, expected = mvr.fit(np.column_stack([X, np.full(200, 2)]), Y), mvr.fit(X, Y)
+def test_a_constant_column_is_the_intercept_where_none_is_added():
+    fit = mvr.fit(np.column_stack([X, np.full(200, 2)]), Y, intercept=False)
+    expected = mvr.fit(X, Y)
     assert np.allclose(fit.beta * [1, 1, 1, 2], np.roll(expected.beta, -1))
     assert np.allclose(fit.se[:4] * [1, 1, 1, 2], np.roll(expected.se[:4], -1))
 

@@ -13,7 +13,7 @@ from samples import ROOT, in_full_run
 import mvr
 from mvr.sklearn import MVRegressor
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):

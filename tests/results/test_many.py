@@ -216,3 +216,13 @@ def test_an_index_that_a_batch_cannot_take():
         with pytest.raises(TypeError, match="a number, a slice, a mask or a list"):
             fits[index]
     assert fits[-1].loss == fits.loss[2]
+
+
+@pytest.mark.parametrize("options", [{}, {"cov": None}, {"cov": mvr.Cluster(np.arange(50) % 9)}])
+@pytest.mark.parametrize("shape", [(50, 2), (0, 50, 2)])
+def test_a_batch_of_no_fits(shape, options):
+    """As when a screening leaves no outcome to confirm."""
+    fits = mvr.fit_many(np.ones(shape), np.empty((0, 50)), missing="drop", **options)
+    assert (len(fits), fits.params.shape) == (0, (0, 6))
+    assert fits.predict(np.ones((4, 2))).shape == (0, 4)
+    assert len(fits.to_frame()) == len(pickle.loads(pickle.dumps(fits))) == 0

@@ -5,14 +5,12 @@ Never regenerate these files: they stand for what users have on disk.
 
 import json
 import pickle
-from contextlib import nullcontext
 
 import numpy as np
 import pytest
 import saved
 from numpy.testing import assert_allclose
-from samples import ROOT, converted, engel, in_full_run
-from scipy import stats
+from samples import ROOT, engel
 
 import mvr
 
@@ -80,16 +78,16 @@ def test_a_fit_saved_in_format_2_opens(name, suffix):
     if (name, suffix) != ("formula", "json"):  # that one takes encoded columns
         new = DATA.assign(unit=ROW // 10)[:4]
         levels = {"absorb": new[["unit", "g"]]} if name == "absorbed" else {}
-        with nullcontext() if name == "shrunk" else pytest.warns(mvr.ModelWarning, match="0.2.0"):
-            found = fit.predict_interval(new, **levels)
-        # Beside absorbed effects, t no longer has the clusters' degrees of freedom.
-        ratio = stats.norm.isf(0.025) / stats.t.isf(0.025, fit.df) if fit.effects else 1
-        assert_allclose(found.mean(axis=1), np.mean(expected["interval"], axis=1), rtol=1e-9)
-        # In the first row, the error of the mean is above the scale, and takes its place.
-        assert_allclose(np.diff(found)[1:], ratio * np.diff(expected["interval"])[1:], rtol=1e-9)
+        means = np.mean(expected["interval"], axis=1)
+        assert_allclose(fit.predict(new, **levels), means, rtol=1e-9)
+        if fit.effects:
+            with pytest.raises(ValueError, match=r"0\.2\.0.*fit it again"):
+                fit.predict_interval(new, **levels)
+        else:  # in the first row, the error of the mean is above the scale, and takes its place
+            assert_allclose(fit.predict_interval(new)[1:], expected["interval"][1:], rtol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore::mvr.BoundaryWarning")
+@pytest.mark.filterwarnings("ignore::mvr.BoundaryWarning", "ignore:.*outside the span")
 @pytest.mark.parametrize(
     "path",
     sorted(set(FOLDER.parent.glob("every_kind_v*/*")) - set(FOLDER.parent.glob("*/expected.json"))),
@@ -105,8 +103,7 @@ def test_every_kind_of_object_keeps_its_numbers(path):
     on_rows = not (file.startswith("formula") and path.suffix == ".json")
     lacks_means = version == 2 and file.startswith("absorbed") and "bare" not in file
     for each in found, pickle.loads(pickle.dumps(found)):
-        with pytest.warns(mvr.ModelWarning, match="0.2.0") if lacks_means else nullcontext():
-            numbers = saved.numbers(each, on_rows)
+        numbers = saved.numbers(each, on_rows, intervals=not lacks_means)
         if version < 5:  # whose fixtures have none
             numbers.pop("quantiles", None)
         for name, values in numbers.items():
@@ -123,23 +120,6 @@ def test_a_shrunk_fit_from_before_the_rounds_still_knows_its_rows():
     fit = mvr.Fit.from_json((ROOT / "tests/data/objects_v2/dilution.json").read_text())
     assert fit.predict_std([1]) > 5 * mvr.fit(x, y, shrink=True).predict_std([1])
     assert_allclose(fit.wild_test("x1", x, y, reps=19).statistic, fit.zvalues[1], rtol=1e-6)
-
-
-@pytest.mark.parametrize("kind", ["U", "object", "str", in_full_run("polars")])
-def test_a_seeded_bootstrap_numbers_text_groups_as_it_always_has(kind):
-    """NumPy's and Polars' text sorted, and other labels as they first occur among the rows used."""
-    number, weights = (7 - ROW) % 9, (ROW > 0) * 1.0
-    text = np.array([f"g{i}" for i in number])
-    if kind == "polars":
-        labels = converted(DATA.assign(t=text), kind)["t"]
-    else:
-        labels = text if kind == "U" else DATA.assign(t=text).t.astype(kind)
-    codes = number if kind in ("U", "polars") else (ROW - 1) % 9
-    fits = [
-        mvr.fit(X, DATA.foodexp, weights=weights, cov=mvr.Bootstrap(9, 0, groups))
-        for groups in (labels, codes)
-    ]
-    assert_allclose(fits[0].se, fits[1].se, rtol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -67,8 +67,7 @@ def test_het_test_with_a_full_set_of_dummies():
 def test_het_test_needs_a_constant_and_a_slope():
     with pytest.raises(ValueError, match="no slope"):
         mvr.fit(X, Y, Z=np.ones(200)).het_test()
-    with pytest.warns(mvr.ModelWarning, match="the scale has no constant"):
-        through_the_origin = mvr.fit(X, Y, "exp", intercept=False)
+    through_the_origin = mvr.fit(X, Y, intercept=False)
     with pytest.raises(ValueError, match="no intercept"):
         through_the_origin.het_test()
 

@@ -63,7 +63,7 @@ def fit(
         The regressors of the scale. By default they are `X`. A column of ones gives OLS.
     intercept : {"auto", True, False}, default "auto"
         Whether to put a constant first in `X` and in `Z`. "auto" does so unless their columns
-        already span one.
+        already span one. Any scale but the linear and a power needs a constant in `Z`.
     weights : array_like of shape (n,), optional
         Sampling weights. A zero leaves the row out.
     counts : array_like of shape (n,), optional
@@ -119,7 +119,7 @@ def fit(
     ConvergenceWarning
         If the solver stops before it reaches a minimum.
     ModelWarning
-        If the call is legal, but is probably not what was meant.
+        If HC0 was asked for beside many absorbed effects, which it does not count.
 
     See Also
     --------

@@ -61,9 +61,10 @@ def fit_formula(
         are those of the scale, which is the standard deviation. By default the scale has the
         mean's terms, and ``| 1`` gives OLS. In the mean, ``fe(unit)`` absorbs a fixed effect for
         each unit, and ``fe(state, year)`` one for each combination. A dot stands for every column
-        that the outcome does not use.
+        that has no other role.
     data : data frame or dict of columns
-        A pandas, Polars or Arrow table that holds the formula's variables.
+        A pandas, Polars or Arrow table that holds the formula's variables. The named levels of a
+        pandas index count as columns.
     scale : {"linear", "exp", "softplus"}, Power or Scale, default "linear"
         The function that turns the scale's terms into a standard deviation.
     by : str, list of str or array_like, optional
@@ -93,12 +94,13 @@ def fit_formula(
     ImportError
         If the extra ``formula`` is not installed.
     ValueError, TypeError
-        If the formula is not valid, or the data have no fit.
+        If the formula is not valid or is ambiguous, as ``x + x**2`` is without ``I(...)``; or if
+        the data have no fit.
 
     Warns
     -----
     ModelWarning
-        If the formula probably does not say what was meant, as ``x + x**2`` without ``I(...)``.
+        With `by`, if a group lacks a level, so that some of its coefficients are NaN.
     BoundaryWarning, ConvergenceWarning
         As for `fit`.
 

@@ -34,20 +34,18 @@ def _read_rows(value: object, name: str, y: Argument) -> Argument:
         )
     if len(shape) == 1 + is_matrix:
         if name == "X" and argument.row_labels is None:
-            check_one_order(y.row_labels, "Y", "rows")
+            check_one_order(y.row_labels, "Y")
         return argument
     fits, own = (*argument.axes, None, None)[:2]
     if fits and y.axes and y.axes[0]:
-        check_labels(y.axes[0], fits._replace(binding=False), f"Y and {name}", "fit")
+        check_labels(y.axes[0], fits, f"Y and {name}", "fit")
     return replace(argument, row_labels=own)
 
 
 def _read_stacks(given: dict[str, Any]) -> Sample:
     y = read(given["Y"], "Y")
-    fits, labels = (*y.axes, None, None)[:2]
-    labels = labels and labels._replace(binding=bool(fits and fits.binding))
-    y = replace(y, columns=None, row_labels=labels)
-    if y.values.ndim != 2 or len(y.values) == 0:
+    y = replace(y, columns=None, row_labels=(*y.axes, None, None)[1])
+    if y.values.ndim != 2:
         raise ValueError(
             f"Y has shape {y.values.shape}; it needs a row for each fit, or else pass by"
         )

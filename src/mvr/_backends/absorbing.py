@@ -44,15 +44,17 @@ def _demean(factors: Factors, options: Options, *arrays: Values | None) -> Withi
     return Within(*_core.demean(plan, arrays))
 
 
-def _clear_spanned(within: Within, weights: Floats | None) -> list[int]:
+def _clear_spanned(within: Within, weights: Floats | None, rounding: Floats | None) -> list[int]:
     """Find the columns of which only rounding is left, and set them to zero."""
-    spanned = []
+    spanned, limits = [], _SPANNED * within.norms
+    if rounding is not None:  # of X's columns that came as float32
+        limits[:-1] += rounding * np.sqrt(len(within.columns) if weights is None else weights.sum())
     for j, column in enumerate(within.columns.T):
         # The largest value settles it at once for all but a column that is nearly nothing.
         least = np.abs(column[:1000] * (1 if weights is None else np.sqrt(weights[:1000]))).max()
-        if least <= _SPANNED * within.norms[j]:
-            shares = column / (within.norms[j] or 1)
-            if np.sum(shares**2 * (1 if weights is None else weights)) <= _SPANNED**2:
+        if least <= limits[j]:
+            shares = column / (limits[j] or 1)
+            if np.sum(shares**2 * (1 if weights is None else weights)) <= 1:
                 column[:] = 0
                 spanned.append(j)
     return spanned
@@ -107,7 +109,8 @@ def absorb(sample: Sample, options: Options) -> AbsorbedProblem:
     if not np.isfinite(within.effects).all():
         check_finite(sample.x, sample.y, among=panel.used, droppable=True)
         raise ValueError("X or y has values whose squares overflow; rescale them")
-    k, spanned = rows.inputs[0], _clear_spanned(within, rows.row_weights)
+    rounding = None if options.drop_collinear else x.rounding  # the engine drops those itself
+    k, spanned = rows.inputs[0], _clear_spanned(within, rows.row_weights, rounding)
     if k in spanned:
         raise ValueError("the absorbed effects fit y exactly, so there is no scale to fit")
     if spanned and not options.drop_collinear:

@@ -37,7 +37,7 @@ def _sorted_by_label(sample: Sample, drop_missing: bool) -> tuple[Sample, Keys]:
     codes, keys = number_keys(sample.by, drop_missing)
     if (count := len(keys.columns[0])) == 0:
         raise ValueError("by has no label, so there is nothing to fit")
-    check_keys(keys)
+    check_keys(keys, sample.by)
     starts = np.cumsum(np.bincount(codes + 1, minlength=count + 1), dtype=np.int64)
     sample = replace(sample, x=sample.x.dense(), z=sample.z and sample.z.dense(), by=())
     if starts[0] == 0 and (codes[1:] >= codes[:-1]).all():
@@ -83,6 +83,7 @@ class Solved(NamedTuple):
     batch: _core.Batch
     sample: Sample  # as the engine had it
     keys: Keys | None
+    lacks_levels: bool  # columns were dropped for that reason alone, and not on request
 
 
 def solve_batch(
@@ -108,6 +109,10 @@ def solve_batch(
     if starts is not None and len(starts) not in (1, count):
         raise ValueError(f"start has shape {starts.shape}; it needs one row, or one for each fit")
     sample.groupings = options.cov._group(sample)
+    # A group that lacks a level has a dummy too many, which its rows alone would not have.
+    dummies = None if options.drop_collinear else sample.formula and sample.formula.dummies
+    if dummies is not None:
+        options = replace(options, drop_collinear=True)
     batch = Problem(sample, options).solve_many(starts=starts, progress=progress)
     added = batch.reports["added_constant"][have_estimates(batch.reports)]
     if options.drop_collinear and (added.any(axis=0) & ~added.all(axis=0)).any():
@@ -116,8 +121,13 @@ def solve_batch(
         problem = Problem(sample, replace(options, intercept=(x, z)))
         batch = problem.solve_many(starts=starts, progress=progress)
     status = batch.reports["status"]
+    columns = sum(sample.inputs)
+    if dummies is not None:
+        dropped = batch.stacked("dropped", columns)
+        status[have_estimates(batch.reports) & dropped[:, ~dummies].any(axis=1)] = _core.COLLINEAR
+        columns -= dropped.sum(axis=1)
     if refused is not None:
-        few = batch.reports["observations"] <= sum(sample.inputs)  # as mvr.fit refuses them
+        few = batch.reports["observations"] <= columns  # as mvr.fit refuses them
         status[have_estimates(batch.reports) & few] = _core.TOO_FEW_ROWS
         np.copyto(status, refused, where=refused != _core.OK)
     for grouping in sample.groupings:  # a fit's missing rows can leave it too few
@@ -132,4 +142,4 @@ def solve_batch(
         # So few rows are fitted exactly, or are collinear, for that reason alone.
         few = failed & (observations <= spec.x.size + spec.z.size)
         status[few & (status != _core.NOT_FINITE) & (status != BAD_WEIGHTS)] = _core.TOO_FEW_ROWS
-    return Solved(spec._replace(source="batch"), batch, sample, keys)
+    return Solved(spec._replace(source="batch"), batch, sample, keys, dummies is not None)

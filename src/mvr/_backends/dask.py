@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import accumulate
@@ -14,15 +14,7 @@ import numpy as np
 
 from mvr import _core
 from mvr._backends import tasks
-from mvr._backends.partitions import (
-    Pieces,
-    dask,
-    delayed,
-    may_zip,
-    realign,
-    warn_of_shuffles,
-    zip_frames,
-)
+from mvr._backends.partitions import cut_alike, dask, delayed
 from mvr._backends.problem import Problem
 from mvr._common.errors import check_size
 from mvr._common.progress import Progress
@@ -54,35 +46,17 @@ def _total(replies: list[Any]) -> Any:
     return replies[0]
 
 
-def _alignments(given: dict[str, Any]) -> Iterator[list[list[Any]]]:
-    """Ways to cut the arguments at the same rows, the cheapest first. Only the last is sure to."""
-    if (packed := zip_frames(list(given.values()))) is not None:
-        yield [packed]
-    elif may_zip(arguments := [Pieces(value, name) for name, value in given.items()]):
-        yield [argument.parts for argument in arguments]
-    yield realign([Pieces(value, name) for name, value in given.items()])
-
-
 class PartitionSource:
     """The partitions, as the source of the solver's sums."""
 
     def __init__(self, job: tasks.Job, given: dict[str, Any]) -> None:
-        self.job, self.alignments = job, _alignments(given)
-        self.partitions = list(zip(*next(self.alignments), strict=True))
+        self.job, self.partitions = job, cut_alike(given)
         self.starts: list[int] = []  # each partition's first row, and then the total
         self.missing: list[int] = []
         self.pairing: Any = None  # of the first pass
         self.thinned: list[Any] = []  # stays on the workers
         self.members: Any = None  # of the working set, which is solved here
         self.groupings: list[Grouping] = []  # without codes, and with sizes once they are known
-
-    def aligned(self, work: Callable[[], Any]) -> Any:
-        """Pieces of unknown length may turn out unequal, and must then be cut again."""
-        try:
-            return work()
-        except tasks.UnequalPieces:
-            self.partitions = list(zip(*next(self.alignments), strict=True))
-            return work()
 
     def _map(
         self, task: Callable[..., Any], *shared: Any, numbers: range | None = None
@@ -111,7 +85,7 @@ class PartitionSource:
         if way is not None:
             return *self._cluster_meat(message, way), self.starts[-1]
         if not self.starts:
-            reply = self.aligned(partial(self._first_sweep, message))
+            reply = self._first_sweep(message)
         elif stride > 1:
             task = delayed(partial(tasks.sweep_sample, self.job, message), name="mvr-pilot")
             reply = _total([task(sample) for sample in self.thinned]).compute()
@@ -131,7 +105,7 @@ class PartitionSource:
             raise ValueError(
                 "the Dask input changed between two passes, as arrays do that are taken from a "
                 "shuffled or merged frame, so its rows cannot be matched; pass the frame's own "
-                "columns, or persist() the frame before taking arrays from it"
+                "columns, or collect the data first with compute()"
             )
 
     def sweep_row(self, message: tasks.Message, row: int) -> Floats:
@@ -229,11 +203,10 @@ def prepare_dask(given: dict[str, Any], options: Options) -> DaskProblem:
     ]
     for _, name, advice in filter(itemgetter(0), refused):
         raise ValueError(f"{name} is not available on Dask input; {advice}compute the data first")
-    warn_of_shuffles(given)
     # The scheduler already gives each core a task.
     job = tasks.Job(tuple(given), options.drop_missing, options.threads or 1)
     source = PartitionSource(job, given)
-    outline = source.aligned(source.outline)
+    outline = source.outline()
     options.cov._check_ways(len(outline.labels))
     check_size(sum(outline.inputs) + 1 if len(outline.y.values) else 0, *outline.inputs)
     return DaskProblem(outline, options, source)

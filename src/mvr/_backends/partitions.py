@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-import re
-import sys
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
-from mvr._common.errors import ModelWarning, warn
 from mvr._common.extras import require
 from mvr._data.containers.arguments import is_dask, is_pandas
-
-_SHUFFLES = r"\S*(?:diskshuffle|p2p|hash-join)\S*"  # the tasks that keep no order
 
 
 def dask() -> Any:
@@ -25,40 +20,45 @@ def delayed(value: Any, **options: Any) -> Any:
     return dask().delayed(value, pure=False, **options)
 
 
-def warn_of_shuffles(given: dict[str, Any]) -> None:
-    """Dask repeats a frame's shuffle for each array taken from it, and each has its own order."""
-    arrays = {name: v for name, v in given.items() if is_dask(v) and not hasattr(v, "divisions")}
-    steps = {
-        name: frozenset(
-            re.findall(_SHUFFLES, " ".join({str(key[0]) for key in v.__dask_graph__()}))
-        )
-        for name, v in arrays.items()
-    }
-    shuffled = [name for name, own in steps.items() if own]
-    if shuffled and (len(set(steps.values())) > 1 or len(arrays) < len(given)):
-        warn(
-            f"{shuffled[0]} is a Dask array from a shuffled, merged or sorted frame, so its rows "
-            "may not be in the other arguments' order; pass the frame's own columns, or persist() "
-            "the frame before taking arrays from it",
-            ModelWarning,
-        )
+def _is_frame(value: Any) -> bool:
+    return is_dask(value) and hasattr(value, "divisions")
+
+
+def _check_rows_line_up(given: dict[str, Any]) -> None:
+    """A frame's rows have no fixed order, and nor have those of an array of unknown length."""
+    frames = [name for name, value in given.items() if _is_frame(value)]
+    for name, value in given.items():
+        if frames and not (name in frames and _are_of_one_frame(given[frames[0]], value)):
+            raise ValueError(
+                f"{frames[0]} is from a Dask frame and {name} is not from the same one, so their "
+                "rows need not line up; make them all columns of one frame, or collect them first "
+                "with compute()"
+            )
+        if not frames and is_dask(value) and np.isnan(getattr(value, "shape", 0)).any():
+            raise ValueError(
+                f"{name} is a Dask array of unknown length, as one taken from a frame is, so its "
+                "rows need not line up with the other arguments'; pass one frame's own columns, or "
+                "collect the data first with compute(). If it was filtered by a mask, call its "
+                "compute_chunk_sizes()"
+            )
+
+
+def _are_of_one_frame(one: Any, other: Any) -> bool:
+    """As Dask itself decides whether it may pair their partitions."""
+    expressions = require("dask.dataframe.dask_expr._expr", "dask", "a Dask frame")
+    return bool(expressions.are_co_aligned(one.expr, other.expr))
 
 
 class Pieces:
-    """One argument as a list of lazy pieces, with their lengths where those are known."""
+    """An array as a list of lazy pieces. One that is in memory has none until it is cut."""
 
     def __init__(self, value: Any, name: str) -> None:
         self.name = name
-        self.lengths: list[int] | None = None
         if not is_dask(value):
             self.whole, self.parts, self.lengths = value, [], [len(value)]
         elif hasattr(value, "chunks") and hasattr(value, "numblocks") and value.ndim in (1, 2):
             value = value.rechunk({1: -1}) if value.ndim == 2 else value
-            self.parts = value.to_delayed().ravel().tolist()
-            if not np.isnan(value.shape[0]):
-                self.lengths = list(value.chunks[0])
-        elif hasattr(value, "divisions"):
-            self.parts = value.to_delayed()
+            self.parts, self.lengths = value.to_delayed().ravel().tolist(), list(value.chunks[0])
         else:
             raise TypeError(f"{name} must be a Dask array of one or two axes, or a Dask data frame")
 
@@ -66,7 +66,7 @@ class Pieces:
         """Pieces that start at these rows."""
         if not self.parts:
             return [delayed(_rows(self.whole, a, b), traverse=False) for a, b in pairwise(bounds)]
-        own = [0, *accumulate(self.lengths or [])]
+        own = [0, *accumulate(self.lengths)]
         if own == bounds:
             return self.parts
         pieces = []
@@ -86,8 +86,6 @@ def _rows(part: Any, start: int, stop: int) -> Any:
 
 
 def _join(*parts: Any) -> Any:
-    if is_pandas(parts[0]):
-        return sys.modules["pandas"].concat(parts)
     masked = any(hasattr(part, "mask") for part in parts)
     library: Any = np.ma if masked else np
     return library.concatenate(parts)
@@ -97,44 +95,24 @@ def _pack(*parts: Any) -> tuple[Any, ...]:
     return parts
 
 
-def zip_frames(values: list[Any]) -> list[Any] | None:
-    """For columns of one Dask frame, a task for each partition that reads them all together."""
-    if not all(is_dask(value) and hasattr(value, "divisions") for value in values):
-        return None
-    if len({value.divisions for value in values}) > 1:
-        return None
-    try:
-        packed = values[0].map_partitions(
-            _pack,
-            *values[1:],
-            meta=(None, object),
-            enforce_metadata=False,
-            transform_divisions=False,
-        )
-        parts: list[Any] = packed.to_delayed()
-    except (ValueError, AssertionError):
-        return None  # Dask cannot pair them, as when they come from different files
-    return parts
+def _zip_frames(values: list[Any]) -> list[Any]:
+    """A task for each partition, which reads all its columns together."""
+    options = {"meta": (None, object), "enforce_metadata": False, "transform_divisions": False}
+    return list(values[0].map_partitions(_pack, *values[1:], **options).to_delayed())
 
 
-def may_zip(arguments: list[Pieces]) -> bool:
-    """Whether the pieces could already match, as far as is known without computing."""
-    known = {tuple(a.lengths) for a in arguments if a.lengths is not None}
-    return len({len(a.parts) for a in arguments}) == 1 and len(known) <= 1
-
-
-def realign(arguments: list[Pieces]) -> list[list[Any]]:
-    """Cut every argument like the first Dask one. Unknown lengths cost a pass."""
-    unknown = [a for a in arguments if a.lengths is None]
-    found = dask().compute(*([delayed(len)(part) for part in a.parts] for a in unknown))
-    for argument, lengths in zip(unknown, found, strict=True):
-        argument.lengths = list(lengths)
+def cut_alike(given: dict[str, Any]) -> list[tuple[Any, ...]]:
+    """For each partition, the arguments' pieces. Arrays are cut like the first Dask one."""
+    _check_rows_line_up(given)
+    if _is_frame(given["X"]):
+        return [(packed,) for packed in _zip_frames(list(given.values()))]
+    arguments = [Pieces(value, name) for name, value in given.items()]
     model = next(a for a in arguments if a.parts)
-    bounds = [0, *accumulate(model.lengths or [])]
+    bounds = [0, *accumulate(model.lengths)]
     for argument in arguments:
-        if (rows := sum(argument.lengths or [])) != bounds[-1]:
+        if (rows := sum(argument.lengths)) != bounds[-1]:
             raise ValueError(
                 f"{argument.name} has {rows} rows and {model.name} has {bounds[-1]}; "
                 "pass the same observations in both"
             )
-    return [argument.cut(bounds) for argument in arguments]
+    return list(zip(*(argument.cut(bounds) for argument in arguments), strict=True))

@@ -26,10 +26,6 @@ _PRIME = 65521  # mixes all the bits of a key into the last few
 Message = tuple[bytes | None, ...]
 
 
-class UnequalPieces(Exception):
-    """The arguments are not cut at the same rows."""
-
-
 class Job(NamedTuple):
     names: tuple[str, ...]  # of the pieces that each task gets
     drop_missing: bool
@@ -48,8 +44,6 @@ class Reply(NamedTuple):
 
 def _open(job: Job, number: int, pieces: tuple[Any, ...]) -> Sample:
     pieces = pieces[0] if len(pieces) == 1 else pieces  # they may come as one tuple
-    if len({len(piece) for piece in pieces}) > 1:
-        raise UnequalPieces
     given = dict(zip(job.names, pieces, strict=True))
     if columns := [given[name] for name in given if name.startswith("groups[")]:
         given["groups"] = columns

@@ -151,11 +151,9 @@ cdef class Solution:
         return (
             self.report.status == types.OK and self.report.boundary_rows == 0
             and not self.report.singular and self.size() == self.working_size()
-            and not self.report.effects_unsolved and not self.report.nearly_collinear
+            and not self.report.effects_unsolved
             and self.report.zero_errors[0] == self.report.zero_errors[1] == 0
             and not self.report.unsettled and not self.report.flat and not self.report.lower_loss
-            and self.report.odd_constant[0] == self.report.odd_constant[1] == 0
-            and self.report.has_constant[1]
             and not self.report.swamped and not self.report.lone
         )
 
@@ -220,10 +218,6 @@ cdef class Solution:
         """Whether one was added to X and to Z, then whether each has one at all."""
         cdef Report* r = &self.report
         return r.added_constant[0], r.added_constant[1], r.has_constant[0], r.has_constant[1]
-
-    @property
-    def odd_constant(self):
-        return self.report.odd_constant[0], self.report.odd_constant[1]
 
     @property
     def width(self):
@@ -316,10 +310,6 @@ cdef class Solution:
     def zero_errors(self):
         """How many coefficients of the mean, and of the scale, have a variance of zero."""
         return self.report.zero_errors[0], self.report.zero_errors[1]
-
-    @property
-    def nearly_collinear(self):
-        return self.report.nearly_collinear
 
     @property
     def dropped(self):

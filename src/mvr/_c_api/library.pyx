@@ -54,9 +54,9 @@ cdef extern from *:
         "y is constant",
         "x fits y exactly",
         "there must be more observations than parameters",
-        "z'gamma is not positive on every row, as this scale needs",
+        "z'gamma is not positive on every row, or z has no constant, and this scale needs that",
         "the scale function does not reach the standard deviation of the residuals",
-        "the efficient step divides by the fitted scale, which is zero on some rows",
+        "the efficient step divides by the fitted scale, which is zero on some rows, or all but",
         "the stop callback stopped the call",
     };
     """

@@ -35,7 +35,7 @@ class LeverageWarning(UserWarning):
 
 
 class ModelWarning(UserWarning):
-    """The call is legal, but is probably not what was meant."""
+    """The numbers are what the call asked for, and a fact about the data limits their use."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, final
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mvr._common.errors import brief
-from mvr._data.alignment import check_one_order
 from mvr._data.containers.arguments import take_apart
 from mvr._data.containers.table import Axis, Column, Table, check_distinct, is_missing
 from mvr._data.rounding import precision_of, rounding_of
 from mvr._data.sparse import SparseRows, is_sparse, read_sparse
-from mvr._data.text import CONVERT, ENCODE, numbers_as_text
+from mvr._data.text import CONVERT, ENCODE
 
 Floats: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
@@ -45,7 +45,8 @@ class Argument:
     row_labels: Axis | None = None
     rounding: Floats | None = None  # of each column, if some arrived in a narrow type
     axes: tuple[Axis | None, ...] = ()  # the labels along every axis, as it arrived
-    source: Any = None  # the pandas frame that a formula encoded it from
+    # Under a formula, the rows that each variable or factor lacks, which make a whole row NaN.
+    gaps: dict[str, Mask] = field(default_factory=dict)
     unknown: Mask | None = None  # the rows that would be NaN, if it had a column
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
@@ -67,8 +68,8 @@ class Argument:
             values = values.take(rows, axis=0)
         return Argument(self.name, values, self.columns, None, self.rounding)
 
-    def select(self, columns: list[int]) -> Argument:
-        names = None if self.columns is None else tuple(self.columns[j] for j in columns)
+    def select(self, columns: list[int] | slice) -> Argument:
+        names = None if self.columns is None else tuple(np.array(self.columns, object)[columns])
         rounding = None if self.rounding is None else self.rounding[columns]
         values = self.values[:, columns]
         return replace(self, values=values, columns=names, rounding=rounding, axes=())
@@ -117,8 +118,6 @@ def read(value: Any, name: str, sparse: bool = False) -> Argument:
         values, dtypes = _stack_columns(table, name)
     check_distinct(names := [] if table.names == [""] else table.names or [], name)
     rounding = rounding_of(values, precision_of(dtypes)) if is_matrix else None
-    if is_matrix and table.names is None and values.ndim > 1:
-        check_one_order(table.axes[-1], name, "columns")
     named = tuple(names) if names or table.names == [] else None
     return Argument(name, values, named, table.axes[0], rounding, table.axes)
 
@@ -128,29 +127,29 @@ def _stack_columns(table: Table, name: str) -> tuple[Values, list[Any]]:
     columns, dtypes = [], []
     for j in range(table.width):
         column = table.column(j, as_numbers=True)
-        if column.categories is not None or column.values.dtype.kind not in "biuf":
-            _refuse_other_columns(column, name, table.names[j] if table.names else "")
-        columns.append(_floats(column, name))
+        columns.append(_column_of_floats(column, name, table.names[j] if table.names else ""))
         dtypes.append(column.values.dtype)
     if len(table.shape) == 1:
         return columns[0], dtypes
     return np.array(columns).reshape(table.shape[::-1]).T, dtypes
 
 
-def _refuse_other_columns(column: Column, name: str, label: str) -> None:
+def _column_of_floats(column: Column, name: str, label: str) -> Values:
     """Python objects may still be numbers, such as decimals, or booleans beside None."""
+    if not len(column.values):
+        return np.empty(0)
+    if column.categories is None and column.values.dtype.kind in "biufc":
+        return _floats(column, name)
+    if column.categories is None and column.values.dtype.kind == "O":
+        with suppress(TypeError):
+            return _floats(column, name)
     where = f"{name}'s column {label!r}" if label else name
     is_time = column.values.dtype.kind in "mM"
-    if column.values.dtype.kind == "c" or not len(column.values):
-        return
     if not is_time and not column.declared:
-        cells = column.cells()
-        others = {kind for kind in set(map(type, cells)) - {type(None)} if not _is_real(kind)}
-        if not others and column.categories is None:
-            return
-        if cause := numbers_as_text(cells):
+        if cause := column.numbers_as_text():
             raise TypeError(f"{where} {cause}; {CONVERT}")
-        is_time = any(hasattr(kind, "isoformat") or hasattr(kind, "days") for kind in others)
+        kinds = set(map(type, column.cells()))
+        is_time = any(hasattr(kind, "isoformat") or hasattr(kind, "days") for kind in kinds)
     if is_time:
         raise TypeError(f"{where} holds dates or durations; {_COUNT_DAYS}")
     advice = f"{ENCODE}, as in 'y ~ x + C({label or 'g'})'" if name in ("X", "Z") else CONVERT
@@ -162,7 +161,8 @@ def _floats(column: Column, name: str) -> Values:
     if masked is False and array.dtype is FLOAT64:
         return array
     if array.dtype.kind == "O":
-        return _objects_to_floats(np.where(masked, np.array(None), array), name)
+        cells = array if masked is False else np.where(masked, np.array(None), array)
+        return _objects_to_floats(cells, name)
     if array.dtype.kind in "UT" and (cause := _text_cause(array)):
         raise TypeError(f"{name} holds text: {cause}; {CONVERT}")
     if array.dtype.kind in _REFUSED_KINDS:
@@ -174,7 +174,7 @@ def _floats(column: Column, name: str) -> Values:
 def _text_cause(array: NDArray[Any]) -> str | None:
     """For the first column of text that should have been numbers, and is not."""
     columns = array.reshape(len(array), -1).T if array.ndim and array.size else ()
-    causes = [numbers_as_text(column[:10_000].tolist(), certain=True) for column in columns]
+    causes = [Column(column[:10_000]).numbers_as_text(certain=True) for column in columns]
     if not all(causes) or not causes:
         return None
     j = next((j for j, cause in enumerate(causes) if "since" in str(cause)), 0)
@@ -187,7 +187,7 @@ def _is_real(kind: type) -> bool:
 
 def _objects_to_floats(array: NDArray[Any], name: str) -> Floats:
     cells = array.flatten()
-    kinds = set(map(type, cells))
+    kinds = set(map(type, cells.tolist()))
     others = {kind for kind in kinds if not _is_real(kind) or kind is np.timedelta64}  # for NaT
     for i, cell in enumerate(cells if others else ()):
         if type(cell) not in others:
@@ -274,8 +274,8 @@ def check_finite(
             is_nan = np.isnan(cells[row, *column])
             is_matrix = argument.name not in ("weights", "counts")
             row, names = row + piece.start, argument.columns
-            if argument.source is not None and (gaps := argument.source.iloc[row].isna()).any():
-                column, names = [0] * len(column), (gaps.idxmax(),)
+            if lacking := tuple(label for label, rows in argument.gaps.items() if rows[row]):
+                column, names = [0] * len(column), lacking
             position = place((first_row + row, *column), names, is_matrix)
             raise ValueError(
                 f"{argument.name} has {'a missing value (NaN)' if is_nan else 'an infinite value'} "

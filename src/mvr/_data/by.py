@@ -3,21 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mvr._common.errors import brief
-from mvr._data.labels import RowLabels, combinations_of, plain_labels
-from mvr._data.text import check_levels, check_not_rounded
-
-
-def _in_utc(label: Any, is_utc: bool = False) -> Any:
-    if not isinstance(label, datetime) or not (is_utc or label.tzinfo):
-        return label
-    return label.replace(tzinfo=UTC) if is_utc else label.astimezone(UTC)
+from mvr._data.containers.table import Column
+from mvr._data.labels import RowLabels, check_meant, combinations_of, plain_labels
 
 
 class Keys(NamedTuple):
@@ -32,7 +25,6 @@ class Keys(NamedTuple):
     def plain(self) -> list[Any]:
         """As Python's own types, with a tuple for several columns, and any zoned times in UTC."""
         columns = list(map(plain_labels, self.columns))
-        columns = [[*map(_in_utc, c)] if c and hasattr(c[0], "tzinfo") else c for c in columns]
         return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
 
     def name(self, i: int) -> str:
@@ -49,14 +41,9 @@ def number_keys(
     if len(missing) == 0 or (present is not None and missing.all()):
         return np.full(len(missing), -1), Keys((np.empty(0),) * len(columns), titles)
     codes, levels = combinations_of(columns, present, ordered=ordered)
-    for j in (j for j, column in enumerate(columns) if column.is_utc):
-        levels[j] = np.fromiter((_in_utc(t, True) for t in plain_labels(levels[j])), object)
     return codes, Keys(tuple(levels), titles)
 
 
-def check_keys(keys: Keys) -> None:
-    """Warn of labels that may not mean what they say."""
-    for column in keys.columns:
-        check_not_rounded(column, "by")
-        if column.dtype.kind in "OUST":
-            check_levels(list(dict.fromkeys(column.tolist())), "by")
+def check_keys(keys: Keys, columns: Sequence[RowLabels]) -> None:
+    for own, labels in zip(keys.columns, columns, strict=True):
+        check_meant(Column(own).numbered[1] if own.dtype.kind in "OU" else own, labels)

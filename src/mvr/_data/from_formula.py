@@ -2,174 +2,113 @@
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from mvr import _core
-from mvr._common.errors import ModelWarning, brief, listing, warn
+from mvr._common.errors import brief, listing
 from mvr._data.alignment import check_aligned
 from mvr._data.arrays import Argument, Mask, read_vector
 from mvr._data.containers.table import MOST_COLUMNS, Table, column_names, no_such_column
-from mvr._data.formula.columns import (
-    as_table,
-    column_kind,
-    import_pandas,
-    named_argument,
-    pick_rows,
-    to_pandas,
-    type_of,
-    typed_columns,
-)
-from mvr._data.formula.effects import effect_labels, split_effects, warn_of_fixest
-from mvr._data.formula.encoder import Encoder, Factor, check_no_lag, code_levels, missing_rows
-from mvr._data.formula.evaluation import (
-    Categories,
-    Evaluator,
-    Learnt,
-    checksum,
-    depends_on_other_rows,
-)
-from mvr._data.formula.limits import declared_width
-from mvr._data.formula.neighbours import warn_of_neighbours, warn_of_skipped_rows
-from mvr._data.formula.parsing import (
-    Expression,
-    Parts,
-    factors_of,
-    import_formulaic,
-    parse,
-    read_expression,
-    with_constant,
-)
-from mvr._data.formula.structure import find_structure
+from mvr._data.formula.categories import Categories, check_compared, check_meant, with_levels
+from mvr._data.formula.columns import Variables, as_table
+from mvr._data.formula.effects import check_not_fixest, effect_labels, split_effects
+from mvr._data.formula.encoder import Encoder, Factor
+from mvr._data.formula.evaluation import Evaluator, Learnt, Values, missing_rows
+from mvr._data.formula.expressions import Expression, import_formulaic, read_expression
+from mvr._data.formula.matrix import Matrix, build_matrix, width_of
+from mvr._data.formula.neighbours import Layout, check_other_rows
+from mvr._data.formula.parsing import CONSTANT, Parts, Terms, parse
+from mvr._data.formula.size import check_declared_size, check_size
 from mvr._data.labels import RowLabels, numbered, read_label_columns, without_singletons
 from mvr._data.sample import Formula, Sample, labels_among
-from mvr._data.text import CONVERT, check_levels, labelled_numbers, numbers_as_text
+from mvr._data.text import CONVERT, numbers_as_text
 
-_NARROW = 20  # columns of a transform, up to which evaluating it costs little
-
-
-def _is_quantity(data: Table, label: str) -> bool:
-    """Whether the frame has such a column, with numbers of more than two values."""
-    column = to_pandas(data, (label,), "data")[label] if label in (data.names or ()) else None
-    return column is not None and column.dtype.kind in "iuf" and column.nunique() > 2
+Named = dict[str, tuple[str, ...]]  # the columns that each argument names
+_NO_REGRESSORS = "by", "weights", "counts"
 
 
 def _read_expressions(parts: Parts, available: list[str]) -> dict[str, Expression]:
-    factors = factors_of([*parts.outcome, *parts.mean, *(parts.scale or ())])
-    expressions = {text: read_expression(text, code, available) for text, code in factors.items()}
+    expressions = {
+        text: read_expression(code, text, available) for text, code in parts.codes.items()
+    }
     for expression in expressions.values():
-        for label in expression.unknown:
-            raise no_such_column("data", label, available, in_formula=True)
-        if "exp10" in expression.functions:
-            warn("formulaic's exp10(x) is x**10; for 10**x write I(10**x)", ModelWarning)
+        for label in expression.columns:
+            if label not in available:
+                raise no_such_column("data", label, available, in_formula=True)
     return expressions
 
 
+def _check_dot(formula: str, variables: Variables, named: Named) -> None:
+    """Clusters or times may be regressors too, or not, and a dot does not say which."""
+    for argument, columns in named.items():
+        for column in filter(variables.columns.__contains__, columns):
+            if not re.search(rf"(?<!\w){re.escape(column)}(?!\w)", formula):
+                raise ValueError(
+                    f"the formula's '.' includes {column!r}, which is also in {argument}; write "
+                    f"'. - `{column}`' to leave it out, or '. + `{column}`' to keep it"
+                )
+
+
 def _usable_rows(
-    frame: Any, vectors: list[Argument], labels: tuple[RowLabels, ...], drop_missing: bool, by: bool
-) -> tuple[Mask, Mask]:
-    """The rows of the fit, which alone may shape the encodings; and the complete rows."""
-    absent = frame.isna().to_numpy()
-    weighty, complete = np.ones(len(frame), dtype=bool), ~absent.any(axis=1)
+    variables: Variables,
+    vectors: list[Argument],
+    labels: tuple[RowLabels, ...],
+    drop: bool,
+    by: bool,
+) -> Mask:
+    """The rows of the fit, which alone may shape the encodings."""
+    weighty = np.ones(len(variables.complete), dtype=bool)
     for vector in vectors:
         weighty &= vector.values != 0
-    usable = weighty & complete
-    if drop_missing:
+    usable: Mask = weighty & variables.complete
+    if drop:
         for missing in [np.isnan(v.values) for v in vectors] + [found.missing for found in labels]:
             usable &= ~missing
-    elif (weighty & ~complete).any() and not by:  # where only that row's group fails
-        row, column = np.argwhere(absent & weighty[:, None])[0]
+    elif (weighty & ~usable).any() and not by:  # where only that row's group fails
+        row = np.argmax(weighty & ~usable)
+        column = next(label for label, gaps in variables.gaps.items() if gaps[row])
         raise ValueError(
-            f"data has a missing value at row {row}, column {frame.columns[column]!r}; "
+            f"data has a missing value at row {row}, column {column!r}; "
             "remove or replace it, or pass missing='drop'"
         )
     if not usable.any():
-        empty = [repr(label) for label in frame.columns[absent.all(axis=0)]] if len(frame) else []
+        empty = [repr(label) for label, gaps in variables.gaps.items() if gaps.all()]
         cause = f", since column {listing(empty)} has no value" if empty else ""
         raise ValueError(f"data has too few rows: none is complete and has weight{cause}")
-    return usable, complete
+    return usable
 
 
-def _text_causes(
-    expressions: Mapping[str, Expression], factors: Mapping[str, Any], frame: Any
-) -> dict[str, str]:
-    """For each factor that is categorical only because numbers arrived as text, the cause."""
-    causes = {}
-    for text, expression in expressions.items():
-        if isinstance(factors[text], Categories) and not expression.functions - {"I"}:
-            for label in expression.columns:
-                column = frame[label]
-                is_declared = str(column.dtype) == "category"
-                if cause := (labelled_numbers if is_declared else numbers_as_text)(column):
-                    causes[text] = f"column {label!r} {cause}"
-    return causes
-
-
-def _check_outcome(terms: Any, factors: Mapping[str, Any], frame: Any) -> None:
-    texts = list(factors_of(terms))
-    if len(terms) != 1 or sum(len(getattr(factors[t], "columns", "1")) > 1 for t in texts):
-        raise ValueError(
-            f"the formula's outcome must be one numeric column, not {listing(list(terms))}; "
-            "for arithmetic write I(...)"
-        )
+def _check_outcome(parts: Parts, factors: Mapping[str, Values], rows: Mask) -> None:
+    texts = [text for term in parts.outcome for text in term if text in factors]
     for text in texts:
-        if isinstance(factors[text], Categories):
-            values = frame[text] if text in frame else factors[text].values
-            example = brief(values.dropna().iloc[0])
-            cause = numbers_as_text(values, certain=True)
-            advice = f"{cause}; {CONVERT}" if cause else "is text or categorical"
-            if not cause:
-                quoted = text if text.isidentifier() or text not in frame else f"`{text}`"
-                advice += f"; for the share of one level write I({quoted} == {example})"
-            raise ValueError(
-                f"the formula's outcome must be one numeric column, and {text!r} {advice}"
+        if not isinstance(values := factors[text], Categories):
+            continue
+        if cause := numbers_as_text(values.among_all(rows), values.levels, certain=True):
+            advice = f"{cause}; {CONVERT}"
+        else:
+            quoted = text if text.isidentifier() or parts.codes[text] else f"`{text}`"
+            example = brief(values.levels[values.codes[np.argmax(values.codes >= 0)]])
+            advice = (
+                f"is text or categorical; for the share of one level write I({quoted} == {example})"
             )
+        raise ValueError(f"the formula's outcome must be one numeric column, and {text!r} {advice}")
+    if len(parts.outcome) != 1 or any(width_of(factors[text]) > 1 for text in texts):
+        shown = listing([":".join(term) for term in parts.outcome])
+        raise ValueError(
+            f"the formula's outcome must be one numeric column, not {shown}; for arithmetic write "
+            "I(...)"
+        )
 
 
-def _find_levels(values: Categories, complete: Mask) -> list[Any]:
-    if values.levels is not None:
-        return list(values.levels)
-    used = values.values if complete.all() else values.values[complete]
-    if str(used.dtype) == "category":
-        return list(used.cat.remove_unused_categories().cat.categories)
-    return list(import_pandas().Categorical(used.unique().astype(object)).categories)
-
-
-def _check_size(
-    parts: Parts, widths: Mapping[str, int], advice: Callable[[Any], str], observations: float
-) -> None:
-    """Before any column is built. `widths` is a lower limit on each factor's columns."""
-    terms = [*parts.mean, *(parts.mean if parts.scale is None else parts.scale)]
-    sizes = [math.prod(widths[text] for text in factors_of([term])) for term in terms]
-    total, widest = sum(sizes), max(sizes, default=0)
-    if total <= _core.MAX_PARAMETERS and (total < observations or widest <= 1):
-        return
-    problem = f"the limit is {_core.MAX_PARAMETERS}"
-    if total <= _core.MAX_PARAMETERS:
-        problem = f"data has too few rows, {observations:.0f}"
-    term = terms[sizes.index(widest)]
-    cause = (
-        f"the term {term} has {widest} columns; {advice(term)}" if widest > 1 else "use fewer terms"
-    )
-    raise ValueError(f"the formula gives at least {total} parameters and {problem}: {cause}")
-
-
-def _evaluate(
-    expressions: Mapping[str, Expression], evaluator: Evaluator, outcome: Any, frame: Any
-) -> dict[str, Any]:
-    factors = {text: evaluator.evaluate(text, found, None) for text, found in expressions.items()}
-    _check_outcome(outcome, factors, frame)
+def _evaluate(expressions: Mapping[str, Expression], evaluator: Evaluator) -> dict[str, Values]:
+    factors = {text: evaluator.evaluate(text, own, None) for text, own in expressions.items()}
     for text, values in factors.items():
-        columns = getattr(values, "columns", {}).values()
-        is_lost = any(not np.isfinite(column).any() for column in columns)
-        if is_lost or missing_rows({text: values}, evaluator.rows).all():
+        is_lost = any(not np.isfinite(own).any() for own in getattr(values, "columns", ()))
+        if is_lost or missing_rows(values).all():
             raise ValueError(
                 f"the formula's {text!r} is NaN on every row, or infinite, "
                 "as when a transform learns from a NaN or from the log of zero; remove the rows "
@@ -178,34 +117,81 @@ def _evaluate(
     return factors
 
 
-def _warn_of_levels(levels: Mapping[str, list[Any]], causes: Mapping[str, str]) -> None:
-    for text, found in levels.items():
-        if len(set(map(str, found))) < len(found):
-            twins = next((a, b) for a, b in combinations(found, 2) if str(a) == str(b))
-            raise ValueError(
-                f"the formula's {text} has the levels {twins[0]!r} and {twins[1]!r}, which differ "
-                "only in type; convert the column to one type, as with astype(str)"
-            )
-        if text in causes:
-            warn(
-                f"{causes[text]}, so it enters as {len(found)} categories; {CONVERT}, or "
-                f"write C({text}) if categories are meant",
-                ModelWarning,
-            )
-        else:
-            check_levels(found, f"the formula's {text}")
+def _with_checked_levels(
+    factors: Mapping[str, Values], variables: Variables, rows: Mask, drop_missing: bool
+) -> dict[str, Values]:
+    """Each categorical factor has the levels of the fit's rows."""
+    found, defined = dict(factors), np.ones(np.count_nonzero(rows), bool)
+    for values in factors.values() if drop_missing else ():
+        defined &= ~missing_rows(values)  # a transform can make a row missing
+    for text, values in factors.items():
+        expression = variables.expressions[text]
+        for column, texts in expression.comparisons():
+            check_compared(text, column, variables.distinct(column, rows), texts)
+        if isinstance(values, Categories):
+            levels = values.used(defined) if values.listed is None else values.listed
+            found[text] = values = with_levels(text, values, levels, "data", defined)
+            declared = any(variables.columns[column].declared for column in expression.columns)
+            check_meant(text, values, rows, declared)
+    return found
 
 
-def _warn_of_dot(formula: str, variables: tuple[str, ...], named: Mapping[str, Any]) -> None:
-    """A column that the formula uses without naming it came in through a dot."""
-    for argument, columns in named.items():
-        for column in columns:
-            if column in variables and not re.search(rf"(?<!\w){re.escape(column)}(?!\w)", formula):
-                warn(
-                    f"the formula's '.' includes {column!r}, which is also in {argument}; to leave "
-                    f"it out, write '. - `{column}`'",
-                    ModelWarning,
-                )
+def _without_second_constant(terms: Terms, factors: Mapping[str, Values]) -> Terms:
+    """A column of ones that is named Intercept is the constant itself."""
+    ones = getattr(factors.get("Intercept"), "columns", [0])[0] == 1
+    is_twice = CONSTANT in terms and np.all(ones)
+    return tuple(term for term in terms if term != ("Intercept",)) if is_twice else terms
+
+
+class _Design:
+    """The factors on the fit's rows, from which each part of the formula gets its columns."""
+
+    def __init__(
+        self, parts: Parts, variables: Variables, layout: Layout, drop_missing: bool, copies: float
+    ) -> None:
+        self.parts, self.rows, self.expressions = parts, layout.rows, variables.expressions
+        self.kinds = variables.kinds(self.rows)
+        self.columns = variables.typed(self.rows, self.kinds, {})
+        self.learnt = Learnt({}, {}, variables.types(self.columns))
+        evaluator = Evaluator(self.columns, variables.index(self.rows), self.learnt, True, "data")
+        check_declared_size(parts, self.expressions, copies)
+        factors = _evaluate(self.expressions, evaluator)
+        _check_outcome(parts, factors, self.rows)
+        self.factors = _with_checked_levels(factors, variables, self.rows, drop_missing)
+        self.checksums = check_other_rows(self.expressions, factors, evaluator, layout)
+
+    def build(
+        self, terms: Terms, name: str, others: Any = 0, outcome: Encoder | None = None
+    ) -> tuple[Encoder, Matrix]:
+        terms = _without_second_constant(terms, self.factors)
+        built = build_matrix(terms, self.factors, self.rows, others, name)
+        built = built._replace(columns=built.with_rounding(self.expressions, self.columns))
+        factors = {}
+        for text in (text for term in terms for text in term if text in self.factors):
+            levels = getattr(self.factors[text], "levels", None)
+            factors[text] = Factor(self.parts.codes[text], levels, self.checksums.get(text))
+        kinds = {c: self.kinds[c] for text in factors for c in self.expressions[text].columns}
+        return Encoder(
+            kinds, factors, terms, built.columns.columns or (), self.learnt, outcome
+        ), built
+
+    def dummies(self, built: Matrix) -> Mask:
+        """The columns that a category or a truth value has a part in."""
+        texts = {t for t, v in self.factors.items() if isinstance(v, Categories) or v.is_boolean}
+        return np.array([not texts.isdisjoint(term) for term in built.terms], bool)
+
+
+def _read_arguments(data: Table, given: Mapping[str, Any], named: Named) -> Sample:
+    """A sample with all but its regressors and its outcome, in whose place it has the frame."""
+    given = {**given, **{k: data.select(names, f"data (for {k})") for k, names in named.items()}}
+    weights, counts = (
+        None if given[k] is None else read_vector(given[k], k) for k in ("weights", "counts")
+    )
+    by = () if given["by"] is None else read_label_columns(given["by"], "by")
+    frame = Argument("data", np.empty(data.shape[0]), None, data.axes[0])
+    sample = Sample(frame, frame, None, weights, counts, labels_among(given), by=by)
+    check_aligned(frame, weights, counts, *sample.labels, *by)
+    return sample
 
 
 def read_formula(
@@ -214,105 +200,50 @@ def read_formula(
     """`given` has the data, the weights, the counts, by and the covariance's labels."""
     import_formulaic()
     data = as_table(given["data"], "data")
-    available = data.names or []
-    apart = column_names(given["by"], MOST_COLUMNS)
-    parts = parse(formula, available, partial(_is_quantity, data), apart)
+    available = data.with_index().names or []
+    named = {k: column_names(value, MOST_COLUMNS if k == "by" else 3) for k, value in given.items()}
+    named = {argument: columns for argument, columns in named.items() if columns}
+    parts = parse(
+        formula, data, [c for argument in _NO_REGRESSORS for c in named.get(argument, ())]
+    )
     parts, effects = split_effects(parts, available)
     expressions = _read_expressions(parts, available)
-    variables = tuple(dict.fromkeys(c for found in expressions.values() for c in found.columns))
-    frame = to_pandas(data, tuple(dict.fromkeys(sum(effects, variables))), "data")
-
-    named, given = {}, dict(given)
-    for name, value in given.items():
-        if names := column_names(value, MOST_COLUMNS if name == "by" else 3):
-            take = Table.select if name == "by" else named_argument
-            named[name], given[name] = names, take(data, names, f"data (for {name})")
-    by = () if given["by"] is None else read_label_columns(given["by"], "by")
-    if by and effects:
+    variables = Variables(data, expressions, "data", sum(effects, ()))
+    sample = _read_arguments(data, given, named)
+    if sample.by and effects:
         raise ValueError(
-            "fe(...) is not offered with by; use C(...) in the mean with collinear='drop', or call "
-            "fit_formula on each group's rows"
+            "fe(...) is not offered with by; use C(...) in the mean, or call fit_formula on each "
+            "group's rows"
         )
-    _warn_of_dot(formula, variables, named)
-    vectors = {k: read_vector(given[k], k) for k in ("weights", "counts") if given[k] is not None}
-    labels, whole = labels_among(given), Argument("data", np.empty(len(frame)), None, data.axes[0])
-    check_aligned(whole, *vectors.values(), *labels, *by)
-    rows, complete = _usable_rows(frame, [*vectors.values()], labels + by, drop_missing, bool(by))
-    absorb = tuple(numbered(effect_labels(frame, columns), rows) for columns in effects)
-    if absorb:
-        counts = vectors["counts"].values if "counts" in vectors else None
-        rows = without_singletons(absorb, rows, counts)
-        parts = parts._replace(mean=with_constant(parts.mean))
+    _check_dot(formula, variables, named)
+
+    vectors, labels = list(filter(None, (sample.weights, sample.counts))), sample.labels + sample.by
+    rows = _usable_rows(variables, vectors, labels, drop_missing, bool(sample.by))
+    counts = sample.counts and sample.counts.values
+    sample.absorb = tuple(numbered(effect_labels(variables, columns), rows) for columns in effects)
+    if effects:
+        rows = without_singletons(sample.absorb, rows, counts)
+        parts = parts._replace(mean=tuple(dict.fromkeys([CONSTANT, *parts.mean])))
     else:
-        warn_of_fixest(formula, parts, frame, named.get("groups", ()), may_absorb)
-    check_no_lag(expressions, rows)
+        check_not_fixest(formula, parts, variables, named.get("groups", ()), may_absorb)
+    time = sample.labels[0] if sample.labels and "time" in given else None
+    layout = Layout(rows, sample.absorb + labels, time, bool(sample.by))
+    # A bad count is refused later, or spoils only its own group.
+    copies = float(rows.sum() if counts is None else np.fmax(counts[rows], 1).sum())
+    design = _Design(parts, variables, layout, drop_missing, copies)
+    check_size(parts, design.factors, copies, may_absorb)
 
-    declared = {expression.declared_category for expression in expressions.values()}
-    kinds = {c: column_kind(pick_rows(frame[c], rows), c in declared) for c in variables}
-    columns = typed_columns(frame, rows, kinds, {}, "data")
-    learnt = Learnt({}, {}, {label: type_of(column) for label, column in columns.items()})
-    evaluator = Evaluator(columns, int(rows.sum()), learnt, True, "data")
-    copies = vectors["counts"].values[rows].sum() if "counts" in vectors else evaluator.rows
-    widths = {text: declared_width(found.tree) for text, found in expressions.items()}
-    if max(widths.values(), default=1) > _NARROW:
-        _check_size(parts, widths, lambda _: "ask for fewer", copies)
-    factors = _evaluate(expressions, evaluator, parts.outcome, frame)
-
-    # A transform can make a row missing, and its level is then no level.
-    defined = ~missing_rows(factors, evaluator.rows) | (not drop_missing)
-    levels = {t: _find_levels(v, defined) for t, v in factors.items() if isinstance(v, Categories)}
-    causes = _text_causes(expressions, factors, frame)
-
-    def advice(term: Any) -> str:
-        texts = list(factors_of([term]))
-        if cause := next((causes[text] for text in texts if text in causes), None):
-            return f"{cause}; {CONVERT}"
-        if not any(text in levels for text in texts):
-            return "ask for fewer"
-        absorbs = may_absorb and term in parts.mean and all(text in levels for text in texts)
-        return "absorb it with fe(...), or merge its levels" if absorbs else "merge its levels"
-
-    widths = {t: len(levels[t]) - 1 if t in levels else len(v.columns) for t, v in factors.items()}
-    _check_size(parts, widths, advice, copies)
-    time = labels[0] if labels and "time" in given else None
-    warn_of_neighbours(expressions, factors, levels, (*absorb, *labels, *by), time, evaluator)
-    if not rows.all():
-        warn_of_skipped_rows(expressions, factors, frame, rows, evaluator)
-    _warn_of_levels(levels, causes)
-    checksums = {
-        text: checksum(values)
-        for text, values in factors.items()
-        if depends_on_other_rows(text, expressions[text], values, evaluator)
-    }
-    for text, found in levels.items():
-        factors[text] = code_levels(text, factors[text], found, "data", defined)
-
-    def encoder_of(terms: Any, outcome: Encoder | None) -> Encoder:
-        own = {t: Factor(c, levels.get(t), checksums.get(t)) for t, c in factors_of(terms).items()}
-        used = {c: kinds[c] for text in own for c in expressions[text].columns}
-        return Encoder(used, own, *find_structure(terms, factors), learnt, outcome)
-
-    y = encoder_of(parts.outcome, None)
-    x = encoder_of(parts.mean, y)
-    z = x if parts.scale is None else encoder_of(parts.scale, y)
-    # The mean was encoded with a constant, so that each category drops its first level. Now remove
-    # the constant, which the effects span.
-    x = replace(x, products=x.products[1:], names=x.names[1:]) if absorb else x
     # y alone marks the incomplete rows. A complete row of no weight is not missing.
-    outcome = y.build(factors, rows, np.where(complete[~rows], 0, np.nan)[:, None], "y")
-    scale = None if z is x else z.build(factors, rows, 0, "Z")
-    if scale and absorb and parts.scale is None and scale.columns == z.names:
-        mean = Argument("X", scale.values[:, 1:], x.names)  # which spares a copy
-    else:
-        mean = x.build(factors, rows, 0, "X")
-    return Sample(
-        x.with_rounding(mean, factors, frame),
-        replace(outcome, values=outcome.values[:, 0]),
-        scale and z.with_rounding(scale, factors, frame),
-        vectors.get("weights"),
-        vectors.get("counts"),
-        labels,
-        Formula(str(formula), x, z, tuple(named.items())),
-        absorb,
-        by=by,
+    others = np.where(variables.complete[~rows], 0, np.nan)[:, None]
+    y, outcome = design.build(parts.outcome, "y", others)
+    x, mean = design.build(parts.mean, "X", outcome=y)
+    z, scale = (x, mean) if parts.scale is None else design.build(parts.scale, "Z", outcome=y)
+    sample.x, sample.y = mean.columns, replace(outcome.columns, values=outcome.columns.values[:, 0])
+    sample.z = replace(scale.columns, name="Z") if scale is not mean or effects else None
+    if effects:  # they span the constant, which was there so that each category drops a level
+        x, sample.x = replace(x, names=x.names[1:]), sample.x.select(slice(1, None))
+    dummies = np.append(design.dummies(mean), design.dummies(scale))
+    sample.formula = Formula(
+        str(formula), x, z, tuple(named.items()), dummies if dummies.any() else None
     )
+    return sample

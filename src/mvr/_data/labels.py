@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mvr import _core
 from mvr._data.containers.arguments import is_frame, take_apart
 from mvr._data.containers.table import MOST_COLUMNS, Axis, Column, Table
 from mvr._data.text import check_levels, check_not_rounded, check_time_order
@@ -22,19 +23,28 @@ class RowLabels:
     missing: NDArray[np.bool_]
     row_labels: Axis | None = None
     categories: NDArray[Any] | None = None  # if the values are positions among these
-    ordered: bool = False  # their order was declared
+    ordered: bool = False  # their order is known to be that of time
     title: str | None = None  # the column's own name
     sources: tuple[str, ...] = ()  # the columns of a frame that it came from
-    first_seen: bool = False  # the categories are in the order of the rows, which means nothing
-    is_numbered: bool = False  # number_groups has already checked them, and warned if need be
+    declared: bool = False  # their type is categorical
+    arranged: bool = False  # the categories' order was chosen, and is not that of the rows
+    is_numbered: bool = False  # number_groups has already checked them
     is_utc: bool = False  # they are NumPy's times, and had a zone
 
     def take(self, rows: Any) -> RowLabels:
         return replace(self, values=self.values[rows], missing=self.missing[rows], row_labels=None)
 
 
-def _is_local_time(label: object) -> bool:
-    return type(label) is datetime.datetime and label.tzinfo is not None
+def _comes_twice(label: object) -> bool:
+    """As 1:30 does in an autumn night. Python takes the two for equal."""
+    if not isinstance(label, datetime.datetime) or label.tzinfo is None:
+        return False
+    return label.replace(fold=0).utcoffset() != label.replace(fold=1).utcoffset()
+
+
+def _in_utc(label: Any) -> Any:
+    is_zoned = isinstance(label, datetime.datetime) and label.tzinfo is not None
+    return label.astimezone(datetime.UTC) if is_zoned else label
 
 
 def _is_sorted(levels: NDArray[Any]) -> bool:
@@ -44,28 +54,24 @@ def _is_sorted(levels: NDArray[Any]) -> bool:
         return False
 
 
-def _labels_of(column: Column, name: str) -> RowLabels:
+def labels_of(column: Column, name: str) -> RowLabels:
     if (levels := column.categories) is not None:
-        ordered = column.declared and (column.ordered or not _is_sorted(levels))
+        ordered = column.ordered or (column.arranged and not _is_sorted(levels))
         found = RowLabels(name, column.values, column.missing, None, levels, ordered)
-        return replace(found, first_seen=not (column.declared or column.is_sorted))
-    if column.objects is not None:
-        column = Column(np.fromiter(column.objects(), object), column.missing)
-    if (kind := column.values.dtype.kind) not in "OUT":
+        return replace(found, declared=column.declared, arranged=column.arranged)
+    if column.values.dtype.kind not in "OUT":
         return RowLabels(name, column.values, column.missing, is_utc=column.zone is not None)
     try:
-        if kind == "O" and column.missing.any():  # some marks have no hash
-            column = Column(column.cells(), column.missing)
         codes, levels = column.numbered
-    except TypeError as error:
-        raise TypeError(f"{name} must hold hashable values: {error}") from error
-    if any(map(_is_local_time, levels[:8])):  # Python equates the two 1:30 of an autumn night
-        utc = (t.astimezone(datetime.UTC) if _is_local_time(t) else t for t in column.values)
-        codes, levels = Column(np.fromiter(utc, object)).numbered
-    if kind == "O" or (kind == "T" and column.missing.any()):
-        return RowLabels(name, codes, column.missing, None, levels, first_seen=True)
-    ranks, levels = _number(levels.astype(column.values.dtype))  # NumPy's own text is sorted
-    return RowLabels(name, ranks[codes], column.missing, None, levels)
+    except TypeError:
+        try:  # some marks of a missing value have no hash
+            codes, levels = Column(column.cells()).numbered
+        except TypeError as error:
+            raise TypeError(f"{name} must hold hashable values: {error}") from error
+    are_times = any(isinstance(label, datetime.datetime) for label in levels[:8])
+    if are_times and any(map(_comes_twice, levels)):
+        codes, levels = Column(np.fromiter(map(_in_utc, column.cells()), object)).numbered
+    return RowLabels(name, codes, column.missing, None, levels)
 
 
 def are_columns(value: Any) -> bool:
@@ -104,7 +110,7 @@ def read_label_columns(value: Any, name: str) -> tuple[RowLabels, ...]:
     for number, (table, j) in enumerate(columns):
         title = (table.names[j] if table.names else table.title) or None
         where = f"column {repr(title) if title else number} of {name}"
-        labels = _labels_of(table.column(j), name if len(columns) == 1 else where)
+        labels = labels_of(table.column(j), name if len(columns) == 1 else where)
         sources = (title,) if title else ()
         found.append(replace(labels, row_labels=table.axes[0], title=title, sources=sources))
     return tuple(found)
@@ -117,21 +123,30 @@ def read_labels(value: Any, name: str) -> RowLabels:
 def _plain_label(label: Any) -> Any:
     if isinstance(label, tuple):
         return tuple(map(_plain_label, label))
-    if getattr(label, "nanosecond", 0):
-        label = label.to_datetime64()
-    if isinstance(label, np.datetime64):
-        microseconds = label.astype("datetime64[us]")  # which is all that Python's dates hold
+    if getattr(label, "nanosecond", 0) or getattr(label, "nanoseconds", 0):
+        label = label.to_numpy()
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        microseconds = label.astype(f"{label.dtype.kind}8[us]")  # all that Python's times hold
         return microseconds.item() if microseconds == label else label
     if type(label) is datetime.date:
         return datetime.datetime.combine(label, datetime.time())
-    return label.item() if isinstance(label, np.generic) else label
+    return label.item() if isinstance(label, np.generic) else _in_utc(label)
 
 
 def plain_labels(levels: NDArray[Any]) -> list[Any]:
-    """As Python's own types, so that equal labels from any library are equal."""
+    """As Python's own types, with zoned times in UTC, so that any library's equal labels are."""
     if levels.dtype.kind in "biufUST" or set(map(type, levels)) <= {str, int}:
         return list(levels.tolist())
     return list(map(_plain_label, levels))
+
+
+def with_zone(levels: NDArray[Any], labels: RowLabels) -> NDArray[Any]:
+    """Levels of these labels, with the zone that NumPy's times lack."""
+    if not labels.is_utc or labels.categories is not None:
+        return levels
+    times = plain_labels(levels)
+    zoned = (t.replace(tzinfo=datetime.UTC) if hasattr(t, "tzinfo") else t for t in times)
+    return np.fromiter(zoned, object, len(times))
 
 
 def intersect(codes: Sequence[NDArray[np.int64]]) -> tuple[NDArray[np.int64], int]:
@@ -144,13 +159,26 @@ def intersect(codes: Sequence[NDArray[np.int64]]) -> tuple[NDArray[np.int64], in
 
 def _number(values: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[Any]]:
     """Each value's position among the distinct ones, and those."""
+    if len(values) == 0:
+        return np.empty(0, np.int64), values
     if values.dtype.kind in "iu" and 0 <= values.min() <= values.max() < 4 * len(values):
         used = np.bincount(values.astype(np.intp, copy=False)) > 0
         if used.all():
             return values.astype(np.int64), np.arange(len(used))
         return (np.cumsum(used, dtype=np.int64) - 1)[values], np.flatnonzero(used)
-    distinct, codes = np.unique(values, return_inverse=True)
-    return codes.astype(np.int64, copy=False), distinct
+    if not (values.dtype.kind in "iufmM" and values.itemsize in (4, 8) and values.dtype.isnative):
+        distinct, codes = np.unique(values, return_inverse=True)
+        return codes.astype(np.int64, copy=False), distinct
+    # Sorting only the distinct values takes a tenth of the time. Adding 0 drops the sign of zero.
+    values = values + 0 if values.dtype.kind == "f" else values
+    comparable = values.view(np.int64) if values.dtype.kind in "mM" else values  # which is quicker
+    if (comparable[1:] >= comparable[:-1]).all():
+        is_new = np.append(True, comparable[1:] != comparable[:-1])
+        return np.cumsum(is_new, dtype=np.int64) - 1, values[is_new]
+    codes, firsts = _core.number_items(values)
+    order, ranks = np.argsort(comparable[firsts]), np.empty(len(firsts), np.int64)
+    ranks[order] = np.arange(len(firsts))
+    return ranks[codes], values[firsts[order]]
 
 
 def check_labelled(labels: RowLabels, present: NDArray[np.bool_] | None) -> None:
@@ -168,18 +196,12 @@ def number_labels(
     check_labelled(labels, present)
     codes, levels = _number(labels.values if present is None else labels.values[present])
     levels = levels if labels.categories is None else labels.categories[levels]
-    if ordered and labels.first_seen:
+    if ordered and labels.categories is not None and not labels.arranged:
         try:
             ranks, levels = _number(levels)
         except TypeError as error:
             raise TypeError(f"{labels.name} must hold comparable values: {error}") from error
         codes = ranks[codes]
-    elif labels.first_seen and present is not None:
-        # The order of the rows that are left, on which a seeded bootstrap's draws depend.
-        first = np.full(len(levels), len(codes))
-        np.minimum.at(first, codes, np.arange(len(codes)))
-        order = np.argsort(first)
-        codes, levels = np.argsort(order)[codes], levels[order]
     if present is not None:
         codes, used = np.zeros(len(present), np.int64), codes
         codes[present] = used
@@ -193,11 +215,12 @@ def combinations_of(
     chosen = slice(None) if present is None else present
     found = [number_labels(column, present, ordered) for column in columns]
     if len(found) == 1 and present is None:
-        return found[0][0], [found[0][1]]
+        return found[0][0], [with_zone(found[0][1], columns[0])]
     codes, count = intersect([own[chosen] for own, _ in found])
     rows, positions = np.empty(count, np.intp), np.full(len(found[0][0]), -1)
     rows[codes], positions[chosen] = np.arange(len(positions))[chosen], codes
-    return positions, [levels[own[rows]] for own, levels in found]
+    pairs = zip(found, columns, strict=True)
+    return positions, [with_zone(levels, column)[own[rows]] for (own, levels), column in pairs]
 
 
 def combine_labels(columns: Sequence[RowLabels]) -> RowLabels:
@@ -210,17 +233,23 @@ def combine_labels(columns: Sequence[RowLabels]) -> RowLabels:
     return RowLabels(columns[0].name, codes, missing, columns[0].row_labels, levels)
 
 
+def check_meant(levels: NDArray[Any], labels: RowLabels) -> None:
+    """Refuse labels that may not mean what they say. `levels` are their distinct values."""
+    check_not_rounded(levels, labels.name)
+    if levels.dtype.kind in "OUST":
+        check_levels(levels.tolist(), labels.name, labels.declared)
+
+
 def number_groups(
     labels: RowLabels, present: NDArray[np.bool_] | None, ordered: bool
 ) -> tuple[NDArray[np.int64], NDArray[Any]]:
-    """The same, with a warning for labels that may not mean what they say."""
+    """As number_labels, for clusters or levels; or if `ordered`, for times."""
     codes, levels = number_labels(labels, present, ordered)
-    if not ordered and not labels.is_numbered:  # times are seldom whole numbers
-        check_not_rounded(levels, labels.name)
-    if levels.dtype.kind in "OUST" and not labels.is_numbered:
-        check_levels(texts := levels.tolist(), labels.name)
-        if ordered and not labels.ordered:
-            check_time_order(texts, labels.name)
+    if labels.is_numbered or (ordered and levels.dtype.kind == "f"):  # times need not be whole
+        return codes, levels
+    check_meant(levels, labels)
+    if ordered and not labels.ordered and levels.dtype.kind in "OUST":
+        check_time_order(levels.tolist(), labels.name)
     return codes, levels
 
 
@@ -229,8 +258,8 @@ def numbered(labels: RowLabels, present: NDArray[np.bool_] | None) -> RowLabels:
     if labels.is_numbered:
         return labels
     codes, levels = number_groups(labels, present, ordered=False)
-    numbers = codes.astype(np.int32)
-    return replace(labels, values=numbers, categories=levels, first_seen=False, is_numbered=True)
+    numbers, levels = codes.astype(np.int32), with_zone(levels, labels)
+    return replace(labels, values=numbers, categories=levels, is_numbered=True)
 
 
 def without_singletons(

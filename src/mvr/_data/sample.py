@@ -64,6 +64,7 @@ class Formula(NamedTuple):
     x: Encoder
     z: Encoder
     arguments: tuple[tuple[str, tuple[str, ...]], ...]  # those that were given as columns' names
+    dummies: Mask | None = None  # the columns of X and then of Z that a category is in, if any
 
 
 @dataclass(slots=True)

@@ -162,12 +162,13 @@ class ManyFits:
         """With every input column. A stack of rows has a leading axis for the fits."""
         is_array = not (is_frame(value) or is_sparse(value) or isinstance(value, dict))
         if is_array and not self.labels and len(take_apart(value, name).shape) == 3:
-            rows, count = side.in_order(read(value, name)), len(self.stack)
+            rows, count = read(value, name), len(self.stack)
             if rows.values.shape[::2] != (count, side.inputs):
                 raise ValueError(
                     f"{name} has shape {rows.values.shape}; it needs (n, {side.inputs}) for rows "
                     f"that the fits share, or ({count}, n, {side.inputs}) for each fit's own"
                 )
+            rows = side.in_order(rows)
         else:
             rows = self.rows.read(side, value, name).dense()
             check_aligned(rows, *self.labels)

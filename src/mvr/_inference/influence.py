@@ -6,7 +6,7 @@ import numpy as np
 
 from mvr import _core
 from mvr._backends.problem import Problem
-from mvr._common.errors import ModelWarning, warn, warn_at
+from mvr._common.errors import warn_at
 from mvr._data.arrays import Argument, Floats, Mask, rows_with_nan
 from mvr._data.sample import Sample
 from mvr._inference.prediction import raw_std, residuals
@@ -70,10 +70,9 @@ def influence(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Float
     if spec.weighted and rows.column("weights") is None:
         raise ValueError("this fit has weights, on which influence depends; pass weights")
     if spec.assumed_bread:
-        warn(
+        raise ValueError(
             "this fit was saved by mvr 0.1.0, which under assume kept only the simplified Hessian, "
-            "so its influence is not what leaving a row out does; fit it again",
-            ModelWarning,
+            "and influence needs the true one; fit it again"
         )
     k, weights = spec.x.size, rows.weights("weights")
     s = raw_std(spec, rows.z, estimates.params) / estimates.ols_loss
@@ -115,6 +114,7 @@ def influence(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Float
         scores[at_edge] += edge * (weights / first)[at_edge, None]
     result = -(scores @ estimates.bread) @ estimates.basis.T
     unknown = undecided(estimates)
+    unknown[list(spec.aliased)] = True
     result[undefined] = result[:, unknown] = np.nan
     result[weights == 0] = np.where(unknown, np.nan, 0)
     return result

@@ -29,7 +29,7 @@ def read_absorbed(absorbed: Absorbed, given: Any, X: Any) -> tuple[RowLabels, ..
     if (
         table
         and all(factor.columns for factor in factors)
-        and set(wanted) <= {*(table.names or ())}
+        and set(wanted) <= {*(table.with_index().names or ())}
     ):
         given = table.select(wanted, name)
     elif given is not None:

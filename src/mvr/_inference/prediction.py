@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from mvr import _core
-from mvr._common.errors import ModelWarning, warn, warn_at
+from mvr._common.errors import warn_at
 from mvr._data.arrays import FLOAT64, Argument, Floats, pieces, rows_with_nan
 from mvr._data.sparse import for_prediction
 from mvr._inference.distributions import own_degrees
@@ -134,11 +134,10 @@ class OneFit:
 
     def _of_std(self) -> Predicted:
         if (factor := self.spec.within_factor(self.nobs)) > _NOTABLE_FACTOR:
-            warn(
-                "this interval is for the scale of the residuals within the absorbed levels, which "
-                f"is about {1 - 1 / factor:.0%} below that of the errors, since the fit was saved "
-                "before mvr 0.5.0; fit it again",
-                ModelWarning,
+            raise ValueError(
+                "this fit was saved before mvr 0.5.0, with the scale of the residuals within the "
+                f"absorbed levels, which is about {1 - 1 / factor:.0%} below that of the errors, "
+                "so it has no interval for the scale; fit it again"
             )
         return self.predictor.predict(None, self.rows.z, _core.OF_STD)
 
@@ -146,10 +145,9 @@ class OneFit:
         """X less its levels' means, where the absorbed effects fix the mean."""
         x, centre = self.rows.x, self.spec.absorbed.centre
         if centre is not None and self.spec.cov.name:
-            warn(
-                "this fit was saved by mvr 0.2.0, without its levels' means of X, so its intervals "
-                "are too wide or too narrow where those differ from the overall mean; fit it again",
-                ModelWarning,
+            raise ValueError(
+                "this fit was saved by mvr 0.2.0, without its levels' means of X, which its "
+                "intervals and quantiles need; fit it again"
             )
         within = np.array(x.dense().values, np.float64)
         for piece in pieces(within):

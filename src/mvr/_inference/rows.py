@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from mvr._common.errors import ModelWarning, listing, warn_at
+from mvr._common.errors import listing, warn_at
 from mvr._data.alignment import check_aligned
 from mvr._data.arrays import Argument, Floats, Mask, check_finite, read_vector
 from mvr._data.containers.arguments import names_in
 from mvr._data.containers.lazy import collect_together
 from mvr._data.containers.table import column_names
-from mvr._data.formula.columns import as_table, named_argument
+from mvr._data.formula.columns import as_table
 from mvr._data.labels import RowLabels, read_label_columns
 from mvr._data.sample import Sample, check_weights
 from mvr._inference.levels import Levels, read_absorbed
@@ -25,12 +25,12 @@ from mvr._model.specification import Specification
 def _check_constant(side: Regressors, rows: Argument) -> None:
     """The raw values of a formula's variables are easily passed in place of its encoded columns."""
     if side.has_constant and side.names[0].rstrip("_") == "Intercept":
-        warn_at(
-            np.abs(rows.select([0]).dense().values[:, 0].astype(np.float64) - 1) > 0,
-            f"{rows.name} was read as the formula's encoded columns, of which the first is "
-            "Intercept, but that is not 1 at {rows}; pass a first column of ones",
-            ModelWarning,
-        )
+        first = rows.select([0]).dense().values[:, 0].astype(np.float64)
+        for row in np.flatnonzero(np.abs(first - 1) > 0)[:1]:
+            raise ValueError(
+                f"{rows.name} was read as the formula's encoded columns, of which the first is "
+                f"Intercept, but that is not 1 at row {row}; pass a first column of ones"
+            )
 
 
 def z_is_x(spec: Specification, X: object) -> bool:
@@ -161,7 +161,7 @@ class Rows:
         names = column_names(value) if self.spec.formula else ()
         if value is None and self.recalls_names and self.spec.x.encoder is not None:
             names = dict(self.spec.named_arguments).get(name, ())
-        return named_argument(as_table(self.given["X"], "X"), names, "X") if names else value
+        return as_table(self.given["X"], "X").select(names, "X") if names else value
 
     def vector(self, name: str) -> Argument | None:
         """The weights or the counts. Ask for them first, since they say which rows to skip."""

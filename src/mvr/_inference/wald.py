@@ -141,6 +141,7 @@ def wald_test(spec: Specification, estimates: AnyEstimates, R: object, r: object
 
     spec.require_covariance()
     matrix, target = read_restrictions(R, r, spec.names)
+    spec.check_identified(np.flatnonzero(matrix.any(axis=0)))
     if (errorless := _errorless(matrix, estimates.se)).any():
         names = [spec.names[j] for j in np.flatnonzero(matrix[errorless].any(axis=0))]
         raise ValueError(
@@ -167,7 +168,8 @@ def wald_tests(stack: Stack, df: Any, R: object, r: object) -> WaldTest:
     shown, target = read_restrictions(R, r, spec.names)
     matrix = np.zeros((len(shown), len(kept := ~dropped_by(spec))))
     matrix[:, kept] = shown
-    usable = stack.solved & ~arrays["dropped"][:, matrix.any(axis=0)].any(axis=1)
+    unknown = arrays["dropped"] | arrays.get("aliased", False)
+    usable = stack.solved & ~unknown[:, matrix.any(axis=0)].any(axis=1)
     if usable.any():
         usable &= np.isfinite(arrays["working_cov"]).all(axis=(1, 2))
         usable &= ~_errorless(matrix, arrays["se"]).any(axis=1)

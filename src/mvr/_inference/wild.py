@@ -175,6 +175,7 @@ def wild_test(
     progress: bool,
 ) -> WildTest:
     j, reps = _coefficient(spec, name), read_count(reps, "reps", 1)
+    spec.check_identified([j])
     if not isinstance(value, int | float | np.number) or not np.isfinite(value):
         raise ValueError(f"value must be a finite number, not {value!r}")
     if alpha is not None and read_fraction(alpha, "alpha") * (reps + 1) < 1 - 1e-9:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from mvr._common.errors import listing, of_rows
-from mvr._model.scales import Power
 from mvr._model.specification import Specification
 
 UNSETTLED = (
@@ -29,17 +28,6 @@ def constant_scale(spec: Specification) -> str:
 def constant_for_scale(is_formula: bool) -> str:
     how = "as in 'y ~ 0 + x | 1 + x'" if is_formula else "as a column of ones in Z"
     return f"give the scale a constant, {how}"
-
-
-def scale_in_fixed_units(spec: Specification) -> str | None:
-    """A linear scale or a power can do without a constant, since those follow y's units."""
-    if spec.z.has_constant or spec.scale == "linear" or isinstance(spec.scale, Power):
-        return None
-    return (
-        "the scale has no constant, so where its regressors are zero the standard deviation is "
-        f"fixed{' at 1' * (spec.scale == 'exp')}, whatever the units of y; "
-        + constant_for_scale(bool(spec.formula))
-    )
 
 
 def allows_effects(spec: Specification) -> bool:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from mvr._common.errors import brief, listing
 from mvr._data.arrays import Floats
-from mvr._data.labels import RowLabels, number_labels, plain_labels
+from mvr._data.labels import RowLabels, number_labels, plain_labels, with_zone
 from mvr._data.text import check_not_rounded
 
 CONNECTED = 1e-4  # a null direction's entries, of size 1, are equal within a part to this
@@ -82,7 +82,7 @@ class Effects:
         check_not_rounded(distinct, labels.name)
         if self.means is None and distinct.dtype.kind == "M":
             distinct = distinct.astype("datetime64[us]")  # as format 2 kept them
-        positions, wanted = self._positions, plain_labels(distinct)
+        positions, wanted = self._positions, plain_labels(with_zone(distinct, labels))
         found = [
             positions[own] if own in positions else self._loose_positions.get(_loose_label(own), -1)
             for own in wanted

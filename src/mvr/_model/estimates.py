@@ -66,6 +66,13 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
     return array
 
 
+def with_nan_at(array: Floats, unknown: Mask) -> Floats:
+    """A vector or a covariance matrix, or a stack of either, with NaN for these parameters."""
+    if array.ndim > unknown.ndim:
+        unknown = unknown[..., None] | unknown[..., None, :]
+    return frozen(np.where(unknown, np.nan, array))
+
+
 def copy_estimates(source: AnyEstimates) -> Estimates:
     return Estimates(*(getattr(source, name) for name in Estimates._fields))
 

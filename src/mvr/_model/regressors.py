@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mvr._common.errors import ModelWarning, listing, warn
+from mvr._common.errors import listing
 from mvr._data.arrays import Argument, Floats, Mask, as_matrix, read
 from mvr._data.containers.arguments import named_table
 from mvr._data.sparse import is_sparse
@@ -97,15 +97,21 @@ class Regressors(NamedTuple):
         return self.in_order(argument)
 
     def in_order(self, rows: Argument) -> Argument:
-        """The same rows, which are matched by position, with a word if their labels differ."""
+        """The same rows, with any labelled columns in the fit's order. They may be a stack."""
         own, found = self.labels or self.order, column_labels(rows)
-        if own and found and own != found and set(own) == set(found):
-            warn(
-                f"{rows.name} has the fit's columns in another order, and they were matched by "
-                f"position; order them as {listing(own)}",
-                ModelWarning,
-            )
-        return rows
+        if not own or not found or own == found:
+            return rows
+        if sorted(own) == sorted(set(found)):
+            order = list(map(found.index, own))
+            rounding = None if rows.rounding is None else rows.rounding[order]
+            values = rows.values[..., order]
+            return replace(rows, values=values, columns=self.labels, rounding=rounding, axes=())
+        if self.inputs == 1 or found == tuple(map(str, range(len(found)))):  # which names nothing
+            return rows
+        raise ValueError(
+            f"{rows.name} has the columns {listing(found)} and the fit had {listing(own)}; give "
+            "them the same names, or pass a NumPy array to match columns by position"
+        )
 
     def outside_span(self, rows: Argument) -> Mask:
         """For each row and dropped column, whether the row breaks that column's relation."""

@@ -192,3 +192,8 @@ def resolve_scale(scale: object) -> tuple[ScaleLike, ScaleFunction]:
         "scale must be 'linear', 'exp', 'softplus', mvr.Power(a) or mvr.Scale(s, s1, s2), "
         f"not {scale!r}"
     )
+
+
+def needs_constant(scale: ScaleLike) -> bool:
+    """A linear scale or a power can do without one in Z, since those follow y's units."""
+    return scale != "linear" and not isinstance(scale, Power)

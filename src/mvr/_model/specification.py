@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvr import _core
+from mvr._common.errors import listing
 from mvr._data.arrays import Argument, Mask
 from mvr._data.sample import Sample
 from mvr._model.covariances import Cluster, FittedCovariance, effective_clusters, read_covariance
@@ -37,10 +38,27 @@ class Specification(NamedTuple):
     tolerance: float = Options.tolerance
     max_iterations: int = Options.max_iterations
     source: str = "memory"  # or "batch" or "dask", which refuse some remedies
+    aliased: tuple[int, ...] = ()  # parameters of one group's fit that are shown as NaN
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (*self.x.names, *(f"scale:{name}" for name in self.z.names))
+        """In the mean, the product of a column named scale with x is "scale:x_" if need be."""
+        mean, scale = list(self.x.names), [f"scale:{name}" for name in self.z.names]
+        taken = {*mean, *scale}
+        for name in sorted(set(mean).intersection(scale)):
+            j = mean.index(name)
+            while mean[j] in taken:
+                mean[j] += "_"
+            taken.add(mean[j])
+        return (*mean, *scale)
+
+    def check_identified(self, involved: Any) -> None:
+        """Refuse a test that involves these parameters."""
+        if names := [self.names[j] for j in self.aliased if j in involved]:
+            raise ValueError(
+                f"this group's rows cannot identify {listing(names)}, as when it lacks a factor's "
+                "first level, so there is no test; call fit_formula on its rows alone"
+            )
 
     @property
     def left_out(self) -> tuple[int, ...]:

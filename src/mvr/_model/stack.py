@@ -16,7 +16,7 @@ from mvr import _core
 from mvr._common.errors import listing
 from mvr._data.arrays import Floats, Mask
 from mvr._data.by import Keys
-from mvr._model.estimates import AnyEstimates, Estimates, frozen
+from mvr._model.estimates import AnyEstimates, Estimates, frozen, with_nan_at
 from mvr._model.specification import Specification
 
 Arrays = dict[str, NDArray[Any]]
@@ -193,7 +193,7 @@ class Stack:
 
     Besides those of AXES, ROWS and NUMBERS, `arrays` has each fit's status, dropped columns and
     number of directions. It may have their score_statistic, groups, lags, effective_clusters,
-    x_relations and z_relations.
+    x_relations, z_relations and aliased parameters.
 
     `params`, `se`, `cov` and `degrees` leave out the columns that `spec` says every fit dropped.
     """
@@ -212,9 +212,12 @@ class Stack:
         kept = ~dropped_by(spec) if spec.x.dropped or spec.z.dropped else None
 
         def shown(name: str) -> Any:
-            if kept is None or name not in arrays:
-                return arrays.get(name)
-            return frozen(arrays[name][np.ix_(np.arange(len(self)), *[kept] * len(AXES[name]))])
+            array = arrays.get(name)
+            if array is not None and "aliased" in arrays:
+                array = with_nan_at(array, arrays["aliased"])
+            if kept is None or array is None:
+                return array
+            return frozen(array[np.ix_(np.arange(len(self)), *[kept] * len(AXES[name]))])
 
         self.params, self.se, self.cov, self.degrees = map(
             shown, ("params", "se", "cov", "degrees")
@@ -247,6 +250,9 @@ class Stack:
         if not arrays["dropped"][i].any():
             return spec
         spec = spec.without(arrays["dropped"][i])
+        if "aliased" in arrays:
+            aliased = arrays["aliased"][i, ~arrays["dropped"][i]]
+            spec = spec._replace(aliased=tuple(np.flatnonzero(aliased).tolist()))
         for name, side in ("x", spec.x), ("z", spec.z):
             if side.dropped and (relations := arrays.get(f"{name}_relations")) is not None:
                 changes: Any = {name: side._replace(relations=relations[i, list(side.dropped)])}

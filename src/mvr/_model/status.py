@@ -11,8 +11,9 @@ from mvr import _core
 from mvr._common.errors import check_size, listing, of_rows
 from mvr._data.arrays import Argument, Floats, Mask, check_finite
 from mvr._data.sample import Sample
-from mvr._model.advice import constant_for_scale
+from mvr._model.advice import UNSETTLED, constant_for_scale
 from mvr._model.regressors import input_names
+from mvr._model.scales import ScaleLike, needs_constant
 
 _OR_DROP = "or pass collinear='drop'"
 WRONG_START = (
@@ -40,7 +41,7 @@ def have_estimates(reports: NDArray[np.void]) -> Mask:
     return np.asarray((reports["status"] == _core.OK) | (reports["status"] == _core.NOT_CONVERGED))
 
 
-def related_columns(names: Sequence[str], shares: Floats, least: float) -> tuple[bool, list[str]]:
+def _related_columns(names: Sequence[str], shares: Floats, least: float) -> tuple[bool, list[str]]:
     """Whether the constant has a share in a relation, and the columns that have."""
     sizes = np.abs(shares[: len(names) + 1])
     involved = sizes > least * sizes.max()
@@ -53,22 +54,31 @@ def _collinear_message(argument: Argument, shares: Floats) -> str:
         repr(name) if argument.columns else f"{name} ({argument.name}[:, {j}])"
         for j, name in enumerate(names)
     )
-    with_constant, columns = related_columns(names, shares, 1e-6)
+    is_rounded = argument.rounding is not None and bool(argument.rounding @ np.abs(shares[1:]))
+    with_constant, columns = _related_columns(names, shares, 1e-4 if is_rounded else 1e-6)
+    rounded = ""
+    if is_rounded:
+        rounded = ". That allows for rounding, since a column came as float32 or narrower"
+    if with_constant and len(columns) == 1:
+        return (
+            f"{argument.name} is collinear with the added intercept: {columns[0]} is constant, so "
+            f"it has no effect; remove it, {_OR_DROP}. If it is to be the intercept, pass "
+            f"intercept=False{rounded}"
+        )
     if with_constant:
-        what = "is constant" if len(columns) == 1 else "combine to a constant"
         return (
             f"{argument.name} is collinear with the added intercept: {listing(columns, 20)} "
-            f"{what}; pass intercept='auto', or remove a column"
+            f"combine to a constant; pass intercept='auto', or remove a column{rounded}"
         )
     if len(columns) == 1:
         return f"{argument.name} has a column of zeros, {columns[0]}; remove it, {_OR_DROP}"
     return (
         f"{argument.name} has collinear columns: {listing(columns or names, 20)}; "
-        f"remove one of them, {_OR_DROP}"
+        f"remove one of them, {_OR_DROP}{rounded}"
     )
 
 
-def raise_for_status(solution: _core.Solution, sample: Sample) -> None:
+def raise_for_status(solution: _core.Solution, sample: Sample, scale: ScaleLike) -> None:
     """Refuse the sample, unless the solution holds an estimate."""
     if solution.has_estimate:
         return
@@ -81,6 +91,16 @@ def raise_for_status(solution: _core.Solution, sample: Sample) -> None:
         raise ValueError(_collinear_message((z or x) if side else x, shares))
     if status == _core.NO_POSITIVE_SCALE and solution.width[1] == 0:
         raise ValueError(f"{(z or x).name} has no column for the scale; give it an intercept")
+    if status == _core.NO_POSITIVE_SCALE and needs_constant(scale):
+        raise ValueError(
+            "the scale has no constant, so under this scale function the fit would depend on the "
+            f"units of y; {constant_for_scale(sample.formula is not None)}"
+        )
+    if status == _core.FIRST_STEP_ON_BOUNDARY and not len(solution.boundary):
+        raise ValueError(
+            f"efficient=True divides by the fitted scale, and {UNSETTLED}; use the linear scale, "
+            "or efficient=False"
+        )
     if status == _core.TOO_FEW_ROWS:
         check_size(solution.nobs, *solution.width)
         raise ValueError("X has too few rows; it needs more rows than parameters")

@@ -21,19 +21,8 @@ from mvr._data.arrays import Mask
 from mvr._model import advice
 from mvr._model.estimates import AnyEstimates, lost_in_rounding, undecided
 from mvr._model.specification import Specification
-from mvr._model.stack import Stack
-from mvr._model.status import STATUS_NAMES, related_columns
+from mvr._model.status import STATUS_NAMES
 from mvr._results.fits import Fits
-
-_MISWEIGHTED = (
-    "The efficient step weighs those rows most, which can spoil every row's scale; use the linear "
-    "scale, or efficient=False"
-)
-
-
-def _heeds_quiet_rows(spec: Specification) -> bool:
-    """A linear scale's slope is set by the noisy rows, even in the efficient step."""
-    return spec.efficient and spec.scale != "linear"
 
 
 def _owned(solution: _core.Solution) -> int:
@@ -97,19 +86,6 @@ def _boundary_message(
     return of_rows(text + " are NaN." * bool(owned), solution.boundary)
 
 
-def _rounding_message(spec: Specification, solution: _core.Solution) -> str:
-    which, shares = solution.collinear
-    side = spec.z if which else spec.x
-    with_constant, columns = related_columns(list(map(repr, side.input_names)), shares, 1e-4)
-    others = ["the absorbed effects"] if spec.absorbed.factors and not which else []
-    others += ["the constant"] if with_constant else []
-    return (
-        f"{side.argument} is collinear but for rounding, in a column that came as float32 or "
-        f"narrower: {listing(columns + others, 20)}. Their coefficients fit that rounding and mean "
-        "nothing; remove a column, or pass collinear='drop'"
-    )
-
-
 def _warn_of_errors(spec: Specification, solution: _core.Solution, estimates: AnyEstimates) -> None:
     if solution.lone and not _has_only_lone_rows_on_boundary(solution):
         warn(_lone_message(spec, estimates), LeverageWarning)
@@ -153,18 +129,6 @@ def _warn_of_errors(spec: Specification, solution: _core.Solution, estimates: An
 
 
 def warn_about_fit(spec: Specification, solution: _core.Solution, estimates: AnyEstimates) -> None:
-    if fixed := advice.scale_in_fixed_units(spec):
-        warn(fixed, ModelWarning)
-    for side, column in zip((spec.x, spec.z), solution.odd_constant, strict=True):
-        if column and (side is spec.x or side.argument == "Z"):
-            warn(
-                f"{side.argument}'s column {side.input_names[column - 1]!r} is the same on every "
-                "row, so it stands for the intercept, and its coefficient is no effect; remove it, "
-                "or pass intercept=True and collinear='drop'",
-                ModelWarning,
-            )
-    if solution.nearly_collinear:
-        warn(_rounding_message(spec, solution), ModelWarning)
     if solution.effects_unsolved:
         warn(
             "the absorbed effects did not converge, as when few rows connect the factors' levels, "
@@ -187,24 +151,8 @@ def warn_about_fit(spec: Specification, solution: _core.Solution, estimates: Any
         )
     if len(solution.boundary):
         warn(_boundary_message(spec, solution, estimates), BoundaryWarning)
-    if _heeds_quiet_rows(spec) and estimates.unsettled:
-        warn(f"{advice.UNSETTLED}. {_MISWEIGHTED}", ModelWarning)
     if spec.cov.name:
         _warn_of_errors(spec, solution, estimates)
-
-
-def _recoded(stack: Stack) -> Mask:
-    """The groups in which other columns than the constant stand in for one that not all dropped."""
-    found, first = np.zeros(len(stack), bool), 0
-    for name, side in ("x", stack.spec.x), ("z", stack.spec.z):
-        first += side.added_constant
-        dropped = stack.arrays["dropped"][:, first : first + side.inputs]
-        if stack.keys and (relations := stack.arrays.get(f"{name}_relations")) is not None:
-            others = relations[:, :, 1:] * ~dropped[:, None, :]
-            others = others[:, :, int(side.has_constant and not side.added_constant) :]
-            found |= (dropped & ~dropped.all(axis=0) & others.any(axis=2)).any(axis=1)
-        first += side.inputs
-    return found
 
 
 def _too_few(spec: Specification) -> str:
@@ -213,12 +161,13 @@ def _too_few(spec: Specification) -> str:
     return f"a fit needs more rows than parameters{groups}"
 
 
-def warn_about_batch(fits: Fits, reports: NDArray[np.void]) -> None:
+def warn_about_batch(fits: Fits, reports: NDArray[np.void], lacks_levels: bool) -> None:
     """One warning for all that is unusual."""
     spec, status, stack = fits._spec, fits.status, fits._estimates
     remedies = {
         "not_converged": "a higher max_iter may help",
         "collinear": "collinear='drop' drops a column",
+        "no_positive_scale": "the scale needs a constant",
         "too_few_rows": _too_few(spec),
         "bad_weights": "a weight is negative, or a count is no whole number up to 2**53",
     }
@@ -242,16 +191,14 @@ def warn_about_batch(fits: Fits, reports: NDArray[np.void]) -> None:
     on_boundary = (reports["boundary_rows"] > 0) & fits.converged
     avoid = f"a narrower scale, or {advice.against_boundary(spec.shrink)}, avoids them"
     add("boundary rows (Fits.boundary)", on_boundary, BoundaryWarning, avoid)
-    rounded = "columns collinear but for rounding"
-    add(rounded, reports["nearly_collinear"], ModelWarning, remedies["collinear"])
-    unsettled = reports["unsettled"] * _heeds_quiet_rows(spec)
-    add("a scale that is only an upper bound", unsettled, ModelWarning, "efficient=False is safer")
-    odd, meant = reports["odd_constant"].any(axis=1), "intercept=True and collinear='drop' drop it"
-    add("a constant column in place of the intercept", odd, ModelWarning, meant)
-    recoded = "their coefficients mean something else, as when a group lacks a factor's first level"
-    add("a dropped column that others stand in for", _recoded(stack), ModelWarning, recoded)
-    fixed = advice.scale_in_fixed_units(spec)
-    add("a scale in fixed units", bool(fixed), ModelWarning, fixed)
+    unknown = stack.arrays.get("aliased", False) | (stack.arrays["dropped"] & lacks_levels)
+    cause = "a group lacks a level or has collinear columns; its predictions hold"
+    add(
+        "NaN for coefficients that their rows cannot identify",
+        unknown.any(axis=1),
+        ModelWarning,
+        cause,
+    )
     lone = f"no standard error for what a single {advice.unit_of(spec)} decides"
     add(lone, reports["lone"], LeverageWarning)
     zero = reports["zero_errors"].any(axis=1) & ~on_boundary

@@ -8,6 +8,7 @@ import numpy as np
 
 from mvr._data.arrays import Floats
 from mvr._inference.distributions import critical_value, own_degrees, two_sided
+from mvr._model.estimates import with_nan_at
 from mvr._model.scales import ScaleLike
 from mvr._model.specification import Specification
 
@@ -20,10 +21,15 @@ class Result:
     def __init__(self, spec: Specification, estimates: Any) -> None:
         self._spec, self._estimates = spec, estimates
 
+    def _shown(self, array: Floats) -> Floats:
+        if not self._spec.aliased:
+            return array
+        return with_nan_at(array, np.isin(np.arange(len(array)), self._spec.aliased))
+
     @property
     def params(self) -> Floats:
         """All the coefficients: `beta` and then `gamma`."""
-        return np.asarray(self._estimates.params)
+        return self._shown(self._estimates.params)
 
     @property
     def beta(self) -> Floats:
@@ -70,14 +76,14 @@ class Result:
     def cov(self) -> Floats:
         """The covariance matrix of `params`."""
         self._spec.require_covariance()
-        return np.asarray(self._estimates.cov)
+        return self._shown(self._estimates.cov)
 
     @property
     def se(self) -> Floats:
         """The standard errors of `params`."""
         if self._spec.cov.name is None:
             self._spec.require_covariance()
-        return np.asarray(self._estimates.se)
+        return self._shown(self._estimates.se)
 
     @property
     def zvalues(self) -> Floats:

@@ -8,6 +8,7 @@ from mvr import _core
 from mvr._backends.batch import Solved
 from mvr._common.errors import listing, warn
 from mvr._data.sample import Sample
+from mvr._model.aliasing import find_aliased
 from mvr._model.covariances import effective_clusters
 from mvr._model.estimates import made_semidefinite, without_dropped
 from mvr._model.specification import Specification
@@ -50,9 +51,9 @@ def _dropped_rows(sample: Sample, count: int) -> RowLists:
     return RowLists.of(fits, rows - sample.starts[fits], count)
 
 
-def build_results(solved: Solved) -> Fits:
+def stack_of(solved: Solved) -> Stack:
     """A column that every fit dropped is left out. One that only some dropped is NaN in those."""
-    spec, batch, sample, keys = solved
+    spec, batch, sample, keys, lacks_levels = solved
     count, has_estimate = len(batch.reports), have_estimates(batch.reports)
     arrays = arrays_of_batch(spec, batch, has_estimate)
     codes, positions = np.unique(batch.reports["status"], return_inverse=True)
@@ -65,8 +66,15 @@ def build_results(solved: Solved) -> Fits:
             arrays["effective_clusters"] = np.full(count, clusters)
     fits, rows = batch.boundary()
     boundary = RowLists.of(fits[has_estimate[fits]], rows[has_estimate[fits]], count)
+    if keys is not None and arrays["dropped"].any():
+        arrays["aliased"] = find_aliased(spec, arrays, has_estimate, not lacks_levels)
     gone = np.asarray(arrays["dropped"][has_estimate].all(axis=0) & has_estimate.any())
     spec = spec.without(gone)
-    result = Fits(spec, Stack(spec, arrays, boundary, _dropped_rows(sample, count), keys))
-    warn_about_batch(result, batch.reports)
+    return Stack(spec, arrays, boundary, _dropped_rows(sample, count), keys)
+
+
+def build_results(solved: Solved) -> Fits:
+    stack = stack_of(solved)
+    result = Fits(stack.spec, stack)
+    warn_about_batch(result, solved.batch.reports, solved.lacks_levels)
     return result

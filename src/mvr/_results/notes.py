@@ -58,6 +58,11 @@ def _facts(spec: Specification, estimates: AnyEstimates) -> list[str]:
             "A coefficient has no standard error if other values of it fit as well, if only "
             f"boundary rows identify it, or if a single {advice.unit_of(spec)} does."
         )
+    if spec.aliased:
+        notes.append(
+            f"This group's rows cannot identify {listing([spec.names[j] for j in spec.aliased])}, "
+            "as when it lacks a factor's first level. Its predictions hold."
+        )
     if spec.efficient:
         notes.append("Efficient two-step fit: each row's loss is divided by its first-step scale.")
     if spec.shrink:

@@ -57,6 +57,7 @@ _SPECIFICATION: Fields = {
     "tol": ("tolerance", float),
     "max_iter": ("max_iterations", int),
     "source": ("source", str),
+    "aliased": ("aliased", [int]),
 }
 _COVARIANCE: Fields = {
     "cov": ("name", str, None),
@@ -117,11 +118,11 @@ _ARRAYS = {
     "mean_root": ("mean_root", 2),
 }
 _SINCE_FORMAT_4 = "residual_share", "effective_rows", "kurtosis"
-_SINCE_FORMAT_5 = "factor", "inflation"
+_SINCE_FORMAT_5 = "factor", "inflation", "aliased"
 _FOR_PREDICTING = "scale_range", "predictive", "mean_root", "scale_root"  # older formats lack some
 # The values that a count may have, from and to.
 _RANGES = {
-    "inputs": (0, _core.MAX_PARAMETERS),
+    **dict.fromkeys(("inputs", "aliased"), (0, _core.MAX_PARAMETERS)),
     **dict.fromkeys(("clusters", "ways", "resamples"), (2, math.inf)),
     "nobs": (3, math.inf),
     "tol": (0, 1),
@@ -363,7 +364,7 @@ def _from_format_3(state: State) -> State:
 
 
 def _from_format_4(state: State) -> State:
-    model = state["model"] | {"factor": None}
+    model = state["model"] | {"factor": None, "aliased": []}
     if model["absorbed"]:
         model["absorbed"] = model["absorbed"] | {"inflation": 1.0}
     return state | {"model": model, "predictive": None, "mean_root": None}
@@ -473,7 +474,7 @@ def unpickled(state: State) -> tuple[Specification, Estimates]:
 def _with_encoders(spec: Specification, state: State) -> Specification:
     if (saved := state.get("encoders", [None]))[0] is None:
         return spec
-    x, z = map(load_encoder, upgrade_encoders(saved) if state["version"] == 1 else saved)
+    x, z = map(load_encoder, upgrade_encoders(saved, state["version"], bool(spec.absorbed.factors)))
     return spec._replace(x=spec.x._replace(encoder=x), z=spec.z._replace(encoder=z))
 
 

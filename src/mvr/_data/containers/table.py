@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from mvr import _core
 from mvr._common.errors import brief, listing
-from mvr._data.text import near_match
+from mvr._data.text import near_match, numbers_as_text
 
 MOST_COLUMNS = 8  # of labels in a list; a longer one is the labels themselves
 _ABSENT = {"NoneType", "NAType", "NaTType", "MaskedConstant", "StataMissingValue"}
@@ -29,34 +29,40 @@ class Axis(NamedTuple):
 
     indexes: Sequence[Any]  # pandas indexes: one, or in a stack one for each fit
     code: str  # for advice, such as "X.index"
-    binding: bool = False  # a mismatch is refused. Any other was once accepted, and so only warns
 
 
 @dataclass
 class Column:
     values: NDArray[Any]  # numbers, times or objects; or positions among the categories
     masked: Any = False  # the rows that its container marks as missing
-    categories: NDArray[Any] | None = None  # as they first occur, unless declared or sorted
-    declared: bool = False
-    ordered: bool = False  # one declared category is less than the next
-    is_sorted: bool = False
+    categories: NDArray[Any] | None = None  # as they first occur, unless they were declared
+    declared: bool = False  # its type is categorical
+    arranged: bool = False  # the categories' order was chosen
+    ordered: bool = False  # and each is less than the next
+    by_alphabet: bool = False  # though declared, they are in no order, and a formula sorts them
     zone: Any = None  # of times, whose values are then in UTC
-    objects: Callable[[], Any] | None = None  # gives its labels, where `values` would change them
 
     @cached_property
     def numbered(self) -> tuple[NDArray[np.int64], NDArray[Any]]:
         """Each value's position among the distinct ones, and those, as they first occur."""
+        if self.values.dtype.kind == "U":
+            codes, firsts = _core.number_items(self.values)
+            return codes, self.values[firsts]
         return _core.number_objects(self.values)
 
     @cached_property
     def missing(self) -> NDArray[np.bool_]:
+        if self.values.dtype.kind in "biuSU":
+            return np.asarray(self.masked | np.zeros(self.values.shape, bool))
         if self.values.dtype.kind not in "OT":
             return np.asarray(self.masked | (self.values != self.values))
         try:
             codes, distinct = self.numbered
         except TypeError:  # not hashable
             codes, distinct = np.arange(len(self.values)), self.values
-        gaps = np.array([type(c) is not str and is_missing(c) for c in distinct.tolist()], bool)
+        if set(map(type, cells := distinct.tolist())) <= {str, int}:
+            return np.asarray(self.masked | np.zeros(len(codes), bool))
+        gaps = np.array(list(map(is_missing, cells)), bool)
         return np.asarray(self.masked | (gaps[codes] if gaps.any() else np.zeros(len(codes), bool)))
 
     def cells(self) -> NDArray[Any]:
@@ -68,6 +74,13 @@ class Column:
     def positions(self) -> NDArray[np.intp]:
         """Among the categories, with -1 for a missing value."""
         return np.where(self.masked, -1, self.values.astype(np.intp))
+
+    def numbers_as_text(self, certain: bool = False) -> str | None:
+        """If it looks like numbers that were read as text, the words that say why."""
+        if self.categories is not None:
+            return numbers_as_text(self.positions(), self.categories.tolist(), certain)
+        codes, levels = Column(np.array(list(map(str, self.values.tolist())))).numbered
+        return numbers_as_text(np.where(self.missing, -1, codes), levels.tolist(), certain)
 
 
 class Table:
@@ -106,16 +119,28 @@ class Table:
         parts, shape = [self.parts[j] for j in positions], (self.shape[0], len(names))
         return Table(parts, self.reader, shape, names, (self.axes[0], None))
 
-    def select(self, wanted: Sequence[str], name: str) -> Table:
-        present = self.names or []
+    def with_index(self) -> Table:
+        """With the named levels of its index as further columns."""
+        return self
+
+    def _find(self, wanted: Sequence[str], name: str) -> tuple[Table, list[int]]:
+        """The table that has these columns, and their positions in it."""
+        table = self if set(wanted) <= set(self.names or ()) else self.with_index()
+        present = table.names or []
         check_distinct([label for label in present if label in wanted], name)
         positions = {label: j for j, label in enumerate(present)}
         for label in wanted:
             if label not in positions:
                 raise no_such_column(name, label, present, in_formula=False)
-        if list(wanted) == present:
-            return self
-        return self._take([positions[label] for label in wanted], list(wanted))
+        return table, [positions[label] for label in wanted]
+
+    def select(self, wanted: Sequence[str], name: str) -> Table:
+        table, positions = self._find(wanted, name)
+        return table if list(wanted) == table.names else table._take(positions, list(wanted))
+
+    def named(self, wanted: Sequence[str], name: str) -> dict[str, Column]:
+        table, positions = self._find(wanted, name)
+        return dict(zip(wanted, map(table.column, positions), strict=True))
 
 
 def check_distinct(names: list[str], name: str) -> None:

@@ -1,4 +1,4 @@
-"""Evaluate a formula's factors, keeping whatever they learn from the rows of the fit.
+"""Have formulaic evaluate a formula's factors, and keep what they learn from the fit's rows.
 
 That is a stateful transform's state, as the knots of bs(x), and any summary of a column, as the
 x.mean() of I(x - x.mean()). New rows get the same values, and never change them.
@@ -8,196 +8,190 @@ from __future__ import annotations
 
 import ast
 import copy
-import re
+import inspect
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvr._common.errors import ModelWarning, warn
-from mvr._data.arrays import Floats, read
+from mvr._data.arrays import Floats, Mask, read
+from mvr._data.containers.columns import of_pandas
+from mvr._data.formula.categories import Categories, categories_of, declare
 from mvr._data.formula.columns import ColumnType, import_pandas, is_huge
-from mvr._data.formula.parsing import COLUMN, Expression, import_formulaic
-from mvr._data.text import CONVERT, check_not_rounded, numbers_as_text
-
-_SUMMARY, _STATE = "__summary__", "__state__"
-_LEARNS = "__is_stateful_transform__"  # formulaic's mark on such a transform
-# Like comparisons, these jump at a threshold, so widening a float32 could move a row across it.
-_STEPS = {
-    *("eq", "ne", "lt", "le", "gt", "ge", "between", "isin", "equal", "not_equal", "less"),
-    *("less_equal", "greater", "greater_equal", "floor", "ceil", "trunc", "sign", "heaviside"),
-}
+from mvr._data.formula.expressions import SCOPES, Expression, alias, import_formulaic
+from mvr._data.text import CONVERT
 
 
-class Categories(NamedTuple):
-    values: Any  # a pandas series
-    contrasts: Any = None
-    levels: Any = None  # if they were declared
-    spans_intercept: bool = True
+class _Refusal(ValueError):
+    """One that already names its cause, unlike an error in a term's own code."""
 
 
 class Numbers(NamedTuple):
-    columns: dict[Any, Floats]  # a single one has the key None
-    metadata: Any  # formulaic's, for several
+    columns: list[Floats]
+    whole: Any  # as formulaic takes them, with the names of several
+    is_boolean: bool = False
 
 
 Values = Categories | Numbers
 
 
 class Learnt(NamedTuple):
+    """States and summaries go by their code."""
+
     states: dict[str, dict[str, Any]]
     summaries: dict[str, Any] | None  # None in a fit from version 0.1.0, which kept none
     types: dict[str, ColumnType]  # of the columns. Up to version 0.3.0, fits kept none
 
 
-def _categorical(
-    data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
-) -> Categories:
-    """C, with whole numbers for levels, since integer columns arrive as floats."""
-    values = import_pandas().Series(data.values if isinstance(data, Categories) else data)
-    if values.dtype.kind == "f":
-        check_not_rounded(values.to_numpy(), f"the formula's C({values.name or '...'})")
-        numbers = (values := values.astype(np.float64)).to_numpy()
-        missing = np.isnan(numbers)
-        if np.all(missing | ((numbers == np.trunc(numbers)) & (abs(numbers) < 2**63))):
-            values = values.astype("Int64" if missing.any() else np.int64)
-    return Categories(values, contrasts, None if levels is None else list(levels), spans_intercept)
-
-
 def _hashed(data: Any, levels: int, contrasts: Any = None, **options: Any) -> Categories:
-    codes = import_formulaic().transforms.hashed(data, levels, **options).__wrapped__
+    codes = np.asarray(import_formulaic().transforms.hashed(data, levels, **options))
     spans = options.get("spans_intercept", False)
-    return _categorical(codes, contrasts, levels=range(levels), spans_intercept=spans)
+    return declare(codes, contrasts, levels=range(levels), spans_intercept=spans)
 
 
-def _state_key(node: ast.AST) -> str:
-    """The call as formulaic spells it, so that states from version 0.1.0 are found."""
-
-    class Spell(ast.NodeTransformer):
-        def visit_Call(self, call: ast.Call) -> ast.AST:
-            if getattr(call.func, "id", None) != COLUMN:
-                return self.generic_visit(call)
-            name = ast.literal_eval(call.args[0])
-            return ast.Name(name if name.isidentifier() else f"`{name}`")
-
-    return ast.unparse(Spell().visit(copy.deepcopy(node)))
+@cache
+def _stateful() -> set[str]:
+    """By formulaic's convention, such a transform takes its state as an argument."""
+    functions = import_formulaic().transforms.TRANSFORMS.items()
+    return {
+        n
+        for n, f in functions
+        if inspect.isfunction(f) and "_state" in inspect.signature(f).parameters
+    }
 
 
-def _old_state_key(key: str) -> str:
-    def alias(found: re.Match[str]) -> str:
-        return re.sub(r"^(?=\d)|\W", "_", found[1])
+@cache
+def _functions() -> dict[str, Any]:
+    """Formulaic's own, but that its exp10(x) is x**10.
 
-    return re.sub(r"`([^`]*)`", alias, key)
-
-
-def _is_step(node: ast.AST) -> bool:
-    if not isinstance(node, ast.Call):
-        divides = isinstance(getattr(node, "op", None), ast.FloorDiv | ast.Mod)
-        return divides or isinstance(node, ast.Compare)
-    name = getattr(node.func, "attr", getattr(node.func, "id", ""))
-    if name == "C":  # of a column itself
-        return bool(node.args) and getattr(getattr(node.args[0], "func", None), "id", "") == COLUMN
-    return name in _STEPS or (name == "astype" and "int" in " ".join(map(ast.unparse, node.args)))
+    It would give a state to only one call in center(x) * center(x), so it is kept from seeing
+    which transforms have one, and the Evaluator passes each call its own.
+    """
+    own = import_formulaic().transforms.TRANSFORMS
+    mended = {"C": declare, "hashed": _hashed, "exp10": partial(np.power, 10.0)}
+    return {**own, **{name: partial(own[name]) for name in _stateful()}, **mended}
 
 
-def _mark_steps(node: ast.AST, functions: Mapping[str, Any], in_step: bool = False) -> None:
-    """Within a step, ask for each column in its own type. A transform still learns in doubles."""
-    name = getattr(getattr(node, "func", None), "id", "")
-    if isinstance(node, ast.Call) and name == COLUMN:
-        node.args += [ast.Constant(True)] * in_step
-        return
-    in_step = _is_step(node) or (in_step and not hasattr(functions.get(name), _LEARNS))
-    for child in ast.iter_child_nodes(node):
-        _mark_steps(child, functions, in_step)
+def run(code: str, names: Mapping[str, Any]) -> Any:
+    evaluate = import_formulaic().utils.stateful_transforms.stateful_eval
+    with np.errstate(all="ignore"):
+        return evaluate(code, {**_functions(), **names}, None, None, None)
 
 
-class _Instrument(ast.NodeTransformer):
-    """Give stateful transforms their state, and route possible summaries through _SUMMARY."""
+class _PassNamesIn(ast.NodeTransformer):
+    """Under formulaic, a lambda or a comprehension sees no name that it is not passed."""
 
-    def __init__(self, functions: Mapping[str, Any]) -> None:
-        self.functions = functions
+    def __init__(self, names: set[str]) -> None:
+        self.names = names | set(_functions())
 
-    def visit(self, node: ast.AST) -> Any:
-        if isinstance(node, ast.Lambda | ast.ListComp | ast.DictComp | ast.GeneratorExp):
-            return node  # its body runs many times, with other values
-        name = getattr(getattr(node, "func", None), "id", None)
-        if name == COLUMN or not isinstance(node, ast.Call | ast.Subscript | ast.Attribute):
+    def visit(self, node: ast.AST) -> ast.AST:
+        if not isinstance(node, SCOPES):
             return self.generic_visit(node)
-        key, of_columns = ast.Constant(_state_key(node)), COLUMN in ast.dump(node)
-        self.generic_visit(node)
-        if isinstance(node, ast.Call) and hasattr(self.functions.get(name or ""), _LEARNS):
-            state = ast.Call(ast.Name(_STATE, ast.Load()), [key], [])
-            node.keywords.append(ast.keyword("_state", state))
-        if not of_columns:
-            return node
-        later = ast.Lambda(ast.arguments([], [], None, [], [], None, []), node)
-        return ast.Call(ast.Name(_SUMMARY, ast.Load()), [key, later], [])
+        names = ", ".join(sorted(self.names & {getattr(n, "id", "") for n in ast.walk(node)}))
+        return ast.parse(f"(lambda {names}: ({ast.unparse(node)}))({names})", mode="eval").body
+
+
+def _run_in_scopes(code: str, expression: Expression, names: Mapping[str, Any]) -> Any:
+    if any(isinstance(node, SCOPES) for node in expression.nodes):
+        code = ast.unparse(_PassNamesIn(set(names)).visit(ast.parse(code, mode="eval")))
+    return run(code, names)
+
+
+def missing_rows(values: Values) -> Mask:
+    if isinstance(values, Categories):
+        return values.codes < 0
+    return reduce(np.logical_or, map(np.isnan, values.columns))
+
+
+def checksum(values: Values) -> int:
+    if isinstance(values, Numbers):
+        return zlib.crc32(np.array(values.columns).tobytes())
+    texts = np.array([*map(str, values.levels), "nan"], object)[values.codes]
+    return zlib.crc32(texts.astype(str).tobytes())
 
 
 class Evaluator:
     """Evaluates factors on one set of rows. With `learning` it adds to what was learnt."""
 
     def __init__(
-        self, columns: Mapping[str, Any], rows: int, learnt: Learnt, learning: bool, name: str
+        self, columns: Mapping[str, Any], index: Any, learnt: Learnt, learning: bool, name: str
     ) -> None:
-        self.columns, self.rows, self.learning, self.name = columns, rows, learning, name
-        self.learnt = learnt if learning else learnt._replace(states=copy.deepcopy(learnt.states))
+        self.columns, self.index, self.rows = columns, index, len(index)
+        self.learnt, self.learning, self.name = learnt, learning, name
 
-    def _column(self, name: str, in_own_type: bool = False) -> Any:
+    def take(self, rows: Any, expression: Expression) -> Evaluator:
+        """On some of the rows, as if they were new."""
+        columns = {label: self.columns[label].iloc[rows] for label in expression.columns}
+        return Evaluator(columns, self.index[rows], self.learnt, False, self.name)
+
+    def _column(self, label: str, expression: Expression) -> Any:
         """Numbers are doubles, which do not overflow as small integers do."""
-        column, fitted = self.columns[name], self.learnt.types.get(name)
+        column, fitted = self.columns[label], self.learnt.types.get(label)
         if column.dtype.kind not in "iuf":
-            is_plain = column.dtype.kind in "bmM" or str(column.dtype) == "category"
-            return column.copy() if is_plain else column.astype(object)
-        if not (in_own_type and fitted):
+            return column.copy()
+        if fitted is None or label not in (expression.as_levels, *expression.in_steps):
             return column.astype(np.float64)
         if column.dtype.kind != "f" and is_huge(column):
             return column.copy()
         floats = [t for t in (column.dtype, np.dtype(fitted.dtype)) if t.kind == "f"]
         return column.astype(min([np.dtype(np.float64), *floats], key=lambda t: t.itemsize))
 
-    def _state(self, key: str) -> dict[str, Any]:
-        states = self.learnt.states
-        if self.learnt.summaries is None and key not in states:
-            key = _old_state_key(key)
-        return states.setdefault(key, {})
-
     def _is_summary(self, value: Any) -> bool:
-        if isinstance(value, Categories) or hasattr(value, "__formulaic_metadata__"):
-            return False
-        if np.isscalar(value) or hasattr(value, "isoformat") or isinstance(value, tuple | dict):
+        if np.isscalar(value) or hasattr(value, "isoformat") or type(value) in (tuple, dict):
             return True
         is_array = isinstance(value, list | np.ndarray | import_pandas().Series)
         return is_array and np.shape(value)[:1] != (self.rows,)
 
-    def _summary(self, key: str, compute: Callable[[], Any]) -> Any:
-        summaries = self.learnt.summaries
-        if summaries is not None and key in summaries:
-            return summaries[key]
-        before = set(summaries or ())
-        value = compute()
-        if summaries is None and self._is_summary(value):
-            warn(
-                f"{key} is taken from the rows of {self.name}, because a fit saved by mvr 0.1.0 "
-                "does not hold the value that it had; fit the formula again",
-                ModelWarning,
-            )
-        elif summaries is not None and self.learning and self._is_summary(value):
-            for inner in summaries.keys() - before:
-                del summaries[inner]  # it may hold rows, as the x[x > 0] of x[x > 0].mean() does
-            summaries[key] = value
-        return value
+    def _summary(self, node: ast.AST, expression: Expression, names: Any) -> tuple[bool, Any]:
+        """Whether this part of the code is one, and its value."""
+        key, kept = expression.spell(node), self.learnt.summaries
+        if kept is not None and (key in kept or not self.learning):
+            return key in kept, kept.get(key)
+        value = _run_in_scopes(ast.unparse(node), expression, names)
+        if not self._is_summary(value):
+            return False, None
+        if kept is None:
+            raise _lacks(key)
+        kept[key] = value
+        return True, value
+
+    def _with_learnt(self, node: Any, expression: Expression, names: Any, states: Any) -> Any:
+        """A copy of the code that takes each summary, and each transform's state, from `names`."""
+        if isinstance(node, list):
+            return [self._with_learnt(each, expression, names, states) for each in node]
+        if not isinstance(node, ast.AST) or isinstance(node, SCOPES):  # whose body runs many times
+            return node
+        name = f"__learnt{len(names)}__"
+        if node is not expression.tree and expression.may_be_summary(node):
+            is_summary, value = self._summary(node, expression, names)
+            if is_summary:  # any inside it is not kept, since it may hold rows, as x[x > 0] does
+                names[name] = value
+                return ast.Name(name)
+        fields = dict(ast.iter_fields(node))
+        if (function := getattr(fields.get("func"), "id", "")) in _stateful():
+            key = expression.spell(node)
+            states.setdefault(key, copy.deepcopy(self.learnt.states.get(key, {})))
+            names[name] = partial(_functions()[function], _state=states[key])
+            fields["func"] = ast.Name(name)
+        return type(node)(
+            **{k: self._with_learnt(v, expression, names, states) for k, v in fields.items()}
+        )
 
     def _run(self, expression: Expression) -> Any:
-        if not expression.functions and isinstance(expression.tree.body, ast.Call):
-            return self.columns[expression.columns[0]]  # the column itself
-        names = import_formulaic().transforms.TRANSFORMS | {"C": _categorical, "hashed": _hashed}
-        _mark_steps(tree := copy.deepcopy(expression.tree), names)
-        tree = _Instrument(names).visit(tree)
-        names |= {COLUMN: self._column, _SUMMARY: self._summary, _STATE: self._state}
-        with np.errstate(all="ignore"):
-            return eval(compile(ast.fix_missing_locations(tree), "<formula>", "eval"), names)
+        if expression.is_column:
+            return self.columns[expression.columns[0]]
+        names = {alias(j): self._column(c, expression) for j, c in enumerate(expression.columns)}
+        states: dict[str, Any] = {}
+        code = ast.unparse(self._with_learnt(expression.tree, expression, names, states))
+        value = _run_in_scopes(code, expression, names)
+        for key, state in states.items():
+            if state and key not in self.learnt.states:
+                if not self.learning:
+                    raise _lacks(key)
+                self.learnt.states[key] = state
+        return value
 
     def _failure(self, text: str, expression: Expression, error: Exception) -> Exception:
         start = f"the formula's {text!r} fails on {self.name}"
@@ -207,87 +201,61 @@ class Evaluator:
                 return TypeError(
                     f"{start}: {error}; convert the dates in {label!r} to numbers, or use C(...)"
                 )
-            if column.dtype.kind == "O" and (cause := numbers_as_text(column, certain=True)):
+            if column.dtype == object and (cause := of_pandas(column, False).numbers_as_text(True)):
                 return ValueError(f"{start}: column {label!r} {cause}; {CONVERT}")
-        advice = "It can use the data's columns, np and formulaic's transforms"
-        if "^" in text:
-            advice = "A power is written **"
-        return ValueError(f"{start}: {type(error).__name__}: {str(error)[:200]}. {advice}")
+        advice = ". A power is written **" if "^" in text else ""
+        if isinstance(error, NameError):
+            advice = ". It can use the data's columns, np and formulaic's transforms"
+        return ValueError(f"{start}: {type(error).__name__}: {str(error)[:250]}{advice}")
 
     def evaluate(self, text: str, expression: Expression, categorical: bool | None) -> Values:
         """`categorical` says what the factor was in the fit, or is None to tell by its values."""
         try:
-            return self._interpret(self._run(expression), categorical)
-        except Warning:
-            raise  # under a filter that makes errors of them
+            return self._interpret(self._in_row_order(self._run(expression)), categorical)
+        except (Warning, _Refusal):  # the first under a filter that makes errors of them
+            raise
         except Exception as error:
             raise self._failure(text, expression, error) from error
 
+    def _in_row_order(self, value: Any) -> Any:
+        """Formulaic would take a series by position, also one that a groupby has reordered."""
+        own = value.index if isinstance(value, import_pandas().Series) else self.index
+        if own.equals(self.index) or own.equals(import_pandas().RangeIndex(self.rows)):
+            return value
+        if not (own.is_unique and len(own) == self.rows and own.isin(self.index).all()):
+            raise _Refusal(
+                f"a term of the formula gives a series whose index is not that of {self.name}, so "
+                "its rows cannot be matched; add the term to the data as a column"
+            )
+        return value.reindex(self.index)
+
     def _interpret(self, value: Any, categorical: bool | None) -> Values:
-        if categorical is None:
+        if categorical is None and getattr(value, "dtype", None) == np.dtype(object):
+            categorical = import_pandas().api.types.infer_dtype(value) != "boolean"
+        elif categorical is None:
             categorical = getattr(getattr(value, "dtype", None), "kind", "") in ("O", "U", "S", "T")
         if categorical and not isinstance(value, Categories):
-            value = Categories(import_pandas().Series(value))
+            value = categories_of(value)
         if isinstance(value, Categories):
-            self._check_length(value.values)
+            self._check_length(value.codes)
             return value
         several = import_formulaic().utils.cast.as_columns(value)
-        metadata = getattr(several, "__formulaic_metadata__", None)
-        several = getattr(several, "__wrapped__", several)
-        columns = {}
-        for key, column in (several if isinstance(several, dict) else {None: several}).items():
-            if np.ndim(column) == 0:
-                column = np.full(self.rows, column)
-            columns[key] = read(column, "its value").values.astype(np.float64, copy=False)
-            self._check_length(columns[key])
-        return Numbers(columns, metadata)
+        if not isinstance(several, dict):
+            column = self._floats(np.full(self.rows, value) if np.ndim(value) == 0 else value)
+            return Numbers([column], column, getattr(value, "dtype", None) == np.dtype(bool))
+        return Numbers(list(map(self._floats, several.values())), value)
+
+    def _floats(self, column: Any) -> Floats:
+        self._check_length(column)
+        return read(column, "its value").values.astype(np.float64, copy=False)
 
     def _check_length(self, values: Any) -> None:
         if np.shape(values) != (self.rows,):
             raise ValueError(f"it has shape {np.shape(values)}, and there are {self.rows} rows")
 
 
-def _as_array(values: Values) -> Any:
-    if isinstance(values, Categories):
-        return np.array([str(value) for value in values.values])[None, :]
-    return np.array(list(values.columns.values()))
-
-
-def checksum(values: Values) -> int:
-    return zlib.crc32(_as_array(values).tobytes())
-
-
-def _varies(text: str, expression: Expression, values: Values, whole: Evaluator, rows: Any) -> bool:
-    """Whether these rows get other values when they are evaluated alone, in this order."""
-    columns = {c: whole.columns[c].iloc[rows].reset_index(drop=True) for c in expression.columns}
-    evaluator = Evaluator(columns, len(rows), whole.learnt, False, whole.name)
-    alone = _as_array(evaluator.evaluate(text, expression, isinstance(values, Categories)))
-    if isinstance(values, Categories):
-        return not np.array_equal(alone, _as_array(Categories(values.values.iloc[rows])))
-    among = np.array([column[rows] for column in values.columns.values()])
-    return alone.shape != among.shape or not np.allclose(alone, among, 1e-9, 1e-12, True)
-
-
-def depends_on_order(
-    text: str, expression: Expression, values: Values, whole: Evaluator, order: Any = None
-) -> bool:
-    """Whether the rows get other values in this order, or in reverse, as from x.cumsum()."""
-    if not expression.takes_a_lag and not depends_on_other_rows(text, expression, values, whole):
-        return False
-    if order is None and expression.takes_a_lag:
-        return True
-    order = np.arange(whole.rows)[::-1] if order is None else order
-    return _varies(text, expression, values, whole, order)
-
-
-def depends_on_other_rows(
-    text: str, expression: Expression, values: Values, whole: Evaluator
-) -> bool:
-    """Whether a few rows alone get other values than they have among all, as from x.rank()."""
-    if not expression.functions - {"C", "I"} or expression.takes_a_lag:
-        return False
-    chosen = np.unique(np.linspace(0, whole.rows - 1, 5).astype(int))[::-1]
-    try:
-        return _varies(text, expression, values, whole, chosen)
-    except (ValueError, TypeError):
-        return True
+def _lacks(code: str) -> _Refusal:
+    return _Refusal(
+        f"this saved fit does not hold what {code} was in its own rows, and new rows need that; "
+        "fit the formula again"
+    )

@@ -73,7 +73,6 @@ cdef struct Report:
     # Each pair is for the mean, then the scale.
     bint added_constant[2]
     bint has_constant[2]
-    int odd_constant[2]  # from 1: a column that stands for the intercept, and is not 1; or 0
     int width[2]  # working columns
     int unidentified  # directions without an error: those that only boundary rows identify,
     int flat  # those that nothing does,
@@ -81,7 +80,6 @@ cdef struct Report:
     bint singular  # the Hessian has no inverse, so the covariance is NaN
     bint swamped  # rounding in rows of a far larger scale may have spoilt it
     int collinear_side
-    bint nearly_collinear  # that side is, but for Options.rounding
     int influential_rows
     bint effects_unsolved
     bint two_valued  # y takes only two values

@@ -35,17 +35,17 @@ cdef inline Scale plain_scale(ScaleKind kind) noexcept nogil:
     """The scale in the user's own units, with no floor."""
     return Scale(
         kind=kind, bounded=kind == LINEAR or kind == POWER, exponent=1, callback=NULL,
-        context=NULL, origin=0, unit=1, sigma=1, log_sigma=0, level=0, floor=0, zero=0,
+        context=NULL, origin=0, unit=1, sigma=1, level=0, floor=0, zero=0,
     )
 
 
 cdef inline void exponential(
-    const double* t, double sign, double shift, double floor, int rows, double* s
+    const double* t, double sign, double floor, int rows, double* s
 ) noexcept nogil:
     cdef vec value, slope
     cdef int i
     for i from 0 <= i < rows by LANES:
-        value = vector_exp(sign * load(t + i) + shift)
+        value = vector_exp(sign * load(t + i))
         slope = where_less(value, splat(floor), splat(0.0), value)
         store(s + i, greater(value, splat(floor)))
         store(s + PITCH + i, sign * slope)
@@ -104,9 +104,9 @@ cdef inline void evaluate_scale(
     """Write s and its first two derivatives into three adjacent columns."""
     cdef int i
     if scale.kind == EXPONENTIAL:
-        exponential(t, 1, scale.origin - scale.log_sigma, scale.floor, rows, s)
+        exponential(t, 1, scale.floor, rows, s)
     elif scale.kind == DECAY:
-        exponential(t, -1, 0, 0, rows, s)
+        exponential(t, -1, 0, rows, s)
     elif scale.kind == LINEAR:
         copy(s, t, rows)
         fill(s + PITCH, 1, rows)
@@ -128,7 +128,7 @@ cdef inline double value_at(const Scale* scale, double t, double* s) noexcept no
     return s[0]
 
 
-cdef inline bint invert_scale(Scale* scale, double sigma, bint has_constant) noexcept nogil:
+cdef inline bint invert_scale(Scale* scale, double sigma) noexcept nogil:
     """Set the units from the t at which s is sigma, found by bisection."""
     cdef double s[3 * PITCH]
     cdef double low = 0.5 if scale.bounded else -1
@@ -145,22 +145,23 @@ cdef inline bint invert_scale(Scale* scale, double sigma, bint has_constant) noe
         else:
             high = t
     scale.unit = t if scale.bounded else s[0] / s[PITCH]
-    scale.origin = t if has_constant and not scale.bounded else 0
+    scale.origin = 0 if scale.bounded else t
     scale.level = (t - scale.origin) / scale.unit
     return abs(s[0] / sigma - 1) < 1e-6
 
 
-cdef inline Status set_units(
-    Scale* scale, double sigma, bint has_constant, double rows
-) noexcept nogil:
-    if scale.kind == LINEAR or scale.kind == POWER:
+cdef inline bint needs_constant(const Scale* scale) noexcept nogil:
+    """Without one in Z, any scale but a power of t would depend on the units of y."""
+    return scale.kind != LINEAR and scale.kind != POWER
+
+
+cdef inline Status set_units(Scale* scale, double sigma, double rows) noexcept nogil:
+    if not needs_constant(scale):
         scale.unit = sigma if scale.kind == LINEAR else pow(sigma, 1 / scale.exponent)
         scale.level = 1
     elif scale.kind == EXPONENTIAL:
-        scale.log_sigma = log(sigma)
-        scale.origin = scale.log_sigma if has_constant else 0
-        scale.level = scale.log_sigma - scale.origin
-    elif not invert_scale(scale, sigma, has_constant):
+        scale.origin, scale.level = log(sigma), 0
+    elif not invert_scale(scale, sigma):
         return BAD_SCALE
     scale.sigma = sigma
     if scale.kind != LINEAR:

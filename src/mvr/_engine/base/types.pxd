@@ -130,7 +130,6 @@ cdef struct Scale:
     double origin
     double unit
     double sigma  # the unit of s
-    double log_sigma
     double level  # the working t at which s is the residual standard deviation of OLS
     double floor  # s is held at this, so that 1/s stays within reach of rounding
     double zero  # a smaller s counts as zero

@@ -1,7 +1,7 @@
 # What becomes of a column that the ones before it span.
 #
 # The analysis always starts with a constant in front, which is what allows centring. An input
-# column that completes a constant (itself constant, or the last of a set of dummies) gives way to
+# column that completes a constant (a column of ones, or the last of a set of dummies) gives way to
 # it. Any other is dropped, or refused with the relation that it is part of.
 
 from libc.math cimport fabs, sqrt
@@ -137,6 +137,13 @@ cdef inline void remove_dependent(Columns* columns) noexcept nogil:
     side.count, side.mixed = kept, False
 
 
+cdef inline bint may_be_intercept(const Columns* columns, int j) noexcept nogil:
+    """A column that is 5 on every row is a regressor that does not vary, unless none is added."""
+    if columns.intercept != AUTO_INTERCEPT:
+        return columns.intercept != ADD_INTERCEPT
+    return not is_constant(columns, j) or fabs(columns.side.centre[j] - 1) <= columns.noise
+
+
 cdef inline Status resolve_dependent(
     Columns* columns, const double* mix, const Options* options
 ) noexcept nogil:
@@ -147,12 +154,8 @@ cdef inline Status resolve_dependent(
         if columns.verdict[j] != DEPENDENT_COLUMN:
             continue
         level = read_relation(columns, mix + j * side.count, j)
-        if level != 0 and added_constant(columns) and columns.intercept != ADD_INTERCEPT:
+        if level != 0 and added_constant(columns) and may_be_intercept(columns, j):
             columns.replaced = side.source[j]
-            columns.odd_constant = (
-                columns.intercept == AUTO_INTERCEPT and is_constant(columns, j)
-                and fabs(side.centre[j] - 1) > columns.noise
-            )
             copy(columns.unity, columns.relation + 1, columns.inputs)
             rescale(columns.unity, 1 / level, columns.inputs)
         elif options.drop_collinear:

@@ -29,11 +29,8 @@ cdef struct Columns:
     Intercept intercept
     double noise  # a residual this small beside the terms that it is the sum of is none
     const double* rounding  # as Options.rounding
-    bint judges_by_rounding  # or else it only notes a column that is collinear but for it
-    bint nearly_collinear
     bint settled
     int replaced  # the input column that gave way to the constant, or -1
-    bint odd_constant  # that column is itself constant, but not 1, though none was asked for
     double* unity  # then the combination of input columns that equals 1
     unsigned char* dropped
     double* relation  # after COLLINEAR, the share in it of a constant and of each input column
@@ -77,8 +74,7 @@ cdef inline void list_columns(Columns* columns, bint constant) noexcept nogil:
         side.source[j], side.centre[j], side.scaling[j] = j - constant, 0, 1
     if columns.has_outcome:
         side.source[side.width] = OUTCOME_COLUMN
-    columns.settled, columns.nearly_collinear, columns.replaced = False, False, -1
-    columns.odd_constant = False
+    columns.settled, columns.replaced = False, -1
     memset(columns.dropped, 0, columns.inputs)
 
 

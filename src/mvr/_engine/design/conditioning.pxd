@@ -53,12 +53,7 @@ from mvr._engine.base.types cimport (
     Status,
     interrupted,
 )
-from mvr._engine.design.collinear cimport (
-    describe_relation,
-    read_relation,
-    remove_constant,
-    resolve_dependent,
-)
+from mvr._engine.design.collinear cimport remove_constant, resolve_dependent
 from mvr._engine.design.columns cimport (
     DEPENDENT_COLUMN,
     INDEPENDENT,
@@ -93,7 +88,7 @@ cdef inline double rounding_of(const Columns* columns, const double* weights, in
     cdef int i
     for i in range(j + 1):
         terms += fabs(weights[i]) * columns.magnitude[i]
-    return columns.noise * terms + columns.judges_by_rounding * input_rounding(columns, weights, j)
+    return columns.noise * terms + input_rounding(columns, weights, j)
 
 
 cdef inline bint orthogonalise(
@@ -191,18 +186,6 @@ cdef inline bint any_regressor_is(const Columns* columns, Verdict verdict) noexc
     return False
 
 
-cdef inline void note_near_dependence(Columns* columns, const double* mix) noexcept nogil:
-    """Describe the first column that the ones before it span but for the input's rounding."""
-    cdef const double* row
-    cdef int j
-    for j in range(columns.side.width if columns.rounding != NULL else 0):
-        row = mix + j * columns.side.count
-        if columns.residual_norm[j] <= input_rounding(columns, row, j):
-            describe_relation(columns, read_relation(columns, row, j))
-            columns.nearly_collinear = True
-            return
-
-
 cdef inline void adopt_mix(Columns* columns, double* mix) noexcept nogil:
     cdef Side* side = columns.side
     cdef int j
@@ -258,7 +241,6 @@ cdef inline Status refine(
             if exact:
                 return EXACT_FIT
             columns.settled = conditioned
-            note_near_dependence(columns, scratch[2])
             break
         gram = columns.first_gram
     if columns.settled and not side.mixed:
@@ -281,7 +263,6 @@ cdef inline Status choose_columns(
     for i in range(count):
         list_columns(sides + i, True)
         sides[i].intercept, sides[i].rounding = options.intercept[i], options.rounding[i]
-        sides[i].judges_by_rounding = options.drop_collinear
         sides[i].noise = ABSORBED_DEPENDENT if i == 0 and options.absorbed != NULL else DEPENDENT
     status = sample.locate(sample.context, design)
     for attempt in range(MAX_GRAMS):

@@ -11,7 +11,7 @@ from mvr._engine.base.arena cimport CACHE_LINE
 from mvr._engine.base.linalg cimport add_multiple, copy, rescale
 from mvr._engine.base.options cimport Options, Report, Result
 from mvr._engine.base.request cimport GRADIENT, HESSIAN, Source, Total
-from mvr._engine.base.scales cimport set_units
+from mvr._engine.base.scales cimport needs_constant, set_units
 from mvr._engine.base.sums cimport parameter_count
 from mvr._engine.base.tuning cimport GIVEN_ZERO, LOWER_MINIMUM, SWAMPED
 from mvr._engine.base.types cimport (
@@ -19,6 +19,7 @@ from mvr._engine.base.types cimport (
     COLLINEAR,
     FIRST_STEP_ON_BOUNDARY,
     INTERRUPTED,
+    LINEAR,
     NO_POSITIVE_SCALE,
     NOT_CONVERGED,
     NOTHING,
@@ -55,7 +56,6 @@ cdef inline Status prepare(
     cdef Design* design = &work.design
     cdef Columns* failed
     cdef Total columns
-    cdef int side
     cdef Status status
     if source.rows < 3:
         return TOO_FEW_ROWS
@@ -66,10 +66,7 @@ cdef inline Status prepare(
         work.sides, design, source, &work.rows.source, options, &work.solver.here.sums,
         work.sandwich.scratch, &result.report.collinear_side,
     )
-    for side in range(0 if design.shared else 1, -1, -1):
-        if status == OK and work.sides[side].nearly_collinear:
-            result.report.nearly_collinear, result.report.collinear_side = True, side
-    if (status == COLLINEAR or result.report.nearly_collinear) and result.relation != NULL:
+    if status == COLLINEAR and result.relation != NULL:
         failed = &work.sides[result.report.collinear_side]
         copy(result.relation, failed.relation, failed.inputs + 1)
     if status != OK:
@@ -85,11 +82,9 @@ cdef inline Status prepare(
         result.report.effective_rows = work.sides[0].weight ** 2 / columns.squared_weight
     if result.report.observations <= parameter_count(design):
         return TOO_FEW_ROWS
-    if design.z.width == 0:
+    if design.z.width == 0 or (needs_constant(&design.scale) and not has_constant(&design.z)):
         return NO_POSITIVE_SCALE
-    status = set_units(
-        &design.scale, outcome_units(&design.x).unit, has_constant(&design.z), source.rows
-    )
+    status = set_units(&design.scale, outcome_units(&design.x).unit, source.rows)
     if status != OK:
         return status
     open_solver(&work.solver, source, design, options)
@@ -217,6 +212,9 @@ cdef inline Status report_plain_loss(
     report.loss = total.loss / total.weight * report.ols_loss
     if report.rounds > 0:  # the second step heeds quiet rows that the rounds may have passed over
         report.unsettled |= total.explained > SWAMPED * most_explained(work)
+    # Those rows then spoil every row's scale, unless it is linear, whose slope the noisy rows set.
+    if status == OK and report.unsettled and work.design.scale.kind != LINEAR:
+        return FIRST_STEP_ON_BOUNDARY
     return status
 
 

@@ -71,7 +71,6 @@ cdef inline void write_estimates(
     for side in range(2):
         result.report.added_constant[side] = added = added_constant(sides + side)
         result.report.has_constant[side] = has_constant(sides[side].side)
-        result.report.odd_constant[side] = sides[side].odd_constant * (sides[side].replaced + 1)
         result.report.width[side] = sides[side].side.width
         if result.dropped != NULL:
             result.dropped[written] = False

@@ -150,13 +150,12 @@ cdef inline bint exponential_derivatives(
 ) noexcept nogil:
     """False, with nothing added, if a scale has vanished. That is for general_derivatives."""
     cdef LaneSums lanes
-    cdef double shift = scale.origin - scale.log_sigma
     cdef vec s
     cdef Py_ssize_t i
     clear_lanes(&lanes)
     # One loop for both would be a chain too long for the processor to overlap its turns.
     for i from 0 <= i < rows by LANES:
-        store(per_row.s + i, vector_exp(load(per_row.t + i) + shift))
+        store(per_row.s + i, vector_exp(load(per_row.t + i)))
     for i from 0 <= i < rows by LANES:
         s = load(per_row.s + i)
         set_rows(per_row, i, y, w, s, s, &s, NULL, NULL, detail, &lanes)
