@@ -209,3 +209,82 @@ def test_a_pickle_holds_no_level_that_it_does_not_need(ordered, library):
     saved = pickle.dumps(fit := mvr.fit_formula(formula, data))
     assert b"patient" not in saved
     assert_array_equal(pickle.loads(saved).predict_interval(data), fit.predict_interval(data))
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "x.groupby(k).cumsum().sort_index()",
+        "x.groupby(k).expanding().mean().droplevel(0)",
+        "x.groupby(k).expanding().mean().reset_index(level=0, drop=True)",
+    ],
+)
+def test_a_reordered_series_is_matched_by_its_index(code):
+    data = DATA.assign(k=np.arange(400) // 100).iloc[np.argsort(np.arange(400) % 100, stable=True)]
+    wanted = mvr.fit_formula("y ~ term | 1", data.assign(term=eval(code, {}, dict(data))))
+    assert_allclose(mvr.fit_formula(f"y ~ I({code}) | 1", data).beta, wanted.beta)
+
+
+def test_a_renumbered_series_is_matched_by_position():
+    data = DATA.sample(frac=1, random_state=0)
+    fit = mvr.fit_formula("y ~ I(x.reset_index(drop=True)) | 1", data)
+    assert_allclose(fit.beta, mvr.fit_formula("y ~ x | 1", data).beta)
+
+
+@pytest.mark.parametrize("dtype", ["int8", "int64", "Int64"])
+@pytest.mark.parametrize(
+    "term", ["I(k.astype(str) == '1')", "C(many.astype(str).str[-1:])", "I(many & 1)"]
+)
+def test_integers_keep_their_digits(term, dtype):
+    data = DATA.astype({"k": dtype, "many": dtype})
+    data = data.mask((data.index == 0)[:, None] & (data.dtypes == "Int64").to_numpy())
+    fit = mvr.fit_formula(f"y ~ {term} | 1", data, missing="drop")
+    rows = DATA[data.k.notna()]
+    wanted = mvr.fit(
+        np.array(formulaic.model_matrix(term, rows), float), rows.y, Z=np.ones(len(rows))
+    )
+    assert_allclose(fit.beta, wanted.beta)
+    as_floats = rows.astype({"k": float, "many": float})
+    assert_allclose(fit.predict(as_floats), fit.predict(rows))
+
+
+@pytest.mark.parametrize("library", [pd.DataFrame, pl.from_pandas])
+@pytest.mark.parametrize("code", ["np.where(~flag.fillna(False), x, 0)", "flag.fillna(True) * x"])
+def test_truth_values_with_gaps_stay_truth_values(code, library):
+    data = DATA.assign(flag=DATA.flag.astype("boolean").mask(DATA.index < 5))
+    term = np.asarray(eval(code, {"np": np}, dict(data)), float)
+    wanted = mvr.fit_formula("y ~ term | 1", data.assign(term=term))
+    assert_allclose(mvr.fit_formula(f"y ~ I({code}) | 1", library(data)).beta, wanted.beta)
+
+
+@pytest.mark.parametrize("value", ["A", "a ", "NA", True, 1])
+def test_a_comparison_is_checked_in_new_rows(value):
+    fit = mvr.fit_formula("y ~ I(g == 'a') | 1", DATA)
+    with pytest.raises(ValueError, match="compares the column 'g'"):
+        fit.predict(pd.DataFrame({"g": [value]}))
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "x.replace(np.nan, 0)",
+        "x.add(u, fill_value=0)",
+        "np.fmax(x, u)",
+        "np.nansum([x, u], axis=0)",
+    ],
+)
+def test_other_ways_to_fill_keep_their_rows(code):
+    data = DATA.assign(x=DATA.x.mask(DATA.index < 5))
+    wanted = mvr.fit_formula("y ~ term | 1", data.assign(term=eval(code, {"np": np}, dict(data))))
+    assert_allclose(mvr.fit_formula(f"y ~ I({code}) | 1", data).beta, wanted.beta)
+
+
+def test_a_pickle_holds_no_code_for_each_row():
+    fit = mvr.fit_formula("y ~ I(np.unique(x, return_inverse=True)[1]) | 1", DATA)
+    assert DATA.x.to_numpy()[:1].tobytes() not in pickle.dumps(fit)
+
+
+def test_days_are_the_same_levels_in_any_library():
+    data = DATA.assign(day=pd.to_datetime(DATA.k, unit="D").dt.date)
+    fit = mvr.fit_formula("y ~ C(day) | 1", data)
+    assert_allclose(fit.predict(pl.from_pandas(data)), fit.predict(data))

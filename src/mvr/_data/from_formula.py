@@ -13,7 +13,7 @@ from mvr._common.errors import brief, listing
 from mvr._data.alignment import check_aligned
 from mvr._data.arrays import Argument, Mask, read_vector
 from mvr._data.containers.table import MOST_COLUMNS, Table, column_names, no_such_column
-from mvr._data.formula.categories import Categories, check_compared, check_meant, with_levels
+from mvr._data.formula.categories import Categories, check_comparisons, check_meant, with_levels
 from mvr._data.formula.columns import Variables, as_table
 from mvr._data.formula.effects import check_not_fixest, effect_labels, split_effects
 from mvr._data.formula.encoder import Encoder, Factor
@@ -124,10 +124,9 @@ def _with_checked_levels(
     found, defined = dict(factors), np.ones(np.count_nonzero(rows), bool)
     for values in factors.values() if drop_missing else ():
         defined &= ~missing_rows(values)  # a transform can make a row missing
+    check_comparisons(variables, rows)
     for text, values in factors.items():
         expression = variables.expressions[text]
-        for column, texts in expression.comparisons():
-            check_compared(text, column, variables.distinct(column, rows), texts)
         if isinstance(values, Categories):
             levels = values.used(defined) if values.listed is None else values.listed
             found[text] = values = with_levels(text, values, levels, "data", defined)

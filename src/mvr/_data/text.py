@@ -14,7 +14,8 @@ from mvr._common.errors import brief
 
 # Patterns are compiled on first use, which keeps the import quick.
 # As a spreadsheet shows one: with a sign, a currency, separators, an exponent or a percent sign.
-_NUMBER = r"[\s(+\-\u2212$€£¥'\"=]*[.,]?\d[\d.,'\u2019\s]*([eE][+\-]?\d+)?[\s)%$€£¥\"\-]*"
+_NUMBER = r"(USD|EUR|GBP|JPY|CHF|CNY|INR|CAD|AUD|[A-Z]{1,2}\$)?"
+_NUMBER += r"[\s(+\-\u2212$€£¥'\"=]*[.,]?\d[\d.,'\u2019\s]*([eE][+\-]?\d+)?[\s)%$€£¥\"\-]*"
 _WITH_UNIT = r"\s*[+\-]?\d[\d.,]*\s*([^\W\d]{1,4}|°[CF]?)\s*"
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY = (

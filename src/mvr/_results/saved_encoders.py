@@ -101,7 +101,11 @@ def _from_format_4(saved: State, absorbs: bool = False) -> State:
     }
     outcome = saved["outcome"] and _from_format_4(saved["outcome"])
     changes = {"terms": tuple(terms), "names": names, "factors": factors, "outcome": outcome}
-    return {"types": {}} | saved | learnt | changes
+    types = {  # every term saw integers as floats
+        name: ("float64" if "int" in dtype else dtype, *rest)
+        for name, (dtype, *rest) in saved.get("types", {}).items()
+    }
+    return saved | learnt | changes | {"types": types}
 
 
 def upgrade_encoders(saved: list[State], version: int, absorbs: bool) -> list[State]:

@@ -162,6 +162,8 @@ def no_such_column(name: str, label: str, present: list[str], in_formula: bool) 
         advice = f"did you mean {near!r}?"
         if in_formula and not near.isidentifier():
             advice += " Rename it, or put it in backticks"
+    elif in_formula and label.partition(".")[0] in present:
+        advice = f"for an attribute of a column write I({label})"
     elif joined:
         advice = f"its header was not split, so read the file with the separator {joined[0]!r}"
     else:

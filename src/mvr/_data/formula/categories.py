@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from mvr._common.errors import brief, listing
 from mvr._data import text
 from mvr._data.arrays import Mask
-from mvr._data.formula.columns import import_pandas
+from mvr._data.formula.columns import Variables, import_pandas
 
 
 class Categories(NamedTuple):
@@ -67,7 +67,8 @@ def with_levels(
         return found._replace(levels=levels)
     pandas = import_pandas()
     own, wanted = (pandas.Index(each, tupleize_cols=False) for each in (levels, found.levels))
-    if own.dtype.kind == wanted.dtype.kind == "M":  # other libraries' zoned times arrive in UTC
+    # Other libraries' dates arrive as times, and their zoned times in UTC.
+    if {own.inferred_type, wanted.inferred_type} <= {"date", "datetime64"}:
         own, wanted = (pandas.to_datetime(times, utc=True) for times in (own, wanted))
     codes = np.append(own.get_indexer(wanted.astype(object)), -1)[found.codes]
     if (unseen := (codes < 0) & (found.codes >= 0) & among).any():
@@ -111,8 +112,13 @@ def check_meant(factor: str, found: Categories, rows: Mask, declared: bool) -> N
         )
 
 
-def check_compared(factor: str, column: str, levels: Sequence[Any], texts: list[str]) -> None:
+def _check_compared(factor: str, column: str, levels: Sequence[Any], texts: list[str]) -> None:
     """In g == 'yes', both 'yes ' and 'NA' would count as no."""
+    if levels and all(isinstance(level, int | float | np.number | np.bool_) for level in levels):
+        raise ValueError(
+            f"the formula's {factor} compares the column {column!r} with text, and it holds "
+            f"values such as {levels[0]}, which equal no text; give both the same type"
+        )
     wanted = {own.strip().casefold(): own for own in texts}
     for level in levels:
         if not isinstance(level, str) or level in texts:
@@ -127,3 +133,9 @@ def check_compared(factor: str, column: str, levels: Sequence[Any], texts: list[
             f"the formula's {factor} compares the column {column!r}, whose value {level!r} "
             f"{cause}. If the values are right, add the term to the data as a column"
         )
+
+
+def check_comparisons(variables: Variables, rows: Mask) -> None:
+    for factor, expression in variables.expressions.items():
+        for column, texts in expression.comparisons():
+            _check_compared(factor, column, variables.distinct(column, rows), texts)

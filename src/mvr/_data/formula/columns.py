@@ -92,7 +92,8 @@ def as_table(data: Any, name: str) -> Table:
     table = _of_dict(data, name) if isinstance(data, dict) else named_table(data, name)
     if table is None:
         kind = type(data).__name__
-        raise TypeError(f"{name} must be a data frame or a dict of columns, not {kind}")
+        advice = "; convert it with .to_dataframe()" if hasattr(data, "to_dataframe") else ""
+        raise TypeError(f"{name} must be a data frame or a dict of columns, not {kind}{advice}")
     return table
 
 
@@ -197,11 +198,14 @@ class Variables:
             )
             numbers = read(cells.rename(label), self.name).values
             if kind == "boolean" and np.isnan(numbers).any():
-                return cells  # for the term to fill
+                return import_pandas().Series(numbers, dtype="boolean")  # for the term to fill
             is_boolean = kind == "boolean" and np.isin(numbers, (0, 1)).all()
             return import_pandas().Series(numbers.astype(bool if is_boolean else float))
         if kind == "number":
-            return column
+            stored = self.columns[label].values.dtype
+            were_integers = stored.kind in "iu" and self.columns[label].categories is None
+            had_gaps = were_integers and column.dtype.kind == "f" and column.notna().all()
+            return column.astype(stored) if had_gaps else column
         where, code = f"{self.name}'s column {label!r}", " ".join(self.expressions)
         if fitted is not None and np.dtype(fitted.dtype).kind in "mM":
             return _as_fitted_times(column, fitted, where, code)
@@ -230,7 +234,8 @@ class Variables:
         found = {}
         for label, column in columns.items():
             if column.dtype.name != "category":
-                found[label] = ColumnType(column.dtype.base.name, getattr(column.dtype, "tz", None))
+                dtype = "object" if column.dtype == "boolean" else column.dtype.base.name
+                found[label] = ColumnType(dtype, getattr(column.dtype, "tz", None))
                 continue
             ordered = column.cat.ordered
             users = (own for own in self.expressions.values() if label in own.columns)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvr._data.arrays import Argument
-from mvr._data.formula.categories import Categories, with_levels
+from mvr._data.formula.categories import Categories, check_comparisons, with_levels
 from mvr._data.formula.columns import Variables, as_table
 from mvr._data.formula.evaluation import Evaluator, Learnt, Values, checksum, missing_rows
 from mvr._data.formula.expressions import Expression, read_expression
@@ -62,6 +62,7 @@ class Encoder:
             return Argument(name, values, self.names, table.axes[0], gaps=variables.gaps)
         if self.takes_a_lag and not rows.all():
             raise skipped_row("lag", rows)
+        check_comparisons(variables, rows)
         columns = variables.typed(rows, self.variables, self.learnt.types)
         evaluator = Evaluator(columns, variables.index(rows), self.learnt, False, name)
         built = build_matrix(self.terms, self._evaluate(evaluator), rows, np.nan, name)

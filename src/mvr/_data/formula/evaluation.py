@@ -131,6 +131,10 @@ class Evaluator:
         column, fitted = self.columns[label], self.learnt.types.get(label)
         if column.dtype.kind not in "iuf":
             return column.copy()
+        if fitted is not None and expression.reads_digits and np.dtype(fitted.dtype).kind in "iu":
+            is_small = column.dtype.kind != "f" and column.dtype.itemsize < 8
+            is_whole = column.dtype.kind == "f" and (column % 1 == 0).all()
+            return column.astype(np.int64) if is_whole or is_small else column.copy()
         if fitted is None or label not in (expression.as_levels, *expression.in_steps):
             return column.astype(np.float64)
         if column.dtype.kind != "f" and is_huge(column):
@@ -139,7 +143,9 @@ class Evaluator:
         return column.astype(min([np.dtype(np.float64), *floats], key=lambda t: t.itemsize))
 
     def _is_summary(self, value: Any) -> bool:
-        if np.isscalar(value) or hasattr(value, "isoformat") or type(value) in (tuple, dict):
+        if type(value) is tuple:  # that of factorize() has a code for each row
+            return all(np.shape(part)[:1] != (self.rows,) for part in value)
+        if np.isscalar(value) or hasattr(value, "isoformat") or type(value) is dict:
             return True
         is_array = isinstance(value, list | np.ndarray | import_pandas().Series)
         return is_array and np.shape(value)[:1] != (self.rows,)
@@ -211,18 +217,24 @@ class Evaluator:
     def evaluate(self, text: str, expression: Expression, categorical: bool | None) -> Values:
         """`categorical` says what the factor was in the fit, or is None to tell by its values."""
         try:
-            return self._interpret(self._in_row_order(self._run(expression)), categorical)
+            value = self._in_row_order(self._run(expression), expression)
+            return self._interpret(value, categorical)
         except (Warning, _Refusal):  # the first under a filter that makes errors of them
             raise
         except Exception as error:
             raise self._failure(text, expression, error) from error
 
-    def _in_row_order(self, value: Any) -> Any:
+    def _in_row_order(self, value: Any, expression: Expression) -> Any:
         """Formulaic would take a series by position, also one that a groupby has reordered."""
         own = value.index if isinstance(value, import_pandas().Series) else self.index
-        if own.equals(self.index) or own.equals(import_pandas().RangeIndex(self.rows)):
+        if own.equals(self.index):
             return value
-        if not (own.is_unique and len(own) == self.rows and own.isin(self.index).all()):
+        is_numbered = own.equals(import_pandas().RangeIndex(self.rows))
+        is_alike = own.nlevels == self.index.nlevels and len(own) == self.rows and own.is_unique
+        has_labels = is_alike and own.isin(self.index).all()
+        if is_numbered and (expression.renumbers_rows or not has_labels):
+            return value
+        if not has_labels:
             raise _Refusal(
                 f"a term of the formula gives a series whose index is not that of {self.name}, so "
                 "its rows cannot be matched; add the term to the data as a column"
@@ -230,10 +242,11 @@ class Evaluator:
         return value.reindex(self.index)
 
     def _interpret(self, value: Any, categorical: bool | None) -> Values:
+        kind = getattr(getattr(value, "dtype", None), "kind", "")
         if categorical is None and getattr(value, "dtype", None) == np.dtype(object):
             categorical = import_pandas().api.types.infer_dtype(value) != "boolean"
         elif categorical is None:
-            categorical = getattr(getattr(value, "dtype", None), "kind", "") in ("O", "U", "S", "T")
+            categorical = kind in ("O", "U", "S", "T")
         if categorical and not isinstance(value, Categories):
             value = categories_of(value)
         if isinstance(value, Categories):
@@ -242,7 +255,7 @@ class Evaluator:
         several = import_formulaic().utils.cast.as_columns(value)
         if not isinstance(several, dict):
             column = self._floats(np.full(self.rows, value) if np.ndim(value) == 0 else value)
-            return Numbers([column], column, getattr(value, "dtype", None) == np.dtype(bool))
+            return Numbers([column], column, kind == "b")
         return Numbers(list(map(self._floats, several.values())), value)
 
     def _floats(self, column: Any) -> Floats:

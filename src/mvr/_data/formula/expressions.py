@@ -20,7 +20,7 @@ _ALIAS = re.compile(r"__column(\d+)__")
 _MODULES = "np", "contr"
 _LAGS = {"lag", "shift", "diff", "pct_change", "rolling"}
 _FILLS = {
-    *("fillna", "ffill", "bfill", "interpolate", "combine_first", "nan_to_num"),
+    *("fillna", "ffill", "bfill", "interpolate", "combine_first", "nan_to_num", "fmax", "fmin"),
     *("isna", "isnull", "notna", "notnull", "isnan"),
 }
 _RANKS = {"lt", "le", "gt", "ge", "between", "min", "max", "rank", "clip", "cummin", "cummax"}
@@ -74,6 +74,26 @@ def _is_step(node: ast.AST) -> bool:
         return divides or isinstance(node, ast.Compare)
     to_integers = function_of(node) == "astype" and "int" in " ".join(map(ast.unparse, node.args))
     return function_of(node) in _STEPS or to_integers
+
+
+def _fills(node: ast.AST) -> bool:
+    function = function_of(node)
+    keywords = {keyword.arg for keyword in getattr(node, "keywords", ())}
+    return (
+        function in _FILLS
+        or (function != "shift" and "fill_value" in keywords)
+        or (function.startswith("nan") and "axis" in keywords)
+        or (function == "replace" and "np.nan" in map(ast.unparse, getattr(node, "args", ())[:1]))
+    )
+
+
+def _reads_digits(node: ast.AST) -> bool:
+    """Whether it would tell 1 from 1.0, as astype(str) and the bitwise operators do."""
+    if isinstance(node, ast.BinOp):
+        on_bits = isinstance(node.op, ast.BitAnd | ast.BitOr | ast.LShift | ast.RShift)
+        return on_bits and isinstance(node.right, ast.Constant)
+    name = getattr(node, "id", getattr(node, "attr", getattr(node, "value", None)))
+    return isinstance(node, ast.JoinedStr) or name in ("str", "string", "format", "hashed")
 
 
 class _FindColumns(ast.NodeTransformer):
@@ -177,7 +197,17 @@ class Expression:
     @cached_property
     def filled(self) -> list[str]:
         """The columns whose missing values it deals with itself, as z.fillna(0) does."""
-        return self.columns_in(node for node in self.nodes if function_of(node) in _FILLS)
+        return self.columns_in(filter(_fills, self.nodes))
+
+    @cached_property
+    def reads_digits(self) -> bool:
+        return any(map(_reads_digits, self.nodes))
+
+    @property
+    def renumbers_rows(self) -> bool:
+        """As reset_index(drop=True) does, unless it is given a level."""
+        calls: list[Any] = [node for node in self.nodes if function_of(node) == "reset_index"]
+        return any(not c.args and "level" not in [k.arg for k in c.keywords] for c in calls)
 
     @cached_property
     def in_steps(self) -> list[str]:
@@ -204,7 +234,8 @@ class Expression:
                 sides = [getattr(node.func, "value", node.func), *node.args]
             else:
                 continue
-            values = [getattr(inner, "value", None) for side in sides for inner in ast.walk(side)]
+            items = [item for side in sides for item in getattr(side, "elts", [side])]
+            values = [getattr(item, "value", None) for item in items]
             if texts := [value for value in values if isinstance(value, str)]:
                 for column in self.columns_in(s for s in sides if isinstance(s, ast.Name)):
                     yield column, texts

@@ -139,7 +139,8 @@ def parse(formula: str, data: Table, apart: Collection[str]) -> Parts:
     except SyntaxError as error:
         raise ValueError(
             f"formula is not valid: {error.msg} in {(error.text or '').strip()!r}; put a name that "
-            "is a Python keyword, or has spaces or signs, in backticks, as in np.log(`my x`)"
+            "is a Python keyword, or has spaces or signs, in backticks, as in np.log(`my x`), and "
+            "a chain of methods inside I(...)"
         ) from None
     except formulaic.errors.FormulaicError as error:
         text = re.sub(r"\x1b\[[\d;]*m", "", str(error))  # a terminal's colours
