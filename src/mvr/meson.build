@@ -25,6 +25,9 @@ overrides = ['optimization=' + optimization]
 
 cython_args = [
   '-I', meson.project_source_root() / 'src',
+  # Each has a module `shortcuts`, and the first that is found is used.
+  '-I', meson.current_source_dir() / '_engine/accelerators',
+  '-I', meson.current_source_dir() / '_engine/solve/plain',
   '-X', 'language_level=3,cdivision=True,auto_pickle=False,emit_code_comments=False',
   '-X', 'freethreading_compatible=True',
 ]

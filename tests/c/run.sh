@@ -20,7 +20,8 @@ trap 'rm -rf "$build"' EXIT
 cd "$build"
 
 translate() {
-    cython -3 -X cdivision=True,auto_pickle=False -I "$root/src" "$source/$1" -o "$2"
+    cython -3 -X cdivision=True,auto_pickle=False -I "$root/src" -I "$source/_engine/accelerators" \
+        "$source/$1" -o "$2"
 }
 compile() {
     $CC $CFLAGS "${flags[@]}" -DCYTHON_NO_PYINIT_EXPORT -c "$@"

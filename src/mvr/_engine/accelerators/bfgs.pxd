@@ -6,9 +6,11 @@
 
 from libc.math cimport INFINITY, log, pow, sqrt
 
+from mvr._engine.accelerators.pilot cimport share_of
+from mvr._engine.accelerators.route cimport Route, route_of
 from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport add_multiple, copy, dot, fill, rescale, solve
-from mvr._engine.base.request cimport GRADIENT, HESSIAN, Sums
+from mvr._engine.base.request cimport GRADIENT, HESSIAN, Source, Sums
 from mvr._engine.base.scales cimport evaluate_scale
 from mvr._engine.base.simd cimport LANES
 from mvr._engine.base.sums cimport Shape
@@ -26,10 +28,20 @@ from mvr._engine.base.tuning cimport (
     PILOT_STRIDE,
     TWO_NEWTON_STEPS,
 )
-from mvr._engine.base.types cimport FALL_BACK, OK, PITCH, Status
+from mvr._engine.base.types cimport PITCH
 from mvr._engine.design.columns cimport decompose_gram
 from mvr._engine.solve.newton cimport newton
-from mvr._engine.solve.state cimport Solver, accept_trial, announce, evaluate, place_trial, slope
+from mvr._engine.solve.state cimport (
+    ABANDONED,
+    DONE,
+    Checkpoint,
+    Solver,
+    accept_trial,
+    announce,
+    evaluate,
+    place_trial,
+    slope,
+)
 
 
 cdef struct Bfgs:
@@ -105,7 +117,7 @@ cdef inline bint keep_update(Bfgs* bfgs, const Solver* solver) noexcept nogil:
     return True
 
 
-cdef inline void take_step(Bfgs* bfgs, Solver* solver) noexcept nogil:
+cdef inline void accept_step(Bfgs* bfgs, Solver* solver) noexcept nogil:
     if bfgs.from_ols or bfgs.count > 0:
         announce(solver, bfgs.error)
     accept_trial(solver)
@@ -126,12 +138,12 @@ cdef inline bint beats_newton(const Bfgs* bfgs, const Solver* solver, double rat
     return steps < newton_steps * hessian_cost(solver) + BFGS_OVERHEAD
 
 
-cdef inline Status take_steps(Bfgs* bfgs, Solver* solver) noexcept nogil:
+cdef inline Checkpoint take_steps(Bfgs* bfgs, Solver* solver) noexcept nogil:
     """From solver.here, whose step is set, for as long as that pays."""
     cdef double first_error = bfgs.error, mean_rate = bfgs.error, worst_rate = bfgs.error
     cdef double before
-    cdef Solver light = solver[0]
-    cdef Status status = OK
+    cdef Route light = route_of(solver)[0]
+    cdef Checkpoint reached = DONE
     light.baseline = NULL  # the first step is the longest, and Newton's method checks the end
     while bfgs.error > solver.tolerance and bfgs.count < MAX_BFGS_STEPS:
         if solver.iterations + 1 >= solver.max_iterations:
@@ -139,64 +151,67 @@ cdef inline Status take_steps(Bfgs* bfgs, Solver* solver) noexcept nogil:
         place_trial(solver, 1)
         # A last step needs no sweep. Falling short would cost a second covariance, so be wary.
         if worst_rate * bfgs.error <= solver.tolerance:
-            take_step(bfgs, solver)
+            accept_step(bfgs, solver)
             bfgs.error *= worst_rate
             break
         if not beats_newton(bfgs, solver, mean_rate):
             break
-        status = evaluate(solver if bfgs.count == 0 else &light, solver.trial, GRADIENT, 0, NULL, 0)
-        if status != OK or not keep_update(bfgs, solver):
+        reached = evaluate(
+            solver if bfgs.count == 0 else &light.solver, solver.trial, GRADIENT, 0, NULL, 0
+        )
+        if reached != DONE or not keep_update(bfgs, solver):
             break
-        take_step(bfgs, solver)
+        accept_step(bfgs, solver)
         before, bfgs.error = bfgs.error, find_bfgs_step(bfgs, solver)
         worst_rate = max(worst_rate, bfgs.error / before)
         mean_rate = pow(bfgs.error / first_error, 1.0 / bfgs.count)
-    return status
+    return reached
 
 
-cdef inline Status begin_at_ols(Bfgs* bfgs, const Solver* solver, int stride) noexcept nogil:
+cdef inline Checkpoint begin_at_ols(Bfgs* bfgs, Solver* solver, bint thinned) noexcept nogil:
     """Set the first step, and how far OLS is off. BFGS converges at about that rate."""
     cdef double noise = <double>solver.size / solver.source.rows  # the squared error of sampling
-    cdef Solver sampled = solver[0]
-    cdef Status status
-    sampled.stride, sampled.baseline = stride, NULL
+    cdef Route first = route_of(solver)[0]
+    cdef Source share = share_of(solver.source)
+    cdef Checkpoint reached
+    first.solver.source, first.baseline = &share if thinned else solver.source, NULL
     copy(solver.here.theta, solver.ols_point, solver.size)
-    status = evaluate(&sampled, solver.here, GRADIENT, 0, NULL, 0)
-    bfgs.error = find_bfgs_step(bfgs, &sampled)
-    if stride > 1:
-        bfgs.error = sqrt(max(bfgs.error * bfgs.error - stride * noise, 0.0) + noise)
-    return status
+    reached = evaluate(&first.solver, solver.here, GRADIENT, 0, NULL, 0)
+    bfgs.error = find_bfgs_step(bfgs, solver)
+    if thinned:
+        bfgs.error = sqrt(max(bfgs.error * bfgs.error - PILOT_STRIDE * noise, 0.0) + noise)
+    return reached
 
 
-cdef inline Status bfgs_from_ols(Bfgs* bfgs, Solver* solver) noexcept nogil:
-    """FALL_BACK unless the steps end near the optimum."""
-    cdef Status status
+cdef inline Checkpoint bfgs_from_ols(Bfgs* bfgs, Solver* solver) noexcept nogil:
+    """ABANDONED unless the steps end near the optimum."""
+    cdef Checkpoint reached
     bfgs.from_ols, bfgs.count = True, 0
     decompose_grams(bfgs, solver)
-    status = begin_at_ols(bfgs, solver, PILOT_STRIDE)
-    if status == OK and beats_newton(bfgs, solver, bfgs.error):
-        status = begin_at_ols(bfgs, solver, 1)
-        status = take_steps(bfgs, solver) if status == OK else status
-    if status == OK and not (bfgs.count > 0 and bfgs.error < BFGS_USEFUL_ERROR):
+    reached = begin_at_ols(bfgs, solver, True)
+    if reached == DONE and beats_newton(bfgs, solver, bfgs.error):
+        reached = begin_at_ols(bfgs, solver, False)
+        reached = take_steps(bfgs, solver) if reached == DONE else reached
+    if reached == DONE and not (bfgs.count > 0 and bfgs.error < BFGS_USEFUL_ERROR):
         solver.iterations = 0
-        return FALL_BACK
-    return status
+        return ABANDONED
+    return reached
 
 
-cdef inline Status bfgs_from_newton(Bfgs* bfgs, Solver* solver) noexcept nogil:
+cdef inline Checkpoint bfgs_from_newton(Bfgs* bfgs, Solver* solver) noexcept nogil:
     """Once Newton's method has paused. With no step taken, it can go on as if it had not."""
-    cdef Status status
+    cdef Checkpoint reached
     bfgs.from_ols, bfgs.count = False, 0
     bfgs.error = find_bfgs_step(bfgs, solver)
-    status = take_steps(bfgs, solver)
-    return OK if status == FALL_BACK else status
+    reached = take_steps(bfgs, solver)
+    return DONE if reached == ABANDONED else reached
 
 
-cdef inline Status return_to_newton(const Bfgs* bfgs, Solver* solver) noexcept nogil:
+cdef inline Checkpoint return_to_newton(const Bfgs* bfgs, Solver* solver) noexcept nogil:
     cdef int last = solver.last_outputs if bfgs.error <= solver.tolerance else 0
-    cdef Status status = OK
+    cdef Checkpoint reached = DONE
     if bfgs.count > 0:
-        status = evaluate(solver, solver.here, GRADIENT | HESSIAN | last, 0, NULL, 0)
-    if solver.design.scale.bounded and not solver.here.sums.least.t > 0 and status == OK:
-        return FALL_BACK  # the last step had no sweep to guard it
-    return newton(solver, 1) if status == OK else status
+        reached = evaluate(solver, solver.here, GRADIENT | HESSIAN | last, 0, NULL, 0)
+    if solver.design.scale.bounded and not solver.here.sums.least.t > 0 and reached == DONE:
+        return ABANDONED  # the last step had no sweep to guard it
+    return newton(solver, 1) if reached == DONE else reached

@@ -9,7 +9,7 @@
 #
 # The linear scale's loss is convex, so every route leads to its minimum. Any other loss can have
 # several, and the route decides which is reached. They differ in which rows the mean passes near.
-# So once a fit has left the plain method's route, Solver.baseline is OLS, and the fit is kept only
+# So once a fit has left the plain method's route, Route.baseline is OLS, and the fit is kept only
 # if every row's mean stays near that. A route from another start, as a pilot's or the stand-ins',
 # also needs data in which no row of z is remote enough to steer the plain method elsewhere.
 
@@ -24,6 +24,7 @@ from mvr._engine.accelerators.bfgs cimport (
     return_to_newton,
 )
 from mvr._engine.accelerators.pilot cimport run_pilot
+from mvr._engine.accelerators.route cimport Route, leaves_ols_route, new_route, route_of
 from mvr._engine.accelerators.working_set cimport (
     WorkingSet,
     allocate_working_set,
@@ -51,25 +52,27 @@ from mvr._engine.base.tuning cimport (
 )
 from mvr._engine.base.types cimport (
     BFGS,
-    BLOCKED,
     EXPONENTIAL,
-    FALL_BACK,
     LINEAR,
-    NEAR,
-    NOT_CONVERGED,
-    OK,
     PILOT,
     POWER,
     SOFTPLUS,
     WORKING_SET,
     Scale,
-    Status,
     has_constant_scale,
 )
 from mvr._engine.design.columns cimport has_constant
 from mvr._engine.solve.solver cimport minimise
 from mvr._engine.solve.start cimport Start, guess_start
-from mvr._engine.solve.state cimport Solver, strays
+from mvr._engine.solve.state cimport (
+    ABANDONED,
+    BLOCKED,
+    DONE,
+    PAUSED,
+    UNFINISHED,
+    Checkpoint,
+    Solver,
+)
 
 
 cdef struct Accelerators:
@@ -78,7 +81,6 @@ cdef struct Accelerators:
     WorkingSet working_set
     double* start  # the theta that one accelerator leaves for the next
     const double* baseline  # OLS, or NULL for a convex loss
-    double other_loss  # at a minimum that was reached and not kept; else infinite
 
 
 cdef inline void allocate_accelerators(
@@ -129,82 +131,86 @@ cdef inline Start start_here(
     return Start(theta=self.start, ceiling=ceiling)
 
 
-cdef inline Status hand_over(Accelerators* self, Solver* solver, Start start) noexcept nogil:
-    solver.baseline = self.baseline
+cdef inline Checkpoint go_on_with_working_set(
+    Accelerators* self, Solver* solver, Start start
+) noexcept nogil:
+    route_of(solver).baseline = self.baseline
     return minimise_with_working_set(&self.working_set, solver, start)
 
 
-cdef inline Status go_on_from_pilot(Accelerators* self, Solver* solver) noexcept nogil:
+cdef inline Checkpoint go_on_from_pilot(Accelerators* self, Solver* solver) noexcept nogil:
     cdef Start start = start_here(self, solver, OLS_CEILING)
-    solver.may_stray = self.baseline != NULL  # a lower minimum at its end is worth a warning
+    route_of(solver).is_from_pilot = self.baseline != NULL  # a lower minimum at its end is worth a warning
     if suits_working_set(self, solver, MANY_ROWS):
-        return hand_over(self, solver, start)
+        return go_on_with_working_set(self, solver, start)
     return minimise(solver, start)
 
 
-cdef inline Status go_on_from_start(
+cdef inline Checkpoint go_on_from_start(
     Accelerators* self, Solver* solver, Start* start
 ) noexcept nogil:
     """Set the start if there is none, which spares the plain method a sweep if it is needed."""
-    cdef Status status = OK
+    cdef Checkpoint reached = DONE
     if solver.source.guesses:
         return minimise(solver, start[0])
-    if solver.baseline != NULL:  # this is the plain method's route
-        solver.baseline, solver.hands_over = NULL, False
+    if route_of(solver).baseline != NULL:  # this is the plain method's route
+        route_of(solver).baseline, route_of(solver).uses_working_set = NULL, False
     if start.theta == NULL:
-        status = guess_start(start, solver)
-    if status != OK:
-        return status
+        reached = guess_start(start, solver)
+    if reached != DONE:
+        return reached
     if suits_working_set(self, solver, MANY_ROWS):
         if has_hard_rows(&self.working_set, solver, start.theta):
-            return hand_over(self, solver, start[0])
+            return go_on_with_working_set(self, solver, start[0])
     return minimise(solver, start[0])
 
 
-cdef inline Status finish_by_bfgs(Accelerators* self, Solver* solver) noexcept nogil:
-    cdef const double* baseline = solver.baseline
-    cdef Status status
-    if solver.hands_over and solver.here.sums.least.t < HARD_T:
+cdef inline Checkpoint finish_by_bfgs(Accelerators* self, Solver* solver) noexcept nogil:
+    cdef const double* baseline = route_of(solver).baseline
+    cdef Checkpoint reached
+    if route_of(solver).uses_working_set and solver.here.sums.least.t < HARD_T:
         add_multiple(solver.here.theta, 1, solver.step, solver.size)
         return BLOCKED
-    solver.baseline, solver.pauses_at = self.baseline, 0
-    status = bfgs_from_newton(&self.bfgs, solver)
+    route_of(solver).baseline, route_of(solver).pauses_at = self.baseline, 0
+    reached = bfgs_from_newton(&self.bfgs, solver)
     if self.bfgs.count <= 1:  # the first step is Newton's own
-        solver.baseline = baseline
-    elif status == OK and self.baseline != NULL and self.bfgs.error > ONE_NEWTON_STEP:
-        return FALL_BACK  # only quick convergence shows that Newton would end at the same point
-    return return_to_newton(&self.bfgs, solver) if status == OK else status
+        route_of(solver).baseline = baseline
+    elif reached == DONE and self.baseline != NULL and self.bfgs.error > ONE_NEWTON_STEP:
+        return ABANDONED  # only quick convergence shows that Newton would end at the same point
+    return return_to_newton(&self.bfgs, solver) if reached == DONE else reached
 
 
-cdef inline Status shorten(Accelerators* self, Solver* solver, Start* start) noexcept nogil:
+cdef inline Checkpoint shorten(Accelerators* self, Solver* solver, Start* start) noexcept nogil:
     cdef bint given = start.theta != NULL
-    cdef Status status = FALL_BACK
-    solver.baseline, solver.hands_over = self.baseline, suits_working_set(self, solver, SOME_ROWS)
-    solver.pauses_at = BFGS_ERROR if suits_bfgs(self, solver, BFGS_PARAMETERS) else 0
+    cdef Checkpoint reached = ABANDONED
+    cdef Route* route = route_of(solver)
+    route.baseline = self.baseline
+    route.uses_working_set = suits_working_set(self, solver, SOME_ROWS)
+    route.pauses_at = BFGS_ERROR if suits_bfgs(self, solver, BFGS_PARAMETERS) else 0
 
     # 1. BFGS from OLS, or else Newton's method from a pilot or from its own start.
     if not given and has_constant(&solver.design.z) and suits_bfgs(self, solver, WIDE_PARAMETERS):
-        status = bfgs_from_ols(&self.bfgs, solver)
-    if status == OK:
-        status = return_to_newton(&self.bfgs, solver)
-    elif status == FALL_BACK:
+        reached = bfgs_from_ols(&self.bfgs, solver)
+    if reached == DONE:
+        reached = return_to_newton(&self.bfgs, solver)
+    elif reached == ABANDONED:
         if not given and suits_pilot(self, solver):
-            status = run_pilot(solver)
-        if status == OK:
-            status = go_on_from_pilot(self, solver)
-        elif status == FALL_BACK:
-            status = go_on_from_start(self, solver, start)
+            reached = run_pilot(solver)
+        if reached == DONE:
+            reached = go_on_from_pilot(self, solver)
+        elif reached == ABANDONED:
+            reached = go_on_from_start(self, solver, start)
 
     # 2. BFGS near the minimum.
-    if status == NEAR:
-        status = finish_by_bfgs(self, solver)
+    if reached == PAUSED:
+        reached = finish_by_bfgs(self, solver)
 
     # 3. The working set, if a few rows have held the steps back.
-    if status == BLOCKED and solver.hands_over:
-        return hand_over(
+    if reached == BLOCKED and route.uses_working_set:
+        return go_on_with_working_set(
             self, solver, start_here(self, solver, GIVEN_CEILING if given else CONVEX_CEILING)
         )
-    return FALL_BACK if status == BLOCKED or status == NOT_CONVERGED else status
+    return ABANDONED if reached == BLOCKED or reached == UNFINISHED else reached
 
 
 cdef inline bint is_convex_in_gamma(const Scale* scale) noexcept nogil:
@@ -212,20 +218,22 @@ cdef inline bint is_convex_in_gamma(const Scale* scale) noexcept nogil:
     return scale.kind in (EXPONENTIAL, SOFTPLUS) or scale.kind == POWER and scale.exponent >= 1
 
 
-cdef inline Status minimise_quickly(Accelerators* self, Solver* solver, Start start) noexcept nogil:
+cdef inline Checkpoint minimise_quickly(
+    Accelerators* self, Solver* solver, Start start, double* other_loss
+) noexcept nogil:
     """As `minimise`. Afterwards solver.source may be the working set's model."""
     cdef bint convex = solver.design.scale.kind == LINEAR
-    cdef Solver quick = solver[0]
-    cdef Status status = FALL_BACK
-    self.baseline, self.working_set.strayed = NULL if convex else solver.ols_point, False
+    cdef Route plain = new_route(solver), quick = plain
+    cdef Checkpoint reached = ABANDONED
+    self.baseline, self.working_set.left_ols_route = NULL if convex else solver.ols_point, False
     if may_accelerate(self.options, solver.source.rows) and not has_constant_scale(solver.design):
         if convex or start.theta == NULL and is_convex_in_gamma(&solver.design.scale):
-            status = shorten(self, &quick, &start)
-    self.other_loss = INFINITY
-    if status == OK and (strays(solver, &solver.here.sums) or self.working_set.strayed):
-        self.other_loss, status = solver.here.sums.total.loss, FALL_BACK
-    if status == FALL_BACK:
+            reached = shorten(self, &quick.solver, &start)
+    if reached == DONE:
+        if leaves_ols_route(&plain, &solver.here.sums) or self.working_set.left_ols_route:
+            other_loss[0], reached = solver.here.sums.total.loss, ABANDONED
+    if reached == ABANDONED:
         solver.state.best_loss = INFINITY
         return minimise(solver, start)
-    solver.source, solver.iterations = quick.source, quick.iterations
-    return status
+    solver.source, solver.iterations = quick.solver.source, quick.solver.iterations
+    return reached

@@ -5,16 +5,32 @@
 
 from libc.stdint cimport int64_t
 
+from mvr._engine.accelerators.route cimport Route, route_of, side_route
 from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles
 from mvr._engine.base.linalg cimport add_multiple, dot
 from mvr._engine.base.request cimport BOUNDARY_ROWS, GRADIENT, Request, Source, Sums
 from mvr._engine.base.sums cimport Shape, add_sums, allocate_sums, parameter_count, unpack
-from mvr._engine.base.tuning cimport MAX_INNER_ITERATIONS, MAX_WORKING_SET, MODEL_CEILING
-from mvr._engine.base.types cimport FALL_BACK, NOT_CONVERGED, OK, RowSink, Status
-from mvr._engine.solve.barrier cimport resume_path
+from mvr._engine.base.tuning cimport (
+    MAX_INNER_ITERATIONS,
+    MAX_RESUMED_ITERATIONS,
+    MAX_WORKING_SET,
+    MODEL_CEILING,
+    ROUGH_BARRIER,
+)
+from mvr._engine.base.types cimport OK, RowSink, Status
+from mvr._engine.solve.barrier cimport follow_path
 from mvr._engine.solve.solver cimport minimise
 from mvr._engine.solve.start cimport Start
-from mvr._engine.solve.state cimport Point, Solver, side_run
+from mvr._engine.solve.state cimport (
+    ABANDONED,
+    DONE,
+    INTERIOR,
+    UNFINISHED,
+    Checkpoint,
+    Point,
+    Solver,
+    after_sweep,
+)
 
 
 cdef struct Model:
@@ -70,33 +86,49 @@ cdef inline Status sweep_model(void* context, const Request* request, Sums* sums
     return OK
 
 
-cdef inline Status make_model(Model* self, Source* whole, Request split) noexcept nogil:
+cdef inline Checkpoint make_model(Model* self, Solver* solver, Request split) noexcept nogil:
     """Around bulk.theta, with the rows that the request selects as the bulk."""
     cdef RowSink sink = RowSink(accept=add_member, context=self)
-    cdef Status status
+    cdef Source* whole = solver.source
+    cdef Checkpoint reached
     split.rows.sink, self.count, self.whole = &sink, 0, whole
-    status = whole.sweep(whole.context, &split, &self.bulk.sums)
-    if status != OK:
-        return status
+    reached = after_sweep(solver, whole.sweep(whole.context, &split, &self.bulk.sums))
+    if reached != DONE:
+        return reached
     if self.count > MAX_WORKING_SET or self.bulk.sums.total.vanished > 0:
-        return FALL_BACK
+        return ABANDONED
     self.bulk.holds = split.outputs
     unpack(self.hessian, self.bulk.sums.hessian, split.design)
     self.source = Source(
         context=self, rows=whole.rows, samples=False, guesses=False, distant=False,
         sweep=sweep_model, locate=NULL, find_tails=NULL, subset=NULL,
     )
-    return OK
+    return DONE
 
 
-cdef inline Status minimise_model(Model* self, Solver* solver, bint rough) noexcept nogil:
+cdef inline Checkpoint resume_path(Solver* solver, double barrier) noexcept nogil:
+    """Go on from the end of a similar problem's path. Quick if the same rows are at zero."""
+    cdef Route brief = route_of(solver)[0]
+    cdef bint from_afar = barrier >= 0.5 * ROUGH_BARRIER  # most of the path is still to go
+    cdef Checkpoint reached
+    solver.state.on_path = False
+    if not from_afar:
+        brief.solver.max_iterations = min(
+            solver.max_iterations, solver.iterations + MAX_RESUMED_ITERATIONS
+        )
+    reached = follow_path(&brief.solver, &barrier, from_afar)
+    solver.iterations = brief.solver.iterations
+    return ABANDONED if reached == INTERIOR or reached == UNFINISHED else reached
+
+
+cdef inline Checkpoint minimise_model(Model* self, Solver* solver, bint rough) noexcept nogil:
     """From solver.here if that ends a barrier path, and otherwise from the bulk's point."""
-    cdef Solver inner = side_run(solver, MAX_INNER_ITERATIONS)
-    cdef Status status = FALL_BACK
+    cdef Route inner = side_route(solver, MAX_INNER_ITERATIONS)
+    cdef Checkpoint reached = ABANDONED
     self.members = self.whole.subset(self.whole.context, self.rows, self.count)
-    inner.source, inner.rough = &self.source, rough
+    inner.solver.source, inner.solver.enough_barrier = &self.source, ROUGH_BARRIER if rough else 0
     if solver.state.on_path:
-        status = resume_path(&inner, solver.here.barrier)
-    if status == FALL_BACK:
-        status = minimise(&inner, Start(theta=self.bulk.theta, ceiling=MODEL_CEILING))
-    return FALL_BACK if status == NOT_CONVERGED else status
+        reached = resume_path(&inner.solver, solver.here.barrier)
+    if reached == ABANDONED:
+        reached = minimise(&inner.solver, Start(theta=self.bulk.theta, ceiling=MODEL_CEILING))
+    return ABANDONED if reached == UNFINISHED else reached

@@ -32,17 +32,7 @@ from mvr._engine.base.tuning cimport (
     SPREAD_RATIO,
     TWO_VALUED,
 )
-from mvr._engine.base.types cimport (
-    BLOCK,
-    FALL_BACK,
-    LINEAR,
-    OK,
-    PITCH,
-    Array,
-    Data,
-    Status,
-    interrupted,
-)
+from mvr._engine.base.types cimport BLOCK, LINEAR, OK, PITCH, Array, Data, Status, interrupted
 from mvr._engine.blocks.distinct cimport (
     Distinct,
     Group,
@@ -315,7 +305,7 @@ cdef inline Status sweep_repeats(void* context, const Request* request, Sums* su
         with_members.leave_out.members = &self.members
         status = sweep_rows(&self.stand_ins, &with_members, sums)
         if status == OK and sums.greatest.curvature_share > 1 - LITTLE_ROOM:
-            self.numbers, status = NULL, FALL_BACK
+            self.numbers, sums.greatest.is_void = NULL, True  # the next one is by rows
         return status
     # Moments do not fix the sum of |r|. For exp, the start that it gives can decide the minimum.
     if request.kind == ABSOLUTE_RESIDUALS and request.baseline == NULL:

@@ -15,6 +15,7 @@ from mvr._engine.accelerators.model cimport (
     minimise_model,
     quadratic_term,
 )
+from mvr._engine.accelerators.route cimport leaves_ols_route, route_of
 from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport add_multiple, copy, largest_magnitude, rescale
 from mvr._engine.base.request cimport (
@@ -50,9 +51,20 @@ from mvr._engine.base.tuning cimport (
     TAIL_VALUES,
     UNBOUNDED_STEP,
 )
-from mvr._engine.base.types cimport FALL_BACK, INTERRUPTED, LINEAR, NO_DESCENT, OK, Status
+from mvr._engine.base.types cimport LINEAR
 from mvr._engine.solve.start cimport Start, highest_loss
-from mvr._engine.solve.state cimport Solver, announce, distance, request_at, strays
+from mvr._engine.solve.state cimport (
+    ABANDONED,
+    DONE,
+    NO_DESCENT,
+    SWEEP_FAILED,
+    Checkpoint,
+    Solver,
+    after_sweep,
+    announce,
+    distance,
+    request_at,
+)
 
 
 cdef struct WorkingSet:
@@ -60,7 +72,7 @@ cdef struct WorkingSet:
     Request split  # the request that the bulk's sums answer
     double* anchor  # the last theta at which those sums were sound
     double anchor_low  # the limit of the lower tail there
-    bint strayed  # in the first cycle after a pilot, which alone looks for remote rows
+    bint left_ols_route  # in the first cycle after a pilot, which alone looks for remote rows
     int cycles  # that had such a theta
 
     # What the cycles so far suggest for the next one. An error is a distance from the optimum.
@@ -83,7 +95,7 @@ cdef inline void step_back(WorkingSet* self, Solver* solver, double share) noexc
     solver.state.on_path = False
 
 
-cdef inline Status find_tails(
+cdef inline Checkpoint find_tails(
     WorkingSet* self, const Solver* solver, const double* theta, double* crowded
 ) noexcept nogil:
     """Set the request for the bulk at theta, and the number of rows near the boundary."""
@@ -93,7 +105,7 @@ cdef inline Status find_tails(
     self.split = request_at(solver, self.model.bulk.theta, LOSS, GRADIENT | HESSIAN)
     self.split.rows.low = CROWDED_T
     each = max(min(each, <int>GREATEST_TAIL), <int>LEAST_TAIL)
-    return whole.find_tails(whole.context, &self.split, each, crowded)
+    return after_sweep(solver, whole.find_tails(whole.context, &self.split, each, crowded))
 
 
 cdef inline bint has_hard_rows(
@@ -102,55 +114,56 @@ cdef inline bint has_hard_rows(
     """Whether the tails of t are long enough at theta for the working set to pay."""
     cdef const Filter* limits = &self.split.rows
     cdef double crowded, level = solver.design.scale.level
-    if solver.source.distant or find_tails(self, solver, theta, &crowded) != OK:
+    if solver.source.distant or find_tails(self, solver, theta, &crowded) != DONE:
         return True
     if solver.design.scale.bounded:
         return limits.low < LOW_SHARE * level or limits.high > HIGH_SHARE * level
     return max(limits.high - level, level - limits.low) > FAR_TAIL
 
 
-cdef inline Status find_limits(WorkingSet* self, Solver* solver) noexcept nogil:
+cdef inline Checkpoint find_limits(WorkingSet* self, Solver* solver) noexcept nogil:
     """Set where the tails begin at solver.here. Step back first if the bulk's t fell too far."""
     cdef Filter* limits = &self.split.rows
     cdef double crowded, kept
-    cdef Status status
+    cdef Checkpoint reached
     cdef int _attempt
     for _attempt in range(MAX_APPROACHES):
-        status = find_tails(self, solver, solver.here.theta, &crowded)
-        if status != OK or not solver.design.scale.bounded:
-            return status
+        reached = find_tails(self, solver, solver.here.theta, &crowded)
+        if reached != DONE or not solver.design.scale.bounded:
+            return reached
         if limits.low > 0 and crowded * CROWDED_SHARE > solver.source.rows:
-            return FALL_BACK  # a large category is on the boundary
+            return ABANDONED  # a large category is on the boundary
         limits.high, kept = INFINITY, limits.low / self.anchor_low
         if kept > (STEP_KEEP if self.cycles > 0 else 0):
-            return OK
+            return DONE
         step_back(self, solver, (1 - SETBACK) / (1 - kept))
-    return FALL_BACK
+    return ABANDONED
 
 
-cdef inline Status split_rows(WorkingSet* self, Solver* solver) noexcept nogil:
+cdef inline Checkpoint split_rows(WorkingSet* self, Solver* solver) noexcept nogil:
     """Make the model around solver.here. NO_DESCENT if the bulk shows that the last one misled."""
     cdef const Total* bulk = &self.model.bulk.sums.total
-    cdef Status status = find_limits(self, solver)
-    if status != OK:
-        return status
+    cdef Checkpoint reached = find_limits(self, solver)
+    if reached != DONE:
+        return reached
     if solver.last_outputs and self.expected <= MEAT_MARGIN * solver.tolerance:
         self.split.outputs |= solver.last_outputs
     elif self.expected > solver.tolerance > STALE_MARGIN * self.expected * self.previous > 0:
         self.split.outputs = GRADIENT  # the last Hessian is near enough to reach the tolerance
     if self.rough:  # such a cycle is not the last, so a later one checks the bulk
-        self.split.remoteness, self.split.baseline = solver.may_stray, NULL
+        self.split.remoteness, self.split.baseline = route_of(solver).is_from_pilot, NULL
     self.split.rows.selection = BULK_ROWS
-    status = make_model(&self.model, solver.source, self.split)
-    self.strayed |= self.split.remoteness and strays(solver, &self.model.bulk.sums)
-    if status != INTERRUPTED and not bulk.loss <= self.ceiling * bulk.weight:
+    reached = make_model(&self.model, solver, self.split)
+    if self.split.remoteness and leaves_ols_route(route_of(solver), &self.model.bulk.sums):
+        self.left_ols_route = True
+    if reached != SWEEP_FAILED and not bulk.loss <= self.ceiling * bulk.weight:
         self.setbacks, self.expected = self.setbacks + 1, 1
         step_back(self, solver, SETBACK)
-        return FALL_BACK if self.setbacks > MAX_SETBACKS else NO_DESCENT
+        return ABANDONED if self.setbacks > MAX_SETBACKS else NO_DESCENT
     copy(self.anchor, self.model.bulk.theta, solver.size)
     self.anchor_low, self.ceiling = self.split.rows.low, BULK_RISE * bulk.loss / bulk.weight
     self.cycles += 1
-    return status
+    return reached
 
 
 cdef inline bint limit_step(Model* model, Solver* solver) noexcept nogil:
@@ -168,16 +181,18 @@ cdef inline bint limit_step(Model* model, Solver* solver) noexcept nogil:
     return True
 
 
-cdef inline Status finish(WorkingSet* self, Solver* solver) noexcept nogil:
+cdef inline Checkpoint finish(WorkingSet* self, Solver* solver) noexcept nogil:
     cdef Model* model = &self.model
     solver.source = &model.source
     if solver.last_outputs & ~model.bulk.holds:
         self.split.outputs = solver.last_outputs
-        return model.whole.sweep(model.whole.context, &self.split, &model.bulk.sums)
-    return OK
+        return after_sweep(
+            solver, model.whole.sweep(model.whole.context, &self.split, &model.bulk.sums)
+        )
+    return DONE
 
 
-cdef inline Status minimise_with_working_set(
+cdef inline Checkpoint minimise_with_working_set(
     WorkingSet* self, Solver* solver, Start start
 ) noexcept nogil:
     """The start need not be feasible.
@@ -187,7 +202,7 @@ cdef inline Status minimise_with_working_set(
     cdef Model* model = &self.model
     cdef double error, rate
     cdef bint cut_short
-    cdef Status status
+    cdef Checkpoint reached
     cdef int _attempt
     copy(solver.here.theta, start.theta, solver.size)
     copy(self.anchor, solver.ols_point, solver.size)
@@ -196,21 +211,21 @@ cdef inline Status minimise_with_working_set(
     self.cycles, self.setbacks, self.expected, self.previous = 0, 0, 1, 0
     self.rough = start.ceiling <= CONVEX_CEILING
     for _attempt in range(MAX_CYCLES):
-        status = split_rows(self, solver)
-        if status == NO_DESCENT:
+        reached = split_rows(self, solver)
+        if reached == NO_DESCENT:
             continue
-        if status == OK:
-            status = minimise_model(model, solver, self.rough)
-            if status != INTERRUPTED and self.cycles <= MAX_LIMITED_STEPS:
+        if reached == DONE:
+            reached = minimise_model(model, solver, self.rough)
+            if reached != SWEEP_FAILED and self.cycles <= MAX_LIMITED_STEPS:
                 if limit_step(model, solver):
                     continue
-        if status != OK:
-            return status
+        if reached != DONE:
+            return reached
         error = distance(
             solver, &model.bulk, fabs(quadratic_term(model, solver.here.theta, solver.size))
         )
         announce(solver, error)
-        cut_short = self.rough and (solver.state.on_path or solver.baseline != NULL)
+        cut_short = self.rough and (solver.state.on_path or route_of(solver).baseline != NULL)
         if error <= solver.tolerance and not cut_short and model.bulk.holds & HESSIAN:
             return finish(self, solver)
         if solver.iterations >= solver.max_iterations:
@@ -220,4 +235,4 @@ cdef inline Status minimise_with_working_set(
         self.expected, self.previous = error * rate * (rate if self.previous > 0 else 1), error
         self.rough = False
         solver.iterations += 1
-    return FALL_BACK
+    return ABANDONED

@@ -178,6 +178,7 @@ cdef struct Greatest:
     double reach  # if the Guard abandoned the sums, the share of itself that a t lost; else 0
     double shift  # positive if a row's mean is far from that under Request.baseline
     double curvature_share  # with Members: that of one of them along its own scale
+    double is_void  # with LEAVE_OUT: the source has to be asked again
     double remoteness  # the weighted sum of a row's squares of z, if the request asks for it
 
 

@@ -128,7 +128,7 @@ cdef extern from *:
     # The least share of the barrier's bias that the estimate keeps, so that every t is positive.
     const double FINAL_KEEP "1e-3"
     # A pilot fit stops at this weight, so as to end well inside the domain.
-    const double PILOT_BARRIER "1e-3"
+    const double ROUGH_BARRIER "1e-3"
     # For a power below 1, t falls faster than mu. The path stops at this mu / t**2, beyond which
     # the barrier's curvature would swamp the rest of the Hessian.
     const double ROOT_CURVATURE "1e10"

@@ -33,12 +33,7 @@ cdef enum Status:
     BAD_SCALE
     FIRST_STEP_ON_BOUNDARY
     INTERRUPTED
-    # These pass between the solver's stages and never leave it.
-    BLOCKED  # by the constraint t > 0
-    NEAR  # the minimum, as Solver.pauses_at defines it
-    INTERIOR  # the barrier is not needed after all
-    NO_DESCENT  # along the step
-    FALL_BACK  # a shortcut does not suit this problem, which says nothing against the plain method
+    BAD_WEIGHTS
 
 
 # ---- The input

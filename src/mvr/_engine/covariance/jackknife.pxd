@@ -13,7 +13,7 @@ from mvr._engine.base.options cimport Options
 from mvr._engine.base.request cimport GRADIENT, MEAT, Request, Sums, Unit
 from mvr._engine.base.sums cimport Shape, has_whole_scores, unpack, unpack_symmetric
 from mvr._engine.base.tuning cimport LEVERAGE_BESIDE_EFFECTS
-from mvr._engine.base.types cimport FALL_BACK, OK, RowSink, Status
+from mvr._engine.base.types cimport OK, RowSink, Status
 from mvr._engine.covariance.degrees cimport Degrees, find_degrees, request_shares
 from mvr._engine.covariance.exact_step cimport (
     ExactStep,
@@ -48,11 +48,12 @@ cdef inline void add_row(void* context, int64_t row) noexcept nogil:
 
 cdef inline Status sweep_and_list(RowList* self, Solver* solver, Request request) noexcept nogil:
     cdef RowSink sink = RowSink(accept=add_row, context=self)
-    cdef Status status = FALL_BACK  # as repeated rows do, once, if one of a group is set aside
-    while status == FALL_BACK:
+    cdef Status status
+    while True:
         request.rows.sink, self.count = &sink, 0
         status = solver.source.sweep(solver.source.context, &request, &solver.trial.sums)
-    return status
+        if status != OK or not solver.trial.sums.greatest.is_void:
+            return status
 
 
 cdef inline Status sum_steps_of_rows(

@@ -34,7 +34,7 @@ from mvr._engine.base.request cimport (
 )
 from mvr._engine.base.sums cimport Shape, scale_gram_offset, unpack_triangle
 from mvr._engine.base.tuning cimport NEGLIGIBLE_WEIGHT
-from mvr._engine.base.types cimport FALL_BACK, OK, Design, Monitor, Status, has_constant_scale
+from mvr._engine.base.types cimport NOT_CONVERGED, OK, Design, Monitor, Status, has_constant_scale
 from mvr._engine.design.columns cimport Columns, decompose_gram
 
 
@@ -126,7 +126,7 @@ cdef inline Status propose_term(
     term.is_first = False
     unpack_triangle(scratch, k, sums.gram, k)
     if cholesky(scratch, k, 0, True, monitor).floored > 0:
-        return FALL_BACK  # the scales span more than a Gram matrix resolves
+        return NOT_CONVERGED  # the scales span more than a Gram matrix resolves
     solve_lower(scratch, k, sums.gradient)
     likelihood[0] = (0.5 * dot(sums.gradient, sums.gradient, k) - sums.total.loss) / mean_weight
     likelihood[0] -= 0.5 * sums.total.log_levels

@@ -17,7 +17,7 @@ from mvr._engine.base.types cimport (
 )
 from mvr._engine.design.columns cimport list_columns, share_columns
 from mvr._engine.driver.workspace cimport Workspace, open_workspace, source_of
-from mvr._engine.solve.state cimport Solver, evaluate, open_solver, request_at
+from mvr._engine.solve.state cimport Solver, evaluate_here, open_solver, request_at
 
 
 cdef inline void open_as_given(
@@ -54,7 +54,7 @@ cdef inline Status criterion(
     open_as_given(&work, memory, data, options, NULL)
     p = solver.size
     copy(solver.here.theta, theta, p)
-    status = evaluate(solver, solver.here, outputs, 0, NULL, 0)
+    status = evaluate_here(solver, outputs)
     if status != OK:
         return status
     if options.scale.bounded and sums.least.t <= 0:

@@ -1,13 +1,11 @@
 # One whole fit: columns, solver, covariance, results.
 
-from libc.math cimport NAN, round
+from libc.math cimport INFINITY, NAN, round
 from libc.stdint cimport int64_t
-from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
-from mvr._engine.accelerators.choice cimport minimise_quickly
-from mvr._engine.accelerators.repeats cimport source_for_repeats
-from mvr._engine.base.arena cimport CACHE_LINE
+from shortcuts cimport close_shortcuts, open_shortcuts, run_solver
+
 from mvr._engine.base.linalg cimport add_multiple, copy, rescale
 from mvr._engine.base.options cimport Options, Report, Result
 from mvr._engine.base.request cimport GRADIENT, HESSIAN, Source, Total
@@ -46,7 +44,7 @@ from mvr._engine.driver.rounds cimport most_explained, take_rounds
 from mvr._engine.driver.workspace cimport Workspace, open_workspace, source_of
 from mvr._engine.solve.barrier cimport final_estimate
 from mvr._engine.solve.start cimport given_start, place_ols_point
-from mvr._engine.solve.state cimport Solver, evaluate, open_solver, return_to_best
+from mvr._engine.solve.state cimport Solver, evaluate_here, open_solver, return_to_best
 from mvr._engine.sources.locate cimport has_two_values
 
 
@@ -120,11 +118,12 @@ cdef inline Status minimise_loss(
     Workspace* work, Source* source, const Options* options, bint given, Result* result
 ) noexcept nogil:
     cdef const Total* total = &work.solver.here.sums.total
-    cdef Status solved = minimise_quickly(
-        &work.accelerators, &work.solver, given_start(work.start if given else NULL)
+    cdef double other_loss = INFINITY
+    cdef Status solved = run_solver(
+        &work.shortcuts, &work.solver, given_start(work.start if given else NULL), &other_loss
     )
-    if solved == OK and work.accelerators.other_loss < total.loss * (1 - LOWER_MINIMUM):
-        result.report.lower_loss = work.accelerators.other_loss / total.weight
+    if solved == OK and other_loss < total.loss * (1 - LOWER_MINIMUM):
+        result.report.lower_loss = other_loss / total.weight
     result.report.iterations += work.solver.iterations
     if solved == OK and options.shrink and work.design.first == NULL:
         solved = take_rounds(work, source, options, result.report)
@@ -155,7 +154,7 @@ cdef inline Status stay_at_start(
         open_solver(solver, source, &work.design, options)
         result.report.iterations = 0
     copy(solver.here.theta, work.start, solver.size)
-    status = evaluate(solver, solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+    status = evaluate_here(solver, GRADIENT | HESSIAN)
     if status != OK:
         return status
     if work.design.scale.bounded:
@@ -208,7 +207,7 @@ cdef inline Status report_plain_loss(
     forget_sums(solver, source)
     work.design.first = NULL
     work.design.version += 1
-    status = evaluate(solver, solver.here, 0, 0, NULL, 0)
+    status = evaluate_here(solver, 0)
     report.loss = total.loss / total.weight * report.ols_loss
     if report.rounds > 0:  # the second step heeds quiet rows that the rounds may have passed over
         report.unsettled |= total.explained > SWAMPED * most_explained(work)
@@ -266,17 +265,13 @@ cdef inline Status fit(
 ) noexcept nogil:
     cdef Workspace work
     cdef Source* source = source_of(&work, options)
-    cdef void* allocation = NULL
     open_workspace(&work, memory, data, options)
     memset(result.report, 0, sizeof(Report))
     result.report.score_statistic = NAN
-    if source == &work.rows.source:
-        if work.repeats.limit > 0 and work.repeats.memory == NULL:
-            work.repeats.memory = allocation = malloc(8 * work.repeats.limit + CACHE_LINE)
-        source = source_for_repeats(&work.repeats, &work.rows)
+    source = open_shortcuts(&work.shortcuts, source, &work.rows)
     result.report.status = fit_source(&work, source, options, result)
     result.report.two_valued = options.source == NULL and has_two_values(data)
     result.report.sweeps = work.buffers.rows_swept / max(source.rows, <int64_t>1)
     result.report.hessians = work.buffers.hessian_rows / max(source.rows, <int64_t>1)
-    free(allocation)
+    close_shortcuts(&work.shortcuts)
     return result.report.status

@@ -1,18 +1,19 @@
 # The rounds of a shrunk fit.
 #
 # Where the scale spans orders of magnitude, the variance of OLS belongs to the loud rows, and the
-# first added term swamps the quiet ones. A round takes the term from the fitted scales instead, as
-# REML would, and fits again. It is kept only if the restricted likelihood clearly gains.
+# first added term is far above the quiet ones' residuals. A round takes the term from the fitted
+# scales instead, as REML would, and fits again. It is kept only if the restricted likelihood clearly gains.
 #
 # A group with constant y gains from every round, all the way to a scale of zero. So only the first
 # few rounds are firm, or kept whatever follows. Later ones are kept if they end by themselves.
 
-from mvr._engine.accelerators.choice cimport minimise_quickly
+from shortcuts cimport run_solver
+
 from mvr._engine.base.linalg cimport copy
 from mvr._engine.base.options cimport Options, Report
 from mvr._engine.base.request cimport LOSS, Request, Source, Sums, Total, request_for
 from mvr._engine.base.tuning cimport EXCESS, FIRM_ROUNDS, GIVEN_ZERO, MOST_ROUNDS, ROUND_FLOOR
-from mvr._engine.base.types cimport FALL_BACK, INTERRUPTED, OK, Status
+from mvr._engine.base.types cimport INTERRUPTED, NOT_CONVERGED, OK, Status
 from mvr._engine.design.shrinkage cimport Shrinkage, Term, propose_term, use_term
 from mvr._engine.driver.covariance cimport outputs_of_last_sweep
 from mvr._engine.driver.workspace cimport Workspace
@@ -35,6 +36,7 @@ cdef inline Status solve_with_term(
     Workspace* work, Source* source, const Options* options
 ) noexcept nogil:
     """With the first of shrinkage.terms, starting from shrinkage.kept."""
+    cdef double other_loss
     cdef Status status = use_term(
         work.shrinkage.terms, &work.design, source, work.sides[0].weight, 0, &work.solver.trial.sums
     )
@@ -42,7 +44,7 @@ cdef inline Status solve_with_term(
     work.solver.last_outputs = outputs_of_last_sweep(options, &work.design)
     if status != OK:
         return status
-    return minimise_quickly(&work.accelerators, &work.solver, given_start(work.shrinkage.kept))
+    return run_solver(&work.shortcuts, &work.solver, given_start(work.shrinkage.kept), &other_loss)
 
 
 cdef inline Status propose(Workspace* work, Source* source, double* likelihood) noexcept nogil:
@@ -107,7 +109,7 @@ cdef inline Status take_rounds(
         terms[0], terms[1], terms[2] = terms[2], terms[0], terms[1]
         status = solve_with_term(work, source, options)
         if status == OK and (has_collapsed(work, report.rounds) or report.rounds == MOST_ROUNDS):
-            status = FALL_BACK
+            status = NOT_CONVERGED
         if status == OK:
             status = propose(work, source, &after)
         if status == INTERRUPTED:

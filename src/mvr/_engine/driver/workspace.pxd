@@ -2,22 +2,13 @@
 
 from libc.stdint cimport int64_t
 
-from mvr._engine.accelerators.choice cimport Accelerators, allocate_accelerators, may_accelerate
-from mvr._engine.accelerators.repeats cimport Repeats, room_for_members
+from shortcuts cimport Shortcuts, allocate_source
+
 from mvr._engine.base.arena cimport Arena, allocate_doubles, arena_size, open_arena
-from mvr._engine.base.options cimport Options, leaves_out, turns_on
+from mvr._engine.base.options cimport Options, leaves_out
 from mvr._engine.base.request cimport LEVERAGES, Request, Source, Sums, request_for
 from mvr._engine.base.sums cimport Shape
-from mvr._engine.base.tuning cimport CACHE_DOUBLES, MANY_ROWS, REPEAT_DOUBLES, REPEAT_ROWS
-from mvr._engine.base.types cimport (
-    BLOCK,
-    NO_COVARIANCE,
-    REPEATED_ROWS,
-    Data,
-    Design,
-    Status,
-    vector_of,
-)
+from mvr._engine.base.types cimport BLOCK, NO_COVARIANCE, Data, Design, Status, vector_of
 from mvr._engine.covariance.comparison cimport Comparison, allocate_comparison
 from mvr._engine.covariance.degrees cimport Degrees, allocate_degrees
 from mvr._engine.covariance.exact_step cimport ExactStep, allocate_exact_step
@@ -30,7 +21,7 @@ from mvr._engine.design.shrinkage cimport Shrinkage, allocate_shrinkage
 from mvr._engine.solve.state cimport Solver, State, allocate_solver
 from mvr._engine.sources.absorbed cimport Absorber, allocate_absorber, open_absorber
 from mvr._engine.sources.buffers cimport Buffers
-from mvr._engine.sources.in_memory cimport allocate_rows, cache_size, open_rows
+from mvr._engine.sources.in_memory cimport open_rows
 from mvr._engine.sources.sweep cimport Rows
 
 
@@ -45,15 +36,12 @@ cdef struct Workspace:
     Design design
     Columns sides[2]
     Rows rows
-    Rows subset
-    Rows sample
-    Repeats repeats
     Buffers buffers
     Absorber absorber
     Shrinkage shrinkage
     Solver solver
     State state
-    Accelerators accelerators
+    Shortcuts shortcuts
     Sandwich sandwich
     RowList aside  # the rows that take exact steps
     ExactStep exact
@@ -93,51 +81,21 @@ cdef inline Shape shape_of(const Data* data, const Options* options) noexcept no
     )
 
 
-cdef inline void allocate_repeats(
-    Workspace* work, Arena* arena, const Data* data, const Options* options, Shape shape
-) noexcept nogil:
-    """Where the converted rows would be kept, the table of repeated rows reuses their memory."""
-    cdef bint dense = data.x.starts == NULL and data.z.starts == NULL
-    cdef bint plain = dense and not shape.shrunk and options.absorbed == NULL
-    cdef int64_t cache = cache_size(data.rows, shape)
-    cdef bint unweighted = data.weights.data == NULL and data.counts.data == NULL
-    cdef bint needs_every_y = options.covariance != NO_COVARIANCE and not options.is_resample
-    work.repeats.limit, work.repeats.memory = cache, work.rows.cache
-    work.repeats.lists_members = needs_every_y and unweighted and not options.efficient
-    work.repeats.has_clusters = options.grouping_count > 0
-    if not plain or not turns_on(options, REPEATED_ROWS, data.rows >= REPEAT_ROWS):
-        work.repeats.limit = 0
-    elif cache > CACHE_DOUBLES:
-        work.repeats.limit = REPEAT_DOUBLES
-        if work.repeats.lists_members:
-            work.repeats.limit += room_for_members(data.rows)
-        if options.in_advance:
-            work.repeats.memory = allocate_doubles(arena, work.repeats.limit)
-
-
 cdef inline void lay_out(
     Workspace* work, Arena* arena, const Data* data, const Options* options
 ) noexcept nogil:
     cdef Shape shape = shape_of(data, options)
     cdef int scores, size = shape.x + shape.z
-    cdef bint some = may_accelerate(options, data.rows)
-    cdef bint many = some and (data.rows >= MANY_ROWS or options.forced)
     work.design.shared, work.design.version = shape.shared, 0
     allocate_columns(&work.sides[0], &work.design.x, arena, data.x.columns, True)
     if not shape.shared:
         allocate_columns(&work.sides[1], &work.design.z, arena, data.z.columns, False)
-    allocate_rows(
-        &work.rows, &work.subset if some else NULL, &work.sample if many else NULL, &work.buffers,
-        arena, data.rows, shape, options.threads,
-    )
+    allocate_source(&work.shortcuts, &work.rows, &work.buffers, arena, data, options, shape)
     if options.absorbed != NULL:
         allocate_absorber(&work.absorber, arena, options.absorbed, &work.buffers, shape)
-    allocate_repeats(work, arena, data, options, shape)
     allocate_solver(&work.solver, &work.state, arena, shape, work.sides)
     allocate_sandwich(&work.sandwich, arena, shape)
     work.start = allocate_doubles(arena, size)
-    if some or options.source != NULL:
-        allocate_accelerators(&work.accelerators, arena, shape)
     if options.covariance != NO_COVARIANCE:
         allocate_lone_search(&work.lone, arena, shape)
         work.mean_root = allocate_doubles(arena, 0 if options.is_resample else shape.x * shape.x)
@@ -175,7 +133,6 @@ cdef inline void open_workspace(
     cdef Arena arena = open_arena(memory)
     lay_out(work, &arena, data, options)
     open_rows(&work.rows, data, data.rows)
-    work.accelerators.options = options
     work.buffers.monitor, work.buffers.rows_swept, work.buffers.hessian_rows = options.monitor, 0, 0
     work.design.scale, work.design.first, work.design.roots = options.scale, NULL, NULL
     work.design.weighted = work.design.sampling_weights = data.weights.data != NULL

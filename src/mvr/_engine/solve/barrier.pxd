@@ -18,31 +18,27 @@ from mvr._engine.base.tuning cimport (
     LAST_BARRIER,
     LEAST_T,
     LOOSE_BARRIER,
-    MAX_RESUMED_ITERATIONS,
     MILDEST_CUT,
     NEAR_CONVEX_PATH,
     NEAR_PATH,
     ON_PATH,
-    PILOT_BARRIER,
     RETREAT,
     ROOT_CURVATURE,
+    ROUGH_BARRIER,
     SADDLE_DISTANCE,
     SETTLING,
     STEP_KEEP,
     TINY_T,
 )
-from mvr._engine.base.types cimport (
-    BLOCKED,
-    FALL_BACK,
-    INTERIOR,
-    LINEAR,
-    NO_DESCENT,
-    NOT_CONVERGED,
-    OK,
-    Status,
-)
+from mvr._engine.base.types cimport LINEAR
 from mvr._engine.solve.newton cimport line_search, newton, take_last_step, turn_off_saddle
 from mvr._engine.solve.state cimport (
+    BLOCKED,
+    DONE,
+    INTERIOR,
+    NO_DESCENT,
+    UNFINISHED,
+    Checkpoint,
     Solver,
     accept_trial,
     announce,
@@ -60,9 +56,9 @@ cdef inline double last_barrier(const Solver* solver, double mu, double t) noexc
     The estimate's bias grows with mu, and the rounding in a boundary row's r/t grows with 1/t.
     Where one row holds back many, its t is far below mu, and the two limits have to meet.
     """
-    if solver.rough:
-        return PILOT_BARRIER
-    if solver.design.scale.kind != LINEAR and ROOT_CURVATURE * t * t < mu < PILOT_BARRIER:
+    if solver.enough_barrier > 0:
+        return solver.enough_barrier
+    if solver.design.scale.kind != LINEAR and ROOT_CURVATURE * t * t < mu < ROUGH_BARRIER:
         return mu
     return max(LAST_BARRIER, min(LOOSE_BARRIER, LAST_BARRIER * mu / t), LEAST_T * mu / t)
 
@@ -76,34 +72,34 @@ cdef inline void find_limit(Solver* solver) noexcept nogil:
     add_multiple(solver.limit, 1, solver.tangent, p)
 
 
-cdef inline Status try_without_barrier(Solver* solver) noexcept nogil:
+cdef inline Checkpoint try_without_barrier(Solver* solver) noexcept nogil:
     """Return INTERIOR, and move to the limit, if no t is heading for zero."""
-    cdef Status status
+    cdef Checkpoint reached
     copy(solver.trial.theta, solver.limit, solver.size)
-    status = evaluate(
+    reached = evaluate(
         solver, solver.trial, GRADIENT | HESSIAN, 0, solver.here.theta, INTERIOR_KEEP
     )
-    if status != OK or solver.trial.sums.greatest.reach > 0:
-        return status
+    if reached != DONE or solver.trial.sums.greatest.reach > 0:
+        return reached
     accept_trial(solver)
     return INTERIOR
 
 
-cdef inline Status follow_path(Solver* solver, double* barrier, bint known) noexcept nogil:
+cdef inline Checkpoint follow_path(Solver* solver, double* barrier, bint known) noexcept nogil:
     """Start at barrier[0], and leave there the last weight that was used.
 
     If a similar problem's path is `known` to have led to the boundary, the first cut can be bold.
     """
     cdef double cut = FIRST_CUT * (FIRST_CUT if known else 1), lowest_before = 0
     cdef double near = NEAR_CONVEX_PATH if solver.design.scale.kind == LINEAR else NEAR_PATH
-    cdef double rows = <double>solver.source.rows / solver.stride
+    cdef double rows = solver.source.rows
     cdef double mu, decrement, error, off_path, remaining
     cdef int steps_since_cut = 0
     cdef bint definite
-    cdef Status status = evaluate(solver, solver.here, GRADIENT | HESSIAN, barrier[0], NULL, 0)
-    if status == OK and not solver.here.sums.least.t > 0:
-        return NOT_CONVERGED
-    while status == OK:
+    cdef Checkpoint reached = evaluate(solver, solver.here, GRADIENT | HESSIAN, barrier[0], NULL, 0)
+    if reached == DONE and not solver.here.sums.least.t > 0:
+        return UNFINISHED
+    while reached == DONE:
         barrier[0] = mu = solver.here.barrier
         definite = find_step(solver)
         decrement = -slope(solver, solver.here, mu)
@@ -115,22 +111,22 @@ cdef inline Status follow_path(Solver* solver, double* barrier, bint known) noex
             find_limit(solver)
             take_last_step(solver, error)
             solver.state.on_path = True
-            return OK
+            return DONE
         if solver.iterations >= solver.max_iterations or not isfinite(error):
-            return NOT_CONVERGED
+            return UNFINISHED
         solver.iterations += 1
         if not definite and error < SADDLE_DISTANCE:
             turn_off_saddle(solver)
         if not definite or remaining > 0.5 or off_path > near:
-            status = line_search(solver, GRADIENT | HESSIAN, mu, STEP_KEEP).status
+            reached = line_search(solver, GRADIENT | HESSIAN, mu, STEP_KEEP).reached
             steps_since_cut += 1
             continue
 
         find_limit(solver)
         if solver.here.sums.least.t > SETTLING * lowest_before and (lowest_before > 0 or not known):
-            status = try_without_barrier(solver)
-            if status != OK:
-                return status
+            reached = try_without_barrier(solver)
+            if reached != DONE:
+                return reached
         if lowest_before > 0:
             if steps_since_cut <= 1:
                 cut = max(cut * CUT_GROWTH, DEEPEST_CUT)
@@ -142,42 +138,29 @@ cdef inline Status follow_path(Solver* solver, double* barrier, bint known) noex
         # by as much, or it would swamp the t that is left.
         rescale(solver.step, cut, solver.size)
         add_multiple(solver.step, 1 - cut, solver.tangent, solver.size)
-        status = line_search(solver, GRADIENT | HESSIAN, cut * mu, CUT_KEEP * cut).status
-        if status == NO_DESCENT:
+        reached = line_search(solver, GRADIENT | HESSIAN, cut * mu, CUT_KEEP * cut).reached
+        if reached == NO_DESCENT:
             # The tangent is sure to lead downhill only from the path itself.
             find_step(solver)
-            status = line_search(solver, GRADIENT | HESSIAN, mu, STEP_KEEP).status
-    return NOT_CONVERGED if status == NO_DESCENT else status
+            reached = line_search(solver, GRADIENT | HESSIAN, mu, STEP_KEEP).reached
+    return UNFINISHED if reached == NO_DESCENT else reached
 
 
-cdef inline Status resume_path(Solver* solver, double barrier) noexcept nogil:
-    """Go on from the end of a similar problem's path. Quick if the same rows are at zero."""
-    cdef Solver brief = solver[0]
-    cdef bint from_afar = barrier >= 0.5 * PILOT_BARRIER  # most of the path is still to go
-    cdef Status status
-    solver.state.on_path = False
-    if not from_afar:
-        brief.max_iterations = min(brief.max_iterations, brief.iterations + MAX_RESUMED_ITERATIONS)
-    status = follow_path(&brief, &barrier, from_afar)
-    solver.iterations = brief.iterations
-    return FALL_BACK if status == INTERIOR or status == NOT_CONVERGED else status
-
-
-cdef inline Status minimise_under_barrier(Solver* solver) noexcept nogil:
+cdef inline Checkpoint minimise_under_barrier(Solver* solver) noexcept nogil:
     """From solver.here, which must be feasible."""
     cdef double barrier = FIRST_BARRIER
-    cdef Status status = BLOCKED
+    cdef Checkpoint reached = BLOCKED
     cdef int j
     if solver.here.sums.least.t < TINY_T:
         for j in range(solver.design.x.width, solver.size):
             solver.here.theta[j] += RETREAT * (solver.ols_point[j] - solver.here.theta[j])
-    while status == BLOCKED:
-        status = follow_path(solver, &barrier, False)
-        if status == INTERIOR:
+    while reached == BLOCKED:
+        reached = follow_path(solver, &barrier, False)
+        if reached == INTERIOR:
             # A convex loss that blocks a step from here has a flat valley. The barrier centres it.
-            status = newton(solver, 0 if solver.design.scale.kind == LINEAR else 1)
+            reached = newton(solver, 0 if solver.design.scale.kind == LINEAR else 1)
             barrier *= FIRST_CUT
-    return status
+    return reached
 
 
 cdef inline double final_estimate(double* theta, const Solver* solver) noexcept nogil:

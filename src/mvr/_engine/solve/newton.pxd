@@ -21,8 +21,16 @@ from mvr._engine.base.tuning cimport (
     STEP_KEEP,
     SUFFICIENT_DECREASE,
 )
-from mvr._engine.base.types cimport BLOCKED, DECAY, NEAR, NO_DESCENT, NOT_CONVERGED, OK, Status
+from mvr._engine.base.types cimport DECAY
 from mvr._engine.solve.state cimport (
+    BLOCKED,
+    CUT_SHORT,
+    DONE,
+    NO_DESCENT,
+    SMOOTH_STEP,
+    STILL_STEEP,
+    UNFINISHED,
+    Checkpoint,
     Solver,
     accept_trial,
     announce,
@@ -32,11 +40,12 @@ from mvr._engine.solve.state cimport (
     merit,
     place_trial,
     slope,
+    tell,
 )
 
 
 cdef struct Move:
-    Status status
+    Checkpoint reached
     double length  # the share of the step that was taken
     bint blocked  # the constraint t > 0 cut the step short
     bint steep  # the merit still falls fast where the step ends
@@ -50,15 +59,15 @@ cdef inline Move line_search(
     Each t must keep the share `keep` of its value. The barrier's weight moves along with theta,
     and is `barrier` at full length.
     """
-    cdef Move move = Move(status=OK, length=1, blocked=False, steep=False)
+    cdef Move move = Move(reached=DONE, length=1, blocked=False, steep=False)
     cdef double mu, start, end, change, shorter
     cdef bint sufficient
     cdef int _attempt
     for _attempt in range(MAX_TRIALS):
         mu = barrier + (1 - move.length) * (solver.here.barrier - barrier)
         place_trial(solver, move.length)
-        move.status = evaluate(solver, solver.trial, outputs, mu, solver.here.theta, keep)
-        if move.status != OK:
+        move.reached = evaluate(solver, solver.trial, outputs, mu, solver.here.theta, keep)
+        if move.reached != DONE:
             return move
         outputs &= ~MEAT
         if solver.trial.sums.greatest.reach > 0:
@@ -67,9 +76,8 @@ cdef inline Move line_search(
                 keep = min(keep, max(1 / solver.trial.sums.greatest.reach, START_KEEP))
             move.length *= (1 - 2 * keep) / solver.trial.sums.greatest.reach
             move.blocked = True
-            if solver.hands_over:
-                add_multiple(solver.here.theta, move.length, solver.step, solver.size)
-                move.status = BLOCKED
+            move.reached = tell(solver, CUT_SHORT, solver.here, move.length)
+            if move.reached != DONE:
                 return move
             continue
         start, end = slope(solver, solver.here, mu), slope(solver, solver.trial, mu)
@@ -87,31 +95,31 @@ cdef inline Move line_search(
         shorter = 0.5 * start * move.length / (start * move.length - change)
         shorter = shorter if shorter > SHORTEST_BACKTRACK else SHORTEST_BACKTRACK  # NaN too
         move.length *= min(shorter, LONGEST_BACKTRACK)
-    move.status = NO_DESCENT
+    move.reached = NO_DESCENT
     return move
 
 
-cdef inline Status extend(Solver* solver) noexcept nogil:
+cdef inline Checkpoint extend(Solver* solver) noexcept nogil:
     """Go on along the step in doubling strides while the loss falls.
 
     Newton changes log s by only 1 a step when s is far too large, as on its way to zero.
     """
     cdef double length = 2
-    cdef Status status
+    cdef Checkpoint reached
     while length < LONGEST_EXTENSION and solver.here.sums.total.vanished == 0:
         place_trial(solver, length)
-        status = evaluate(
+        reached = evaluate(
             solver, solver.trial, GRADIENT | HESSIAN, 0, solver.here.theta, STEP_KEEP
         )
-        if status != OK or solver.trial.sums.greatest.reach > 0:
-            return status
+        if reached != DONE or solver.trial.sums.greatest.reach > 0:
+            return reached
         if not solver.trial.sums.total.loss <= solver.here.sums.total.loss:
             break
         accept_trial(solver)
         if slope(solver, solver.here, 0) >= 0:
             break
         length *= 2
-    return OK
+    return DONE
 
 
 cdef inline void take_last_step(Solver* solver, double error) noexcept nogil:
@@ -136,56 +144,82 @@ cdef inline void turn_off_saddle(Solver* solver) noexcept nogil:
         rescale(solver.step, -1, solver.size)
 
 
-cdef inline Status newton(Solver* solver, int patience) noexcept nogil:
+cdef struct History:
+    # What Newton's method keeps of its earlier steps.
+    Move last
+    int blocked_steps
+    double error  # before the last step, or 0
+    double saddle_loss  # where it last turned off a saddle
+
+
+cdef inline bint is_at_kink(
+    const Solver* solver, const History* history, double decrement
+) noexcept nogil:
+    """The floor under vanished scales puts kinks in the loss, which no step gets past."""
+    cdef double kinks = KINK_SIZE * solver.design.scale.floor * solver.here.sums.total.vanished
+    return history.last.length < 1 and decrement < kinks
+
+
+cdef inline int next_outputs(const Solver* solver, double error, double previous) noexcept nogil:
+    """Convergence is quadratic, so the last two errors tell whether the next sweep is the last."""
+    cdef double expected = error * error * (error / (previous * previous) if previous > 0 else 1)
+    return GRADIENT | HESSIAN | (solver.last_outputs if expected <= 2 * solver.tolerance else 0)
+
+
+cdef inline Checkpoint take_step(Solver* solver, History* history, double error) noexcept nogil:
+    cdef Move move = line_search(solver, next_outputs(solver, error, history.error), 0, STEP_KEEP)
+    if move.reached == DONE and move.steep and history.last.steep:
+        move.reached = tell(solver, STILL_STEEP, solver.here, 0)
+        if move.reached == DONE:
+            move.reached = extend(solver)
+    history.last, history.error = move, error
+    history.blocked_steps += move.blocked
+    if move.reached == NO_DESCENT:
+        return BLOCKED if solver.design.scale.bounded else UNFINISHED
+    return move.reached
+
+
+cdef inline Checkpoint newton(Solver* solver, int patience) noexcept nogil:
     """Minimise the loss from solver.here, whose sums must be set.
 
     BLOCKED after more than `patience` steps that t > 0 cut short.
     """
-    cdef double decrement, kinks, error, expected, previous = 0
-    cdef int blocked_steps = 0, outputs
-    cdef double saddle_loss = INFINITY
-    cdef bint definite, flat, was_steep = False
-    cdef Move move = Move(status=OK, length=1, blocked=False, steep=False)
-    while True:
+    cdef History history = History(Move(DONE, 1, False, False), 0, 0, INFINITY)
+    cdef double decrement, error
+    cdef bint definite, flat
+    cdef Checkpoint reached = DONE
+    while history.blocked_steps <= patience:
         if solver.design.scale.kind == DECAY and solver.here.sums.least.t > 0:
-            return OK
+            return DONE
+
+        # 1. Find the step.
         definite = find_step(solver)
         decrement = -slope(solver, solver.here, 0)
         error = distance(solver, solver.here, decrement)
         announce(solver, error)
-        flat = fabs(saddle_loss / solver.here.sums.total.loss - 1) < FLAT_GAIN
+
+        # 2. Stop if it is short enough, or is the last that is allowed.
+        flat = fabs(history.saddle_loss / solver.here.sums.total.loss - 1) < FLAT_GAIN
         if (definite or flat) and error <= solver.tolerance:
             take_last_step(solver, error)
-            return OK
-        # The floor under vanished scales puts kinks in the loss, which no step gets past.
-        kinks = KINK_SIZE * solver.design.scale.floor * solver.here.sums.total.vanished
-        if move.length < 1 and decrement < kinks:
-            return OK
+            return DONE
+        if is_at_kink(solver, &history, decrement):
+            return DONE
         if solver.iterations >= solver.max_iterations or not isfinite(error):
-            return NOT_CONVERGED
-        if definite and error < solver.pauses_at and not (was_steep or blocked_steps):
-            return NEAR
-        if not definite and not flat and error < SADDLE_DISTANCE:
-            saddle_loss = solver.here.sums.total.loss
-            turn_off_saddle(solver)
-        solver.iterations += 1
+            return UNFINISHED
+        if definite and not (history.last.steep or history.blocked_steps):
+            reached = tell(solver, SMOOTH_STEP, solver.here, error)
+        if reached != DONE:
+            return reached
 
-        # Convergence is quadratic, so the last two errors tell whether this sweep is the last.
-        expected = error * error * (error / (previous * previous) if previous > 0 else 1)
-        outputs = GRADIENT | HESSIAN
-        if expected <= 2 * solver.tolerance:
-            outputs |= solver.last_outputs
-        previous = error
-        move = line_search(solver, outputs, 0, STEP_KEEP)
-        if move.status == OK and move.steep and was_steep:
-            if solver.hands_over:
-                return BLOCKED
-            move.status = extend(solver)
-        was_steep = move.steep
-        blocked_steps += move.blocked
-        if move.status == NO_DESCENT:
-            return BLOCKED if solver.design.scale.bounded else NOT_CONVERGED
-        if move.status != OK:
-            return move.status
-        if blocked_steps > patience:
-            return BLOCKED
+        # 3. Near a saddle, turn downhill.
+        if not definite and not flat and error < SADDLE_DISTANCE:
+            history.saddle_loss = solver.here.sums.total.loss
+            turn_off_saddle(solver)
+
+        # 4. Search along the step.
+        solver.iterations += 1
+        reached = take_step(solver, &history, error)
+        if reached != DONE:
+            return reached
+    return BLOCKED

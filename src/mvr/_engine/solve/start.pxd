@@ -29,7 +29,6 @@ from mvr._engine.base.tuning cimport (
 from mvr._engine.base.types cimport (
     DECAY,
     EXPONENTIAL,
-    INTERRUPTED,
     LINEAR,
     NO_POSITIVE_SCALE,
     OK,
@@ -39,7 +38,17 @@ from mvr._engine.base.types cimport (
 )
 from mvr._engine.design.columns cimport decompose_gram, has_constant
 from mvr._engine.solve.newton cimport newton
-from mvr._engine.solve.state cimport Solver, evaluate, find_step, request_at, side_run
+from mvr._engine.solve.state cimport (
+    DONE,
+    SWEEP_FAILED,
+    Checkpoint,
+    Solver,
+    after_sweep,
+    evaluate,
+    find_step,
+    request_at,
+    side_run,
+)
 
 
 cdef struct Start:
@@ -58,24 +67,24 @@ cdef inline Status level_without_constant(Solver* solver) noexcept nogil:
     cdef double* gamma = solver.here.theta + k
     cdef Solver search = side_run(solver, MAX_FEASIBILITY_ITERATIONS)
     cdef Design decay = design[0]
-    cdef Status status
+    cdef Checkpoint reached
     decay.scale = plain_scale(DECAY)
     search.design, search.whole = &decay, NULL  # its loss says nothing of the fit's best point
     clear(search.here.theta, k + m)
-    status = evaluate(&search, search.here, GRADIENT | HESSIAN, 0, NULL, 0)
-    if status == OK:
+    reached = evaluate(&search, search.here, GRADIENT | HESSIAN, 0, NULL, 0)
+    if reached == DONE:
         # The first Newton step on exp(-t) regresses a constant on z.
         find_step(&search)
         copy(gamma, search.step + k, m)
-    if status == OK and design.scale.bounded:
-        status = evaluate(&search, search.here, GRADIENT | HESSIAN, 0, NULL, 0)
-        if status == OK:
-            status = newton(&search, 0)
-        if status != INTERRUPTED:
-            status = OK if search.here.sums.least.t > 0 else NO_POSITIVE_SCALE
+    if reached == DONE and design.scale.bounded:
+        reached = evaluate(&search, search.here, GRADIENT | HESSIAN, 0, NULL, 0)
+        if reached == DONE:
+            reached = newton(&search, 0)
+        if reached != SWEEP_FAILED and not search.here.sums.least.t > 0:
+            return NO_POSITIVE_SCALE
     copy(solver.ols_point + k, search.here.theta + k, m)
     rescale(solver.ols_point + k, design.scale.level, m)
-    return status
+    return solver.state.failure if reached == SWEEP_FAILED else OK
 
 
 cdef inline Status place_ols_point(Solver* solver, const double* ols) noexcept nogil:
@@ -89,7 +98,7 @@ cdef inline Status place_ols_point(Solver* solver, const double* ols) noexcept n
     return OK
 
 
-cdef inline Status regress_absolute_residuals(Solver* solver, double* start) noexcept nogil:
+cdef inline Checkpoint regress_absolute_residuals(Solver* solver, double* start) noexcept nogil:
     """Glejser's estimate of the scale. It costs a third of a Newton step, and saves one or more."""
     cdef int k = solver.design.x.width, m = solver.design.z.width
     cdef Request request = request_at(solver, solver.ols_point, ABSOLUTE_RESIDUALS, GRADIENT)
@@ -103,7 +112,7 @@ cdef inline Status regress_absolute_residuals(Solver* solver, double* start) noe
     norm = sqrt(dot(fitted, fitted, m))
     solve_upper(solver.chol, m, m, fitted)
     if status != OK or not norm > 0:
-        return status
+        return after_sweep(solver, status)
     if solver.design.scale.kind == LINEAR:
         # The mean of t^2 should be that of r^2, which is 1 before any inflation.
         rescale(start + k, 1 - trust, m)
@@ -116,21 +125,21 @@ cdef inline Status regress_absolute_residuals(Solver* solver, double* start) noe
         add_multiple(start + k, trust / mean, fitted, m)
         start[k] -= trust + trust * trust * variation
         start[k] += 0.5 * log(solver.design.mean_inflation)
-    return OK
+    return DONE
 
 
-cdef inline Status guess_start(Start* start, Solver* solver) noexcept nogil:
+cdef inline Checkpoint guess_start(Start* start, Solver* solver) noexcept nogil:
     """OLS, with Glejser's estimate of the scale where that is safe."""
     cdef const Design* design = solver.design
     cdef bint many = solver.observations >= UNIQUE_MINIMUM_ROWS * solver.size
     copy(solver.first_guess, solver.ols_point, solver.size)
     start[0] = Start(theta=solver.first_guess, ceiling=OLS_CEILING)
     if has_constant_scale(design):
-        return OK
+        return DONE
     if design.scale.kind == LINEAR:
         start.ceiling = CONVEX_CEILING
     elif not (design.scale.kind == EXPONENTIAL and has_constant(&design.z) and many):
-        return OK
+        return DONE
     return regress_absolute_residuals(solver, solver.first_guess)
 
 
@@ -139,14 +148,14 @@ cdef inline double highest_loss(const Solver* solver, Start start) noexcept nogi
     return start.ceiling * solver.design.loss_at_ols if has_constant(&solver.design.z) else ANY_LOSS
 
 
-cdef inline Status approach(Solver* solver, Start start) noexcept nogil:
+cdef inline Checkpoint approach(Solver* solver, Start start) noexcept nogil:
     """Set solver.here on the way from OLS to the start, as far along as is safe to start from.
 
     There every t keeps clear of zero, and the loss is under the start's ceiling.
     """
     cdef Sums* sums = &solver.here.sums
     cdef double length = 1, ceiling = highest_loss(solver, start)
-    cdef Status status
+    cdef Checkpoint reached
     cdef int attempt
     copy(solver.step, start.theta, solver.size)
     add_multiple(solver.step, -1, solver.ols_point, solver.size)
@@ -154,13 +163,13 @@ cdef inline Status approach(Solver* solver, Start start) noexcept nogil:
         copy(solver.here.theta, solver.ols_point, solver.size)
         if attempt < MAX_APPROACHES:
             add_multiple(solver.here.theta, length, solver.step, solver.size)
-        status = evaluate(solver, solver.here, GRADIENT | HESSIAN, 0, solver.ols_point, START_KEEP)
-        if status != OK:
-            return status
+        reached = evaluate(solver, solver.here, GRADIENT | HESSIAN, 0, solver.ols_point, START_KEEP)
+        if reached != DONE:
+            return reached
         if sums.greatest.reach > 0:
             length *= (1 - STEP_KEEP) / sums.greatest.reach
         elif sums.total.loss <= ceiling * sums.total.weight and sums.total.vanished == 0:
             break
         else:
             length *= 0.5 if attempt < 2 else 0.1
-    return OK
+    return DONE

@@ -35,18 +35,15 @@ from mvr._engine.base.sums cimport (
     unpack_symmetric,
 )
 from mvr._engine.base.tuning cimport (
-    FAR_SHARE,
     FIRST_RIDGE,
     FLOOR_RIDGE,
     LOSS_NOISE,
-    PILOT_FAR_SHARE,
     PIVOT_FLOOR,
     STAND_IN_COUPLING,
     THETA_NOISE,
 )
 from mvr._engine.base.types cimport (
     EXPONENTIAL,
-    FALL_BACK,
     LINEAR,
     NOT_CONVERGED,
     OK,
@@ -56,6 +53,28 @@ from mvr._engine.base.types cimport (
     Status,
 )
 from mvr._engine.design.columns cimport Columns, has_constant
+
+
+cdef enum Checkpoint:
+    # How a stage of the solver ended. The caller of a fit gets a Status, from status_of.
+    DONE
+    UNFINISHED  # within the iterations that it had
+    BLOCKED  # by the constraint t > 0
+    INTERIOR  # the barrier is not needed after all
+    NO_DESCENT  # along the step
+    SWEEP_FAILED  # with State.failure
+    # Only an Observer returns these.
+    PAUSED  # at a point from which the solver can go on
+    ABANDONED
+
+
+cdef enum Event:
+    # What the solver tells its Observer.
+    SWEPT  # at the point
+    SMOOTH_STEP  # is next, at this distance from the minimum
+    CUT_SHORT  # to this share of the step, by t > 0
+    STILL_STEEP  # after two whole steps
+    BARRIER_NEXT
 
 
 cdef struct Point:
@@ -71,22 +90,25 @@ cdef struct State:
     Point trial  # a point that a step tries. Between steps its sums are free for any sweep
     bint on_path  # here is at the end of the barrier path, so Solver.limit is set
     double best_loss  # the loss at Solver.best
+    Status failure  # of the last sweep
+
+
+cdef struct Observer:
+    # Whoever runs the solver may add to its requests, and end a stage by returning other than DONE.
+    void (*amend)(const Solver* solver, Request* request) noexcept nogil
+    Checkpoint (*hear)(Solver* solver, Event event, const Point* point, double size) noexcept nogil
 
 
 cdef struct Solver:
-    # The settings of one run. A stage that needs others, as a pilot fit does, changes them in a
+    # The settings of one run. A stage that needs others changes them in a
     # copy of the Solver. Every copy shares the State, so nothing has to be put back afterwards.
-    Source* source  # the rows whose loss is minimised: all, or the working set's model of them
-    int stride  # it uses one row in so many
+    Source* source  # of the loss that is minimised
     double tolerance  # it stops at a step that moves means and scales by less, over the scales
     int iterations  # taken so far
     int max_iterations
-    bint announces  # the iterations are the fit's own, not those of a pilot
-    bint rough  # the answer is only a start, so the barrier path may end early
-    bint hands_over  # at the first sign of a few hard rows, return BLOCKED with a theta but no sums
-    double pauses_at  # Newton's method returns NEAR at a smaller error than this
-    const double* baseline  # for Request.baseline
-    bint may_stray  # on a pilot's route. Any other returns FALL_BACK as soon as it `strays`
+    bint announces  # the iterations are the fit's own
+    double enough_barrier  # a mu at which the barrier path may end early; or 0
+    Observer observer
     int last_outputs  # for the covariance, to take along with what looks like the last sweep
 
     # These stay the same for a whole fit.
@@ -135,11 +157,10 @@ cdef inline void open_solver(
 ) noexcept nogil:
     solver.source = solver.whole = source
     solver.design, solver.monitor = design, &options.monitor
-    solver.size, solver.baseline = parameter_count(design), NULL
-    solver.stride, solver.tolerance, solver.pauses_at = 1, options.tolerance, 0
+    solver.size, solver.observer = parameter_count(design), Observer(NULL, NULL)
+    solver.tolerance, solver.enough_barrier = options.tolerance, 0
     solver.iterations, solver.max_iterations = 0, options.max_iterations
     solver.announces = options.monitor.iteration != NULL
-    solver.rough = solver.hands_over = solver.may_stray = False
     solver.last_outputs = 0
     solver.state.on_path, solver.state.best_loss = False, INFINITY
 
@@ -148,8 +169,7 @@ cdef inline Solver side_run(const Solver* solver, int max_iterations) noexcept n
     """A copy for a problem on the way to the fit's own, with iterations that are counted apart."""
     cdef Solver copied = solver[0]
     copied.iterations, copied.max_iterations = 0, max_iterations
-    copied.announces = copied.hands_over = False
-    copied.pauses_at = copied.last_outputs = 0
+    copied.announces, copied.last_outputs = False, 0
     return copied
 
 
@@ -157,14 +177,34 @@ cdef inline Request request_at(
     const Solver* solver, const double* theta, SweepKind kind, int outputs
 ) noexcept nogil:
     cdef Request request = request_for(solver.design, theta, kind, outputs)
-    request.stride, request.baseline, request.ols = solver.stride, solver.baseline, solver.ols_point
-    request.remoteness = solver.baseline != NULL and solver.source.guesses
+    request.ols = solver.ols_point
+    if solver.observer.amend != NULL:
+        solver.observer.amend(solver, &request)
     return request
+
+
+cdef inline Checkpoint tell(
+    Solver* solver, Event event, const Point* point, double size
+) noexcept nogil:
+    if solver.observer.hear == NULL:
+        return DONE
+    return solver.observer.hear(solver, event, point, size)
+
+
+cdef inline Checkpoint after_sweep(const Solver* solver, Status status) noexcept nogil:
+    solver.state.failure = status
+    return DONE if status == OK else SWEEP_FAILED
+
+
+cdef inline Status status_of(const Solver* solver, Checkpoint reached) noexcept nogil:
+    if reached == SWEEP_FAILED:
+        return solver.state.failure
+    return OK if reached == DONE else NOT_CONVERGED
 
 
 cdef inline void note_best(Solver* solver, const Point* point) noexcept nogil:
     cdef const Sums* sums = &point.sums
-    cdef bint every_row = solver.source == solver.whole and solver.stride == 1
+    cdef bint every_row = solver.source == solver.whole
     cdef bint inside = sums.least.t > 0 or not solver.design.scale.bounded
     if every_row and inside and sums.greatest.reach == 0:
         if sums.total.loss < solver.state.best_loss:
@@ -181,13 +221,7 @@ cdef inline double greatest_t(const Solver* solver, const double* theta) noexcep
     return INFINITY
 
 
-cdef inline bint strays(const Solver* solver, const Sums* sums) noexcept nogil:
-    """Whether a route that has left the plain method's may end at another minimum."""
-    cdef double share = PILOT_FAR_SHARE if solver.may_stray else FAR_SHARE
-    return sums.greatest.shift > 0 or sums.greatest.remoteness > share * solver.sides.weight
-
-
-cdef inline Status evaluate(
+cdef inline Checkpoint evaluate(
     Solver* solver, Point* point, int outputs, double barrier, const double* origin, double keep
 ) noexcept nogil:
     """Sweep at the point. On a bounded scale each t must keep a share of its value at origin."""
@@ -199,11 +233,14 @@ cdef inline Status evaluate(
     point.barrier, point.holds = barrier, outputs
     status = solver.source.sweep(solver.source.context, &request, &point.sums)
     if status != OK:
-        return status
+        return after_sweep(solver, status)
     note_best(solver, point)
-    if solver.baseline != NULL and not solver.may_stray and strays(solver, &point.sums):
-        return FALL_BACK
-    return OK
+    return tell(solver, SWEPT, point, 0)
+
+
+cdef inline Status evaluate_here(Solver* solver, int outputs) noexcept nogil:
+    """For the stages around the solver."""
+    return status_of(solver, evaluate(solver, solver.here, outputs, 0, NULL, 0))
 
 
 cdef inline Status scale_gram(
@@ -222,7 +259,7 @@ cdef inline Status return_to_best(Solver* solver) noexcept nogil:
     if solver.state.best_loss < solver.here.sums.total.loss * (1 - LOSS_NOISE):
         copy(solver.here.theta, solver.best, solver.size)
         solver.state.on_path = False
-        status = evaluate(solver, solver.here, GRADIENT | HESSIAN, 0, NULL, 0)
+        status = evaluate_here(solver, GRADIENT | HESSIAN)
     return NOT_CONVERGED if status == OK else status
 
 
