@@ -21,7 +21,7 @@ def measure(X, y, scale, threads, calls=1):
         found = {"params": fit.params, "se": fit.se}
     found["seconds"] = time.perf_counter() - start
     assert fit.converged
-    return found | {"boundary": fit.boundary, "sweeps": fit._estimates.sweeps}
+    return found | {"boundary": fit.boundary, "sweeps": fit._record.sweeps}
 
 
 class Baseline:

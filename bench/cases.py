@@ -92,7 +92,7 @@ def against_peers(n, k, design, rounds, time_limit, too_slow):
             if name in losses:
                 row["objective gap"] = float(np.max(losses[name] / best - 1))
             if name == "mvr":
-                row["sweeps"] = statistics.mean(fit._estimates.sweeps for fit in fits)
+                row["sweeps"] = statistics.mean(fit._record.sweeps for fit in fits)
                 row["error in s.e."] = max(
                     peers.distance_to_optimum(*sample, fit)
                     for sample, fit in zip(samples, fits, strict=True)

@@ -151,7 +151,7 @@ def cost(samples):
             ]
             for _ in range(5)
         ]
-        rounds = mvr.fit(X, y, scale, shrink=True)._estimates.rounds
+        rounds = mvr.fit(X, y, scale, shrink=True)._record.rounds
         ratio = np.divide(*np.median(times, axis=0))
         yield {"alpha": alpha, "scale": scale, "rounds kept": rounds, "time": ratio}
 

@@ -8,6 +8,7 @@ from samples import quiet_fit
 from mvr import _core
 from mvr._backends import absorbing
 from mvr._model.options import read_options
+from mvr._model.record import Record
 
 ALL = tuple(_core.ACCELERATORS)
 
@@ -17,7 +18,7 @@ def solve(X, y, scale, *, without=(), forced=(), weights=None, cov=_core.HC0):
     options = read_options(None, scale, "auto", None, False, "raise", "raise", 1e-7, 200, 1)
     disabled, forced = (sum(map(_core.ACCELERATORS.get, names)) for names in (without, forced))
     plan = options.plan_with(covariance=cov, disabled=disabled, forced=forced)
-    return _core.fit(plan, (X, y, None, weights, None), None, None, None, None)
+    return Record(_core.fit(plan, (X, y, None, weights, None), None, None, None, None))
 
 
 def distance(fit, other):

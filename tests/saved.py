@@ -93,7 +93,7 @@ OTHERS = {
 }
 
 
-def _fit_numbers(fit, on_rows, intervals=True):
+def _fit_numbers(fit, on_rows, intervals=True, influence=True):
     found = {"params": fit.params, "facts": [fit.nobs, fit.loss, fit.ols_loss, fit.converged]}
     found |= {"rows": [*fit.boundary, -1, *fit.dropped_rows, fit.failed_resamples]}
     found |= {"effects": [value for each in fit.effects.values() for value in each.values()]}
@@ -107,16 +107,16 @@ def _fit_numbers(fit, on_rows, intervals=True):
     if on_rows and has_cov and intervals:
         found["quantiles"] = fit.predict_quantile(DATA[:3], [0.01, 0.4])
         found["interval"] = fit.predict_interval(DATA[:3], kind="mean")
-    if on_rows and has_cov:
+    if on_rows and has_cov and influence:
         weights = {"weights": DATA.w} if fit._spec.weighted else {}
         found["influence"] = fit.influence(DATA, None if fit._spec.formula else Y, **weights)[:2]
     return found
 
 
-def numbers(saved, on_rows=True, intervals=True):
+def numbers(saved, on_rows=True, intervals=True, influence=True):
     """By name, as flat lists. `on_rows` includes those of the methods that take a frame."""
     if isinstance(saved, mvr.Fit):
-        found = _fit_numbers(saved, on_rows, intervals)
+        found = _fit_numbers(saved, on_rows, intervals, influence)
     elif isinstance(saved, mvr.Fits):
         found = _fit_numbers(saved[2], on_rows) | {"all": saved.se, "ok": saved.converged}
         if saved.by is not None:

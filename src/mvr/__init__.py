@@ -13,7 +13,9 @@ from mvr._api.formula import fit_formula
 from mvr._api.many import fit_many
 from mvr._api.paths import get_include, get_library
 from mvr._common.errors import BoundaryWarning, ConvergenceWarning, LeverageWarning, ModelWarning
-from mvr._model.covariances import HAC, Bootstrap, Cluster, Jackknife
+from mvr._model.covariance.bootstrap import Bootstrap
+from mvr._model.covariance.clusters import Cluster, Jackknife
+from mvr._model.covariance.serial import HAC
 from mvr._model.scales import Power, Scale
 from mvr._results.fit import Fit
 from mvr._results.fits import Fits

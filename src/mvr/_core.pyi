@@ -43,7 +43,7 @@ AUTO_INTERCEPT: int
 ACCELERATORS: dict[str, int]
 NOT_IDENTIFIED: float
 VANISHED: float
-SHAPE_POINTS: int
+PREDICTIVE: int
 OF_MEAN: int
 OF_STD: int
 OUTSIDE_DOMAIN: int
@@ -65,6 +65,12 @@ def compress(matrix: Any, room: int) -> Any: ...
 def full_columns(indices: Any, starts: Any, columns: int) -> Any: ...
 def cpu_quota(memberships: Any, root: Any) -> int: ...
 def default_threads() -> int: ...
+def has_enough_rows(observations: float, parameters: float) -> bool: ...
+def has_enough_groups(count: int, lags: int, are_periods: bool) -> bool: ...
+def is_valid_weight(value: float, is_count: bool) -> bool: ...
+def find_bad_weight(values: Values, is_count: bool) -> list[int] | None: ...
+def meanings() -> dict[int, dict[str, Any]]: ...
+def failures() -> dict[int, dict[str, Any]]: ...
 
 class Plan:
     def __init__(
@@ -83,65 +89,22 @@ class Plan:
         forced: int = ...,
         compare: bool = ...,
         shrink: bool = ...,
-        rounds: bool = ...,
+        droppable: NDArray[np.bool_] | None = ...,
         keeps_added: bool = ...,
         is_resample: bool = ...,
         absorbed: Factors | None = ...,
         rounding: tuple[Floats | None, Floats | None] | None = ...,
     ) -> None: ...
 
-class Solution:
-    status: int
-    has_estimate: bool
-    converged: bool
-    unremarkable: bool
-    nobs: int
-    effective_rows: float
-    kurtosis: float
-    residual_share: float
-    iterations: int
-    sweeps: float
-    hessians: float
-    loss: float
-    ols_loss: float
-    flat: int
-    singular: bool
-    constants: tuple[bool, bool, bool, bool]
-    width: tuple[int, int]
-    collinear: tuple[int, Floats]
-    boundary: Sequence[int]
-    dropped: NDArray[np.bool_]
-    params: Floats
-    working_params: Floats
-    unidentified: Floats
-    se: Floats
-    degrees: Floats | None
-    cov: Floats
-    basis: Floats
-    working_cov: Floats
-    bread: Floats
-    first_params: Floats | None
-    correction: Floats | None
-    lone: int
-    lower_loss: float
-    swamped: bool
-    zero_errors: tuple[int, int]
-    influential: Sequence[int]
-    two_valued: bool
-    scale_range: Floats
-    shrinkage: Floats | None
-    predictive: Floats
-    mean_root: Floats | None
-    scale_root: Floats | None
-    rounds: int
-    unsettled: bool
-    added: Floats | None
-    effects: Floats
-    effects_unsolved: bool
-    gram_chols: tuple[Floats, Floats]
-    comparison: Floats | None
-    score_statistic: float | None
-    def relations(self, side: int) -> Floats: ...
+class Field:
+    name: str
+    axes: str
+    dtype: np.dtype[Any]
+
+FIELDS: dict[str, Field]
+
+class Output:
+    def __getattr__(self, name: str) -> Any: ...
 
 class Predictor:
     def __init__(
@@ -171,11 +134,7 @@ class Predictor:
         effects: Floats | None = ...,
         from_mean: bool = ...,
     ) -> tuple[Floats, NDArray[np.uint8] | None]: ...
-
-class Batch:
-    reports: NDArray[np.void]
-    def boundary(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]: ...
-    def stacked(self, name: str, *shape: int) -> Any: ...
+    def influence(self, arrays: _Arrays, record: object) -> tuple[Floats, NDArray[np.uint8]]: ...
 
 _Message: TypeAlias = tuple[bytes | None, ...]
 _Arrays: TypeAlias = tuple[Values | None, ...]
@@ -187,7 +146,7 @@ def fit(
     groupings: Sequence[Grouping] | None,
     progress: Progress | None,
     remote: object,
-) -> Solution: ...
+) -> Output: ...
 def fit_many(
     plan: Plan,
     arrays: _Arrays,
@@ -196,7 +155,7 @@ def fit_many(
     groupings: Sequence[Grouping] | None,
     progress: Progress | None,
     starts: NDArray[np.int64] | None = ...,
-) -> Batch: ...
+) -> Output: ...
 def sweep(
     plan: Plan, arrays: _Arrays, message: _Message, grouping: Grouping | None
 ) -> tuple[Floats, Sequence[int], Floats]: ...
@@ -206,6 +165,10 @@ def criterion(
 ) -> tuple[int, float, Floats, Floats, Floats]: ...
 def scores(plan: Plan, arrays: _Arrays, constants: Sequence[bool], params: Floats) -> Floats: ...
 def demean(plan: Plan, arrays: _Arrays) -> tuple[Floats, Floats, Floats, bool, int, bool]: ...
+def effect_leverages(
+    factors: Factors, weights: Values | None, counts: Values | None, shrunk: bool, for_tests: bool
+) -> dict[str, Any]: ...
+def own_shares(factors: Factors, totals: Floats) -> Floats: ...
 def connect_levels(
     codes: NDArray[np.int32], count: int, others: NDArray[np.int32], other_count: int
 ) -> tuple[int, NDArray[np.int32]]: ...

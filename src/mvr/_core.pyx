@@ -13,7 +13,8 @@ sandwich                  covariance/sandwich.pxd, from covariance/bread.pxd and
 jackknife                 covariance/jackknife.pxd, with covariance/degrees.pxd for its tests
 ways to need less time    accelerators/choice.pxd
 a fit from start to end   driver/fit.pxd
-prediction                driver/prediction.pxd
+what is amiss with it     sources/validate.pxd before, and driver/judge.pxd after
+prediction                predictive/prediction.pxd
 tolerances                base/tuning.pxd
 """
 
@@ -116,7 +117,9 @@ if not usable_builds():
 use_instruction_set(os.environ.get("MVR_ISA") or instruction_sets()[-1])
 
 include "_bindings/call.pxi"
-include "_bindings/solution.pxi"
+include "_bindings/fields.pxi"
+include "_bindings/output.pxi"
+include "_bindings/rules.pxi"
 include "_bindings/remote.pxi"
 include "_bindings/single.pxi"
 include "_bindings/batch.pxi"

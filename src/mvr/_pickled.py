@@ -12,7 +12,9 @@ from typing import Any
 from mvr._api.criterion import Criterion
 from mvr._inference.comparison import Comparison
 from mvr._inference.wald import WaldTest, WildTest
-from mvr._model.covariances import HAC, Bootstrap, Cluster
+from mvr._model.covariance.bootstrap import Bootstrap
+from mvr._model.covariance.clusters import Cluster
+from mvr._model.covariance.serial import HAC
 from mvr._model.effects import Text
 from mvr._results.summary import Summary
 

@@ -9,6 +9,7 @@ include "include/mvr.pxi"
 
 cdef const char* version() noexcept nogil
 cdef const char* status_message(int status) noexcept nogil
+cdef const char* flag_name(int64_t flag) noexcept nogil
 cdef int options_defaults(mvr_options* options, size_t size) noexcept nogil
 cdef mvr_workspace* workspace_new() noexcept nogil
 cdef void workspace_free(mvr_workspace* workspace) noexcept nogil

@@ -3,6 +3,7 @@
 cdef extern from "mvr.h" nogil:
     const char* mvr_version()
     const char* mvr_status_message(int)
+    const char* mvr_flag_name(int64_t)
     int mvr_options_defaults(mvr_options*, size_t)
     mvr_workspace* mvr_workspace_new()
     void mvr_workspace_free(mvr_workspace*)
@@ -24,6 +25,10 @@ cdef const char* version() noexcept nogil:
 
 cdef const char* status_message(int status) noexcept nogil:
     return mvr_status_message(status)
+
+
+cdef const char* flag_name(int64_t flag) noexcept nogil:
+    return mvr_flag_name(flag)
 
 
 cdef int options_defaults(mvr_options* options, size_t size) noexcept nogil:

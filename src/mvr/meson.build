@@ -117,11 +117,12 @@ py.install_sources(
   '__init__.py', '_core.pyi', '_pickled.py', 'capi.pxd', 'plot.py', 'py.typed', 'sklearn.py',
   subdir: 'mvr',
 )
-foreach folder : ['_api', '_backends', '_common', '_data', '_inference', '_model', '_results']
+foreach folder : ['_api', '_backends', '_common', '_data', '_inference', '_model', '_results', '_saving']
   install_subdir(
     folder,
     install_dir: py.get_install_dir() / 'mvr',
     exclude_directories: '__pycache__',
+    exclude_files: 'meanings.pxd',
     install_tag: 'python-runtime',
   )
 endforeach

@@ -16,7 +16,6 @@ from mvr._data.arrays import Argument, Floats, read_vector
 from mvr._data.containers.arguments import names_in
 from mvr._data.containers.lazy import collect_together
 from mvr._data.formula.columns import as_table, to_pandas
-from mvr._inference import prediction
 from mvr._inference.distributions import critical_value
 from mvr._inference.intervals import tails
 from mvr._inference.rows import Rows
@@ -60,6 +59,13 @@ def _name_levels(ax: Any, levels: Sequence[Any]) -> None:
     ax.set_xticks(
         range(0, len(levels), step), labels, **({"rotation": 45, "ha": "right"} if turned else {})
     )
+
+
+def _ready(result: Fit, x: Argument, z: Argument) -> Rows:
+    """Rows that need no reading."""
+    rows = Rows(result._spec)
+    rows.x, rows.z = x, z
+    return rows
 
 
 def _typical(column: Any) -> Any:
@@ -140,9 +146,9 @@ def _along(result: Fit, rows: Rows, column: str | int | None) -> _Axis:
     if column is None:
         varying = np.flatnonzero(np.nanmax(x.values, axis=0) > np.nanmin(x.values, axis=0))
         if len(varying) != 1 and side is spec.z and not spec.absorbed.factors:
-            return _Axis("fitted standard deviation", result._predictor.std(x))
+            return _Axis("fitted standard deviation", result._predictor.std(_ready(result, x, x)))
         if len(varying) != 1:
-            return _Axis("fitted mean", prediction.mean(*result._parts, rows))
+            return _Axis("fitted mean", result._predictor.mean(rows))
         column = int(varying[0])
     column = respell(column, names) if isinstance(column, str) else column
     if column not in names and column not in range(len(names)):
@@ -215,26 +221,26 @@ def fit(
     """
     rows = Rows(result._spec, X=X, y=y, Z=Z, absorb=absorb)
     spec, outcome = result._spec, rows.y.values
-    mean, std = prediction.mean(*result._parts, rows), result._predictor.std(rows.z)
+    mean, std = result._predictor.mean(rows), result._predictor.std(rows)
     label, along, held_at, is_continuous, levels = _along(result, rows, column)
 
     # Along an absorbed factor, its own effects move too.
     own = sum(each.estimates[at] for each, at in rows.levels.found if each.columns == (label,))
-    effects = own + np.nanmedian(rows.levels.effects - own)
+    effects = own + np.nanmedian(rows.effects - own)
     is_continuous &= np.ndim(own) == 0
 
     def curve(values: Floats) -> Floats:
         assert held_at is not None
-        x, z = held_at(values)
-        held = spec.x.combine(x, result.beta) + effects
-        return np.array([held, result._predictor.std(z), *band_around(x, z)])
+        held = _ready(result, *held_at(values))
+        line = spec.x.combine(held.x, result.beta) + effects
+        return np.array([line, result._predictor.std(held), *band_around(held)])
 
-    def band_around(x: Any, z: Any) -> Floats:
+    def band_around(own: Rows) -> Floats:
         """Absorbed effects are taken as known, since the band stands for no one level."""
-        values = None if spec.absorbed.factors else x.values
-        return result._predictor.quantiles(values, z, tails(alpha), from_mean=True).T
+        x = None if spec.absorbed.factors else own.x
+        return result._predictor.distances(own, x, tails(alpha)).T
 
-    fixed = curve(along) if held_at else np.array([mean, std, *band_around(rows.x, rows.z)])
+    fixed = curve(along) if held_at else np.array([mean, std, *band_around(rows)])
     if moved := not np.allclose(fixed[:2], (mean, std), 1e-9, 0, equal_nan=True):
         outcome = fixed[0] + fixed[1] * (outcome - mean) / np.where(std > 0, std, np.nan)
     columns: Floats = np.vstack([outcome, along, fixed])

@@ -13,13 +13,13 @@ import mvr
 from mvr import _core
 from mvr._api.pipeline import run
 from mvr._backends.prepare import prepare
-from mvr._common.errors import warn_at
 from mvr._common.extras import require
 from mvr._data.arrays import Argument, Floats, check_finite, read, read_vector
 from mvr._data.containers.arguments import has_mask, is_frame, take_apart
 from mvr._data.rounding import precision_of, rounding_of
 from mvr._data.sample import check_weights, read_sample
 from mvr._data.sparse import is_sparse, read_sparse
+from mvr._inference.rows import Rows
 from mvr._model.options import read_options
 from mvr._model.scales import ScaleLike, needs_constant
 
@@ -263,13 +263,12 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def _extrapolating(self, rows: Argument) -> mvr.Fit:
         """The fit, giving numbers where it would give NaN, as scikit-learn's scorers need."""
-        spec, estimates = self.result_._parts
-        warn_at(
+        spec, record = self.result_._parts
+        Rows(spec).warn_at(
             spec.x.outside_span(rows).any(axis=1),
-            "{rows} of X {is|are} outside the span of the fit's rows, as for a category that it "
-            "never saw. {Its prediction takes|Their predictions take} the collinear features' "
-            "coefficients as zero, which the data do not show",
-            RuntimeWarning,
+            "X is outside the span of the fit's rows at {rows}, as for a category that it never "
+            "saw. The prediction takes the collinear features' coefficients as zero, which the "
+            "data do not show",
         )
         x, z = (side._replace(relations=None) for side in (spec.x, spec.z))
-        return mvr.Fit(spec._replace(x=x, z=z), estimates)
+        return mvr.Fit(spec._replace(x=x, z=z), record)

@@ -98,6 +98,8 @@ static void normal_input(Case *c) {
     c->options.scale = MVR_EXP;
     c->options.intercept = MVR_INTERCEPT_NONE;
     c->result.capacity = 2 * K;
+    CHECK(fit(c) == MVR_OUTSIDE_DOMAIN); /* exp needs a constant */
+    for (int i = 0; i < 300; i++) c->x[i][K - 1] = 1;
     CHECK(fit(c) == MVR_OK && c->result.beta_size == K);
     CHECK(mvr_criterion(c->workspace, &c->data, &c->options, c->params, &loss, gradient, hessian,
                         NULL) == MVR_OK);
@@ -177,8 +179,9 @@ static void bad_input(Case *c) {
     CHECK(mvr_fit(c->workspace, &c->data, NULL, NULL) == MVR_NULL_POINTER);
     CHECK(mvr_covariance(c->workspace, &c->data, NULL, negative, P, &c->result) == MVR_OUTSIDE_DOMAIN);
     CHECK(mvr_criterion(c->workspace, &c->data, NULL, negative, 0, 0, 0, 0) == MVR_OUTSIDE_DOMAIN);
-    for (int status = MVR_STOPPED; status <= MVR_UNSAFE_ROWS; status++)
+    for (int status = MVR_STOPPED; status <= MVR_ROUNDING; status++)
         CHECK(strcmp(mvr_status_message(status), mvr_status_message(99)) != 0);
+    CHECK(strcmp(mvr_flag_name(1), "not_converged") == 0 && mvr_flag_name(3) == NULL);
     CHECK(strstr(mvr_status_message(MVR_COLLINEAR), "collinear") != NULL);
 }
 

@@ -113,7 +113,7 @@ def test_a_lower_minimum_that_was_seen_is_reported():
         fit = mvr.fit(X, y, "exp")
     assert distance(fit, solve(X, y, "exp", without=ALL)) < 1e-6
     through_that_row = mvr.fit(X, y, "exp", start=[y.mean(), (y[17] - y.mean()) / 999, 2, -0.008])
-    assert_allclose(fit._estimates.lower_loss, through_that_row.loss, rtol=1e-9)
+    assert_allclose(fit._record.lower_loss, through_that_row.loss, rtol=1e-9)
     with pytest.warns(mvr.ConvergenceWarning, match="1 with another minimum of lower loss"):
         mvr.fit_many(X, [y], "exp")
 

@@ -172,7 +172,7 @@ def test_a_group_with_constant_y_that_pins_the_slopes(scale):
         fit = mvr.fit(X, y * X[:, 0], scale)
     assert "valid" not in str(caught[0].message)
     assert_array_equal(np.isnan(fit.pvalues[:4]), [True, False, True, True])
-    assert "they alone pin const, x2, x3" in " ".join(str(fit.summary()).split())
+    assert "no standard error: const, x2, x3" in " ".join(str(fit.summary()).split())
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -37,7 +37,7 @@ def test_estimate_and_sandwich_match_the_reference(seed, k, scale):
     X, y = survey(seed, k=k)
     fit = mvr.fit(X, y, EVERY_SCALE[scale], cov="HC0")
     influence = reference.influence(with_constant(X), y, with_constant(X), fit.params, scale, 1)
-    assert fit._estimates.sweeps < 2
+    assert fit._record.sweeps < 2
     assert np.abs(influence.mean(axis=0) / fit.se).max() < 1e-6
     assert_same_covariance(fit.cov, influence.T @ influence / N**2, 1e-6)
 
@@ -61,7 +61,7 @@ OPTIONS = {
 def test_with_every_option(scale, name):
     X, y = survey(0)
     fit, expected = (f(X, y, scale, **OPTIONS[name]) for f in (mvr.fit, row_by_row))
-    assert fit._estimates.sweeps < expected._estimates.sweeps - 1
+    assert fit._record.sweeps < expected._record.sweeps - 1
     assert fit.nobs == expected.nobs
     assert_same_fit(fit, expected)
     assert_allclose([fit.loss, fit.ols_loss], [expected.loss, expected.ols_loss], rtol=1e-10)
@@ -76,7 +76,7 @@ def test_the_layout_changes_no_bit(k):
     wider = np.column_stack([X, y])  # whose last column lies where a row's padding is read
     layouts = X, np.asfortranarray(X), wider[:, :k], X[::-1].copy()[::-1], X.astype(np.float32)
     fits = [mvr.fit(rows, y) for rows in layouts]
-    assert all(fit._estimates.sweeps < 2 for fit in fits)
+    assert all(fit._record.sweeps < 2 for fit in fits)
     assert len({fit.cov.tobytes() for fit in fits}) == 1
 
 
@@ -108,7 +108,7 @@ def test_boundary_rows_are_the_data_s_own(scale):
     group = ROW % 7 == 0
     X, y = np.column_stack([X * ~group[:, None], group]), np.where(group, 2, y)
     fit, expected = quiet_fit(X, y, scale), row_by_row(X, y, scale)
-    assert fit._estimates.sweeps < 4
+    assert fit._record.sweeps < 4
     assert_array_equal(fit.boundary, np.flatnonzero(group))
     assert_allclose(fit.beta, expected.beta, atol=1e-6)
 
@@ -117,7 +117,7 @@ def test_boundary_rows_are_the_data_s_own(scale):
 @pytest.mark.parametrize("scale", SCALES)
 def test_groups_whose_spreads_are_far_apart_use_every_row(scale):
     X, y = survey(8)
-    assert quiet_fit(X, np.where(ROW == 5, 1e10, y), scale)._estimates.sweeps > 4
+    assert quiet_fit(X, np.where(ROW == 5, 1e10, y), scale)._record.sweeps > 4
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
@@ -138,7 +138,7 @@ def test_more_distinct_rows_than_the_sample_showed():
 def test_rows_that_do_not_repeat_cost_no_sweep():
     X, y = survey(6)
     X += np.random.default_rng(0).uniform(size=X.shape)
-    assert mvr.fit(X, y, "exp")._estimates.sweeps == row_by_row(X, y, "exp")._estimates.sweeps
+    assert mvr.fit(X, y, "exp")._record.sweeps == row_by_row(X, y, "exp")._record.sweeps
 
 
 def test_thread_count_changes_no_bit():
@@ -160,4 +160,4 @@ def test_moments_that_overflow_or_cancel_use_every_row(row, value):
     y[row] = value
     fit, expected = (f(X, y, weights=weights) for f in (quiet_fit, row_by_row))
     assert_allclose(fit.loss, expected.loss, rtol=1e-8)
-    assert fit._estimates.sweeps > 4
+    assert fit._record.sweeps > 4

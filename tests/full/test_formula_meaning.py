@@ -129,7 +129,7 @@ def test_a_pickle_whose_scale_learnt_its_levels_from_a_prediction():
 
 
 def test_an_old_pickle_says_that_it_lacks_a_summary():
-    with pytest.raises(ValueError, match=r"does not hold what x.mean\(\) was.*again"):
+    with pytest.raises(ValueError, match=r"x.mean\(\).* depends on the other rows.*again"):
         old_pickle("summary_term").predict(DATA[:3])
 
 

@@ -114,7 +114,7 @@ def test_one_cluster_on_each_side_of_a_comparison_gives_no_error(seed, scale, te
         fit = mvr.fit_formula(f"y ~ D + {terms}", two_units(seed), scale, cov=mvr.Cluster("u"))
     j = fit.names.index("D")
     assert np.isnan([fit.se[j], fit.pvalues[j], *fit.conf_int()[j], fit.comparison.ols_se[j]]).all()
-    assert "if a single cluster does" in text(fit)
+    assert "a single cluster decides" in text(fit)
     with pytest.raises(ValueError, match="no standard error for D"):
         fit.wald_test("D")
 

@@ -252,7 +252,7 @@ def test_rounds_go_on_past_the_third_if_they_end_by_themselves():
     x = np.geomspace(1, 1e6, 7).repeat(25)
     y, X = x + 0.05 * x * np.random.default_rng(0).normal(size=len(x)), np.column_stack([x**0, x])
     fit, (theta, _, rounds) = mvr.fit(x, y, shrink=True), reference.shrunk_fit(X, y, X, "linear")
-    assert fit._estimates.rounds == rounds > 3
+    assert fit._record.rounds == rounds > 3
     assert_allclose(fit.predict_std(x), X @ theta[2:], rtol=1e-4)
     assert "upper bound" not in str(fit.summary())
 
@@ -298,4 +298,4 @@ def test_a_groups_scale_rests_on_its_own_rows_by_their_weight():
     fit = mvr.fit(X[:60, 0], Y[:60], Z=group[:, None] == [1, 2], weights=weights, shrink=True)
     new = with_constant(np.arange(3)[:, None] == [1, 2])
     rows = np.bincount(group, weights) ** 2 / np.bincount(group, weights**2)
-    assert_allclose(np.sum((new @ fit._estimates.scale_root) ** 2, axis=1), 1 / rows, rtol=1e-5)
+    assert_allclose(np.sum((new @ fit._record.scale_root) ** 2, axis=1), 1 / rows, rtol=1e-5)

@@ -87,14 +87,14 @@ def test_rows_that_two_factors_fit_exactly_keep_a_scale():
     assert fit.predict_std(x).min() > 0.2 * fit.ols_loss
 
 
-def test_a_fit_saved_in_format_3_keeps_its_own_method():
+def test_a_fit_saved_in_format_3_keeps_its_own_estimates():
     fit = mvr.Fit.from_json((ROOT / "tests/data/shrunk_panel_v3.json").read_text())
     x, y = mild_sample(0, 150, 2)
     assert not np.allclose(
         fit.gamma, mvr.fit(x, y, absorb=UNIT, shrink=True, cov="HC1").gamma, 0.01
     )
-    influence = fit.influence(x, y, absorb=UNIT)
-    assert_allclose(np.linalg.norm(influence, axis=0) / np.sqrt(150 * 118), fit.se, rtol=1e-5)
+    with pytest.raises(ValueError, match=r"0\.3\.0.*fit it again"):
+        fit.influence(x, y, absorb=UNIT)
     assert "fit it again" in " ".join(str(fit.summary()).split())
 
 

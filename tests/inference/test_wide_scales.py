@@ -49,7 +49,7 @@ def test_beyond_the_digits_a_warning_names_the_cause(outlier, assume):
     X, y, _ = groups(400, outlier)
     with pytest.warns(RuntimeWarning, match="a gross outlier or a code for a missing value"):
         mvr.fit(X, y, assume=assume)
-    with pytest.warns(mvr.ConvergenceWarning, match="1 with scales so far apart"):
+    with pytest.warns(RuntimeWarning, match="1 with scales so far apart"):
         mvr.fit_many(X, [y], assume=assume)
 
 

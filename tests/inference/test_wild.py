@@ -113,14 +113,15 @@ def test_a_formula_finds_its_own_columns_and_leaves_out_what_it_did():
 def test_the_coarsest_clustering_gets_the_signs():
     fine, coarse, Z = ROW % 20, ROW // 8, np.ones(120)
     x = with_constant(X)
-    rows = np.linalg.pinv(x)
+    rows, basis = np.linalg.pinv(x), np.linalg.qr(x)[0]
 
     def z(y):
-        shares = rows[1] * (y - x @ (rows @ y))
+        shares = basis.T * (y - x @ (rows @ y))
         ways = (fine, 1), (coarse, 1), (fine * 15 + coarse, -1)
-        return (rows[1] @ y - 0.5) / np.sqrt(
-            sum(s * np.sum(np.bincount(g, shares) ** 2) for g, s in ways)
-        )
+        totals = [(np.array([np.bincount(g, each) for each in shares]), s) for g, s in ways]
+        values, vectors = np.linalg.eigh(sum(s * each @ each.T for each, s in totals))
+        variance = (rows[1] @ basis @ vectors) ** 2 @ np.maximum(values, 0)
+        return (rows[1] @ y - 0.5) / np.sqrt(variance)
 
     others, shifted = with_constant(X[:, 1]), Y - 0.5 * X[:, 0]
     residuals = shifted - others @ np.linalg.lstsq(others, shifted, rcond=None)[0]

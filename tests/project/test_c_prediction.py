@@ -1,11 +1,12 @@
 """The C library's predictions and covariances against Python's, through ctypes."""
 
 import ctypes
-from ctypes import byref, c_double, c_int32, c_int64, c_void_p
+from ctypes import byref, c_double, c_int64, c_void_p
 
 import numpy as np
 import pytest
 import reference
+from c_library import Result, data_of, fit_in_c
 from numpy.testing import assert_allclose
 from samples import mild_sample, quiet_fit
 
@@ -15,32 +16,6 @@ from mvr import _core
 pytestmark = pytest.mark.skipif(not _core.HAS_LIBRARY, reason="built with -Dlibmvr=false")
 OK, CUSTOM, HAC = 0, 4, 5
 SHARES = np.array([0.025, 0.6])
-
-
-def struct(*groups):
-    fields = [(name, kind) for kind, names in groups for name in names.split()]
-    return type("Struct", (ctypes.Structure,), {"_fields_": fields})
-
-
-Array = struct((c_void_p, "data"), (c_int64, "columns row_stride column_stride type"))
-Data = struct((c_int64, "size rows"), (Array, "x y z weights counts"))
-Options = struct(
-    (c_int64, "size"),
-    (c_int32, "scale intercept covariance assume efficient threads max_iterations positive_domain"),
-    (c_double, "tolerance exponent"),
-    (c_void_p, "callback context start start_size groups group_count lags"),
-    (c_int64, "shrink"),
-)
-Result = struct(
-    (c_int64, "size capacity"),
-    (c_void_p, "params se cov boundary"),
-    (c_int64, "boundary_capacity beta_size gamma_size observations iterations boundary_count"),
-    (c_double, "loss ols_loss"),
-    (c_int64 * 9, "for_prediction"),
-    (c_void_p, "df refused"),
-    (c_int64, "refused_row refused_column"),
-    (c_void_p, "predictive"),
-)
 
 
 @ctypes.CFUNCTYPE(None, c_void_p, ctypes.c_int, *[ctypes.POINTER(c_double)] * 4)
@@ -57,28 +32,6 @@ SCALES = [
     ("softplus", 3, 0),
     (mvr.Scale(np.square, lambda t: 2 * t, lambda t: 2, "positive"), CUSTOM, 0),
 ]
-
-
-def data_of(**arrays):
-    data = Data(ctypes.sizeof(Data), len(arrays["x"]))
-    for name, array in arrays.items():
-        if array is not None:
-            array = array.reshape(len(array), -1)
-            single = array.dtype == np.float32
-            setattr(data, name, Array(array.ctypes.data, array.shape[1], *array.strides, single))
-    return byref(data)
-
-
-def fit_in_c(data, result, **chosen):
-    library, options = ctypes.CDLL(mvr.get_library()), Options()
-    library.mvr_workspace_new.restype = c_void_p
-    library.mvr_options_defaults(byref(options), ctypes.c_size_t(ctypes.sizeof(Options)))
-    for name, value in chosen.items():
-        setattr(options, name, value)
-    workspace = c_void_p(library.mvr_workspace_new())
-    assert library.mvr_fit(workspace, data, byref(options), byref(result)) == OK
-    library.mvr_workspace_free(workspace)
-    return library
 
 
 def predictor(X, y, Z, kind, exponent, shrink):

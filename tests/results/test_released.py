@@ -102,8 +102,14 @@ def test_every_kind_of_object_keeps_its_numbers(path):
         found = pickle.loads(path.read_bytes())
     on_rows = not (file.startswith("formula") and path.suffix == ".json")
     lacks_means = version == 2 and file.startswith("absorbed") and "bare" not in file
+    has_old_estimator = version < 5 and file.startswith("absorbed") and "bare" not in file
     for each in found, pickle.loads(pickle.dumps(found)):
-        numbers = saved.numbers(each, on_rows, intervals=not lacks_means)
+        numbers = saved.numbers(each, on_rows, not lacks_means, not has_old_estimator)
+        if has_old_estimator:
+            with pytest.raises(ValueError, match=r"estimator differs.*fit it again"):
+                each.influence(
+                    saved.DATA, saved.Y, weights=saved.DATA.w if "nest" in file else None
+                )
         if version < 5:  # whose fixtures have none
             numbers.pop("quantiles", None)
         for name, values in numbers.items():
@@ -114,12 +120,13 @@ def test_every_kind_of_object_keeps_its_numbers(path):
             assert_allclose(values, expected[name], tolerance, 1e-12)
 
 
-def test_a_shrunk_fit_from_before_the_rounds_still_knows_its_rows():
+def test_a_shrunk_fit_from_before_the_rounds_refuses_to_be_refitted():
     x = np.repeat(4.0 ** np.arange(8), 5)
     y = x + (0.5 + 0.05 * x) * np.sin(7.0 * np.arange(40))
     fit = mvr.Fit.from_json((ROOT / "tests/data/objects_v2/dilution.json").read_text())
     assert fit.predict_std([1]) > 5 * mvr.fit(x, y, shrink=True).predict_std([1])
-    assert_allclose(fit.wild_test("x1", x, y, reps=19).statistic, fit.zvalues[1], rtol=1e-6)
+    with pytest.raises(ValueError, match=r"0\.2\.0.*fit it again"):
+        fit.wild_test("x1", x, y, reps=19)
 
 
 @pytest.mark.parametrize(

@@ -210,3 +210,11 @@ def test_an_edited_model_is_refused(changes):
     state["model"] |= changes
     with pytest.raises(ValueError, match=r"damaged: .* cannot be"):
         mvr.Fit.from_json(json.dumps(state))
+
+
+def test_the_checksum_covers_the_absorbed_levels():
+    x, y = mild_sample(0, 150, 2)
+    text = mvr.fit(x, y, absorb=100.0 + np.arange(150) % 3).to_json()
+    assert mvr.Fit.from_json(text.replace("101.0,", "101,")).effects
+    with pytest.raises(ValueError, match="checksum"):
+        mvr.Fit.from_json(text.replace("[100.0, 101.0,", "[101.0, 100.0,"))

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from mvr import _core
 from mvr._backends.problem import Problem
-from mvr._common.errors import check_size
+from mvr._common.errors import check_width
 from mvr._data.arrays import Floats, check_finite, read_matrix, read_parameters, read_vector
 from mvr._data.containers.lazy import collect_together
 from mvr._data.sample import Sample
-from mvr._model.covariances import read_covariance
+from mvr._model.covariance.choice import read_covariance
 from mvr._model.options import Options
 from mvr._model.scales import ScaleLike, resolve_scale
 
@@ -103,7 +103,7 @@ def criterion(
             f"params has {len(theta)} values and needs {k + m}: one for each column of X, then "
             f"one for each column of {scale_side.name}; criterion adds no intercept"
         )
-    check_size(k + m + 1, k, m)
+    check_width(k, m)
     status, loss, gradient, hessian, meat = Problem(sample, options).criterion(theta)
     if status != _core.OK or not np.isfinite(loss + hessian.sum() + meat.sum()):
         check_finite(x, outcome, z)

@@ -6,15 +6,11 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from mvr._api.pipeline import run, run_plain
+from mvr._api.pipeline import run
 from mvr._backends.prepare import prepare
-from mvr._data.alignment import check_aligned
-from mvr._data.arrays import as_plain_arrays, read_matrix, read_vector
-from mvr._data.containers.arguments import in_memory, is_dask
-from mvr._data.containers.lazy import collect_together
-from mvr._data.containers.table import MOST_COLUMNS
-from mvr._data.sample import Sample, read_sample
-from mvr._model.covariances import CovarianceLike
+from mvr._data.containers.lazy import collect_together, has_dask
+from mvr._data.sample import read_sample
+from mvr._model.covariance.choice import CovarianceLike
 from mvr._model.options import read_options
 from mvr._model.scales import ScaleLike
 from mvr._results.fit import Fit
@@ -151,22 +147,10 @@ def fit(
     """
     model = scale, intercept, assume, efficient, missing, collinear
     options = read_options(cov, *model, tol, max_iter, threads, compare, shrink)
-    if (
-        options.takes_rows_as_they_are
-        and Z is weights is counts is absorb is start is None
-        and not progress
-    ):
-        if arrays := as_plain_arrays(X, y):
-            return run_plain(*arrays, options)
-        if (columns := in_memory(X, "X")) and (outcome := in_memory(y, "y")):
-            named = Sample(read_matrix(columns, "X"), read_vector(outcome, "y"), None)
-            check_aligned(named.x, named.y)
-            if named.x.rounding is None:
-                return run_plain(named.x.values, named.y.values, options, named)
-    given = {"X": X, "y": y, "Z": Z, "weights": weights, "counts": counts, "absorb": absorb}
+    optional = {"Z": Z, "weights": weights, "counts": counts, "absorb": absorb}
+    given = {"X": X, "y": y} | {name: own for name, own in optional.items() if own is not None}
     given = collect_together(given | options.cov._label_arguments())
-    lists = [labels for labels in (given.get("groups"), absorb) if isinstance(labels, list | tuple)]
-    if any(map(is_dask, [*given.values(), *(c for each in lists for c in each[:MOST_COLUMNS])])):
+    if has_dask(given):
         from mvr._backends.dask import prepare_dask
 
         return run(prepare_dask(given, options), start, progress)

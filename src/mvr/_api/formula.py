@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from mvr._api.pipeline import run, run_batch
 from mvr._backends.prepare import prepare
 from mvr._data.containers.lazy import collect_together
-from mvr._model.covariances import CovarianceLike
+from mvr._model.covariance.choice import CovarianceLike
 from mvr._model.options import read_options
 from mvr._model.scales import ScaleLike
 from mvr._results.fit import Fit

@@ -12,7 +12,7 @@ from mvr._data.alignment import check_labels, check_one_order
 from mvr._data.arrays import Argument, as_matrix, read
 from mvr._data.containers.lazy import collect_together
 from mvr._data.sample import Sample, labels_among, read_sample
-from mvr._model.covariances import CovarianceLike
+from mvr._model.covariance.choice import CovarianceLike
 from mvr._model.options import read_options
 from mvr._model.scales import ScaleLike
 from mvr._results.fit import Fit
@@ -26,7 +26,7 @@ def _read_rows(value: object, name: str, y: Argument) -> Argument:
     argument, is_matrix, (count, rows) = read(value, name), name in ("X", "Z"), y.values.shape
     if is_matrix and argument.values.ndim == 1:
         argument = as_matrix(argument)
-    shape, last = argument.values.shape, ", k" * is_matrix
+    shape, last = argument.values.shape, ", k" if is_matrix else ""
     if shape[: len(shape) - is_matrix] not in ((rows,), (count, rows)):
         raise ValueError(
             f"{name} has shape {shape}; beside Y, which has a row for each fit, "
@@ -139,8 +139,8 @@ def fit_many(
 
     Warns
     -----
-    ConvergenceWarning, BoundaryWarning, ModelWarning
-        At most one warning, which lists all that is unusual in the batch.
+    ConvergenceWarning, BoundaryWarning, LeverageWarning, ModelWarning, RuntimeWarning
+        Those that `fit` would give, once for each class. A fit that failed gives the first.
 
     Examples
     --------

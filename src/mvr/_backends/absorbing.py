@@ -17,10 +17,10 @@ from mvr._common.progress import Progress
 from mvr._data.arrays import Argument, Floats, Values, check_finite
 from mvr._data.labels import plain_labels
 from mvr._data.sample import Sample
-from mvr._model.covariances import LEAST_LEVELS, Automatic
+from mvr._model.covariance.clusters import LEAST_LEVELS, Automatic
 from mvr._model.effects import CONNECTED, Absorbed, Effects
-from mvr._model.estimates import frozen
 from mvr._model.options import Options
+from mvr._model.record import Record, frozen
 from mvr._model.regressors import input_names
 from mvr._model.specification import Specification
 
@@ -73,21 +73,15 @@ def _refuse_options(options: Options) -> None:
 def _factors(panel: Panel, rows: Sample, options: Options) -> Factors:
     """With what the engine needs to know of the share of each residual that they take."""
     assert rows.z is not None
-    factors = panel.factors if options.cov._name is None else panel.for_tests(rows)
-    if options.shrink:
-        factors = factors._replace(own_shares=panel.own_shares(factors.totals(rows.row_weights)))
-    if not options.inflates:
-        return factors
-    varies = any((z != z[0]).any() for z in rows.z.values.T)
-    inflation, remainder = panel.inflation(rows)
-    mean = 1 / float(np.average(1 / inflation, weights=rows.row_weights))
-    if rows.weights is None:  # the leverages are approximate, but their sum is known
-        mean = rows.observations / (rows.observations - panel.rank)
-    if options.shrink and not varies:  # the added term is then exact
-        return factors._replace(mean_inflation=mean)
-    if not varies:  # beta must be that of OLS within the levels
-        inflation = np.full(len(inflation), mean)
-    return factors._replace(inflation=inflation, remainder=remainder, mean_inflation=mean)
+    weights, counts = rows.arrays[3:]
+    tests = options.cov._name is not None
+    found = _core.effect_leverages(panel.factors, weights, counts, options.shrink, tests)
+    if not any((z != z[0]).any() for z in rows.z.values.T):
+        # Under a constant scale beta must be that of OLS, and a shrunk fit's added term is exact.
+        found["inflation"].fill(found["mean_inflation"])
+        found |= {"inflation": None, "remainder": None} if options.shrink else {}
+    clusters = panel.score_clusters(rows) if tests else None
+    return panel.factors._replace(**found, score_clusters=clusters)
 
 
 def absorb(sample: Sample, options: Options) -> AbsorbedProblem:
@@ -121,7 +115,7 @@ def absorb(sample: Sample, options: Options) -> AbsorbedProblem:
             "collinear='drop'"
         )
     room = rows.observations - k + len(spanned)
-    if room <= panel.rank:
+    if not _core.has_enough_rows(rows.observations, k - len(spanned) + panel.rank):
         raise ValueError(
             f"X has too few rows: {rows.observations} for {panel.rank} absorbed effects and {k} "
             "coefficients; absorb fewer factors, or use fewer columns"
@@ -134,6 +128,7 @@ def absorb(sample: Sample, options: Options) -> AbsorbedProblem:
     # fixest counts the effects that factors share twice, which can leave no degree of freedom.
     degrees = panel.degrees(nested)
     factors = factors._replace(nested=nested, degrees=degrees if degrees < room else panel.rank)
+    factors = factors._replace(unsolved=not within.converged, two_valued=within.two_valued)
     # The effects are the mean's constant. The scale gets one unless it was told not to.
     options = replace(options, intercept=(_core.NO_INTERCEPT, options.intercept[1]))
     return AbsorbedProblem(rows, options, factors, panel, within, sample, clustered)
@@ -162,24 +157,20 @@ class AbsorbedProblem(Problem):
     def take(self, chosen: NDArray[np.int64]) -> Self:
         return replace(super().take(chosen), factors=self.factors.take(chosen))
 
-    def solve(
-        self, start: Floats | None = None, progress: Progress | None = None
-    ) -> _core.Solution:
+    def solve(self, start: Floats | None = None, progress: Progress | None = None) -> Record:
         solution = super().solve(start, progress)
         if solution.status == _core.NOT_FINITE:
             check_finite(self.given.z, among=self.panel.used, droppable=True)
-        solution.effects_unsolved |= not self.within.converged
-        solution.two_valued = self.within.two_valued
         return solution
 
     def with_constant_scale(self) -> Self:
         factors = self.factors._replace(inflation=None, remainder=None)
         return replace(super().with_constant_scale(), factors=factors)
 
-    def residuals(self, solution: _core.Solution) -> Floats:
+    def residuals(self, solution: Record) -> Floats:
         return super().residuals(solution) - self.factors.gather(solution.effects[:, 0])
 
-    def _estimates(self, solution: _core.Solution) -> list[Floats]:
+    def _estimates(self, solution: Record) -> list[Floats]:
         """The first factor carries the constant: each other's first level has an effect of 0."""
         ols, beta = self.within.effects, solution.params[: self.rows.inputs[0]]
         table = ols[:, -1] - np.einsum("ij,j->i", ols[:, :-1], beta) + solution.effects[:, 0]
@@ -189,7 +180,7 @@ class AbsorbedProblem(Problem):
             other -= other[0]
         return estimates
 
-    def _variances(self, solution: _core.Solution) -> list[Floats]:
+    def _variances(self, solution: Record) -> list[Floats]:
         """An effect is a mean, under weights w/s times any inflation, of errors of size s."""
         squares, weights = self.rows.row_weights, self.rows.weights
         unit = 1 if weights is None else weights.values.max()
@@ -199,7 +190,7 @@ class AbsorbedProblem(Problem):
             squares = inflation**2 * (1 if squares is None else squares)
         precision = solution.effects[:, 1] * (solution.ols_loss / unit)
         variances = self.factors.totals(squares) / precision**2
-        return self.panel.by_factor(variances * self.panel.own_shares(precision))
+        return self.panel.by_factor(variances * _core.own_shares(self.factors, precision))
 
     def _null_direction(self) -> list[Floats | None]:
         """A generic change to the effects that changes no fitted value, unless all are shifts."""
@@ -224,13 +215,12 @@ class AbsorbedProblem(Problem):
                 relation[j] = 1 / (size or 1)
         return weights / _RELATION_SLACK
 
-    def specify(self, solution: _core.Solution) -> Specification:
-        spec, panel = super().specify(solution), self.panel
+    def describe(self, solution: Record) -> tuple[Specification, Record]:
+        (spec, record), panel = super().describe(solution), self.panel
         for name in "boundary", "influential":
-            setattr(solution, name, np.sort(self.positions[list(getattr(solution, name))]).tolist())
+            if (rows := getattr(record, name)) is not None and len(rows):
+                record = record.replace(**{name: np.sort(self.positions[rows])})
         spec = spec._replace(cov=spec.cov._replace(factor=self.clustered))
-        if clusters := self.factors.score_clusters:
-            spec = spec._replace(cov=spec.cov._replace(score_groups=(clusters.size,)))
         # From the levels' means of x under the weights w to those under w/s.
         relations, dropped = self._relations(spec), list(spec.x.dropped)
         shifts = solution.effects[:, 2:]
@@ -249,4 +239,4 @@ class AbsorbedProblem(Problem):
         absorbed = absorbed._replace(lengths=panel.lengths(self.rows.arrays[4]))
         if not spec.shrink:
             absorbed = absorbed._replace(inflation=self.factors.mean_inflation)
-        return spec._replace(x=spec.x._replace(relations=None), absorbed=absorbed)
+        return spec._replace(x=spec.x._replace(relations=None), absorbed=absorbed), record

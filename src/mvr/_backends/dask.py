@@ -5,9 +5,9 @@ from __future__ import annotations
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from itertools import accumulate
-from operator import add, itemgetter
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -16,15 +16,16 @@ from mvr import _core
 from mvr._backends import tasks
 from mvr._backends.partitions import cut_alike, dask, delayed
 from mvr._backends.problem import Problem
-from mvr._common.errors import check_size
+from mvr._common.errors import check_width, too_few_rows
 from mvr._common.progress import Progress
 from mvr._data.arrays import Floats
 from mvr._data.containers.table import column_names
 from mvr._data.labels import are_columns
 from mvr._data.sample import Grouping
 from mvr._data.sparse import is_sparse
-from mvr._model.covariances import check_clusters, ways_of
+from mvr._model.covariance.clusters import check_clusters, ways_of
 from mvr._model.options import Options
+from mvr._model.record import Record
 from mvr._model.scales import Scale
 from mvr._model.specification import Specification
 
@@ -57,6 +58,9 @@ class PartitionSource:
         self.thinned: list[Any] = []  # stays on the workers
         self.members: Any = None  # of the working set, which is solved here
         self.groupings: list[Grouping] = []  # without codes, and with sizes once they are known
+        # As in the engine's Tally.
+        self.outcomes = np.empty(0)
+        self.totals: dict[int, Floats] = {}
 
     def _map(
         self, task: Callable[..., Any], *shared: Any, numbers: range | None = None
@@ -146,6 +150,7 @@ class PartitionSource:
         reply = total.compute()
         self.starts = [0, *accumulate(reply.lengths)]
         self.missing, self.pairing = self._positions(reply.missing), reply.pairing
+        self.outcomes = reply.outcomes
         return reply
 
     def _cluster_meat(self, message: tasks.Message, way: int) -> tuple[Floats, list[int]]:
@@ -154,8 +159,13 @@ class PartitionSource:
         meat = delayed(tasks.bucket_meat)
         meats = [meat(*(part[i] for part in totals)) for i in range(buckets)]
         found, reply = dask().compute(meats, _total([part[buckets] for part in totals]))
-        products, clusters = (reduce(add, parts) for parts in zip(*found, strict=True))
+        products, clusters = (
+            np.sum([part.products for part in found], 0),
+            sum(part.size for part in found),
+        )
         check_clusters(clusters)
+        if "weights" in self.job.names:
+            self.totals[way] = np.concatenate([part.weights for part in found])
         self.groupings[way] = self.groupings[way]._replace(size=clusters)
         sums = _core.grouped_reply(message, reply.sums, products, clusters)
         return sums, self._positions(reply.marked)
@@ -172,20 +182,19 @@ class DaskProblem(Problem):
 
     source: PartitionSource
 
-    def solve(
-        self, start: Floats | None = None, progress: Progress | None = None
-    ) -> _core.Solution:
+    def solve(self, start: Floats | None = None, progress: Progress | None = None) -> Record:
         outline, source = self.rows, self.source
         source.groupings = [Grouping(None, 0, 0, sign) for _, sign in ways_of(len(outline.labels))]
-        solution = _core.fit(self.plan, outline.arrays, start, source.groupings, progress, source)
+        output = _core.fit(self.plan, outline.arrays, start, source.groupings, progress, source)
+        solution = Record(output)
         if solution.status == _core.NOT_FINITE:
             source.refuse_not_finite()
         outline.groupings = tuple(source.groupings)
         return solution
 
-    def specify(self, solution: _core.Solution) -> Specification:
-        spec = super().specify(solution)
-        return spec._replace(dropped_rows=tuple(self.source.missing), source="dask")
+    def describe(self, solution: Record) -> tuple[Specification, Record]:
+        spec, record = super().describe(solution)
+        return spec._replace(dropped_rows=tuple(self.source.missing)), record
 
 
 def prepare_dask(given: dict[str, Any], options: Options) -> DaskProblem:
@@ -208,5 +217,7 @@ def prepare_dask(given: dict[str, Any], options: Options) -> DaskProblem:
     source = PartitionSource(job, given)
     outline = source.outline()
     options.cov._check_ways(len(outline.labels))
-    check_size(sum(outline.inputs) + 1 if len(outline.y.values) else 0, *outline.inputs)
+    check_width(*outline.inputs)
+    if not len(outline.y.values):
+        raise too_few_rows(0, sum(outline.inputs))
     return DaskProblem(outline, options, source)

@@ -16,11 +16,6 @@ from mvr._data.sample import Grouping, Sample
 
 Codes = NDArray[np.int64]
 
-_ROUNDING = 1e-12
-_LEAST_LEFT = 0.05  # of a squared residual, since with several factors the share is approximate
-# At least these shares of a squared residual are taken to be left by the first factor,
-# whose share is exact, and by the others, whose share is not.
-_LEFT_BY_FIRST, _LEFT_BY_OTHERS = 1e-3, 1 / 3
 _ENOUGH = 20  # levels to cluster on; and rows in each, from which their dependence is under 5%
 
 
@@ -29,10 +24,14 @@ class Factors(NamedTuple):
 
     codes: tuple[NDArray[np.int32], ...]
     sizes: tuple[int, ...]
-    degrees: int = 0  # of freedom that they take from HC1 and from clusters
+    parts: NDArray[np.int32]  # as in the engine's Leverages
+    rank: int  # the effects that are really fitted: exact for two factors, and else an upper limit
     nested: tuple[int, ...] = ()  # Panel.nested
-    own_shares: Floats | None = None  # Panel.own_shares, for a shrunk fit
     # The engine's Absorbed explains the rest.
+    degrees: int = 0
+    unsolved: bool = False
+    two_valued: bool = False
+    own_shares: Floats | None = None
     inflation: Floats | None = None
     remainder: Floats | None = None
     mean_inflation: float = 1.0
@@ -82,22 +81,18 @@ class Panel:
             column.values if len(kept) == column.values.max() + 1 else own.astype(np.int32)
             for column, (own, kept) in zip(self.columns, found, strict=True)
         ]
-        self.factors = Factors(
-            tuple(codes[f][self.rows] for f in self.order),
-            tuple(len(self.kept_levels[f]) for f in self.order),
-        )
+        pairs = [(codes[f][self.rows], len(self.kept_levels[f])) for f in self.order]
         # For each factor but the first, the parts into which an earlier one joins its levels. The
         # earlier one already fits each part's mean, and spans the factor if no levels are joined.
-        pairs = list(zip(self.factors.codes, self.factors.sizes, strict=True))
-        self.parts = [
-            max((_core.connect_levels(*pair, *e) for e in pairs[:f]), key=lambda found: found[0])
-            for f, pair in enumerate(pairs[1:], 1)
-        ]
-
-    @property
-    def rank(self) -> int:
-        """The effects that are really fitted: exact for two factors, and else an upper limit."""
-        return sum(self.factors.sizes) - sum(count for count, _ in self.parts)
+        self.part_counts, parts = [0], [np.zeros(count, np.int32)]
+        for f, pair in enumerate(pairs[1:], 1):
+            joined = (_core.connect_levels(*pair, *earlier) for earlier in pairs[:f])
+            number, roots = max(joined, key=lambda found: found[0])
+            self.part_counts.append(number)
+            parts.append(roots + sum(map(len, parts)))
+        by_row, sizes = zip(*pairs, strict=True)
+        self.rank: int = sum(sizes) - sum(self.part_counts)
+        self.factors = Factors(by_row, sizes, np.concatenate(parts), self.rank)
 
     def by_factor(self, table: Floats) -> list[Floats]:
         """From the engine's table of all the levels to one for each factor, in the user's order."""
@@ -113,11 +108,10 @@ class Panel:
     def nested(self, clusters: Sequence[Grouping]) -> tuple[int, ...]:
         """The factors that the first one spans, or whose levels each lie within a cluster."""
         ways = [(way.codes_or_order().astype(np.int32), way.size) for way in clusters]
-        parts = [0, *(count for count, _ in self.parts)]
-        factors = enumerate(zip(self.factors.codes, self.factors.sizes, parts, strict=True))
+        factors = zip(self.factors.codes, self.factors.sizes, self.part_counts, strict=True)
         return tuple(
             f
-            for f, (codes, size, count) in factors
+            for f, (codes, size, count) in enumerate(factors)
             if count == size or any(_core.connect_levels(*w, codes, size)[0] == w[1] for w in ways)
         )
 
@@ -139,50 +133,8 @@ class Panel:
         sizes = np.bincount(self.factors.codes[0], counts)
         return tuple(np.quantile(sizes, [0.1, 0.9], method="nearest").astype(int).tolist())
 
-    def own_shares(self, totals: Floats) -> Floats:
-        """For each level, the share of its mean's variance that no earlier factor accounts for."""
-        first, *others = self.factors.split(totals)
-        pairs = zip(others, self.parts, strict=True)
-        shares = [1 - own / np.bincount(roots, own)[roots] for own, (_, roots) in pairs]
-        return np.concatenate([np.ones(len(first)), *shares])
-
-    def inflation(self, rows: Sample) -> tuple[Floats, Floats]:
-        """For each row, the inflation and the remainder that the engine's Absorbed explains."""
-        factors, weights = self.factors, rows.row_weights
-        totals = factors.totals(weights)
-        shares = self.own_shares(totals)
-        # A level's rows share its weighted mean leverage. A row's own would reweigh the level's
-        # mean, and leave the scale far too small where the weights are uneven.
-        if weights is not None and rows.weights is not None:
-            unit = rows.weights.values.max()
-            shares = (
-                shares * factors.totals(weights * (rows.weights.values / unit)) / (totals / unit)
-            )
-        leverages, codes = shares / totals, factors.codes[0]
-        first, lengths = leverages[codes], np.bincount(codes, rows.arrays[4])[codes]
-        # As a share of what the first leaves. With equal weights the leverages then add up.
-        others = np.minimum((factors.gather(leverages) - first) / (1 - 1 / lengths), 1)
-        left = (1 - first) * (1 - others)
-        assumed = np.maximum(1 - first, _LEFT_BY_FIRST) * np.maximum(1 - others, _LEFT_BY_OTHERS)
-        return 1 / assumed, (1 - left / assumed) / (1 - left)
-
-    def for_tests(self, rows: Sample) -> Factors:
-        """The leverages are exact for one factor and for a balanced panel, and close otherwise."""
-        factors, weights = self.factors, rows.row_weights
-        totals = factors.totals(weights)
-        shares = self.own_shares(totals) / totals
-        leverage = factors.gather(shares)
-        # A residual is the row's error less its levels' weighted means of errors.
-        own = 1 if rows.weights is None else rows.weights.values / rows.weights.values.max()
-        unit = 1 if rows.weights is None else rows.weights.values.max()
-        squares = totals if weights is None else factors.totals(weights * own)
-        left = 1 - unit * (2 * own * leverage - factors.gather(shares * squares / totals))
-        left = np.maximum(left, _LEAST_LEFT if len(factors.sizes) > 1 else _ROUNDING)
-        # The squared residuals of a short level are far from independent: two are equal.
-        levels = factors.sizes[0]
-        clustered = not rows.groupings and _ENOUGH <= levels > rows.observations / _ENOUGH
-        return factors._replace(
-            leverage=leverage,
-            expected_squares=left / np.average(left, weights=weights),
-            score_clusters=self.grouping(self.order[0]) if clustered else None,
-        )
+    def score_clusters(self, rows: Sample) -> Grouping | None:
+        """The squared residuals of a short level are far from independent: two are equal."""
+        levels = self.factors.sizes[0]
+        are_short = levels >= _ENOUGH and rows.observations < _ENOUGH * levels
+        return self.grouping(self.order[0]) if are_short and not rows.groupings else None

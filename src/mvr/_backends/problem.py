@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mvr import _core
-from mvr._common.errors import check_size
 from mvr._common.progress import Progress
 from mvr._data.arrays import Argument, Floats, Values
 from mvr._data.sample import Sample
-from mvr._data.sparse import LEAST_COLUMNS, for_engine
+from mvr._data.sparse import SparseRows, for_engine
 from mvr._model.options import Options
+from mvr._model.record import Record, without_dropped
 from mvr._model.specification import Specification, specify
 
 
@@ -28,9 +28,10 @@ class Problem:
 
     @cached_property
     def arrays(self) -> tuple[Any, ...]:
-        """As the engine reads them. Those of a batch may have a leading axis, and stay dense."""
+        """As the engine reads them. Those of a batch may have a leading axis."""
+        arrays = self.rows.arrays
         is_batch = self.rows.y.values.ndim > 1 or self.rows.starts is not None
-        return self.rows.arrays if is_batch else for_engine(self.rows.arrays)
+        return arrays if is_batch and SparseRows not in map(type, arrays) else for_engine(arrays)
 
     @property
     def plan(self) -> _core.Plan:
@@ -49,13 +50,12 @@ class Problem:
         """Its fit is OLS."""
         ones = Argument("Z", np.ones((len(self.rows.y.values), 1)))
         plain = replace(self.options, scale="linear", efficient=False, shrink=False, compare=False)
+        plain = replace(plain, intercept=(plain.intercept[0], _core.NO_INTERCEPT))
         return replace(self, rows=replace(self.rows, z=ones), options=plain)
 
-    def solve(
-        self, start: Floats | None = None, progress: Progress | None = None
-    ) -> _core.Solution:
+    def solve(self, start: Floats | None = None, progress: Progress | None = None) -> Record:
         """Its status says whether it has an estimate."""
-        return _core.fit(self.plan, self.arrays, start, self.rows.groupings, progress, None)
+        return Record(_core.fit(self.plan, self.arrays, start, self.rows.groupings, progress, None))
 
     def solve_many(
         self,
@@ -63,7 +63,7 @@ class Problem:
         counts: Floats | None = None,
         starts: Floats | None = None,
         progress: Progress | None = None,
-    ) -> _core.Batch:
+    ) -> Record:
         """A fit for each row of `y`, or of `counts`, which take the place of the problem's own.
 
         Or else a fit for each of the problem's own outcomes, or groups of rows.
@@ -73,11 +73,12 @@ class Problem:
         arrays = x, y, z, weights, own_counts if counts is None else counts
         groupings, firsts = self.rows.groupings, self.rows.starts
         fits = len(y if counts is None else counts) if firsts is None else len(firsts) - 1
-        return _core.fit_many(self.plan, arrays, fits, starts, groupings, progress, firsts)
+        return Record(_core.fit_many(self.plan, arrays, fits, starts, groupings, progress, firsts))
 
-    def residuals(self, solution: _core.Solution) -> Floats:
+    def residuals(self, solution: Record) -> Floats:
         x, added = self.rows.x.values, solution.constants[0]
-        fitted = x @ solution.params[added : added + x.shape[1]] + added * solution.params[0]
+        fitted = x @ solution.params[added : added + x.shape[1]]
+        fitted += solution.params[0] if added else 0
         return np.asarray(self.rows.y.values - fitted)
 
     def scores(self, params: Floats, added_variance: Floats | None = None) -> Floats:
@@ -89,16 +90,11 @@ class Problem:
         """The status, then the mean loss, gradient, Hessian and meat."""
         return _core.criterion(self.plan, self.rows.arrays, params)
 
-    def specify(self, solution: _core.Solution) -> Specification:
+    def describe(self, solution: Record) -> tuple[Specification, Record]:
+        """The fit, without the rows and the columns that it left out."""
         spec = specify(self.options, self.rows, solution.constants)
-        return spec.fitted(solution, self.rows.missing)
-
-
-def solve_plain(X: Values, y: Values, options: Options) -> _core.Solution:
-    """For X and y alone. At small sizes, preparing a Problem would take as long as the fit."""
-    rows, columns = X.shape
-    arrays = (X, y, None, None, None)
-    if columns >= LEAST_COLUMNS or rows <= 2 * columns:
-        check_size(rows, columns, columns)
-        arrays = for_engine(arrays)
-    return _core.fit(options.plan, arrays, None, None, None, None)
+        if self.rows.missing is not None:
+            spec = spec._replace(dropped_rows=tuple(np.flatnonzero(self.rows.missing).tolist()))
+        if not self.options.drop_collinear:
+            return spec, solution
+        return spec.without_columns_of(solution), without_dropped(solution, spec.x.size)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import unicodedata
 import zlib
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,10 +13,10 @@ from numpy.typing import NDArray
 
 from mvr import _core
 from mvr._data.arrays import Argument, Floats, check_finite
-from mvr._data.labels import combine_labels, number_labels, read_labels
+from mvr._data.labels import combine_labels, number_groups, number_labels, read_labels
 from mvr._data.sample import Grouping, Sample, read_sample
 from mvr._data.text import ENCODE
-from mvr._model.covariances import ways_of
+from mvr._model.covariance.clusters import ways_of
 from mvr._model.scales import resolve_scale
 
 _ENCODE = (
@@ -40,6 +42,7 @@ class Reply(NamedTuple):
     missing: list[NDArray[np.intp]]
     members: Sample | None = None  # the marked rows, if they were asked for and are few enough
     pairing: Floats | None = None  # see _pairing
+    outcomes: Floats = np.empty(0)  # three of the distinct values of y, or all
 
 
 def _open(job: Job, number: int, pieces: tuple[Any, ...]) -> Sample:
@@ -150,12 +153,19 @@ def _from_arrays(*arrays: Any) -> Sample:
     return Sample(Argument("X", x), Argument("y", y), z, weights, counts)
 
 
+def _three_of(y: Any) -> Floats:
+    distinct = np.unique(y[:64])
+    return np.asarray((distinct if len(distinct) > 2 else np.unique(y))[:3], np.float64)
+
+
 def first_sweep(job: Job, message: Message, number: int, *pieces: Any) -> tuple[Reply, Sample]:
     """Also lists the dropped rows, and leaves a thinned copy for the pilot fit."""
     sample = _open(job, number, pieces)
     missing = np.flatnonzero([] if sample.missing is None else sample.missing)
     reply = sweep_sample(job, message, sample)
-    return reply._replace(missing=[missing], pairing=_pairing(sample, True)), _thin(sample)
+    y = sample.y.values if sample.present is None else sample.y.values[sample.present]
+    reply = reply._replace(missing=[missing], pairing=_pairing(sample, True), outcomes=_three_of(y))
+    return reply, _thin(sample)
 
 
 def merge(*samples: Sample) -> Sample:
@@ -177,6 +187,7 @@ def combine(*replies: Reply) -> Reply:
         [rows for reply in replies for rows in reply.missing],
         replies[0].members and merge(*filter(None, (reply.members for reply in replies))),
         pairing,
+        _three_of(np.concatenate([reply.outcomes for reply in replies])),
     )
 
 
@@ -196,7 +207,12 @@ def find_not_finite(job: Job, starts: list[int], number: int, *pieces: Any) -> s
     return None
 
 
-def _label_keys(labels: NDArray[Any]) -> NDArray[np.int64]:
+def _bare_text(label: object) -> str:
+    """Labels that look alike have the same, so they meet in one bucket."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", str(label)).casefold()))
+
+
+def _label_keys(labels: NDArray[Any], text: Callable[[object], str] = str) -> NDArray[np.int64]:
     """The same for equal labels in any process, whether they are held as 1, 1.0 or an object."""
     if labels.dtype.kind in "biuf":
         return (labels.astype(np.float64) + 0.0).view(np.int64)  # adding zero drops its sign
@@ -210,7 +226,7 @@ def _label_keys(labels: NDArray[Any]) -> NDArray[np.int64]:
             return int(_label_keys(np.array([label]))[0])
         if isinstance(label, int | float | np.number | np.bool_):
             return int(_label_keys(np.array([label], dtype=np.float64))[0])
-        return zlib.crc32(str(label).encode(errors="replace"))
+        return zlib.crc32(text(label).encode(errors="replace"))
 
     return np.fromiter(map(key, labels), np.int64, len(labels))
 
@@ -243,6 +259,19 @@ def sweep_units(job: Job, message: Message, way: int | None, number: int, *piece
     return Reply(_core.sweep(_plan(job), sample.arrays, message, Grouping(keys, 0))[0], [], [], [])
 
 
+class Clusters(NamedTuple):
+    labels: NDArray[Any]
+    scores: Floats  # their totals
+    weights: Floats  # as the engine's Tally.totals; without weights, it has no columns
+    declared: bool
+
+
+class Meat(NamedTuple):
+    products: Floats
+    size: int
+    weights: Floats
+
+
 def group_totals(
     job: Job, message: Message, way: int, buckets: int, number: int, *pieces: Any
 ) -> list[Any]:
@@ -252,18 +281,27 @@ def group_totals(
     sums, marked, totals = _core.sweep(
         _plan(job), sample.arrays, message, Grouping(codes, len(distinct))
     )
-    bucket = _label_keys(distinct) % _PRIME % buckets
-    parts = [(distinct[bucket == i], totals[bucket == i]) for i in range(buckets)]
+    sizes = [] if sample.weights is None else [sample.row_weights, sample.copies]
+    weights = np.array([np.bincount(codes, each, len(distinct) + 1)[:-1] for each in sizes])
+    weights = weights.T.reshape(len(distinct), len(sizes))
+    bucket = _label_keys(distinct, _bare_text) % _PRIME % buckets
+    declared = all(labels.declared for labels in sample.labels)
+    parts = [
+        Clusters(distinct[bucket == i], totals[bucket == i], weights[bucket == i], declared)
+        for i in range(buckets)
+    ]
     return [*parts, Reply(sums, [], [np.array(marked, dtype=np.intp)], [])]
 
 
-def bucket_meat(*parts: tuple[NDArray[Any], Floats]) -> tuple[Floats, int]:
-    """The sum of the outer products of one bucket's cluster totals, and their number."""
-    totals = np.concatenate([part[1] for part in parts])
+def bucket_meat(*parts: Clusters) -> Meat:
+    """The sum of the outer products of one bucket's cluster totals."""
+    width = parts[0].scores.shape[1]
+    totals = np.concatenate([np.hstack([part.scores, part.weights]) for part in parts])
     if len(totals):
-        labels = [part[0] for part in parts if len(part[0])]
+        labels = [part.labels for part in parts if len(part.labels)]
         common = object if len({part.dtype.kind for part in labels}) > 1 else None
         joined = read_labels(np.concatenate(labels, dtype=common), "groups")
-        codes = number_labels(joined, None, False)[0]
+        codes = number_groups(replace(joined, declared=parts[0].declared), None, False)[0]
         totals = np.array([np.bincount(codes, column) for column in totals.T]).T
-    return totals.T @ totals, len(totals)
+    scores = totals[:, :width]
+    return Meat(scores.T @ scores, len(totals), np.ascontiguousarray(totals[:, width:]))

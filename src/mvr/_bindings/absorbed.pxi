@@ -1,6 +1,7 @@
 # Calls for absorbed effects.
 
 from mvr._engine.base.types cimport Demeaned
+from mvr._engine.sources.leverages cimport Leverages, find_leverages, find_own_shares
 
 
 def demean(Plan plan, tuple arrays):
@@ -20,6 +21,42 @@ def demean(Plan plan, tuple arrays):
         status = engine.demean(call.memory, &call.data, &call.options, &out)
     call.close()
     return residuals, effects, norms, status == types.OK, out.redundant, out.two_valued
+
+
+def effect_leverages(factors, weights, counts, bint shrunk, bint for_tests):
+    """The fields of the factors that the engine's Leverages has, by name."""
+    cdef Call call = Call.__new__(Call)
+    cdef int64_t rows = len(factors.codes[0]), levels = len(factors.parts)
+    cdef Leverages out
+    call.read_rows((None, None, None, weights, counts))
+    call.data.rows = rows
+    call.absorb(factors)
+    found = {"own_shares": empty(levels), "inflation": empty(rows)}
+    if shrunk:
+        found["remainder"] = empty(rows)
+    if for_tests:
+        found["leverage"], found["expected_squares"] = empty(rows), empty(rows)
+    out.parts = <const int32_t*>call.borrow(factors.parts).buf
+    out.scratch, out.own_shares = call.doubles(empty(4 * levels)), call.doubles(found["own_shares"])
+    out.inflation = call.doubles(found["inflation"])
+    out.remainder = call.optional(found.get("remainder"))
+    out.leverage = call.optional(found.get("leverage"))
+    out.expected_squares = call.optional(found.get("expected_squares"))
+    with nogil:
+        find_leverages(&out, &call.data, &call.absorbed)
+    return found | {"mean_inflation": out.mean_inflation}
+
+
+def own_shares(factors, totals):
+    """As Absorbed.own_shares, for levels of these total weights, which are contiguous."""
+    cdef Call call = Call.__new__(Call)
+    call.absorb(factors)
+    shares = empty(len(totals))
+    find_own_shares(
+        call.doubles(shares), &call.absorbed, <const int32_t*>call.borrow(factors.parts).buf,
+        call.doubles(totals), call.doubles(empty(len(totals))),
+    )
+    return shares
 
 
 def sort_by_level(codes, int64_t count):

@@ -6,7 +6,7 @@ from mvr._engine.platform.platform cimport platform_watched_for
 cdef struct Job:
     Data data
     Options options
-    Record record
+    Layout layout
     const int64_t* starts  # each fit's first row of the data and then their number; or NULL for all
     int64_t start_stride
     const int64_t* group_counts  # where each fit has its own groups and lags; else NULL
@@ -16,6 +16,7 @@ cdef struct Job:
     char* memory
     int64_t workspace
     double* numbers
+    const int64_t* slots  # each fit's place among those; -1 for one that is refused at once
     Report* reports
     unsigned char* boundary  # a bit for each row of each fit
     const int64_t* boundary_starts  # in bytes
@@ -24,7 +25,9 @@ cdef struct Job:
 
 
 cdef void advance(Array* array, const Job* job, int64_t i) noexcept nogil:
-    if array.data != NULL and job.starts != NULL:
+    if array.starts != NULL and job.starts != NULL:
+        array.starts += job.starts[i]
+    elif array.data != NULL and job.starts != NULL:
         array.data += job.starts[i] * array.row_stride
     elif array.data != NULL:
         array.data += i * array.batch_stride
@@ -59,11 +62,22 @@ cdef void show_fits(void* context, int64_t done, int64_t total) noexcept with gi
         (<Call>context).stop(error)
 
 
+cdef void run_fit(
+    const Job* job, int64_t i, const Data* data, const Options* options, char* memory
+) noexcept nogil:
+    cdef double* numbers = job.numbers + job.slots[i] * job.layout.size
+    cdef Report* report = job.reports + i
+    cdef Result result = point_into(numbers, &job.layout, report)
+    result.boundary = RowSink(accept=set_bit, context=job.boundary + job.boundary_starts[i])
+    engine.fit(memory, data, options, &result)
+    if options.drop_collinear and types.has_estimate(report.status):
+        widen(numbers, &job.layout, report, <double*>memory)
+
+
 cdef void run_task(void* context, int64_t task, int thread) noexcept nogil:
     cdef Job* job = <Job*>context
     cdef Options options = job.options
     cdef Data data
-    cdef Result result
     cdef int64_t place, i
     if thread > 0:
         options.monitor.interrupted = is_stopped  # only the caller's thread may run Python
@@ -74,10 +88,9 @@ cdef void run_task(void* context, int64_t task, int thread) noexcept nogil:
             job.next_report = place + job.count // 20 + 1
             show_fits(options.monitor.context, place, job.count)
         i = job.order[place]
-        select_fit(&data, &options, job, i)
-        result = point_into(job.numbers + i * job.record.size, &job.record, job.reports + i)
-        result.boundary = RowSink(accept=set_bit, context=job.boundary + job.boundary_starts[i])
-        engine.fit(job.memory + thread * job.workspace, &data, &options, &result)
+        if job.slots[i] >= 0:
+            select_fit(&data, &options, job, i)
+            run_fit(job, i, &data, &options, job.memory + thread * job.workspace)
 
 
 cdef void watch_job(void* context) noexcept nogil:
@@ -86,87 +99,73 @@ cdef void watch_job(void* context) noexcept nogil:
 
 
 cdef class Batch:
-    """A record and a report for each fit."""
-
     # Not on the caller's stack: at exit Python ends a daemon thread while the workers go on.
     cdef Job job
-    cdef Record record
-    cdef object numbers, bits, bit_starts
-    cdef readonly object reports
-
-    def boundary(self):
-        """For each boundary row of any fit: that fit, and the row's position in it."""
-        places = np.flatnonzero(self.bits)
-        which, bits = np.nonzero(np.unpackbits(self.bits[places, None], axis=1, bitorder="little"))
-        fits = np.searchsorted(self.bit_starts, places[which], "right") - 1
-        return fits, 8 * (places[which] - self.bit_starts[fits]) + bits
-
-    def stacked(self, str name, *shape):
-        """One of a Solution's arrays for every fit, as a writable view. None if there is none.
-
-        It is right for the fits whose array has this shape.
-        """
-        cdef const Record* record = &self.record
-        first = {
-            "params": 0,
-            "working_params": record.working_params,
-            "unidentified": record.unidentified,
-            "relations": record.relations if record.drops_columns else None,
-            "first_params": record.first_params if record.efficient else None,
-            "dropped": record.dropped,
-        }
-        if record.covariance:
-            first |= {"se": record.se, "cov": record.cov, "bread": record.bread}
-            first |= {"basis": record.basis, "working_cov": record.working_cov}
-            first["degrees"] = record.degrees if record.has_degrees else None
-            first["correction"] = record.correction if record.efficient else None
-            first["shrinkage"] = record.shrinkage if record.shrinks else None
-        if record.has_roots:
-            first |= {"mean_root": record.mean_root, "scale_root": record.scale_root}
-        if first.get(name) is None:
-            return None
-        rest = self.numbers[:, first[name]:]
-        rest = rest.view(np.bool_) if name == "dropped" else rest
-        return rest[:, :int(np.prod(shape))].reshape(len(rest), *shape)
 
 
-cdef object find_report_dtype():
-    cdef Report r
-    cdef char* base = <char*>&r
-    fields = {
-        "status": ("i4", <char*>&r.status - base),
-        "iterations": ("i4", <char*>&r.iterations - base),
-        "observations": ("f8", <char*>&r.observations - base),
-        "effective_rows": ("f8", <char*>&r.effective_rows - base),
-        "kurtosis": ("f8", <char*>&r.kurtosis - base),
-        "residual_share": ("f8", <char*>&r.residual_share - base),
-        "rounds": ("i4", <char*>&r.rounds - base),
-        "two_valued": ("i4", <char*>&r.two_valued - base),
-        "width": (("i4", 2), <char*>&r.width - base),
-        "loss": ("f8", <char*>&r.loss - base),
-        "ols_loss": ("f8", <char*>&r.ols_loss - base),
-        "unsettled": ("i4", <char*>&r.unsettled - base),
-        "scale_range": (("f8", 2), <char*>&r.scale_range - base),
-        "predictive": (("f8", sizeof(r.predictive) // 8), <char*>&r.predictive - base),
-        "boundary_rows": ("i8", <char*>&r.boundary_rows - base),
-        "added_constant": (("i4", 2), <char*>&r.added_constant - base),
-        "has_constant": (("i4", 2), <char*>&r.has_constant - base),
-        "unidentified": ("i4", <char*>&r.unidentified - base),
-        "lone": ("i4", <char*>&r.lone - base),
-        "score_statistic": ("f8", <char*>&r.score_statistic - base),
-        "lower_loss": ("f8", <char*>&r.lower_loss - base),
-        "zero_errors": (("i4", 2), <char*>&r.zero_errors - base),
-        "swamped": ("i4", <char*>&r.swamped - base),
-        "flat": ("i4", <char*>&r.flat - base),
-        "singular": ("i4", <char*>&r.singular - base),
-    }
-    formats, offsets = zip(*fields.values())
-    return np.dtype(
-        {"names": list(fields), "formats": formats, "offsets": offsets, "itemsize": sizeof(Report)}
-    )
+cdef int64_t give_slots(Job* job, int64_t* slots) noexcept nogil:
+    """Many tiny groups would otherwise take far more room than their rows. Returns how many."""
+    cdef Options options = job.options
+    cdef Data data
+    cdef int64_t i, given = 0
+    for i in range(job.count):
+        select_fit(&data, &options, job, i)
+        if not validate.has_enough_rows(data.rows, validate.least_parameters(&data, &options)):
+            job.reports[i].status = validate.validate(&data, &options)
+            job.reports[i].observations = validate.count_observations(&data)
+        slots[i] = given if job.reports[i].status == types.OK else -1
+        given += slots[i] >= 0
+    return given
 
 
-cdef object report_dtype = find_report_dtype()
+cdef int keep_estimates(
+    Output output, const Job* job, Call call, numbers, reports, slots
+) except -1:
+    cdef int64_t i, count = 0
+    cdef const Report* own
+    cdef Report* shared = &output.report
+    output.statuses, output.observations = empty(job.count, np.int64), empty(job.count, np.int64)
+    solved = empty(job.count, bool)
+    cdef int64_t* statuses = <int64_t*>call.borrow(output.statuses).buf
+    cdef int64_t* observations = <int64_t*>call.borrow(output.observations).buf
+    cdef unsigned char* is_solved = <unsigned char*>call.borrow(solved).buf
+    for side in range(2):
+        shared.added_constant[side] = job.options.intercept[side] != types.NO_INTERCEPT
+        shared.has_constant[side] = shared.added_constant[side]
+    for i in range(job.count):
+        own = job.reports + i
+        statuses[i], observations[i] = own.status, <int64_t>min(own.observations, 2.0 ** 62)
+        is_solved[i] = types.has_estimate(own.status)
+        if is_solved[i] and count == 0:
+            shared[0] = own[0]
+        elif is_solved[i]:
+            output.constants_differ |= merge_shapes(shared, own)
+        count += is_solved[i]
+    output.layout, output.report = job.layout, undropped(&job.layout, shared)
+    output.reports = reports if count == job.count else reports[solved]
+    output.numbers = numbers if count == len(numbers) else numbers[slots[solved]]
+    output.numbers.setflags(False)
+    return 0
+
+
+cdef bint merge_shapes(Report* shared, const Report* own) noexcept:
+    """Returns whether they differ in the constants that were added."""
+    cdef bint differ = False
+    cdef int side
+    shared.unidentified = max(shared.unidentified, own.unidentified)
+    for side in range(2):
+        differ |= shared.added_constant[side] != own.added_constant[side]
+        shared.added_constant[side] |= own.added_constant[side]
+        shared.has_constant[side] &= own.has_constant[side]
+    return differ
+
+
+cdef tuple boundary_rows(bits, starts):
+    """For each boundary row of any fit: that fit, and the row's position in it."""
+    marked = np.flatnonzero(bits)
+    which, within = np.nonzero(np.unpackbits(bits[marked, None], axis=1, bitorder="little"))
+    fits = np.searchsorted(starts, marked[which], "right") - 1
+    return fits, 8 * (marked[which] - starts[fits]) + within
 
 
 cdef int run_fits(Call call, Job* job, rows, int64_t first, int64_t last, int threads) except -1:
@@ -185,6 +184,7 @@ cdef int run_fits(Call call, Job* job, rows, int64_t first, int64_t last, int th
     for place in range(first, last if fits_differ else first + 1):
         select_fit(&data, &options, job, job.order[place])
         job.workspace = max(job.workspace, engine.workspace_size(&data, &options))
+    job.workspace += -job.workspace & 7
     call.allocate(threads * job.workspace)
     job.memory, job.tasks = call.memory, <const int64_t*>call.borrow(tasks).buf
     place = len(tasks) - 1
@@ -200,6 +200,7 @@ def fit_many(Plan plan, tuple arrays, int64_t count, start, groupings, progress,
     """
     cdef Call call = open_call(plan, arrays)
     cdef Batch batch = Batch.__new__(Batch)
+    cdef Output output = Output.__new__(Output)
     cdef int threads = call.options.threads or platform_default_threads()
     cdef Job* job = &batch.job
     if groupings and np.ndim(groupings[0].size):
@@ -217,14 +218,14 @@ def fit_many(Plan plan, tuple arrays, int64_t count, start, groupings, progress,
     if starts is not None:
         job.starts, rows = <const int64_t*>call.borrow(starts).buf, np.diff(starts)
 
-    job.record = batch.record = lay_out_record(&job.data, &job.options)
-    batch.numbers = np.zeros((count, job.record.size))
-    batch.reports = np.zeros(count * sizeof(Report), np.uint8)
-    batch.bit_starts = np.cumsum(np.append(0, rows // 8 + 1), dtype=np.int64)
-    batch.bits = np.zeros(batch.bit_starts[-1], np.uint8)
-    job.numbers, job.reports = call.doubles(batch.numbers), <Report*>call.borrow(batch.reports).buf
-    job.boundary = <unsigned char*>call.borrow(batch.bits).buf
-    job.boundary_starts = <const int64_t*>call.borrow(batch.bit_starts).buf
+    lay_out(&job.layout, &job.data, &job.options)
+    reports, slots = np.zeros((count, sizeof(Report)), np.uint8), empty(count, np.int64)
+    job.reports, job.slots = <Report*>call.borrow(reports).buf, <int64_t*>call.borrow(slots).buf
+    numbers = np.zeros((give_slots(job, <int64_t*>job.slots), job.layout.size))
+    bit_starts = np.cumsum(np.append(0, rows // 8 + 1), dtype=np.int64)
+    bits = np.zeros(bit_starts[-1], np.uint8)
+    job.numbers, job.boundary = call.doubles(numbers), <unsigned char*>call.borrow(bits).buf
+    job.boundary_starts = <const int64_t*>call.borrow(bit_starts).buf
 
     # The largest fits go first, so that the threads finish together. One that is more than a
     # thread's share of the rows, and can keep them all busy, has them to itself. Small fits keep
@@ -240,5 +241,6 @@ def fit_many(Plan plan, tuple arrays, int64_t count, start, groupings, progress,
     if progress is not None and not call.stopped:
         progress.fits(count, count)
     call.close()
-    batch.reports = batch.reports.view(report_dtype)
-    return batch
+    keep_estimates(output, job, call, numbers, reports, slots)
+    output.boundary = boundary_rows(bits, bit_starts)
+    return output

@@ -11,7 +11,7 @@ from libc.stdlib cimport free, realloc
 from mvr._engine.base.scales cimport plain_scale
 from mvr._engine.base.options cimport Options
 from mvr._engine.base.request cimport Source
-from mvr._engine.base.types cimport Absorbed, Array, Data, Grouping, Monitor, Scale
+from mvr._engine.base.types cimport Absorbed, Array, Data, Grouping, Monitor, Scale, Tally
 
 
 cdef Scale read_scale(function) except *:
@@ -27,13 +27,14 @@ cdef class Plan:
     cdef object derivatives  # of a custom scale: t -> (s, s1, s2)
     cdef object absorbed
     cdef object rounding
+    cdef object droppable
     cdef bint keeps_added  # a shrunk fit returns each row's added term
 
     def __init__(
         self, scale, *, intercept=(NO_INTERCEPT, NO_INTERCEPT), bint drop_collinear=False,
         bint efficient=False, int covariance=NO_COVARIANCE, int assume=0, double tolerance=0,
         int max_iterations=0, int threads=0, int disabled=0, int forced=0, bint compare=False,
-        absorbed=None, bint shrink=False, rounding=None, bint rounds=True, bint keeps_added=False,
+        absorbed=None, bint shrink=False, rounding=None, droppable=None, bint keeps_added=False,
         bint is_resample=False,
     ):
         self.options.scale = read_scale(scale)
@@ -43,7 +44,7 @@ cdef class Plan:
         self.options.covariance = <types.CovarianceKind>covariance
         self.options.compare, self.absorbed = compare, absorbed
         self.options.shrink, self.rounding, self.keeps_added = shrink, rounding, keeps_added
-        self.options.takes_rounds, self.options.is_resample = rounds, is_resample
+        self.droppable, self.options.is_resample = droppable, is_resample
         self.options.tests_scale = covariance != NO_COVARIANCE and not is_resample
         self.options.assume = <types.Assumption>assume
         self.options.tolerance, self.options.max_iterations = tolerance, max_iterations
@@ -79,6 +80,7 @@ cdef class Call:
     cdef object remote
     cdef Source source
     cdef Source members  # of its working set
+    cdef Tally tally
 
     def __dealloc__(self):
         PyMem_Free(self.memory)
@@ -93,6 +95,9 @@ cdef class Call:
 
     cdef double* doubles(self, array) except NULL:
         return <double*>self.borrow(array).buf
+
+    cdef double* optional(self, array) except? NULL:
+        return NULL if array is None else self.doubles(array)
 
     cdef int read(self, Array* array, source, bint matrix) except -1:
         cdef Py_buffer* view
@@ -109,6 +114,14 @@ cdef class Call:
         array.column_stride = view.strides[axis + 1] if matrix else 0
         array.columns = view.shape[axis + 1] if matrix else 1
         return 0
+
+    cdef int read_rows(self, tuple arrays) except -1:
+        self.read(&self.data.x, arrays[0], True)
+        self.read(&self.data.y, arrays[1], False)
+        self.read(&self.data.z, arrays[2], True)
+        self.read(&self.data.weights, arrays[3], False)
+        self.read(&self.data.counts, arrays[4], False)
+        return self.read(&self.data.added, arrays[5] if len(arrays) > 5 else None, False)
 
     cdef int read_sparse(self, Array* array, source) except -1:
         """From a sparse.Compressed."""
@@ -139,17 +152,13 @@ cdef class Call:
             self.absorbed.offsets[f + 1] = self.absorbed.offsets[f] + count
             self.absorbed.is_nested[f] = f in factors.nested
             self.absorbed.count += 1
-        if factors.own_shares is not None:
-            self.absorbed.own_shares = self.doubles(factors.own_shares)
-        self.absorbed.mean_inflation = factors.mean_inflation
-        if factors.inflation is not None:
-            self.absorbed.inflation = self.doubles(factors.inflation)
-        if factors.remainder is not None:
-            self.absorbed.remainder = self.doubles(factors.remainder)
-        if factors.leverage is not None:
-            self.absorbed.leverage = self.doubles(factors.leverage)
-        if factors.expected_squares is not None:
-            self.absorbed.expected_squares = self.doubles(factors.expected_squares)
+        self.absorbed.rank, self.absorbed.mean_inflation = factors.rank, factors.mean_inflation
+        self.absorbed.unsolved, self.absorbed.two_valued = factors.unsolved, factors.two_valued
+        self.absorbed.own_shares = self.optional(factors.own_shares)
+        self.absorbed.inflation = self.optional(factors.inflation)
+        self.absorbed.remainder = self.optional(factors.remainder)
+        self.absorbed.leverage = self.optional(factors.leverage)
+        self.absorbed.expected_squares = self.optional(factors.expected_squares)
         if factors.score_clusters is not None:
             self.absorbed.score_clusters = Grouping(
                 codes=<const int64_t*>self.borrow(factors.score_clusters.codes).buf,
@@ -180,20 +189,14 @@ cdef Call open_call(Plan plan, tuple arrays):
     Any of the first five may have a leading axis, for a batch.
     """
     cdef Call call = Call.__new__(Call)
-    call.read(&call.data.x, arrays[0], True)
-    call.read(&call.data.y, arrays[1], False)
-    call.read(&call.data.z, arrays[2], True)
-    call.read(&call.data.weights, arrays[3], False)
-    call.read(&call.data.counts, arrays[4], False)
-    if len(arrays) > 5:
-        call.read(&call.data.added, arrays[5], False)
+    call.read_rows(arrays)
     call.options, call.derivatives = plan.options, plan.derivatives
     call.options.scale.callback, call.options.scale.context = evaluate_custom_scale, <void*>call
     if plan.absorbed is not None:
         call.absorb(plan.absorbed)
-    for side in range(0 if plan.rounding is None else 2):
-        if plan.rounding[side] is not None:
-            call.options.rounding[side] = call.doubles(plan.rounding[side])
+    for side, rounding in enumerate(plan.rounding or ()):
+        call.options.rounding[side] = call.optional(rounding)
+    call.options.droppable = <const unsigned char*>call.optional(plan.droppable)
     call.options.monitor = Monitor(
         interrupted=look_for_signals, iteration=NULL, context=<void*>call
     )

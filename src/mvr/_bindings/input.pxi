@@ -1,7 +1,7 @@
 # Loops over the caller's input that NumPy has no quick way to do.
 
 from libc.stdint cimport uint64_t
-from libc.string cimport memcmp, memcpy
+from libc.string cimport memcmp
 
 from mvr._engine.base.simd cimport prefetch
 

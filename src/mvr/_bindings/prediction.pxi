@@ -1,13 +1,19 @@
 # Predictions from one fit, or from a stack of them.
 
 from mvr._engine.base cimport predictions
-from mvr._engine.base.predictions cimport Fitted, Interval, Limits, Prediction, Predictive
+from mvr._engine.base.predictions cimport (
+    Fitted,
+    Influence,
+    Interval,
+    Limits,
+    Prediction,
+    Predictive,
+)
 
 OF_MEAN = predictions.OF_MEAN
 OF_STD = predictions.OF_STD
 OUTSIDE_DOMAIN = predictions.OUTSIDE_DOMAIN
 NO_ERROR = predictions.NO_ERROR
-SHAPE_POINTS = predictions.SHAPE_POINTS
 
 cdef enum:
     FEW_PREDICTIONS = 256  # do not repay releasing the GIL
@@ -112,3 +118,24 @@ cdef class Predictor:
         if effects is not None:
             out.effects = call.doubles(effects)
         return found, self.run(call, &out, shape)
+
+    def influence(self, tuple arrays, record):
+        """Of the rows x, y, z and weights, for one fit with its errors; and their flags."""
+        cdef Call call = Call.__new__(Call)
+        cdef Fitted fitted = self.fitted
+        cdef int64_t p = fitted.sizes[0] + fitted.sizes[1]
+        cdef Influence out
+        call.read_rows(arrays)
+        out.data, out.has_boundary = call.data, len(record.boundary) > 0
+        out.bread, out.shrinkage = call.doubles(record.bread), call.optional(record.shrinkage)
+        out.first_params = call.optional(record.first_params)
+        out.correction = call.optional(record.correction)
+        values, flags = empty((call.data.rows, p)), empty(call.data.rows, np.uint8)
+        out.values, out.flags = call.doubles(values), <unsigned char*>call.borrow(flags).buf
+        call.allocate(5 * p * (p + 1) * sizeof(double))
+        out.scratch, call.derivatives = <double*>call.memory, self.derivatives
+        fitted.scale.callback, fitted.scale.context = evaluate_custom_scale, <void*>call
+        with nogil:
+            engine.influence(&fitted, &out)
+        call.close()
+        return values, flags

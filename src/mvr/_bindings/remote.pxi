@@ -1,7 +1,5 @@
 # Sweeps over rows that live elsewhere. A request travels as a message, and sums come back flat.
 
-from libc.string cimport memcpy
-
 from mvr._engine.base.linalg cimport rescale
 from mvr._engine.base.request cimport BULK_ROWS, Greatest, Least, Request, Source, Sums, Total
 from mvr._engine.base.sums cimport PARTS, Part, list_parts, squared_scores, score_count
@@ -107,6 +105,18 @@ cdef int read_message(Request* request, Design* design, tuple message) except -1
     return 0
 
 
+cdef int read_tally(Call call) except -1:
+    """What the remote source has learnt of its rows since the last look."""
+    if call.tally.outcomes.y.data == NULL:
+        call.tally.outcomes.y = types.vector_of(call.doubles(call.remote.outcomes))
+        call.tally.outcomes.rows = len(call.remote.outcomes)
+    for way, grouping in enumerate(call.remote.groupings):
+        if grouping.size > call.tally.clusters[way]:
+            call.tally.clusters[way] = grouping.size
+            call.tally.totals[way] = call.optional(call.remote.totals.get(way))
+    return 0
+
+
 cdef Status sweep_remotely(void* context, const Request* request, Sums* sums) noexcept with gil:
     cdef Call call = <Call>context
     if call.stopped:
@@ -122,6 +132,7 @@ cdef Status sweep_remotely(void* context, const Request* request, Sums* sums) no
             splits = request.rows.selection == BULK_ROWS and request.rows.sink != NULL
             reply, marked, call.source.rows = call.remote(message, request.stride, way, splits)
         read_reply(sums, request, reply)
+        read_tally(call)
         for row in marked if request.rows.sink != NULL else ():
             request.rows.sink.accept(request.rows.sink.context, row)
     except BaseException as error:
@@ -182,7 +193,7 @@ cdef int attach_remote(Call call, remote) except -1:
         sweep=sweep_remotely, locate=NULL, find_tails=find_remote_tails, subset=fetched_members,
     )
     call.members.context, call.members.sweep = <void*>call, sweep_members
-    call.options.source = &call.source
+    call.options.source, call.options.tally = &call.source, &call.tally
     return 0
 
 

@@ -1,6 +1,6 @@
 # Calls on one data set.
 
-from array import array
+NO_ROWS = np.frombuffer(b"", np.int64)
 
 
 cdef void list_row(void* context, int64_t row) noexcept nogil:
@@ -20,8 +20,8 @@ cdef void list_row(void* context, int64_t row) noexcept nogil:
 
 cdef object listed_rows(Call call):
     if call.listed.count == 0:
-        return ()
-    return array("q", (<char*>call.listed.rows)[:call.listed.count * sizeof(int64_t)])
+        return NO_ROWS
+    return np.frombuffer((<char*>call.listed.rows)[:call.listed.count * sizeof(int64_t)], np.int64)
 
 
 cdef void show_iteration(void* context, double loss, double step) noexcept with gil:
@@ -33,7 +33,7 @@ cdef void show_iteration(void* context, double loss, double step) noexcept with 
 
 def fit(Plan plan, tuple arrays, start, groupings, progress, remote):
     cdef Call call = open_call(plan, arrays)
-    cdef Solution solution = Solution.__new__(Solution)
+    cdef Output output = Output.__new__(Output)
     cdef Result result
     if groupings:
         call.group(groupings)
@@ -44,26 +44,22 @@ def fit(Plan plan, tuple arrays, start, groupings, progress, remote):
     if start is not None:
         call.options.start, call.options.start_size = call.doubles(start), len(start)
     call.allocate(engine.workspace_size(&call.data, &call.options))
-    solution.record = lay_out_record(&call.data, &call.options)
-    solution.numbers = empty(solution.record.size)
-    result = point_into(call.doubles(solution.numbers), &solution.record, &solution.report)
+    lay_out(&output.layout, &call.data, &call.options)
+    output.numbers = (np.zeros if call.options.drop_collinear else empty)(output.layout.size)
+    result = point_into(call.doubles(output.numbers), &output.layout, &output.report)
     if plan.absorbed is not None:
-        solution.effects = empty(
-            (call.absorbed.offsets[call.absorbed.count], 2 + call.data.x.columns)
-        )
-        result.effects = call.doubles(solution.effects)
+        levels = call.absorbed.offsets[call.absorbed.count]
+        output.effects = empty((levels, 2 + call.data.x.columns))
     if plan.keeps_added and call.options.shrink:
-        solution.added = empty(call.data.rows)
-        result.added = call.doubles(solution.added)
+        output.added = empty(call.data.rows)
+    result.effects, result.added = call.optional(output.effects), call.optional(output.added)
     result.boundary = RowSink(accept=list_row, context=<void*>call)
     with nogil:
         engine.fit(call.memory, &call.data, &call.options, &result)
     call.close()
-    solution.boundary, solution.influential = listed_rows(call), ()
-    for i in range(solution.report.influential_rows):
-        solution.influential += (<int64_t>result.influential[i],)
-    solution.numbers.setflags(False)
-    return solution
+    output.boundary = listed_rows(call)
+    output.numbers.setflags(False)
+    return output
 
 
 def criterion(Plan plan, tuple arrays, params):

@@ -1,6 +1,6 @@
 # Check a C caller's structs, and turn them into the engine's. Each function returns a status.
 
-from libc.math cimport INFINITY, floor, isfinite
+from libc.math cimport INFINITY, isfinite
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
@@ -10,6 +10,7 @@ from mvr._engine.base.scales cimport plain_scale
 from mvr._engine.base.options cimport Options
 from mvr._engine.base.types cimport MAX_PARAMETERS, Array, Data, Grouping, Scale
 from mvr._engine.sources.locate cimport is_present
+from mvr._engine.sources.validate cimport find_bad_weight, has_enough_groups
 from mvr._c_api cimport header as c
 from mvr._c_api.refusals cimport Refusal, refuse, refuse_row
 
@@ -23,7 +24,6 @@ cdef extern from *:
     const size_t FIRST_OPTIONS_SIZE "MVR_END_OF(mvr_options, lags)"
     const size_t FIRST_RESULT_SIZE "MVR_END_OF(mvr_result, ols_loss)"
     const size_t PREDICTING_RESULT_SIZE "MVR_END_OF(mvr_result, context)"  # since 0.3.0
-    const double MOST_COUNTS "((double)INT64_MAX)"  # which mvr_result.observations can hold
     const double ADDRESSABLE "((double)(PTRDIFF_MAX / 4))"
 
 
@@ -92,14 +92,10 @@ cdef inline int read_array(
 cdef inline int check_weights(
     Refusal* refusal, const Array* array, int64_t rows, bint whole
 ) noexcept nogil:
-    cdef double value, total = 0
-    cdef int64_t row
-    for row in range(rows if array.data != NULL else 0):
-        value = element(array, row, 0)
-        total += value
-        if not 0 <= value < INFINITY or whole and (value != floor(value) or total >= MOST_COUNTS):
-            return refuse_row(refusal, c.MVR_BAD_WEIGHTS, "counts" if whole else "weights", row)
-    return c.MVR_OK
+    cdef int64_t row = find_bad_weight(array, rows, whole)
+    if row < 0:
+        return c.MVR_OK
+    return refuse_row(refusal, c.MVR_BAD_WEIGHTS, "counts" if whole else "weights", row)
 
 
 cdef inline int column_count(const Data* data) noexcept nogil:
@@ -126,7 +122,7 @@ cdef inline int read_data(Data* data, const c.mvr_data* given, Refusal* refusal)
         or refuse(refusal, read_array(&data.weights, &known.weights, known.rows, True), "weights")
         or refuse(refusal, read_array(&data.counts, &known.counts, known.rows, True), "counts")
         or refuse(
-            refusal, c.MVR_BAD_SIZE * (column_count(data) > MAX_PARAMETERS),
+            refusal, c.MVR_BAD_SIZE if column_count(data) > MAX_PARAMETERS else c.MVR_OK,
             "z" if data.z.columns > data.x.columns else "x",
         )
         or check_weights(refusal, &data.weights, data.rows, False)
@@ -174,9 +170,9 @@ cdef inline int read_groups(
         return refuse(refusal, c.MVR_NULL_POINTER, "groups")
     options.groupings[0], options.grouping_count = Grouping(codes=o.groups, count=count, sign=1), 1
     options.lags = o.lags if o.covariance == c.MVR_HAC else 0
-    if count < 2:
+    if not has_enough_groups(count, 0, False):
         return refuse(refusal, c.MVR_BAD_OPTION, "rows" if o.groups == NULL else "group_count")
-    if not 0 <= options.lags < count:
+    if options.lags < 0 or not has_enough_groups(count, options.lags, True):
         return refuse(refusal, c.MVR_BAD_OPTION, "lags")
     if 16.0 * min(count, data.rows) * (column_count(data) + 4) > ADDRESSABLE:
         return refuse(refusal, c.MVR_BAD_SIZE, "group_count")
@@ -190,9 +186,10 @@ cdef inline int read_groups(
 
 cdef inline bint all_finite(const double* values, int64_t count) noexcept nogil:
     cdef int64_t i
-    for i in range(count if values != NULL else 0):
-        if not isfinite(values[i]):
-            return False
+    if values != NULL:
+        for i in range(count):
+            if not isfinite(values[i]):
+                return False
     return True
 
 
@@ -237,7 +234,6 @@ cdef inline int read_options(
         options.monitor.interrupted, options.monitor.context = should_stop, stop
     options.intercept[0] = options.intercept[1] = <types.Intercept>o.intercept
     options.efficient, options.shrink = o.efficient != 0, o.shrink != 0
-    options.takes_rounds = True
     options.covariance = <types.CovarianceKind>o.covariance
     options.assume = <types.Assumption>o.assume
     options.tolerance, options.max_iterations = o.tolerance, o.max_iterations

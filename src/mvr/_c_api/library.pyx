@@ -1,7 +1,7 @@
 # The functions of mvr.h.
 
-from libc.math cimport INFINITY, NAN
-from libc.stdint cimport INT64_MAX, int64_t
+from libc.math cimport NAN
+from libc.stdint cimport INT32_MAX, INT64_MAX, int64_t
 from libc.stdlib cimport free, getenv, malloc
 from libc.string cimport memcpy, memset
 
@@ -9,7 +9,9 @@ from mvr._engine.base cimport types
 from mvr._engine.driver.dispatch cimport load_engine
 from mvr._engine.driver.entry cimport Engine
 from mvr._engine.base.options cimport Options, Report, Result
-from mvr._engine.base.types cimport Data, RowSink, Status
+from mvr._engine.base.types cimport Data, RowSink
+from mvr._engine.sources.validate cimport has_enough_groups
+from mvr._common.meanings cimport failure_of, meaning_of
 from mvr._c_api cimport header as c
 from mvr._c_api.checks cimport (
     FIRST_OPTIONS_SIZE,
@@ -40,6 +42,7 @@ cdef extern from *:
     static __attribute__((unused)) PyObject *PyInit_library(void);
 
     static const char *const MVR_MESSAGES[] = {
+        "the scales are so far apart that rounding may have spoilt the errors",
         "some predictions are NaN",
         "the estimate is not unique, so its covariance is NaN",
         "the solver did not converge; raise max_iterations",
@@ -60,7 +63,7 @@ cdef extern from *:
         "the stop callback stopped the call",
     };
     """
-    const char** MVR_MESSAGES  # from MVR_UNSAFE_ROWS downwards
+    const char** MVR_MESSAGES  # from MVR_ROUNDING downwards
     const char* MVR_VERSION_STRING
 
 
@@ -75,9 +78,13 @@ cdef public const char* version "mvr_version"() noexcept nogil:
 
 
 cdef public const char* status_message "mvr_status_message"(int status) noexcept nogil:
-    if c.MVR_STOPPED <= status <= c.MVR_UNSAFE_ROWS:
-        return MVR_MESSAGES[c.MVR_UNSAFE_ROWS - status]
+    if c.MVR_STOPPED <= status <= c.MVR_ROUNDING:
+        return MVR_MESSAGES[c.MVR_ROUNDING - status]
     return "unknown status"
+
+
+cdef public const char* flag_name "mvr_flag_name"(int64_t flag) noexcept nogil:
+    return meaning_of(flag).name if 0 < flag <= INT32_MAX else NULL
 
 
 cdef public int options_defaults "mvr_options_defaults"(
@@ -117,28 +124,12 @@ cdef int reserve(Workspace* workspace, int64_t size) noexcept nogil:
     return c.MVR_OUT_OF_MEMORY if workspace.memory == NULL else c.MVR_OK
 
 
-cdef int public_status(Status status) noexcept nogil:
-    if status == types.OK:
-        return c.MVR_OK
-    if status == types.NOT_FINITE:
-        return c.MVR_NOT_FINITE
-    if status == types.COLLINEAR:
-        return c.MVR_COLLINEAR
-    if status == types.CONSTANT_Y:
-        return c.MVR_CONSTANT_Y
-    if status == types.EXACT_FIT:
-        return c.MVR_EXACT_FIT
-    if status == types.TOO_FEW_ROWS:
-        return c.MVR_TOO_FEW_ROWS
-    if status == types.NO_POSITIVE_SCALE:
-        return c.MVR_OUTSIDE_DOMAIN
-    if status == types.BAD_START:
-        return c.MVR_BAD_SIZE
-    if status == types.BAD_SCALE:
-        return c.MVR_BAD_SCALE
-    if status == types.FIRST_STEP_ON_BOUNDARY:
-        return c.MVR_FIRST_STEP_ON_BOUNDARY
-    return c.MVR_NOT_CONVERGED
+cdef int status_for_flags(int flags) noexcept nogil:
+    cdef int bit, status = c.MVR_OK
+    for bit in range(31):
+        if flags & 1 << bit and status == c.MVR_OK:
+            status = meaning_of(1 << bit).c_status
+    return status
 
 
 cdef void list_boundary_row(void* context, int64_t row) noexcept nogil:
@@ -160,9 +151,7 @@ cdef void describe_model(
     out.callback, out.context = options.scale.callback, options.scale.context
     if kept != NULL:
         kept.predictive, kept.residual_share = report.predictive, report.residual_share
-        kept.observation_degrees = INFINITY
-        if options.grouping_count > 0 and options.covariance != types.HAC:
-            kept.observation_degrees = options.groupings[0].count - 1
+        kept.observation_degrees = report.observation_degrees
 
 
 cdef int prepare(
@@ -177,9 +166,9 @@ cdef int prepare(
     if status != c.MVR_OK or room_to_renumber(data, options) == 0:
         return status
     periods = renumber_groups(options, data, <int64_t*>workspace.memory)
-    if options.groupings[0].count < 2:
+    if not has_enough_groups(options.groupings[0].count, 0, False):
         return refuse(refusal, c.MVR_BAD_OPTION, "groups")
-    if options.lags >= periods or options.lags > INT64_MAX - periods:
+    if not has_enough_groups(periods, options.lags, True) or options.lags > INT64_MAX - periods:
         return refuse(refusal, c.MVR_BAD_OPTION, "lags")
     return c.MVR_OK
 
@@ -212,9 +201,8 @@ cdef int run(
         result.mean_root = root_of(out, data.x.columns, 0)
         result.scale_root = root_of(out, data.x.columns, 1)
     result.boundary = RowSink(accept=list_boundary_row, context=out)
-    status = public_status(
-        workspace.engine.fit(<char*>workspace.memory + before, data, options, &result)
-    )
+    workspace.engine.fit(<char*>workspace.memory + before, data, options, &result)
+    status = failure_of(report.status).c_status
     if stop.asked:
         return c.MVR_STOPPED
     if status < 0:
@@ -222,9 +210,9 @@ cdef int run(
         return status
     out.beta_size, out.gamma_size = report.width[0], report.width[1]
     out.observations, out.iterations = <int64_t>report.observations, report.iterations
-    out.loss, out.ols_loss = report.loss, report.ols_loss
+    out.loss, out.ols_loss, out.flags = report.loss, report.ols_loss, report.flags
     describe_model(out, data, options, &report)
-    return c.MVR_SINGULAR if status == c.MVR_OK and (report.singular or report.flat) else status
+    return status_for_flags(report.flags)
 
 
 cdef int estimate(
@@ -245,16 +233,18 @@ cdef int estimate(
     if status != c.MVR_OK:
         return status
     out.beta_size = out.gamma_size = out.observations = out.iterations = out.boundary_count = 0
-    out.loss = out.ols_loss = NAN
+    out.loss, out.ols_loss, out.flags = NAN, NAN, 0
     status = (
         read_data(&checked, data, &refusal)
         or read_options(&settings, &stop, options, &checked, &refusal)
     )
     if status == c.MVR_OK and params != NULL:
         settings.stay = True
-        status = c.MVR_BAD_OPTION if settings.efficient else read_start(&settings, params, count)
-        refuse(&refusal, status, "count" if status == c.MVR_BAD_SIZE else "params")
-        refuse(&refusal, status * settings.efficient, "efficient")
+        if settings.efficient:
+            status = refuse(&refusal, c.MVR_BAD_OPTION, "efficient")
+        else:
+            status = read_start(&settings, params, count)
+            refuse(&refusal, status, "count" if status == c.MVR_BAD_SIZE else "params")
     if status == c.MVR_OK:
         status = run(<Workspace*>workspace, &checked, &settings, &stop, &out, &refusal)
     out.refused, out.refused_row, out.refused_column = refusal.member, refusal.row, refusal.column
@@ -284,11 +274,11 @@ cdef int evaluate(
     settings.groupings[0].count = min(settings.groupings[0].count, checked.rows)
     if not all_finite(params, column_count(&checked)):
         return c.MVR_NOT_FINITE
-    status = reserve(work, work.engine.workspace_size(&checked, &settings)) or public_status(
+    status = reserve(work, work.engine.workspace_size(&checked, &settings)) or failure_of(
         work.engine.criterion(
             work.memory, &checked, &settings, params, loss, gradient, hessian, meat
         )
-    )
+    ).c_status
     return c.MVR_STOPPED if stop.asked else status
 
 

@@ -1,4 +1,4 @@
-# Means, scales and quantiles for a C caller's rows. The rules are in _engine/driver/prediction.pxd.
+# Means, scales and quantiles for a C caller's rows. The rules are in predictive/prediction.pxd.
 
 from libc.stdint cimport INT32_MAX, int64_t
 from libc.string cimport memset

@@ -43,7 +43,9 @@ cdef inline void find_not_finite(Refusal* refusal, const Data* data) noexcept no
     arrays[:] = [&data.x, &data.y, &data.z, &data.weights, &data.counts]
     members[:] = ["x", "y", "z", "weights", "counts"]
     for row in range(data.rows):
-        for argument in range(5 * is_present(data, row)):
+        if not is_present(data, row):
+            continue
+        for argument in range(5):
             array, member = arrays[argument], members[argument]
             for j in range(array.columns):
                 value = fabs(element(array, row, j))
@@ -77,7 +79,8 @@ cdef inline void explain(
         refusal.member = "scale"
     elif status == c.MVR_FIRST_STEP_ON_BOUNDARY:
         refusal.member = "efficient"
-    for j in range((data.z if of_z else data.x).columns if status == c.MVR_COLLINEAR else 0):
-        largest = max(largest, fabs(relation[1 + j]))
-        if fabs(relation[1 + j]) > 1e-6 * largest:  # a smaller share is rounding
-            refusal.column = j
+    if status == c.MVR_COLLINEAR:
+        for j in range((data.z if of_z else data.x).columns):
+            largest = max(largest, fabs(relation[1 + j]))
+            if fabs(relation[1 + j]) > 1e-6 * largest:  # a smaller share is rounding
+                refusal.column = j

@@ -3,14 +3,10 @@
 from __future__ import annotations
 
 import os
-import re
 import sys
 import warnings
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
-
-import numpy as np
 
 from mvr import _core
 
@@ -46,22 +42,13 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-@lru_cache(256)
-def _in_number(text: str, one: bool) -> str:
-    return re.sub(r"\{([\w' ]*)\|([\w' ]*)\}", r"\1" if one else r"\2", text)
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def of_rows(text: str, rows: Sequence[object]) -> str:
-    """Put "row 3" or "rows 3, 4" in place of {rows}, and each {one|several} in its number."""
-    text = _in_number(text, len(rows) == 1)
-    return text.replace("{rows}", f"{'row' if len(rows) == 1 else 'rows'} {listing(rows)}")
-
-
-def warn_at(rows: Any, message: str, category: type[Warning]) -> None:
-    """If the mask `rows` has any, warn of them, as worded by `of_rows`."""
-    if np.any(rows):
-        found = np.argwhere(rows).tolist()  # in a batch, each is a fit and a row
-        warn(of_rows(message, [" of fit ".join(map(str, at[::-1])) for at in found]), category)
+def named(noun: str, items: Any, most: int = 8) -> str:
+    """As in "row 3", or "rows 3, 4"."""
+    return f"{noun} {items[0]}" if len(items) == 1 else f"{noun}s {listing(items, most)}"
 
 
 def brief(value: object, most: int = 40) -> str:
@@ -70,21 +57,28 @@ def brief(value: object, most: int = 40) -> str:
     return text if len(text) <= most else f"{text[: most - 3]}..."
 
 
-def listing(items: Sequence[object], most: int = 8) -> str:
+def listing(items: Any, most: int = 8) -> str:
     shown = ", ".join(map(str, items[:most]))
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
-def check_size(rows: int, mean: int, scale: int) -> None:
+def check_width(mean: int, scale: int) -> None:
     """Refuse a problem of these many coefficients before anything is allocated for it."""
     if mean + scale > _core.MAX_PARAMETERS:
         raise ValueError(
             f"X and Z give {mean + scale} parameters and the limit is {_core.MAX_PARAMETERS}; "
             "use fewer columns in the mean or in the scale"
         )
-    if rows <= mean + scale:
-        raise ValueError(
-            f"X has too few rows: {rows} for at least {mean + scale} parameters of the mean and "
-            "the scale; it needs more rows than parameters, so add rows or use fewer columns "
-            "in either"
-        )
+
+
+def check_size(rows: int, mean: int, scale: int) -> None:
+    check_width(mean, scale)
+    if not _core.has_enough_rows(rows, mean + scale):
+        raise too_few_rows(rows, mean + scale)
+
+
+def too_few_rows(rows: int, parameters: int) -> ValueError:
+    return ValueError(
+        f"X has too few rows: {rows} for at least {parameters} parameters of the mean and the "
+        "scale; it needs more rows than parameters, so add rows or use fewer columns in either"
+    )

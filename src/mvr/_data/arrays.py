@@ -22,7 +22,7 @@ Floats: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 Values: TypeAlias = NDArray[np.floating[Any]]
 
-FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
+FLOAT_TYPES = FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
 _COUNT_DAYS = "convert them to numbers, such as days since the first"
 _REFUSED_KINDS = {
     **dict.fromkeys("UST", f"text; {ENCODE}"),
@@ -86,13 +86,6 @@ class Argument:
         if self.unknown is not None:
             results[self.unknown] = np.nan
         return results
-
-
-def as_plain_arrays(X: object, y: object) -> tuple[Floats, Floats] | None:
-    """X and y, if they are a float64 matrix and vector of one length, and so need no reading."""
-    if type(X) is np.ndarray and type(y) is np.ndarray and X.dtype == y.dtype == FLOAT64:
-        return (X, y) if X.ndim == 2 and y.ndim == 1 and len(X) == len(y) else None
-    return None
 
 
 def read(value: Any, name: str, sparse: bool = False) -> Argument:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mvr import _core
 from mvr._data.alignment import Aligned, check_aligned
 from mvr._data.arrays import (
     Argument,
@@ -147,22 +148,15 @@ class Sample:
         self.align(drop_missing)
         for argument in self.weights, self.counts:
             if argument is not None:
-                check_finite(argument, droppable=True)
-                check_weights(argument)
+                check_weights(argument, droppable=True)
 
     def _one_per_row(self) -> list[Aligned]:
         """The arguments with the rows as their first axis. In a stack, the first fit's do."""
-
-        def rows(argument: Argument | None, ndim: int) -> Argument | None:
-            if argument is None or argument.values.ndim <= ndim:
-                return argument
-            name = "each row of Y" if argument is self.y else argument.name
-            return Argument(name, argument.values[0], None, argument.row_labels)
-
-        x, y = rows(self.x, 2), rows(self.y, 1)
-        others = rows(self.z, 2), rows(self.weights, 1), rows(self.counts, 1)
-        arguments = filter(None, [*((x, y) if y is self.y else (y, x)), *others])
-        return [*arguments, *self.labels, *self.absorb, *self.by]
+        arguments = [self.x, self.y, self.z, self.weights, self.counts]
+        if self.y.values.ndim > 1:
+            y, x = _of_first_fit(self.y, 1, "each row of Y"), _of_first_fit(self.x, 2)
+            arguments = [y, x, *map(_of_first_fit, arguments[2:], (2, 1, 1))]
+        return [*filter(None, arguments), *self.labels, *self.absorb, *self.by]
 
     def _drop_missing(self) -> None:
         """Give those rows a count of zero, which spares a copy of the others."""
@@ -182,10 +176,16 @@ class Sample:
                 self.weights = replace(self.weights, values=np.where(np.isnan(values), 0, values))
 
 
+def _of_first_fit(argument: Argument | None, ndim: int, name: str = "") -> Argument | None:
+    if argument is None or argument.values.ndim <= ndim:
+        return argument
+    return Argument(name or argument.name, argument.values[0], None, argument.row_labels)
+
+
 def labels_among(given: Mapping[str, Any]) -> tuple[RowLabels, ...]:
     """The covariance's, if it has any."""
-    name = next((name for name in ("groups", "time") if name in given), None)
-    return () if name is None else read_label_columns(given[name], name)
+    name = "groups" if "groups" in given else "time"
+    return read_label_columns(given[name], name) if name in given else ()
 
 
 def read_sample(given: Mapping[str, Any]) -> Sample:
@@ -203,21 +203,14 @@ def read_sample(given: Mapping[str, Any]) -> Sample:
     )
 
 
-def bad_weights(argument: Argument) -> Mask:
-    values = argument.values
-    if argument.name != "counts":
-        return values < 0
-    return np.asarray((values < 0) | (values != np.floor(values)) | (values > 2**53))
-
-
-def check_weights(argument: Argument) -> None:
-    values, counted, bad = argument.values, argument.name == "counts", bad_weights(argument)
-    if counted and values.sum(axis=-1, dtype=np.float64).max(initial=0) > 2**53:
+def check_weights(argument: Argument, droppable: bool = False) -> None:
+    values, counted = argument.values, argument.name == "counts"
+    if (position := _core.find_bad_weight(values, counted)) is None:
+        return
+    check_finite(argument, droppable=droppable)
+    value = values[*position]
+    if counted and (value > 2**53 or _core.is_valid_weight(value, counted)):
         raise ValueError("counts add up to more than 2**53; pass them as weights")
-    if bad.any():
-        position = tuple(np.argwhere(bad)[0].tolist())
-        need = "whole numbers from 0; for fractions use weights" if counted else "zero or more"
-        raise ValueError(
-            f"{argument.name} is {values[position]:g} at {place(position, None, False)}; "
-            f"they must be {need}"
-        )
+    need = "whole numbers from 0; for fractions use weights" if counted else "zero or more"
+    where = place(tuple(position), None, False)
+    raise ValueError(f"{argument.name} is {value:g} at {where}; they must be {need}")

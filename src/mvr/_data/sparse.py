@@ -138,7 +138,8 @@ def for_engine(arrays: tuple[Any, ...]) -> tuple[Any, ...]:
     """Compress any sparse x or z, and dense ones where that is faster."""
     x, y, z, *rest = arrays
     sides = [x] if z is None else [x, z]
-    columns, given = sum(side.shape[1] for side in sides), SparseRows in map(type, sides)
+    columns = x.shape[1] if z is None else x.shape[1] + z.shape[1]
+    given = type(x) is SparseRows or type(z) is SparseRows
     if not given and (columns < LEAST_COLUMNS or len(x) * columns < _LEAST_CELLS):
         return arrays
     entries = sum(map(_entries_per_row, sides))

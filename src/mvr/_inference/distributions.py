@@ -9,28 +9,12 @@ from typing import Any
 import numpy as np
 
 from mvr._common.scalars import read_fraction
-from mvr._data.arrays import Floats, Mask
-from mvr._model.covariances import JACKKNIFE
-from mvr._model.estimates import AnyEstimates
-from mvr._model.specification import Specification
-from mvr._model.stack import Stack
+from mvr._data.arrays import Floats
 
 _POLYNOMIAL_DEGREE, _FEW_QUANTILES = 18, 100
 # SciPy 1.11 keeps the state of its search for a t quantile in static memory, so two threads at once
 # get wrong values, or never finish.
 _ONE_SEARCH = Lock()
-
-
-def own_degrees(spec: Specification, estimates: AnyEstimates | Stack) -> Floats | None:
-    """Each coefficient's, if the fit tests with them."""
-    return estimates.degrees if spec.cov.name == JACKKNIFE else None
-
-
-def joint_degrees(spec: Specification, estimates: AnyEstimates | Stack, involved: Mask) -> Any:
-    """Of a test that involves these coefficients."""
-    if (own := own_degrees(spec, estimates)) is None:
-        return spec.cov.df
-    return own[..., involved].min(axis=-1)
 
 
 @lru_cache(maxsize=64)

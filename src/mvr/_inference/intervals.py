@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 
 from mvr import _core
-from mvr._common.errors import brief
+from mvr._common.errors import brief, plural
 from mvr._common.scalars import read_choice, read_fraction
 from mvr._data.arrays import Floats, read, read_parameters
 from mvr._inference.distributions import critical_value
-from mvr._model.specification import Specification
+from mvr._inference.prediction import Predicted, Predictor
+from mvr._inference.rows import Rows
 
 _KINDS = {"observation": 0, "mean": _core.OF_MEAN, "std": _core.OF_STD}
 _SIDES = np.array([-1.0, 1.0])
@@ -19,33 +20,14 @@ _BELOW_ONE = 1 - 2.0**-53
 _ROWS_EACH = 50  # for each parameter, from which a fit's own residuals are as good as others
 
 
-class Predicted(NamedTuple):
-    """A value for each row, or None where the kind of interval has no use for it."""
-
-    mean: Floats
-    std: Floats
-    error: Floats  # the standard error of the mean, or for an interval of the std, that of its log
-    df: Any  # of t. It may be one number, or None for the normal
-
-
-class Subject(Protocol):
-    """Rows, with the fit or the fits that predict them."""
-
-    spec: Specification
-
-    def typical(self, name: str) -> Any:
-        """One of a fit's numbers, by its name in Estimates; of a batch, the median."""
-
-    def predict(self, interval: int) -> Predicted:
-        """With an `interval` of 0, the mean and the std."""
-
-    def quantiles(self, shares: Floats) -> Floats:
-        """Of a new observation, along a last axis."""
-
-
 def tails(alpha: float) -> Floats:
     tail = read_fraction(alpha, "alpha") / 2
     return np.array([tail, min(1 - tail, _BELOW_ONE)])
+
+
+def _typical(values: Any) -> float:
+    """Over the fits of a batch."""
+    return float(np.median(values)) if np.size(values) else 1.0
 
 
 def _check_standardised(residuals: Floats, ols_loss: float) -> None:
@@ -61,18 +43,18 @@ def _check_standardised(residuals: Floats, ols_loss: float) -> None:
         )
 
 
-def _are_its_own(subject: Subject, residuals: Floats) -> bool:
+def _are_its_own(predictor: Predictor, residuals: Floats) -> bool:
     """Whether they are a small fit's own, and so too small. Those sum to zero, or have a zero."""
-    spec, count = subject.spec, len(residuals)
+    spec, count = predictor.spec, len(residuals)
     fitted = spec.x.size + spec.z.size + spec.absorbed.rank
-    if not count == subject.typical("nobs") < _ROWS_EACH * fitted:
+    if count != _typical(predictor.record.nobs) or count >= _ROWS_EACH * fitted:
         return False
     # Effects shrink the fit's own below 1, and swell held-out ones above it.
     is_shrunk = count < 10 * spec.absorbed.rank and np.mean(residuals**2) < 1
     return bool(is_shrunk or abs(residuals.mean()) < 1e-6 or np.abs(residuals).min() < 1e-6)
 
 
-def _held_out(subject: Subject, residuals: object, tail: float, asked: str) -> Floats | None:
+def _held_out(predictor: Predictor, residuals: object, tail: float, asked: str) -> Floats | None:
     """In order. A new one falls below the i-th of n with probability i / (n + 1).
 
     None for the fit's own, of which the default rule makes the right use.
@@ -81,12 +63,12 @@ def _held_out(subject: Subject, residuals: object, tail: float, asked: str) -> F
         return None
     ordered = np.sort(read_parameters(residuals, "residuals"))
     if len(ordered):
-        _check_standardised(ordered, subject.typical("ols_loss"))
-    if _are_its_own(subject, ordered):
+        _check_standardised(ordered, _typical(predictor.record.ols_loss))
+    if _are_its_own(predictor, ordered):
         return None
     if (len(ordered) + 1) * tail < 1 - 1e-9:
         raise ValueError(
-            f"residuals has {len(ordered)} value{'s' * (len(ordered) != 1)} and {asked} needs "
+            f"residuals has {plural(len(ordered), 'value')} and {asked} needs "
             f"at least {int(np.ceil(1 / tail - 1 - 1e-9))}; hold out more rows"
         )
     return ordered
@@ -101,34 +83,35 @@ def _confidence_limits(found: Predicted, kind: int, alpha: float) -> Floats:
         return np.asarray(found.std[..., None] * np.exp(margins))
 
 
-def _scaled(subject: Subject, points: Floats) -> Floats:
-    found = subject.predict(0)
-    return np.asarray(found.mean[..., None] + found.std[..., None] * points)
+def _scaled(predictor: Predictor, rows: Rows, points: Floats) -> Floats:
+    return np.asarray(predictor.mean(rows)[..., None] + predictor.std(rows)[..., None] * points)
 
 
-def interval(subject: Subject, alpha: float, kind: str, residuals: object) -> Floats:
+def interval(
+    predictor: Predictor, rows: Rows, alpha: float, kind: str, residuals: object
+) -> Floats:
     wanted = read_choice(kind, "kind", _KINDS, "'observation', 'mean' or 'std'")
     shares = tails(alpha)
     if wanted and residuals is not None:
         raise ValueError(f"residuals calibrate an observation's interval, not kind={kind!r}")
     if wanted:
-        subject.spec.require_covariance()
-        return _confidence_limits(subject.predict(wanted), wanted, alpha)
-    if (ordered := _held_out(subject, residuals, shares[0], f"alpha={alpha:g}")) is None:
-        return subject.quantiles(shares)
+        predictor.spec.require_covariance()
+        return _confidence_limits(predictor.with_error(rows, wanted), wanted, alpha)
+    if (ordered := _held_out(predictor, residuals, shares[0], f"alpha={alpha:g}")) is None:
+        return predictor.quantiles(rows, shares)
     # Order statistics, beyond each of which a new residual falls at most alpha / 2 of the time.
     rank = max(int((len(ordered) + 1) * shares[0] + 1e-9), 1)
-    return _scaled(subject, ordered[[rank - 1, -rank]])
+    return _scaled(predictor, rows, ordered[[rank - 1, -rank]])
 
 
-def quantiles(subject: Subject, q: object, residuals: object) -> Floats:
+def quantiles(predictor: Predictor, rows: Rows, q: object, residuals: object) -> Floats:
     given = read(q, "q").values.astype(np.float64)
     if given.ndim > 1 or not given.size or not np.all((given > 0) & (given < 1)):
         raise ValueError(f"q must be a number between 0 and 1, or a list of them, not {brief(q)}")
     shares = given.flatten()
     tail = np.minimum(shares, 1 - shares).min()
-    if (ordered := _held_out(subject, residuals, tail, f"a tail of {tail:g}")) is None:
-        found = subject.quantiles(shares)
+    if (ordered := _held_out(predictor, residuals, tail, f"a tail of {tail:g}")) is None:
+        found = predictor.quantiles(rows, shares)
     else:
-        found = _scaled(subject, np.quantile(ordered, shares, method="weibull"))
+        found = _scaled(predictor, rows, np.quantile(ordered, shares, method="weibull"))
     return found if given.ndim else found[..., 0]

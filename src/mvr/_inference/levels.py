@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mvr._common.errors import listing, warn_at
+from mvr._common.errors import listing
 from mvr._data.arrays import Floats, Mask
 from mvr._data.containers.arguments import named_table
 from mvr._data.formula.columns import as_table
@@ -72,12 +72,4 @@ class Levels:
         if not self.found:
             return 0.0
         effects = self.total("estimates")
-        causes = {
-            "{has|have} a level whose rows were all dropped as alone in it": (
-                self.present & np.isnan(effects)
-            ),
-            "{joins|join} levels that no rows of the fit connect": self.unconnected,
-        }
-        for cause, rows in causes.items():
-            warn_at(rows, "{rows} " + cause + ", so {it gives|they give} NaN", RuntimeWarning)
         return np.where(self.present, np.where(self.unconnected, np.nan, effects), np.nan)

@@ -1,185 +1,186 @@
-"""One fit's predictions for rows. The rules are the engine's, in driver/prediction.pxd."""
+"""Predictions from one fit or a batch. The rules are the engine's, in predictive/prediction.pxd."""
 
 from __future__ import annotations
 
-import math
 import sys
 from collections.abc import Callable
-from functools import partial
-from typing import Any, cast
+from functools import cached_property, partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from mvr import _core
-from mvr._common.errors import warn_at
-from mvr._data.arrays import FLOAT64, Argument, Floats, pieces, rows_with_nan
+from mvr._data.arrays import FLOAT_TYPES, Argument, Floats, pieces
 from mvr._data.sparse import for_prediction
-from mvr._inference.distributions import own_degrees
-from mvr._inference.flags import complaints
-from mvr._inference.intervals import Predicted
 from mvr._inference.rows import Rows
-from mvr._model.estimates import AnyEstimates
+from mvr._model.record import Record
 from mvr._model.scales import resolve_scale
 from mvr._model.specification import Specification
 
-_NOTABLE_FACTOR = 1.05
 _FEW_VALUES = 1 << 12  # beyond which NumPy finds a mean sooner
 
 
-def new_predictor(spec: Specification, *arrays: Any) -> _core.Predictor:
-    sides = (spec.x.size, spec.z.size), (spec.x.added_constant, spec.z.added_constant)
-    return _core.Predictor(resolve_scale(spec.scale)[1], *sides, *arrays)
+class Predicted(NamedTuple):
+    """A value for each row, or None where the kind of interval has no use for it."""
+
+    mean: Floats
+    std: Floats
+    error: Floats  # the standard error of the mean, or for an interval of the std, that of its log
+    df: Any  # of t, or None for the normal
 
 
-def observation_degrees(spec: Specification, clusters: Any) -> Any:
-    """From the clusters, counted by their weight. Absorbed effects take what those share."""
-    return math.inf if spec.absorbed.factors else np.maximum(clusters - 1, 1)
-
-
-def raw_std(spec: Specification, z: Argument, params: Floats) -> Floats:
-    """Not held to a range; NaN outside the scale's domain."""
-    predictor = new_predictor(spec, params, [0, math.inf, 1, 1, math.inf, math.inf])
-    return np.asarray(predictor.predict(None, for_prediction(z.values))[1])
-
-
-def mean(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
-    linear = spec.x.combine(rows.x, estimates.params[: spec.x.size])
-    linear += rows.levels.effects
-    return rows.x.where_known(linear)
-
-
-def residuals(spec: Specification, estimates: AnyEstimates, rows: Rows) -> Floats:
-    fitted = mean(spec, estimates, rows)
-    return np.asarray(rows.y.values - fitted)
-
-
-def _warn_of(flags: Any, interval: int) -> None:
-    for complaint in () if flags is None else complaints(flags, interval):
-        warn_at(*complaint)
+def _warn_of(flags: Any, interval: int, rows: Rows, *sides: Argument | None) -> None:
+    """A row that a side already has as unknown has had its warning."""
+    if flags is None:
+        return
+    for side in sides:
+        if side is not None and side.unknown is not None:
+            flags[side.unknown] = 0
+    part, outside = "mean", "the scale function gives NaN at {rows}"
+    if interval == _core.OF_STD:
+        part = "scale"
+        outside = "the fitted scale is zero or undefined at {rows}, so the interval is NaN"
+    rows.warn_at(flags & _core.OUTSIDE_DOMAIN != 0, outside)
+    rows.warn_at(
+        flags & _core.NO_ERROR != 0,
+        f"the {part} at {{rows}} rests on a coefficient that has no standard error, so the "
+        "interval is NaN",
+    )
 
 
 class Predictor:
-    """A fit as the engine predicts from it."""
+    """`spec` has the record's columns, which in a batch are all."""
 
-    def __init__(self, spec: Specification, estimates: AnyEstimates) -> None:
-        self.spec, self.estimates = spec, estimates
-        clusters = spec.cov.effective_clusters or spec.cov.clusters or math.inf
-        limits = [*estimates.scale_range, estimates.ols_loss, estimates.residual_share]
-        limits += [spec.cov.df or math.inf, observation_degrees(spec, clusters)]
-        new = estimates.predictive, estimates.mean_root, estimates.scale_root
-        errors = estimates.basis, estimates.working_cov, estimates.unidentified
-        self.degrees = own_degrees(spec, estimates)
-        self.engine = new_predictor(spec, estimates.params, limits, *new, *errors, self.degrees)
-        # Without these, an array of doubles needs no reading.
+    def __init__(self, spec: Specification, record: Record) -> None:
+        self.spec, self.record = spec, record
         reads = spec.formula or spec.absorbed.factors or spec.x.dropped or spec.z.dropped
-        self.shapes = (None, None) if reads else ((spec.x.inputs,), (spec.z.inputs,))
-        self.z_is_x = spec.z.argument == "X"
+        self._plain_shapes = (None, None) if reads else ((spec.x.inputs,), (spec.z.inputs,))
+
+    def _engine(self, *names: str) -> _core.Predictor:
+        """With only these further fields, since a batch's have to be copied."""
+        spec, record = self.spec, self.record
+        limits = [*record.scale_range.T, record.ols_loss, record.residual_share]
+        limits += [record.cluster_degrees, record.observation_degrees]
+        return _core.Predictor(
+            resolve_scale(spec.scale)[1],
+            (spec.x.size, spec.z.size),
+            (spec.x.added_constant, spec.z.added_constant),
+            record.params,
+            np.array(limits).T,
+            **{name: getattr(record, name) for name in names},
+        )
+
+    @cached_property
+    def for_moments(self) -> _core.Predictor:
+        return self._engine()
+
+    @cached_property
+    def with_roots(self) -> _core.Predictor:
+        return self._engine("predictive", "mean_root", "scale_root")
+
+    @cached_property
+    def with_errors(self) -> _core.Predictor:
+        return self._engine("basis", "working_cov", "unidentified", "degrees")
+
+    def _is_plain(self, rows: Any, side: int) -> bool:
+        is_array = type(rows) is np.ndarray and rows.dtype in FLOAT_TYPES
+        return is_array and rows.shape[1:] == self._plain_shapes[side]
 
     def plain_mean(self, X: Any) -> Floats | None:
         """The three plain methods give None for anything unusual, which is then read in full."""
-        if type(X) is not np.ndarray or X.shape[1:] != self.shapes[0] or X.dtype != FLOAT64:
+        if not self._is_plain(X, 0) or X.size > _FEW_VALUES:
             return None
-        if X.size > _FEW_VALUES:
-            return None
-        found = self.engine.predict(X, None)
+        found = self.for_moments.predict(X, None)
         return found[0] if found[4] is None else None
 
     def plain_std(self, Z: Any) -> Floats | None:
-        if type(Z) is not np.ndarray or Z.shape[1:] != self.shapes[1] or Z.dtype != FLOAT64:
+        if not self._is_plain(Z, 1):
             return None
-        found = self.engine.predict(None, Z)
+        found = self.for_moments.predict(None, Z)
         return found[1] if found[4] is None else None
 
     def plain_quantiles(self, X: Any, shares: Floats) -> Floats | None:
-        if type(X) is not np.ndarray or X.shape[1:] != self.shapes[0] or X.dtype != FLOAT64:
+        if not self._is_plain(X, 0) or self.spec.z.argument != "X":
             return None
-        found, flags = self.engine.quantiles(X, X, shares) if self.z_is_x else (None, None)
+        found, flags = self.with_roots.quantiles(X, X, shares)
         return found if flags is None else None
 
-    def predict(self, x: Any, z: Argument | None, interval: int = 0) -> Predicted:
-        rows = for_prediction(x), z and for_prediction(z.values)
-        mean, std, error, df, flags = self.engine.predict(*rows, None, interval)
-        _warn_of(flags, interval)
-        std = std if z is None else z.where_known(std)
-        return Predicted(mean, std, error, self.spec.cov.df if self.degrees is None else df)
+    def _run(self, rows: Rows, x: Argument | None, z: Argument | None, interval: int) -> Predicted:
+        engine = self.with_errors if interval else self.for_moments
+        sides = x and for_prediction(x.values), z and for_prediction(z.values)
+        mean, std, error, df, flags = engine.predict(*sides, rows.which, interval)
+        _warn_of(flags, interval, rows, x, z)
+        if self.record.degrees is None and not self.spec.cov.clusters:
+            df = None
+        found = x and x.where_known(mean), z and z.where_known(std), error, df
+        return Predicted(*map(rows.spread, found))
 
-    def quantiles(
-        self, x: Any, z: Argument, shares: Floats, effects: Any = None, from_mean: bool = False
-    ) -> Floats:
-        rows = for_prediction(x), for_prediction(z.values)
-        found, flags = self.engine.quantiles(*rows, shares, None, effects, from_mean)
-        _warn_of(flags, 0)
-        return z.where_known(found)
+    def mean(self, rows: Rows) -> Floats:
+        if self.record.params.ndim > 1:
+            return self._run(rows, rows.x, None, 0).mean
+        linear = self.spec.x.combine(rows.x, self.record.params[: self.spec.x.size])
+        linear += rows.effects
+        return rows.x.where_known(linear)
 
-    def std(self, z: Argument) -> Floats:
-        return self.predict(None, z).std
+    def std(self, rows: Rows) -> Floats:
+        return self._run(rows, None, rows.z, 0).std
 
-    def loglik(self, rows: Rows) -> float:
-        copies = rows.weights("counts")
-        raw, s = residuals(self.spec, self.estimates, rows), self.std(rows.z)
-        used = (copies > 0) & (rows.outside | ~(np.isnan(raw) | rows_with_nan(rows.z.values)))
-        density = -np.log(s[used] * np.sqrt(2 * np.pi)) - (raw[used] / s[used]) ** 2 / 2
-        return float(copies[used] @ density)
+    def residuals(self, rows: Rows, standardized: bool = False) -> Floats:
+        fitted = self.mean(rows)
+        raw = np.asarray(rows.y.values - fitted)
+        return raw / self.std(rows) if standardized else raw
 
+    def loglik(self, rows: Rows) -> Any:
+        counts = rows.vector("counts")
+        raw, s = self.residuals(rows), self.std(rows)
+        with np.errstate(all="ignore"):  # in rows that are left out
+            density = -np.log(s * np.sqrt(2 * np.pi)) - (raw / s) ** 2 / 2
+            if counts is not None:
+                density = np.where(counts.values > 0, counts.values * density, 0)
+        return rows.total(np.where(rows.incomplete(raw), 0, density))
 
-class OneFit:
-    """The Subject of a fit's intervals and quantiles."""
-
-    def __init__(self, predictor: Predictor, rows: Rows) -> None:
-        self.predictor, self.rows, self.spec = predictor, rows, predictor.spec
-        self.nobs, self.ols_loss = predictor.estimates.nobs, predictor.estimates.ols_loss
-
-    def typical(self, name: str) -> Any:
-        return getattr(self.predictor.estimates, name)
-
-    def _of_std(self) -> Predicted:
-        if (factor := self.spec.within_factor(self.nobs)) > _NOTABLE_FACTOR:
-            raise ValueError(
-                "this fit was saved before mvr 0.5.0, with the scale of the residuals within the "
-                f"absorbed levels, which is about {1 - 1 / factor:.0%} below that of the errors, "
-                "so it has no interval for the scale; fit it again"
-            )
-        return self.predictor.predict(None, self.rows.z, _core.OF_STD)
-
-    def _within_levels(self) -> Floats:
+    def _within_levels(self, rows: Rows) -> Argument:
         """X less its levels' means, where the absorbed effects fix the mean."""
-        x, centre = self.rows.x, self.spec.absorbed.centre
-        if centre is not None and self.spec.cov.name:
-            raise ValueError(
-                "this fit was saved by mvr 0.2.0, without its levels' means of X, which its "
-                "intervals and quantiles need; fit it again"
-            )
-        within = np.array(x.dense().values, np.float64)
+        self.spec.require("intervals")
+        within = np.array(rows.x.dense().values, np.float64)
         for piece in pieces(within):
-            means = self.rows.levels.total("means", piece) if centre is None else centre
-            within[piece] -= means[..., self.spec.x.kept]
-        return within
+            within[piece] -= rows.levels.total("means", piece)[..., self.spec.x.kept]
+        return Argument("X", within)
 
-    def _error_of_effects(self) -> Floats:
-        factor = self.spec.within_factor(self.nobs) * self.ols_loss
-        return np.asarray(factor * np.sqrt(self.rows.levels.total("variances")))
+    def _error_of_effects(self, rows: Rows) -> Floats:
+        return np.asarray(self.record.ols_loss * np.sqrt(rows.levels.total("variances")))
 
-    def predict(self, interval: int) -> Predicted:
-        spec, rows, predictor = self.spec, self.rows, self.predictor
+    def with_error(self, rows: Rows, interval: int) -> Predicted:
         if interval == _core.OF_STD:
-            return self._of_std()
-        z = None if interval else rows.z
-        if not spec.absorbed.factors:
-            found = predictor.predict(rows.x.values, z, interval)
-            return found._replace(mean=rows.x.where_known(found.mean))
-        found = predictor.predict(self._within_levels() if interval else None, z, interval)
-        found = found._replace(mean=mean(spec, predictor.estimates, rows))
-        if not interval:
-            return found
-        return found._replace(error=np.hypot(found.error, self._error_of_effects()))
+            self.spec.require("scale's interval")
+            return self._run(rows, None, rows.z, interval)
+        if not self.spec.absorbed.factors:
+            return self._run(rows, rows.x, None, interval)
+        found = self._run(rows, self._within_levels(rows), None, interval)
+        error = np.hypot(found.error, self._error_of_effects(rows))
+        return found._replace(mean=self.mean(rows), error=error)
 
-    def quantiles(self, shares: Floats) -> Floats:
-        spec, rows, predictor = self.spec, self.rows, self.predictor
-        if not spec.absorbed.factors:
-            return rows.x.where_known(predictor.quantiles(rows.x.values, rows.z, shares))
-        within, effects = self._within_levels(), self._error_of_effects()
-        distances = predictor.quantiles(within, rows.z, shares, effects, from_mean=True)
-        return np.asarray(distances + mean(spec, predictor.estimates, rows)[:, None])
+    def distances(
+        self, rows: Rows, x: Argument | None, shares: Floats, effects: Floats | None = None
+    ) -> Floats:
+        """Of a new observation's quantiles from its mean. Without x, that has no error."""
+        return self._quantiles(rows, x, shares, effects, True)
+
+    def _quantiles(
+        self, rows: Rows, x: Argument | None, shares: Floats, effects: Any, from_mean: bool
+    ) -> Floats:
+        sides = x and for_prediction(x.values), for_prediction(rows.z.values)
+        found, flags = self.with_roots.quantiles(*sides, shares, rows.which, effects, from_mean)
+        _warn_of(flags, 0, rows, x, rows.z)
+        found = rows.z.where_known(found if x is None else x.where_known(found))
+        return np.asarray(rows.spread(found))
+
+    def quantiles(self, rows: Rows, shares: Floats) -> Floats:
+        """Of a new observation, along a last axis."""
+        if not self.spec.absorbed.factors:
+            return self._quantiles(rows, rows.x, shares, None, False)
+        within, effects = self._within_levels(rows), self._error_of_effects(rows)
+        return np.asarray(self.distances(rows, within, shares, effects) + self.mean(rows)[:, None])
 
 
 def _as_series(method: Callable[[Any], Floats], name: str, part: Any) -> Any:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mvr import _core
 from mvr._backends.prepare import prepare
 from mvr._backends.problem import Problem
+from mvr._common.flags import FLAGS
 from mvr._inference.rows import Rows
-from mvr._model.estimates import AnyEstimates
+from mvr._model.record import Record
 from mvr._model.specification import Specification
 
 _SAME_ESTIMATE = 1e-3  # standard errors; a boundary optimum is located no better
@@ -26,36 +26,33 @@ def _not_own(cause: str) -> ValueError:
 
 
 def refit(
-    spec: Specification, estimates: AnyEstimates, rows: Rows, clustered: bool, **changes: Any
-) -> tuple[Problem, _core.Solution]:
+    spec: Specification, record: Record, rows: Rows, clustered: bool, **changes: Any
+) -> tuple[Problem, Record]:
     """With HC0 or clustered errors. Refuse rows that do not give the fit again."""
-    if not estimates.converged:
+    if not record.converged:
         raise ValueError("this fit did not converge; fit it again with a higher max_iter")
-    options = replace(
-        spec.refit_options(clustered),
-        rounds=estimates.scale_root is not None or spec.cov.name is None,
-        **changes,
-    )
+    options = replace(spec.refit_options(clustered), **changes)
     problem = prepare(rows.own_sample(clustered), options)
-    if (nobs := problem.rows.observations) != estimates.nobs:
-        raise _not_own(f"they are {nobs} observations, and it had {estimates.nobs}")
-    start = estimates.params if estimates.first_params is None else estimates.first_params
+    if (nobs := problem.rows.observations) != record.nobs:
+        raise _not_own(f"they are {nobs} observations, and it had {record.nobs}")
+    start = record.params if record.first_params is None else record.first_params
     solution = problem.solve(np.array(start))
     # Columns that sum to a constant but for rounding span a little more than the fit took them to.
     noise = 1e-8 if problem.rows.rounding is None else 1e-6
-    if not solution.has_estimate or not np.isclose(solution.ols_loss, estimates.ols_loss, noise, 0):
+    if not solution.has_estimate or not np.isclose(solution.ols_loss, record.ols_loss, noise, 0):
         raise _not_own("they give other residuals")
     k, slack = spec.x.size, _TOLERANCES * spec.tolerance
     # An error can be zero. The change in a coefficient that moves the means by the OLS loss cannot.
     se, unit = solution.se[:k], np.abs(solution.basis[:k]).max(axis=1)
-    gaps = np.abs(solution.params - estimates.params)[:k] > _SAME_ESTIMATE * se + slack * unit
-    if (gaps & (se > 0)).any() or not np.isclose(solution.loss, estimates.loss, 1e-5 + slack, 0):
+    gaps = np.abs(solution.params - record.params)[:k] > _SAME_ESTIMATE * se + slack * unit
+    if (gaps & (se > 0)).any() or not np.isclose(solution.loss, record.loss, 1e-5 + slack, 0):
+        spec.require("refit")
         raise _not_own("they give other estimates")
     found = problem.options.cov._fitted(problem.rows.groupings)
     if clustered and (found.df, sorted(found.ways)) != (spec.cov.df, sorted(spec.cov.ways)):
         raise _not_own("they have other clusters")
-    if clustered and spec.cov.name == "cluster" and not spec.cov.repaired:
+    if clustered and spec.cov.name == "cluster" and not record.flags & FLAGS["repaired"]:
         least = slack * unit / np.sqrt(nobs)
-        if (np.abs(se - estimates.se[:k]) > (_SAME_ESTIMATE + slack) * se + least).any():
+        if (np.abs(se - record.se[:k]) > (_SAME_ESTIMATE + slack) * se + least).any():
             raise _not_own("their groups give other standard errors")
     return problem, solution

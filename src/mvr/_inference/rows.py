@@ -7,10 +7,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mvr._common.errors import listing, warn_at
+from mvr._common.errors import listing, named, warn
 from mvr._data.alignment import check_aligned
-from mvr._data.arrays import Argument, Floats, Mask, check_finite, read_vector
+from mvr._data.arrays import Argument, Floats, Mask, check_finite, read_vector, rows_with_nan
 from mvr._data.containers.arguments import names_in
 from mvr._data.containers.lazy import collect_together
 from mvr._data.containers.table import column_names
@@ -47,16 +48,21 @@ def z_is_x(spec: Specification, X: object) -> bool:
     return False
 
 
-def outside_span_message(name: str, dropped: list[str]) -> str:
+def outside_span_messages(name: str, dropped: list[str]) -> tuple[str, str]:
+    where = (
+        f"outside the span of the fit's rows, in which {listing(dropped)} had to be dropped as "
+        "collinear, as for an empty cell of an interaction"
+    )
     return (
-        f"{{rows}} of {name} {{is|are}} outside the span of the fit's rows, in which "
-        f"{listing(dropped)} had to be dropped as collinear, as for an empty cell of an "
-        "interaction. The data cannot predict {it|them}, so {it gives|they give} NaN"
+        f"{{rows}} of {name} is {where}. The data cannot predict it, so it gives NaN",
+        f"{{rows}} of {name} are {where}. The data cannot predict them, so they give NaN",
     )
 
 
 class Rows:
     """The arguments of one call of a method. Each is read when it is asked for."""
+
+    which: NDArray[np.int64] | None = None  # each row's fit, in a batch that has labels
 
     def __init__(self, spec: Specification, recalls_names: bool = False, **given: Any) -> None:
         """With `recalls_names`, a formula's fit finds the columns that it was given by name."""
@@ -64,6 +70,26 @@ class Rows:
         self.skipped = np.empty(0, np.intp)  # rows that need not make sense
         self._vectors: list[Argument] = []
         self._outside: Mask | bool = False
+
+    def warn(self, message: str) -> None:
+        warn(message, RuntimeWarning)
+
+    def warn_at(self, rows: Any, message: str, of_several: str = "") -> None:
+        """If the mask has any, warn with their numbers in place of {rows}."""
+        if count := np.count_nonzero(rows):
+            text = of_several if of_several and count > 1 else message
+            self.warn(text.replace("{rows}", self._name_rows(rows)))
+
+    def _name_rows(self, rows: Mask) -> str:
+        return named("row", np.flatnonzero(rows))
+
+    def spread(self, values: Any) -> Any:
+        """From the engine's predictions to the caller's."""
+        return values
+
+    def total(self, values: Floats) -> Any:
+        """The sum over each fit's rows."""
+        return float(values.sum())
 
     def _wanted(self, count: int) -> Mask | None:
         return ~np.isin(np.arange(count), self.skipped) if len(self.skipped) else None
@@ -97,7 +123,7 @@ class Rows:
         outside = np.asarray(broken.any(axis=1))
         self._outside = self._outside | outside
         names = [side.input_names[side.dropped[j]] for j in np.flatnonzero(broken.any(axis=0))]
-        warn_at(outside, outside_span_message(rows.name, names), RuntimeWarning)
+        self.warn_at(outside, *outside_span_messages(rows.name, names))
         return rows.with_nan(outside)
 
     @cached_property
@@ -128,12 +154,15 @@ class Rows:
 
     @cached_property
     def y(self) -> Argument:
+        return self._read_outcome()
+
+    def _read_outcome(self) -> Argument:
         y, encoder = self.given["y"], self.spec.x.encoder
         if y is None and encoder is not None and encoder.outcome is not None:
             found = encoder.outcome.encode(self.given["X"], "X", self.skipped)
             return self._check(replace(found, name="y", values=found.values[:, 0]))
         outcome = self._check(read_vector([y] if np.isscalar(y) else y, "y"))
-        check_aligned(self.x, outcome)
+        check_aligned(self._inputs, outcome)
         return outcome
 
     @cached_property
@@ -150,10 +179,29 @@ class Rows:
             present &= ~labels.missing
         return Levels(self.spec.absorbed, self.absorb, present)
 
-    @property
-    def outside(self) -> Mask | bool:
-        """Of the rows read so far, those that are complete but that the fit cannot predict."""
-        return self._outside | self.levels.unconnected
+    @cached_property
+    def effects(self) -> Floats | float:
+        """The sum of each row's absorbed effects."""
+        if not self.spec.absorbed.factors and self.given.get("absorb") is None:
+            return 0.0
+        levels = self.levels
+        alone = levels.present & np.isnan(levels.total("estimates"))
+        self.warn_at(
+            alone,
+            "{rows} has a level whose rows were all dropped as alone in it, so it gives NaN",
+            "{rows} have a level whose rows were all dropped as alone in it, so they give NaN",
+        )
+        self.warn_at(
+            levels.unconnected,
+            "{rows} joins levels that no rows of the fit connect, so it gives NaN",
+            "{rows} join levels that no rows of the fit connect, so they give NaN",
+        )
+        return levels.effects
+
+    def incomplete(self, residuals: Floats) -> Mask:
+        """Those that lack a value, unlike those that the fit cannot predict."""
+        lacking = np.isnan(residuals) | rows_with_nan(self.z.values)
+        return np.asarray(lacking & ~(self._outside | self.levels.unconnected))
 
     def column(self, name: str) -> Any:
         """An argument. For a formula's fit it may name columns of X."""

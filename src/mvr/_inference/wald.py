@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvr import _core
-from mvr._common.errors import listing, of_rows, warn
+from mvr._common.errors import listing, plural
 from mvr._data.arrays import Floats, Mask
-from mvr._inference.distributions import joint_degrees, own_degrees
-from mvr._model.estimates import AnyEstimates
-from mvr._model.specification import Specification
-from mvr._model.stack import Stack, dropped_by
+from mvr._model.record import Record
+from mvr._model.specification import Specification, unidentified
+from mvr._model.stack import Stack
 
 
 @dataclass(frozen=True)
 class WaldTest:
-    """The result of `Fit.wald_test` or `Fit.het_test`. That of `Fits.wald_test` holds arrays.
+    """The result of `Fit.wald_test` or `Fit.het_test`. Those of a `Fits` hold arrays.
 
     Attributes
     ----------
@@ -34,7 +33,7 @@ class WaldTest:
     """
 
     statistic: Any
-    df: int
+    df: Any
     pvalue: Any
     df_denominator: Any = None
 
@@ -55,6 +54,13 @@ class WildTest(NamedTuple):
     statistic: float
     pvalue: float
     conf_int: tuple[float, float] | None
+
+
+class Tested(NamedTuple):
+    """A test of one fit, or of each in a batch's record."""
+
+    test: WaldTest
+    faults: dict[str, Any]  # each reason for which there may be none, with the fits that have it
 
 
 def _independent_restrictions(
@@ -79,9 +85,6 @@ def _units(se: Floats, basis: Floats) -> Floats:
     return np.where(se > 0, se, np.abs(basis).max(axis=-1))
 
 
-# The next three take one fit's arrays, or a stack of them.
-
-
 def _in_working_coordinates(
     matrix: Floats, target: Floats, mixing: Floats, params: Floats, basis: Floats
 ) -> tuple[Floats, Floats]:
@@ -100,34 +103,42 @@ def _statistic(rows: Floats, gaps: Floats, working: Floats, nobs: Any) -> Floats
     return np.asarray(np.sum(np.einsum("...ij,...i->...j", vectors, gaps) ** 2 / values, axis=-1))
 
 
-def _with_pvalue(statistic: Any, count: int, df: Any) -> tuple[Any, int, Any, Any]:
+def _test(
+    spec: Specification, record: Record, usable: Any, rows: Floats, gaps: Floats, involved: Mask
+) -> Tested:
+    """`rows` and `gaps` are of the usable fits. For one fit, that mask adds an axis of 0 or 1."""
     from scipy import special
 
-    if df is None:
-        return statistic, count, special.chdtrc(count, statistic), None
-    return statistic / count, count, special.fdtrc(count, df, statistic / count), df
+    count, statistic = rows.shape[1], np.full(np.shape(usable), np.nan)
+    undecided = np.zeros(np.shape(usable), bool)
+    along = np.abs(rows @ record.unidentified[usable].swapaxes(1, 2))
+    undecided[usable] = (along > _core.NOT_IDENTIFIED).any(axis=(1, 2))
+    nobs = np.asarray(record.nobs)[usable]
+    statistic[usable] = _statistic(rows, gaps, record.working_cov[usable], nobs)
+    names, most = _names(spec, record.undecided), int(np.min(record.cluster_degrees, initial=count))
+    faults = {
+        "R involves a coefficient that only boundary rows identify, or a single row or cluster, "
+        f"or nothing; leave out {names}": undecided,
+        f"{most + 1} clusters can carry {plural(most, 'restriction')} and this test has {count}; "
+        "test fewer at a time": record.cluster_degrees < count,
+        "the covariance of these restrictions is not positive definite, as when boundary rows or "
+        "the clusters' own effects fix a combination of the coefficients, or when a gross outlier "
+        "in y makes other variances so large that rounding hides these; test fewer restrictions, "
+        "or check y": usable & np.isnan(statistic),
+    }
+    if record.degrees is not None:
+        df = record.degrees[..., involved].min(axis=-1)
+    elif spec.cov.clusters:
+        df = np.asarray(record.cluster_degrees, np.int64)
+    else:
+        return Tested(WaldTest(statistic, count, special.chdtrc(count, statistic)), faults)
+    statistic /= count
+    return Tested(WaldTest(statistic, count, special.fdtrc(count, df, statistic), df), faults)
 
 
-def _test(
-    spec: Specification, estimates: AnyEstimates, rows: Floats, gap: Floats, involved: Mask
-) -> WaldTest:
-    count, df, working = len(gap), spec.cov.df, estimates.working_cov
-    if df is not None and count > df:
-        raise ValueError(
-            f"{df + 1} clusters can carry {df} restriction{'s' * (df > 1)} and this test has "
-            f"{count}; test fewer at a time"
-        )
-    if not np.isfinite(working).all():
-        raise ValueError("the covariance is not finite, so there is no test")
-    if np.isnan(statistic := _statistic(rows, gap, working, estimates.nobs)):
-        raise ValueError(
-            "the covariance of these restrictions is not positive definite, as when boundary rows "
-            "or the clusters' own effects fix a combination of the coefficients, or when a gross "
-            "outlier in y makes other variances so large that rounding hides these; test fewer "
-            "restrictions, or check y"
-        )
-    found = _with_pvalue(statistic, count, joint_degrees(spec, estimates, involved))
-    return WaldTest(*(np.asarray(value).item() for value in found))
+def _names(spec: Specification, chosen: Any) -> str:
+    """Of the parameters that any fit has."""
+    return listing([spec.names[j] for j in np.unique(np.nonzero(chosen)[-1])])
 
 
 def _errorless(matrix: Floats, se: Floats) -> Mask:
@@ -136,66 +147,36 @@ def _errorless(matrix: Floats, se: Floats) -> Mask:
     return np.asarray((involved.sum(axis=1) == 1) & ~((se > 0) @ involved.T))
 
 
-def wald_test(spec: Specification, estimates: AnyEstimates, R: object, r: object) -> WaldTest:
+def _finite_covariance(record: Record) -> dict[str, Any]:
+    is_finite = np.isfinite(record.working_cov).all(axis=(-1, -2))
+    return {"the covariance is not finite, so there is no test": ~is_finite}
+
+
+def wald_test(spec: Specification, record: Record, R: object, r: object, unknown: Any) -> Tested:
+    """`unknown` is None, or marks the parameters that are shown as NaN."""
     from mvr._inference.restrictions import read_restrictions
 
     spec.require_covariance()
     matrix, target = read_restrictions(R, r, spec.names)
-    spec.check_identified(np.flatnonzero(matrix.any(axis=0)))
-    if (errorless := _errorless(matrix, estimates.se)).any():
-        names = [spec.names[j] for j in np.flatnonzero(matrix[errorless].any(axis=0))]
-        raise ValueError(
-            f"there is no standard error for {listing(names)}, and so no test; the summary says why"
-        )
-    params, basis = estimates.params, estimates.basis
-    mixing, target = _independent_restrictions(matrix, target, params, _units(estimates.se, basis))
-    rows, gap = _in_working_coordinates(matrix, target, mixing, params, basis)
-    if np.any(np.abs(rows @ estimates.unidentified.T) > _core.NOT_IDENTIFIED):
-        names = [spec.names[j] for j in np.flatnonzero(np.isnan(estimates.se))]
-        raise ValueError(
-            "R involves a coefficient that only boundary rows identify, or a single row or "
-            f"cluster, or nothing; leave out {listing(names)}"
-        )
-    return _test(spec, estimates, rows, gap, np.asarray(matrix.any(axis=0)))
-
-
-def wald_tests(stack: Stack, df: Any, R: object, r: object) -> WaldTest:
-    """For each fit of a batch, whose clusters give `df`. One that has no test gets NaN."""
-    from mvr._inference.restrictions import read_restrictions
-
-    spec, arrays = stack.spec, stack.arrays
-    spec.require_covariance()
-    shown, target = read_restrictions(R, r, spec.names)
-    matrix = np.zeros((len(shown), len(kept := ~dropped_by(spec))))
-    matrix[:, kept] = shown
-    unknown = arrays["dropped"] | arrays.get("aliased", False)
-    usable = stack.solved & ~unknown[:, matrix.any(axis=0)].any(axis=1)
-    if usable.any():
-        usable &= np.isfinite(arrays["working_cov"]).all(axis=(1, 2))
-        usable &= ~_errorless(matrix, arrays["se"]).any(axis=1)
-    statistics, count = np.full(len(stack), np.nan), len(matrix)
-    if usable.any():
-        params, basis = np.nan_to_num(arrays["params"][usable]), arrays["basis"][usable]
-        units = np.median(_units(arrays["se"][usable], basis), axis=0)
+    if record.dropped is not None:  # a batch's record has every column
+        matrix, shown = np.zeros((len(matrix), len(spec.dropped))), matrix
+        matrix[:, ~spec.dropped], spec = shown, spec.with_every_column()
+    involved, faults = np.asarray(matrix.any(axis=0)), {}
+    if unknown is not None:
+        faults[unidentified(_names(spec, unknown & involved))] = (unknown & involved).any(axis=-1)
+    errorless = _errorless(matrix, record.se)
+    names = _names(spec, errorless @ (matrix != 0))
+    lacking = f"there is no standard error for {names}, and so no test; the summary says why"
+    faults |= {lacking: errorless.any(axis=-1)} | _finite_covariance(record)
+    usable = ~np.any(list(faults.values()), axis=0)
+    params, basis = record.params[usable], record.basis[usable]
+    mixing = np.eye(len(matrix))[: len(involved)]
+    if len(params):
+        units = np.median(_units(record.se[usable], basis), axis=0)
         mixing, target = _independent_restrictions(matrix, target, params[0], units)
-        rows, gaps = _in_working_coordinates(matrix, target, mixing, params, basis)
-        found = _statistic(rows, gaps, arrays["working_cov"][usable], arrays["nobs"][usable])
-        along = np.abs(rows @ arrays["unidentified"][usable].swapaxes(1, 2))
-        found[(along > _core.NOT_IDENTIFIED).any(axis=(1, 2))] = np.nan
-        statistics[usable], count = found, len(mixing)
-    if spec.cov.clusters and "groups" in arrays:
-        statistics[arrays["groups"] <= count] = np.nan
-    if untested := np.flatnonzero(stack.solved & np.isnan(statistics)).tolist():
-        text = "{fit|fits} {names} {has|have} no test, and {gives|give} NaN: "
-        warn(
-            of_rows(text, untested).replace("{names}", stack.names(untested))
-            + "R involves a coefficient that was dropped or has no standard error, or the clusters "
-            "are too few. Fit.wald_test on one of them says more",
-            RuntimeWarning,
-        )
-    if own_degrees(spec, stack) is not None:
-        df = joint_degrees(spec, stack, np.asarray(shown.any(axis=0)))
-    return WaldTest(*_with_pvalue(statistics, count, df))
+    rows, gaps = _in_working_coordinates(matrix, target, mixing, params, basis)
+    test, others = _test(spec, record, usable, rows, gaps, involved)
+    return Tested(test, faults | others)
 
 
 def check_scale_can_be_constant(spec: Specification, slopes: int) -> None:
@@ -205,40 +186,65 @@ def check_scale_can_be_constant(spec: Specification, slopes: int) -> None:
         raise ValueError("the scale has no slope to test; give it a column")
 
 
-def _testable_slopes(spec: Specification, estimates: AnyEstimates) -> Floats:
+def _testable_slopes(spec: Specification, record: Record) -> Floats:
     """The combinations of the scale's slopes that have standard errors, in working coordinates."""
     # The working gamma is a constant and then slopes, however the columns of Z span it.
-    rows = np.eye(len(estimates.params))[spec.x.size + 1 :]
-    unidentified = estimates.unidentified @ rows.T
+    rows = np.eye(len(record.params))[spec.x.size + 1 :]
+    unidentified = record.unidentified @ rows.T
     if unidentified.size:
         _, values, directions = np.linalg.svd(unidentified)
         rows = directions[np.sum(values > _core.NOT_IDENTIFIED) :] @ rows
     return rows
 
 
-def untested_slopes(spec: Specification, estimates: AnyEstimates) -> str | None:
+def untested_slopes(spec: Specification, record: Record) -> str | None:
     """The words to say, if the Wald test of a constant scale has to leave slopes out."""
     slopes = spec.z.size - 1
-    lost = slopes - len(_testable_slopes(spec, estimates))
+    lost = slopes - len(_testable_slopes(spec, record))
     if lost == 0:
         return None
     which = f"{lost} of the {slopes} slopes" if lost < slopes else "every slope"
     return (
         f"the Wald test of a constant scale leaves out {which} for lack of a standard error, so it "
-        "can miss even a group whose scale is zero. The score test of a new fit has them all"
+        "can miss even a group whose scale is zero. The score test has them all"
     )
 
 
-def het_test(spec: Specification, estimates: AnyEstimates) -> WaldTest:
+def het_test(spec: Specification, record: Record) -> Tested:
     spec.require_covariance()
     check_scale_can_be_constant(spec, spec.z.size - 1)
-    rows = _testable_slopes(spec, estimates)
+    rows = _testable_slopes(spec, record)
     if len(rows) == 0:
-        raise ValueError(untested_slopes(spec, estimates))
+        raise ValueError(untested_slopes(spec, record))
     # The constant is no slope, unless it is a sum of columns, such as all the levels' dummies.
-    involved = np.arange(len(estimates.se)) >= spec.x.size
-    constant = estimates.basis[:, spec.x.size]
+    involved = np.arange(len(record.se)) >= spec.x.size
+    constant = record.basis[:, spec.x.size]
     if np.count_nonzero(constant) == 1:
         involved &= constant == 0
-    involved &= ~np.isnan(estimates.se)
-    return _test(spec, estimates, rows, rows @ estimates.working_params, involved)
+    involved &= ~np.isnan(record.se)
+    faults = _finite_covariance(record)
+    usable = ~np.any(list(faults.values()), axis=0)
+    gaps = rows @ record.working_params
+    test, others = _test(spec, record, usable, rows[usable], gaps[usable], involved)
+    return Tested(test, faults | others)
+
+
+def sole_test(tested: Tested) -> WaldTest:
+    """Of one fit, or the reason why it has none."""
+    for reason, is_so in tested.faults.items():
+        if is_so:
+            raise ValueError(reason)
+    return WaldTest(*(np.asarray(value).item() for value in vars(tested.test).values()))
+
+
+def het_test_of_each(stack: Stack) -> Tested:
+    """The fits can differ in the slopes that have errors, so they are tested one by one."""
+    found, faults = np.full((4, len(stack.fits)), np.nan), dict[str, Any]()
+    for place, i in enumerate(stack.fits.tolist()):
+        try:
+            found[:, place] = np.array(astuple(sole_test(het_test(*stack.single(i)))), float)
+        except ValueError as error:
+            faults.setdefault(str(error), np.zeros(len(stack.fits), bool))[place] = True
+    statistic, df, pvalue, denominator = found
+    has_denominator = stack.record.degrees is not None or stack.spec.cov.clusters
+    return Tested(WaldTest(statistic, df, pvalue, denominator if has_denominator else None), faults)

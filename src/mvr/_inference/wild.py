@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 
 from mvr import _core
 from mvr._backends.problem import Problem
-from mvr._common.errors import ConvergenceWarning, warn
 from mvr._common.progress import Progress
 from mvr._common.scalars import read_count, read_fraction
 from mvr._data.arrays import Floats
@@ -23,8 +22,8 @@ from mvr._inference.refit import refit
 from mvr._inference.rows import Rows
 from mvr._inference.terms import columns_of_term
 from mvr._inference.wald import WildTest
-from mvr._model.estimates import AnyEstimates
-from mvr._model.specification import Specification
+from mvr._model.record import Record
+from mvr._model.specification import Specification, unidentified
 
 _BATCH_CELLS = 1 << 18  # values, of outcomes and of results, that are held at a time
 _MOST_COPIES = 1 << 25
@@ -111,8 +110,8 @@ class _Bootstrap:
             outcomes = outcomes if self.places is None else outcomes.take(self.places, axis=1)
             outcomes *= residuals
             batch = self.problem.solve_many(outcomes)
-            beta, se = (batch.stacked(name, size)[:, j] for name in ("params", "se"))
-            usable = (batch.reports["status"] == _core.OK) & (se > 0)
+            beta, se = batch.params[:, j], batch.se[:, j]
+            usable = batch.converged & (se > 0)
             found.append(np.abs(beta[usable] / se[usable]))
             if self.progress is not None:
                 self.progress.fits(first + count, self.reps)
@@ -164,7 +163,7 @@ def _coefficient(spec: Specification, name: object) -> int:
 
 def wild_test(
     spec: Specification,
-    estimates: AnyEstimates,
+    record: Record,
     name: str,
     rows: Rows,
     value: float,
@@ -173,9 +172,11 @@ def wild_test(
     alpha: float | None,
     threads: int | None,
     progress: bool,
-) -> WildTest:
+) -> tuple[WildTest, int]:
+    """Also gives the number of samples that failed."""
     j, reps = _coefficient(spec, name), read_count(reps, "reps", 1)
-    spec.check_identified([j])
+    if j in spec.aliased:
+        raise ValueError(unidentified(name))
     if not isinstance(value, int | float | np.number) or not np.isfinite(value):
         raise ValueError(f"value must be a finite number, not {value!r}")
     if alpha is not None and read_fraction(alpha, "alpha") * (reps + 1) < 1 - 1e-9:
@@ -193,7 +194,7 @@ def wild_test(
     read_count(seed, "seed", 0)
     limit = 0 if threads is None else read_count(threads, "threads", 1)
 
-    problem, solution = refit(spec, estimates, rows, spec.cov.clusters is not None, threads=limit)
+    problem, solution = refit(spec, record, rows, spec.cov.clusters is not None, threads=limit)
     beta, se = float(solution.params[j]), float(solution.se[j])
     if not se > 0:
         raise ValueError(f"{name!r} has no standard error, so it has no test")
@@ -201,10 +202,4 @@ def wild_test(
     statistic, statistics = (beta - float(value)) / se, bootstrap.statistics(float(value))
     pvalue = (1 + np.sum(statistics * (1 + _TIE) >= abs(statistic))) / (1 + len(statistics))
     interval = None if alpha is None else _interval(bootstrap, beta, se, alpha)
-    if bootstrap.failed:
-        warn(
-            f"{bootstrap.failed} of {reps} wild samples had no fit, or no standard error; the test "
-            "comes from the rest",
-            ConvergenceWarning,
-        )
-    return WildTest(statistic, float(pvalue), interval)
+    return WildTest(statistic, float(pvalue), interval), bootstrap.failed

@@ -7,12 +7,12 @@ are not what their names say, so they are shown as NaN.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from mvr._data.arrays import Mask
+from mvr._model.record import Record
 from mvr._model.regressors import Regressors
 from mvr._model.specification import Specification
 
@@ -31,14 +31,12 @@ def _in_one_side(side: Regressors, dropped: Mask, relations: Any, on_request: bo
     return found
 
 
-def find_aliased(
-    spec: Specification, arrays: Mapping[str, Any], solved: Mask, on_request: bool
-) -> Mask:
+def find_aliased(spec: Specification, record: Record, on_request: bool) -> Mask:
     """For each fit and parameter. `spec` has every column."""
-    found, first = np.zeros(arrays["dropped"].shape, bool), 0
-    for name, side in ("x", spec.x), ("z", spec.z):
-        dropped = arrays["dropped"][solved, first + side.added_constant : first + side.size]
-        own = _in_one_side(side, dropped, arrays[f"{name}_relations"][solved], on_request)
-        found[solved, first : first + side.size] = own[:, 1 - side.added_constant :]
+    found, first = [], 0
+    for side, relations in (spec.x, record.x_relations), (spec.z, record.z_relations):
+        dropped = record.dropped[:, first + side.added_constant : first + side.size]
+        own = _in_one_side(side, dropped, relations, on_request)
+        found.append(own[:, 1 - side.added_constant :])
         first += side.size
-    return found
+    return np.hstack(found)

@@ -42,6 +42,8 @@ def load_label(saved: Any) -> Any:
 
 def _loose_label(label: Any) -> Any:
     """What is left of a label after JSON, and after NumPy, which has no time zones."""
+    if type(label) is datetime.date:  # as a day in NumPy, which is a time in pandas
+        label = datetime.datetime.combine(label, datetime.time())
     return load_label(save_label(label, zones=False))
 
 
@@ -57,8 +59,8 @@ class Effects:
     # A change to the effects that changes no fitted value. A row whose levels' entries do not sum
     # to zero joins parts of the panel that no row of the fit does. None where there is one part.
     null: Floats | None
-    # The fit of X's columns on the effects, under the weights 1/s. Format 2 lacks it.
-    means: Floats | None
+    # The fit of X's columns on the effects, under the weights 1/s.
+    means: Floats
 
     @property
     def size(self) -> int:
@@ -72,6 +74,11 @@ class Effects:
     def _loose_positions(self) -> dict[Any, int]:
         return {_loose_label(label): i for i, label in enumerate(self.levels)}
 
+    def _find_loosely(self, label: Any) -> int:
+        found = self._loose_positions.get(_loose_label(label), -1)
+        is_day = type(label) is datetime.date  # of which JSON keeps the text
+        return self._loose_positions.get(Text(label), found) if is_day else found
+
     def find(self, labels: RowLabels, present: NDArray[np.bool_]) -> NDArray[np.intp]:
         """Each row's position among the levels; any, for a row that is not present."""
         if not present.any():
@@ -80,13 +87,8 @@ class Effects:
             raise ValueError(f"{labels.name} has a missing value at row {row}; remove that row")
         codes, distinct = number_labels(labels, present, ordered=False)
         check_not_rounded(distinct, labels.name)
-        if self.means is None and distinct.dtype.kind == "M":
-            distinct = distinct.astype("datetime64[us]")  # as format 2 kept them
         positions, wanted = self._positions, plain_labels(with_zone(distinct, labels))
-        found = [
-            positions[own] if own in positions else self._loose_positions.get(_loose_label(own), -1)
-            for own in wanted
-        ]
+        found = [positions[own] if own in positions else self._find_loosely(own) for own in wanted]
         if unseen := [brief(label) for label, i in zip(wanted, found, strict=True) if i < 0]:
             raise ValueError(
                 f"{labels.name} has a level that the fit never saw, so it has no effect: "
@@ -119,10 +121,9 @@ class Absorbed(NamedTuple):
     rank: int = 0  # the effects that were fitted
     # For each dropped column of X, weights whose product with x less its levels' means is zero.
     relations: Floats | None = None
-    centre: Floats | None = None  # X's overall means, which format 2 has in place of the levels'
     lengths: tuple[int, ...] = ()  # the rows in a short and in a long level of the largest factor
     # The mean factor by which a fit that is not shrunk multiplied its squared residuals, to put
-    # back what the effects take. Up to format 4 it put nothing back.
+    # back what the effects take.
     inflation: float = 1.0
 
     def inflated(self, scale: float) -> float:

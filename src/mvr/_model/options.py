@@ -8,7 +8,10 @@ from typing import Any
 
 from mvr import _core
 from mvr._common.scalars import read_choice, read_count, read_flag, read_fraction
-from mvr._model.covariances import Automatic, Covariance, Jackknife, read_covariance
+from mvr._data.arrays import Mask
+from mvr._model.covariance.base import Covariance
+from mvr._model.covariance.choice import read_covariance
+from mvr._model.covariance.clusters import Automatic, Jackknife
 from mvr._model.scales import ScaleLike, resolve_scale
 
 _INTERCEPTS = {"auto": _core.AUTO_INTERCEPT, True: _core.ADD_INTERCEPT, False: _core.NO_INTERCEPT}
@@ -22,7 +25,7 @@ _IN_A_PLAN = [
     "threads",
     "compare",
     "shrink",
-    "rounds",
+    "droppable",
     "keeps_added",
     "is_resample",
 ]
@@ -44,9 +47,8 @@ class Options:
     threads: int = 0  # for the default
     compare: bool = False
     shrink: bool = False
-    rounds: bool = True  # a shrunk fit may take some
-    keeps_added: bool = False  # and returns what it adds to each squared residual
-    inflates: bool = True  # it puts back the share of each residual that absorbed effects take
+    droppable: Mask | None = None  # the only columns that may be dropped, of X and then of Z
+    keeps_added: bool = False  # a shrunk fit returns what it adds to each squared residual
     is_resample: bool = False  # so it needs no test of its scale, and no search for lone units
 
     @property
@@ -62,11 +64,6 @@ class Options:
         given["covariance"] = self.cov._engine_kind
         given["assume"] = _ASSUMPTIONS[self.assume]
         return _core.Plan(resolve_scale(self.scale)[1], **given | changes)
-
-    @cached_property
-    def takes_rows_as_they_are(self) -> bool:
-        """No row is dropped, grouped or resampled."""
-        return not (self.drop_missing or self.needs_refits or self.cov._has_groups)
 
 
 @lru_cache(maxsize=64, typed=True)

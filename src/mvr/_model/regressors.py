@@ -90,9 +90,10 @@ class Regressors(NamedTuple):
             argument = as_matrix(replace(argument, values=np.atleast_1d(argument.values)))
         if argument.values.shape[1] != self.inputs:
             which = f" ({listing(self.labels)})" if self.labels else ""
+            constant = ", without the constant" if self.added_constant else ""
             raise ValueError(
                 f"{name} has {argument.values.shape[1]} columns and the fit had {self.inputs}; "
-                f"pass the same columns{which}{', without the constant' * self.added_constant}"
+                f"pass the same columns{which}{constant}"
             )
         return self.in_order(argument)
 

@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvr import _core
-from mvr._common.errors import listing
 from mvr._data.arrays import Argument, Mask
 from mvr._data.sample import Sample
-from mvr._model.covariances import Cluster, FittedCovariance, effective_clusters, read_covariance
+from mvr._model.covariance.choice import read_covariance
+from mvr._model.covariance.clusters import Cluster
+from mvr._model.covariance.fitted import FittedCovariance
 from mvr._model.effects import Absorbed
 from mvr._model.options import Options
+from mvr._model.record import Record
 from mvr._model.regressors import Regressors, column_labels
 from mvr._model.scales import ScaleLike
+
+
+def unidentified(names: str) -> str:
+    return (
+        f"this group's rows cannot identify {names}, as when it lacks a factor's first level, so "
+        "there is no test; call fit_formula on its rows alone"
+    )
 
 
 class Specification(NamedTuple):
@@ -33,12 +41,12 @@ class Specification(NamedTuple):
     named_arguments: tuple[tuple[str, tuple[str, ...]], ...] = ()  # given as columns of the data
     absorbed: Absorbed = Absorbed()
     shrink: bool = False
-    assumed_bread: bool = False  # the bread is simplified by `assume`, as in format 1
-    inflates: bool = True  # as in Options. Up to format 3, no fit did
     tolerance: float = Options.tolerance
     max_iterations: int = Options.max_iterations
-    source: str = "memory"  # or "batch" or "dask", which refuse some remedies
     aliased: tuple[int, ...] = ()  # parameters of one group's fit that are shown as NaN
+    # A fit that was loaded may lack what some kinds of call need. Each has the reason.
+    lacks: tuple[tuple[str, str], ...] = ()
+    remarks: tuple[str, ...] = ()  # for its summary
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -52,13 +60,15 @@ class Specification(NamedTuple):
             taken.add(mean[j])
         return (*mean, *scale)
 
-    def check_identified(self, involved: Any) -> None:
-        """Refuse a test that involves these parameters."""
-        if names := [self.names[j] for j in self.aliased if j in involved]:
-            raise ValueError(
-                f"this group's rows cannot identify {listing(names)}, as when it lacks a factor's "
-                "first level, so there is no test; call fit_formula on its rows alone"
-            )
+    @property
+    def narrower_scale(self) -> str:
+        where = "after the formula's '|'" if self.formula else "in Z"
+        return f"a narrower scale, with fewer columns {where}"
+
+    @property
+    def dropped_columns(self) -> tuple[str, ...]:
+        sides = ("", self.x), ("scale:", self.z)
+        return tuple(prefix + side.input_names[j] for prefix, side in sides for j in side.dropped)
 
     @property
     def left_out(self) -> tuple[int, ...]:
@@ -76,22 +86,15 @@ class Specification(NamedTuple):
             (x, z),
             efficient=self.efficient,
             shrink=self.shrink,
-            inflates=self.inflates and self.has_scale_of_errors,
             drop_missing=True,
             tolerance=min(self.tolerance, Options.tolerance),
             max_iterations=max(self.max_iterations, Options.max_iterations),
         )
 
-    @property
-    def has_scale_of_errors(self) -> bool:
-        """Up to format 4, an unshrunk fit had the scale of the residuals within levels."""
-        return self.shrink or self.absorbed.inflation > 1 or not self.absorbed.factors
-
-    def within_factor(self, nobs: int) -> float:
-        """From the fitted scale to that of the errors. Absorbed effects take a share of those."""
-        if self.has_scale_of_errors:
-            return 1.0
-        return float(np.sqrt(nobs / max(nobs - self.absorbed.rank, 1)))
+    def require(self, call: str) -> None:
+        for kind, reason in self.lacks:
+            if kind == call:
+                raise ValueError(f"{reason}; fit it again")
 
     def require_covariance(self) -> None:
         if self.cov.name is None:
@@ -106,65 +109,55 @@ class Specification(NamedTuple):
         )
         return self._replace(x=x, z=z)
 
-    def fitted(self, solution: _core.Solution, missing: Mask | None = None) -> Specification:
-        """With the rows and the columns that this solution left out."""
-        spec = self
-        if missing is not None:
-            spec = spec._replace(dropped_rows=tuple(np.flatnonzero(missing).tolist()))
-        if solution.unremarkable or not solution.dropped.any():
-            return spec
-        spec = spec.without(solution.dropped)
+    def without_columns_of(self, record: Record) -> Specification:
+        """Those that one fit dropped, with their relations."""
+        if record.dropped is None or not record.dropped.any():
+            return self
+        spec = self.without(record.dropped)
         x, z = (
-            own._replace(relations=solution.relations(i)[list(own.dropped)]) if own.dropped else own
-            for i, own in enumerate((spec.x, spec.z))
+            side._replace(relations=relations[list(side.dropped)])
+            if side.dropped and relations is not None
+            else side
+            for side, relations in ((spec.x, record.x_relations), (spec.z, record.z_relations))
         )
         return spec._replace(x=x, z=z)
+
+    def with_every_column(self) -> Specification:
+        return self._replace(x=self.x._replace(dropped=()), z=self.z._replace(dropped=()))
+
+    @property
+    def dropped(self) -> Mask:
+        """For each parameter of a fit with every column."""
+        sides = self.x, self.z
+        return np.concatenate(
+            [np.isin(np.arange(-own.added_constant, own.inputs), own.dropped) for own in sides]
+        )
+
+
+def _regressors(rows: Argument, added: bool, has_constant: bool, encoder: Any) -> Regressors:
+    order = None if rows.columns else column_labels(rows)
+    inputs = rows.values.shape[-1]
+    return Regressors(
+        rows.name, inputs, rows.columns, added, has_constant, (), encoder, None, order
+    )
 
 
 def specify(options: Options, sample: Sample, constants: tuple[bool, ...]) -> Specification:
     """`constants` says whether one was added to X and to Z, then whether each has one at all."""
-    x, z, formula = sample.x, sample.z or sample.x, sample.formula
-    cov = options.cov._fitted(sample.groupings)
-    if cov.clusters and sample.weights and sample.y.values.ndim == 1 and sample.starts is None:
-        counts = (effective_clusters(sample, way) for way in sample.groupings[: len(cov.ways) or 1])
-        least = min((count.item() for count in counts if count is not None), default=None)
-        cov = cov._replace(effective_clusters=least)
-    encoders = (formula.x, formula.z) if formula else (None, None)
-
-    def regressors(rows: Argument, side: int) -> Regressors:
-        order = None if rows.columns else column_labels(rows)
-        columns = rows.name, rows.values.shape[-1], rows.columns
-        return Regressors(
-            *columns, constants[side], constants[side + 2], (), encoders[side], None, order
-        )
-
+    formula, x_added, z_added, x_has, z_has = sample.formula, *constants
     return Specification(
         options.scale,
         sample.y.columns[0] if sample.y.columns else "y",
-        regressors(x, 0),
-        regressors(z, 1),
-        cov,
+        _regressors(sample.x, x_added, x_has, formula and formula.x),
+        _regressors(sample.z or sample.x, z_added, z_has, formula and formula.z),
+        options.cov._fitted(sample.groupings),
         options.assume,
         options.efficient,
         sample.weights is not None,
         options.drop_missing,
+        formula=formula.text if formula else None,
+        named_arguments=formula.arguments if formula else (),
         shrink=options.shrink,
         tolerance=options.tolerance,
         max_iterations=options.max_iterations,
-        formula=formula.text if formula else None,
-        named_arguments=formula.arguments if formula else (),
     )
-
-
-@lru_cache(maxsize=64)
-def specify_plain(
-    options: Options,
-    columns: int,
-    constants: tuple[bool, ...],
-    x_names: tuple[str, ...] | None = None,
-    y_names: tuple[str, ...] | None = None,
-) -> Specification:
-    """For X and y alone."""
-    empty = np.empty((0, columns))
-    x, y = Argument("X", empty, x_names), Argument("y", empty, y_names)
-    return specify(options, Sample(x, y, None), constants)

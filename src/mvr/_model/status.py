@@ -1,17 +1,17 @@
-"""Put the engine's status codes into words."""
+"""Say why the engine found no estimate for one fit."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mvr import _core
-from mvr._common.errors import check_size, listing, of_rows
-from mvr._data.arrays import Argument, Floats, Mask, check_finite
+from mvr._common.errors import listing, named, too_few_rows
+from mvr._common.flags import FLAGS, MEANINGS
+from mvr._data.arrays import Argument, Floats, check_finite
 from mvr._data.sample import Sample
-from mvr._model.advice import UNSETTLED, constant_for_scale
+from mvr._model.record import Record
 from mvr._model.regressors import input_names
 from mvr._model.scales import ScaleLike, needs_constant
 
@@ -20,25 +20,11 @@ WRONG_START = (
     "start has the wrong length; it needs beta and then gamma, each with its intercept, "
     "as in Fit.params"
 )
-BAD_WEIGHTS = 100  # a batch finds those before the engine runs
-STATUS_NAMES = {
-    _core.OK: "ok",
-    _core.NOT_CONVERGED: "not_converged",
-    _core.NOT_FINITE: "not_finite",
-    _core.COLLINEAR: "collinear",
-    _core.CONSTANT_Y: "constant_y",
-    _core.EXACT_FIT: "exact_fit",
-    _core.TOO_FEW_ROWS: "too_few_rows",
-    _core.NO_POSITIVE_SCALE: "no_positive_scale",
-    _core.BAD_SCALE: "bad_scale",
-    _core.FIRST_STEP_ON_BOUNDARY: "first_step_on_boundary",
-    BAD_WEIGHTS: "bad_weights",
-}
 
 
-def have_estimates(reports: NDArray[np.void]) -> Mask:
-    """For each fit of a batch."""
-    return np.asarray((reports["status"] == _core.OK) | (reports["status"] == _core.NOT_CONVERGED))
+def constant_for_scale(is_formula: bool) -> str:
+    how = "as in 'y ~ 0 + x | 1 + x'" if is_formula else "as a column of ones in Z"
+    return f"give the scale a constant, {how}"
 
 
 def _related_columns(names: Sequence[str], shares: Floats, least: float) -> tuple[bool, list[str]]:
@@ -78,32 +64,38 @@ def _collinear_message(argument: Argument, shares: Floats) -> str:
     )
 
 
-def raise_for_status(solution: _core.Solution, sample: Sample, scale: ScaleLike) -> None:
+def raise_for_status(record: Record, sample: Sample, scale: ScaleLike) -> None:
     """Refuse the sample, unless the solution holds an estimate."""
-    if solution.has_estimate:
+    if record.has_estimate:
         return
-    status, x, z = solution.status, sample.x, sample.z
+    status, x, z = record.status, sample.x, sample.z
     if status == _core.NOT_FINITE:
         check_finite(x, sample.y, z, among=sample.present, droppable=True)
         raise ValueError("X, y or Z has values whose squares overflow; rescale them")
     if status == _core.COLLINEAR:
-        side, shares = solution.collinear
+        side, shares = record.collinear
         raise ValueError(_collinear_message((z or x) if side else x, shares))
-    if status == _core.NO_POSITIVE_SCALE and solution.width[1] == 0:
+    if status == _core.NO_POSITIVE_SCALE and record.width[1] == 0:
         raise ValueError(f"{(z or x).name} has no column for the scale; give it an intercept")
     if status == _core.NO_POSITIVE_SCALE and needs_constant(scale):
         raise ValueError(
             "the scale has no constant, so under this scale function the fit would depend on the "
             f"units of y; {constant_for_scale(sample.formula is not None)}"
         )
-    if status == _core.FIRST_STEP_ON_BOUNDARY and not len(solution.boundary):
+    if status == _core.FIRST_STEP_ON_BOUNDARY and not len(record.boundary):
+        unsettled = MEANINGS[FLAGS["unsettled"]].sentence
         raise ValueError(
-            f"efficient=True divides by the fitted scale, and {UNSETTLED}; use the linear scale, "
+            f"efficient=True divides by the fitted scale, and {unsettled}; use the linear scale, "
             "or efficient=False"
         )
     if status == _core.TOO_FEW_ROWS:
-        check_size(solution.nobs, *solution.width)
-        raise ValueError("X has too few rows; it needs more rows than parameters")
+        raise too_few_rows(record.nobs, max(sum(record.width), sum(sample.inputs)))
+    if status == _core.FIRST_STEP_ON_BOUNDARY:
+        raise ValueError(
+            "efficient=True divides by the fitted scale, which is zero at "
+            f"{named('row', record.boundary)}; use efficient=False, or shrink=True with the linear "
+            "or exp scale"
+        )
     raise ValueError(
         {
             _core.CONSTANT_Y: "y is constant, so there is no scale to fit; check the outcome",
@@ -115,8 +107,5 @@ def raise_for_status(solution: _core.Solution, sample: Sample, scale: ScaleLike)
             _core.BAD_START: WRONG_START,
             _core.BAD_SCALE: "scale does not reach the standard deviation of y's residuals within "
             "the range of a double; it must increase from 0 to infinity, or y needs rescaling",
-            _core.FIRST_STEP_ON_BOUNDARY: "efficient=True divides by the fitted scale, which is "
-            + of_rows("zero at {rows}; use efficient=False, or ", solution.boundary)
-            + "shrink=True with the linear or exp scale",
         }[status]
     )

@@ -7,29 +7,37 @@ from typing import Any
 import numpy as np
 
 from mvr._data.arrays import Floats
-from mvr._inference.distributions import critical_value, own_degrees, two_sided
-from mvr._model.estimates import with_nan_at
+from mvr._inference.distributions import critical_value, two_sided
+from mvr._inference.prediction import Predictor
+from mvr._model.record import Record
 from mvr._model.scales import ScaleLike
 from mvr._model.specification import Specification
 
 
 class Result:
-    __slots__ = ("_estimates", "_spec")
+    __slots__ = ("_kept_predictor", "_record", "_spec")
     _spec: Specification
-    _estimates: Any  # with params, se and cov
+    _record: Record
+    _kept_predictor: Predictor  # made on first use
 
-    def __init__(self, spec: Specification, estimates: Any) -> None:
-        self._spec, self._estimates = spec, estimates
+    def _shown(self, name: str) -> Floats:
+        """A field that has a value for each of `names`."""
+        raise NotImplementedError
 
-    def _shown(self, array: Floats) -> Floats:
-        if not self._spec.aliased:
-            return array
-        return with_nan_at(array, np.isin(np.arange(len(array)), self._spec.aliased))
+    @property
+    def _predictor(self) -> Predictor:
+        try:
+            return self._kept_predictor
+        except AttributeError:
+            is_whole = self._record.dropped is not None
+            spec = self._spec.with_every_column() if is_whole else self._spec
+            self._kept_predictor = Predictor(spec, self._record)
+            return self._kept_predictor
 
     @property
     def params(self) -> Floats:
         """All the coefficients: `beta` and then `gamma`."""
-        return self._shown(self._estimates.params)
+        return self._shown("params")
 
     @property
     def beta(self) -> Floats:
@@ -54,8 +62,7 @@ class Result:
     @property
     def dropped_columns(self) -> tuple[str, ...]:
         """The columns that collinear="drop" left out, named as in `names`."""
-        sides = ("", self._spec.x), ("scale:", self._spec.z)
-        return tuple(prefix + side.input_names[j] for prefix, side in sides for j in side.dropped)
+        return self._spec.dropped_columns
 
     @property
     def df(self) -> Any:
@@ -63,27 +70,26 @@ class Result:
 
         With `Cluster` it is one number, and where tests are normal it is None.
         """
-        own = own_degrees(self._spec, self._estimates)
-        return self._spec.cov.df if own is None else own
+        return self._spec.cov.df if self._record.degrees is None else self._record.degrees
 
     @property
     def _coefficients_df(self) -> Any:
         """In a shape that broadcasts against `params`."""
         df = self.df
-        return df[:, None] if np.ndim(df) == 1 < self.params.ndim else df
+        is_one_for_each_fit = np.ndim(df) == 1 and self.params.ndim == 2
+        return df[:, None] if is_one_for_each_fit else df
 
     @property
     def cov(self) -> Floats:
         """The covariance matrix of `params`."""
         self._spec.require_covariance()
-        return self._shown(self._estimates.cov)
+        return self._shown("cov")
 
     @property
     def se(self) -> Floats:
         """The standard errors of `params`."""
-        if self._spec.cov.name is None:
-            self._spec.require_covariance()
-        return self._shown(self._estimates.se)
+        self._spec.require_covariance()
+        return self._shown("se")
 
     @property
     def zvalues(self) -> Floats:

@@ -8,16 +8,16 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mvr._common.errors import warn
 from mvr._common.scalars import read_choice
-from mvr._data.arrays import Floats
+from mvr._data.arrays import Floats, Mask
 from mvr._data.containers.arguments import is_dask
 from mvr._inference import intervals, prediction, wald
 from mvr._inference.comparison import Comparison, compare, score_test
 from mvr._inference.rows import Rows
-from mvr._model.estimates import AnyEstimates
+from mvr._model.record import Record, with_nan_at
 from mvr._model.scales import Scale
 from mvr._model.specification import Specification
+from mvr._results.alerts import warn_about_slopes, warn_about_wild_samples
 from mvr._results.summary import Summary
 from mvr._results.tables import Tabulated
 
@@ -38,9 +38,10 @@ class Fit(Tabulated):
         The rows whose fitted standard deviation is zero. As a rule there are none.
     """
 
-    __slots__ = ("_kept_predictor",)
-    _kept_predictor: prediction.Predictor  # made on first use
-    _estimates: AnyEstimates
+    __slots__ = ()
+
+    def __init__(self, spec: Specification, record: Record) -> None:
+        self._spec, self._record = spec, record
 
     def __repr__(self) -> str:
         return (
@@ -49,26 +50,27 @@ class Fit(Tabulated):
         )
 
     @property
-    def _parts(self) -> tuple[Specification, AnyEstimates]:
-        return self._spec, self._estimates
+    def _parts(self) -> tuple[Specification, Record]:
+        return self._spec, self._record
 
     @property
-    def _predictor(self) -> prediction.Predictor:
-        try:
-            return self._kept_predictor
-        except AttributeError:
-            self._kept_predictor = prediction.Predictor(*self._parts)
-            return self._kept_predictor
+    def _unknown(self) -> Mask | None:
+        aliased = self._spec.aliased
+        return np.isin(np.arange(len(self._record.params)), aliased) if aliased else None
+
+    def _shown(self, name: str) -> Floats:
+        array, unknown = getattr(self._record, name), self._unknown
+        return array if unknown is None else with_nan_at(array, unknown)
 
     @property
     def nobs(self) -> int:
         """The number of rows with weight, or the sum of their counts."""
-        return self._estimates.nobs
+        return int(self._record.nobs)
 
     @property
     def loss(self) -> float:
         """The mean of (e**2 + 1) s / 2 at the estimate, in the units of y."""
-        return self._estimates.loss
+        return float(self._record.loss)
 
     @property
     def ols_loss(self) -> float:
@@ -76,22 +78,22 @@ class Fit(Tabulated):
 
         As in `loss`, the share of the residuals that absorbed effects take is put back.
         """
-        return self._spec.absorbed.inflated(self._estimates.ols_loss)
+        return self._spec.absorbed.inflated(self._record.ols_loss)
 
     @property
     def converged(self) -> bool:
         """Whether the solver met its tolerance."""
-        return self._estimates.converged
+        return bool(self._record.converged)
 
     @property
     def n_iter(self) -> int:
         """The number of steps that the solver took on all the rows."""
-        return self._estimates.iterations
+        return int(self._record.iterations)
 
     @property
     def boundary(self) -> NDArray[np.intp]:
         """The positions in the input of the rows whose fitted scale is zero."""
-        return np.array(self._estimates.boundary, dtype=np.intp)
+        return np.array(self._record.boundary, dtype=np.intp)
 
     @property
     def dropped_rows(self) -> NDArray[np.intp]:
@@ -147,7 +149,7 @@ class Fit(Tabulated):
             If the restrictions involve a coefficient that has no standard error, or are more than
             the clusters can carry.
         """
-        return wald.wald_test(*self._parts, R, r)
+        return wald.sole_test(wald.wald_test(*self._parts, R, r, self._unknown))
 
     def het_test(self, kind: Literal["score", "wald"] | None = None) -> wald.WaldTest:
         """Test that the standard deviation is constant.
@@ -176,11 +178,12 @@ class Fit(Tabulated):
         """
         tests = {"wald": wald.het_test, "score": score_test}
         if kind is None:
-            kind = "wald" if self._estimates.score_statistic is None else "score"
+            kind = "wald" if self._record.score_statistic is None else "score"
         test = read_choice(kind, "kind", tests, "'wald' or 'score'")(*self._parts)
-        if kind == "wald" and (caution := wald.untested_slopes(*self._parts)):
-            warn(caution, RuntimeWarning)
-        return test
+        found = wald.sole_test(test)
+        if kind == "wald":
+            warn_about_slopes(*self._parts)
+        return found
 
     def wild_test(
         self,
@@ -244,7 +247,11 @@ class Fit(Tabulated):
 
         given = {"absorb": absorb, "weights": weights, "counts": counts, "groups": groups}
         rows = Rows(self._spec, True, X=X, y=y, Z=Z, **given)
-        return wild_test(*self._parts, name, rows, value, reps, seed, alpha, threads, progress)
+        test, failed = wild_test(
+            *self._parts, name, rows, value, reps, seed, alpha, threads, progress
+        )
+        warn_about_wild_samples(failed, reps)
+        return test
 
     def predict(self, X: ArrayLike, *, absorb: Any = None) -> Floats:
         """Predict each row's mean: x'beta, plus any absorbed effects.
@@ -271,7 +278,7 @@ class Fit(Tabulated):
             return mean
         if is_dask(X) and absorb is None:
             return prediction.predict_lazily(self.predict, X, "mean")
-        return prediction.mean(*self._parts, Rows(self._spec, X=X, absorb=absorb))
+        return self._predictor.mean(Rows(self._spec, X=X, absorb=absorb))
 
     def predict_std(self, Z: ArrayLike) -> Floats:
         """Predict each row's standard deviation, s(z'gamma).
@@ -299,7 +306,7 @@ class Fit(Tabulated):
             return std
         if is_dask(Z):
             return prediction.predict_lazily(self.predict_std, Z, "std")
-        return self._predictor.std(Rows(self._spec, Z=Z).z)
+        return self._predictor.std(Rows(self._spec, Z=Z))
 
     def predict_interval(
         self,
@@ -353,7 +360,7 @@ class Fit(Tabulated):
         rows = Rows(self._spec, X=X, Z=Z, absorb=absorb)
         if kind == "std" and (self._spec.formula or Z is not None):  # it needs nothing of the mean
             rows = Rows(self._spec, Z=X if Z is None else Z)
-        return intervals.interval(prediction.OneFit(self._predictor, rows), alpha, kind, residuals)
+        return intervals.interval(self._predictor, rows, alpha, kind, residuals)
 
     def predict_quantile(
         self,
@@ -394,7 +401,7 @@ class Fit(Tabulated):
             If the fit cannot describe a row, as one outside the span of its own. That gives NaN.
         """
         rows = Rows(self._spec, X=X, Z=Z, absorb=absorb)
-        return intervals.quantiles(prediction.OneFit(self._predictor, rows), q, residuals)
+        return intervals.quantiles(self._predictor, rows, q, residuals)
 
     def residuals(
         self,
@@ -427,8 +434,7 @@ class Fit(Tabulated):
             The residuals. A standardised one is divided by `predict_std`.
         """
         rows = Rows(self._spec, X=X, y=y, Z=Z, absorb=absorb)
-        raw = prediction.residuals(*self._parts, rows)
-        return raw / self._predictor.std(rows.z) if standardized else raw
+        return self._predictor.residuals(rows, standardized)
 
     def loglik(
         self,
@@ -462,7 +468,8 @@ class Fit(Tabulated):
         float
             The sum over the rows. Each has the standard deviation of `predict_std`.
         """
-        return self._predictor.loglik(Rows(self._spec, X=X, y=y, Z=Z, absorb=absorb, counts=counts))
+        rows = Rows(self._spec, X=X, y=y, Z=Z, absorb=absorb, counts=counts)
+        return float(self._predictor.loglik(rows))
 
     def influence(
         self,
@@ -500,7 +507,7 @@ class Fit(Tabulated):
         from mvr._inference.influence import influence
 
         rows = Rows(self._spec, True, X=X, y=y, Z=Z, absorb=absorb, weights=weights, counts=counts)
-        return influence(*self._parts, rows)
+        return influence(self._predictor, rows)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Make a table of the estimates, with notes on whatever could mislead.
@@ -517,7 +524,7 @@ class Fit(Tabulated):
         """
         from mvr._results.report import summarise
 
-        return summarise(self, self._estimates, alpha)
+        return summarise(self, self._record, alpha)
 
     def to_json(self) -> str:
         """Save the fit as JSON, exact to the bit.
@@ -530,7 +537,7 @@ class Fit(Tabulated):
         str
             Text that `from_json` opens, in this release and in every later one.
         """
-        from mvr._results.saving import to_json
+        from mvr._saving.format import to_json
 
         return to_json(*self._parts)
 
@@ -555,16 +562,16 @@ class Fit(Tabulated):
         ValueError
             If the text is damaged, or comes from a newer release.
         """
-        from mvr._results.saving import from_json
+        from mvr._saving.format import from_json
 
         return cls(*from_json(text, scale))
 
     def __getstate__(self) -> dict[str, Any]:
-        from mvr._results.saving import pickled
+        from mvr._saving.format import pickled
 
         return pickled(*self._parts)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        from mvr._results.saving import unpickled
+        from mvr._saving.format import unpickled
 
-        self._spec, self._estimates = unpickled(state)
+        self._spec, self._record = unpickled(state)

@@ -10,11 +10,14 @@ from typing import Any, Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mvr._common.scalars import read_choice
 from mvr._data.arrays import Floats
-from mvr._inference import batch, intervals, wald
-from mvr._model.covariances import JACKKNIFE
-from mvr._model.estimates import frozen
+from mvr._inference import intervals, wald
+from mvr._inference.batch_rows import BatchRows
+from mvr._inference.comparison import score_test
+from mvr._model.record import frozen
 from mvr._model.stack import Stack
+from mvr._results.alerts import tests_of_batch
 from mvr._results.base import Result
 from mvr._results.fit import Fit
 from mvr._results.tables import long_frame
@@ -39,25 +42,32 @@ class Fits(Result):
         Each fit's label, if the fits were made with `by`.
     """
 
-    __slots__ = ("_kept_predictor",)
-    _kept_predictor: batch.Predictor  # made on first use
-    _estimates: Stack
+    __slots__ = ("_kept_arrays", "_stack")
+
+    def __init__(self, stack: Stack) -> None:
+        self._spec, self._record, self._stack = stack.spec, stack.record, stack
+        self._kept_arrays: dict[str, Floats] = {}
+
+    def _shown(self, name: str) -> Floats:
+        if name not in self._kept_arrays:
+            self._kept_arrays[name] = self._stack.shown(name)
+        return self._kept_arrays[name]
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{n} {name}" for name, n in Counter(self.status.tolist()).items())
         return f"<mvr.Fits: scale={self.scale!r}, {len(self.names)} parameters, {counts}>"
 
     def __len__(self) -> int:
-        return len(self.params)
+        return len(self._stack)
 
     @overload
     def __getitem__(self, index: int) -> Fit: ...
     @overload
     def __getitem__(self, index: slice | Sequence[int] | NDArray[Any]) -> Fits: ...
     def __getitem__(self, index: Any) -> Fit | Fits:
-        stack = self._estimates
+        stack = self._stack
         if isinstance(index, slice):
-            return Fits(self._spec, stack.take(index))
+            return Fits(stack.take(index))
         if np.ndim(chosen := np.asarray(index)) > 0:
             if (
                 isinstance(index, tuple)
@@ -65,7 +75,7 @@ class Fits(Result):
                 or (chosen.size and chosen.dtype.kind not in "biu")
             ):
                 raise TypeError(_NOT_AN_INDEX)
-            return Fits(self._spec, stack.take(chosen if chosen.size else slice(0)))
+            return Fits(stack.take(chosen if chosen.size else slice(0)))
         if chosen.dtype.kind not in "biu":
             raise TypeError(_NOT_AN_INDEX)
         if not -len(self) <= operator.index(index) < len(self):
@@ -79,20 +89,14 @@ class Fits(Result):
         return (self[i] for i in range(len(self)))
 
     def __getstate__(self) -> dict[str, Any]:
-        from mvr._results.saving import pickled_batch
+        from mvr._saving.format import pickled_batch
 
-        return pickled_batch(self._estimates)
+        return pickled_batch(self._stack)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        from mvr._results.saving import unpickled_batch
+        from mvr._saving.format import unpickled_batch
 
-        self._estimates = unpickled_batch(state)
-        self._spec = self._estimates.spec
-
-    def _on(self, **given: Any) -> batch.ManyFits:
-        if not hasattr(self, "_kept_predictor"):
-            self._kept_predictor = batch.Predictor(self._estimates)
-        return batch.ManyFits(self._kept_predictor, **given)
+        Fits.__init__(self, unpickled_batch(state))
 
     def predict(self, X: ArrayLike, *, by: Any = None) -> Floats:
         """Predict means with every fit, or with each row's own.
@@ -110,8 +114,8 @@ class Fits(Result):
         ndarray of shape (m, n), or (n,) with labels
             The means. A fit that failed gives NaN.
         """
-        with self._on(X=X, by=by) as rows:
-            return rows.run(with_mean=True, with_std=False).mean
+        with BatchRows(self._stack, X=X, by=by) as rows:
+            return self._predictor.mean(rows)
 
     def predict_std(self, Z: ArrayLike, *, by: Any = None) -> Floats:
         """Predict standard deviations with every fit, or with each row's own.
@@ -134,8 +138,8 @@ class Fits(Result):
             At most one, which names the fits. Its causes are those of a `Fit`'s, and a label that
             has no fit.
         """
-        with self._on(Z=Z, by=by) as rows:
-            return rows.run(with_mean=False, with_std=True).std
+        with BatchRows(self._stack, Z=Z, by=by) as rows:
+            return self._predictor.std(rows)
 
     def predict_interval(
         self,
@@ -172,8 +176,8 @@ class Fits(Result):
             At most one, which names the fits. Its causes are those of a `Fit`'s, and a label that
             has no fit.
         """
-        with self._on(X=X, Z=Z, by=by) as rows:
-            return intervals.interval(rows, alpha, kind, residuals)
+        with BatchRows(self._stack, X=X, Z=Z, by=by) as rows:
+            return intervals.interval(self._predictor, rows, alpha, kind, residuals)
 
     def predict_quantile(
         self,
@@ -211,8 +215,8 @@ class Fits(Result):
             At most one, which names the fits. Its causes are those of a `Fit`'s, and a label that
             has no fit.
         """
-        with self._on(X=X, Z=Z, by=by) as rows:
-            return intervals.quantiles(rows, q, residuals)
+        with BatchRows(self._stack, X=X, Z=Z, by=by) as rows:
+            return intervals.quantiles(self._predictor, rows, q, residuals)
 
     def wald_test(
         self, R: ArrayLike | Sequence[str] | Mapping[str, float], r: ArrayLike | None = None
@@ -234,7 +238,87 @@ class Fits(Result):
         RuntimeWarning
             If some fits have no test, as where a coefficient was dropped. They give NaN too.
         """
-        return wald.wald_tests(self._estimates, self.df, R, r)
+        tested = wald.wald_test(self._spec, self._record, R, r, self._stack.unknown)
+        return tests_of_batch(tested, self._stack)
+
+    def het_test(self, kind: Literal["score", "wald"] = "score") -> wald.WaldTest:
+        """Test in every fit that the standard deviation is constant.
+
+        Parameters
+        ----------
+        kind : {"score", "wald"}, default "score"
+            As for `Fit.het_test`.
+
+        Returns
+        -------
+        WaldTest
+            Its `statistic` and `pvalue` have a value for each fit. One that failed has NaN.
+
+        Warns
+        -----
+        RuntimeWarning
+            If some fits have no test, as where their clusters are too few. They give NaN too.
+        """
+        if read_choice(kind, "kind", {"score": True, "wald": False}, "'wald' or 'score'"):
+            return tests_of_batch(score_test(self._spec, self._record), self._stack)
+        self._spec.require_covariance()
+        return tests_of_batch(wald.het_test_of_each(self._stack), self._stack)
+
+    def residuals(
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        Z: ArrayLike | None = None,
+        by: Any = None,
+        standardized: bool = False,
+    ) -> Floats:
+        """Compute residuals under every fit, or under each row's own.
+
+        Parameters
+        ----------
+        X : array_like or data frame
+            As for `predict`.
+        y : array_like of shape (n,) or (m, n), optional
+            The outcome, or each fit's own. A formula's fits find it in `X`.
+        Z, by
+            As for `predict_interval`.
+        standardized : bool, default False
+            Divide each residual by its row's standard deviation.
+
+        Returns
+        -------
+        ndarray of shape (m, n), or (n,) with labels
+            The residuals. A fit that failed gives NaN.
+        """
+        with BatchRows(self._stack, X=X, y=y, Z=Z, by=by) as rows:
+            return self._predictor.residuals(rows, standardized)
+
+    def loglik(
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        Z: ArrayLike | None = None,
+        by: Any = None,
+        counts: ArrayLike | None = None,
+    ) -> Floats:
+        """Compute each fit's log-likelihood of rows, under normal errors.
+
+        Parameters
+        ----------
+        X, y, Z, by
+            As for `residuals`. With labels, each fit has the rows of its own.
+        counts : array_like of shape (n,), optional
+            How many times each row occurs.
+
+        Returns
+        -------
+        ndarray of shape (m,)
+            The sum over each fit's rows. A fit that failed gives NaN.
+        """
+        with BatchRows(self._stack, X=X, y=y, Z=Z, by=by, counts=counts) as rows:
+            return np.asarray(self._predictor.loglik(rows))
 
     def to_frame(self, alpha: float = 0.05) -> Any:
         """Put the coefficients into a long pandas frame.
@@ -251,12 +335,12 @@ class Fits(Result):
             as ``fit``; the parameter's ``name``; those of `Fit.to_frame`; and the fit's ``status``,
             ``nobs`` and ``boundary_rows``. Do not report the tests of a fit with boundary rows.
         """
-        return long_frame(self, self._estimates, alpha)
+        return long_frame(self, self._stack, alpha)
 
     @property
     def by(self) -> NDArray[Any] | None:
         """Each fit's label, in sorted order: a tuple, if there were several columns of them."""
-        if (keys := self._estimates.keys) is None:
+        if (keys := self._stack.keys) is None:
             return None
         if len(keys.columns) == 1:
             return frozen(keys.columns[0].view())
@@ -268,18 +352,17 @@ class Fits(Result):
 
         With `Cluster` there is one for each fit if they differ in their numbers of clusters.
         """
-        stack = self._estimates
-        if self._spec.cov.name == JACKKNIFE:
-            return np.asarray(stack.degrees)
-        if self._spec.cov.df is None or not stack.solved.any():
+        if self._record.degrees is not None:
+            return self._shown("degrees")
+        if self._spec.cov.df is None or not self._stack.solved.any():
             return self._spec.cov.df
-        seen = np.unique(stack.arrays["groups"][stack.solved])
-        return int(seen[0]) - 1 if len(seen) == 1 else stack.arrays["groups"] - 1
+        each = self._record.cluster_degrees.astype(np.int64)
+        return int(each[0]) if (each == each[0]).all() else self._stack.spread(each, 0)
 
     @property
     def status(self) -> NDArray[np.str_]:
         """For each fit, "ok", "not_converged", or why it has NaN for numbers."""
-        return self._estimates.arrays["status"]
+        return self._stack.status
 
     @property
     def converged(self) -> NDArray[np.bool_]:
@@ -289,25 +372,25 @@ class Fits(Result):
     @property
     def nobs(self) -> NDArray[np.int64]:
         """Each fit's number of rows with weight, or the sum of their counts."""
-        return self._estimates.arrays["nobs"]
+        return self._stack.nobs
 
     @property
     def loss(self) -> Floats:
         """Each fit's mean of (e**2 + 1) s / 2, in the units of y."""
-        return self._estimates.arrays["loss"]
+        return frozen(self._stack.spread(self._record.loss))
 
     @property
     def ols_loss(self) -> Floats:
         """For each fit, the loss of OLS: its root mean squared residual."""
-        return self._estimates.arrays["ols_loss"]
+        return frozen(self._stack.spread(self._record.ols_loss))
 
     @property
     def n_iter(self) -> NDArray[np.int64]:
         """The number of steps that the solver took for each fit."""
-        return self._estimates.arrays["iterations"]
+        return frozen(self._stack.spread(self._record.iterations, 0))
 
     @property
     def boundary(self) -> list[NDArray[np.intp]]:
         """For each fit, the positions among its own rows of those whose fitted scale is zero."""
-        rows, starts = self._estimates.boundary
+        rows, starts = self._stack.boundary
         return np.split(rows.astype(np.intp), starts[1:-1]) if len(self) else []

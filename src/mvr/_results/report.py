@@ -6,9 +6,9 @@ import numpy as np
 
 from mvr._common.scalars import read_fraction
 from mvr._inference.comparison import score_test
-from mvr._inference.wald import het_test
-from mvr._model.covariances import JACKKNIFE
-from mvr._model.estimates import AnyEstimates
+from mvr._inference.wald import het_test, sole_test
+from mvr._model.covariance.fitted import JACKKNIFE
+from mvr._model.record import Record
 from mvr._model.specification import Specification
 from mvr._results.base import Result
 from mvr._results.dummies import runs_of
@@ -44,9 +44,7 @@ def _covariance(spec: Specification) -> str:
     return f"{cov.name} by rows" if cov.name == JACKKNIFE and not cov.clusters else str(cov)
 
 
-def _coefficient_tables(
-    fit: Result, estimates: AnyEstimates, alpha: float
-) -> tuple[tuple[Row, ...], ...]:
+def _coefficient_tables(fit: Result, record: Record, alpha: float) -> tuple[tuple[Row, ...], ...]:
     header: Row = ("coef",)
     columns = [[format_number(value) for value in fit.params]]
     if fit._spec.cov.name is not None:
@@ -64,16 +62,16 @@ def _coefficient_tables(
     rows = list(zip([" ".join(name.splitlines()) for name in names], *columns, strict=True))
     k = len(fit.beta)
     mean, scale = [("Mean", *header), *rows[:k]], [("Scale", *header), *rows[k:]]
-    if estimates.comparison is not None:
-        mean = _with_second_column(mean, ["OLS", *map(format_number, estimates.comparison[0])])
+    if record.comparison is not None:
+        mean = _with_second_column(mean, ["OLS", *map(format_number, record.comparison[0])])
         scale = _with_second_column(scale, [""] * len(scale))
     return tuple((table[0], *_shortened(table[1:])) for table in (mean, scale))
 
 
-def _heteroskedasticity(spec: Specification, estimates: AnyEstimates) -> list[tuple[str, str]]:
-    is_score = estimates.score_statistic is not None
+def _heteroskedasticity(spec: Specification, record: Record) -> list[tuple[str, str]]:
+    is_score = record.score_statistic is not None
     try:
-        test = (score_test if is_score else het_test)(spec, estimates)
+        test = sole_test((score_test if is_score else het_test)(spec, record))
     except ValueError:
         return []
     law = f"chi2({test.df})"
@@ -85,21 +83,21 @@ def _heteroskedasticity(spec: Specification, estimates: AnyEstimates) -> list[tu
     ]
 
 
-def summarise(fit: Result, estimates: AnyEstimates, alpha: float) -> Summary:
+def summarise(fit: Result, record: Record, alpha: float) -> Summary:
     spec = fit._spec
     facts = [
         ("Dep. variable", spec.outcome),
         ("Scale function", str(fit.scale)),
-        ("Observations", f"{estimates.nobs:,}"),
+        ("Observations", f"{record.nobs:,}"),
         ("Covariance", _covariance(spec)),
         (
             "Converged",
-            f"{'yes' if estimates.converged else 'NO'}, {estimates.iterations} iterations",
+            f"{'yes' if record.converged else 'NO'}, {record.iterations} iterations",
         ),
-        ("Loss", f"{estimates.loss:.6g}"),
-        ("OLS loss", f"{spec.absorbed.inflated(estimates.ols_loss):.6g}"),
-        ("Boundary rows", str(len(estimates.boundary))),
-        *_heteroskedasticity(spec, estimates),
+        ("Loss", f"{record.loss:.6g}"),
+        ("OLS loss", f"{spec.absorbed.inflated(record.ols_loss):.6g}"),
+        ("Boundary rows", str(len(record.boundary))),
+        *_heteroskedasticity(spec, record),
     ]
-    tables = _coefficient_tables(fit, estimates, read_fraction(alpha, "alpha"))
-    return Summary(tuple(facts), tables, notes(spec, estimates))
+    tables = _coefficient_tables(fit, record, read_fraction(alpha, "alpha"))
+    return Summary(tuple(facts), tables, notes(spec, record))

@@ -9,7 +9,6 @@ import numpy as np
 
 from mvr._common.extras import require
 from mvr._inference.terms import factors_of
-from mvr._model.estimates import AnyEstimates
 from mvr._model.regressors import Regressors
 from mvr._model.specification import Specification
 from mvr._model.stack import Stack
@@ -59,10 +58,10 @@ def long_frame(fits: Result, stack: Stack, alpha: float) -> Any:
     def spread(values: Any, positions: Any) -> Any:
         return pandas.Index(values, tupleize_cols=False).take(positions)  # text is converted once
 
-    statuses, codes = np.unique(stack.arrays["status"], return_inverse=True)
+    statuses, codes = np.unique(stack.status, return_inverse=True)
     columns = {"name": spread(fits.names, of_name), "part": spread(parts(fits._spec), of_name)}
     columns |= {name: each.ravel() for name, each in coefficient_columns(fits, alpha).items()}
-    columns |= {"status": spread(statuses, codes[of_fit]), "nobs": stack.arrays["nobs"][of_fit]}
+    columns |= {"status": spread(statuses, codes[of_fit]), "nobs": stack.nobs[of_fit]}
     columns["boundary_rows"] = np.diff(stack.boundary.starts)[of_fit]
     labels: dict[str, Any] = {"fit": of_fit} if stack.keys is None else {}
     for j, (values, title) in enumerate(zip(*stack.keys or ((), ()), strict=True), 1):
@@ -75,7 +74,6 @@ def long_frame(fits: Result, stack: Stack, alpha: float) -> Any:
 
 class Tabulated(Result):
     __slots__ = ()
-    _estimates: AnyEstimates
 
     def to_frame(self, alpha: float = 0.05) -> Any:
         """Put the coefficients into a pandas frame.
@@ -126,8 +124,8 @@ class Tabulated(Result):
         return {f"Levels of {factor.name}": factor.size for factor in self._spec.absorbed.factors}
 
     def __maketables_stat__(self, key: str) -> Any:
-        cov, estimates = self._spec.cov, self._estimates
-        known: dict[str, Any] = {"N": estimates.nobs, "loss": estimates.loss}
+        cov, record = self._spec.cov, self._record
+        known: dict[str, Any] = {"N": record.nobs, "loss": record.loss}
         known |= {"se_type": cov.name, "n_clusters": cov.clusters}
         known["Scale function"] = str(self.scale)
         return (known | self._level_counts()).get(key)

@@ -50,6 +50,7 @@ enum {
     MVR_NOT_CONVERGED = 1, /* the result holds the last point reached */
     MVR_SINGULAR = 2,      /* the estimate is not unique, and some or all errors are NaN */
     MVR_UNSAFE_ROWS = 3,   /* see mvr_predict */
+    MVR_ROUNDING = 4,      /* the scales are so far apart that the errors may be off. Since 0.5.0 */
     MVR_NULL_POINTER = -1,
     MVR_BAD_SIZE = -2,
     MVR_BAD_OPTION = -3,
@@ -191,6 +192,8 @@ typedef struct mvr_result {
 
     /* Set by the caller. Since 0.5.0. */
     double *predictive; /* optional [MVR_PREDICTIVE_SIZE(capacity)]: what mvr_quantiles needs */
+    /* Set by the library. Since 0.5.0. */
+    int64_t flags; /* a bit for each thing that is unusual about the fit: see mvr_flag_name */
 } mvr_result;
 
 #define MVR_PREDICTIVE_SIZE(capacity) (64 + ((capacity) + 2) * ((capacity) + 2))
@@ -201,6 +204,9 @@ typedef struct mvr_workspace mvr_workspace;
 MVR_API const char *mvr_version(void);
 
 MVR_API const char *mvr_status_message(int status);
+
+/* The name of one bit of mvr_result.flags, such as "boundary"; or NULL. Since 0.5.0. */
+MVR_API const char *mvr_flag_name(int64_t flag);
 
 /* Call as mvr_options_defaults(&options, sizeof options). */
 MVR_API int mvr_options_defaults(mvr_options *options, size_t size);

@@ -8,7 +8,7 @@ cdef extern from "mvr.h" nogil:
         MVR_OK, MVR_NOT_CONVERGED, MVR_SINGULAR, MVR_NULL_POINTER, MVR_BAD_SIZE, MVR_BAD_OPTION
         MVR_OUT_OF_MEMORY, MVR_NOT_FINITE, MVR_BAD_WEIGHTS, MVR_COLLINEAR, MVR_CONSTANT_Y
         MVR_EXACT_FIT, MVR_TOO_FEW_ROWS, MVR_OUTSIDE_DOMAIN, MVR_BAD_SCALE
-        MVR_FIRST_STEP_ON_BOUNDARY, MVR_STOPPED, MVR_UNSAFE_ROWS
+        MVR_FIRST_STEP_ON_BOUNDARY, MVR_STOPPED, MVR_UNSAFE_ROWS, MVR_ROUNDING
         MVR_VERSION_MAJOR, MVR_VERSION_MINOR, MVR_VERSION_PATCH
         MVR_FLOAT64, MVR_FLOAT32
         MVR_LINEAR, MVR_EXP, MVR_POWER, MVR_SOFTPLUS, MVR_CUSTOM
@@ -66,6 +66,7 @@ cdef extern from "mvr.h" nogil:
         const char* refused
         int64_t refused_row, refused_column
         double* predictive
+        int64_t flags
 
     ctypedef struct mvr_workspace:
         pass

@@ -41,8 +41,8 @@ class Learnt(NamedTuple):
     """States and summaries go by their code."""
 
     states: dict[str, dict[str, Any]]
-    summaries: dict[str, Any] | None  # None in a fit from version 0.1.0, which kept none
-    types: dict[str, ColumnType]  # of the columns. Up to version 0.3.0, fits kept none
+    summaries: dict[str, Any]
+    types: dict[str, ColumnType]  # of the columns
 
 
 def _hashed(data: Any, levels: int, contrasts: Any = None, **options: Any) -> Categories:
@@ -153,13 +153,11 @@ class Evaluator:
     def _summary(self, node: ast.AST, expression: Expression, names: Any) -> tuple[bool, Any]:
         """Whether this part of the code is one, and its value."""
         key, kept = expression.spell(node), self.learnt.summaries
-        if kept is not None and (key in kept or not self.learning):
+        if key in kept or not self.learning:
             return key in kept, kept.get(key)
         value = _run_in_scopes(ast.unparse(node), expression, names)
         if not self._is_summary(value):
             return False, None
-        if kept is None:
-            raise _lacks(key)
         kept[key] = value
         return True, value
 

@@ -140,7 +140,8 @@ cdef inline Checkpoint go_on_with_working_set(
 
 cdef inline Checkpoint go_on_from_pilot(Accelerators* self, Solver* solver) noexcept nogil:
     cdef Start start = start_here(self, solver, OLS_CEILING)
-    route_of(solver).is_from_pilot = self.baseline != NULL  # a lower minimum at its end is worth a warning
+    # Such a route goes on to its end, since a lower minimum there is worth a warning.
+    route_of(solver).is_from_pilot = self.baseline != NULL
     if suits_working_set(self, solver, MANY_ROWS):
         return go_on_with_working_set(self, solver, start)
     return minimise(solver, start)

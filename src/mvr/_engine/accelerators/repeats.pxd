@@ -108,10 +108,11 @@ cdef inline void copy_columns(
 ) noexcept nogil:
     cdef double column[PITCH]
     cdef int i, j
-    for j in range(array.columns if array.data != NULL else 0):
-        load_column(column, array, j, span, 0, 1)
-        for i in range(span.count):
-            out[i * width + j] = column[i]
+    if array.data != NULL:
+        for j in range(array.columns):
+            load_column(column, array, j, span, 0, 1)
+            for i in range(span.count):
+                out[i * width + j] = column[i]
 
 
 cdef inline bint add_span(
@@ -178,11 +179,12 @@ cdef inline bint add_every_row(Repeats* self) noexcept nogil:
     for block in range(ceiling(data.rows, BLOCK)):
         span = span_from(self.whole, block * BLOCK, BLOCK)
         load_column(y, &data.y, 0, span, 0, self.unit)
-        for i in range(0 if plain else span.count):
-            counts[i] = weight_of(&data.counts, span.first + i)
-            weights[i] = weight_of(&data.weights, span.first + i) * counts[i]
-            if weights[i] == 0:
-                y[i] = counts[i] = 0
+        if not plain:
+            for i in range(span.count):
+                counts[i] = weight_of(&data.counts, span.first + i)
+                weights[i] = weight_of(&data.weights, span.first + i) * counts[i]
+                if weights[i] == 0:
+                    y[i] = counts[i] = 0
         numbers = NULL if self.numbers == NULL else self.numbers + span.first
         if not add_span(self, span, y, counts, NULL if plain else &weights[0], numbers):
             return False

@@ -17,6 +17,7 @@ from mvr._engine.base.types cimport (
     RowSink,
     Scale,
     Status,
+    Tally,
 )
 
 
@@ -24,11 +25,11 @@ cdef struct Options:
     Scale scale
     Intercept intercept[2]  # for X and for Z
     bint drop_collinear
+    const unsigned char* droppable  # X's and then Z's columns that it may drop; or NULL for all
     # For X and for Z: each column's rounding as a root mean square, or NULL for that of doubles.
     const double* rounding[2]
     bint efficient
     bint shrink
-    bint takes_rounds  # if shrunk
     CovarianceKind covariance
     Assumption assume
     Grouping groupings[MAX_GROUPINGS]
@@ -51,16 +52,16 @@ cdef struct Options:
     bint in_advance  # the buffer holds the table of repeated rows too, so a fit never allocates
     Monitor monitor
     Source* source  # takes the place of the data's rows, or NULL
+    const Tally* tally  # of that source's rows, by the time that the covariance is found
 
 
 cdef struct Report:
     Status status
+    int flags  # see flags.pxd
     int iterations
     int rounds  # that a shrunk fit took
-    bint unsettled  # its added term still swamps some rows' residuals
     double observations
     double effective_rows  # Kish's count of them, in which a row of little weight counts for little
-    double kurtosis  # of the standardised residuals, with a covariance
     double residual_share  # 1 less the weighted mean of the rows' leverages
     double sweeps  # passes over the data, a partial one counted by its share
     double hessians  # those of them that took a Hessian
@@ -77,14 +78,19 @@ cdef struct Report:
     int unidentified  # directions without an error: those that only boundary rows identify,
     int flat  # those that nothing does,
     int lone  # and those that a single row or cluster does
-    bint singular  # the Hessian has no inverse, so the covariance is NaN
-    bint swamped  # rounding in rows of a far larger scale may have spoilt it
     int collinear_side
     int influential_rows
-    bint effects_unsolved
-    bint two_valued  # y takes only two values
-    double score_statistic  # for a constant scale, with Options.tests_scale; else NaN
     int zero_errors[2]  # coefficients whose variance is zero or is lost in rounding. They get NaN
+    # These are infinite where there are no clusters.
+    double effective_clusters  # the fewest in any way, with one of little weight counted as a part
+    double cluster_degrees  # of freedom for t and F, which the jackknife's own never exceed
+    double observation_degrees  # the most that a new observation's t can have
+    int64_t periods  # under HAC
+    int64_t lags
+    # The score test of a constant scale, with Options.tests_scale.
+    double score_statistic  # NaN if there is none
+    double score_groups  # that are independent; infinite for rows
+    double score_ceiling  # the most that its statistic can be
 
 
 cdef struct Result:
@@ -93,13 +99,17 @@ cdef struct Result:
     Report* report
     double* params
     double* relation  # among collinear columns: each one's share in it, a constant's first
-    # For X, then any Z of its own, a row for each input column. That of a dropped one is the
+    # For X and for Z, a row for each input column. That of a dropped one is the
     # relation that the data keep to, of size 1: a constant, and then a weight for each column.
-    double* relations
+    double* relations[2]
     double* se
     double* cov
     double* degrees  # of freedom, under the JACKKNIFE
-    unsigned char* dropped  # a flag for each parameter
+    # For each parameter, whether it
+    unsigned char* dropped  # was left out as collinear,
+    unsigned char* undecided  # moves along a direction that has no standard error,
+    unsigned char* errorless  # has a variance of zero but for rounding,
+    unsigned char* repaired  # or had its error changed by the repair of the covariance
     # With q working parameters, in which the covariance is well conditioned:
     double* basis  # p by q, d params / d working
     double* working_params
@@ -110,7 +120,7 @@ cdef struct Result:
     double* correction  # q by q: its Request.correction
     # With Options.compare, 3 rows by the mean's kept columns: OLS, its errors, the difference's.
     double* comparison
-    double* influential  # the rows of high weighted leverage, of which there are under 2 p
+    int64_t* influential  # the rows of high weighted leverage, of which there are under 2 p
     double* shrinkage  # q by q: see write_shrinkage
     # Each has a row for each of its side's parameters, and a column for each working one.
     double* mean_root  # see find_mean_root. With NULL, the fit has no shape and trusts its scale
@@ -118,7 +128,6 @@ cdef struct Result:
     double* added  # to each row's squared residual
     # For each absorbed level: its effect, its sum of weight / s, and its effect in each x.
     double* effects
-    double* gram_chols  # those of decompose_gram, for the mean and then for the scale
     RowSink boundary
 
 

@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int64_t
 
-from mvr._engine.base.types cimport Array, Scale
+from mvr._engine.base.types cimport Array, Data, Scale
 
 
 cdef enum:
@@ -59,6 +59,19 @@ cdef enum:  # what can be amiss with a row's prediction, as flags
     NOT_A_NUMBER = 1  # as the row or the fit has none
     OUTSIDE_DOMAIN = 2  # of a custom scale; or for an interval, the scale is not above zero
     NO_ERROR = 4  # it rests on a coefficient that has no standard error
+
+
+cdef struct Influence:
+    # Each row's effect on the estimate of one fit, which has a covariance. As in Result:
+    const double* bread
+    const double* shrinkage  # or NULL
+    const double* first_params  # or NULL
+    const double* correction  # with those
+    bint has_boundary
+    Data data  # with a z
+    double* values  # a row for each, of p
+    unsigned char* flags  # OUTSIDE_DOMAIN where z'gamma is negative
+    double* scratch  # 5 p (p + 1) values
 
 
 cdef struct Prediction:

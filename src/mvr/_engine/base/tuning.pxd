@@ -7,6 +7,39 @@
 
 
 cdef extern from *:
+    # ---- Judging a fit
+
+    # A cluster whose rows have less than this share of the usual weight counts as a part of one.
+    const double LITTLE_WEIGHT "0.1"
+    # With fewer clusters or periods, a 5% test rejected about twice as often as it should, or more.
+    const double ENOUGH_GROUPS "20.0"
+    # Absorbed effects that are this share of the rows leave HC0's errors 5% too small.
+    const double MANY_EFFECTS "0.1"
+    # An eigenvalue of a covariance that is this share of the largest is rounding.
+    const double EIGENVALUE_NOISE "1e-12"
+    # A repair has moved a variance if it changed it by this share.
+    const double MOVED_VARIANCE "2e-6"
+    # Doubles hold every whole number up to this, which is 2^53.
+    const double MOST_COUNTS "9007199254740992.0"
+
+    # ---- Influence
+
+    # Shares of the OLS loss below which a scale is a boundary row's, and below which it is nothing.
+    const double BOUNDARY_SCALE "1e-6"
+    const double NO_SCALE "1e-8"
+    # A row of so small a scale is one of the fit's own if its residual is below this share.
+    const double BOUNDARY_RESIDUAL "1e-3"
+
+    # ---- The leverages of absorbed effects
+
+    # At least these shares of a squared residual are taken to be left by the first factor, whose
+    # share is exact, and by the others, whose share is not.
+    const double LEFT_BY_FIRST "1e-3"
+    const double LEFT_BY_OTHERS "(1.0 / 3)"
+    # The same for the score test: with one factor, and with several.
+    const double LEFT_BY_ONE "1e-12"
+    const double LEFT_BY_SEVERAL "0.05"
+
     # ---- Columns
 
     # A residual this small beside the terms that it is the sum of is the data's own rounding.
@@ -130,7 +163,7 @@ cdef extern from *:
     # A pilot fit stops at this weight, so as to end well inside the domain.
     const double ROUGH_BARRIER "1e-3"
     # For a power below 1, t falls faster than mu. The path stops at this mu / t**2, beyond which
-    # the barrier's curvature would swamp the rest of the Hessian.
+    # the barrier's curvature would hide the rest of the Hessian.
     const double ROOT_CURVATURE "1e10"
     # A step that would take this many times its value from a t has met no curvature but the
     # barrier's. Empirical.
@@ -236,8 +269,8 @@ cdef extern from *:
     const double EXCESS "4.0"
     # A row with under this share of the usual weight counts as only a part of a row in that limit.
     const double NEGLIGIBLE_WEIGHT "1e-3"
-    # After the efficient step, this many times that limit shows rows that the term swamps.
-    const double SWAMPED "3.0"
+    # After the efficient step, this many times that limit shows rows far below the term.
+    const double UNSETTLED_EXCESS "3.0"
     # None of the first FIRM_ROUNDS may take a scale below this. In a large group with constant y,
     # each round would bring the scale much closer to zero.
     const double ROUND_FLOOR "1e-6"

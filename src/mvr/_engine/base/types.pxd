@@ -69,6 +69,13 @@ cdef struct Grouping:
     double sign  # of its meat in the sum: negative for the intersection of two clusterings
 
 
+cdef struct Tally:
+    # What a fit needs to know of rows that it cannot read, besides their sums.
+    Data outcomes  # only y: its distinct values, or any three of them
+    int64_t clusters[MAX_GROUPINGS]
+    const double* totals[MAX_GROUPINGS]  # with weights: each cluster's sum of them, and its rows
+
+
 cdef struct Absorbed:
     # Factors whose effects enter the mean. The rows are sorted by the first, every level has a row,
     # and but for Filter.omitted every row has weight.
@@ -90,6 +97,9 @@ cdef struct Absorbed:
     Grouping score_clusters  # for the score test, unless it takes those of the covariance
     bint is_nested[MAX_FACTORS]  # in the covariance's clusters, or else spanned by the first
     double degrees  # of freedom that the other factors take from HC1 and from clusters
+    double rank  # the effects that are fitted
+    bint unsolved  # taking them off x and y did not converge
+    bint two_valued  # y took only two values before that
 
 
 cdef struct Demeaned:

@@ -187,8 +187,9 @@ cdef inline void load_adjacent(
         j = min(j, width - 2)
         load_tile(out + j * PITCH, x + 8 * j, stride, 2, whole, centre + j, scaling + j)
         j += 2
-    for j in range(width if whole < span.count else 0):
-        load_rest(out + j * PITCH, array, column + j, span, whole, centre[j], scaling[j])
+    if whole < span.count:
+        for j in range(width):
+            load_rest(out + j * PITCH, array, column + j, span, whole, centre[j], scaling[j])
 
 
 cdef inline int adjacent_columns(const Side* side, int first) noexcept nogil:
@@ -207,14 +208,15 @@ cdef inline void expand_sparse(
     cdef int i, j
     for j in range(side.width):
         fill(out + j * PITCH, 1 if j < constant else 0, span.count)  # only full ones are centred
-    for i in range(span.count if side.width > constant else 0):
-        row = row_of(span, i) * x.row_stride
-        for a in range(x.starts[row], x.starts[row + 1]):
-            j = min(x.indices[a] + constant, side.width - 1)
-            while j > 0 and side.source[j] > x.indices[a]:
-                j -= 1  # for each dropped column
-            if side.source[j] == x.indices[a]:
-                out[j * PITCH + i] = (values[a] - side.centre[j]) * side.scaling[j]
+    if side.width > constant:
+        for i in range(span.count):
+            row = row_of(span, i) * x.row_stride
+            for a in range(x.starts[row], x.starts[row + 1]):
+                j = min(x.indices[a] + constant, side.width - 1)
+                while j > 0 and side.source[j] > x.indices[a]:
+                    j -= 1  # for each dropped column
+                if side.source[j] == x.indices[a]:
+                    out[j * PITCH + i] = (values[a] - side.centre[j]) * side.scaling[j]
 
 
 cdef inline void load_side(

@@ -63,9 +63,10 @@ cdef inline void prefetch_listed(
     """Scattered rows form no stream, so ask for the start of each at once."""
     cdef int i
     stop_prefetch(prefetcher)
-    for i in range(count if data.x.starts == NULL else 0):
-        prefetch(data.x.data + rows[i] * data.x.row_stride)
-        prefetch(data.y.data + rows[i] * data.y.row_stride)
+    if data.x.starts == NULL:
+        for i in range(count):
+            prefetch(data.x.data + rows[i] * data.x.row_stride)
+            prefetch(data.y.data + rows[i] * data.y.row_stride)
 
 
 cdef inline unrolled prefetch_groups(

@@ -115,8 +115,9 @@ cdef inline unrolled project_tile(
                         load(u + o * PITCH + i + LANES) * load(columns + j * PITCH + i + LANES)
                     )
     for o in range(outputs):
-        for j in range(count if few else 0):
-            sums[o][j] = sums[o][j] + odd[o][j]
+        if few:
+            for j in range(count):
+                sums[o][j] = sums[o][j] + odd[o][j]
         add_totals(out + o * pitch, count, sums[o])
 
 

@@ -89,13 +89,15 @@ cdef inline double greatest_squares(
     cdef const double* values
     cdef int i, j
     clear(sums, rows)
-    for i in range(rows if entries != NULL else 0):
-        values = entries.values + entries.starts[i]
-        sums[i] = dot(values, values, entries.starts[i + 1] - entries.starts[i])
-    for j in range(regressors.width if entries == NULL else 0):
-        values = regressors.columns + j * PITCH
-        for i from 0 <= i < rows by LANES:
-            store(sums + i, load(sums + i) + load(values + i) * load(values + i))
+    if entries != NULL:
+        for i in range(rows):
+            values = entries.values + entries.starts[i]
+            sums[i] = dot(values, values, entries.starts[i + 1] - entries.starts[i])
+    if entries == NULL:
+        for j in range(regressors.width):
+            values = regressors.columns + j * PITCH
+            for i from 0 <= i < rows by LANES:
+                store(sums + i, load(sums + i) + load(values + i) * load(values + i))
     if weights != NULL:
         multiply_columns(sums, sums, weights, rows)
     return -smallest(sums, -1, rows)

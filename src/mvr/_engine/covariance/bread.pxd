@@ -1,6 +1,6 @@
 # The inverse Hessian and the meat at the solution, boundary rows included.
 #
-# A boundary row adds a term of order 1/s to the Hessian, which would swamp the other rows in
+# A boundary row adds a term of order 1/s to the Hessian, which would hide the other rows in
 # rounding. So those rows are summed apart, and added in a basis where their terms are diagonal.
 # In the limit this inverts the other rows' Hessian on the null space of theirs.
 

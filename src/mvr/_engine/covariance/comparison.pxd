@@ -35,7 +35,7 @@ cdef struct Comparison:
     double* sizes  # of each coefficient's row of the basis, by which its scores are divided
     double* meat
     double* one_way  # the largest variances under any one grouping
-    double* influential  # as Result.influential
+    int64_t* influential  # as Result.influential
     int influential_rows
     int room  # for those
 

@@ -7,7 +7,7 @@
 # are also held to 1 less than those of A / s, which have no term for the kurtosis.
 # The coefficients here are the caller's, without any that were dropped.
 
-from libc.math cimport sqrt
+from libc.math cimport NAN, sqrt
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.arena cimport Arena, allocate_doubles
@@ -84,10 +84,11 @@ cdef inline void invert_side(
     unpack_symmetric(scratch[0], sandwich.information if side else sandwich.weighted_gram, width)
     # No row has a share along a direction that only boundary rows identify, so where their
     # curvature is lost in rounding, any other will do.
-    for i in range(sandwich.unidentified - sandwich.flat if side else 0):
-        direction = sandwich.directions + i * p + p - width
-        if quadratic_form(scratch[0], direction, width) < LOST_CURVATURE * solver.sides.weight:
-            add_outer_product(scratch[0], solver.sides.weight, direction, width)
+    if side:
+        for i in range(sandwich.unidentified - sandwich.flat):
+            direction = sandwich.directions + i * p + p - width
+            if quadratic_form(scratch[0], direction, width) < LOST_CURVATURE * solver.sides.weight:
+                add_outer_product(scratch[0], solver.sides.weight, direction, width)
     cholesky(scratch[0], width, 0, True, solver.monitor)
     invert_gram(forms.inverse, scratch[1], scratch[0], width, scratch[2], solver.monitor)
 
@@ -236,6 +237,7 @@ cdef inline void write_degrees(
     for side in range(2):
         added = added_constant(sides + side)
         for j in range(coefficient_count(sides + side)):
+            out[j] = NAN
             if j < added or not sides[side].dropped[j - added]:
                 out[j] = value[0]
                 value += 1

@@ -88,8 +88,9 @@ cdef inline void add_lone_directions(
     cdef int j, p = solver.size, width = solver.sides[side].side.width
     cdef int count = find_null_space(sandwich, solver, matrix, width)
     multiply(sandwich.scratch[0], sandwich.scratch[1], root, count, width, width, solver.monitor)
-    for j in range(sandwich.unidentified if count > 0 and sandwich.lone == 0 else 0):
-        make_orthogonal(sandwich.directions, j, p)
+    if count > 0 and sandwich.lone == 0:
+        for j in range(sandwich.unidentified):
+            make_orthogonal(sandwich.directions, j, p)
     for j in range(count):
         add_direction(sandwich, solver, side, sandwich.scratch[0] + j * width)
         if make_orthogonal(sandwich.directions, sandwich.unidentified - 1, p):
@@ -153,10 +154,11 @@ cdef inline Status find_lone_directions(
         for side in range(sides):
             width = solver.sides[side].side.width
             found += find_null_space(sandwich, solver, self.residuals[side], width)
-    for side in range(2 if status == OK and found > 0 else 0):
-        add_lone_directions(
-            sandwich, solver, side, self.residuals[side % sides], self.roots[side % sides]
-        )
+    if status == OK and found > 0:
+        for side in range(2):
+            add_lone_directions(
+                sandwich, solver, side, self.residuals[side % sides], self.roots[side % sides]
+            )
     return status
 
 

@@ -44,7 +44,7 @@ cdef inline bint has_wide_scales(const Sandwich* sandwich, const Solver* solver)
 cdef inline bint form_sandwich(Sandwich* sandwich, const Solver* solver) noexcept nogil:
     """Put it in the meat's place. False if rounding in the meat may have spoilt it.
 
-    Rows of a far larger scale can swamp the others there. The remedy is to multiply each score by
+    Rows of a far larger scale can hide the others there. The remedy is to multiply each score by
     the bread first, with Request.bread.
     """
     cdef double* meat = sandwich.meat
@@ -52,10 +52,11 @@ cdef inline bint form_sandwich(Sandwich* sandwich, const Solver* solver) noexcep
     cdef double root
     cdef int i, j, p = solver.size
     clear(terms, p)
-    for j in range(p if has_wide_scales(sandwich, solver) else 0):
-        root = sqrt(fabs(meat[j * p + j]))
-        for i in range(p):
-            terms[i] += fabs(sandwich.bread[j * p + i]) * root
+    if has_wide_scales(sandwich, solver):
+        for j in range(p):
+            root = sqrt(fabs(meat[j * p + j]))
+            for i in range(p):
+                terms[i] += fabs(sandwich.bread[j * p + i]) * root
     congruence(meat, sandwich.bread, meat, p, p, sandwich.scratch[0], solver.monitor)
     for i in range(p):
         if terms[i] * terms[i] > CANCELLATION * fabs(meat[i * p + i]):
@@ -63,7 +64,7 @@ cdef inline bint form_sandwich(Sandwich* sandwich, const Solver* solver) noexcep
     return True
 
 
-cdef inline bint is_swamped(
+cdef inline bint is_lost_to_rounding(
     const Sandwich* sandwich, const Solver* solver, const Options* options
 ) noexcept nogil:
     """Whether the scales are too far apart even for that remedy."""

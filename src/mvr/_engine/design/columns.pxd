@@ -101,9 +101,10 @@ cdef inline double input_rounding(
     cdef const Side* side = columns.side
     cdef double total = 0
     cdef int i
-    for i in range(j + 1 if columns.rounding != NULL and j < side.width else 0):
-        if side.source[i] != CONSTANT_COLUMN:
-            total += fabs(weights[i]) * side.scaling[i] * columns.rounding[side.source[i]]
+    if columns.rounding != NULL and j < side.width:
+        for i in range(j + 1):
+            if side.source[i] != CONSTANT_COLUMN:
+                total += fabs(weights[i]) * side.scaling[i] * columns.rounding[side.source[i]]
     return total * sqrt(columns.weight)
 
 

@@ -4,7 +4,7 @@
 # that the previous run produced, which tells a condition number of 1e12 from a true dependency
 # even though each Gram matrix resolves only 1e8.
 
-from libc.math cimport fabs, isfinite, sqrt
+from libc.math cimport fabs, isfinite, round, sqrt
 
 from mvr._engine.base.linalg cimport (
     add_multiple,
@@ -66,6 +66,7 @@ from mvr._engine.design.columns cimport (
     list_columns,
     share_columns,
 )
+from mvr._engine.sources.validate cimport has_enough_rows
 
 
 cdef inline Status keep_first_gram(Columns* columns, const double* gram) noexcept nogil:
@@ -271,11 +272,12 @@ cdef inline Status choose_columns(
             return status
         status = source.sweep(source.context, &request, sums)
         grams[0], grams[1] = sums.gram, sums.gram + triangle(design.x.count)
-        if status == OK and sums.total.observations < 2.5:
+        if status == OK and not has_enough_rows(round(sums.total.observations), 0):
             status = TOO_FEW_ROWS
-        for i in range(count if attempt == 0 else 0):
-            if status == OK:
-                status = keep_first_gram(sides + i, grams[i])
+        if attempt == 0:
+            for i in range(count):
+                if status == OK:
+                    status = keep_first_gram(sides + i, grams[i])
         if status == OK and attempt == 0 and diagonal(grams[0], design.x.width) == 0:
             status = CONSTANT_Y
         for i in range(count):

@@ -152,5 +152,6 @@ cdef inline void write_shrinkage(double* out, const Design* design) noexcept nog
     clear(out, q * q)
     for i in range(k):
         add_multiple(out + i * q, scaling, design.roots + i * k, k)
-    for i in range(m if design.root_count == 2 else 0):
-        add_multiple(out + (k + i) * q + k, scaling * units, design.roots + k * k + i * m, m)
+    if design.root_count == 2:
+        for i in range(m):
+            add_multiple(out + (k + i) * q + k, scaling * units, design.roots + k * k + i * m, m)

@@ -1,20 +1,21 @@
 # The whole engine. It is compiled for each instruction set, with another name for ENGINE_BUILD.
 
 from mvr._engine.base.options cimport Options, Result
-from mvr._engine.base.predictions cimport Fitted, Prediction
+from mvr._engine.base.predictions cimport Fitted, Influence, Prediction
 from mvr._engine.base.request cimport Request, Sums
 from mvr._engine.base.types cimport Data, Demeaned, Status
 from mvr._engine.driver.criterion cimport criterion, scores
 from mvr._engine.driver.demean cimport demean
 from mvr._engine.driver.entry cimport Engine
 from mvr._engine.driver.fit cimport fit
-from mvr._engine.driver.prediction cimport predict
 from mvr._engine.driver.workspace cimport sweep_data, workspace_size
 from mvr._engine.platform.platform cimport (
     platform_enter_default_mode,
     platform_leave_default_mode,
     platform_mode,
 )
+from mvr._engine.predictive.influence cimport influence
+from mvr._engine.predictive.prediction cimport predict
 
 
 # This is a library, not a module. Cython's set-up goes unused, and Python's symbols go with it.
@@ -78,6 +79,12 @@ cdef int enter_predict(const Fitted* fitted, const Prediction* out) noexcept nog
     return platform_leave_default_mode(&mode, predict(fitted, out))
 
 
+cdef int enter_influence(const Fitted* fitted, const Influence* out) noexcept nogil:
+    cdef platform_mode mode
+    platform_enter_default_mode(&mode)
+    return platform_leave_default_mode(&mode, influence(fitted, out))
+
+
 cdef public void fill_table "ENGINE_BUILD"(void* table) noexcept nogil:
     cdef Engine* engine = <Engine*>table
     engine.workspace_size = workspace_size
@@ -87,3 +94,4 @@ cdef public void fill_table "ENGINE_BUILD"(void* table) noexcept nogil:
     engine.demean = enter_demean
     engine.sweep = enter_sweep
     engine.predict = enter_predict
+    engine.influence = enter_influence

@@ -2,6 +2,7 @@
 
 from libc.math cimport NAN
 
+from mvr._engine.base.flags cimport LOST_TO_ROUNDING, REPAIRED, SINGULAR
 from mvr._engine.base.linalg cimport clear, copy, fill, rescale
 from mvr._engine.base.options cimport Options, Result, clustering_ways, leaves_out
 from mvr._engine.base.request cimport INFORMATION, MEAT, SCALE_SCORES, Request, Source, Unit
@@ -36,15 +37,15 @@ from mvr._engine.covariance.lone cimport (
 )
 from mvr._engine.covariance.meat cimport find_correction, meat_from_scores
 from mvr._engine.covariance.parts cimport Sandwich, has_null_direction
+from mvr._engine.covariance.repair cimport make_semidefinite
 from mvr._engine.covariance.sandwich cimport (
     form_sandwich,
     greatest_over,
+    is_lost_to_rounding,
     is_root,
-    is_swamped,
     small_sample_adjustment,
 )
 from mvr._engine.covariance.scale_test cimport has_scale_test, needs_own_sweep, score_statistic
-from mvr._engine.design.columns cimport decompose_gram
 from mvr._engine.driver.predictive cimport keep_mean_root
 from mvr._engine.driver.results cimport write_covariance
 from mvr._engine.driver.workspace cimport Workspace
@@ -170,7 +171,9 @@ cdef inline Status check_units_beside_effects(
 cdef inline Status find_lone_units(Workspace* work, const Options* options) noexcept nogil:
     cdef Status status = OK
     cdef int way
-    for way in range(0 if options.is_resample else clustering_ways(options)):
+    if options.is_resample:
+        return OK
+    for way in range(clustering_ways(options)):
         if status == OK and may_hide_lone_units(options):
             status = check_units_beside_effects(work, options, way)
         if status == OK and work.sandwich.suspects[way]:
@@ -229,7 +232,7 @@ cdef inline Status find_bread(
         status = sandwich_parts(sandwich, solver, outputs, options.assume)
     if status != OK:
         return status
-    sandwich.singular |= result.report.singular  # from the first step
+    sandwich.singular |= result.report.flags & SINGULAR != 0  # from the first step
     if not options.assume:
         write_bread(result, work)
     if outputs & SCALE_SCORES:
@@ -240,47 +243,59 @@ cdef inline Status find_bread(
     return status
 
 
+cdef inline Status find_meat(Workspace* work, const Options* options) noexcept nogil:
+    """Afterwards sandwich.meat holds the whole sandwich."""
+    cdef const double* correction = work.first.correction if options.efficient else NULL
+    cdef Status status = OK
+    if needs_shares(options):
+        set_forms(&work.degrees, &work.sandwich, &work.solver)
+    if not leaves_out(options):
+        status = form_plain_sandwich(work, options, correction)
+    elif not work.sandwich.singular:
+        status = leave_units_out(work, options, correction)
+    if status == OK and not work.sandwich.singular:
+        status = find_lone_units(work, options)
+    return status
+
+
+cdef inline void finish_jackknife(Workspace* work, Result* result) noexcept nogil:
+    if work.sandwich.singular:
+        fill(work.degrees.values, NAN, work.solver.size)
+    else:
+        raise_to_floor(&work.degrees, &work.sandwich, &work.solver)
+    if result.degrees != NULL:
+        write_degrees(result.degrees, &work.degrees, work.sides)
+
+
 cdef inline Status estimate_covariance(
     Workspace* work, Source* whole, const Options* options, Result* result
 ) noexcept nogil:
     cdef Sandwich* sandwich = &work.sandwich
     cdef Solver* solver = &work.solver
-    cdef const double* correction = work.first.correction if options.efficient else NULL
-    cdef int k = work.design.x.width, q = solver.size
+    cdef const double* unrepaired = NULL
     cdef double ratio, margin
     cdef Status status = find_bread(work, whole, options, result)
     if status != OK:
         return status
-    if result.gram_chols != NULL:
-        decompose_gram(result.gram_chols, work.sides, solver.monitor)
-        decompose_gram(result.gram_chols + k * k, work.sides + 1, solver.monitor)
-    result.report.singular = sandwich.singular
-    result.report.swamped = is_swamped(sandwich, solver, options)
+    if is_lost_to_rounding(sandwich, solver, options):
+        result.report.flags |= LOST_TO_ROUNDING
     ratio = 1 if sandwich.boundary_rows else greatest_over(solver, sandwich.usual_scale)
-    if needs_shares(options):
-        set_forms(&work.degrees, sandwich, solver)
-    if not leaves_out(options):
-        status = form_plain_sandwich(work, options, correction)
-    elif not sandwich.singular:
-        status = leave_units_out(work, options, correction)
-    if status == OK and not sandwich.singular:
-        status = find_lone_units(work, options)
+    status = find_meat(work, options)
     if status == OK and options.compare:
         status = compare_with_ols(work, options, result)
     if status != OK:
         return status
     if sandwich.singular:
-        fill(sandwich.meat, NAN, q * q)
+        result.report.flags |= SINGULAR
+        fill(sandwich.meat, NAN, solver.size * solver.size)
     if options.covariance == JACKKNIFE:
-        if sandwich.singular:
-            fill(work.degrees.values, NAN, q)
-        else:
-            raise_to_floor(&work.degrees, sandwich, solver)
-        if result.degrees != NULL:
-            write_degrees(result.degrees, &work.degrees, work.sides)
+        finish_jackknife(work, result)
     if result.mean_root != NULL:
         keep_mean_root(work, options, result.report)
-    margin = write_covariance(result, solver, sandwich, options)
+    if options.grouping_count > 1 and make_semidefinite(work.unrepaired, sandwich, solver):
+        result.report.flags |= REPAIRED
+        unrepaired = work.unrepaired
+    margin = write_covariance(result, solver, sandwich, options, unrepaired)
     if ratio > SIMPLIFIED_RATIO and margin < (ROOT_MARGIN if is_root(&work.design.scale) else 1):
-        result.report.swamped = True
+        result.report.flags |= LOST_TO_ROUNDING
     return OK

@@ -3,6 +3,7 @@
 from libc.math cimport sqrt
 from libc.stdint cimport int64_t
 
+from mvr._engine.base.flags cimport UNSOLVED_EFFECTS
 from mvr._engine.base.linalg cimport clear, copy, dot, rescale
 from mvr._engine.base.options cimport Options, Result
 from mvr._engine.base.request cimport LOSS, Request
@@ -103,7 +104,8 @@ cdef inline void write_effects(Workspace* work, const double* theta, Result* res
     cdef double* out
     cdef int64_t level
     fit_mean_effects(absorber, &request)
-    result.report.effects_unsolved = absorber.levels.unsolved or not absorber.has_mean
+    if absorber.levels.unsolved or not absorber.has_mean:
+        result.report.flags |= UNSOLVED_EFFECTS
     for level in range(absorber.levels.sorted_count + absorber.levels.other_count):
         row, out = absorber.mean_table + level * pitch, result.effects + level * (2 + inputs)
         out[0] = (row[k] - dot(row, theta, k)) * unit

@@ -3,7 +3,7 @@
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.options cimport Options, Result
-from mvr._engine.base.predictions cimport Fitted, Prediction
+from mvr._engine.base.predictions cimport Fitted, Influence, Prediction
 from mvr._engine.base.request cimport Request, Sums
 from mvr._engine.base.types cimport Data, Demeaned, Status
 
@@ -29,3 +29,4 @@ cdef struct Engine:
         void* memory, const Data* data, const Options* options, const Request* request, Sums* sums
     ) noexcept nogil
     int (*predict)(const Fitted* fitted, const Prediction* out) noexcept nogil
+    int (*influence)(const Fitted* fitted, const Influence* out) noexcept nogil

@@ -6,15 +6,17 @@ from libc.string cimport memset
 
 from shortcuts cimport close_shortcuts, open_shortcuts, run_solver
 
+from mvr._engine.base.flags cimport SINGULAR, UNSETTLED
 from mvr._engine.base.linalg cimport add_multiple, copy, rescale
 from mvr._engine.base.options cimport Options, Report, Result
 from mvr._engine.base.request cimport GRADIENT, HESSIAN, Source, Total
 from mvr._engine.base.scales cimport needs_constant, set_units
-from mvr._engine.base.sums cimport parameter_count
-from mvr._engine.base.tuning cimport GIVEN_ZERO, LOWER_MINIMUM, SWAMPED
+from mvr._engine.base.tuning cimport GIVEN_ZERO, LOWER_MINIMUM, UNSETTLED_EXCESS
 from mvr._engine.base.types cimport (
     BAD_START,
     COLLINEAR,
+    CONSTANT_Y,
+    EXACT_FIT,
     FIRST_STEP_ON_BOUNDARY,
     INTERRUPTED,
     LINEAR,
@@ -38,6 +40,7 @@ from mvr._engine.design.shrinkage cimport use_first_term, write_shrinkage
 from mvr._engine.design.units cimport outcome_units, to_working
 from mvr._engine.driver.covariance cimport estimate_covariance, forget_sums, outputs_of_last_sweep
 from mvr._engine.driver.demean cimport write_effects
+from mvr._engine.driver.judge cimport judge
 from mvr._engine.driver.predictive cimport prepare_predictions
 from mvr._engine.driver.results cimport result_size, side_units, write_estimates, write_params
 from mvr._engine.driver.rounds cimport most_explained, take_rounds
@@ -45,41 +48,65 @@ from mvr._engine.driver.workspace cimport Workspace, open_workspace, source_of
 from mvr._engine.solve.barrier cimport final_estimate
 from mvr._engine.solve.start cimport given_start, place_ols_point
 from mvr._engine.solve.state cimport Solver, evaluate_here, open_solver, return_to_best
-from mvr._engine.sources.locate cimport has_two_values
+from mvr._engine.sources.validate cimport count_observations, has_enough_rows, validate
 
 
-cdef inline Status prepare(
+cdef inline bint drops_what_it_may(const Columns* sides, const Options* options) noexcept nogil:
+    cdef int side, j
+    if options.droppable == NULL:
+        return True
+    for side in range(2):
+        for j in range(sides[side].inputs):
+            if sides[side].dropped[j] and not options.droppable[side * sides[0].inputs + j]:
+                return False
+    return True
+
+
+cdef inline Status find_columns(
     Workspace* work, Source* source, const Options* options, Result* result
 ) noexcept nogil:
     cdef Design* design = &work.design
+    cdef Report* report = result.report
     cdef Columns* failed
-    cdef Total columns
     cdef Status status
-    if source.rows < 3:
-        return TOO_FEW_ROWS
-    work.sides[0].relations = work.sides[1].relations = result.relations
-    if result.relations != NULL:
-        work.sides[1].relations += work.sides[0].inputs * (work.sides[0].inputs + 1)
+    work.sides[0].relations, work.sides[1].relations = result.relations[0], result.relations[1]
     status = choose_columns(
         work.sides, design, source, &work.rows.source, options, &work.solver.here.sums,
-        work.sandwich.scratch, &result.report.collinear_side,
+        work.sandwich.scratch, &report.collinear_side,
     )
+    if status not in (OK, COLLINEAR, CONSTANT_Y, EXACT_FIT, TOO_FEW_ROWS):
+        return status
+    report.observations = round(work.solver.here.sums.total.observations)
+    report.width[0] = design.x.width
+    report.width[1] = design.x.width if design.shared else design.z.width
+    # So few rows are fitted exactly, or are collinear, for that reason alone.
+    if not has_enough_rows(report.observations, report.width[0] + report.width[1]):
+        return TOO_FEW_ROWS
     if status == COLLINEAR and result.relation != NULL:
-        failed = &work.sides[result.report.collinear_side]
+        failed = &work.sides[report.collinear_side]
         copy(result.relation, failed.relation, failed.inputs + 1)
     if status != OK:
         return status
     if design.shared:
         work.sides[1] = work.sides[0]
         work.sides[1].has_outcome = False
-    result.report.width[0], result.report.width[1] = design.x.width, design.z.width
+    if design.shared and result.relations[1] != NULL:
+        copy(result.relations[1], result.relations[0], work.sides.inputs * (work.sides.inputs + 1))
+    return OK if drops_what_it_may(work.sides, options) else COLLINEAR
+
+
+cdef inline Status prepare(
+    Workspace* work, Source* source, const Options* options, Result* result
+) noexcept nogil:
+    cdef Design* design = &work.design
+    cdef Total columns
+    cdef Status status = find_columns(work, source, options, result)
+    if status != OK:
+        return status
     columns = work.solver.here.sums.total
-    work.solver.observations = round(columns.observations)
-    result.report.observations = result.report.effective_rows = work.solver.observations
+    work.solver.observations = result.report.effective_rows = result.report.observations
     if design.sampling_weights:
         result.report.effective_rows = work.sides[0].weight ** 2 / columns.squared_weight
-    if result.report.observations <= parameter_count(design):
-        return TOO_FEW_ROWS
     if design.z.width == 0 or (needs_constant(&design.scale) and not has_constant(&design.z)):
         return NO_POSITIVE_SCALE
     status = set_units(&design.scale, outcome_units(&design.x).unit, source.rows)
@@ -183,7 +210,8 @@ cdef inline Status solve_again_reweighted(
         status = sandwich_parts(&work.sandwich, solver, 0, options.assume)
     if status != OK:
         return status
-    result.report.singular = work.sandwich.singular or work.sandwich.flat > 0
+    if work.sandwich.singular or work.sandwich.flat > 0:
+        result.report.flags |= SINGULAR
     copy(work.first.bread, work.sandwich.bread, solver.size * solver.size)
     copy(work.first.theta, solver.here.theta, solver.size)
     copy(work.start, work.first.theta, solver.size)
@@ -209,10 +237,11 @@ cdef inline Status report_plain_loss(
     work.design.version += 1
     status = evaluate_here(solver, 0)
     report.loss = total.loss / total.weight * report.ols_loss
-    if report.rounds > 0:  # the second step heeds quiet rows that the rounds may have passed over
-        report.unsettled |= total.explained > SWAMPED * most_explained(work)
+    # The second step heeds quiet rows that the rounds may have passed over.
+    if report.rounds > 0 and total.explained > UNSETTLED_EXCESS * most_explained(work):
+        report.flags |= UNSETTLED
     # Those rows then spoil every row's scale, unless it is linear, whose slope the noisy rows set.
-    if status == OK and report.unsettled and work.design.scale.kind != LINEAR:
+    if status == OK and report.flags & UNSETTLED and work.design.scale.kind != LINEAR:
         return FIRST_STEP_ON_BOUNDARY
     return status
 
@@ -265,13 +294,20 @@ cdef inline Status fit(
 ) noexcept nogil:
     cdef Workspace work
     cdef Source* source = source_of(&work, options)
+    cdef Report* report = result.report
     open_workspace(&work, memory, data, options)
-    memset(result.report, 0, sizeof(Report))
-    result.report.score_statistic = NAN
-    source = open_shortcuts(&work.shortcuts, source, &work.rows)
-    result.report.status = fit_source(&work, source, options, result)
-    result.report.two_valued = options.source == NULL and has_two_values(data)
-    result.report.sweeps = work.buffers.rows_swept / max(source.rows, <int64_t>1)
-    result.report.hessians = work.buffers.hessian_rows / max(source.rows, <int64_t>1)
-    close_shortcuts(&work.shortcuts)
-    return result.report.status
+    memset(report, 0, sizeof(Report))
+    report.score_statistic = NAN
+    if options.source == NULL:
+        report.status = validate(data, options)
+    if report.status == OK:
+        source = open_shortcuts(&work.shortcuts, source, &work.rows)
+        report.status = fit_source(&work, source, options, result)
+        close_shortcuts(&work.shortcuts)
+    if has_estimate(report.status):
+        judge(report, &work, options)
+    elif options.source == NULL:
+        report.observations = count_observations(data)
+    report.sweeps = work.buffers.rows_swept / max(source.rows, <int64_t>1)
+    report.hessians = work.buffers.hessian_rows / max(source.rows, <int64_t>1)
+    return report.status

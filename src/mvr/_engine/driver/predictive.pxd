@@ -27,6 +27,7 @@ from mvr._engine.base.tuning cimport (
 from mvr._engine.base.types cimport OK, Design, Status
 from mvr._engine.covariance.parts cimport request_part
 from mvr._engine.design.columns cimport has_constant
+from mvr._engine.driver.judge cimport group_count
 from mvr._engine.driver.workspace cimport Workspace
 from mvr._engine.predictive.roots cimport find_mean_root, find_scale_root, write_root
 from mvr._engine.predictive.shape cimport find_shape
@@ -55,10 +56,8 @@ cdef inline void keep_mean_root(
     """While the covariance is in sandwich.meat."""
     cdef double rows = report.effective_rows, units = rows
     cdef int way
-    for way in range(options.grouping_count if options.source == NULL else 0):
-        units = min(units, <double>options.groupings[way].count)
-    if options.grouping_count > 0 and options.source != NULL:
-        units = min(units, work.sandwich.fewest_groups)
+    for way in range(options.grouping_count):
+        units = min(units, <double>group_count(options, way))
     find_mean_root(
         work.mean_root, &work.sandwich, &work.solver, pooled_scale(work, report), rows, units
     )
@@ -114,7 +113,6 @@ cdef inline Status find_trust_and_shape(
         status = sum_residuals(work, source, report, rule)
     if status != OK:
         return status
-    report.kurtosis = kurtosis(&sums.total)
     gain = rule.log_pooled - sums.total.log_variance / sums.total.moments[0]
     report.predictive.trust = rule.trust = trust_in_scale(work, &sums.total, gain)
     if (1 - rule.trust) * (1 - rule.trust) * fabs(gain) > NEGLIGIBLE_GAIN:

@@ -3,6 +3,7 @@
 from libc.math cimport INFINITY, NAN, fabs, sqrt
 from libc.string cimport memcpy
 
+from mvr._engine.base.flags cimport NEGATIVE_VARIANCE
 from mvr._engine.base.linalg cimport (
     clear,
     congruence,
@@ -14,6 +15,7 @@ from mvr._engine.base.linalg cimport (
 from mvr._engine.base.options cimport Options, Result
 from mvr._engine.base.tuning cimport (
     LOOSE_VARIANCE,
+    MOVED_VARIANCE,
     PINNED,
     SOLVER_NOISE,
     USUAL_TOLERANCE,
@@ -119,12 +121,38 @@ cdef inline double solver_noise(
     return share * quadratic_form(sandwich.bread, row, q)
 
 
+cdef inline void mark(unsigned char* parameters, int i, bint value) noexcept nogil:
+    if parameters != NULL:
+        parameters[i] = value
+
+
+cdef inline void normalise_basis(
+    double* basis, double* sizes, Result* result, const Sandwich* sandwich, int p, int q
+) noexcept nogil:
+    """A variance can overflow where its root does not, so the units come back last.
+
+    A parameter that is to have no error gets a size of NaN.
+    """
+    cdef bint undecided
+    cdef int i
+    for i in range(p):
+        sizes[i] = largest_magnitude(basis + i * q, q)
+        if sizes[i] > 0:
+            rescale(basis + i * q, 1 / sizes[i], q)
+        undecided = sizes[i] > 0 and not is_identified(basis + i * q, sandwich, q)
+        mark(result.undecided, i, undecided)
+        if sizes[i] == 0 or undecided:
+            sizes[i] = NAN
+
+
 cdef inline double write_covariance(
-    Result* result, const Solver* solver, Sandwich* sandwich, const Options* options
+    Result* result, const Solver* solver, Sandwich* sandwich, const Options* options,
+    const double* unrepaired,
 ) noexcept nogil:
     """From sandwich.meat, which holds it in working coordinates and is overwritten.
 
-    Returns the least ratio of a variance to its rounding.
+    `unrepaired` is what that held before a repair, or NULL. Returns the least ratio of a variance
+    to its rounding.
     """
     cdef const Columns* sides = solver.sides
     cdef double* working = sandwich.meat
@@ -133,8 +161,8 @@ cdef inline double write_covariance(
     cdef double* sizes = sandwich.scratch[2]
     cdef double* noise = sandwich.scratch[3]
     # Any other covariance is a sum of squares, so that only rounding makes a variance negative.
-    cdef bint indefinite = options.assume or options.grouping_count > 1
-    cdef double least, trace = 0, observations = result.report.observations
+    cdef bint is_zero, indefinite = options.assume or options.grouping_count > 1
+    cdef double least, variance, before, trace = 0, observations = result.report.observations
     cdef double tolerance = max(options.tolerance, USUAL_TOLERANCE)
     cdef double share = min(tolerance * tolerance, LOOSE_VARIANCE / observations)
     cdef double margin = INFINITY
@@ -145,29 +173,32 @@ cdef inline double write_covariance(
         copy(result.basis, basis, p * q)
     if result.working_cov != NULL:
         copy(result.working_cov, working, q * q)
-    # A variance can overflow where its root does not, so the units come back last.
-    for i in range(p):
-        sizes[i] = largest_magnitude(basis + i * q, q)
-        if sizes[i] > 0:
-            rescale(basis + i * q, 1 / sizes[i], q)
-        if sizes[i] == 0 or not is_identified(basis + i * q, sandwich, q):
-            sizes[i] = NAN
-    find_rounding_noise(noise, basis, working, p, q)
+    normalise_basis(basis, sizes, result, sandwich, p, q)
+    find_rounding_noise(noise, basis, unrepaired if unrepaired != NULL else <const double*>working, p, q)
     for j in range(q):
         trace += sandwich.bread[j * q + j]
     share *= SOLVER_NOISE * sides.weight * sandwich.usual_scale
     congruence(working, basis, working, p, q, sandwich.scratch[1], solver.monitor)
     for i in range(p):
-        if sizes[i] > 0 and noise[i] > 0 and working[i * p + i] < margin * noise[i]:
-            margin = working[i * p + i] / noise[i]
-        noise[i] += solver_noise(basis + i * q, sandwich, q, share, trace, fabs(working[i * p + i]))
+        variance = working[i * p + i]
+        before = variance if unrepaired == NULL else quadratic_form(unrepaired, basis + i * q, q)
+        if sizes[i] > 0 and noise[i] > 0 and before < margin * noise[i]:
+            margin = before / noise[i]
+        noise[i] += solver_noise(basis + i * q, sandwich, q, share, trace, fabs(before))
         noise[i] += PINNED * (sandwich.boundary_rows > 0) / observations
         least = -max(noise[i], VARIANCE_NOISE) if indefinite else -INFINITY
-        if least < working[i * p + i] < noise[i]:
-            result.report.zero_errors[i >= coefficient_count(sides)] += sizes[i] > 0
+        is_zero = sizes[i] > 0 and (least < before < noise[i] or least < variance < noise[i])
+        mark(result.errorless, i, is_zero)
+        if is_zero:
+            result.report.zero_errors[i >= coefficient_count(sides)] += 1
             sizes[i] = NAN
+        if sizes[i] > 0 and variance < 0:
+            result.report.flags |= NEGATIVE_VARIANCE
+        mark(result.repaired, i, sizes[i] > 0 and fabs(before / variance - 1) > MOVED_VARIANCE)
         if result.se != NULL:
-            result.se[i] = sqrt(working[i * p + i]) * sizes[i]
-        for j in range(i + 1 if result.cov != NULL else 0):
-            result.cov[i * p + j] = result.cov[j * p + i] = working[i * p + j] * sizes[i] * sizes[j]
+            result.se[i] = sqrt(variance) * sizes[i]
+        if result.cov != NULL:
+            for j in range(i + 1):
+                result.cov[i * p + j] = working[i * p + j] * sizes[i] * sizes[j]
+                result.cov[j * p + i] = result.cov[i * p + j]
     return margin

@@ -2,13 +2,15 @@
 #
 # Where the scale spans orders of magnitude, the variance of OLS belongs to the loud rows, and the
 # first added term is far above the quiet ones' residuals. A round takes the term from the fitted
-# scales instead, as REML would, and fits again. It is kept only if the restricted likelihood clearly gains.
+# scales instead, as REML would, and fits again. It is kept only if the restricted likelihood
+# clearly gains.
 #
 # A group with constant y gains from every round, all the way to a scale of zero. So only the first
 # few rounds are firm, or kept whatever follows. Later ones are kept if they end by themselves.
 
 from shortcuts cimport run_solver
 
+from mvr._engine.base.flags cimport UNSETTLED
 from mvr._engine.base.linalg cimport copy
 from mvr._engine.base.options cimport Options, Report
 from mvr._engine.base.request cimport LOSS, Request, Source, Sums, Total, request_for
@@ -78,7 +80,8 @@ cdef inline Status return_to_firm_fit(
     cdef Status status
     shrinkage.terms[0], shrinkage.terms[3] = shrinkage.terms[3], shrinkage.terms[0]
     copy(shrinkage.kept, shrinkage.firm_estimate, work.solver.size)
-    report.rounds, report.unsettled = FIRM_ROUNDS, True
+    report.rounds = FIRM_ROUNDS
+    report.flags |= UNSETTLED
     status = solve_with_term(work, source, options)
     return measure_estimate(work, source) if status == OK else status
 
@@ -98,7 +101,7 @@ cdef inline Status take_rounds(
     cdef const Total* total = &work.solver.trial.sums.total
     cdef Status status = measure_estimate(work, source)
     cdef double before = 0, after
-    while status == OK and options.takes_rounds and total.explained > most_explained(work):
+    while status == OK and total.explained > most_explained(work):
         if report.rounds == 0:
             status = propose(work, source, &before)
             if status != OK:
@@ -117,7 +120,8 @@ cdef inline Status take_rounds(
         if status != OK and report.rounds >= FIRM_ROUNDS:
             return return_to_firm_fit(work, source, options, report)
         if status != OK or not after > before + work.design.z.width:
-            report.unsettled = status != OK
+            if status != OK:
+                report.flags |= UNSETTLED
             terms[0], terms[1] = terms[1], terms[0]
             return solve_with_term(work, source, options)
         status, before = measure_estimate(work, source), after

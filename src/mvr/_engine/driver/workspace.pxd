@@ -54,6 +54,7 @@ cdef struct Workspace:
     double effects_inflation  # Absorbed.mean_inflation, even where an added term does its work
     double* mean_root  # see find_mean_root
     double* totals  # of the scores, for each cluster or period
+    double* unrepaired  # with clusters in several ways: the room of make_semidefinite
     FirstStep first
     double* exact_first_bread  # without what Options.assume simplifies
 
@@ -113,6 +114,8 @@ cdef inline void lay_out(
         allocate_comparison(&work.comparison, arena, shape)
     scores = max(size, 2 * shape.x) if options.compare else size
     work.totals = allocate_doubles(arena, most_groups(options) * scores)
+    if options.grouping_count > 1:
+        work.unrepaired = allocate_doubles(arena, 3 * size * size)
     if options.efficient:
         work.first.theta = allocate_doubles(arena, size)
         work.first.bread = allocate_doubles(arena, size * size)

@@ -107,10 +107,11 @@ cdef inline void add_grams(
         add_side_gram(sums.gram + triangle(x.width + 1), z, False, w, rows, &per_row.prefetcher)
     if v == NULL:
         sums.total.observations += sums.gram[0] - before
-    for i in range(0 if v == NULL else rows):
-        if w[i] != 0:
-            sums.total.observations += w[i] / v[i]
-            sums.total.squared_weight += w[i] * v[i]
+    if v != NULL:
+        for i in range(rows):
+            if w[i] != 0:
+                sums.total.observations += w[i] / v[i]
+                sums.total.squared_weight += w[i] * v[i]
 
 
 cdef inline double count_copies(const double* w, const double* v, int rows) noexcept nogil:

@@ -181,7 +181,7 @@ cdef inline void general_derivatives(
         set_rows(per_row, i, y, w, s, s1, &s2, added, inflation, ALL_TERMS, &lanes)
         inverses = inverses + where_less(s, zero, nothing, load(per_row.outer + i))
         vanished = vanished + where_less(s, zero, load(w + i), nothing)
-    lanes.inverse_scale = inverses  # a vanished scale would swamp the rest
+    lanes.inverse_scale = inverses  # a vanished scale would outweigh the rest
     add_scalars(sums, &lanes)
     sums.total.vanished += total(vanished)
 
@@ -270,8 +270,9 @@ cdef inline void simplify_hessian(
     if assume != RIGHT_MEAN:
         multiply_columns(curvature, per_row.outer, s1, rows)
         multiply_columns(curvature, curvature, s1, rows)
-        for i in range(0 if inflation == NULL else rows):
-            curvature[i] /= inflation[i]
+        if inflation != NULL:
+            for i in range(rows):
+                curvature[i] /= inflation[i]
 
 
 cdef inline void simplify_meat(

@@ -168,10 +168,11 @@ cdef inline void enlarge_scores(
         store(per_row.score + i, for_x * row.mean_factor)
         store(per_row.score + PITCH + i, enlarged_for_scale(&room, &row, for_x, for_z))
         store(per_row.temporary + i, room)
-    for i in range(rows if smallest(per_row.temporary, 1, rows) < LITTLE_ROOM else 0):
-        if per_row.temporary[i] < LITTLE_ROOM and per_row.kept[i] != 0 and block[i] != 0:
-            per_row.score[i] = per_row.score[PITCH + i] = 0
-            mark(marks, i)
+    if smallest(per_row.temporary, 1, rows) < LITTLE_ROOM:
+        for i in range(rows):
+            if per_row.temporary[i] < LITTLE_ROOM and per_row.kept[i] != 0 and block[i] != 0:
+                per_row.score[i] = per_row.score[PITCH + i] = 0
+                mark(marks, i)
 
 
 cdef inline double sum_members(

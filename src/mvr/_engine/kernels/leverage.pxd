@@ -28,24 +28,28 @@ cdef inline void write_leverages(
     cdef const double* levels
     cdef int i, f
     clear(per_row.forms, 3 * PITCH)
-    for f in range(0 if absorbed == NULL else absorbed.count):
-        levels = request.effects.leverages + absorbed.offsets[f]
-        for i in range(real):
-            of_effects[i] += levels[absorbed.codes[f][first_row + i]]
+    if absorbed != NULL:
+        for f in range(absorbed.count):
+            levels = request.effects.leverages + absorbed.offsets[f]
+            for i in range(real):
+                of_effects[i] += levels[absorbed.codes[f][first_row + i]]
     add_squares(of_x, x_columns(block), k, design.roots, rows, per_row.temporary)
     if design.root_count == 2:
         add_squares(
             of_z, z_columns(block, design), m, design.roots + k * k, rows, per_row.temporary
         )
-    for f in range(0 if v == NULL else 3):
-        multiply_columns(per_row.forms + f * PITCH, per_row.forms + f * PITCH, v, rows)
-    for i in range(0 if v == NULL else rows):
-        if block[i] != 0:
-            sums.total.observations += block[i] / max(v[i], request.least_weight)
+    if v != NULL:
+        for f in range(3):
+            multiply_columns(per_row.forms + f * PITCH, per_row.forms + f * PITCH, v, rows)
+    if v != NULL:
+        for i in range(rows):
+            if block[i] != 0:
+                sums.total.observations += block[i] / max(v[i], request.least_weight)
     sums.total.leverage[0] += dot(block, of_x, rows) + dot(block, of_effects, real)
-    for i in range(real if design.inflated else 0):
-        of_x[i] *= absorbed.inflation[first_row + i]
-        of_effects[i] *= absorbed.remainder[first_row + i]
+    if design.inflated:
+        for i in range(real):
+            of_x[i] *= absorbed.inflation[first_row + i]
+            of_effects[i] *= absorbed.remainder[first_row + i]
     for i from 0 <= i < rows by LANES:
         store(out + i, greater(load(of_x + i) + load(of_effects + i), load(of_z + i)))
     sums.total.leverage[1] += dot(block, out, rows)

@@ -38,8 +38,9 @@ cdef inline void add_scale_scores(
     for i from 0 <= i < rows by LANES:
         u = load(x.columns + x.width * PITCH + i) - load(excess + i)
         store(excess + i, u * u)
-    for i in range(0 if expected == NULL else per_row.span.count):
-        excess[i] /= expected[per_row.span.first + i]
+    if expected != NULL:
+        for i in range(per_row.span.count):
+            excess[i] /= expected[per_row.span.first + i]
     for i from 0 <= i < rows by LANES:
         u = load(excess + i) - 1.0
         store(excess + i, u)

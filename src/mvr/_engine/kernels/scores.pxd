@@ -99,8 +99,9 @@ cdef inline void multiply_by_steps(
             continue
         step = request.groups.steps + (k + m) * codes[i]
         mean, t = row_index(x, i, step), row_index(z, i, step + k)
-        for j in range(0 if request.effects.scale == NULL else m):
-            mean += effects[j * PITCH + i] * step[k + j]
+        if request.effects.scale != NULL:
+            for j in range(m):
+                mean += effects[j * PITCH + i] * step[k + j]
         per_row.slope[i] = outer[i] * mean + outer[PITCH + i] * t
         per_row.slope[PITCH + i] = outer[PITCH + i] * mean + outer[2 * PITCH + i] * t
         per_row.score[i] = per_row.slope[i] / block[i]

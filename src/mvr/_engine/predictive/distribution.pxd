@@ -119,8 +119,9 @@ cdef inline void find_distances(
     cdef vec t
     cdef int i
     fill(out, shape_at(fitted.predictive + max(fits[0], <int64_t>0), z), count + LANES - 1)
-    for i in range(0 if has_one_fit else count):
-        out[i] = shape_at(fitted.predictive + max(fits[i], <int64_t>0), z)
+    if not has_one_fit:
+        for i in range(count):
+            out[i] = shape_at(fitted.predictive + max(fits[i], <int64_t>0), z)
     if not fabs(fabs(z) - spread.score) < 1e-12:  # the two ends of an interval share it
         spread.score = fabs(z)
         for i from 0 <= i < count by LANES:

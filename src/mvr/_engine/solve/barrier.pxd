@@ -135,7 +135,7 @@ cdef inline Checkpoint follow_path(Solver* solver, double* barrier, bint known) 
         cut = max(cut, remaining)
         lowest_before, steps_since_cut = solver.here.sums.least.t, 0
         # A boundary row's t shrinks with mu. The Newton step, which corrects that t, must shrink
-        # by as much, or it would swamp the t that is left.
+        # by as much, or it would outweigh the t that is left.
         rescale(solver.step, cut, solver.size)
         add_multiple(solver.step, 1 - cut, solver.tangent, solver.size)
         reached = line_search(solver, GRADIENT | HESSIAN, cut * mu, CUT_KEEP * cut).reached

@@ -180,11 +180,12 @@ cdef inline void sum_segment(void* context, int64_t segment, int thread) noexcep
         if not stage.for_scale:
             copy(levels.row_weights + span.first, w, span.count)
         add_to_levels(table, sums, columns, count, w, levels.absorbed, span.first, span.count)
-        for j in range(count if stage.request.theta == NULL or not levels.direct else 0):
-            multiply_columns(per_row.temporary, columns + j * PITCH, block, padded(span.count))
-            sums[levels.other_count * pitch + j] += dot(
-                per_row.temporary, columns + j * PITCH, span.count
-            )
+        if stage.request.theta == NULL or not levels.direct:
+            for j in range(count):
+                multiply_columns(per_row.temporary, columns + j * PITCH, block, padded(span.count))
+                sums[levels.other_count * pitch + j] += dot(
+                    per_row.temporary, columns + j * PITCH, span.count
+                )
         span.first += span.count
 
 

@@ -110,7 +110,8 @@ cdef inline void allocate_buffers(
             if shape.few_entries:
                 per_row.sides[0], per_row.sides[1] = sides[0], sides[1]
     buffers.chunks = <Chunk*>allocate(arena, buffers.chunk_slots * sizeof(Chunk))
-    for i in range(buffers.chunk_slots if chunks > 1 else 0):
-        allocate_sums(
-            &(buffers.chunks + i if buffers.chunks != NULL else &measured).sums, arena, shape
-        )
+    if chunks > 1:
+        for i in range(buffers.chunk_slots):
+            allocate_sums(
+                &(buffers.chunks + i if buffers.chunks != NULL else &measured).sums, arena, shape
+            )

@@ -32,8 +32,9 @@ cdef inline void open_rows(Rows* rows, const Data* data, int64_t count) noexcept
     cdef int64_t block
     rows.data = data[0]
     rows.index = NULL
-    for block in range(ceiling(count, BLOCK) if rows.cache != NULL else 0):
-        rows.cached[block].version = -1
+    if rows.cache != NULL:
+        for block in range(ceiling(count, BLOCK)):
+            rows.cached[block].version = -1
     rows.source = Source(
         context=rows, rows=count, samples=True, guesses=False, distant=False, sweep=sweep_rows,
         locate=locate_rows, find_tails=find_tails_of_rows, subset=NULL,

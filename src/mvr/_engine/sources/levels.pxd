@@ -171,9 +171,10 @@ cdef inline void weigh_segment(void* context, int64_t segment, int thread) noexc
             a, share = touched[i], cells[touched[i]] / weight
             weights[a] += cells[a]
             schur[triangle(a) + a if self.direct else a] += cells[a] * (1 - share)
-            for j in range(i if self.direct else 0):
-                b = touched[j]
-                schur[triangle(max(a, b)) + min(a, b)] -= share * cells[b]
+            if self.direct:
+                for j in range(i):
+                    b = touched[j]
+                    schur[triangle(max(a, b)) + min(a, b)] -= share * cells[b]
         for i in range(count):
             cells[touched[i]] = 0
 
@@ -212,10 +213,11 @@ cdef inline void weigh_levels(Levels* self) noexcept nogil:
     copy(self.weights + self.sorted_count, self.partials, n)
     if self.direct:
         decompose_schur(self, PIVOT_NOISE)
-    for a in range(0 if self.direct else n):
-        # A level that is nested in the first factor's has nothing left to fit.
-        nested = remainder[a] <= GRAM_NOISE * self.partials[a]
-        self.preconditioner[a] = 0 if nested else 1 / remainder[a]
+    if not self.direct:
+        for a in range(n):
+            # A level that is nested in the first factor's has nothing left to fit.
+            nested = remainder[a] <= GRAM_NOISE * self.partials[a]
+            self.preconditioner[a] = 0 if nested else 1 / remainder[a]
 
 
 cdef inline unrolled add_others(

@@ -43,14 +43,19 @@ cdef struct Row:
     bint constant  # a 1 comes before its values
 
 
-cdef inline Row row_at(
-    const Fitted* fitted, const Prediction* out, int side, int64_t fit, int64_t number
+cdef inline Row row_in(
+    const Array* columns, bint constant, int64_t fit, int64_t number
 ) noexcept nogil:
-    cdef const Array* columns = &out.z if side else &out.x
-    cdef Row row = Row(columns, NULL, number, fit, fitted.constants[side])
+    cdef Row row = Row(columns, NULL, number, fit, constant)
     if columns.starts == NULL:
         row.dense = columns.data + fit * columns.batch_stride + number * columns.row_stride
     return row
+
+
+cdef inline Row row_at(
+    const Fitted* fitted, const Prediction* out, int side, int64_t fit, int64_t number
+) noexcept nogil:
+    return row_in(&out.z if side else &out.x, fitted.constants[side], fit, number)
 
 
 cdef inline int term_count(const Row* row) noexcept nogil:
@@ -90,9 +95,10 @@ cdef inline double linear_index(const Row* row, const double* params) noexcept n
     else:
         for term in range(row.constant, term_count(row)):
             index += term_at(row, term, &j) * params[j]
-    for term in range(0 if isfinite(index) else term_count(row)):
-        if not isfinite(term_at(row, term, &j)):
-            return NAN
+    if not isfinite(index):
+        for term in range(term_count(row)):
+            if not isfinite(term_at(row, term, &j)):
+                return NAN
     return index
 
 
@@ -217,9 +223,10 @@ cdef inline void index_columns(
         for j in range(array.columns):
             load_column(out.columns + (row.constant + j) * PITCH, &array, j, span, 0, 1)
     combine(block.indices[side], out.columns, width, params, BLOCK)
-    for i in range(0 if isfinite(dot(block.indices[side], block.indices[side], BLOCK)) else BLOCK):
-        row = row_at(fitted, out, side, row.fit, block.numbers[i])
-        block.indices[side][i] = linear_index(&row, params)
+    if not isfinite(dot(block.indices[side], block.indices[side], BLOCK)):
+        for i in range(BLOCK):
+            row = row_at(fitted, out, side, row.fit, block.numbers[i])
+            block.indices[side][i] = linear_index(&row, params)
     if squares != NULL:
         transpose(root, fitted.roots[side] + row.fit * width * width, width, width)
         add_squares(squares, out.columns, width, root, BLOCK, block.spread.own)
@@ -300,9 +307,10 @@ cdef inline void write_quantiles(
     cdef double* distances = block.indices[1]
     cdef double ratio
     cdef int i, j
-    for i in range(0 if out.effects == NULL else block.count):
-        ratio = out.effects[block.first + i] / fitted.predictive.pooled
-        block.spread.whole[i] += ratio * ratio
+    if out.effects != NULL:
+        for i in range(block.count):
+            ratio = out.effects[block.first + i] / fitted.predictive.pooled
+            block.spread.whole[i] += ratio * ratio
     find_spread(&block.spread, fitted, block.fits, block.count, block.has_one_fit)
     for j in range(out.share_count):
         find_distances(
@@ -344,8 +352,11 @@ cdef inline int predict_block(
         copy(out.mean + first, block.indices[0], count)
     if out.from_mean:
         clear(block.indices[0], count)
-    for i in range(0 if out.interval == NO_INTERVAL else count):
-        block.flags[i] |= write_interval(fitted, out, first + i, block.fits[i], block.numbers[i])
+    if out.interval != NO_INTERVAL:
+        for i in range(count):
+            block.flags[i] |= write_interval(
+                fitted, out, first + i, block.fits[i], block.numbers[i]
+            )
     if out.std != NULL or out.quantiles != NULL:
         index_side(&block, fitted, out, 1)
         write_scales(&block, fitted, out)
