@@ -19,8 +19,8 @@ from mvr._data.formula.columns import as_table, to_pandas
 from mvr._inference.distributions import critical_value
 from mvr._inference.intervals import tails
 from mvr._inference.rows import Rows
-from mvr._inference.terms import respell
 from mvr._model.effects import Absorbed
+from mvr._model.terms import respell
 from mvr._results.dummies import runs_of
 from mvr._results.fit import Fit
 

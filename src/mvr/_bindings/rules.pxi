@@ -1,7 +1,7 @@
 # The engine's rules, which Python applies to its input early, and the table of meanings.
 
+cimport mvr._engine.sources.validate as validate  # the form that Cython lists as a build's input
 from mvr._common.meanings cimport Failure, Meaning, failure_of, meaning_of
-from mvr._engine.sources cimport validate
 
 
 def has_enough_rows(double observations, double parameters):

@@ -15,7 +15,7 @@ from mvr._common.errors import listing
 from mvr._data.arrays import Floats, check_finite, read, read_parameters
 from mvr._data.containers.arguments import names_in, take_apart
 from mvr._data.text import near_match
-from mvr._inference.terms import columns_of_term, respell
+from mvr._model.terms import columns_of_term, respell
 
 Names = tuple[str, ...]
 

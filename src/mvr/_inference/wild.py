@@ -20,10 +20,10 @@ from mvr._common.scalars import read_count, read_fraction
 from mvr._data.arrays import Floats
 from mvr._inference.refit import refit
 from mvr._inference.rows import Rows
-from mvr._inference.terms import columns_of_term
 from mvr._inference.wald import WildTest
 from mvr._model.record import Record
 from mvr._model.specification import Specification, unidentified
+from mvr._model.terms import columns_of_term
 
 _BATCH_CELLS = 1 << 18  # values, of outcomes and of results, that are held at a time
 _MOST_COPIES = 1 << 25

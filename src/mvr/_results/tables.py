@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from mvr._common.extras import require
-from mvr._inference.terms import factors_of
 from mvr._model.regressors import Regressors
 from mvr._model.specification import Specification
 from mvr._model.stack import Stack
+from mvr._model.terms import factors_of
 from mvr._results.base import Result
 
 
