@@ -109,7 +109,7 @@ def remedies(call):
         "ones in Z": {"Z": np.column_stack([call.get("Z", call["X"]), np.ones(len(rows))])},
         "compute the data": {},
         "call mvr.fit on each": {},
-        "mvr.fit on one of them": {},
+        "Fitting one of them alone": {},
     }
 
 

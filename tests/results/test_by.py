@@ -126,9 +126,7 @@ def test_a_lag_that_crosses_the_groups_is_refused():
 
 def test_the_table_counts_each_fits_boundary_rows():
     lone = np.isin(np.arange(900), [np.argmax(SHOP == "east")]) | (SHOP != "east") & (X[:, 1] > 0.5)
-    with pytest.warns(
-        mvr.BoundaryWarning, match=r"boundary rows \(Fits.boundary\).* \(fit 'east'\)"
-    ):
+    with pytest.warns(mvr.BoundaryWarning, match=r"rows in Fits.boundary.* \(fit 'east'\)"):
         fits = mvr.fit_many(lone, Y, by=SHOP)
     assert fits.to_frame().groupby("by").boundary_rows.first().tolist() == [1, 0, 0]
     assert [rows.tolist() for rows in fits.boundary] == [[0], [], []]
@@ -322,3 +320,31 @@ def test_a_batch_in_which_no_fit_has_two_clusters_can_be_saved():
     with pytest.warns(mvr.ConvergenceWarning, match="two clusters"):
         fits = mvr.fit_many(X, Y, by=SHOP, cov=mvr.Cluster(SHOP))
     assert pickle.loads(pickle.dumps(fits)).status.tolist() == ["too_few_rows"] * 3
+
+
+def test_a_category_that_no_fit_saw_stops_no_other_prediction():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.uniform(size=300), "g": rng.choice(list("abc"), 300)})
+    data = data.assign(y=data.x + rng.normal(size=300), shop=np.arange(300) % 2)
+    fits = mvr.fit_formula("y ~ x + g | x", data, by="shop")
+    new = data.assign(g=data.g.where(data.index != 5, "d"))
+    for method in fits.predict, fits.predict_interval, fits.residuals:
+        with pytest.warns(RuntimeWarning, match="no fit saw the category at row 5,") as caught:
+            found = method(new)
+        assert len(caught) == 1
+        assert np.isnan(found[5]).all()
+        assert_allclose(np.delete(found, 5, 0), np.delete(method(data), 5, 0), rtol=1e-12)
+    with pytest.warns(RuntimeWarning, match="no fit saw"):
+        assert_allclose(fits.loglik(new), [fits.loglik(data)[0], np.nan], rtol=1e-12)
+    assert_allclose(fits.predict_std(new), fits.predict_std(data), rtol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_missing_values_of_a_failed_fit_stop_no_other_residuals():
+    rng = np.random.default_rng(0)
+    x, Y = rng.uniform(size=(3, 100, 1)), rng.normal(size=(3, 100))
+    clean = mvr.fit_many(x, Y).residuals(x, Y)
+    Y[1, 7] = x[1, 9] = clean[1] = np.nan
+    assert_allclose(mvr.fit_many(x, Y).residuals(x, Y), clean, rtol=1e-9)
+    rows, by = (x.ravel(), Y.ravel()), np.arange(300) // 100
+    assert_allclose(mvr.fit_many(*rows, by=by).residuals(*rows, by=by), clean.ravel(), rtol=1e-9)

@@ -144,7 +144,7 @@ cdef int keep_estimates(
     output.layout, output.report = job.layout, undropped(&job.layout, shared)
     output.reports = reports if count == job.count else reports[solved]
     output.numbers = numbers if count == len(numbers) else numbers[slots[solved]]
-    output.numbers.setflags(False)
+    output.numbers.setflags(write=False)
     return 0
 
 

@@ -41,6 +41,7 @@ cdef Result a_result
 cdef Field reported(
     str name, void* member, str stored, str axes="", int needs=ALWAYS, shown=None
 ):
+    """A member of the Report, of the NumPy type `stored`. A record has it as `shown`."""
     cdef Field field = Field()
     field.name, field.axes, field.needs, field.place = name, axes, needs, -1
     field.stored, field.dtype = np.dtype(stored), np.dtype(shown or stored)
@@ -56,8 +57,8 @@ cdef Field written(str name, void* pointer, str axes, int needs, str stored="f8"
 
 cdef list TABLE = [
     reported("flags", &a_report.flags, "i4"),
-    reported("nobs", &a_report.observations, "f8", "", ALWAYS, "i8"),
-    reported("iterations", &a_report.iterations, "i4", "", ALWAYS, "i8"),
+    reported("nobs", &a_report.observations, "f8", axes="", needs=ALWAYS, shown="i8"),
+    reported("iterations", &a_report.iterations, "i4", axes="", needs=ALWAYS, shown="i8"),
     reported("rounds", &a_report.rounds, "i4"),
     reported("loss", &a_report.loss, "f8"),
     reported("ols_loss", &a_report.ols_loss, "f8"),
@@ -72,7 +73,7 @@ cdef list TABLE = [
     reported("observation_degrees", &a_report.observation_degrees, "f8"),
     reported("periods", &a_report.periods, "i8"),
     reported("lags", &a_report.lags, "i8"),
-    reported("score_statistic", &a_report.score_statistic, "f8", "", COVARIANCE),
+    reported("score_statistic", &a_report.score_statistic, "f8", axes="", needs=COVARIANCE),
     reported("score_groups", &a_report.score_groups, "f8"),
     reported("score_ceiling", &a_report.score_ceiling, "f8"),
     reported("residual_share", &a_report.residual_share, "f8"),

@@ -190,7 +190,7 @@ cdef class Output:
             return np.frombuffer((<char*>&self.report)[first:first + size], field.stored)
         array = self.reports[:, first:first + size].copy().view(field.stored)
         array = array.astype(field.dtype, copy=False).reshape(shape)
-        array.setflags(False)
+        array.setflags(write=False)
         return array
 
     @property

@@ -58,7 +58,7 @@ def fit(Plan plan, tuple arrays, start, groupings, progress, remote):
         engine.fit(call.memory, &call.data, &call.options, &result)
     call.close()
     output.boundary = listed_rows(call)
-    output.numbers.setflags(False)
+    output.numbers.setflags(write=False)
     return output
 
 

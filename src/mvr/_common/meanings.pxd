@@ -46,7 +46,7 @@ cdef inline Meaning meaning_of(int flag) noexcept nogil:
     if flag == flags.BOUNDARY:
         return Meaning(
             "boundary", "BoundaryWarning", "ok", c.MVR_OK,
-            "boundary rows (Fits.boundary){fits}, where a narrower scale, or {against_boundary}, "
+            "rows in Fits.boundary{fits}, where a narrower scale, or {against_boundary}, "
             "avoids them",
             "the fitted scale is zero at {boundary} (Fit.boundary). The estimate {validity} the "
             "theory behind its standard errors does not cover boundary rows. {avoiding_boundary}"
@@ -57,7 +57,7 @@ cdef inline Meaning meaning_of(int flag) noexcept nogil:
     if flag == flags.PINNED_MEAN:
         return Meaning(
             "pinned_mean", "BoundaryWarning", "ok", c.MVR_OK,
-            "boundary rows (Fits.boundary) that can pin the mean{fits}, where a narrower scale, or "
+            "rows in Fits.boundary that can pin the mean{fits}, where a narrower scale, or "
             "{against_boundary}, avoids them",
             "the fitted scale is zero at {boundary} (Fit.boundary). {pinning}{owned_errors}",
             "Boundary rows, where the scale is zero: {boundary_list}. The theory behind the "
@@ -66,7 +66,7 @@ cdef inline Meaning meaning_of(int flag) noexcept nogil:
     if flag == flags.LONE_ON_BOUNDARY:
         return Meaning(
             "lone_on_boundary", "BoundaryWarning", "ok", c.MVR_OK,
-            "boundary rows (Fits.boundary) that alone decide a coefficient{fits}",
+            "rows in Fits.boundary that alone decide a coefficient{fits}",
             "the fitted scale is zero at {boundary} (Fit.boundary). {avoiding_boundary} Besides, "
             "{lone_errors}",
             "Boundary rows, where the scale is zero: {boundary_list}. The theory behind the "
@@ -155,7 +155,7 @@ cdef inline Meaning meaning_of(int flag) noexcept nogil:
     if flag == flags.FEW_CLUSTERS:
         return Meaning(
             "few_clusters", "", "ok", c.MVR_OK, "", "",
-            "Few clusters ({counted_clusters}): tests reject too often. Use mvr.Jackknife(groups).",
+            "Few clusters ({counted_clusters}): tests reject too often. {against_few_clusters}",
         )
     if flag == flags.FEW_PERIODS:
         return Meaning(

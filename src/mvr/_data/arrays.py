@@ -47,7 +47,7 @@ class Argument:
     axes: tuple[Axis | None, ...] = ()  # the labels along every axis, as it arrived
     # Under a formula, the rows that each variable or factor lacks, which make a whole row NaN.
     gaps: dict[str, Mask] = field(default_factory=dict)
-    unknown: Mask | None = None  # the rows that would be NaN, if it had a column
+    unknown: Mask | None = None  # the rows that no fit can predict, whatever values they hold
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         return np.array(self.values, dtype)
@@ -98,8 +98,8 @@ def read(value: Any, name: str, sparse: bool = False) -> Argument:
     if is_sparse(value):
         if not sparse:
             raise TypeError(
-                f"{name} is a sparse matrix; pass {name}.toarray(). Only X and Z can be sparse, in "
-                "mvr.fit and in a fit's methods"
+                f"{name} is a sparse matrix; pass {name}.toarray(). Only X and Z can be sparse: in "
+                "mvr.fit, in fit_many with by, and in a fit's methods"
             )
         rows = read_sparse(value, name)
         rounding = rounding_of(getattr(rows, "matrix", rows), precision_of([value.dtype]))

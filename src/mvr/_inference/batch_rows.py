@@ -28,6 +28,8 @@ _NAMED_ROWS = 4
 class BatchRows(Rows):
     """Use it in a `with`, at whose end it warns. Its x and z have every input column."""
 
+    refuses_unseen = False  # one group's new category must not stop the others' predictions
+
     def __init__(self, stack: Stack, **given: Any) -> None:
         super().__init__(stack.spec, **given)
         self.stack, self.said = stack, list[str]()
@@ -54,7 +56,7 @@ class BatchRows(Rows):
 
     def incomplete(self, residuals: Floats) -> Mask:
         x, z = (rows_with_nan(side.values) for side in (self._inputs, self._scale_inputs))
-        return np.asarray(np.isnan(self.y.values) | x | z)
+        return np.asarray(np.isnan(self.y.values) | (x | z) & ~self._outside)
 
     def _read_labels(self) -> tuple[RowLabels, ...]:
         given, keys = self.given, self.stack.keys
@@ -131,18 +133,37 @@ class BatchRows(Rows):
         else:
             rows = self.read(side, value, name)
             check_aligned(rows, *self.labels)
+        wanted = self._with_fits(rows.values.ndim == 3)
+        if rows.unknown is not None:
+            self._outside = self._outside | rows.unknown
+            wanted = ~rows.unknown if wanted is None else wanted & ~rows.unknown
+            where = named("row", np.flatnonzero(rows.unknown))
+            self.warn(f"no fit saw the category at {where}, so the result there is NaN")
         try:
-            check_finite(rows, allow_nan=self.spec.drop_missing)
+            check_finite(rows, among=wanted, allow_nan=self.spec.drop_missing)
         except ValueError as error:
-            raise self._with_label(error, rows) from None
+            raise self._with_label(error, rows, wanted) from None
         return rows
 
-    def _with_label(self, error: ValueError, rows: Argument) -> ValueError:
+    def _with_fits(self, is_stacked: bool) -> Mask | None:
+        """Along an argument's first axis, what has a fit. The rest gives NaN whatever it holds."""
+        if is_stacked:
+            return self.stack.solved
+        return None if self.which is None else self.which >= 0
+
+    def _wanted(self, count: int) -> Mask | None:
+        wanted, fitted = super()._wanted(count), self._with_fits(False)
+        if fitted is None or len(fitted) != count:  # which is refused later
+            return wanted
+        return fitted if wanted is None else wanted & fitted
+
+    def _with_label(self, error: ValueError, rows: Argument, wanted: Mask | None) -> ValueError:
         if not self.labels:
             return error
         values = rows.dense().values
         bad = np.isinf(values) if self.spec.drop_missing else ~np.isfinite(values)
-        code, keys = self._numbered[0][np.argmax(bad.any(axis=1))], self._numbered[1]
+        bad = bad.any(axis=1) if wanted is None else bad.any(axis=1) & wanted
+        code, keys = self._numbered[0][np.argmax(bad)], self._numbered[1]
         label = f", whose label is {keys.name(code)};" if code >= 0 else ";"
         return ValueError(str(error).replace("; remove", f"{label} remove"))
 
@@ -221,7 +242,7 @@ class BatchRows(Rows):
             )
         if y.values.ndim == 1 and self._inputs.values.ndim == 2:
             check_aligned(self._inputs, y)
-        check_finite(y, allow_nan=self.spec.drop_missing)
+        check_finite(y, among=self._with_fits(y.values.ndim == 2), allow_nan=self.spec.drop_missing)
         return y
 
 

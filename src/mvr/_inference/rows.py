@@ -63,6 +63,7 @@ class Rows:
     """The arguments of one call of a method. Each is read when it is asked for."""
 
     which: NDArray[np.int64] | None = None  # each row's fit, in a batch that has labels
+    refuses_unseen = True  # categories
 
     def __init__(self, spec: Specification, recalls_names: bool = False, **given: Any) -> None:
         """With `recalls_names`, a formula's fit finds the columns that it was given by name."""
@@ -110,7 +111,7 @@ class Rows:
                 f"this fit came from JSON, which keeps a formula's text but not its code, so "
                 f"{name} needs the encoded columns {listing(side.names)}; a pickle keeps them"
             )
-        rows = side.read(value, name, self.skipped)
+        rows = side.read(value, name, self.skipped, self.refuses_unseen)
         if self.spec.formula and not side.encodes(value):
             _check_constant(side, rows)
         return rows

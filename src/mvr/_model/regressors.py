@@ -76,10 +76,12 @@ class Regressors(NamedTuple):
         """Whether these rows go through the formula. A matrix is taken as already encoded."""
         return self.encoder is not None and not (isinstance(value, np.ndarray) or is_sparse(value))
 
-    def read(self, value: object, name: str, skipped: Any = ()) -> Argument:
+    def read(
+        self, value: object, name: str, skipped: Any = (), refuses_unseen: bool = True
+    ) -> Argument:
         """New rows, with the input columns in the fitted order. Dropped ones may be absent."""
         if self.encoder is not None and self.encodes(value):
-            return self.encoder.encode(value, name, skipped)
+            return self.encoder.encode(value, name, skipped, refuses_unseen)
         if (named := self._by_name(value, name)) is not None:
             return named
         argument = read(value, name, sparse=True)

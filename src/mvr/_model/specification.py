@@ -21,8 +21,8 @@ from mvr._model.scales import ScaleLike
 
 def unidentified(names: str) -> str:
     return (
-        f"this group's rows cannot identify {names}, as when it lacks a factor's first level, so "
-        "there is no test; call fit_formula on its rows alone"
+        f"a group's rows cannot identify {names}, as when it lacks a factor's first level; to test "
+        "its own levels, call fit_formula on its rows alone"
     )
 
 

@@ -47,7 +47,9 @@ def warn_about_batch(stack: Stack) -> None:
         if raised & flag:
             add(stack.fits[stack.record.flags & flag != 0], meaning.brief, _category(meaning))
     for category, said in parts.items():
-        warn(f"of {len(stack)} fits: {'; '.join(said)}. mvr.fit on one of them says more", category)
+        # A fit of its own has no level that it lacks.
+        more = "" if category is errors.ModelWarning else ". Fitting one of them alone says more"
+        warn(f"of {len(stack)} fits: {'; '.join(said)}{more}", category)
 
 
 def warn_about_slopes(spec: Specification, record: Record) -> None:

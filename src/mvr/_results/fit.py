@@ -501,8 +501,9 @@ class Fit(Tabulated):
         Returns
         -------
         ndarray of shape (n, len(params))
-            The influence function. Leaving a row out changes `params` by about minus its
-            influence over `nobs`.
+            The influence function. Leaving out one copy of a row changes `params` by about minus
+            its influence over `nobs`. That is a first-order change, so it says little of a
+            boundary row or of one whose leverage is near 1.
         """
         from mvr._inference.influence import influence
 

@@ -8,7 +8,7 @@ from collections import Counter
 import numpy as np
 
 from mvr._common.errors import listing, plural
-from mvr._common.flags import MEANINGS
+from mvr._common.flags import FLAGS, MEANINGS
 from mvr._inference.comparison import clear_differences, compare, score_test
 from mvr._inference.wald import het_test, sole_test, untested_slopes
 from mvr._model.record import Record
@@ -58,10 +58,12 @@ def _facts(spec: Specification, record: Record) -> list[str]:
         notes.append(f"Effects absorbed in the mean: {', '.join(sizes)}.")
         if alone := spec.absorbed.singletons:
             notes.append(f"Rows dropped as alone in a level: {len(alone):,} (at {listing(alone)}).")
+    is_unidentified = record.flags & FLAGS["unidentified"]
+    cause = "Columns that its rows do not identify," if is_unidentified else "Collinear columns"
     for part, side in ("mean", spec.x), ("scale", spec.z):
         if side.dropped:
             names = listing([side.input_names[j] for j in side.dropped], 20)
-            notes.append(f"Collinear columns dropped from the {part}: {names}.")
+            notes.append(f"{cause} dropped from the {part}: {names}.")
     return notes
 
 

@@ -62,6 +62,12 @@ class Words:
         return "missing='drop' leaves out rows with NaN, but no infinity"
 
     @property
+    def against_few_clusters(self) -> str:
+        if len(self.spec.cov.ways) > 1:
+            return "Use mvr.Jackknife(groups), with the column that has the fewest."
+        return "Use mvr.Jackknife(groups)."
+
+    @property
     def least_rows(self) -> str:
         if self.spec.cov.periods:
             return "more rows than parameters, and more periods than lags"

@@ -39,7 +39,7 @@ def _load_record(state: State, spec: Specification) -> Record:
     values = {"boundary": load_array(state["boundary"], dtype=np.int64)}
     for name, field in _core.FIELDS.items():
         is_count = field.dtype.kind == "i" and not field.axes
-        saved = [state[name]] if is_count else state[name]
+        saved = [state[name]] if is_count and state[name] is not None else state[name]
         shape = [] if saved is None else [lengths[axis] for axis in field.axes]
         try:
             array = load_array(saved, *shape, dtype=field.dtype)

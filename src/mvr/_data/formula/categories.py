@@ -59,7 +59,7 @@ def declare(
 def with_levels(
     factor: str, found: Categories, levels: list[Any], name: str, among: Mask
 ) -> Categories:
-    """Refuse a value that is none of these, if it is `among` the rows that count.
+    """A value that is none of these is refused `among` those rows, and elsewhere is missing.
 
     Formulaic would give its row the first level's effect.
     """

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvr._data.arrays import Argument
+from mvr._data.arrays import Argument, Mask
 from mvr._data.formula.categories import Categories, check_comparisons, with_levels
 from mvr._data.formula.columns import Variables, as_table
 from mvr._data.formula.evaluation import Evaluator, Learnt, Values, checksum, missing_rows
@@ -49,8 +49,13 @@ class Encoder:
     def reads_other_rows(self) -> bool:
         return self.takes_a_lag or any(f.checksum is not None for f in self.factors.values())
 
-    def encode(self, data: Any, name: str, skipped: Any = ()) -> Argument:
-        """New rows. One that is incomplete, or at a `skipped` position, is NaN."""
+    def encode(
+        self, data: Any, name: str, skipped: Any = (), refuses_unseen: bool = True
+    ) -> Argument:
+        """New rows. One that is incomplete, or at a `skipped` position, is NaN.
+
+        So is one with a category that the fit never saw, unless that is refused. It is `unknown`.
+        """
         table = as_table(data, name)
         variables = Variables(table, self.expressions, name)
         unwanted = np.zeros(table.shape[0], bool)
@@ -65,9 +70,12 @@ class Encoder:
         check_comparisons(variables, rows)
         columns = variables.typed(rows, self.variables, self.learnt.types)
         evaluator = Evaluator(columns, variables.index(rows), self.learnt, False, name)
-        built = build_matrix(self.terms, self._evaluate(evaluator), rows, np.nan, name)
+        unseen = np.zeros(len(rows), bool)
+        factors, unseen[rows] = self._evaluate(evaluator, refuses_unseen)
+        built = build_matrix(self.terms, factors, rows, np.nan, name)
         encoded = self._in_order(built.with_rounding(self.expressions, columns))
         encoded = encoded.with_nan(unwanted) if (unwanted & rows).any() else encoded
+        encoded = replace(encoded, unknown=unseen) if unseen.any() else encoded
         return replace(encoded, row_labels=table.axes[0], gaps=variables.gaps | encoded.gaps)
 
     def _in_order(self, built: Argument) -> Argument:
@@ -82,7 +90,10 @@ class Encoder:
                 )
         return built.select([positions[label] for label in self.names])
 
-    def _evaluate(self, evaluator: Evaluator) -> Mapping[str, Values]:
+    def _evaluate(
+        self, evaluator: Evaluator, refuses_unseen: bool
+    ) -> tuple[Mapping[str, Values], Mask]:
+        """The factors, and the rows that have an unseen category."""
         factors, complete = {}, np.ones(evaluator.rows, bool)
         for text, factor in self.factors.items():
             values = evaluator.evaluate(text, self.expressions[text], factor.levels is not None)
@@ -94,8 +105,10 @@ class Encoder:
                 )
             factors[text] = values
             complete &= ~missing_rows(values)
+        unseen, refused = np.zeros_like(complete), complete & refuses_unseen
         for text, values in factors.items():
             if isinstance(values, Categories):
                 levels = self.factors[text].levels or values.listed or []
-                factors[text] = with_levels(text, values, levels, evaluator.name, complete)
-        return factors
+                factors[text] = with_levels(text, values, levels, evaluator.name, refused)
+                unseen |= complete & missing_rows(factors[text])
+        return factors, unseen
