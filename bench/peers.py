@@ -32,7 +32,7 @@ def lstsq(X, y, scale, deadline):
 
 
 def statsmodels(X, y, scale, deadline):
-    sm.OLS(y, X).fit(cov_type="HC0").bse.sum()
+    sm.OLS(y, X).fit(cov_type="HC3").bse.sum()
 
 
 def with_errors(X, y, theta, scale):

@@ -32,6 +32,7 @@ _TALLEST = 12  # inches
 _GRID = 400  # points at which a curve is checked
 _VISIBLE = 2e-3  # of the plot's height
 _HALF_WIDTH = 0.35  # of a level's band, where levels are 1 apart
+_MOST_BARS = 3000  # along an axis, which is more than it has pixels
 _MOST_TICKS, _TICK_LETTERS = 40, 45  # that fit along an axis: turned, and side by side
 
 # From values along the axis to the rows of X and Z there, with all else held fixed.
@@ -50,6 +51,19 @@ def _plain(label: str) -> str:
 def _dots(ax: Any, x: Floats, y: Floats, label: str | None = None) -> None:
     opacity = float(np.clip(30 / np.sqrt(len(x)), 0.05, 0.6))
     ax.plot(x, y, ".", color="C0", alpha=opacity, mew=0, label=label, rasterized=len(x) > 5000)
+
+
+def _bars(ax: Any, along: Floats, low: Floats, high: Floats, **style: Any) -> None:
+    """A line for each row, in order along the axis. Lines that would share a pixel are joined."""
+    if len(along) > _MOST_BARS:
+        edges = np.linspace(along[0], along[-1], _MOST_BARS, endpoint=False)
+        firsts = np.unique(np.searchsorted(along, edges))
+        along, low, high = (
+            along[firsts],
+            np.fmin.reduceat(low, firsts),
+            np.fmax.reduceat(high, firsts),
+        )
+    ax.vlines(along, low, high, **style)
 
 
 def _name_levels(ax: Any, levels: Sequence[Any]) -> None:
@@ -264,8 +278,8 @@ def fit(
     elif smooth and _is_curve(along, np.nan_to_num(std)):
         ax.fill_between(along, mean + below, mean + above, alpha=0.2, linewidth=0, **band)
     else:
-        band["color"] = "#ffe5cf"  # opaque, since overlapping lines would add up
-        ax.vlines(along, mean + below, mean + above, rasterized=len(mean) > 5000, **band)
+        band["color"] = "#ffd9b8"  # opaque, since overlapping lines would add up
+        _bars(ax, along, mean + below, mean + above, **band)
     _dots(ax, columns[1], columns[0], "data, with the rest held fixed" if moved else "data")
     style = {"color": "C1", "label": "fitted mean", "zorder": 3 if smooth or levels else 1}
     if levels:
@@ -282,7 +296,13 @@ def _normal_quantiles(ax: Any, standardized: Floats) -> None:
     from scipy import special
 
     ordered = np.sort(standardized[np.isfinite(standardized)])
-    _dots(ax, special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered)
+    normal = special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
+    # The points form a curve, along which most of a large sample would hide each other.
+    if len(ordered) > _MOST_BARS:
+        travelled = normal / np.ptp(normal) + ordered / (np.ptp(ordered) or 1)
+        shown = np.unique(np.round(travelled * _MOST_BARS), return_index=True)[1]
+        normal, ordered = normal[shown], ordered[shown]
+    _dots(ax, normal, ordered)
     ax.axline((0, 0), slope=1, color="black", linewidth=0.8)
     ax.set(title="Normal Q-Q", xlabel="normal quantile", ylabel="standardised residual")
 
@@ -290,7 +310,7 @@ def _normal_quantiles(ax: Any, standardized: Floats) -> None:
 def _influential_rows(ax: Any, result: Fit, influence: Floats) -> None:
     known = result.se > 0
     shifts = np.abs(influence[:, known] / result.se[known]).max(axis=1) / result.nobs
-    ax.vlines(np.arange(len(shifts)), 0, shifts, color="C0", rasterized=len(shifts) > 5000)
+    _bars(ax, np.arange(len(shifts), dtype=float), np.zeros(len(shifts)), shifts, color="C0")
     labelled: list[int] = []
     for row in np.argsort(-np.nan_to_num(shifts))[:3]:
         # A label is about a tenth of the axes wide and high.

@@ -50,6 +50,13 @@ OPTIONS = {
     "cluster": {"cov": mvr.Cluster(ROW % 150)},
     "HAC": {"cov": mvr.HAC(3)},
     "HC3": {"cov": "HC3", "Z": X[:, 1]},
+    "efficient, HC0": {"efficient": True, "cov": "HC0", "weights": 1 + ROW % 3},
+    "efficient, sparse Z": {"efficient": True, "Z": S[:, 1:], "counts": ROW % 3},
+    "efficient, clusters": {"efficient": True, "cov": mvr.Jackknife(ROW % 150)},
+    "efficient, shrunk, HAC": {"efficient": True, "shrink": True, "cov": mvr.HAC(5)},
+    "shrink, sparse Z": {"shrink": True, "Z": S[:, 1:]},
+    "compare, clusters": {"compare": True, "cov": mvr.Cluster(ROW % 150), "weights": ROW % 4},
+    "compare, HAC": {"compare": True, "cov": mvr.HAC(40), "efficient": True},
     "bootstrap": {"cov": mvr.Bootstrap(5, seed=0)},
 }
 
@@ -61,7 +68,11 @@ def test_every_option(name, scale):
     if name == "no intercept" and scale == "exp":  # which needs a constant
         options = options | {"Z": sparse.hstack([S, np.ones((len(Y), 1))])}
     dense = {key: v.toarray() if sparse.issparse(v) else v for key, v in options.items()}
-    assert_same_fit(quiet_fit(S, Y, scale, **options), dense_fit(X, Y, scale, **dense))
+    fit, expected = quiet_fit(S, Y, scale, **options), dense_fit(X, Y, scale, **dense)
+    assert_same_fit(fit, expected)
+    if "compare" in options:
+        assert_allclose(fit.comparison.ols_se, expected.comparison.ols_se, rtol=1e-6)
+        assert_allclose(fit.comparison.zvalues, expected.comparison.zvalues, atol=1e-5)
 
 
 @given(
@@ -228,6 +239,7 @@ def test_nothing_makes_the_rows_dense():
     dense = 8 * n * 150
     assert peak_bytes(lambda: MVRegressor().fit(rows, frame.y).predict_interval(rows)) < dense / 4
     assert peak_bytes(lambda: mvr.fit_formula("y ~ C(g)", frame).predict(frame)) < dense / 4
+    assert peak_bytes(lambda: mvr.fit(rows, frame.y, cov=mvr.HAC())) < dense / 4
     fit = mvr.fit(rows, frame.y, "exp")
     assert peak_bytes(lambda: fit.wild_test("x1", rows, frame.y, reps=2, alpha=None)) < dense / 4
 

@@ -51,7 +51,7 @@ def test_a_fit_stops_at_any_point(domain, options):
         except StopError:
             continue
         break
-    assert calls > 60
+    assert calls > 25  # finding the units takes under 20, so the solver itself was stopped
     assert fit.converged
 
 

@@ -47,7 +47,8 @@ def gross_outlier():
 
 def chain():
     step = np.arange(2000)
-    labels = np.column_stack([np.repeat(step, 4), np.add.outer(step, [0, 0, 1, 1]).ravel()])
+    chain = np.add.outer(step // 2, [0, 0, 1, 1])  # a third factor's links get no preconditioner
+    labels = np.column_stack([np.repeat(step, 4), np.repeat(step * 3 // 4, 4), chain.ravel()])
     x, y = RNG.normal(size=(2, 8000))
     return case(x, y, (), Z=np.ones(8000), absorb=labels, max_iter=5)
 

@@ -14,6 +14,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from routes import inflation
 from samples import EVERY_SCALE, SCALES, assert_same_covariance, assert_same_fit, quiet_fit
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 import mvr
 
@@ -300,10 +302,34 @@ def test_levels_that_no_row_connects_give_no_prediction():
     assert_array_equal(np.isnan(predicted), [False, True])
 
 
+@pytest.mark.parametrize("years", [False, True])
+@pytest.mark.parametrize("reach", [2, 10])
+def test_firms_that_few_workers_link(reach, years):
+    """At the estimate, beta is weighted least squares on all the dummies. SciPy solves that."""
+    rng, (worker, year) = np.random.default_rng(reach), np.divmod(np.arange(48_000), 6)
+    moves = rng.integers(reach, size=len(year)) * (worker % 3 == 0)
+    firm = (worker // 5 + moves) % 800 + 800 * (worker >= 4000)  # two rings, with no link between
+    x = rng.lognormal(size=len(year)) + np.sin(firm / 50)
+    y = x + np.cos(firm / 20) + (2 + x) * rng.normal(size=len(year))
+    labels = np.column_stack([worker, firm, year][: 2 + years])
+    fit = mvr.fit(x, y, absorb=labels, max_iter=12, threads=1)
+    assert fit.converged
+    assert_array_equal(mvr.fit(x, y, absorb=labels, threads=2).params, fit.params)
+    ones, rows = np.ones(len(y)), np.arange(len(y))
+    dummies = sparse.hstack([sparse.csc_array((ones, (rows, codes))) for codes in labels.T])
+    weights = inflation(x, y, labels) / (fit.gamma[0] + fit.gamma[1] * x)
+    design = sparse.hstack([sparse.csc_array(x[:, None]), dummies], format="csc")
+    gram = design.T @ design.multiply(weights[:, None]) + 1e-11 * sparse.identity(design.shape[1])
+    expected = spsolve(gram.tocsc(), design.T @ (weights * y))
+    assert_allclose(fit.beta, expected[:1], rtol=1e-7)
+    assert_allclose(fit.predict(x, absorb=labels), design @ expected, atol=1e-5)
+
+
 @pytest.mark.filterwarnings("ignore:the fit did not converge")
 def test_an_inner_solve_that_does_not_converge_says_so():
     rng, step = np.random.default_rng(0), np.arange(2000)
-    labels = np.column_stack([np.repeat(step, 4), np.add.outer(step, [0, 0, 1, 1]).ravel()])
+    chain = np.add.outer(step // 2, [0, 0, 1, 1])  # a third factor's links get no preconditioner
+    labels = np.column_stack([np.repeat(step, 4), np.repeat(step * 3 // 4, 4), chain.ravel()])
     x, y = rng.normal(size=(2, len(labels)))
     with pytest.warns(mvr.ConvergenceWarning, match="absorbed effects did not converge"):
         assert not mvr.fit(x, y, Z=np.ones(len(y)), absorb=labels, max_iter=5).converged

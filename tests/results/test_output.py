@@ -214,3 +214,19 @@ def test_maketables_spells_a_term_one_way_under_every_scale():
     linear = [name for name in rows if name.startswith("Scale of") and "(exp)" not in name]
     assert [f"{name} (exp)" for name in linear] == [name for name in rows if "(exp)" in name]
     assert {"g=low", "Scale of g=low", "Scale of g=([0,5])"} < set(rows)
+
+
+def test_the_bars_of_many_rows_are_joined_and_keep_their_extremes():
+    rng = np.random.default_rng(0)
+    rows = rng.lognormal(size=(20_000, 2))
+    y = rows[:, 0] + (1 + rows[:, 1]) * rng.normal(size=len(rows))
+    fit, axes = mvr.fit(rows, y), plt.subplots(5)[1]
+    bands = np.array(plot.fit(fit, rows, y, ax=axes[0]).collections[0].get_segments())[:, :, 1]
+    limits = fit.predict_interval(rows)
+    assert len(bands) <= 3000
+    assert_allclose([bands.min(), bands.max()], [limits.min(), limits.max()])
+    *_, quantiles, shifts = plot.diagnostics(fit, rows, y, axes=axes[1:])
+    largest = np.abs(fit.influence(rows, y) / fit.se).max() / fit.nobs
+    assert_allclose(np.array(shifts.collections[0].get_segments())[:, :, 1].max(), largest)
+    shown, every = quantiles.lines[0].get_ydata(), fit.residuals(rows, y, standardized=True)
+    assert_allclose([shown[0], shown[-1]], [every.min(), every.max()])

@@ -7,6 +7,7 @@ from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.math cimport NAN
 from libc.stdint cimport int32_t, int64_t
 from libc.stdlib cimport free, realloc
+from libc.string cimport memcpy
 
 from mvr._engine.base.scales cimport plain_scale
 from mvr._engine.base.options cimport Options
@@ -208,19 +209,18 @@ cdef void evaluate_custom_scale(
 ) noexcept with gil:
     cdef Call call = <Call>context
     cdef const double* values
-    cdef int i
+    if not call.stopped:
+        try:
+            found = call.derivatives(np.frombuffer((<char*>t)[:count * sizeof(double)])).tobytes()
+            values = <const double*><const char*>found
+            memcpy(s, values, count * sizeof(double))
+            memcpy(s1, values + count, count * sizeof(double))
+            memcpy(s2, values + 2 * count, count * sizeof(double))
+            return
+        except BaseException as error:
+            call.stop(error)
     for i in range(count):
         s[i] = s1[i] = s2[i] = NAN
-    if call.stopped:
-        return
-    try:
-        points = np.frombuffer((<char*>t)[:count * sizeof(double)]).copy()
-        found = call.derivatives(points).tobytes()
-        values = <const double*><const char*>found
-        for i in range(count):
-            s[i], s1[i], s2[i] = values[i], values[count + i], values[2 * count + i]
-    except BaseException as error:
-        call.stop(error)
 
 
 cdef void handle_signals(void* context) noexcept with gil:

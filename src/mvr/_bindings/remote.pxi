@@ -1,8 +1,17 @@
 # Sweeps over rows that live elsewhere. A request travels as a message, and sums come back flat.
 
 from mvr._engine.base.linalg cimport rescale
-from mvr._engine.base.request cimport BULK_ROWS, Greatest, Least, Request, Source, Sums, Total
-from mvr._engine.base.sums cimport PARTS, Part, list_parts, squared_scores, score_count
+from mvr._engine.base.request cimport (
+    BULK_ROWS,
+    COMPARISON,
+    Greatest,
+    Least,
+    Request,
+    Source,
+    Sums,
+    Total,
+)
+from mvr._engine.base.sums cimport PARTS, Part, list_parts, score_count
 from mvr._engine.base.types cimport Design, RowSink, Side, Status
 from mvr._engine.kernels.comparison cimport projections_size
 from mvr._engine.kernels.shares cimport forms_size
@@ -65,7 +74,7 @@ cdef list list_pointers(Request* request, Design* design):
         (<size_t>&request.correction, 8 * p * p),
         (<size_t>&request.bread, 8 * p * p),
         (<size_t>&request.baseline, 8 * k),
-        (<size_t>&request.compare.projections, 8 * projections_size(k)),
+        (<size_t>&request.compare.projections, 8 * projections_size(k, False)),
         (<size_t>&request.leave_out.forms, 8 * (forms_size(k) + forms_size(m))),
         (<size_t>&request.ols, 8 * k),
         (<size_t>&request.standardise.mean_root, 8 * k * k),
@@ -234,7 +243,7 @@ def grouped_reply(tuple message, summed, products, int64_t groups):
     cdef Sums sums
     cdef Call call = Call()
     read_message(&request, &design, message)
-    cdef int lone = squared_scores(&request)
+    cdef int lone = score_count(&request) if request.kind == COMPARISON else 0
     reply = lay_out_reply(&sums, &request, call)
     read_reply(&sums, &request, summed)
     sums.total.groups = groups

@@ -75,6 +75,8 @@ def without_dropped(record: Record, k: int) -> Record:
     """The engine keeps a place for each dropped column. One fit's specification lists those."""
     if record.dropped is None:
         return record
+    if not record.dropped.any():
+        return record.replace(**NOTHING_DROPPED)
     places = places_of_kept(record.dropped, k)
     callers = {letter: places[letter] for letter in "pxz"}
     return record.replace(**select(record.fields(), callers) | NOTHING_DROPPED)

@@ -122,14 +122,17 @@ class Scale(ScaleFunction):
         return Scale, (*self._functions.values(), domain, self._name)
 
     def _call(self, name: str, t: Floats) -> Floats:
-        with np.errstate(all="ignore"):  # a line search tries points far out
-            values = np.asarray(self._functions[name](t.copy()), dtype=np.float64)
-        if values.shape not in ((), t.shape):
+        values = np.asarray(self._functions[name](t.copy()), np.float64)
+        if values.ndim and values.shape != t.shape:
             raise ValueError(f"Scale's {name} returned shape {values.shape} for {t.shape} values")
-        return np.broadcast_to(values, t.shape)
+        return values
 
     def _derivatives(self, t: Floats) -> Floats:
-        return np.array([self._call(name, t) for name in self._functions])
+        values = np.empty((3, len(t)))
+        with np.errstate(all="ignore"):  # a line search tries points far out
+            for order, name in enumerate(self._functions):
+                values[order] = self._call(name, t)
+        return values
 
     def _check(self) -> None:
         t = np.geomspace(0.07, 9.1, 15) if self._bounded else np.linspace(-2.93, 3.11, 15)
@@ -137,7 +140,8 @@ class Scale(ScaleFunction):
             if not callable(function):
                 raise TypeError(f"Scale's {name} must be a function, not {function!r}")
             try:
-                self._call(name, t)
+                with np.errstate(all="ignore"):
+                    self._call(name, t)
             except TypeError as error:
                 raise TypeError(f"Scale's {name} must take a NumPy array: {error}") from error
         values = self._derivatives(t)

@@ -19,6 +19,7 @@ from mvr._engine.accelerators.route cimport leaves_ols_route, route_of
 from mvr._engine.base.arena cimport Arena, allocate_doubles
 from mvr._engine.base.linalg cimport add_multiple, copy, largest_magnitude, rescale
 from mvr._engine.base.request cimport (
+    BLENDED,
     BULK_ROWS,
     GRADIENT,
     HESSIAN,
@@ -34,6 +35,7 @@ from mvr._engine.base.tuning cimport (
     CONVEX_CEILING,
     CROWDED_SHARE,
     CROWDED_T,
+    FAR_ERROR,
     FAR_TAIL,
     GREATEST_TAIL,
     HIGH_SHARE,
@@ -79,6 +81,7 @@ cdef struct WorkingSet:
     double expected  # the error that it will find
     double previous  # the error that the last cycle found, or 0
     bint rough  # it is the first from a far start, so its barrier path may end early
+    bint is_far  # from the minimum
     double ceiling  # on the bulk's mean loss, above which the last model misled
     int setbacks  # cycles that went above the ceiling
 
@@ -152,6 +155,8 @@ cdef inline Checkpoint split_rows(WorkingSet* self, Solver* solver) noexcept nog
         self.split.outputs = GRADIENT  # the last Hessian is near enough to reach the tolerance
     if self.rough:  # such a cycle is not the last, so a later one checks the bulk
         self.split.remoteness, self.split.baseline = route_of(solver).is_from_pilot, NULL
+    if self.is_far and solver.design.scale.kind == LINEAR:
+        self.split.outputs = GRADIENT | HESSIAN | BLENDED
     self.split.rows.selection = BULK_ROWS
     reached = make_model(&self.model, solver, self.split)
     if self.split.remoteness and leaves_ols_route(route_of(solver), &self.model.bulk.sums):
@@ -179,6 +184,10 @@ cdef inline bint limit_step(Model* model, Solver* solver) noexcept nogil:
     copy(solver.here.theta, model.bulk.theta, solver.size)
     add_multiple(solver.here.theta, 1 / size, model.offset, solver.size)
     return True
+
+
+cdef inline bint has_true_hessian(const Model* model) noexcept nogil:
+    return model.bulk.holds & (HESSIAN | BLENDED) == HESSIAN
 
 
 cdef inline Checkpoint finish(WorkingSet* self, Solver* solver) noexcept nogil:
@@ -210,6 +219,7 @@ cdef inline Checkpoint minimise_with_working_set(
     self.ceiling = BULK_RISE * highest_loss(solver, start)
     self.cycles, self.setbacks, self.expected, self.previous = 0, 0, 1, 0
     self.rough = start.ceiling <= CONVEX_CEILING
+    self.is_far = start.ceiling == CONVEX_CEILING  # and so no pilot's
     for _attempt in range(MAX_CYCLES):
         reached = split_rows(self, solver)
         if reached == NO_DESCENT:
@@ -226,13 +236,13 @@ cdef inline Checkpoint minimise_with_working_set(
         )
         announce(solver, error)
         cut_short = self.rough and (solver.state.on_path or route_of(solver).baseline != NULL)
-        if error <= solver.tolerance and not cut_short and model.bulk.holds & HESSIAN:
+        if error <= solver.tolerance and not cut_short and has_true_hessian(model):
             return finish(self, solver)
         if solver.iterations >= solver.max_iterations:
             break
         # Convergence is quadratic, so the last two errors predict the next.
         rate = error / self.previous if self.previous > 0 else error
         self.expected, self.previous = error * rate * (rate if self.previous > 0 else 1), error
-        self.rough = False
+        self.rough, self.is_far = False, error > FAR_ERROR
         solver.iterations += 1
     return ABANDONED

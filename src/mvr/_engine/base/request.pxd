@@ -36,6 +36,7 @@ cdef enum:  # flags for Request.outputs, one for each array of Sums
     INFORMATION = 32  # the Gram matrix of z under s1^2 / s, which the Hessian has on average
     MOVES = 64  # that under (s1 / max(s, Request.mean_scale))^2, which tells how far scales move
     HISTOGRAM = 128  # see kernels/histogram.pxd
+    BLENDED = 256  # no array of its own: the HESSIAN is that of blend_hessian
 
 
 cdef enum Selection:
@@ -71,10 +72,37 @@ cdef struct Guard:
     double clear  # a t above this is sure to have kept it
 
 
+cdef enum:
+    QUEUED_ROWS = 8  # reading a vector stalls straight after its values were written one by one
+
+
+cdef struct Window:
+    # The periods that are within the lags of each other. See kernels/window.pxd.
+    int count  # of the scores
+    int pitch  # that count, in whole vectors
+    bint only_squares  # are wanted, and no other products
+    int64_t length  # of a period's stay
+    const int64_t* calendar  # each period's time; or NULL for its number
+    int64_t now
+    double* sum  # of the members' totals
+    double* integral  # of that sum, up to now
+    double* members  # a ring: each one's totals, and then the integral when it entered
+    int64_t* times  # at which they entered
+    int64_t room
+    int64_t first
+    int64_t size
+    double* meat  # a lower triangle, with rows of that pitch
+    # The scores of rows that are yet to enter.
+    double* queue
+    int64_t queued_rows[QUEUED_ROWS]
+    int queued
+
+
 cdef struct Grouped:
     # Sums of the scores over clusters or periods.
     const int64_t* codes  # each row's group. NULL puts each row in its own
     double* totals  # a row for each group, to add its scores to; or NULL for their outer products
+    Window* window  # takes each row as a period, so that the totals need not be kept; or NULL
     const double* steps  # with SCORES, a row for each group. Its Hessian times that is summed
     bint by_source  # the source knows the groups itself, and returns their meat and their number
     int way  # then which of its groupings
@@ -128,12 +156,20 @@ cdef struct Compare:
     OlsErrors ols_errors
 
 
+cdef enum Pairing:
+    # Which scores a MEAT multiplies, in the efficient step. It has only one of the mixed blocks.
+    OWN_SCORES
+    FIRST_SCORES  # those of the first step
+    SCALE_BY_FIRST_MEAN  # its own by the first step's, and this is the mixed block
+    MEAN_BY_FIRST_SCALE
+
+
 cdef struct Standardise:
     # For RESIDUALS, as in Predictive but in working units.
     double inflation
     double trust
     double log_pooled  # of the variance
-    const double* mean_root  # of the variance of a fitted mean; or NULL to leave that out
+    const double* mean_root  # of the variance of a fitted mean, and then its square; or NULL
 
 
 cdef struct Request:
@@ -150,6 +186,7 @@ cdef struct Request:
     Assumption assume  # simplifies the Hessian and the meat
     const double* owned  # a direction of gamma that only boundary rows identify, or NULL
     const double* correction  # takes the first step's scores out of the efficient step's, or NULL
+    Pairing pairing
     const double* bread  # multiplies each score, so that the MEAT is the sandwich; or NULL
     const double* baseline  # the beta from which Greatest.shift is measured, or NULL
     const double* ols  # its beta, for SCALE_SCORES

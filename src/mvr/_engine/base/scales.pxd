@@ -9,6 +9,7 @@ from mvr._engine.base.simd cimport (
     lesser,
     load,
     splat,
+    square_root,
     store,
     vec,
     vector_exp,
@@ -29,6 +30,10 @@ from mvr._engine.base.types cimport (
     ScaleKind,
     Status,
 )
+
+
+cdef enum:
+    SEARCH_POINTS = 16
 
 
 cdef inline Scale plain_scale(ScaleKind kind) noexcept nogil:
@@ -56,7 +61,7 @@ cdef inline void power(const double* t, double a, int rows, double* s) noexcept 
     cdef vec value, inverse
     cdef int i
     for i from 0 <= i < rows by LANES:
-        value = vector_exp(a * vector_log(load(t + i)))
+        value = square_root(load(t + i)) if a == 0.5 else vector_exp(a * vector_log(load(t + i)))
         inverse = splat(1.0) / load(t + i)
         store(s + i, value)
         store(s + PITCH + i, a * value * inverse)
@@ -86,22 +91,23 @@ cdef inline void in_user_units(
     cdef double user_t[PITCH]
     cdef double slope_unit = scale.unit / scale.sigma
     cdef int i
-    for i in range(rows):
-        user_t[i] = scale.origin + scale.unit * t[i]
+    for i from 0 <= i < rows by LANES:
+        store(user_t + i, scale.origin + scale.unit * load(t + i))
     if scale.kind == CUSTOM:
         scale.callback(scale.context, rows, user_t, s, s + PITCH, s + 2 * PITCH)
     else:
         softplus(user_t, rows, s)
-    for i in range(rows):
-        s[i] /= scale.sigma
-        s[PITCH + i] *= slope_unit
-        s[2 * PITCH + i] *= slope_unit * scale.unit
+    for i from 0 <= i < rows by LANES:
+        store(s + i, load(s + i) / splat(scale.sigma))
+        store(s + PITCH + i, load(s + PITCH + i) * slope_unit)
+        store(s + 2 * PITCH + i, load(s + 2 * PITCH + i) * (slope_unit * scale.unit))
 
 
 cdef inline void evaluate_scale(
     const Scale* scale, const double* t, int rows, double* s
 ) noexcept nogil:
     """Write s and its first two derivatives into three adjacent columns."""
+    cdef vec floor = splat(scale.floor), zero = splat(0.0), value
     cdef int i
     if scale.kind == EXPONENTIAL:
         exponential(t, 1, scale.floor, rows, s)
@@ -116,9 +122,11 @@ cdef inline void evaluate_scale(
             power(t, scale.exponent, rows, s)
         else:
             in_user_units(scale, t, rows, s)
-        for i in range(rows):
-            if s[i] < scale.floor:
-                s[i], s[PITCH + i], s[2 * PITCH + i] = scale.floor, 0, 0
+        for i from 0 <= i < rows by LANES:
+            value = load(s + i)
+            store(s + i, where_less(value, floor, floor, value))
+            store(s + PITCH + i, where_less(value, floor, zero, load(s + PITCH + i)))
+            store(s + 2 * PITCH + i, where_less(value, floor, zero, load(s + 2 * PITCH + i)))
 
 
 cdef inline double value_at(const Scale* scale, double t, double* s) noexcept nogil:
@@ -129,21 +137,26 @@ cdef inline double value_at(const Scale* scale, double t, double* s) noexcept no
 
 
 cdef inline bint invert_scale(Scale* scale, double sigma) noexcept nogil:
-    """Set the units from the t at which s is sigma, found by bisection."""
+    """Set the units from the t at which s is sigma, with few of a custom scale's dear calls."""
     cdef double s[3 * PITCH]
+    cdef double points[SEARCH_POINTS]
     cdef double low = 0.5 if scale.bounded else -1
-    cdef double high = 1, t = 0
-    cdef int _halving
+    cdef double high = 1, t
+    cdef int _round, i
     while value_at(scale, high, s) < sigma and high < 1e300:
         low, high = high, 2 * high
     while value_at(scale, low, s) > sigma and 1e-300 < abs(low) < 1e300:
         low, high = low * (0.5 if scale.bounded else 2), low
-    for _halving in range(52):
-        t = 0.5 * (low + high)
-        if value_at(scale, t, s) < sigma:
-            low = t
-        else:
-            high = t
+    for _round in range(13):  # to the 52 bits of a double
+        for i in range(SEARCH_POINTS):
+            points[i] = low + (high - low) * (i + 1) / SEARCH_POINTS
+        in_user_units(scale, points, SEARCH_POINTS, s)
+        i = 0
+        while i < SEARCH_POINTS - 1 and s[i] < sigma:
+            i += 1
+        low, high = points[i - 1] if i > 0 else low, points[i]
+    t = high
+    value_at(scale, t, s)
     scale.unit = t if scale.bounded else s[0] / s[PITCH]
     scale.origin = 0 if scale.bounded else t
     scale.level = (t - scale.origin) / scale.unit

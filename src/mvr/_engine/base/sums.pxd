@@ -89,14 +89,9 @@ cdef inline int gram_size(const Design* design) noexcept nogil:
     return triangle(design.x.count) + (0 if design.shared else triangle(design.z.count))
 
 
-cdef inline int squared_scores(const Request* request) noexcept nogil:
-    """The leading scores of which only the squares are wanted. They come first in the meat."""
-    return 2 * request.design.x.width if request.kind == COMPARISON else 0
-
-
 cdef inline int score_count(const Request* request) noexcept nogil:
     if request.kind == COMPARISON:
-        return squared_scores(request)
+        return 2 * request.design.x.width
     return request.design.z.width if request.kind == SCALE_TEST else parameter_count(request.design)
 
 
@@ -113,8 +108,11 @@ cdef inline bint has_whole_scores(const Request* request) noexcept nogil:
 
 
 cdef inline int meat_size(const Request* request) noexcept nogil:
+    """The comparison wants only the squares of its scores."""
+    if request.kind == COMPARISON:
+        return score_count(request)
     if has_whole_scores(request):
-        return squared_scores(request) + triangle(score_count(request) - squared_scores(request))
+        return triangle(score_count(request))
     return packed_size(request.design)
 
 

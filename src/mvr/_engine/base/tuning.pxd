@@ -133,6 +133,8 @@ cdef extern from *:
     const double LONGEST_EXTENSION "64.0"
     # The floor under vanished scales puts kinks of up to this many times its size in the loss.
     const double KINK_SIZE "10.0"
+    # Below that size, a decrement that keeps this share over a step is no longer Newton's rate.
+    const double CREEP "0.5"
     # With an indefinite Hessian, a step this short means a saddle. Empirical.
     const double SADDLE_DISTANCE "1e-4"
     # A step off a saddle that gains less than this share of the loss shows a flat valley instead.
@@ -211,6 +213,10 @@ cdef extern from *:
     # Observations for each parameter below which exp can have several minima, so that a fit
     # must start from OLS to find the nearest. Empirical.
     const double UNIQUE_MINIMUM_ROWS "12.0"
+    # Softplus starts from the linear fit if OLS's residuals are this large in the units of y. Its
+    # slope there is then over 0.99.
+    const double LINEAR_SOFTPLUS "5.0"
+    const double ROUGH_TOLERANCE "1e-3"  # of that fit
     # The pilot's tolerance is this times the root of its sampling error, since a last Newton step
     # squares the error that is left.
     const double PILOT_TOLERANCE "0.2"
@@ -246,6 +252,7 @@ cdef extern from *:
     const double HIGH_SHARE "3.0"
     const double FAR_TAIL "0.6"
     const double HARD_T "0.2"  # near the optimum, it serves better than BFGS if some t is lower
+    const double FAR_ERROR "0.3"  # beyond which a blended Hessian gives the better step
     # A cycle reuses the last Hessian if this many times the last two errors' product is tolerable.
     const double STALE_MARGIN "10.0"
     # As GIVEN_CEILING, for the start from which the model is minimised.
@@ -424,7 +431,8 @@ cdef enum:
     # ---- Limits on loops. An accelerator that reaches one gives up, and the solve for
     # effects reports that it did not converge. The others' comments say what follows.
     MAX_GRAMS = 12  # columns that are still unresolved are then called collinear
-    MAX_TRIALS = 40  # of a line search, which then reports no descent
+    # Of a line search, which then reports no descent. A flat direction can need 60 halvings.
+    MAX_TRIALS = 100
     MAX_APPROACHES = 5  # towards a start, before OLS is taken
     MAX_PILOT_ITERATIONS = 60
     MAX_FEASIBILITY_ITERATIONS = 100  # then no scale is taken to be positive on every row
@@ -475,5 +483,8 @@ cdef enum:
     SHARED_FIT_ROWS = 4096  # that keep one thread busy within a fit
     THREAD_DOUBLES = 1 << 25  # room for all the threads' sums
     MAX_DIRECT_LEVELS = 1024  # of the later factors, beyond which conjugate gradients solve
+    DIAGONAL_STEPS = 24  # of conjugate gradients, after which the network's decomposition pays
+    LINK_FILL = 6  # that decomposition has room for so many entries for each link,
+    LEVEL_FILL = 64  # and at most so many for each level
     SEGMENT_ROWS = 16384  # the fewest that one thread sums by level
     SURVEY_WORK = 1 << 15  # values in a sample of the tails that repay the use of threads

@@ -216,6 +216,7 @@ cdef struct Design:
     double mean_inflation  # as in Absorbed, or 1
     double added_unit
     # The added term's quadratic forms, as inverse Cholesky triangles: X's, then any for Z.
+    # For entries, their squares follow.
     const double* roots
     int root_count
     double loss_at_ols  # the mean, with a constant scale: 1 unless shrunk or inflated
@@ -245,3 +246,8 @@ cdef inline bint interrupted(const Monitor* monitor) noexcept nogil:
 
 cdef inline bint has_constant_scale(const Design* design) noexcept nogil:
     return design.z.width == 1 and design.z.source[0] == CONSTANT_COLUMN
+
+
+cdef inline bint has_entries(const Design* design) noexcept nogil:
+    """Whether the rows stay sparse. Whitening fills in their zeros."""
+    return design.sparse and not (design.x.mixed or design.z.mixed)

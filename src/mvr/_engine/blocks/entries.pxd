@@ -1,8 +1,7 @@
 # A block of sparse rows as its nonzero entries, and their products with vectors and each other.
 
-from libc.stdint cimport int64_t
-
 from mvr._engine.base.arena cimport Arena, allocate, allocate_doubles
+from mvr._engine.base.linalg cimport add_multiple
 from mvr._engine.base.simd cimport LANES, load, splat, unrolled, vec
 from mvr._engine.base.sums cimport triangle
 from mvr._engine.base.types cimport BLOCK, PITCH
@@ -103,17 +102,20 @@ cdef inline void project_entries_twice(
             out[width + entries.columns[a]] += second * value
 
 
-cdef inline void add_entries_to_groups(
-    double* totals, int pitch, const int64_t* groups, int64_t first_row, const Entries* entries,
-    const double* u, const double* w, int rows,
+cdef inline void add_row_of_entries(
+    double* out, double multiple, const Entries* entries, int i
 ) noexcept nogil:
-    cdef double* group
-    cdef int i, a
-    for i in range(rows):
-        if w[i] != 0:
-            group = totals + pitch * (first_row + i if groups == NULL else groups[first_row + i])
-            for a in range(entries.starts[i], entries.starts[i + 1]):
-                group[entries.columns[a]] += u[i] * entries.values[a]
+    cdef int a
+    for a in range(entries.starts[i], entries.starts[i + 1]):
+        out[entries.columns[a]] += multiple * entries.values[a]
+
+
+cdef inline void add_row_times_matrix(
+    double* out, double multiple, const Entries* entries, int i, const double* matrix, int width
+) noexcept nogil:
+    cdef int a
+    for a in range(entries.starts[i], entries.starts[i + 1]):
+        add_multiple(out, multiple * entries.values[a], matrix + entries.columns[a] * width, width)
 
 
 cdef inline void gram_of_entries(

@@ -1,6 +1,6 @@
 # A block's products with its regressors, whether it holds them as columns or as entries.
 
-from mvr._engine.base.linalg cimport clear, dot
+from mvr._engine.base.linalg cimport add_outer_product, clear, dot
 from mvr._engine.base.simd cimport LANES, load, store, unrolled
 from mvr._engine.base.sums cimport triangle
 from mvr._engine.base.types cimport PITCH, Design
@@ -11,12 +11,14 @@ from mvr._engine.blocks.entries cimport (
     gram_of_entries,
     project_entries,
     project_entries_twice,
+    quadratic_of_entries,
     three_blocks_of_entries,
 )
 from mvr._engine.blocks.grams cimport add_gram, three_blocks
 from mvr._engine.blocks.loader cimport x_columns, z_columns
 from mvr._engine.blocks.prefetch cimport Prefetcher
 from mvr._engine.blocks.products cimport (
+    add_squares,
     combine,
     combine_each,
     multiply_columns,
@@ -79,6 +81,26 @@ cdef inline void add_projection(
         project_entries(out, regressors.entries, u, rows)
     else:
         project(out, regressors.columns, regressors.width, u, rows, prefetcher)
+
+
+cdef inline void set_forms_of_rows(
+    double* out, Regressors regressors, const double* root, const double* square, int rows,
+    double* temporary,
+) noexcept nogil:
+    """Each row's squared length under a root. Entries take its square, from write_square."""
+    if regressors.entries != NULL:
+        quadratic_of_entries(out, regressors.entries, square, regressors.width, rows)
+    else:
+        clear(out, rows)
+        add_squares(out, regressors.columns, regressors.width, root, rows, temporary)
+
+
+cdef inline void write_square(double* square, const double* root, int width) noexcept nogil:
+    """root.T @ root."""
+    cdef int j
+    clear(square, width * width)
+    for j in range(width):
+        add_outer_product(square, 1, root + j * width, width)
 
 
 cdef inline double greatest_squares(

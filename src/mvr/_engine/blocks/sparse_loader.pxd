@@ -2,8 +2,8 @@
 
 from libc.stdint cimport int64_t
 
-from mvr._engine.base.request cimport COMPARISON, DRIFT, LEVERAGES, SCORES, Request
-from mvr._engine.base.types cimport CONSTANT_COLUMN, PITCH, Array, Data, Design, Side
+from mvr._engine.base.request cimport SCORES, Request
+from mvr._engine.base.types cimport CONSTANT_COLUMN, PITCH, Array, Data, Design, Side, has_entries
 from mvr._engine.blocks.entries cimport Entries, combine_entries
 from mvr._engine.blocks.loader cimport (
     Span,
@@ -18,18 +18,12 @@ from mvr._engine.blocks.loader cimport (
 )
 
 
-cdef inline bint suits_entries(const Data* data, const Request* request) noexcept nogil:
-    """Whitening fills in the zeros, and some sums need every column. Those take a dense block."""
-    cdef const Design* design = request.design
-    if not data.x.few_entries or design.x.mixed or design.z.mixed:
+cdef inline bint suits_entries(const Request* request) noexcept nogil:
+    """The outer products of whole scores need every column, and so a dense block."""
+    cdef bint forms_scores = request.kind == SCORES or request.correction != NULL
+    if request.bread != NULL or forms_scores and request.groups.totals == NULL:
         return False
-    if request.correction != NULL or request.bread != NULL:
-        return False
-    if request.standardise.mean_root != NULL:
-        return False
-    if request.kind == SCORES:
-        return request.groups.totals != NULL
-    return request.kind not in (DRIFT, COMPARISON, LEVERAGES)
+    return has_entries(request.design)
 
 
 cdef inline void find_places(

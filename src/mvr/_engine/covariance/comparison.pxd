@@ -16,13 +16,15 @@ from mvr._engine.base.linalg cimport (
     invert_gram,
     multiply,
     rescale,
+    transpose,
 )
 from mvr._engine.base.options cimport Options, leaves_out
 from mvr._engine.base.request cimport CLASSICAL, COMPARISON, LEAVE_ONE_OUT, MEAT, Request, Sums
 from mvr._engine.base.sums cimport Shape, unpack_triangle
 from mvr._engine.base.tuning cimport NOT_IDENTIFIED, OLS_NOISE, SAME_ESTIMATOR
-from mvr._engine.base.types cimport OK, RIGHT_MEAN_AND_VARIANCE, RowSink, Status
-from mvr._engine.covariance.meat cimport grouping_sign, sum_score_products
+from mvr._engine.base.types cimport OK, RIGHT_MEAN_AND_VARIANCE, RowSink, Status, has_entries
+from mvr._engine.blocks.regressors cimport write_square
+from mvr._engine.covariance.meat cimport GroupSums, grouping_sign, sum_score_products
 from mvr._engine.covariance.parts cimport Sandwich
 from mvr._engine.design.columns cimport Columns, added_constant, decompose_gram
 from mvr._engine.design.units cimport coefficient_count, outcome_units, to_caller, write_kept_basis
@@ -41,7 +43,7 @@ cdef struct Comparison:
 
 
 cdef inline void allocate_comparison(Comparison* self, Arena* arena, Shape shape) noexcept nogil:
-    self.projections = allocate_doubles(arena, projections_size(shape.x))
+    self.projections = allocate_doubles(arena, projections_size(shape.x, shape.few_entries))
     self.sizes = allocate_doubles(arena, shape.x)
     self.meat = allocate_doubles(arena, 2 * shape.x)
     self.one_way = allocate_doubles(arena, 2 * shape.x)
@@ -70,6 +72,10 @@ cdef inline void set_projections(
     for i in range(k):
         copy(parts.rows + 2 * i * k, scratch[2] + i * k, k)
         copy(parts.rows + (2 * i + 1) * k, scratch[3] + i * k, k)
+    if has_entries(solver.design):
+        for i in range(2):
+            write_square(parts.squares + i * k * k, parts.root + i * k * k, k)
+            transpose(parts.transposed + i * k * k, scratch[2 + i], k, k)
 
 
 cdef inline void list_influential(void* context, int64_t row) noexcept nogil:
@@ -80,7 +86,7 @@ cdef inline void list_influential(void* context, int64_t row) noexcept nogil:
 
 
 cdef inline Status sum_comparison(
-    Comparison* self, Solver* solver, const Options* options, double* totals, double* scratch
+    Comparison* self, Solver* solver, const Options* options, GroupSums* groups
 ) noexcept nogil:
     cdef Request request = request_at(solver, solver.here.theta, COMPARISON, MEAT)
     cdef const Sums* sums = &solver.trial.sums
@@ -98,7 +104,7 @@ cdef inline Status sum_comparison(
     clear(self.one_way, 2 * k)
     for way in range(max(options.grouping_count, 1)):
         if status == OK:
-            status = sum_score_products(solver, request, options, way, totals, scratch)
+            status = sum_score_products(solver, request, options, way, groups)
         request.rows.sink = NULL
         add_multiple(self.meat, grouping_sign(options, way), sums.meat, 2 * k)
         for j in range(2 * k):
@@ -122,8 +128,8 @@ cdef inline void write_comparison(
             kept += 1
     for j in range(k):
         # Clustering in several ways can give a negative variance.
-        ols = self.meat[2 * j] if self.meat[2 * j] > 0 else self.one_way[2 * j]
-        difference = self.meat[2 * j + 1] if self.meat[2 * j + 1] > 0 else self.one_way[2 * j + 1]
+        ols = self.meat[j] if self.meat[j] > 0 else self.one_way[j]
+        difference = self.meat[k + j] if self.meat[k + j] > 0 else self.one_way[k + j]
         if ols * observations < OLS_NOISE:
             ols = difference = 0
         out[k + j] = sqrt(ols * small_sample) * self.sizes[j]

@@ -13,7 +13,7 @@ from mvr._engine.base.options cimport Options
 from mvr._engine.base.request cimport GRADIENT, MEAT, Request, Sums, Unit
 from mvr._engine.base.sums cimport Shape, has_whole_scores, unpack, unpack_symmetric
 from mvr._engine.base.tuning cimport LEVERAGE_BESIDE_EFFECTS
-from mvr._engine.base.types cimport OK, RowSink, Status
+from mvr._engine.base.types cimport OK, RowSink, Status, has_entries
 from mvr._engine.covariance.degrees cimport Degrees, find_degrees, request_shares
 from mvr._engine.covariance.exact_step cimport (
     ExactStep,
@@ -22,6 +22,7 @@ from mvr._engine.covariance.exact_step cimport (
     keep_one_copy,
     sum_unit,
 )
+from mvr._engine.covariance.meat cimport correct_meat
 from mvr._engine.covariance.parts cimport Sandwich
 from mvr._engine.covariance.sandwich cimport form_sandwich
 from mvr._engine.solve.state cimport Solver
@@ -57,19 +58,21 @@ cdef inline Status sweep_and_list(RowList* self, Solver* solver, Request request
 
 
 cdef inline Status sum_steps_of_rows(
-    Sandwich* sandwich, Solver* solver, Request request
+    Sandwich* sandwich, Solver* solver, Request request, const double* correction
 ) noexcept nogil:
     """Set sandwich.meat to the covariance, from the sums that the request has given."""
     cdef Sums* sums = &solver.trial.sums
     cdef int p = solver.size
-    cdef Status status
+    cdef Status status = OK
     if has_whole_scores(&request):
         unpack_symmetric(sandwich.meat, sums.meat, p)
     else:
         unpack(sandwich.meat, sums.meat, solver.design)
-    if form_sandwich(sandwich, solver):
-        return OK
-    request.bread = sandwich.bread
+    if correction != request.correction:
+        status = correct_meat(sandwich, solver, request, correction)
+    if status != OK or form_sandwich(sandwich, solver):
+        return status
+    request.bread, request.correction = sandwich.bread, correction
     status = solver.source.sweep(solver.source.context, &request, sums)
     unpack_symmetric(sandwich.meat, sums.meat, p)
     return status
@@ -87,13 +90,15 @@ cdef inline Status leave_rows_out(
     cdef double copies = 1
     cdef Status status
     cdef int i
-    request.outputs, request.correction = GRADIENT | MEAT, correction
+    request.outputs = GRADIENT | MEAT
+    if not has_entries(solver.design):  # whose meat is corrected afterwards
+        request.correction = correction
     status = sweep_and_list(aside, solver, request)
     if status != OK:
         return status
     copy(exact.gradient, sums.gradient, solver.size)
     find_degrees(degrees, sums, solver, 0)
-    status = sum_steps_of_rows(sandwich, solver, request)
+    status = sum_steps_of_rows(sandwich, solver, request, correction)
     for i in range(aside.count):
         if status == OK:
             status = sum_unit(exact, aside.rows + i, 1)

@@ -21,7 +21,7 @@ from mvr._engine.base.request cimport MEAT, SCALE_SCORES, SCALE_TEST, Request, S
 from mvr._engine.base.sums cimport triangle, unpack_symmetric
 from mvr._engine.base.tuning cimport GRAM_RESOLUTION, SHORTEST_TAILS
 from mvr._engine.base.types cimport OK, Design, Status
-from mvr._engine.covariance.meat cimport sum_score_products
+from mvr._engine.covariance.meat cimport GroupSums, sum_score_products
 from mvr._engine.covariance.parts cimport Sandwich
 from mvr._engine.design.columns cimport decompose_gram, has_constant
 from mvr._engine.solve.state cimport Solver, request_at
@@ -72,7 +72,7 @@ cdef inline double score_statistic(
 
 
 cdef inline Status sweep_for_scale_test(
-    double* statistic, Sandwich* sandwich, Solver* solver, const Options* options, double* totals
+    double* statistic, Sandwich* sandwich, Solver* solver, const Options* options, GroupSums* groups
 ) noexcept nogil:
     """Of several ways of clustering it takes no intersection off, which can leave too little."""
     cdef bint robust = has_robust_variance(options, solver.design)
@@ -88,7 +88,7 @@ cdef inline Status sweep_for_scale_test(
         grouped.groupings[0], grouped.grouping_count = options.absorbed.score_clusters, 1
     clear(products, triangle(m))
     for way in range(clustering_ways(&grouped)):
-        status = sum_score_products(solver, request, &grouped, way, totals, sandwich.scratch[0])
+        status = sum_score_products(solver, request, &grouped, way, groups)
         if status != OK:
             return status
         if robust:

@@ -34,7 +34,16 @@ from mvr._engine.base.request cimport (
 )
 from mvr._engine.base.sums cimport Shape, scale_gram_offset, unpack_triangle
 from mvr._engine.base.tuning cimport NEGLIGIBLE_WEIGHT
-from mvr._engine.base.types cimport NOT_CONVERGED, OK, Design, Monitor, Status, has_constant_scale
+from mvr._engine.base.types cimport (
+    NOT_CONVERGED,
+    OK,
+    Design,
+    Monitor,
+    Status,
+    has_constant_scale,
+    has_entries,
+)
+from mvr._engine.blocks.regressors cimport write_square
 from mvr._engine.design.columns cimport Columns, decompose_gram
 
 
@@ -54,9 +63,9 @@ cdef struct Shrinkage:
 
 
 cdef inline void allocate_shrinkage(Shrinkage* self, Arena* arena, Shape shape) noexcept nogil:
-    cdef int i
+    cdef int i, size = shape.x * shape.x + shape.z * shape.z
     for i in range(4):
-        self.terms[i].roots = allocate_doubles(arena, shape.x * shape.x + shape.z * shape.z)
+        self.terms[i].roots = allocate_doubles(arena, (1 + shape.few_entries) * size)
         self.terms[i].theta = allocate_doubles(arena, shape.x + shape.z)
     self.firm_estimate = allocate_doubles(arena, shape.x + shape.z)
     self.kept = allocate_doubles(arena, shape.x + shape.z)
@@ -69,7 +78,12 @@ cdef inline Status use_term(
     """Have the source give its rows this term. `weight` is that of all the rows."""
     cdef Request request = request_for(design, NULL if term.is_first else term.theta, LEVERAGES, 0)
     cdef Status status
+    cdef int k = design.x.width, m = design.z.width
     cdef double added
+    if has_entries(design):
+        write_square(term.roots + k * k + m * m, term.roots, k)
+    if has_entries(design) and design.root_count == 2:
+        write_square(term.roots + 2 * k * k + m * m, term.roots + k * k, m)
     design.roots, design.shrunk, request.least_weight = term.roots, False, least_weight
     status = source.sweep(source.context, &request, sums)
     # With equal weights the first is n / (n - k), the variance of OLS.

@@ -18,6 +18,7 @@ from mvr._engine.base.types cimport (
     Design,
     Grouping,
     Status,
+    has_entries,
 )
 from mvr._engine.covariance.bread cimport sandwich_parts
 from mvr._engine.covariance.comparison cimport (
@@ -35,7 +36,7 @@ from mvr._engine.covariance.lone cimport (
     check_heavy_clusters,
     find_lone_directions,
 )
-from mvr._engine.covariance.meat cimport find_correction, meat_from_scores
+from mvr._engine.covariance.meat cimport find_correction, meat_from_scores, meat_of_sparse_rows
 from mvr._engine.covariance.parts cimport Sandwich, has_null_direction
 from mvr._engine.covariance.repair cimport make_semidefinite
 from mvr._engine.covariance.sandwich cimport (
@@ -131,7 +132,7 @@ cdef inline Status compare_with_ols(
     cdef Status status
     work.comparison.influential = result.influential
     set_projections(&work.comparison, &work.sandwich, solver, work.sides)
-    status = sum_comparison(&work.comparison, solver, options, work.totals, scratch)
+    status = sum_comparison(&work.comparison, solver, options, &work.groups)
     result.report.influential_rows = work.comparison.influential_rows
     write_comparison(
         result.comparison, &work.comparison, solver, work.sides, result.report.observations,
@@ -186,7 +187,7 @@ cdef inline Status leave_units_out(
 ) noexcept nogil:
     if options.grouping_count == 0:
         return leave_rows_out(&work.aside, &work.exact, &work.degrees, options, correction)
-    work.clusters.scores = work.totals
+    work.clusters.scores = work.groups.totals
     return leave_clusters_out(&work.clusters, &work.exact, &work.degrees, options, correction)
 
 
@@ -198,11 +199,13 @@ cdef inline Status form_plain_sandwich(
     cdef Status status = OK
     if has_plain_meat(options):
         sandwich.suspects[0] = has_null_direction(sandwich.meat, solver, sandwich.scratch[0])
+    elif options.grouping_count == 0 and has_entries(&work.design):
+        status = meat_of_sparse_rows(sandwich, solver, correction)
     else:
-        status = meat_from_scores(sandwich, solver, options, correction, NULL, work.totals)
+        status = meat_from_scores(sandwich, solver, options, correction, NULL, &work.groups)
     if status == OK and not form_sandwich(sandwich, solver) and not options.assume:
         status = meat_from_scores(
-            sandwich, solver, options, correction, sandwich.bread, work.totals
+            sandwich, solver, options, correction, sandwich.bread, &work.groups
         )
     rescale(
         sandwich.meat, small_sample_adjustment(sandwich, solver, options), solver.size * solver.size
@@ -227,7 +230,7 @@ cdef inline Status find_bread(
             work.first.correction, work.first.bread, sandwich, solver, options.assume
         )
     elif options.efficient:
-        clear(work.first.correction, solver.size * solver.size)
+        clear(work.first.correction, 2 * solver.size * solver.size)
     if status == OK:
         status = sandwich_parts(sandwich, solver, outputs, options.assume)
     if status != OK:

@@ -10,8 +10,16 @@ from mvr._engine.base.flags cimport SINGULAR, UNSETTLED
 from mvr._engine.base.linalg cimport add_multiple, copy, rescale
 from mvr._engine.base.options cimport Options, Report, Result
 from mvr._engine.base.request cimport GRADIENT, HESSIAN, Source, Total
-from mvr._engine.base.scales cimport needs_constant, set_units
-from mvr._engine.base.tuning cimport GIVEN_ZERO, LOWER_MINIMUM, UNSETTLED_EXCESS
+from mvr._engine.base.scales cimport needs_constant, plain_scale, set_units
+from mvr._engine.base.tuning cimport (
+    GIVEN_ZERO,
+    LINEAR_SOFTPLUS,
+    LOWER_MINIMUM,
+    MAX_PILOT_ITERATIONS,
+    ROUGH_TOLERANCE,
+    UNIQUE_MINIMUM_ROWS,
+    UNSETTLED_EXCESS,
+)
 from mvr._engine.base.types cimport (
     BAD_START,
     COLLINEAR,
@@ -24,10 +32,13 @@ from mvr._engine.base.types cimport (
     NOT_CONVERGED,
     NOTHING,
     OK,
+    SOFTPLUS,
     TOO_FEW_ROWS,
     Data,
     Design,
+    Scale,
     Status,
+    has_constant_scale,
     has_estimate,
     interrupted,
 )
@@ -47,7 +58,7 @@ from mvr._engine.driver.rounds cimport most_explained, take_rounds
 from mvr._engine.driver.workspace cimport Workspace, open_workspace, source_of
 from mvr._engine.solve.barrier cimport final_estimate
 from mvr._engine.solve.start cimport given_start, place_ols_point
-from mvr._engine.solve.state cimport Solver, evaluate_here, open_solver, return_to_best
+from mvr._engine.solve.state cimport Solver, evaluate_here, open_solver, return_to_best, side_run
 from mvr._engine.sources.validate cimport count_observations, has_enough_rows, validate
 
 
@@ -117,7 +128,7 @@ cdef inline Status prepare(
     status = place_ols_point(&work.solver, work.sides[0].ols)
     if status == OK and has_scale_test(options, design) and needs_own_sweep(options, design):
         status = sweep_for_scale_test(
-            &result.report.score_statistic, &work.sandwich, &work.solver, options, work.totals
+            &result.report.score_statistic, &work.sandwich, &work.solver, options, &work.groups
         )
     if status == OK and options.shrink:
         status = use_first_term(
@@ -141,14 +152,47 @@ cdef inline Status read_start(Workspace* work, const Options* options) noexcept 
     return OK
 
 
+cdef inline bint starts_from_linear_fit(const Workspace* work) noexcept nogil:
+    """In large units softplus is a line with a sharp bend, which Newton's steps overshoot."""
+    cdef const Design* design = &work.design
+    cdef bint many = work.solver.observations >= UNIQUE_MINIMUM_ROWS * work.solver.size
+    cdef bint is_linear = design.scale.kind == SOFTPLUS and design.scale.sigma > LINEAR_SOFTPLUS
+    return many and is_linear and not has_constant_scale(design)
+
+
+cdef inline Status find_linear_start(
+    Workspace* work, Source* source, const Options* options
+) noexcept nogil:
+    cdef Solver* solver = &work.solver
+    cdef Scale own = work.design.scale
+    cdef int k = work.design.x.width, last_outputs = solver.last_outputs
+    cdef double other_loss
+    cdef Status status
+    work.design.scale = plain_scale(LINEAR)
+    set_units(&work.design.scale, own.sigma, source.rows)
+    solver[0] = side_run(solver, MAX_PILOT_ITERATIONS)
+    solver.tolerance, solver.ols_point[k] = ROUGH_TOLERANCE, 1
+    status = run_solver(&work.shortcuts, solver, given_start(NULL), &other_loss)
+    copy(work.start, solver.here.theta, solver.size)
+    work.start[k] += own.level - 1
+    work.design.scale, solver.ols_point[k] = own, own.level
+    open_solver(solver, source, &work.design, options)
+    solver.last_outputs = last_outputs
+    return OK if has_estimate(status) else status
+
+
 cdef inline Status minimise_loss(
     Workspace* work, Source* source, const Options* options, bint given, Result* result
 ) noexcept nogil:
     cdef const Total* total = &work.solver.here.sums.total
     cdef double other_loss = INFINITY
-    cdef Status solved = run_solver(
-        &work.shortcuts, &work.solver, given_start(work.start if given else NULL), &other_loss
-    )
+    cdef Status solved = OK
+    if not given and starts_from_linear_fit(work):
+        solved, given = find_linear_start(work, source, options), True
+    if solved == OK:
+        solved = run_solver(
+            &work.shortcuts, &work.solver, given_start(work.start if given else NULL), &other_loss
+        )
     if solved == OK and other_loss < total.loss * (1 - LOWER_MINIMUM):
         result.report.lower_loss = other_loss / total.weight
     result.report.iterations += work.solver.iterations

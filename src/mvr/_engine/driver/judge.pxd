@@ -72,8 +72,8 @@ cdef inline double clusters_by_weight(
         return group_count(options, way)
     if options.tally != NULL:
         return effective_clusters(options.tally.totals[way], options.tally.clusters[way])
-    total_by_cluster(work.totals, &work.rows.data, grouping, work.design.weight_scaling)
-    return effective_clusters(work.totals, grouping.count)
+    total_by_cluster(work.groups.totals, &work.rows.data, grouping, work.design.weight_scaling)
+    return effective_clusters(work.groups.totals, grouping.count)
 
 
 cdef inline void count_clusters(

@@ -24,7 +24,8 @@ from mvr._engine.base.tuning cimport (
     SLOPE_COST,
     SWOLLEN_SQUARES,
 )
-from mvr._engine.base.types cimport OK, Design, Status
+from mvr._engine.base.types cimport OK, Design, Status, has_entries
+from mvr._engine.blocks.regressors cimport write_square
 from mvr._engine.covariance.parts cimport request_part
 from mvr._engine.design.columns cimport has_constant
 from mvr._engine.driver.judge cimport group_count
@@ -101,15 +102,18 @@ cdef inline Status find_trust_and_shape(
 ) noexcept nogil:
     """With many rows one sweep does, as a rule: neither u nor the trust then changes the shape."""
     cdef const Sums* sums = &work.solver.trial.sums
+    cdef int k = work.design.x.width
     cdef double gain
     cdef Status status = OK
-    if report.effective_rows >= FEW_ROWS_EACH * work.design.x.width:
+    if report.effective_rows >= FEW_ROWS_EACH * k:
         status = sum_residuals(work, source, report, rule)
     if status == OK and (
-        report.effective_rows < FEW_ROWS_EACH * work.design.x.width
+        report.effective_rows < FEW_ROWS_EACH * k
         or sums.total.moments[1] > SWOLLEN_SQUARES * sums.total.moments[0]
     ):
         rule.mean_root = work.mean_root
+        if has_entries(&work.design):
+            write_square(work.mean_root + k * k, work.mean_root, k)
         status = sum_residuals(work, source, report, rule)
     if status != OK:
         return status

@@ -174,7 +174,9 @@ cdef inline double write_covariance(
     if result.working_cov != NULL:
         copy(result.working_cov, working, q * q)
     normalise_basis(basis, sizes, result, sandwich, p, q)
-    find_rounding_noise(noise, basis, unrepaired if unrepaired != NULL else <const double*>working, p, q)
+    find_rounding_noise(
+        noise, basis, unrepaired if unrepaired != NULL else <const double*>working, p, q
+    )
     for j in range(q):
         trace += sandwich.bread[j * q + j]
     share *= SOLVER_NOISE * sides.weight * sandwich.usual_scale

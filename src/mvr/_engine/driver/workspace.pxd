@@ -7,6 +7,7 @@ from shortcuts cimport Shortcuts, allocate_source
 from mvr._engine.base.arena cimport Arena, allocate_doubles, arena_size, open_arena
 from mvr._engine.base.options cimport Options, leaves_out
 from mvr._engine.base.request cimport LEVERAGES, Request, Source, Sums, request_for
+from mvr._engine.base.simd cimport LANES
 from mvr._engine.base.sums cimport Shape
 from mvr._engine.base.types cimport BLOCK, NO_COVARIANCE, Data, Design, Status, vector_of
 from mvr._engine.covariance.comparison cimport Comparison, allocate_comparison
@@ -15,9 +16,11 @@ from mvr._engine.covariance.exact_step cimport ExactStep, allocate_exact_step
 from mvr._engine.covariance.jackknife cimport RowList, allocate_row_list
 from mvr._engine.covariance.jackknife_clusters cimport Clusters, allocate_clusters
 from mvr._engine.covariance.lone cimport LoneSearch, allocate_lone_search
+from mvr._engine.covariance.meat cimport GroupSums
 from mvr._engine.covariance.parts cimport Sandwich, allocate_sandwich
 from mvr._engine.design.columns cimport Columns, allocate_columns
 from mvr._engine.design.shrinkage cimport Shrinkage, allocate_shrinkage
+from mvr._engine.kernels.window cimport allocate_window
 from mvr._engine.solve.state cimport Solver, State, allocate_solver
 from mvr._engine.sources.absorbed cimport Absorber, allocate_absorber, open_absorber
 from mvr._engine.sources.buffers cimport Buffers
@@ -29,7 +32,7 @@ cdef struct FirstStep:
     # Of an efficient fit.
     double* theta
     double* bread
-    double* correction  # as in Request
+    double* correction  # as in Request, and then its transpose
 
 
 cdef struct Workspace:
@@ -53,17 +56,20 @@ cdef struct Workspace:
     double* start
     double effects_inflation  # Absorbed.mean_inflation, even where an added term does its work
     double* mean_root  # see find_mean_root
-    double* totals  # of the scores, for each cluster or period
+    GroupSums groups
     double* unrepaired  # with clusters in several ways: the room of make_semidefinite
     FirstStep first
     double* exact_first_bread  # without what Options.assume simplifies
 
 
-cdef inline int64_t most_groups(const Options* options) noexcept nogil:
+cdef inline int64_t most_groups(const Data* data, const Options* options) noexcept nogil:
+    """In a grouping that has codes, or may get them to close up the rows without weight."""
+    cdef bint has_weights = data.weights.data != NULL or data.counts.data != NULL
     cdef int64_t most = 0 if options.absorbed == NULL else options.absorbed.score_clusters.count
     cdef int way
     for way in range(options.grouping_count):
-        most = max(most, options.groupings[way].count)
+        if options.groupings[way].codes != NULL or has_weights:
+            most = max(most, options.groupings[way].count)
     return most
 
 
@@ -86,6 +92,7 @@ cdef inline void lay_out(
     Workspace* work, Arena* arena, const Data* data, const Options* options
 ) noexcept nogil:
     cdef Shape shape = shape_of(data, options)
+    cdef int64_t periods
     cdef int scores, size = shape.x + shape.z
     work.design.shared, work.design.version = shape.shared, 0
     allocate_columns(&work.sides[0], &work.design.x, arena, data.x.columns, True)
@@ -99,10 +106,10 @@ cdef inline void lay_out(
     work.start = allocate_doubles(arena, size)
     if options.covariance != NO_COVARIANCE:
         allocate_lone_search(&work.lone, arena, shape)
-        work.mean_root = allocate_doubles(arena, 0 if options.is_resample else shape.x * shape.x)
+        work.mean_root = allocate_doubles(arena, 2 * shape.x * shape.x * (not options.is_resample))
     if leaves_out(options) or options.absorbed != NULL:
         allocate_row_list(&work.aside, arena, shape)
-        allocate_degrees(&work.degrees, arena, shape, most_groups(options))
+        allocate_degrees(&work.degrees, arena, shape, most_groups(data, options))
     if leaves_out(options):
         allocate_exact_step(&work.exact, arena, shape)
     if leaves_out(options) and options.grouping_count > 0:
@@ -113,14 +120,17 @@ cdef inline void lay_out(
     if options.compare:
         allocate_comparison(&work.comparison, arena, shape)
     scores = max(size, 2 * shape.x) if options.compare else size
-    work.totals = allocate_doubles(arena, most_groups(options) * scores)
+    work.groups.totals = allocate_doubles(arena, most_groups(data, options) * scores + LANES)
+    if options.grouping_count > 0 or options.absorbed != NULL:
+        periods = min(options.lags, options.groupings[0].count) + 1
+        allocate_window(&work.groups.window, arena, periods, scores)
     if options.grouping_count > 1:
         work.unrepaired = allocate_doubles(arena, 3 * size * size)
     if options.efficient:
         work.first.theta = allocate_doubles(arena, size)
         work.first.bread = allocate_doubles(arena, size * size)
         work.exact_first_bread = allocate_doubles(arena, size * size)
-        work.first.correction = allocate_doubles(arena, size * size)
+        work.first.correction = allocate_doubles(arena, 2 * size * size)
 
 
 cdef inline int64_t workspace_size(const Data* data, const Options* options) noexcept nogil:

@@ -5,6 +5,7 @@ from libc.stdint cimport int64_t, uint32_t
 from mvr._engine.base.linalg cimport clear, copy, dot
 from mvr._engine.base.request cimport (
     ABSOLUTE_RESIDUALS,
+    BLENDED,
     BOUNDARY_ROWS,
     BULK_ROWS,
     COLUMNS,
@@ -21,6 +22,7 @@ from mvr._engine.base.request cimport (
     MEAT,
     MOVES,
     ORDINARY_ROWS,
+    OWN_SCORES,
     RESIDUALS,
     SCALE_SCORES,
     SCALE_TEST,
@@ -56,6 +58,7 @@ from mvr._engine.kernels.derivatives cimport (
     add_barrier,
     add_residual_moments,
     add_scale_gram,
+    blend_hessian,
     excess_shift,
     exponential_derivatives,
     general_derivatives,
@@ -81,6 +84,7 @@ from mvr._engine.kernels.scores cimport (
     expand_score,
     first_step_scores,
     multiply_by_steps,
+    outer_of_pairing,
 )
 from mvr._engine.kernels.selection cimport (
     hold_boundary_rows,
@@ -235,6 +239,8 @@ cdef inline void set_derivatives(
         general_derivatives(per_row, scale, y, w, added, inflation, rows, sums)
     if request.semidefinite and scale.kind != LINEAR:
         make_semidefinite(per_row, rows)
+    if request.outputs & BLENDED:
+        blend_hessian(per_row, rows)
     if request.assume:
         simplify_hessian(per_row, request.assume, inflation, rows)
     if request.barrier > 0:
@@ -268,6 +274,9 @@ cdef inline void add_meat(
         x.columns, z.columns = per_row.scores, per_row.scores + x.width * PITCH
     elif request.leave_out.members != NULL:
         outer_of_members(per_row, rows, request, sums)
+    elif request.pairing != OWN_SCORES:
+        first_step_scores(per_row, block, design, rows)
+        outer_of_pairing(per_row, w, rows, request.pairing)
     else:
         outer_of_score(per_row, w, rows)
         if request.assume:

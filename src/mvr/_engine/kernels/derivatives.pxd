@@ -310,6 +310,20 @@ cdef inline void add_scale_gram(
     add_side_gram(sums.scale_gram, z, False, per_row.temporary, rows, &per_row.prefetcher)
 
 
+cdef inline void blend_hessian(PerRow* per_row, int rows) noexcept nogil:
+    """For the linear scale, far from the minimum: halfway to the Hessian's mean under the model.
+
+    Newton's step takes a scale that is too large below zero, and adds only half to one that is too
+    small. This step keeps the first positive, and doubles the second.
+    """
+    cdef double* cross = per_row.outer + PITCH
+    cdef double* bend = per_row.outer + 2 * PITCH
+    cdef int i
+    for i from 0 <= i < rows by LANES:
+        store(cross + i, 0.5 * load(cross + i))
+        store(bend + i, 0.5 * (load(bend + i) + load(per_row.outer + i)))
+
+
 cdef inline void make_semidefinite(PerRow* per_row, int rows) noexcept nogil:
     cdef double square
     cdef int i

@@ -29,7 +29,7 @@ from mvr._engine.base.simd cimport (
 from mvr._engine.base.sums cimport MIDDLE_NODE, NODES_PER_OCTAVE, OCTAVES
 from mvr._engine.base.types cimport BLOCK, PITCH, outcome_unit
 from mvr._engine.blocks.loader cimport inflation_column, unit_weights, x_columns
-from mvr._engine.blocks.products cimport add_squares
+from mvr._engine.blocks.regressors cimport mean_regressors, set_forms_of_rows
 from mvr._engine.kernels.derivatives cimport PerRow
 
 
@@ -112,9 +112,13 @@ cdef inline void add_residuals(
     cdef vec zero = splat(0.0), logs = zero, squares = zero, lowest = splat(1e300), highest = zero
     cdef Standardise rule = request.standardise
     cdef vec s, variance, log_variance, factor
-    clear(per_row.forms, rows)
-    if rule.mean_root != NULL:
-        add_squares(per_row.forms, x_columns(block), k, rule.mean_root, rows, per_row.temporary)
+    if rule.mean_root == NULL:
+        clear(per_row.forms, rows)
+    else:
+        set_forms_of_rows(
+            per_row.forms, mean_regressors(block, request.design, per_row.entries), rule.mean_root,
+            rule.mean_root + k * k, rows, per_row.temporary,
+        )
     for i from 0 <= i < rows by LANES:
         s = where_less(zero, load(w + i), load(per_row.s + i), splat(1.0))
         lowest = lesser(lowest, where_less(zero, load(w + i), s, lowest))

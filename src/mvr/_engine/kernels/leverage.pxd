@@ -6,8 +6,9 @@ from mvr._engine.base.linalg cimport clear, dot
 from mvr._engine.base.request cimport Request, Sums
 from mvr._engine.base.simd cimport LANES, greater, load, store
 from mvr._engine.base.types cimport PITCH, Absorbed, Design
-from mvr._engine.blocks.loader cimport unit_weights, x_columns, z_columns
-from mvr._engine.blocks.products cimport add_squares, multiply_columns
+from mvr._engine.blocks.loader cimport unit_weights
+from mvr._engine.blocks.products cimport multiply_columns
+from mvr._engine.blocks.regressors cimport mean_regressors, scale_regressors, set_forms_of_rows
 from mvr._engine.kernels.derivatives cimport PerRow
 
 
@@ -25,6 +26,7 @@ cdef inline void write_leverages(
     cdef double* out = request.leverages + first_row
     cdef const Absorbed* absorbed = request.effects.absorbed
     cdef int real = 0 if absorbed == NULL else min(<int64_t>rows, absorbed.rows - first_row)
+    cdef const double* squares = design.roots + k * k + m * m
     cdef const double* levels
     cdef int i, f
     clear(per_row.forms, 3 * PITCH)
@@ -33,10 +35,14 @@ cdef inline void write_leverages(
             levels = request.effects.leverages + absorbed.offsets[f]
             for i in range(real):
                 of_effects[i] += levels[absorbed.codes[f][first_row + i]]
-    add_squares(of_x, x_columns(block), k, design.roots, rows, per_row.temporary)
+    set_forms_of_rows(
+        of_x, mean_regressors(block, design, per_row.entries), design.roots, squares, rows,
+        per_row.temporary,
+    )
     if design.root_count == 2:
-        add_squares(
-            of_z, z_columns(block, design), m, design.roots + k * k, rows, per_row.temporary
+        set_forms_of_rows(
+            of_z, scale_regressors(block, design, per_row.entries), design.roots + k * k,
+            squares + k * k, rows, per_row.temporary,
         )
     if v != NULL:
         for f in range(3):

@@ -8,7 +8,7 @@ from libc.stdint cimport int64_t
 from mvr._engine.base.request cimport MEAT, Grouped, Request, Sums
 from mvr._engine.base.simd cimport LANES, load, splat, store, total, vec
 from mvr._engine.base.types cimport PITCH
-from mvr._engine.blocks.entries cimport add_entries_to_groups
+from mvr._engine.blocks.entries cimport add_row_of_entries
 from mvr._engine.blocks.loader cimport unit_weights
 from mvr._engine.blocks.products cimport multiply_columns
 from mvr._engine.blocks.regressors cimport (
@@ -21,6 +21,7 @@ from mvr._engine.blocks.regressors cimport (
 )
 from mvr._engine.kernels.derivatives cimport PerRow
 from mvr._engine.kernels.scores cimport add_to_groups
+from mvr._engine.kernels.window cimport group_of
 
 
 cdef inline void add_scale_scores(
@@ -58,11 +59,14 @@ cdef inline void add_scale_test(
     cdef const Grouped* groups = &request.groups
     cdef double* weights = per_row.squared
     cdef int64_t first_row = per_row.span.first
+    cdef double* group
+    cdef int i
     add_scale_scores(per_row, block, block, rows, request, sums)
     if groups.totals != NULL and z.entries != NULL:
-        add_entries_to_groups(
-            groups.totals, z.width, groups.codes, first_row, z.entries, weights, block, rows
-        )
+        for i in range(rows):
+            if block[i] != 0:
+                group = group_of(groups, first_row + i, z.width)
+                add_row_of_entries(group, weights[i], z.entries, i)
     elif groups.totals != NULL:
         add_to_groups(z.columns, z.width, weights, rows, first_row, request)
     elif request.outputs & MEAT:

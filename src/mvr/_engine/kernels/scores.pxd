@@ -2,17 +2,24 @@
 
 from libc.stdint cimport int64_t
 
-from mvr._engine.base.request cimport Request, Sums
+from mvr._engine.base.request cimport FIRST_SCORES, MEAN_BY_FIRST_SCALE, Pairing, Request, Sums
 from mvr._engine.base.scales cimport evaluate_scale
 from mvr._engine.base.types cimport PITCH, Design
-from mvr._engine.blocks.entries cimport add_entries_to_groups
+from mvr._engine.blocks.entries cimport Entries, add_row_of_entries, add_row_times_matrix
 from mvr._engine.blocks.grams cimport add_gram
 from mvr._engine.blocks.loader cimport added_column, x_columns, z_columns
 from mvr._engine.blocks.prefetch cimport prefetch_groups
 from mvr._engine.blocks.products cimport combine, multiply_columns
-from mvr._engine.blocks.regressors cimport Regressors, mean_regressors, row_index, scale_regressors
+from mvr._engine.blocks.regressors cimport (
+    Regressors,
+    index_of,
+    mean_regressors,
+    row_index,
+    scale_regressors,
+)
 from mvr._engine.kernels.derivatives cimport PerRow
 from mvr._engine.kernels.effects cimport absorb_scores, scale_effects
+from mvr._engine.kernels.window cimport group_of
 
 
 cdef inline void first_step_scores(
@@ -25,9 +32,11 @@ cdef inline void first_step_scores(
     cdef const double* added = added_column(block, design)
     cdef double r, e, s1, square
     cdef int i
-    combine(per_row.temporary, z_columns(block, design), design.z.width, design.first + k, rows)
+    index_of(
+        per_row.temporary, scale_regressors(block, design, per_row.entries), design.first + k, rows
+    )
     evaluate_scale(&design.scale, per_row.temporary, rows, s)
-    combine(per_row.temporary, x, k, design.first, rows)
+    index_of(per_row.temporary, mean_regressors(block, design, per_row.entries), design.first, rows)
     for i in range(rows):
         r, s1 = x[k * PITCH + i] - per_row.temporary[i], s[PITCH + i]
         e = r / s[i]
@@ -35,6 +44,19 @@ cdef inline void first_step_scores(
         per_row.first[2 * PITCH + i] = s1 / s[i]
         per_row.first[PITCH + i] = 0.5 * (1 - square) * s1 * s[i]
         per_row.first[i] = -r
+
+
+cdef inline void outer_of_pairing(
+    PerRow* per_row, const double* w, int rows, Pairing pairing
+) noexcept nogil:
+    """As outer_of_score, after first_step_scores."""
+    cdef const double* right = per_row.first
+    cdef const double* left = right if pairing == FIRST_SCORES else per_row.score
+    cdef int i, mixed = PITCH if pairing == MEAN_BY_FIRST_SCALE else 0
+    for i in range(rows):
+        per_row.outer[i] = w[i] * left[i] * right[i]
+        per_row.outer[PITCH + i] = w[i] * left[PITCH - mixed + i] * right[mixed + i]
+        per_row.outer[2 * PITCH + i] = w[i] * left[PITCH + i] * right[PITCH + i]
 
 
 cdef inline void drift_derivatives(PerRow* per_row, int rows) noexcept nogil:
@@ -67,16 +89,38 @@ cdef inline void add_to_groups(
 ) noexcept nogil:
     cdef const int64_t* codes = request.groups.codes
     cdef double* group
-    cdef int64_t row
     cdef int i, j
     if codes != NULL:
         prefetch_groups(request.groups.totals, count, codes + first_row, w, rows)
     for i in range(rows):
         if w[i] != 0:
-            row = first_row + i
-            group = request.groups.totals + count * (row if codes == NULL else codes[row])
+            group = group_of(&request.groups, first_row + i, count)
             for j in range(count):
                 group[j] += w[i] * scores[j * PITCH + i]
+
+
+cdef inline void add_entries_to_groups(
+    PerRow* per_row, const double* block, int rows, int64_t first_row, const Request* request
+) noexcept nogil:
+    """The scores of sparse rows."""
+    cdef const Design* design = request.design
+    cdef int i, side, k = design.x.width, p = k + design.z.width
+    cdef const Entries* entries
+    cdef double* group
+    if request.correction != NULL:
+        first_step_scores(per_row, block, design, rows)
+    for i in range(rows):
+        if block[i] == 0:
+            continue
+        group = group_of(&request.groups, first_row + i, p)
+        for side in range(2):
+            entries = per_row.entries + (0 if design.shared else side)
+            add_row_of_entries(group + side * k, per_row.slope[side * PITCH + i], entries, i)
+            if request.correction != NULL:
+                add_row_times_matrix(
+                    group, -block[i] * per_row.first[side * PITCH + i], entries, i,
+                    request.correction + (p + side * k) * p, p,
+                )
 
 
 cdef inline void multiply_by_steps(
@@ -118,12 +162,7 @@ cdef inline void add_scores(
     cdef double* scores = per_row.scores
     cdef int i, j
     if per_row.entries != NULL:
-        for j in range(2):
-            add_entries_to_groups(
-                request.groups.totals + j * design.x.width, p, request.groups.codes, first_row,
-                per_row.entries + (0 if design.shared else j), per_row.slope + j * PITCH, block,
-                rows,
-            )
+        add_entries_to_groups(per_row, block, rows, first_row, request)
         return
     expand_score(scores, block, design, per_row.score, rows)
     if request.effects.scale != NULL:

@@ -10,7 +10,15 @@
 from libc.stdint cimport int64_t
 
 from mvr._engine.base.linalg cimport copy
-from mvr._engine.base.request cimport FOURTH, OTHER_FOURTH, OTHER_SQUARE, SQUARE, Request, Sums
+from mvr._engine.base.request cimport (
+    FOURTH,
+    OTHER_FOURTH,
+    OTHER_SQUARE,
+    OWN_SCORES,
+    SQUARE,
+    Request,
+    Sums,
+)
 from mvr._engine.base.simd cimport LANES, greater, load, splat, store, total, unrolled, vec
 from mvr._engine.base.sums cimport parameter_count, share_count
 from mvr._engine.base.types cimport LINEAR, PITCH, Design
@@ -230,7 +238,7 @@ cdef inline void add_shares(
         weigh_side(per_row, block, design, side, rows)
         if regressors.entries == NULL:
             add_shares_of_columns(per_row, block, rows, first, regressors.width, request, sums)
-        else:
+        elif request.pairing == OWN_SCORES:  # the others need only the leverages
             add_shares_of_entries(
                 per_row, block, regressors.entries, forms.transposed, first, regressors.width,
                 request, sums,

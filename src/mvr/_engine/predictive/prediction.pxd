@@ -306,13 +306,15 @@ cdef inline void write_quantiles(
     cdef double* quantiles = out.quantiles + block.first * out.share_count
     cdef double* distances = block.indices[1]
     cdef double ratio
-    cdef int i, j
+    cdef int i, j, turn
     if out.effects != NULL:
         for i in range(block.count):
             ratio = out.effects[block.first + i] / fitted.predictive.pooled
             block.spread.whole[i] += ratio * ratio
     find_spread(&block.spread, fitted, block.fits, block.count, block.has_one_fit)
-    for j in range(out.share_count):
+    for turn in range(out.share_count):
+        # From both ends, since the shares q and 1 - q have the same quantile of t.
+        j = out.share_count - 1 - turn // 2 if turn % 2 else turn // 2
         find_distances(
             distances, &block.spread, normal_score(out.shares[j]), fitted, block.fits, block.count,
             block.has_one_fit,

@@ -5,6 +5,7 @@ from libc.math cimport INFINITY, fabs, isfinite, sqrt
 from mvr._engine.base.linalg cimport add_multiple, copy, largest_magnitude, rescale
 from mvr._engine.base.request cimport GRADIENT, HESSIAN, MEAT
 from mvr._engine.base.tuning cimport (
+    CREEP,
     FLAT_GAIN,
     FLAT_REACH,
     FLAT_STEP,
@@ -149,15 +150,19 @@ cdef struct History:
     Move last
     int blocked_steps
     double error  # before the last step, or 0
+    double decrement  # before the last step, or infinite
     double saddle_loss  # where it last turned off a saddle
 
 
 cdef inline bint is_at_kink(
     const Solver* solver, const History* history, double decrement
 ) noexcept nogil:
-    """The floor under vanished scales puts kinks in the loss, which no step gets past."""
+    """The floor under vanished scales puts kinks in the loss, which cut steps short.
+
+    Or the steps creep on, where the loss is least as ever more scales sink to the floor.
+    """
     cdef double kinks = KINK_SIZE * solver.design.scale.floor * solver.here.sums.total.vanished
-    return history.last.length < 1 and decrement < kinks
+    return decrement < kinks and (history.last.length < 1 or decrement > CREEP * history.decrement)
 
 
 cdef inline int next_outputs(const Solver* solver, double error, double previous) noexcept nogil:
@@ -184,7 +189,7 @@ cdef inline Checkpoint newton(Solver* solver, int patience) noexcept nogil:
 
     BLOCKED after more than `patience` steps that t > 0 cut short.
     """
-    cdef History history = History(Move(DONE, 1, False, False), 0, 0, INFINITY)
+    cdef History history = History(Move(DONE, 1, False, False), 0, 0, INFINITY, INFINITY)
     cdef double decrement, error
     cdef bint definite, flat
     cdef Checkpoint reached = DONE
@@ -219,6 +224,7 @@ cdef inline Checkpoint newton(Solver* solver, int patience) noexcept nogil:
 
         # 4. Search along the step.
         solver.iterations += 1
+        history.decrement = decrement
         reached = take_step(solver, &history, error)
         if reached != DONE:
             return reached

@@ -2,7 +2,8 @@
 #
 # The rows are sorted by the first factor, which has the most levels, and it is eliminated exactly.
 # That leaves S a = b for the levels of the others. S is decomposed if it is small, and otherwise
-# conjugate gradients multiply by it with a pass over the rows.
+# conjugate gradients multiply by it with a pass over the rows. Their preconditioner is its
+# diagonal until that proves slow, and then the second factor's network (network.pxd).
 #
 # The rows are cut into segments, between levels of the first factor. Each has its own sums for the
 # other factors, and those are added in order, so the thread count changes no bit.
@@ -17,6 +18,7 @@ from mvr._engine.base.options cimport Options
 from mvr._engine.base.simd cimport load_quad, make_quad, quad, store_quad, unrolled
 from mvr._engine.base.sums cimport triangle
 from mvr._engine.base.tuning cimport (
+    DIAGONAL_STEPS,
     DIRECT_WORK,
     EFFECT_ITERATIONS,
     GRAM_NOISE,
@@ -30,10 +32,25 @@ from mvr._engine.base.types cimport Absorbed, interrupted
 from mvr._engine.kernels.effects cimport other_level, table_pitch
 from mvr._engine.platform.platform cimport platform_parallel_for, platform_task
 from mvr._engine.sources.buffers cimport Buffers, ceiling
+from mvr._engine.sources.network cimport (
+    Network,
+    add_neighbour,
+    allocate_network,
+    decompose_network,
+    link_neighbours,
+    open_network,
+    solve_network,
+)
 
 
 cdef enum:
     MAX_SEGMENTS = 32
+
+
+cdef enum Preconditioning:
+    DIAGONAL_FIRST
+    NETWORK
+    DIAGONAL_ONLY  # the network's decomposition had no room
 
 
 cdef struct Levels:
@@ -54,8 +71,12 @@ cdef struct Levels:
     double* chol  # of S, scaled by the levels' weights
     unsigned char* redundant  # levels that are held at zero
     int redundant_count  # or -1 until they are known
-    double* preconditioner
+    double* preconditioner  # the diagonal one
+    Network network
+    Preconditioning by
+    unsigned char* links  # whether each level of the first factor has several of another's
     double* residual
+    double* preconditioned  # the residual
     double* direction
     double* column
     double* column_sums  # for each column: the target, then three values of conjugate gradients
@@ -76,6 +97,16 @@ cdef inline bint suits_direct_solve(const Absorbed* absorbed, int64_t others) no
     cdef double pairs = 0.5 * absorbed.offsets[1] * pow(min(per_level, <double>others), 2)
     cdef double work = pairs + pow(<double>others, 3) / 24
     return others <= MAX_DIRECT_LEVELS and work < DIRECT_WORK * (absorbed.rows + 1e5)
+
+
+cdef inline int64_t most_links(const Absorbed* absorbed) noexcept nogil:
+    """The rows at which the second factor changes, and the first does not."""
+    cdef const int32_t* first = absorbed.codes[0]
+    cdef const int32_t* second = absorbed.codes[1]
+    cdef int64_t row, count = 0
+    for row in range(1, absorbed.rows):
+        count += (first[row] == first[row - 1]) & (second[row] != second[row - 1])
+    return count
 
 
 cdef inline void allocate_levels(
@@ -103,6 +134,12 @@ cdef inline void allocate_levels(
     self.preconditioner = allocate_doubles(arena, others)
     self.residual = allocate_doubles(arena, others * pitch)
     self.direction = allocate_doubles(arena, others * pitch)
+    self.links = <unsigned char*>allocate(arena, self.sorted_count)
+    if not self.direct:
+        self.preconditioned = allocate_doubles(arena, others * pitch)
+        allocate_network(
+            &self.network, arena, absorbed.offsets[2] - absorbed.offsets[1], most_links(absorbed)
+        )
     self.column = allocate_doubles(arena, others)
     self.column_sums = allocate_doubles(arena, 4 * pitch)
 
@@ -117,7 +154,7 @@ cdef inline void open_levels(Levels* self, const Options* options) noexcept nogi
     for segment in range(self.segments):
         self.bounds[segment] = codes[rows * segment // self.segments]
     self.bounds[self.segments] = self.sorted_count
-    self.unsolved = False
+    self.unsolved, self.by = False, DIAGONAL_FIRST
     self.max_iterations = <int64_t>EFFECT_ITERATIONS * options.max_iterations
     clear(self.cells, self.buffers.threads * (self.other_count + 8))
 
@@ -166,7 +203,7 @@ cdef inline void weigh_segment(void* context, int64_t segment, int thread) noexc
                 cells[a] += w
                 for e in range(1, f if self.direct else 0):
                     schur[triangle(a) + other_level(absorbed, e, row)] += w
-        self.weights[level] = weight
+        self.weights[level], self.links[level] = weight, count >= absorbed.count
         for i in range(count):
             a, share = touched[i], cells[touched[i]] / weight
             weights[a] += cells[a]
@@ -195,6 +232,19 @@ cdef inline void decompose_schur(Levels* self, double least_pivot) noexcept nogi
     cholesky(self.chol, n, least_pivot, True, &self.buffers.monitor)
 
 
+cdef inline void use_network(Levels* self) noexcept nogil:
+    cdef const int32_t* second = self.absorbed.codes[1]
+    cdef int64_t level, row
+    open_network(&self.network)
+    for level in range(self.sorted_count):
+        if self.links[level]:
+            for row in range(self.starts[level], self.starts[level + 1]):
+                if self.row_weights[row] > 0:
+                    add_neighbour(&self.network, second[row], self.row_weights[row], -1)
+            link_neighbours(&self.network)
+    self.by = NETWORK if decompose_network(&self.network) else DIAGONAL_ONLY
+
+
 cdef inline void weigh_levels(Levels* self) noexcept nogil:
     """Get ready to solve under row_weights."""
     cdef int64_t n = self.other_count, a
@@ -218,6 +268,8 @@ cdef inline void weigh_levels(Levels* self) noexcept nogil:
             # A level that is nested in the first factor's has nothing left to fit.
             nested = remainder[a] <= GRAM_NOISE * self.partials[a]
             self.preconditioner[a] = 0 if nested else 1 / remainder[a]
+    if self.by == NETWORK:
+        use_network(self)
 
 
 cdef inline unrolled add_others(
@@ -245,6 +297,8 @@ cdef inline void eliminate_segment(void* context, int64_t segment, int thread) n
         clear(sums, self.other_count * task.pitch)
     for first in range(0, task.pitch, 4):
         for level in range(self.bounds[segment], self.bounds[segment + 1]):
+            if task.totals == NULL and not self.links[level]:  # it takes up all the others' effects
+                continue
             effect = make_quad(0, 0, 0, 0)
             if task.totals != NULL:
                 effect = load_quad(task.totals + level * task.pitch + first)
@@ -286,15 +340,31 @@ cdef inline void solve_directly(Levels* self, double* effects, int pitch) noexce
             effects[a * pitch + j] = column[a] * self.preconditioner[a]
 
 
-cdef inline void weighted_squares(
-    double* out, const Levels* self, const double* table, int pitch
+cdef inline void column_products(
+    double* out, const Levels* self, const double* left, const double* right, int pitch
 ) noexcept nogil:
-    cdef int64_t a
+    cdef quad products
+    cdef int64_t i
     cdef int j
-    clear(out, pitch)
-    for a in range(self.other_count):
-        for j in range(pitch):
-            out[j] += table[a * pitch + j] * table[a * pitch + j] * self.preconditioner[a]
+    for j in range(0, pitch, 4):
+        products = make_quad(0, 0, 0, 0)
+        for i from j <= i < self.other_count * pitch by pitch:
+            products = products + load_quad(left + i) * load_quad(right + i)
+        store_quad(out + j, products)
+
+
+cdef inline void precondition(double* sizes, Levels* self, int pitch) noexcept nogil:
+    """Set the preconditioned residual, and each column's product with it."""
+    cdef int64_t a, i, first = self.network.size if self.by == NETWORK else 0
+    if self.by == NETWORK:
+        copy(self.preconditioned, self.residual, first * pitch)
+        solve_network(&self.network, self.preconditioned, pitch)
+    for a in range(first, self.other_count):
+        for i from a * pitch <= i < (a + 1) * pitch by 4:
+            store_quad(
+                self.preconditioned + i, load_quad(self.residual + i) * self.preconditioner[a]
+            )
+    column_products(sizes, self, self.residual, self.preconditioned, pitch)
 
 
 cdef inline void solve_iteratively(Levels* self, double* effects, int pitch) noexcept nogil:
@@ -305,13 +375,17 @@ cdef inline void solve_iteratively(Levels* self, double* effects, int pitch) noe
     cdef double* step = self.column_sums + 3 * pitch
     cdef int64_t cells = self.other_count * pitch, a, i
     cdef const double* product
+    cdef quad length, change
     cdef bint active
-    cdef int64_t _iteration
+    cdef int64_t iteration
     cdef int j
     fill(before, INFINITY, pitch)
     clear(self.direction, cells)
-    for _iteration in range(self.max_iterations):
-        weighted_squares(size, self, self.residual, pitch)
+    for iteration in range(self.max_iterations):
+        if iteration == DIAGONAL_STEPS and self.by == DIAGONAL_FIRST:
+            use_network(self)
+            fill(before, INFINITY, pitch)  # which starts the directions afresh
+        precondition(size, self, pitch)
         active = False
         for j in range(pitch):
             size[j] = size[j] if size[j] > target[j] else 0
@@ -320,21 +394,24 @@ cdef inline void solve_iteratively(Levels* self, double* effects, int pitch) noe
         if not active or interrupted(&self.buffers.monitor):
             return
         for a in range(self.other_count):
-            for j in range(pitch):
+            for j in range(0, pitch, 4):
                 i = a * pitch + j
-                self.direction[i] *= before[j]
-                self.direction[i] += self.residual[i] * self.preconditioner[a]
+                store_quad(
+                    self.direction + i,
+                    load_quad(self.direction + i) * load_quad(before + j)
+                    + load_quad(self.preconditioned + i),
+                )
         product = sum_fitted(self, pitch, NULL, self.direction)
-        clear(step, pitch)
-        for a in range(self.other_count):
-            for j in range(pitch):
-                step[j] += self.direction[a * pitch + j] * product[a * pitch + j]
+        column_products(step, self, self.direction, product, pitch)
         for j in range(pitch):
             step[j], before[j] = size[j] / step[j] if size[j] > 0 else 0, size[j]
         for a in range(self.other_count):
-            for j in range(pitch):
-                effects[a * pitch + j] += step[j] * self.direction[a * pitch + j]
-                self.residual[a * pitch + j] -= step[j] * product[a * pitch + j]
+            for j in range(0, pitch, 4):
+                i, length = a * pitch + j, load_quad(step + j)
+                change = length * load_quad(self.direction + i)
+                store_quad(effects + i, load_quad(effects + i) + change)
+                change = length * load_quad(product + i)
+                store_quad(self.residual + i, load_quad(self.residual + i) - change)
     self.unsolved = True
 
 
@@ -355,7 +432,7 @@ cdef inline void solve_levels(
         solve_directly(self, others, pitch)
     elif cells > 0:
         # Beside a boundary row's huge weight, the totals' own rounding can be the limit.
-        weighted_squares(target, self, self.residual, pitch)
+        precondition(target, self, pitch)
         for j in range(pitch):
             target[j] = GRAM_NOISE * GRAM_NOISE * target[j] + tolerance * tolerance * squares[j]
         if not dot(others, others, cells) < WILD_GUESS * cells:

@@ -111,7 +111,7 @@ cdef inline void choose_layout(
     PerRow* per_row, const Data* data, const Request* request
 ) noexcept nogil:
     per_row.entries = NULL
-    if suits_entries(data, request):
+    if suits_entries(request):
         find_places(per_row.sides, data, request.design)
         per_row.entries = per_row.sides
 
