@@ -9,7 +9,7 @@ work=${WORK:-$(mktemp -d)}
 mkdir -p "$work" && cd "$work" && work=$PWD
 trap '[[ -n ${WORK:-} ]] || rm -rf "$work"' EXIT
 examples=$root/examples/embedding
-released=(e8dee6a fc446c2 5b941d7)
+released=(e8dee6a fc446c2 5b941d7 d0b1af2)
 
 step() { echo "== $*"; }
 quietly() { "$@" > log 2>&1 || { cat log; exit 1; }; }
@@ -21,6 +21,7 @@ pip install --quiet meson-python cython ninja 'cmake==3.28.*' pkgconf numpy scip
 hash go 2> /dev/null || { apt-get update -qq && apt-get install -y -qq --no-install-recommends golang-go; }
 
 # The answers come from the first release, so they also show that the numbers have not changed.
+# It had no jackknife, which is the default that the C example gets.
 step the earlier releases
 for commit in "${released[@]}"; do
     [[ -d $commit/site ]] && continue
@@ -33,8 +34,11 @@ prints_what_python_does() {
     PYTHONPATH=e8dee6a/site "$work/venv/bin/python" - "$1" "$root/examples/engel.csv" <<'PYTHON'
 import sys, mvr, numpy as np
 x, y = np.loadtxt(sys.argv[2], delimiter=",", skiprows=1).T
+params, se = np.loadtxt("printed").T
 fit = mvr.fit(x, y) if sys.argv[1] == "c" else mvr.fit(x, y, mvr.Power(1.5), cov="HC1")
-np.testing.assert_allclose(np.loadtxt("printed").T, [fit.params, fit.se], rtol=1e-6)
+jackknife = [18.6829069, 0.0252682013, 9.8265824, 0.0138418167]
+np.testing.assert_allclose(params, fit.params, rtol=1e-6)
+np.testing.assert_allclose(se, jackknife if sys.argv[1] == "c" else fit.se, rtol=1e-6)
 PYTHON
 }
 

@@ -15,7 +15,7 @@ step() { echo "== $*"; }
 install_and_try() {
     python3 -m venv "$1"
     "$1/bin/pip" install --quiet "$2"
-    "$1/bin/python" "$root/examples/quickstart.py" | grep -F 'MVR  0.5456  (standard error 0.0247)'
+    "$1/bin/python" "$root/examples/quickstart.py" | grep -F 'MVR  0.5456  (standard error 0.0253)'
 }
 
 python3 -m venv tools
@@ -43,7 +43,7 @@ for commit in "${released[@]}"; do
 done
 for tree in "$root" "${released[@]}"; do
     cc "$tree/examples/embedding/c/fit.c" -I"$tree/src/mvr/include" -Lalone -lmvr -o alone/fit
-    LD_LIBRARY_PATH=alone alone/fit "$tree/examples/engel.csv" | grep '^0\.5456381.* 0\.0246961'
+    LD_LIBRARY_PATH=alone alone/fit "$tree/examples/engel.csv" | grep '^0\.5456381.* 0\.02526'
 done
 
 step the released docs

@@ -20,7 +20,7 @@ from mvr._model.scales import Power, Scale
 from mvr._results.fit import Fit
 from mvr._results.fits import Fits
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "HAC",

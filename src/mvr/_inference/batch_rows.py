@@ -162,8 +162,8 @@ class BatchRows(Rows):
             return error
         values = rows.dense().values
         bad = np.isinf(values) if self.spec.drop_missing else ~np.isfinite(values)
-        bad = bad.any(axis=1) if wanted is None else bad.any(axis=1) & wanted
-        code, keys = self._numbered[0][np.argmax(bad)], self._numbered[1]
+        first = np.argmax(bad.any(axis=1) & (True if wanted is None else wanted))
+        code, keys = self._numbered[0][first], self._numbered[1]
         label = f", whose label is {keys.name(code)};" if code >= 0 else ";"
         return ValueError(str(error).replace("; remove", f"{label} remove"))
 

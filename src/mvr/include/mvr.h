@@ -28,7 +28,7 @@
 
 /* The release of this header. mvr_version gives that of the library. Since 0.4.0. */
 #define MVR_VERSION_MAJOR 0
-#define MVR_VERSION_MINOR 4
+#define MVR_VERSION_MINOR 5
 #define MVR_VERSION_PATCH 0
 
 #ifdef __cplusplus
@@ -200,7 +200,7 @@ typedef struct mvr_result {
 
 typedef struct mvr_workspace mvr_workspace;
 
-/* The release, as in "0.4.0". */
+/* The release, as in "0.5.0". */
 MVR_API const char *mvr_version(void);
 
 MVR_API const char *mvr_status_message(int status);
