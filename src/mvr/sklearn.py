@@ -68,6 +68,11 @@ class MVRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     result_ : mvr.Fit
         The whole fit, with the scale's coefficients, standard errors and tests.
 
+    Notes
+    -----
+    Rows are matched by position, as everywhere in scikit-learn. It passes ``check_estimator`` but
+    for the few checks whose data mvr refuses: a y that X fits exactly, or too few rows.
+
     Examples
     --------
     >>> import numpy as np

@@ -33,7 +33,7 @@ def test_quick_monte_carlo_is_within_its_error_of_the_paper(tmp_path):
     # The paper's ten times as many samples add a tenth to the variance, and it rounds to 0.1.
     z = ratios.difference / np.sqrt(1.1 * ratios.monte_carlo_se**2 + 0.1**2 / 12)
     assert len(z) == 280
-    # Even the full study has these shorter than the paper's: see docs/replication.md.
+    # Even the full study has these shorter than the paper's: see replication/README.md.
     short = ratios.eval("statistic == 'ci_length' and scale == 'linear' and n == 20")
     assert z[~short].abs().max() < 4
     assert np.mean(z[~short] ** 2) < 1.5

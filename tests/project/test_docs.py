@@ -1,7 +1,7 @@
-"""The code in the README and the docs prints what they show, and the API page is complete."""
+"""The code in the README and the docs prints what they show, and the API page is current."""
 
-import inspect
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -11,9 +11,13 @@ import pytest
 from samples import ROOT, in_full_run
 
 import mvr
-from mvr.sklearn import MVRegressor
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES += [ROOT / "bench/README.md", ROOT / "replication/README.md"]
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def blocks(page, language):
@@ -35,7 +39,7 @@ def as_case(page):
 
 
 @pytest.mark.parametrize(
-    "page", [as_case(page) for page in PAGES if blocks(page, "python")], ids=lambda p: p.name
+    "page", [as_case(page) for page in PAGES if blocks(page, "python")], ids=name_of
 )
 def test_python_blocks_run(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
@@ -50,7 +54,7 @@ def test_quickstart_runs_from_any_folder(tmp_path):
     )
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for file, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / file if file else page
@@ -60,26 +64,12 @@ def test_links_lead_somewhere(page):
             assert heading in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
 
 
-def test_the_api_page_has_every_public_name_and_argument():
+def test_the_api_page_follows_the_docstrings():
+    """If not, run tools/api_page.py."""
     text = (ROOT / "docs/api.md").read_text("utf-8")
+    assert text == runpy.run_path(str(ROOT / "tools/api_page.py"))["page"]()
     public = {name for owner in (mvr, mvr.Fit, mvr.Fits) for name in dir(owner) if name[0] != "_"}
     assert [name for name in public if not re.search(rf"[`.]{name}\b", text)] == []
-
-    functions = [mvr.fit, mvr.criterion, mvr.Scale, mvr.Cluster, mvr.HAC, mvr.Bootstrap]
-    functions += [
-        mvr.Jackknife,
-        MVRegressor,
-        mvr.plot.fit,
-        mvr.plot.diagnostics,
-        mvr.plot.coefficients,
-    ]
-    functions += [
-        f for name in dir(mvr.Fit) if name[0] != "_" and callable(f := getattr(mvr.Fit, name))
-    ]
-    for function in functions:
-        arguments = [name for name in inspect.signature(function).parameters if name != "self"]
-        shown = re.findall(rf"[`.]{function.__name__}\(([^)]*)\)", text)
-        assert arguments in [re.findall(r"(?:^|,)\s*(\w+)", each) for each in shown], function
 
 
 def test_version_matches_the_distribution():

@@ -42,19 +42,20 @@ def fit(
     """Fit a linear mean and a standard deviation together.
 
     The model is y = x'beta + s(z'gamma) e, where the error e has a variance of 1. The standard
-    deviation s(z'gamma) is called the scale. The estimate minimises the mean of (e**2 + 1) s / 2,
-    and its standard errors stay valid if the mean or the scale has the wrong form [1]_.
+    deviation s(z'gamma) is called the scale. The estimate minimises the mean of (e**2 + 1) s / 2
+    [1]_. If the true mean is not linear, it aims at a line that leans to the rows of small scale,
+    and so not at that of OLS. The standard errors are then for that line.
 
     Parameters
     ----------
     X : array_like of shape (n, k) or (n,)
         The regressors of the mean, a row for each observation. Arrays of float64 or float32 are
-        read in place, memory maps included. Data frames keep their column names. Sparse matrices
-        stay sparse, and Dask collections are fitted where they are.
+        read in place. Frames of pandas, Polars, Arrow and xarray keep their column names. Sparse
+        matrices stay sparse, and Dask collections are fitted where they are.
     y : array_like of shape (n,)
         The outcome.
     scale : {"linear", "exp", "softplus"}, Power or Scale, default "linear"
-        The function s. "linear" is s(t) = t.
+        The function s: "linear", "exp" (or "exponential"), "softplus", a `Power` or a `Scale`.
     Z : array_like of shape (n, m) or (n,), optional
         The regressors of the scale. By default they are `X`. A column of ones gives OLS.
     intercept : {"auto", True, False}, default "auto"
@@ -69,7 +70,7 @@ def fit(
         levels of the first factor that has ten or more, and with `assume` it is "HC0", which is
         the paper's. For clustered data pass ``Jackknife(groups)``. None skips them.
     assume : {"mean", "mean-variance"}, optional
-        Simplify HC0 or HC1 by taking this much of the model to be right.
+        "mean" or "mean-variance" simplifies HC0 or HC1, by taking that much to be right.
     efficient : bool, default False
         Fit a second time, with each row's loss divided by its fitted scale. If the model is
         right, beta is then as precise as generalised least squares.
@@ -77,20 +78,20 @@ def fit(
         Add the variance of each row's fitted mean to its squared residual. No scale then falls to
         zero. It pulls the slopes of the scale towards zero.
     missing : {"raise", "drop"}, default "raise"
-        Whether a missing value is refused, or its row is left out.
+        "raise" refuses a missing value, and "drop" leaves out its row.
     collinear : {"raise", "drop"}, default "raise"
-        Whether a column that the earlier ones span is refused or left out.
+        "raise" refuses a column that the earlier ones span, and "drop" leaves it out.
     absorb : array_like or data frame, optional
         One or several columns of labels. Each label gets a fixed effect in the mean, without a
         dummy being built. The estimates are in `Fit.effects`.
     compare : bool, default False
         Also fit OLS, and test whether each coefficient differs from it. See `Fit.comparison`.
     start : array_like or Fit, optional
-        Parameters, or an earlier fit, to start from.
+        Parameters, or an earlier fit, to start from. A poor start is pulled towards OLS.
     tol : float, default 1e-7
         Stop when a Newton step moves the means and scales by less than this share of the scale.
     max_iter : int, default 200
-        The most steps to take.
+        The most steps to take. At the limit you get the best point reached, and a warning.
     threads : int, optional
         The most threads to use; by default, one for each core. It changes no bit of the result.
     progress : bool, default False

@@ -104,6 +104,23 @@ def fit_formula(
     BoundaryWarning, ConvergenceWarning
         As for `fit`.
 
+    Notes
+    -----
+    - A formula can use the data's columns, ``np`` and formulaic's transforms, but not your
+      variables. A name with spaces or signs goes in backticks.
+    - Text is categorical. Text that reads as numbers, dates or a missing value is refused, as are
+      levels that differ only by spaces or case, unless ``C(...)`` says that they are meant.
+    - Numbers are computed as float64, but a comparison sees a float32 column as pandas does.
+    - Incomplete rows are left out before any term is computed, unless the term deals with them
+      itself, as ``x.fillna(0)`` does. A value that a transform makes missing is missing.
+    - Prediction reuses what was learnt from the fit's rows, without their weights: a category's
+      levels, the state of ``center`` or ``bs``, and any summary such as ``x.mean()``.
+    - A term that reads other rows, such as ``lag(x)`` or ``x.rank()``, has a value only on the
+      fit's own. One that depends on their order is refused if rows are left out; and in a panel
+      or with `by`, unless it keeps within units, as ``I(x.groupby(firm).shift())`` does.
+    - If a dot takes in the clusters or the time, write ``. - firm`` or ``. + firm``.
+    - Where two parameters would share a name, one gets an underscore, as in ``Intercept_``.
+
     Examples
     --------
     >>> import numpy as np

@@ -28,6 +28,11 @@ class Fit(Tabulated):
     A Fit is immutable and holds no rows of data, so a method that needs rows takes them as
     arguments. Start with ``print(fit.summary())``.
 
+    Pass rows as they were passed to the fit, without an added constant. Named columns and labels
+    are matched by name, and a formula's fit takes one frame in place of `X`, `y` and `Z`. A missing
+    value is refused, or gives NaN if the fit had ``missing="drop"``. In an interval, `kind` is
+    "observation", "mean" or "std".
+
     Attributes
     ----------
     beta, gamma : ndarray

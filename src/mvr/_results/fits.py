@@ -40,6 +40,18 @@ class Fits(Result):
         For each fit, "ok", "not_converged", or why it failed.
     by : ndarray or None
         Each fit's label, if the fits were made with `by`.
+
+    Notes
+    -----
+    - It has a `Fit`'s attributes, but for `comparison`, `effects`, `dropped_rows` and
+      `failed_resamples`. A call gives at most one warning of each class, which names the fits.
+    - The `status` of a fit that failed is "too_few_rows", "not_finite", "bad_weights", "collinear",
+      "constant_y", "exact_fit", "no_positive_scale", "bad_scale" or "first_step_on_boundary".
+    - With labels, a method gives each row its own fit's value. A formula's fits find the labels in
+      the frame, and others need `by`. Without labels, every fit gives a value for every row.
+    - A column that only some fits drop is NaN in those.
+    - A group that lacks a level gets the fit that its rows get alone, with NaN for that level. If
+      it lacks the first, the intercept and the other levels are NaN too. Its predictions hold.
     """
 
     __slots__ = ("_kept_arrays", "_stack")

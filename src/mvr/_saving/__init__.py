@@ -1,1 +1,1 @@
-"""The saved forms of a fit, which docs/saving.md describes."""
+"""The saved forms of a fit, which docs/contributing.md describes."""
