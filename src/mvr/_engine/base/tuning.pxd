@@ -217,6 +217,9 @@ cdef extern from *:
     # slope there is then over 0.99.
     const double LINEAR_SOFTPLUS "5.0"
     const double ROUGH_TOLERANCE "1e-3"  # of that fit
+    # It does not if (kurtosis - 1) / rows is above this, as where one row has a tenth of the
+    # squared residuals. The loss then has several minima, and that start can lead to another.
+    const double OUTLIER_KURTOSIS "0.01"
     # The pilot's tolerance is this times the root of its sampling error, since a last Newton step
     # squares the error that is left.
     const double PILOT_TOLERANCE "0.2"
@@ -483,8 +486,9 @@ cdef enum:
     SHARED_FIT_ROWS = 4096  # that keep one thread busy within a fit
     THREAD_DOUBLES = 1 << 25  # room for all the threads' sums
     MAX_DIRECT_LEVELS = 1024  # of the later factors, beyond which conjugate gradients solve
-    DIAGONAL_STEPS = 24  # of conjugate gradients, after which the network's decomposition pays
-    LINK_FILL = 6  # that decomposition has room for so many entries for each link,
+    DIAGONAL_STEPS = 32  # of conjugate gradients, which they may need with the network too
+    LINK_STEPS = 300  # the network's decomposition costs so many more, if every row is a link
+    LINK_FILL = 6  # it has room for so many entries for each link,
     LEVEL_FILL = 64  # and at most so many for each level
     SEGMENT_ROWS = 16384  # the fewest that one thread sums by level
     SURVEY_WORK = 1 << 15  # values in a sample of the tails that repay the use of threads

@@ -9,13 +9,22 @@ from shortcuts cimport close_shortcuts, open_shortcuts, run_solver
 from mvr._engine.base.flags cimport SINGULAR, UNSETTLED
 from mvr._engine.base.linalg cimport add_multiple, copy, rescale
 from mvr._engine.base.options cimport Options, Report, Result
-from mvr._engine.base.request cimport GRADIENT, HESSIAN, Source, Total
+from mvr._engine.base.request cimport (
+    GRADIENT,
+    HESSIAN,
+    SCALE_SCORES,
+    SCALE_TEST,
+    Request,
+    Source,
+    Total,
+)
 from mvr._engine.base.scales cimport needs_constant, plain_scale, set_units
 from mvr._engine.base.tuning cimport (
     GIVEN_ZERO,
     LINEAR_SOFTPLUS,
     LOWER_MINIMUM,
     MAX_PILOT_ITERATIONS,
+    OUTLIER_KURTOSIS,
     ROUGH_TOLERANCE,
     UNIQUE_MINIMUM_ROWS,
     UNSETTLED_EXCESS,
@@ -58,7 +67,14 @@ from mvr._engine.driver.rounds cimport most_explained, take_rounds
 from mvr._engine.driver.workspace cimport Workspace, open_workspace, source_of
 from mvr._engine.solve.barrier cimport final_estimate
 from mvr._engine.solve.start cimport given_start, place_ols_point
-from mvr._engine.solve.state cimport Solver, evaluate_here, open_solver, return_to_best, side_run
+from mvr._engine.solve.state cimport (
+    Solver,
+    evaluate_here,
+    open_solver,
+    request_at,
+    return_to_best,
+    side_run,
+)
 from mvr._engine.sources.validate cimport count_observations, has_enough_rows, validate
 
 
@@ -160,6 +176,15 @@ cdef inline bint starts_from_linear_fit(const Workspace* work) noexcept nogil:
     return many and is_linear and not has_constant_scale(design)
 
 
+cdef inline Status find_outliers(bint* found, Solver* solver) noexcept nogil:
+    """Whether a few rows have much of OLS's squared residuals."""
+    cdef Request request = request_at(solver, solver.ols_point, SCALE_TEST, SCALE_SCORES)
+    cdef Status status = solver.source.sweep(solver.source.context, &request, &solver.trial.sums)
+    cdef double kurtosis = solver.trial.sums.scale_scores[solver.design.z.width]
+    found[0] = kurtosis / solver.sides.weight > OUTLIER_KURTOSIS * solver.observations
+    return status
+
+
 cdef inline Status find_linear_start(
     Workspace* work, Source* source, const Options* options
 ) noexcept nogil:
@@ -187,8 +212,11 @@ cdef inline Status minimise_loss(
     cdef const Total* total = &work.solver.here.sums.total
     cdef double other_loss = INFINITY
     cdef Status solved = OK
+    cdef bint has_outliers
     if not given and starts_from_linear_fit(work):
-        solved, given = find_linear_start(work, source, options), True
+        solved = find_outliers(&has_outliers, &work.solver)
+        if solved == OK and not has_outliers:
+            solved, given = find_linear_start(work, source, options), True
     if solved == OK:
         solved = run_solver(
             &work.shortcuts, &work.solver, given_start(work.start if given else NULL), &other_loss

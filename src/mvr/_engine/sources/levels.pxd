@@ -22,6 +22,7 @@ from mvr._engine.base.tuning cimport (
     DIRECT_WORK,
     EFFECT_ITERATIONS,
     GRAM_NOISE,
+    LINK_STEPS,
     MAX_DIRECT_LEVELS,
     PIVOT_NOISE,
     REDUNDANT_LEVEL,
@@ -74,6 +75,7 @@ cdef struct Levels:
     double* preconditioner  # the diagonal one
     Network network
     Preconditioning by
+    int64_t diagonal_steps  # after which the network pays
     unsigned char* links  # whether each level of the first factor has several of another's
     double* residual
     double* preconditioned  # the residual
@@ -112,7 +114,7 @@ cdef inline int64_t most_links(const Absorbed* absorbed) noexcept nogil:
 cdef inline void allocate_levels(
     Levels* self, Arena* arena, const Absorbed* absorbed, Buffers* buffers, int columns
 ) noexcept nogil:
-    cdef int64_t others = absorbed.offsets[absorbed.count] - absorbed.offsets[1]
+    cdef int64_t links, others = absorbed.offsets[absorbed.count] - absorbed.offsets[1]
     cdef int pitch = table_pitch(columns)
     self.absorbed, self.buffers = absorbed, buffers
     self.sorted_count, self.other_count = absorbed.offsets[1], others
@@ -137,9 +139,9 @@ cdef inline void allocate_levels(
     self.links = <unsigned char*>allocate(arena, self.sorted_count)
     if not self.direct:
         self.preconditioned = allocate_doubles(arena, others * pitch)
-        allocate_network(
-            &self.network, arena, absorbed.offsets[2] - absorbed.offsets[1], most_links(absorbed)
-        )
+        links = most_links(absorbed)
+        allocate_network(&self.network, arena, absorbed.offsets[2] - absorbed.offsets[1], links)
+        self.diagonal_steps = DIAGONAL_STEPS + LINK_STEPS * links // absorbed.rows
     self.column = allocate_doubles(arena, others)
     self.column_sums = allocate_doubles(arena, 4 * pitch)
 
@@ -382,7 +384,7 @@ cdef inline void solve_iteratively(Levels* self, double* effects, int pitch) noe
     fill(before, INFINITY, pitch)
     clear(self.direction, cells)
     for iteration in range(self.max_iterations):
-        if iteration == DIAGONAL_STEPS and self.by == DIAGONAL_FIRST:
+        if iteration == self.diagonal_steps and self.by == DIAGONAL_FIRST:
             use_network(self)
             fill(before, INFINITY, pitch)  # which starts the directions afresh
         precondition(size, self, pitch)
