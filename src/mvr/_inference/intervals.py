@@ -74,13 +74,25 @@ def _held_out(predictor: Predictor, residuals: object, tail: float, asked: str) 
     return ordered
 
 
-def _confidence_limits(found: Predicted, kind: int, alpha: float) -> Floats:
-    """That for a std is symmetric in its log, which covers better, and is always positive."""
-    margins = (found.error * critical_value(alpha, found.df))[..., None] * _SIDES
-    if kind == _core.OF_MEAN:
-        return np.asarray(np.add(margins, found.mean[..., None], out=margins))
+def _margins(found: Predicted, alpha: float) -> Floats:
+    return np.asarray((found.error * critical_value(alpha, found.df))[..., None] * _SIDES)
+
+
+def _limits_of_mean(predictor: Predictor, rows: Rows, alpha: float) -> Floats:
+    found = predictor.with_error(rows, _core.OF_MEAN)
+    margins = _margins(found, alpha)
+    return np.asarray(np.add(margins, found.mean[..., None], out=margins))
+
+
+def _limits_of_std(predictor: Predictor, rows: Rows, alpha: float) -> Floats:
+    """Symmetric in the log, which covers better, and is always positive.
+
+    Beyond the fit's range of scales they also reach the prediction, which is held within it.
+    """
+    found, held = predictor.with_error(rows, _core.OF_STD), predictor.std(rows)
     with np.errstate(all="ignore"):
-        return np.asarray(found.std[..., None] * np.exp(margins))
+        lower, upper = np.moveaxis(found.std[..., None] * np.exp(_margins(found, alpha)), -1, 0)
+    return np.stack([np.minimum(lower, held), np.maximum(upper, held)], axis=-1)
 
 
 def _scaled(predictor: Predictor, rows: Rows, points: Floats) -> Floats:
@@ -96,7 +108,8 @@ def interval(
         raise ValueError(f"residuals calibrate an observation's interval, not kind={kind!r}")
     if wanted:
         predictor.spec.require_covariance()
-        return _confidence_limits(predictor.with_error(rows, wanted), wanted, alpha)
+        limits = _limits_of_mean if wanted == _core.OF_MEAN else _limits_of_std
+        return limits(predictor, rows, alpha)
     if (ordered := _held_out(predictor, residuals, shares[0], f"alpha={alpha:g}")) is None:
         return predictor.quantiles(rows, shares)
     # Order statistics, beyond each of which a new residual falls at most alpha / 2 of the time.

@@ -486,7 +486,7 @@ class Fit(Tabulated):
         weights: ArrayLike | None = None,
         counts: ArrayLike | None = None,
     ) -> Floats:
-        """Compute how far each row moves the estimates.
+        """Compute each row's influence: about `nobs` times what it adds to `params`.
 
         Parameters
         ----------

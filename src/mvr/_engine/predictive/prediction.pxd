@@ -294,8 +294,10 @@ cdef inline void write_scales(
             out.error[block.first + i] = NAN
         elif rarely(out.interval == OF_STD):
             out.error[block.first + i] *= s[PITCH + i] / value
-        value = limits.least if value < limits.least else value
-        inside[i] = limits.greatest if value > limits.greatest and has_ceiling else value
+        if out.interval != OF_STD:  # whose error is that of the scale as fitted
+            value = limits.least if value < limits.least else value
+            value = limits.greatest if value > limits.greatest and has_ceiling else value
+        inside[i] = value
     if out.std != NULL:
         copy(out.std + block.first, inside, count)
 
