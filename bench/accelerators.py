@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import real_data
-from cases import SCALES, draw
+from cases import SCALES, draw, label
+from flights import Flights
 from report import table
 from timing import race
 
@@ -17,7 +18,10 @@ from mvr._model.scales import resolve_scale
 
 
 def samples():
-    yield "simulated 200,000 x 100", *draw(np.random.default_rng(0), 200_000, 100)
+    for n, k in (10**6, 5), (200_000, 100):
+        yield f"simulated {label(n, k)}", *draw(np.random.default_rng(0), n, k)
+    flights = Flights(300_000)
+    yield "squared delays of flights", flights.ones_X, flights.skewed[1]
     yield from real_data.drawn(None, 10_000, 300_000, outcomes=2)
 
 
@@ -35,7 +39,7 @@ def solve(X, y, scale, disabled):
 def gains(name, X, y, scale):
     flags = {"all": 0} | _core.ACCELERATORS
     tasks = {f"mvr {key}": partial(solve, X, y, scale, flag) for key, flag in flags.items()}
-    times = race(tasks, 1 if X.size > 1e6 else 3, threaded=False)
+    times = race(tasks, 3, threaded=False)
     ratios = {key: times[f"mvr {key}"] / times["mvr all"] for key in _core.ACCELERATORS}
     return {"case": f"{name}, {scale}"} | ratios
 
