@@ -105,7 +105,7 @@ def test_a_row_without_a_label():
 
 
 def test_a_date_is_the_same_label_in_any_type():
-    days = np.datetime64("2024-03-01") + DATA.year.to_numpy()
+    days = np.datetime64("2024-03-01") + DATA.year.to_numpy().astype("timedelta64[D]")
     fits = mvr.fit_many(X, Y, by=days)
     second = datetime.date(2024, 3, 2)
     for label in second, pd.Timestamp(second), np.datetime64(second, "ns"):

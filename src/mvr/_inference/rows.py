@@ -70,7 +70,7 @@ class Rows:
         self.spec, self.recalls_names, self.given = spec, recalls_names, collect_together(given)
         self.skipped = np.empty(0, np.intp)  # rows that need not make sense
         self._vectors: list[Argument] = []
-        self._outside: Mask | bool = False
+        self._outside: Mask | np.bool_ = np.False_
 
     def warn(self, message: str) -> None:
         warn(message, RuntimeWarning)
