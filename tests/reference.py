@@ -407,7 +407,7 @@ def new_quantiles(X, y, Z, theta, cov, scale, new_X, new_Z, shares, shrunk=False
     """For rows of one weight, none on the boundary. The shape is from the sorted residuals."""
     (n, k), m, z = X.shape, Z.shape[1], norm.ppf(shares)
     r, left = rows(X, y, Z, theta, scale), 1 - k / n
-    pooled, inflation = np.linalg.lstsq(X, y)[1][0] / (n - k), 1 if shrunk else 1 / left
+    pooled, inflation = np.linalg.lstsq(X, y, rcond=None)[1][0] / (n - k), 1 if shrunk else 1 / left
     u, new_u = (np.sum(A @ cov[:k, :k] * A, axis=1) for A in (X, new_X))
     is_swollen = np.mean(r.e**2) > 1.5 * inflation
     variance = np.maximum(inflation * r.s**2, u * (n < 30 * k or is_swollen))

@@ -144,7 +144,7 @@ def test_library_exports_only_its_api_and_imports_no_python():
         return {line.split()[-1] for line in run("nm", "-D", which, mvr.get_library()).splitlines()}
 
     api = "version status_message options_defaults workspace_new workspace_free"
-    api += " fit covariance criterion predict quantiles"
+    api += " fit covariance criterion predict quantiles flag_name"
     assert symbols("--defined-only") == {f"mvr_{name}" for name in api.split()}
     unwanted = ("Py", "_Py", "printf", "fprintf", "puts", "exit", "abort")
     assert not [name for name in symbols("--undefined-only") if name.startswith(unwanted)]

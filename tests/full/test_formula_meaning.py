@@ -303,6 +303,8 @@ def test_a_few_codes_are_categories(levels):
     ],
 )
 def test_levels_that_look_alike(levels, message):
+    if len(pd.Categorical(levels).categories) < len(levels):
+        pytest.skip("an older pandas ends text at a NUL, so to it the two are one level")
     data = DATA.assign(t=DATA.g.map(dict(zip("abc", levels, strict=True))))
     for formula, options in [
         ("y ~ t", {}),

@@ -220,7 +220,9 @@ def test_a_pickle_holds_no_level_that_it_does_not_need(ordered, library):
     ],
 )
 def test_a_reordered_series_is_matched_by_its_index(code):
-    data = DATA.assign(k=np.arange(400) // 100).iloc[np.argsort(np.arange(400) % 100, stable=True)]
+    data = DATA.assign(k=np.arange(400) // 100).iloc[
+        np.argsort(np.arange(400) % 100, kind="stable")
+    ]
     wanted = mvr.fit_formula("y ~ term | 1", data.assign(term=eval(code, {}, dict(data))))
     assert_allclose(mvr.fit_formula(f"y ~ I({code}) | 1", data).beta, wanted.beta)
 

@@ -177,7 +177,7 @@ def test_with_a_constant_scale_it_is_the_jackknife_of_the_within_estimator(by_un
     fit = mvr.fit(x, y, Z=np.ones(len(y)), absorb=unit, cov=cov)
     dummies, groups = np.hstack([x, unit[:, None] == np.arange(9)]), unit if by_unit else range(108)
     kept = [np.asarray(groups) != label for label in np.unique(groups)]
-    refits = [np.linalg.lstsq(dummies[rows], y[rows])[0][:2] for rows in kept]
+    refits = [np.linalg.lstsq(dummies[rows], y[rows], rcond=None)[0][:2] for rows in kept]
     assert_allclose(fit.se[:2], np.linalg.norm(refits - fit.beta, axis=0), rtol=0.01)
 
 

@@ -103,6 +103,8 @@ def of_arrow(array: Any, as_numbers: bool) -> Column:
     array = array if isinstance(array, arrow.ChunkedArray) else arrow.chunked_array([array])
     if arrow.types.is_string_view(array.type):  # on which Arrow has few functions
         array = array.cast(arrow.large_string())
+    if arrow.types.is_decimal(array.type) and array.type.bit_width < 128:  # likewise
+        array = array.cast(arrow.decimal128(array.type.precision, array.type.scale))
     if arrow.types.is_date64(array.type):
         array = array.cast(arrow.date32())
     return of_series(array, as_numbers)
