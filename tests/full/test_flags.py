@@ -1,6 +1,7 @@
 """Each flag has a problem that raises it, and every route that can take that problem agrees."""
 
 import ctypes
+import re
 import warnings
 from ctypes import byref, c_int64, c_void_p
 
@@ -141,6 +142,10 @@ def interval_of(fit, arrays):
     return fit.predict_interval(arrays["X"][:5], Z=arrays["Z"][:5] if "Z" in arrays else None)
 
 
+def without_numbers(notes):
+    return [re.sub(r"\d+", "", note) for note in notes]
+
+
 def test_every_flag_has_a_case():
     assert set(FLAGS) == {*CASES, "unidentified"}
 
@@ -160,10 +165,11 @@ def test_every_route_agrees(name):
             assert other.status[0] == ("ok" if fit.converged else "not_converged")
             other = other[0]
         assert (flags_of(other), other_warned) == (flags_of(fit), warned), route
-        assert other.summary()._notes == notes, route
-        # Where the minimum is not unique, Dask's route may end at another point of it.
         if route == BATCH or not flags_of(fit) & {"singular", "flat"}:
+            assert other.summary()._notes == notes, route
             assert_allclose(interval_of(other, arrays), interval_of(fit, arrays), 1e-5, 1e-6)
+        else:  # Dask may end at another point of the minimum, with the pair's other row at zero
+            assert without_numbers(other.summary()._notes) == without_numbers(notes)
     if C in routes and _core.HAS_LIBRARY:
         statuses = {"not_converged": 1, "singular": 2, "flat": 2, "lost_to_rounding": 4}
         status = min((statuses[own] for own in flags_of(fit) & statuses.keys()), default=0)
