@@ -72,9 +72,9 @@ FITS |= {  # since format 4
 }
 FITS |= {  # since format 5
     "formula_clustered_by_default": formula("foodexp ~ income + fe(g) + fe(unit)"),
-    "formula_aliased": lambda: mvr.fit_formula("np.log(foodexp) ~ income + g | 1", LACKING, by="k")[
-        1
-    ],
+    "formula_aliased": lambda: mvr.fit_formula(
+        "np.log(foodexp) ~ income + g | 1", data=LACKING, by="k"
+    )[1],
     "lone_in_mean": fit("income lone", Z=DATA.income),
 }
 OTHERS = {

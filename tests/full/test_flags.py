@@ -1,7 +1,6 @@
 """Each flag has a problem that raises it, and every route that can take that problem agrees."""
 
 import ctypes
-import re
 import warnings
 from ctypes import byref, c_int64, c_void_p
 
@@ -142,8 +141,8 @@ def interval_of(fit, arrays):
     return fit.predict_interval(arrays["X"][:5], Z=arrays["Z"][:5] if "Z" in arrays else None)
 
 
-def without_numbers(notes):
-    return [re.sub(r"\d+", "", note) for note in notes]
+def with_either_of_the_pair(notes):
+    return [note.replace("scale is zero: 1.", "scale is zero: 0.") for note in notes]
 
 
 def test_every_flag_has_a_case():
@@ -169,7 +168,7 @@ def test_every_route_agrees(name):
             assert other.summary()._notes == notes, route
             assert_allclose(interval_of(other, arrays), interval_of(fit, arrays), 1e-5, 1e-6)
         else:  # Dask may end at another point of the minimum, with the pair's other row at zero
-            assert without_numbers(other.summary()._notes) == without_numbers(notes)
+            assert with_either_of_the_pair(other.summary()._notes) == with_either_of_the_pair(notes)
     if C in routes and _core.HAS_LIBRARY:
         statuses = {"not_converged": 1, "singular": 2, "flat": 2, "lost_to_rounding": 4}
         status = min((statuses[own] for own in flags_of(fit) & statuses.keys()), default=0)

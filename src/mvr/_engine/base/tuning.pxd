@@ -217,8 +217,8 @@ cdef extern from *:
     # slope there is then over 0.99.
     const double LINEAR_SOFTPLUS "5.0"
     const double ROUGH_TOLERANCE "1e-3"  # of that fit
-    # It does not if (kurtosis - 1) / rows is above this, as where one row has a tenth of the
-    # squared residuals. The loss then has several minima, and that start can lead to another.
+    # Softplus starts from OLS after all if (kurtosis - 1) / rows is above this, as where one row
+    # has a tenth of the squared residuals. The linear fit can then lead to another minimum.
     const double OUTLIER_KURTOSIS "0.01"
     # The pilot's tolerance is this times the root of its sampling error, since a last Newton step
     # squares the error that is left.

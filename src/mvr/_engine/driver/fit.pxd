@@ -180,8 +180,9 @@ cdef inline Status find_outliers(bint* found, Solver* solver) noexcept nogil:
     """Whether a few rows have much of OLS's squared residuals."""
     cdef Request request = request_at(solver, solver.ols_point, SCALE_TEST, SCALE_SCORES)
     cdef Status status = solver.source.sweep(solver.source.context, &request, &solver.trial.sums)
-    cdef double kurtosis = solver.trial.sums.scale_scores[solver.design.z.width]
-    found[0] = kurtosis / solver.sides.weight > OUTLIER_KURTOSIS * solver.observations
+    cdef double squares = solver.trial.sums.scale_scores[solver.design.z.width]
+    cdef double kurtosis_less_one = squares / solver.sides.weight
+    found[0] = kurtosis_less_one > OUTLIER_KURTOSIS * solver.observations
     return status
 
 

@@ -270,7 +270,10 @@ cdef inline void index_side(
 cdef inline void write_scales(
     Block* block, const Fitted* fitted, const Prediction* out
 ) noexcept nogil:
-    """Each is held to its fit's range. With a least of zero, one outside the domain is NaN."""
+    """Each is held to its fit's range, but for its own interval.
+
+    With a least of zero, one outside the domain is NaN.
+    """
     cdef const double* t = block.indices[1]
     cdef double* inside = block.spread.own
     cdef double s[3 * PITCH]
